@@ -1,0 +1,38 @@
+import ms from 'ms';
+import {ErrorCodes, LoopwireError} from './errors';
+import {show} from './redact';
+
+/** Seconds (a number, or digits as text), or text with a unit: `'5 mins'`. */
+export type Duration = number | string;
+
+const SECONDS = /^(?:\d+|\d*\.\d+)$/;
+// The longest text that `ms` reads.
+const MAX_LENGTH = 100;
+
+/** Gives a duration in milliseconds. */
+export function parseDuration(duration: Duration): number {
+  const millis = toMillis(duration);
+  if (millis === undefined) {
+    throw new LoopwireError(
+      ErrorCodes.INVALID_DURATION,
+      `${show(duration)} is not a duration: give a number of seconds, or text with a unit such as '250ms' or '5 mins'`,
+    );
+  }
+  return millis;
+}
+
+export function toMillis(duration: unknown): number | undefined {
+  let millis: number | undefined;
+  if (typeof duration === 'number') {
+    millis = duration * 1000;
+  } else if (typeof duration === 'string' && duration.length <= MAX_LENGTH) {
+    // NFKC turns full-width digits and no-break spaces into plain ones.
+    const text = duration.normalize('NFKC').trim().replace(/\s+/g, ' ');
+    if (SECONDS.test(text)) millis = Number(text) * 1000;
+    else if (/^[\d.].*[a-z]$/i.test(text)) millis = ms(text as ms.StringValue);
+  }
+  if (millis === undefined) return undefined;
+  if (!(millis >= 0 && millis <= Number.MAX_SAFE_INTEGER)) return undefined;
+  // Zero often means "no limit", so a tiny duration must not round to it.
+  return millis === 0 ? 0 : Math.max(1, Math.round(millis));
+}

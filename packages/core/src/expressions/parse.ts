@@ -1,0 +1,143 @@
+import {ErrorCodes, LoopwireError} from '../errors';
+import {Expression, Location} from './types';
+
+const MAX_LENGTH = 8192;
+const CONTEXT = 60;
+const KEYWORD = /^\$(url|method|statuscode|request|response)(?![a-z])/i;
+const LOCATION = /^\.(header|query|path|body)(?![a-z])/i;
+// RFC 9110, section 5.6.2
+const NOT_TOKEN = /[^!#$%&'*+.^_`|~\w-]/;
+// Brokers' own topics, such as `$SYS/load`, are text and not expressions.
+const SYSTEM_TOPIC = /^\$[\w-]+\//;
+
+/** A template or expression that cannot be parsed. */
+export class ExpressionSyntaxError extends LoopwireError {
+  constructor(
+    problem: string,
+    readonly text: string,
+    /** The offset in `text` of the fault, from 0. */
+    readonly position: number,
+  ) {
+    const from = Math.max(0, position - CONTEXT);
+    const line = text.slice(from, position + CONTEXT).replace(/\p{Cc}/gu, ' ');
+    super(
+      ErrorCodes.EXPRESSION_SYNTAX,
+      `${problem} at character ${position + 1}\n  ${line}\n  ${' '.repeat(position - from)}^`,
+    );
+  }
+}
+
+/** Parses one bare expression, such as `$request.body#/id`. */
+export function parseExpression(text: string): Expression {
+  checkText(text);
+  return readExpression(text, 0, text.length);
+}
+
+/** Splits a template into its literal text and its expressions. */
+export function parseParts(text: string): (string | Expression)[] {
+  checkText(text);
+  const bare = text.trim();
+  if (
+    bare.startsWith('$') &&
+    (KEYWORD.test(bare) || !SYSTEM_TOPIC.test(bare))
+  ) {
+    return [readExpression(text, 0, text.length)];
+  }
+  const parts: (string | Expression)[] = [];
+  const end = text.trimEnd().length;
+  let at = text.length - text.trimStart().length;
+  while (at < end) {
+    const open = findBrace(text, at, end);
+    if (open > at) parts.push(text.slice(at, open));
+    if (open === end) break;
+    if (text[open] === '}') {
+      throw new ExpressionSyntaxError('This "}" closes nothing', text, open);
+    }
+    const close = findBrace(text, open + 1, end);
+    if (text[close] !== '}') {
+      throw new ExpressionSyntaxError('This "{" is not closed', text, open);
+    }
+    parts.push(readExpression(text, open + 1, close));
+    at = close + 1;
+  }
+  return parts;
+}
+
+function checkText(text: string): void {
+  if (typeof text !== 'string') {
+    throw new ExpressionSyntaxError(
+      `Expected text, not ${typeof text},`,
+      '',
+      0,
+    );
+  }
+  if (text.length > MAX_LENGTH) {
+    const problem = `Over the limit of ${MAX_LENGTH} characters`;
+    throw new ExpressionSyntaxError(problem, text, MAX_LENGTH);
+  }
+  if (!text.trim()) throw new ExpressionSyntaxError('Expected text', text, 0);
+}
+
+function findBrace(text: string, from: number, end: number): number {
+  let at = from;
+  while (at < end && text[at] !== '{' && text[at] !== '}') at++;
+  return at;
+}
+
+function readExpression(whole: string, from: number, to: number): Expression {
+  const padded = whole.slice(from, to);
+  const text = padded.trim();
+  const start = from + padded.length - padded.trimStart().length;
+  const fault = (problem: string, offset: number): Error =>
+    new ExpressionSyntaxError(problem, whole, start + offset);
+
+  const keyword = KEYWORD.exec(text);
+  if (!keyword) {
+    throw fault(
+      'Expected $url, $method, $statusCode, $request or $response',
+      0,
+    );
+  }
+  let at = keyword[0].length;
+  const source = keyword[1].toLowerCase();
+  if (source !== 'request' && source !== 'response') {
+    if (at < text.length) throw fault(`Nothing may follow ${keyword[0]}`, at);
+    return {
+      text,
+      source: source === 'url' || source === 'method' ? source : 'statusCode',
+    };
+  }
+
+  const place = LOCATION.exec(text.slice(at));
+  if (!place) throw fault('Expected .header, .query, .path or .body', at);
+  at += place[0].length;
+  const location = place[1].toLowerCase() as Location | 'body';
+
+  if (location === 'body') {
+    if (at === text.length) return {text, source, location, pointer: []};
+    if (text[at] !== '#') throw fault('Expected "#/" and a JSON pointer', at);
+    const pointer = text.slice(++at);
+    if (pointer && !pointer.startsWith('/')) throw fault('Expected "/"', at);
+    const badEscape = pointer.search(/~(?![01])/);
+    if (badEscape >= 0) throw fault('Expected "~0" or "~1"', at + badEscape);
+    return {text, source, location, pointer: splitPointer(pointer)};
+  }
+
+  if (text[at] !== '.') throw fault('Expected "." and a name', at);
+  const name = text.slice(++at);
+  if (!name) throw fault('Expected a name', at);
+  if (location !== 'header') return {text, source, location, name};
+  const badCharacter = name.search(NOT_TOKEN);
+  if (badCharacter >= 0) {
+    throw fault('A header name cannot hold this', at + badCharacter);
+  }
+  return {text, source, location, name: name.toLowerCase()};
+}
+
+// RFC 6901, section 4: "~1" first, so that "~01" gives "~1".
+function splitPointer(pointer: string): string[] {
+  return pointer
+    .split('/')
+    .slice(1)
+    .map(token => token.replaceAll('~1', '/').replaceAll('~0', '~'));
+}

@@ -1,0 +1,22 @@
+// For Loopwire's own packages, which pin this one exactly. Not public API.
+export {toMillis} from './duration';
+export {driverError, messageOf} from './errors';
+export {asReceived, lookUp} from './expressions/evaluate';
+export {parseExpression} from './expressions/parse';
+export {redact, show} from './redact';
+export {loadDriver} from './service/drivers';
+export {
+  createFailureReporter,
+  emitSafely,
+  FailureReporter,
+} from './service/failures';
+export {
+  DEFAULT_NAMESPACE,
+  invalidOption,
+  is,
+  OptionsOf,
+  readOptions,
+  Rule,
+  within,
+} from './service/options';
+export {startTiming, withTimeout} from './service/time';

@@ -1,0 +1,129 @@
+import {Context, InvocationContext} from '@loopback/core';
+import type {IncomingMessage, ServerResponse} from 'node:http';
+import {asReceived} from '../expressions/evaluate';
+import {Exchange, ExchangeMessage} from '../expressions/types';
+
+// The parts of @loopback/rest that are read here, so that core needs none of it.
+interface Request extends IncomingMessage {
+  protocol: string;
+  originalUrl: string;
+  query: object;
+  body?: unknown;
+}
+
+export interface RouteLike {
+  pathParams?: object;
+  spec?: {parameters?: object[]};
+}
+
+interface Parameter {
+  name: string;
+  in: string;
+  schema?: {type?: string};
+}
+
+/** The HTTP exchange around a method's invocation, in two steps. */
+export interface Exchanges {
+  /** The request alone. */
+  before(): Exchange;
+  /** The request, and the response that the method's result makes. */
+  after(result: unknown): Exchange;
+}
+
+/**
+ * Reads the exchange of an invocation, or of a request context and its route.
+ * Outside a request there is only `$response.body`: the result.
+ */
+export function exchangesOf(context: Context, route?: RouteLike): Exchanges {
+  const optional = {optional: true};
+  const request = context.getSync<Request>('rest.http.request', optional);
+  const response = context.getSync<ServerResponse>(
+    'rest.http.response',
+    optional,
+  );
+  const source =
+    context instanceof InvocationContext ? context.source : undefined;
+  const matched =
+    route ??
+    (source?.type === 'route'
+      ? (source.value as RouteLike)
+      : context.getSync<RouteLike>('rest.operation.route', optional));
+  const before: Exchange = request ? requestSide(request, matched) : {};
+  return {
+    before: () => before,
+    after: result => ({
+      ...before,
+      statusCode: statusOf(response, result),
+      response: responseSide(response, result),
+    }),
+  };
+}
+
+function requestSide(request: Request, route?: RouteLike): Exchange {
+  const parameters = (route?.spec?.parameters ?? []) as Parameter[];
+  return {
+    url: `${request.protocol}://${request.headers.host}${request.originalUrl}`,
+    method: request.method,
+    request: {
+      header: request.headers,
+      get query() {
+        return asParsed(request.query, 'query', parameters);
+      },
+      get path() {
+        return asParsed(route?.pathParams, 'path', parameters);
+      },
+      body: request.body,
+    },
+  };
+}
+
+// `/devices/007` and `/devices/7` are one device, so they must give one tag.
+function asParsed(
+  values: object | undefined,
+  location: string,
+  parameters: Parameter[],
+): object {
+  const parsed: Record<string, unknown> = {...values};
+  for (const {name, in: place, schema} of parameters) {
+    const text = place === location ? parsed[name] : undefined;
+    if (typeof text !== 'string' || text === '') continue;
+    if (schema?.type === 'number' || schema?.type === 'integer') {
+      if (Number.isFinite(Number(text))) parsed[name] = Number(text);
+    } else if (schema?.type === 'boolean') {
+      parsed[name] = /^(?:true|1)$/i.test(text);
+    }
+  }
+  return parsed;
+}
+
+// As LoopBack's `send` will set it.
+function statusOf(
+  response: ServerResponse | undefined,
+  result: unknown,
+): number | undefined {
+  if (!response) return undefined;
+  return result === undefined && !response.headersSent
+    ? 204
+    : response.statusCode;
+}
+
+function responseSide(
+  response: ServerResponse | undefined,
+  result: unknown,
+): ExchangeMessage {
+  let received: {body: unknown} | undefined;
+  return {
+    get header() {
+      return response?.getHeaders();
+    },
+    get body() {
+      // A stream, or the response itself, has no body that can be read here.
+      received ??= {body: isStream(result) ? undefined : asReceived(result)};
+      return received.body;
+    },
+  };
+}
+
+function isStream(value: unknown): boolean {
+  return typeof (value as {pipe?: unknown} | undefined)?.pipe === 'function';
+}

@@ -1,0 +1,7 @@
+// For Loopwire's own packages, which pin this one exactly. Not public API.
+export {DecoratedMethod, findDecoratedMethods} from './decorated';
+export {Exchanges, exchangesOf, RouteLike} from './exchange';
+export {ComponentDefinition, installComponent} from './install';
+export {ComponentKeys, componentKeys} from './keys';
+export {observeLifeCycle} from './life-cycle';
+export {sequenceInjects} from './takeover';

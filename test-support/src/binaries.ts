@@ -1,0 +1,58 @@
+import {existsSync, readdirSync} from 'node:fs';
+import {delimiter, join} from 'node:path';
+
+const PROGRAMS = {
+  redis: {binary: 'redis-server', debian: 'redis-server'},
+  mosquitto: {binary: 'mosquitto', debian: 'mosquitto'},
+  rabbitmq: {binary: 'rabbitmq-server', debian: 'rabbitmq-server'},
+  postgres: {binary: 'initdb', debian: 'postgresql'},
+  chromium: {binary: 'chromium', debian: 'chromium'},
+  openssl: {binary: 'openssl', debian: 'openssl'},
+};
+
+export type Program = keyof typeof PROGRAMS;
+
+const POSTGRES_ROOT = '/usr/lib/postgresql';
+
+export function findBinary(name: string): string | undefined {
+  const versions = existsSync(POSTGRES_ROOT) ? readdirSync(POSTGRES_ROOT) : [];
+  return [
+    // Ahead of PATH, where Debian has a wrapper that changes the user.
+    '/usr/lib/rabbitmq/bin',
+    ...(process.env.PATH ?? '').split(delimiter),
+    '/usr/sbin',
+    '/usr/local/sbin',
+    ...versions.map(version => join(POSTGRES_ROOT, version, 'bin')),
+  ]
+    .map(folder => join(folder, name))
+    .find(path => existsSync(path));
+}
+
+export function binaryOf(program: Program): string {
+  const {binary, debian} = PROGRAMS[program];
+  const path = findBinary(binary);
+  if (path) return path;
+  throw new Error(`${binary} is missing: run "apt-get install ${debian}"`);
+}
+
+/**
+ * Call it first in a `describe`. Where a program is missing the suite is
+ * skipped with a line that says what to install; under CI it fails.
+ */
+export function needs(...programs: Program[]): void {
+  before(function skipWithoutPrograms(this: Mocha.Context) {
+    try {
+      programs.forEach(binaryOf);
+    } catch (error) {
+      if (process.env.CI === 'true') throw error;
+      console.log(`    Skipped, as ${(error as Error).message}`);
+      skipNested(this.test?.parent);
+      this.skip();
+    }
+  });
+}
+
+// Mocha still runs the hooks of a skipped suite's inner suites.
+function skipNested(suite: Mocha.Suite | undefined): void {
+  for (const inner of suite?.suites ?? []) inner.pending = true;
+}

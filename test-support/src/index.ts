@@ -1,0 +1,10 @@
+export {binaryOf, findBinary, needs} from './binaries';
+export {givenCertificate} from './certificate';
+export {Link, startLink} from './link';
+export {answers, freePort, LOOPBACK} from './ports';
+export {temporaryFolder, TestServer} from './server';
+export {startMosquitto} from './servers/mosquitto';
+export {startPostgres} from './servers/postgres';
+export {startRabbitMQ} from './servers/rabbitmq';
+export {startRedis} from './servers/redis';
+export {Deferred, deferred, waitFor} from './wait';

@@ -1,0 +1,50 @@
+import {execFile, execFileSync} from 'node:child_process';
+import {chownSync, realpathSync} from 'node:fs';
+import {dirname, join} from 'node:path';
+import {promisify} from 'node:util';
+import {binaryOf} from '../binaries';
+import {freePort, LOOPBACK} from '../ports';
+import {temporaryFolder, TestServer} from '../server';
+
+const run = promisify(execFile);
+
+/** `args` are more settings, such as `['-c', 'fsync=off']`. */
+export async function startPostgres(args: string[] = []): Promise<TestServer> {
+  const bin = dirname(realpathSync(binaryOf('postgres')));
+  const port = await freePort();
+  const folder = temporaryFolder('postgres');
+  const options = {cwd: folder, ...unprivileged(folder)};
+  const data = ['-D', join(folder, 'data')];
+  const address = ['-h', LOOPBACK, '-p', `${port}`];
+  const cluster = [
+    '-U',
+    'postgres',
+    '-A',
+    'trust',
+    '-E',
+    'UTF8',
+    '--no-locale',
+  ];
+  await run(join(bin, 'initdb'), [...data, ...cluster, '--no-sync'], options);
+  return new TestServer({
+    url: `postgres://postgres@${LOOPBACK}:${port}/postgres`,
+    port,
+    folder,
+    command: join(bin, 'postgres'),
+    args: [...data, ...address, '-k', folder, ...args],
+    options,
+    // Its workers leave the process group; on this signal it ends them.
+    stopSignal: 'SIGQUIT',
+    ready: () => run(join(bin, 'pg_isready'), address).then(() => true),
+  }).start();
+}
+
+// PostgreSQL refuses to run as root.
+function unprivileged(folder: string): {uid?: number; gid?: number} {
+  if (process.getuid?.() !== 0) return {};
+  const [uid, gid] = ['-u', '-g'].map(flag =>
+    Number(execFileSync('id', [flag, 'nobody'])),
+  );
+  chownSync(folder, uid, gid);
+  return {uid, gid};
+}
