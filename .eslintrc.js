@@ -2,7 +2,7 @@ module.exports = {
   root: true,
   extends: '@loopback/eslint-config',
   parserOptions: {project: true, tsconfigRootDir: __dirname},
-  ignorePatterns: ['dist', 'node_modules', '!.eslintrc.js'],
+  ignorePatterns: ['dist', 'node_modules', 'scripts/*.d.ts', '!.eslintrc.js'],
   rules: {
     // `void promise` marks work that is left running on purpose.
     'no-void': 'off',

@@ -1,0 +1,19 @@
+const {spawnSync} = require('node:child_process');
+const {resolve} = require('node:path');
+
+const ROOT = resolve(__dirname, '..');
+
+/** Runs a command with our terminal, and ends this process if it fails. */
+function run(command, args, options) {
+  const {status, error} = spawnSync(command, args, {
+    cwd: ROOT,
+    stdio: 'inherit',
+    // npm is a batch file there.
+    shell: process.platform === 'win32' && command === 'npm',
+    ...options,
+  });
+  if (error) throw error;
+  if (status !== 0) process.exit(status ?? 1);
+}
+
+module.exports = {ROOT, run};

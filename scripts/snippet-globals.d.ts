@@ -1,0 +1,20 @@
+// What the docs' snippets may use without declaring it.
+import {
+  ApplicationWithRepositories,
+  DefaultCrudRepository,
+  Entity,
+} from '@loopback/repository';
+import {RestApplication} from '@loopback/rest';
+
+declare global {
+  const app: RestApplication & ApplicationWithRepositories;
+
+  class Device extends Entity {
+    id: number;
+    name: string;
+    ownerId: string;
+    constructor(data?: Partial<Device>);
+  }
+
+  class DeviceRepository extends DefaultCrudRepository<Device, number> {}
+}
