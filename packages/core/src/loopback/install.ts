@@ -8,8 +8,10 @@ import {
   ValueOrPromise,
 } from '@loopback/core';
 import {Service} from '../service/types';
+import {bindReadyCheck, reportDegradation} from './health';
 import {ComponentKeys} from './keys';
 import {observeLifeCycle} from './life-cycle';
+import {exportMetrics} from './metrics';
 
 export interface ComponentDefinition<O, S extends Service, M> {
   keys: ComponentKeys<S, M>;
@@ -26,7 +28,7 @@ export interface ComponentDefinition<O, S extends Service, M> {
   validate?(service: S): ValueOrPromise<void>;
 }
 
-/** Binds a component's service, metadata, defaults and life cycle. */
+/** Binds a component's service, metadata, defaults, life cycle and probes. */
 export function installComponent<O, S extends Service, M>(
   app: Application,
   definition: ComponentDefinition<O, S, M>,
@@ -52,16 +54,31 @@ export function installComponent<O, S extends Service, M>(
   for (const binding of bindings) {
     if (!app.isBound(binding.key)) app.add(binding);
   }
+  bindReadyCheck(app, keys);
 
   const validated = async (): Promise<S> => {
     const instance = await app.get(keys.SERVICE);
     await definition.validate?.(instance);
     return instance;
   };
+  let removeMetrics: (() => void) | undefined;
   observeLifeCycle(app, keys.name, keys.name, {
-    init: async () => void (await validated()),
-    start: async () => (await validated()).start(),
-    stop: async () => void (await (await app.get(keys.SERVICE)).close()),
+    async init() {
+      await reportDegradation(
+        app,
+        String(keys.key('state')),
+        await validated(),
+      );
+    },
+    async start() {
+      const instance = await validated();
+      await instance.start();
+      removeMetrics = exportMetrics(app, keys.name, instance);
+    },
+    async stop() {
+      removeMetrics?.();
+      await (await app.get(keys.SERVICE)).close();
+    },
   });
 }
 
