@@ -1,6 +1,7 @@
 import {BindingKey, Component} from '@loopback/core';
 
-export type ComponentName = 'Cache' | 'PubSub' | 'Callback' | 'Models';
+export type ComponentName =
+  'Cache' | 'CachedFetch' | 'PubSub' | 'Callback' | 'Models';
 
 /** The keys that every component has, and the maker of its other keys. */
 export interface ComponentKeys<S, M> {

@@ -6,7 +6,14 @@ import {
 } from '@loopback/core';
 
 // Each stage may use those before it. `consumers` take work from a broker.
-const STAGES = ['Cache', 'PubSub', 'Callback', 'Models', 'consumers'] as const;
+const STAGES = [
+  'Cache',
+  'CachedFetch',
+  'PubSub',
+  'Callback',
+  'Models',
+  'consumers',
+] as const;
 
 export type Stage = (typeof STAGES)[number];
 
