@@ -1,0 +1,22 @@
+const {readdirSync} = require('node:fs');
+const {join} = require('node:path');
+const {ROOT} = require('./lib');
+
+// Shared among our own packages only.
+const INTERNAL = ['@loopwire/core/internal', '@loopwire/core/loopback'];
+
+/** Each published package, with the entry points that users may import. */
+const packages = readdirSync(join(ROOT, 'packages')).map(name => {
+  const folder = join(ROOT, 'packages', name);
+  const manifest = require(join(folder, 'package.json'));
+  const entries = Object.entries(manifest.exports)
+    .filter(([, target]) => target.types)
+    .map(([path, {types}]) => ({
+      specifier: manifest.name + path.slice(1),
+      types: join(folder, types),
+    }))
+    .filter(({specifier}) => !INTERNAL.includes(specifier));
+  return {name, folder, manifest, entries};
+});
+
+module.exports = {packages};
