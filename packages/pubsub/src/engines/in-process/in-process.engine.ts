@@ -1,0 +1,138 @@
+import {randomUUID} from 'node:crypto';
+import type {EventEmitterLike} from '../../service/types';
+import {parseFilter} from '../../topics/filter';
+import {FilterTrie} from '../../topics/trie';
+import {LocalGroup} from '../local-group';
+import type {
+  Capabilities,
+  Consumer,
+  Engine,
+  EngineConnection,
+  EngineHost,
+  GroupListener,
+  GroupSpec,
+  Packet,
+} from '../types';
+import {EmitterBridge} from './emitter-bridge';
+import {Ring} from './ring';
+
+/** The groups on one filter, by name. */
+type Groups = Map<string, LocalGroup>;
+
+function checkRoom(groups: Groups): void {
+  for (const {overflow} of groups.values()) if (overflow) throw overflow;
+}
+
+function share(groups: Groups, packet: Packet): void {
+  for (const group of groups.values()) group.push(packet);
+}
+
+/** The default engine. Services that are given the same one hear each other. */
+export class InProcessEngine implements Engine {
+  readonly name: string = 'in-process';
+  readonly capabilities: Readonly<Capabilities> = {
+    headers: true,
+    groups: true,
+    redelivery: true,
+    durable: false,
+    replay: true,
+    requests: true,
+    qos: false,
+    retain: false,
+  };
+
+  private hosts: EngineHost[] = [];
+  private readonly inboxes = new Map<string, EngineHost>();
+  private readonly groups = new FilterTrie<Groups>();
+  private readonly ring: Ring;
+  private readonly bridge?: EmitterBridge;
+
+  constructor({
+    eventEmitter,
+    maxHistory = 1000,
+  }: {eventEmitter?: EventEmitterLike; maxHistory?: number} = {}) {
+    this.ring = new Ring(maxHistory);
+    this.bridge =
+      eventEmitter &&
+      new EmitterBridge(
+        eventEmitter,
+        packet => this.emitted(packet),
+        error => this.hosts[0]?.report(error),
+      );
+  }
+
+  async connect(host: EngineHost): Promise<EngineConnection> {
+    const address = randomUUID();
+    const filters = new Set<string>();
+    const unsubscribe = async (filter: string): Promise<void> => {
+      if (filters.delete(filter)) this.bridge?.forget(filter);
+    };
+    this.hosts = [...this.hosts, host];
+    this.inboxes.set(address, host);
+    host.signal.addEventListener('abort', () => {
+      this.hosts = this.hosts.filter(other => other !== host);
+      this.inboxes.delete(address);
+      filters.forEach(filter => void unsubscribe(filter));
+    });
+    return {
+      history: this.ring,
+      publish: packet => this.publish(packet),
+      subscribe: async filter => {
+        if (!this.bridge || /[+#]/.test(filter)) return;
+        filters.add(filter);
+        this.bridge.listen(filter);
+      },
+      unsubscribe,
+      consume: async (spec, listener) => this.consume(spec, listener, host),
+      inbox: async () => address,
+      reply: (to, packet) => this.inboxes.get(to)?.receiveReply(packet),
+      close: async () => {},
+    };
+  }
+
+  private publish(packet: Packet): void {
+    this.groups.match(packet.topic, checkRoom, undefined);
+    this.ring.add(packet);
+    for (const host of this.hosts) host.receive(packet);
+    this.groups.match(packet.topic, share, packet);
+    this.bridge?.tell(packet);
+  }
+
+  /** An emitter has no wildcards, so this reaches the exact topic alone. */
+  private emitted(packet: Packet): void {
+    for (const host of this.hosts) host.receive(packet, packet.topic);
+    const groups = this.groups.get(packet.topic);
+    if (!groups) return;
+    checkRoom(groups);
+    share(groups, packet);
+  }
+
+  private consume(
+    spec: GroupSpec,
+    listener: GroupListener,
+    host: EngineHost,
+  ): Consumer {
+    const filter = parseFilter(spec.filter);
+    const groups: Groups = this.groups.get(spec.filter) ?? new Map();
+    const group =
+      groups.get(spec.group) ??
+      new LocalGroup(spec.group, error =>
+        (this.hosts[0] ?? host).report(error),
+      );
+    this.groups.set(filter, groups.set(spec.group, group));
+    if (filter.exact) this.bridge?.listen(spec.filter);
+    const leave = group.join(listener, spec.prefetch);
+    let stopped = false;
+    const stop = (): void => {
+      if (stopped) return;
+      stopped = true;
+      leave();
+      if (filter.exact) this.bridge?.forget(spec.filter);
+      if (group.size === 0) groups.delete(spec.group);
+      if (groups.size === 0) this.groups.delete(filter);
+      host.signal.removeEventListener('abort', stop);
+    };
+    host.signal.addEventListener('abort', stop);
+    return {stop: async () => stop(), close: async () => {}};
+  }
+}

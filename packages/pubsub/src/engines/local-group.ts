@@ -1,0 +1,87 @@
+import {show} from '@loopwire/core/internal';
+import {pubSubError} from '../service/errors';
+import {Fifo} from '../service/fifo';
+import type {GroupListener, Packet} from './types';
+
+export const MAX_BACKLOG = 100_000;
+
+interface Member {
+  listener: GroupListener;
+  /** How many more packets it may hold. */
+  room: number;
+}
+
+/** Shares packets among a group's members in this process. */
+export class LocalGroup {
+  private readonly backlog = new Fifo<Packet>();
+  private readonly members: Member[] = [];
+  private turn = 0;
+  private flowing = false;
+
+  constructor(
+    readonly name: string,
+    private readonly report: (error: unknown) => void,
+  ) {}
+
+  get size(): number {
+    return this.members.length;
+  }
+
+  /** An error, while the group can take no more. */
+  get overflow(): Error | undefined {
+    if (this.backlog.length < MAX_BACKLOG) return undefined;
+    const message = `The group ${show(this.name)} is ${MAX_BACKLOG} messages behind`;
+    return pubSubError('OVERFLOW', message);
+  }
+
+  /** Gives a function to leave by. The last to leave is handed the backlog. */
+  join(listener: GroupListener, prefetch: number): () => void {
+    const member = {listener, room: prefetch};
+    this.members.push(member);
+    this.flow();
+    return () => {
+      if (!this.members.includes(member)) return;
+      if (this.size === 1) {
+        member.room = Infinity;
+        this.flow();
+      }
+      this.members.splice(this.members.indexOf(member), 1);
+    };
+  }
+
+  push(packet: Packet): void {
+    this.backlog.push(packet);
+    this.flow();
+  }
+
+  private flow(): void {
+    // A member may settle during `deliver`, which comes back here.
+    if (this.flowing) return;
+    this.flowing = true;
+    for (let full = 0; this.backlog.length > 0 && full < this.size;) {
+      this.turn = (this.turn + 1) % this.size;
+      const member = this.members[this.turn];
+      full = member.room > 0 ? 0 : full + 1;
+      if (full === 0) this.hand(member, this.backlog.shift()!);
+    }
+    this.flowing = false;
+  }
+
+  private hand(member: Member, packet: Packet): void {
+    member.room--;
+    member.listener.deliver(packet, done => {
+      member.room++;
+      if (!done) this.takeBack(packet);
+      this.flow();
+    });
+  }
+
+  private takeBack(packet: Packet): void {
+    if (this.size > 0) {
+      this.backlog.unshift(packet);
+      return;
+    }
+    const message = `The last member of the group ${show(this.name)} left a message on ${show(packet.topic)} unhandled`;
+    this.report(pubSubError('MESSAGES_LOST', message));
+  }
+}

@@ -1,0 +1,36 @@
+import {is, OptionsOf} from '@loopwire/core/internal';
+import type {EventEmitterLike, MqttClientLike} from '../service/types';
+import type {Engine} from './types';
+
+export const SCHEMES = {
+  mqtt: ['mqtt', 'mqtts', 'ws', 'wss'],
+  redis: ['redis', 'rediss'],
+  amqp: ['amqp', 'amqps'],
+};
+
+export const ENGINE_RULES = {
+  url: is.url(...Object.values(SCHEMES).flat()),
+  engine: is.rule('an engine, with connect() and capabilities', value => {
+    const engine = value as Engine | null;
+    const fits = typeof engine?.connect === 'function' && engine.capabilities;
+    return fits ? engine : undefined;
+  }),
+  client: is.object<MqttClientLike>('publish', 'subscribe', 'handleMessage'),
+  eventEmitter: is.object<EventEmitterLike>(
+    'on',
+    'removeListener',
+    'rawListeners',
+  ),
+  namespace: is.namespace,
+  exchange: is.rule('up to 255 letters, digits, "_", "-", "." or ":"', value =>
+    typeof value === 'string' && /^[\w.:-]{1,255}$/.test(value.trim())
+      ? value.trim()
+      : undefined,
+  ),
+  protocolVersion: is.oneOf(4, 5),
+  maxHistory: is.integer(),
+  claimAfter: is.timeout,
+  connectOptions: is.object<object>(),
+};
+
+export type EngineSettings = OptionsOf<typeof ENGINE_RULES>;

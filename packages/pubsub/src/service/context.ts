@@ -1,0 +1,20 @@
+import type {Settings} from './options';
+
+export class Counters {
+  published = 0;
+  delivered = 0;
+  dropped = 0;
+  retries = 0;
+  deadLetters = 0;
+  failures = 0;
+  reconnects = 0;
+}
+
+/** What the parts of one service share. */
+export interface Context {
+  readonly settings: Settings;
+  readonly counters: Counters;
+  report(error: unknown, detail?: object): void;
+  /** Gives an id that no other message has. */
+  nextId(): string;
+}

@@ -1,0 +1,46 @@
+import {ErrorCodes, LoopwireError} from '@loopwire/core';
+
+export const PubSubErrorCodes = {
+  /** A topic or filter is empty, malformed or too long. */
+  INVALID_TOPIC: 'LOOPWIRE_PUBSUB_INVALID_TOPIC',
+  /** A payload has no JSON form. */
+  INVALID_PAYLOAD: 'LOOPWIRE_PUBSUB_INVALID_PAYLOAD',
+  PAYLOAD_TOO_LARGE: 'LOOPWIRE_PUBSUB_PAYLOAD_TOO_LARGE',
+  /** A message that arrived cannot be read. */
+  MALFORMED_MESSAGE: 'LOOPWIRE_PUBSUB_MALFORMED_MESSAGE',
+  /** The `authorize` option refused. */
+  FORBIDDEN: 'LOOPWIRE_PUBSUB_FORBIDDEN',
+  /** The broker refused the credentials. */
+  AUTHENTICATION: 'LOOPWIRE_PUBSUB_AUTHENTICATION',
+  /** The broker refused an operation. */
+  REFUSED: 'LOOPWIRE_PUBSUB_REFUSED',
+  /** The broker is out of reach, or the link broke before it answered. */
+  UNAVAILABLE: 'LOOPWIRE_PUBSUB_UNAVAILABLE',
+  /** A buffer or another stated bound is full. */
+  OVERFLOW: 'LOOPWIRE_PUBSUB_OVERFLOW',
+  /** `since` is unknown, or from before what is kept. */
+  SINCE_EXPIRED: 'LOOPWIRE_PUBSUB_SINCE_EXPIRED',
+  /** Messages were removed before a subscriber read them. */
+  MESSAGES_LOST: 'LOOPWIRE_PUBSUB_MESSAGES_LOST',
+  /** The responder threw. `cause` has its message, code and status code. */
+  REQUEST_FAILED: 'LOOPWIRE_PUBSUB_REQUEST_FAILED',
+} as const;
+
+export function pubSubError(
+  kind: keyof typeof PubSubErrorCodes,
+  message: string,
+  options?: {cause?: unknown},
+): LoopwireError {
+  return new LoopwireError(PubSubErrorCodes[kind], message, options);
+}
+
+export function closedError(): LoopwireError {
+  return new LoopwireError(ErrorCodes.CLOSED, 'The pubsub service is closed');
+}
+
+export function timeoutError(what: string, millis: number): LoopwireError {
+  const message = `${what} took longer than ${millis} ms`;
+  return new LoopwireError(ErrorCodes.TIMEOUT, message);
+}
+
+export function ignore(): void {}

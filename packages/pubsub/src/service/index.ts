@@ -1,0 +1,36 @@
+export {InProcessEngine} from '../engines/in-process/in-process.engine';
+export {
+  Capabilities,
+  Consumer,
+  Engine,
+  EngineConnection,
+  EngineHost,
+  GroupListener,
+  GroupSpec,
+  History,
+  Packet,
+  QoS,
+  SendOptions,
+  Settle,
+} from '../engines/types';
+export {PubSubErrorCodes} from './errors';
+export {PubSubService} from './pubsub.service';
+export {withFilter} from './subscriptions/with-filter';
+export {
+  Authorize,
+  EngineOptions,
+  EventEmitterLike,
+  IteratorOptions,
+  Message,
+  MessageHandler,
+  MessageLog,
+  MqttClientLike,
+  Overflow,
+  PublishOptions,
+  PubSubIterator,
+  PubSubServiceOptions,
+  PubSubStats,
+  RequestOptions,
+  RespondOptions,
+  SubscribeOptions,
+} from './types';

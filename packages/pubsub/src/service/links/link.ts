@@ -1,0 +1,176 @@
+import {withTimeout} from '@loopwire/core/internal';
+import debugFactory from 'debug';
+import {setMaxListeners} from 'node:events';
+import {InProcessEngine} from '../../engines/in-process/in-process.engine';
+import type {
+  Engine,
+  EngineConnection,
+  EngineHost,
+  Packet,
+} from '../../engines/types';
+import type {Context} from '../context';
+import {closedError, ignore, pubSubError, timeoutError} from '../errors';
+import type {Attachment} from './attachment';
+import {asOurs, Calls, isTransient, Operation} from './calls';
+import {Feeds} from './feeds';
+
+const debug = debugFactory('loopwire:pubsub:link');
+
+const FIRST_PAUSE = 100;
+const LONGEST_PAUSE = 5000;
+// So that each restored subscription has a fair part of the time limit.
+const RESTORE_BATCH = 100;
+
+export interface LinkListener {
+  reply(packet: Packet): void;
+  lost(link: Link, error: Error): void;
+}
+
+/** Keeps one engine connected, and its subscriptions in place. */
+export class Link {
+  readonly feeds = new Feeds(this);
+  readonly attachments = new Set<Attachment>();
+  readonly calls: Calls;
+  readonly local: boolean;
+  /** Set from when it connects. */
+  connection?: EngineConnection;
+  /** Set once its subscriptions are restored too. */
+  up?: EngineConnection;
+  /** Why it is not up. */
+  problem?: Error;
+
+  private life?: AbortController;
+  private timer?: NodeJS.Timeout;
+  private pause = FIRST_PAUSE;
+  private upSince = Infinity;
+  private resumed = false;
+  private closed = false;
+
+  constructor(
+    readonly engine: Engine,
+    private readonly namespace: string,
+    readonly context: Context,
+    private readonly listener: LinkListener,
+  ) {
+    const {timeout} = context.settings;
+    this.local = engine instanceof InProcessEngine;
+    this.calls = new Calls(timeout, (what, sent) => {
+      if (sent) return timeoutError(what, timeout);
+      const why = this.problem?.message ?? 'no answer from the broker';
+      const message = `${what} found no connection in ${timeout} ms: ${why}`;
+      return pubSubError('UNAVAILABLE', message);
+    });
+  }
+
+  /** Makes the first attempt. Rejects only if another would not help. */
+  start(): Promise<void> {
+    return this.connect(true);
+  }
+
+  /** Runs an operation once the link is up, within the time limit. */
+  call<T>(what: string, operation: Operation<T>): Promise<T> {
+    if (this.closed) return Promise.reject(closedError());
+    const {maxPending} = this.context.settings;
+    if (this.calls.size >= maxPending) {
+      const message = `${what} is refused: ${maxPending} operations ("maxPending") wait for the broker`;
+      return Promise.reject(pubSubError('OVERFLOW', message));
+    }
+    return this.calls.add(what, operation, this.up);
+  }
+
+  /** Gives up on a connection, if it is still the current one. */
+  drop(connection: EngineConnection, error: unknown): void {
+    if (connection === this.connection) this.lose(this.life!, error);
+  }
+
+  async close(reason: unknown, patience: number): Promise<void> {
+    if (this.closed) return;
+    this.closed = true;
+    clearTimeout(this.timer);
+    const {connection, life} = this;
+    this.connection = this.up = this.life = undefined;
+    this.calls.close(reason);
+    if (connection) {
+      await withTimeout(connection.close(), patience, 'close').catch(ignore);
+    }
+    life?.abort();
+  }
+
+  private async connect(first = false): Promise<void> {
+    const {engine, context} = this;
+    const life = (this.life = new AbortController());
+    setMaxListeners(0, life.signal);
+    const aborted = new Promise<never>((_, reject) =>
+      life.signal.addEventListener('abort', () => reject(life.signal.reason)),
+    );
+    let connection: EngineConnection;
+    try {
+      connection = await withTimeout(
+        Promise.race([aborted, engine.connect(this.hostFor(life))]),
+        context.settings.timeout,
+        `Connecting to ${engine.name}`,
+      );
+    } catch (cause) {
+      const error = asOurs(cause, `Cannot connect to ${engine.name}`);
+      if (first && !isTransient(error)) throw error;
+      this.lose(life, error);
+      return;
+    }
+    if (this.life === life) await this.restore(connection);
+  }
+
+  private async restore(connection: EngineConnection): Promise<void> {
+    debug('connected to %s', this.engine.name);
+    if (this.resumed) this.context.counters.reconnects++;
+    this.resumed = true;
+    this.connection = connection;
+    const all = [...this.attachments];
+    while (all.length > 0) {
+      const batch = all.splice(0, RESTORE_BATCH);
+      await Promise.all(batch.map(each => each.attach(connection)));
+      if (this.connection !== connection) return;
+    }
+    this.problem = undefined;
+    this.upSince = performance.now();
+    this.calls.flush(connection);
+    if (this.connection === connection) this.up = connection;
+    // What the flushed operations published in their turn.
+    if (this.up) this.calls.flush(connection);
+  }
+
+  private hostFor(life: AbortController): EngineHost {
+    return {
+      namespace: this.namespace,
+      heartbeat: this.context.settings.heartbeat,
+      resumed: this.resumed,
+      signal: life.signal,
+      receive: (packet, filter) => this.feeds.dispatch(packet, filter),
+      receiveReply: packet => this.listener.reply(packet),
+      report: error => this.context.report(error),
+      lost: error => {
+        // While it connects, the engine's own rejection says more.
+        if (this.connection) this.lose(life, error);
+        else setImmediate(() => this.lose(life, error));
+      },
+    };
+  }
+
+  private lose(life: AbortController, cause: unknown): void {
+    if (this.life !== life) return;
+    const error = asOurs(cause, `The link to ${this.engine.name} broke`);
+    debug('%s', error.message);
+    this.connection = this.up = this.life = undefined;
+    this.problem = error;
+    life.abort();
+    for (const attachment of this.attachments) attachment.detach();
+    this.calls.rejectSent(error);
+    this.listener.lost(this, error);
+    // A link that breaks as soon as it is made keeps backing off.
+    if (performance.now() - this.upSince > this.pause) this.pause = FIRST_PAUSE;
+    this.upSince = Infinity;
+    const pause = this.pause * (0.5 + Math.random() / 2);
+    this.pause = Math.min(this.pause * 2, LONGEST_PAUSE);
+    this.timer = setTimeout(() => void this.connect(), pause);
+    this.context.report(error, {engine: this.engine.name});
+  }
+}

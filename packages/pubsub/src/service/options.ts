@@ -1,0 +1,177 @@
+import {
+  DEFAULT_NAMESPACE,
+  invalidOption,
+  is,
+  OptionsOf,
+  readOptions,
+  Rule,
+  show,
+  toMillis,
+  within,
+} from '@loopwire/core/internal';
+import {ENGINE_RULES} from '../engines/options';
+import {UNPRINTABLE} from '../topics/topic';
+import type {Authorize, MessageLog} from './types';
+
+const MAX_HEADER_BYTES = 16_384;
+const MAX_TIMER = 2 ** 31 - 1;
+// RabbitMQ routes by CC and BCC.
+const RESERVED_HEADER = /^(?:loopwire-|B?CC$|__proto__$)/;
+const ISO_TIME = /^\d{4}-\d\d-\d\d(?:$|[T ]\d\d:)/i;
+
+const delays = is.list(
+  is.rule('a duration of up to 24 days', value => {
+    const millis = toMillis(value);
+    return millis !== undefined && millis <= MAX_TIMER ? millis : undefined;
+  }),
+);
+const anything: Rule<unknown> = value => value;
+const qos = is.oneOf(0, 1, 2);
+const signal = is.object<AbortSignal>('addEventListener');
+
+const route: Rule<OptionsOf<typeof ENGINE_RULES>> = (value, name) => {
+  if (typeof value === 'string' || value instanceof URL) {
+    return {url: ENGINE_RULES.url(value, name)};
+  }
+  return typeof (value as {connect?: unknown})?.connect === 'function'
+    ? {engine: ENGINE_RULES.engine(value, name)}
+    : is.shape(ENGINE_RULES)(value, name);
+};
+
+export const SERVICE_RULES = {
+  ...ENGINE_RULES,
+  routes: is.record(route),
+  log: is.object<MessageLog>('append', 'read'),
+  authorize: is.func<Authorize>(),
+  timeout: is.timeout,
+  drainTimeout: is.timeout,
+  heartbeat: is.timeout,
+  retry: delays,
+  maxPayload: is.integer(),
+  maxBuffer: is.integer(),
+  maxPending: is.integer(),
+  maxSubscriptions: is.integer(),
+};
+
+const DEFAULTS = {
+  namespace: DEFAULT_NAMESPACE,
+  timeout: 10_000,
+  drainTimeout: 10_000,
+  heartbeat: 15_000,
+  retry: [100, 1000, 5000],
+  maxPayload: 1024 * 1024,
+  maxBuffer: 10_000,
+  maxPending: 100_000,
+  maxSubscriptions: 100_000,
+};
+
+/** The service's options, with durations in milliseconds. */
+export type Settings = OptionsOf<typeof SERVICE_RULES> & typeof DEFAULTS;
+
+export function readSettings(options: unknown): Settings {
+  return {...DEFAULTS, ...readOptions('PubSub', options, SERVICE_RULES)};
+}
+
+const headerValue = is.rule('text without control characters', value =>
+  ['string', 'number', 'boolean'].includes(typeof value) &&
+  !UNPRINTABLE.test(String(value))
+    ? String(value)
+    : undefined,
+);
+
+const headers: Rule<Record<string, string> | undefined> = (value, name) => {
+  const result: Record<string, string> = {};
+  let size = 0;
+  for (const [key, item] of Object.entries(is.object<object>()(value, name))) {
+    if (item === undefined) continue;
+    if (!key || Buffer.byteLength(key) > 128 || UNPRINTABLE.test(key)) {
+      const rule = 'a name is 1 to 128 bytes of printable text';
+      throw invalidOption(name, `has the name ${show(key)}, but ${rule}`);
+    }
+    if (RESERVED_HEADER.test(key)) {
+      throw invalidOption(name, `has the reserved name ${show(key)}`);
+    }
+    result[key] = headerValue(item, `${name}.${key}`);
+    size += Buffer.byteLength(key) + Buffer.byteLength(result[key]);
+  }
+  if (size > MAX_HEADER_BYTES) {
+    throw invalidOption(name, `has more than ${MAX_HEADER_BYTES} bytes`);
+  }
+  return size > 0 ? result : undefined;
+};
+
+const PUBLISH_RULES = {headers, qos, retain: is.flag, context: anything};
+const REQUEST_RULES = {
+  headers,
+  qos,
+  context: anything,
+  timeout: is.timeout,
+  signal,
+};
+
+export type PublishSettings = OptionsOf<typeof PUBLISH_RULES>;
+export type RequestSettings = OptionsOf<typeof REQUEST_RULES>;
+
+export function readPublishOptions(options: unknown): PublishSettings {
+  return readOptions('publish', options, PUBLISH_RULES);
+}
+
+export function readRequestOptions(options: unknown): RequestSettings {
+  return readOptions('request', options, REQUEST_RULES);
+}
+
+const groupName = is.rule('1 to 255 bytes of printable text', value => {
+  const text = typeof value === 'string' ? value.trim() : '';
+  const fits = text && Buffer.byteLength(text) <= 255;
+  return fits && !UNPRINTABLE.test(text) ? text : undefined;
+});
+
+const since = is.rule('a message id or a time', value => {
+  let time = value instanceof Date || typeof value === 'number' ? value : NaN;
+  if (typeof value === 'string' && value.length <= 255) {
+    const text = value.trim();
+    if (!ISO_TIME.test(text)) return text || undefined;
+    time = Date.parse(text);
+  }
+  const date = new Date(time);
+  return isNaN(date.getTime()) ? undefined : date;
+});
+
+const MEMBER_RULES = {
+  group: groupName,
+  queue: groupName,
+  prefetch: is.integer(1, 65_535),
+  signal,
+  qos,
+  maxBuffer: is.integer(),
+  overflow: is.oneOf('error', 'drop-oldest', 'drop-newest'),
+  defer: is.flag,
+  context: anything,
+};
+const concurrency = is.integer(1, 65_535);
+const SUBSCRIBE_RULES = {
+  subscribe: {...MEMBER_RULES, since, concurrency, retry: delays},
+  iterator: {...MEMBER_RULES, since},
+  respond: {...MEMBER_RULES, concurrency},
+};
+
+export type SubscribeSettings = OptionsOf<typeof SUBSCRIBE_RULES.subscribe>;
+
+export function readSubscribeOptions(
+  options: unknown,
+  kind: keyof typeof SUBSCRIBE_RULES = 'subscribe',
+): SubscribeSettings {
+  const rules = SUBSCRIBE_RULES[kind];
+  const read = readOptions(kind, options, rules) as SubscribeSettings;
+  read.group ??= read.queue;
+  within(kind, () => {
+    if (read.group && read.since) {
+      const why = 'a group keeps its own place';
+      throw invalidOption('since', `cannot go with "group": ${why}`);
+    }
+    if (read.prefetch && !read.group) {
+      throw invalidOption('prefetch', 'needs a "group"');
+    }
+  });
+  return read;
+}

@@ -1,0 +1,108 @@
+import {messageOf, show} from '@loopwire/core/internal';
+import {isUtf8} from 'node:buffer';
+import {TextDecoder, types} from 'node:util';
+import type {Packet} from '../../engines/types';
+import {pubSubError} from '../errors';
+
+export const JSON_TYPE = 'application/json';
+export const TEXT_TYPE = 'text/plain; charset=utf-8';
+export const BYTES_TYPE = 'application/octet-stream';
+
+export type Content = Pick<Packet, 'body' | 'contentType'>;
+
+const LONE_SURROGATE = /\p{Surrogate}/u;
+const BOM = 0xfeff;
+// Spares the cost of an exception for most plain text.
+const OPENS_LIKE_JSON = /^\uFEFF?\s*(?:[[{"\d-]|true|false|null)/;
+
+/** Without `labelled`, the content type will not reach the subscriber. */
+export function encode(payload: unknown, labelled = true): Content {
+  if (typeof payload === 'string') {
+    const survives =
+      !LONE_SURROGATE.test(payload) && (labelled || guess(payload) === payload);
+    if (survives) return {body: payload, contentType: TEXT_TYPE};
+  } else if (payload === undefined) {
+    return {body: '', contentType: JSON_TYPE};
+  } else if (isBytes(payload)) {
+    return {body: copyBytes(payload), contentType: BYTES_TYPE};
+  }
+  let body: string | undefined;
+  try {
+    body = JSON.stringify(payload);
+  } catch (cause) {
+    throw notJson(cause);
+  }
+  if (body === undefined) throw notJson(`it is ${show(payload)}`);
+  return {body, contentType: JSON_TYPE};
+}
+
+export function notJson(cause: unknown): Error {
+  const message = `The payload has no JSON form: ${messageOf(cause)}`;
+  return pubSubError('INVALID_PAYLOAD', message, {cause});
+}
+
+export function isBytes(
+  value: unknown,
+): value is ArrayBufferView | ArrayBufferLike {
+  return ArrayBuffer.isView(value) || types.isAnyArrayBuffer(value);
+}
+
+function copyBytes(value: ArrayBufferView | ArrayBufferLike): Buffer {
+  return Buffer.from(
+    ArrayBuffer.isView(value)
+      ? new Uint8Array(value.buffer, value.byteOffset, value.byteLength)
+      : new Uint8Array(value),
+  );
+}
+
+export function checkSize(body: Buffer | string, max: number): void {
+  // No UTF-16 unit takes more than three bytes.
+  if (body.length * 3 <= max) return;
+  const size = Buffer.byteLength(body);
+  if (size <= max) return;
+  throw pubSubError(
+    'PAYLOAD_TOO_LARGE',
+    `The payload has ${size} bytes, and "maxPayload" is ${max}`,
+  );
+}
+
+/** Gives a value of the caller's own. Throws if the body belies its label. */
+export function decode({body, contentType}: Content): unknown {
+  if (contentType === JSON_TYPE) return parseJson(textOf(body));
+  if (!contentType) {
+    const text = typeof body === 'string' || isUtf8(body);
+    return text ? guess(body.toString()) : Buffer.from(body);
+  }
+  const type = contentType.split(';')[0].trim().toLowerCase();
+  const json = type === 'json' || /[/+]json$/.test(type);
+  if (!json && !type.startsWith('text/')) return Buffer.from(body);
+  const charset = /;\s*charset\s*=\s*"?([^\s";]+)/i.exec(contentType)?.[1];
+  const text =
+    charset && !/^utf-?8$/i.test(charset)
+      ? new TextDecoder(charset, {fatal: true}).decode(Buffer.from(body))
+      : textOf(body);
+  return json ? parseJson(text) : text;
+}
+
+function textOf(body: Buffer | string): string {
+  if (typeof body === 'string') return body;
+  const text = body.toString();
+  if (text.includes('\uFFFD') && !isUtf8(body)) {
+    throw new Error('the body is not UTF-8');
+  }
+  return text;
+}
+
+function parseJson(text: string): unknown {
+  if (text === '') return undefined;
+  return JSON.parse(text.charCodeAt(0) === BOM ? text.slice(1) : text);
+}
+
+function guess(text: string): unknown {
+  if (!OPENS_LIKE_JSON.test(text)) return text;
+  try {
+    return parseJson(text);
+  } catch {
+    return text;
+  }
+}

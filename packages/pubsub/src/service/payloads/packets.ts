@@ -1,0 +1,81 @@
+import type {Packet} from '../../engines/types';
+import {checkSize, decode, encode, isBytes, JSON_TYPE, notJson} from './codec';
+import {copyJson, Snapshot} from './snapshot';
+
+/** A JSON packet that stays in this process, and so need not become text. */
+class ValuePacket implements Packet {
+  contentType = JSON_TYPE;
+  id: string | undefined = undefined;
+  time: number | undefined = undefined;
+  headers: Record<string, string> | undefined = undefined;
+
+  constructor(
+    public topic: string,
+    readonly value: unknown,
+    readonly weight: number,
+  ) {}
+
+  get body(): string {
+    return JSON.stringify(this.value);
+  }
+}
+
+export function wirePacket(
+  topic: string,
+  payload: unknown,
+  maxPayload: number,
+  labelled = true,
+): Packet {
+  const {body, contentType} = encode(payload, labelled);
+  checkSize(body, maxPayload);
+  return {
+    topic,
+    body,
+    contentType,
+    id: undefined,
+    time: undefined,
+    headers: undefined,
+  };
+}
+
+/** As `wirePacket`, for the in-process engine. The payload reads the same. */
+export function localPacket(
+  topic: string,
+  payload: unknown,
+  maxPayload: number,
+): Packet {
+  const plain =
+    typeof payload === 'object'
+      ? payload?.constructor === Object || !isBytes(payload)
+      : typeof payload === 'number';
+  if (!plain) return wirePacket(topic, payload, maxPayload);
+  const snapshot = new Snapshot();
+  let value: unknown;
+  try {
+    value = snapshot.take(payload);
+  } catch (cause) {
+    throw notJson(cause);
+  }
+  if (value === undefined) throw notJson('its toJSON() gives nothing');
+  const packet = new ValuePacket(topic, value, snapshot.weight);
+  if (packet.weight * 6 > maxPayload) checkSize(packet.body, maxPayload);
+  return packet;
+}
+
+/** Gives the caller's own copy of the payload. */
+export function payloadOf(packet: Packet): unknown {
+  return packet instanceof ValuePacket
+    ? copyJson(packet.value)
+    : decode(packet);
+}
+
+/** About the size of the body. */
+export function weightOf(packet: Packet): number {
+  return packet instanceof ValuePacket ? packet.weight : packet.body.length;
+}
+
+/** A plain copy, with the body as text or bytes. */
+export function plainPacket(packet: Packet): Packet {
+  const {topic, body, contentType, id, time, headers} = packet;
+  return {topic, body, contentType, id, time, headers};
+}

@@ -1,0 +1,49 @@
+import {messageOf, redact} from '@loopwire/core/internal';
+import type {Packet} from '../../engines/types';
+import {UNPRINTABLE} from '../../topics/topic';
+import type {Link} from '../links/link';
+import {DEAD_LETTER} from '../links/router';
+import type {Publisher} from './publisher';
+
+const MAX_TEXT = 1024;
+const ALL_UNPRINTABLE = new RegExp(`${UNPRINTABLE.source}+`, 'gu');
+
+export function isDeadLetter({topic}: Packet): boolean {
+  return topic === DEAD_LETTER || topic.startsWith(`${DEAD_LETTER}/`);
+}
+
+function printable(text: string): string {
+  return redact(text).slice(0, MAX_TEXT).replace(ALL_UNPRINTABLE, ' ');
+}
+
+/** Publishes the same body on `dead-letter/<topic>`, with the error. */
+export function sendDeadLetter(
+  publisher: Publisher,
+  packet: Packet,
+  failure: {error: unknown; attempts: number; group?: string},
+): Promise<void> {
+  let topic = `${DEAD_LETTER}/${packet.topic}`;
+  let link: Link;
+  try {
+    link = publisher.linkFor(topic, {});
+  } catch {
+    // Too long with the prefix. The header still names the topic.
+    topic = DEAD_LETTER;
+    link = publisher.linkFor(topic, {});
+  }
+  const {error, attempts, group} = failure;
+  const code = (error as {code?: unknown} | undefined)?.code;
+  const headers: Record<string, string> = {};
+  for (const [name, value] of Object.entries(packet.headers ?? {})) {
+    if (!UNPRINTABLE.test(name + value)) headers[name] = value;
+  }
+  headers['x-error'] = printable(messageOf(error));
+  if (code !== undefined) headers['x-error-code'] = printable(String(code));
+  headers['x-attempts'] = String(attempts);
+  headers['x-original-topic'] = printable(packet.topic);
+  headers['x-original-id'] = printable(packet.id ?? '');
+  if (group) headers['x-group'] = group;
+  const {body, contentType} = packet;
+  const letter = {topic, body, contentType, headers, time: Date.now()};
+  return publisher.logAndSend(link, letter, {});
+}

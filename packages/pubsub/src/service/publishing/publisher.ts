@@ -1,0 +1,123 @@
+import {withTimeout} from '@loopwire/core/internal';
+import type {Packet, SendOptions} from '../../engines/types';
+import {checkTopic, invalidTopic} from '../../topics/topic';
+import {checkAllowed} from '../authorize';
+import type {Context} from '../context';
+import {DONE} from '../deferred';
+import {ignore, pubSubError} from '../errors';
+import type {Link} from '../links/link';
+import {requireCapability, Router} from '../links/router';
+import type {PublishSettings} from '../options';
+import {localPacket, plainPacket, wirePacket} from '../payloads/packets';
+
+/** Checks, encodes, authorizes, logs and sends. */
+export class Publisher {
+  /** Publishes that wait for `authorize` or the log. */
+  readonly held = new Set<Promise<void>>();
+  /** For each topic, when its latest publish has been authorized. */
+  private readonly turns = new Map<string, Promise<void>>();
+  private readonly count = (): void => void this.context.counters.published++;
+
+  constructor(
+    private readonly context: Context,
+    private readonly router: Router<Link>,
+    private readonly started: Promise<void>,
+  ) {}
+
+  /** Throws at once for bad input. */
+  publish(
+    topic: string,
+    payload: unknown,
+    options: PublishSettings,
+  ): Promise<void> {
+    const link = this.linkFor(topic, options);
+    const packet = this.pack(link, topic, payload);
+    packet.headers = options.headers;
+    const {authorize, log} = this.context.settings;
+    if (!authorize && !log) return this.send(link, packet, options);
+    this.checkRoom();
+    const turn = this.authorize(topic, options.context);
+    if (!turn && !log) return this.send(link, packet, options);
+    const sent = turn
+      ? turn.then(() => this.logAndSend(link, packet, options))
+      : this.logAndSend(link, packet, options);
+    const forget = (): void => void this.held.delete(sent);
+    this.held.add(sent);
+    sent.then(forget, forget);
+    return sent;
+  }
+
+  /** Gives the link for a topic, once sure that it can do what is asked. */
+  linkFor(topic: string, options: PublishSettings): Link {
+    checkTopic(topic);
+    const link = this.router.forTopic(topic);
+    const {engine} = link;
+    const problem = engine.refuses?.(topic);
+    if (problem) throw invalidTopic('topic', topic, problem);
+    if (options.headers) requireCapability(engine, 'headers', '"headers"');
+    if (options.retain) requireCapability(engine, 'retain', '"retain"');
+    if (options.qos !== undefined) requireCapability(engine, 'qos', '"qos"');
+    return link;
+  }
+
+  pack({local, engine}: Link, topic: string, payload: unknown): Packet {
+    const {maxPayload} = this.context.settings;
+    const packet = local
+      ? localPacket(topic, payload, maxPayload)
+      : wirePacket(topic, payload, maxPayload, engine.capabilities.headers);
+    packet.time = Date.now();
+    return packet;
+  }
+
+  /** Answers that come late keep their order within a topic. */
+  authorize(topic: string, context: unknown): Promise<void> | undefined {
+    const {authorize, timeout} = this.context.settings;
+    if (!authorize) return undefined;
+    const answer = checkAllowed(authorize, 'publish', topic, context);
+    const before = this.turns.get(topic);
+    if (!answer && !before) return undefined;
+    const allowed = answer ? withTimeout(answer, timeout, 'authorize') : DONE;
+    allowed.catch(ignore);
+    const turn = before ? before.then(() => allowed) : allowed;
+    const over: Promise<void> = turn.catch(ignore).then(() => {
+      if (this.turns.get(topic) === over) this.turns.delete(topic);
+    });
+    this.turns.set(topic, over);
+    return turn;
+  }
+
+  async logAndSend(
+    link: Link,
+    packet: Packet,
+    options: SendOptions,
+  ): Promise<void> {
+    const {log, timeout} = this.context.settings;
+    if (log) {
+      const entry = this.started.then(() => log.append(plainPacket(packet)));
+      packet.id = await withTimeout(entry, timeout, 'Writing to the log');
+    }
+    return this.send(link, packet, options);
+  }
+
+  private send(
+    link: Link,
+    packet: Packet,
+    options: SendOptions,
+  ): Promise<void> {
+    if (link.local && link.up) {
+      void link.up.publish(packet, options);
+      this.context.counters.published++;
+      return DONE;
+    }
+    if (!link.engine.capabilities.replay) packet.id ??= this.context.nextId();
+    const sent = link.call('publish', up => up.publish(packet, options));
+    return sent.then(this.count);
+  }
+
+  private checkRoom(): void {
+    const {maxPending} = this.context.settings;
+    if (this.held.size < maxPending) return;
+    const message = `publish is refused: ${maxPending} others ("maxPending") wait for authorize or the log`;
+    throw pubSubError('OVERFLOW', message);
+  }
+}

@@ -1,0 +1,115 @@
+import {withTimeout} from '@loopwire/core/internal';
+import type {Context} from './context';
+import {DONE} from './deferred';
+import {closedError, ignore} from './errors';
+import {Link, LinkListener} from './links/link';
+import type {Router, Target} from './links/router';
+import {Publisher} from './publishing/publisher';
+import {Requests} from './publishing/requests';
+import {Registry} from './subscriptions/registry';
+
+// What a goodbye to the broker may take when the time to drain is used up.
+const LAST_CHANCE = 250;
+
+/** All that a service holds from one `start()` to the next `close()`. */
+export class Runtime {
+  readonly links: Link[];
+  /** Whether any engine is out of process. */
+  readonly remote: boolean;
+  readonly publisher: Publisher;
+  readonly requests: Requests;
+  readonly registry: Registry;
+  readonly started: Promise<void>;
+  /** Set once its links have begun to close. */
+  spent = false;
+
+  constructor(
+    private readonly context: Context,
+    targets: Router<Target>,
+  ) {
+    const listener: LinkListener = {
+      reply: packet => this.requests.receive(packet),
+      lost: (link, error) => this.requests.reject(error, link),
+    };
+    const router = targets.map(
+      ({engine, namespace}) => new Link(engine, namespace, context, listener),
+    );
+    this.links = router.targets;
+    this.remote = this.links.some(link => !link.local);
+    this.started = this.start();
+    this.started.catch(ignore);
+    this.publisher = new Publisher(context, router, this.started);
+    this.requests = new Requests(context, this.publisher);
+    this.registry = new Registry(context, router, this.started);
+  }
+
+  async close(): Promise<void> {
+    const {drainTimeout} = this.context.settings;
+    const deadline = performance.now() + drainTimeout;
+    try {
+      await withTimeout(this.drain(), drainTimeout, 'Draining pubsub');
+    } catch (error) {
+      for (const {buffer, ended} of this.registry.unfinished) {
+        if (!ended) this.context.counters.dropped += buffer.length;
+      }
+      this.context.report(error);
+    }
+    const patience = Math.max(deadline - performance.now(), LAST_CHANCE);
+    await this.shutDown(undefined, patience);
+  }
+
+  private async start(): Promise<void> {
+    const {settings, report} = this.context;
+    const startLog = async (): Promise<void> => settings.log?.start?.(report);
+    try {
+      await Promise.all([startLog(), ...this.links.map(link => link.start())]);
+    } catch (error) {
+      await this.shutDown({error}, LAST_CHANCE);
+      throw error;
+    }
+  }
+
+  private async drain(): Promise<void> {
+    const {unfinished} = this.registry;
+    for (const subscription of unfinished) subscription.drain();
+    // Handlers publish, and what they publish may start other handlers.
+    for (let work = this.work(); work.length > 0; work = this.work()) {
+      await Promise.allSettled(work);
+      if (this.spent) return;
+    }
+    const last = [...unfinished];
+    for (const each of last) if (!each.ended) void each.end();
+    await Promise.all(last.map(each => each.finished.promise));
+  }
+
+  private work(): Array<Promise<void>> {
+    const work = [...this.publisher.held];
+    for (const subscription of this.registry.unfinished) {
+      const busy = subscription.whenIdle();
+      if (busy) work.push(busy);
+    }
+    for (const {calls} of this.links) {
+      if (calls.size > 0) work.push(calls.whenIdle());
+    }
+    return work;
+  }
+
+  private async shutDown(
+    failure: {error: unknown} | undefined,
+    patience: number,
+  ): Promise<void> {
+    if (this.spent) return;
+    this.spent = true;
+    const {settings, report} = this.context;
+    const reason = failure ? failure.error : closedError();
+    for (const each of this.registry.unfinished) {
+      if (!each.ended) void each.end(failure);
+    }
+    this.requests.reject(reason);
+    const logClosed = DONE.then(() => settings.log?.close?.());
+    await Promise.all([
+      withTimeout(logClosed, patience, 'Closing the log').catch(report),
+      ...this.links.map(link => link.close(reason, patience)),
+    ]);
+  }
+}

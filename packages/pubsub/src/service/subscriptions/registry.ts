@@ -1,0 +1,153 @@
+import {ErrorCodes, LoopwireError} from '@loopwire/core';
+import {show, withTimeout} from '@loopwire/core/internal';
+import {addAbortListener} from 'node:events';
+import type {Filter} from '../../topics/filter';
+import {invalidTopic} from '../../topics/topic';
+import {checkAllowed} from '../authorize';
+import type {Context} from '../context';
+import {ignore, pubSubError} from '../errors';
+import type {Link} from '../links/link';
+import {requireCapability, Router} from '../links/router';
+import {historyOf, Replay} from './replay';
+import {Responder} from './responder';
+import {connectSources} from './sources';
+import type {Subscription} from './subscription';
+
+/** Opens subscriptions, and knows those that are open. */
+export class Registry {
+  readonly open = new Map<number, Subscription>();
+  /** Also those that have ended and are finishing their work. */
+  readonly unfinished = new Set<Subscription>();
+
+  constructor(
+    private readonly context: Context,
+    private readonly router: Router<Link>,
+    private readonly started: Promise<void>,
+  ) {}
+
+  /** Throws at once for bad input. Resolves once the broker has acknowledged. */
+  add(id: number, subscription: Subscription): Promise<void> {
+    const links = this.check(subscription);
+    const {signal} = subscription.options;
+    const end = (): void => void subscription.end();
+    const listening = signal && addAbortListener(signal, end);
+    this.open.set(id, subscription);
+    this.unfinished.add(subscription);
+    subscription.onEnd = () => {
+      this.open.delete(id);
+      listening?.[Symbol.dispose]();
+    };
+    void subscription.finished.promise.then(() =>
+      this.unfinished.delete(subscription),
+    );
+    if (signal?.aborted) end();
+    return this.establish(subscription, links);
+  }
+
+  private check(subscription: Subscription): Link[] {
+    const {maxSubscriptions, log} = this.context.settings;
+    const {group, since, qos} = subscription.options;
+    if (this.open.size >= maxSubscriptions) {
+      const message = `There are ${maxSubscriptions} subscriptions ("maxSubscriptions") already`;
+      throw pubSubError('OVERFLOW', message);
+    }
+    const links = new Set(subscription.filters.flatMap(f => this.linksOf(f)));
+    for (const {engine} of links) {
+      if (group) requireCapability(engine, 'groups', '"group"');
+      if (qos !== undefined) requireCapability(engine, 'qos', '"qos"');
+      if (since && !log) {
+        requireCapability(engine, 'replay', '"since", without a "log",');
+      }
+      if (subscription instanceof Responder) {
+        requireCapability(engine, 'requests', 'respond()');
+      }
+    }
+    if (since && !log && links.size > 1) {
+      const message = '"since" needs a "log" when the filters span engines';
+      throw new LoopwireError(ErrorCodes.UNSUPPORTED, message);
+    }
+    return [...links];
+  }
+
+  private linksOf(filter: Filter): Link[] {
+    const links = this.router.forFilter(filter);
+    for (const {engine} of links) {
+      const problem = engine.refuses?.(filter.pattern);
+      if (problem) throw invalidTopic('filter', filter.text, problem);
+    }
+    return links;
+  }
+
+  private async establish(
+    subscription: Subscription,
+    links: Link[],
+  ): Promise<void> {
+    const {timeout} = this.context.settings;
+    const {defer, signal} = subscription.options;
+    const what = `Subscribing to ${show(subscription.filters[0].text)}`;
+    const ended = subscription.ending.promise.then(outcome => {
+      if ('error' in outcome) throw outcome.error;
+      signal?.throwIfAborted();
+      throw new LoopwireError(ErrorCodes.CLOSED, `${what} was called off`);
+    });
+    ended.catch(ignore);
+    const limited = (work: Promise<unknown>): Promise<unknown> =>
+      withTimeout(Promise.race([work, ended]), timeout, what);
+    try {
+      const allowed = this.authorize(subscription);
+      if (allowed) await limited(allowed);
+      if (subscription.ended) await ended;
+      const made = this.connect(subscription, links);
+      made.catch(ignore);
+      if (!defer) {
+        await limited(made);
+        return;
+      }
+      await Promise.race([this.started, ended]);
+      if (links.every(link => link.up)) {
+        await limited(made).catch(error => {
+          if (error?.code !== ErrorCodes.TIMEOUT) throw error;
+        });
+      }
+      made.catch(error => subscription.ended || subscription.fail(error));
+    } catch (cause) {
+      const late = (cause as LoopwireError)?.code === ErrorCodes.TIMEOUT;
+      const error = (late && links.find(it => it.problem)?.problem) || cause;
+      if (!subscription.ended) void subscription.end({error});
+      throw error;
+    }
+  }
+
+  private authorize({
+    filters,
+    options,
+  }: Subscription): Promise<unknown> | undefined {
+    const {authorize} = this.context.settings;
+    if (!authorize) return undefined;
+    const answers: Array<Promise<void>> = [];
+    for (const {pattern} of filters) {
+      const {context} = options;
+      const answer = checkAllowed(authorize, 'subscribe', pattern, context);
+      if (!answer) continue;
+      answer.catch(ignore);
+      answers.push(answer);
+    }
+    return answers.length > 0 ? Promise.all(answers) : undefined;
+  }
+
+  private async connect(
+    subscription: Subscription,
+    links: Link[],
+  ): Promise<void> {
+    const {context, router} = this;
+    const {since} = subscription.options;
+    const history = (): ReturnType<typeof historyOf> =>
+      context.settings.log ?? historyOf(links[0], () => !subscription.ended);
+    const replay = since && new Replay(subscription, history(), since);
+    connectSources(subscription, router, context);
+    await Promise.all(subscription.sources.map(source => source.ready));
+    if (!replay) return;
+    await this.started;
+    await replay.begin();
+  }
+}

@@ -1,0 +1,172 @@
+import {messageOf, show} from '@loopwire/core/internal';
+import type {Packet, Settle} from '../../engines/types';
+import type {Filter} from '../../topics/filter';
+import type {Context} from '../context';
+import {Deferred} from '../deferred';
+import {pubSubError} from '../errors';
+import {Fifo} from '../fifo';
+import type {Source} from '../links/attachment';
+import type {Link} from '../links/link';
+import type {SubscribeSettings} from '../options';
+import {payloadOf} from '../payloads/packets';
+import type {Message, Overflow} from '../types';
+
+export interface Delivery {
+  packet: Packet;
+  filter: Filter;
+  /** Absent in a replay. */
+  link: Link | undefined;
+  /** Present in a group. */
+  settle: Settle | undefined;
+  /** Why it cannot be handled. */
+  fault?: Error;
+}
+
+/** A subscriber's buffer, and its life from `ready` to the end. */
+export abstract class Subscription {
+  readonly buffer = new Fifo<Delivery>();
+  readonly sources: Source[] = [];
+  /** Resolves when it takes no more messages. Holds the error, if any. */
+  readonly ending = new Deferred<{error?: unknown}>();
+  /** Resolves when its work is done and the broker has been told. */
+  readonly finished = new Deferred();
+  /** Stands between the sources and the buffer during a replay. */
+  gate?: (delivery: Delivery) => void;
+  onEnd?: () => void;
+  ended = false;
+
+  private readonly maxBuffer: number;
+  private stopping?: Promise<void>;
+  private emptied?: Deferred;
+  private reportedAt = -Infinity;
+
+  constructor(
+    protected readonly context: Context,
+    readonly filters: Filter[],
+    readonly options: SubscribeSettings,
+    private readonly overflow: Overflow,
+  ) {
+    this.maxBuffer = options.maxBuffer ?? context.settings.maxBuffer;
+  }
+
+  /** The buffer has something new. */
+  abstract wake(): void;
+  /** Tells the subscriber of an error that has ended the subscription. */
+  abstract fail(error: unknown): void;
+  /** The service is closing. */
+  abstract drain(): void;
+  /** Resolves when no handler runs or is about to. */
+  abstract whenIdle(): Promise<void> | undefined;
+
+  offer(delivery: Delivery): void {
+    if (this.gate) this.gate(delivery);
+    else if (this.admit(this.buffer, delivery)) this.wake();
+  }
+
+  /** Queues it, or applies the overflow policy. `prefetch` bounds a group. */
+  admit(queue: Fifo<Delivery>, delivery: Delivery): boolean {
+    if (queue.length < this.maxBuffer || delivery.settle) {
+      queue.push(delivery);
+      return true;
+    }
+    this.context.counters.dropped++;
+    if (this.overflow === 'drop-oldest') {
+      queue.shift();
+      queue.push(delivery);
+    }
+    this.tellOfOverflow();
+    return false;
+  }
+
+  /** Resolves when a replay may add to the buffer. */
+  whenRoom(): Promise<void> | undefined {
+    const room = this.buffer.length < Math.min(this.maxBuffer, 256);
+    return room ? undefined : (this.emptied ??= new Deferred()).promise;
+  }
+
+  /** Drops the group deliveries from `link`, or from all, and gives them. */
+  removeUnsettled(link?: Link): Delivery[] {
+    const removed: Delivery[] = [];
+    for (const each of this.buffer.clear()) {
+      if (each.settle && (!link || each.link === link)) removed.push(each);
+      else this.buffer.push(each);
+    }
+    return removed;
+  }
+
+  /** Takes no more messages. Resolves once the broker has been told. */
+  end(outcome: {error?: unknown} = {}): Promise<void> {
+    if (this.stopping) return this.stopping;
+    this.ended = true;
+    this.onEnd?.();
+    this.ending.resolve(outcome);
+    this.emptied?.resolve();
+    this.stopping = this.stopSources();
+    void this.stopping.then(() => this.finish());
+    return this.stopping;
+  }
+
+  /** Gives back what was in hand when the sources stopped. */
+  protected release(): void {
+    for (const {settle} of this.removeUnsettled().reverse()) settle!(false);
+  }
+
+  protected take(): Delivery | undefined {
+    const delivery = this.buffer.shift();
+    if (this.emptied && this.buffer.length === 0) {
+      this.emptied.resolve();
+      this.emptied = undefined;
+    }
+    return delivery;
+  }
+
+  /** Throws `MALFORMED_MESSAGE` if the payload cannot be read. */
+  protected payloadOf({packet, fault}: Delivery): unknown {
+    if (fault) throw fault;
+    try {
+      return payloadOf(packet);
+    } catch (error) {
+      const message = `A message on ${show(packet.topic)} cannot be read: ${messageOf(error)}`;
+      throw pubSubError('MALFORMED_MESSAGE', message);
+    }
+  }
+
+  protected messageOf(delivery: Delivery): Message {
+    const {packet, filter} = delivery;
+    return {
+      id: packet.id!,
+      topic: packet.topic,
+      params: filter.params(packet.topic),
+      headers: packet.headers ? {...packet.headers} : {},
+      time: new Date(packet.time!),
+      payload: this.payloadOf(delivery),
+    };
+  }
+
+  private async stopSources(): Promise<void> {
+    await Promise.all(this.sources.map(source => source.stop()));
+    this.release();
+  }
+
+  private async finish(): Promise<void> {
+    await this.whenIdle();
+    this.release();
+    await Promise.all(this.sources.map(async source => source.close?.()));
+    this.finished.resolve();
+  }
+
+  private tellOfOverflow(): void {
+    const {overflow, maxBuffer, filters} = this;
+    // An error for each message would make a slow subscriber slower.
+    const now = performance.now();
+    if (now - this.reportedAt < 1000) return;
+    this.reportedAt = now;
+    const effect = overflow === 'error' ? 'has ended' : 'is losing messages';
+    const error = pubSubError(
+      'OVERFLOW',
+      `A subscriber to ${show(filters[0].text)} is ${maxBuffer} messages ("maxBuffer") behind, and ${effect}`,
+    );
+    if (overflow === 'error') this.fail(error);
+    else this.context.report(error, {filter: filters[0].text});
+  }
+}

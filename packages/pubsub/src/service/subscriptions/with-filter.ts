@@ -1,0 +1,80 @@
+import {DONE} from '../deferred';
+import {ignore} from '../errors';
+import type {PubSubIterator} from '../types';
+
+type Answer = boolean | Promise<boolean>;
+type Values<T> = AsyncIterator<T> & {ready?: Promise<void>};
+
+/** Keeps the values of an iterator for which `keep` gives true. */
+export function withFilter<T>(
+  iterator: AsyncIterator<T>,
+  keep: (value: T) => Answer,
+): PubSubIterator<T>;
+/**
+ * Wraps a GraphQL `subscribe` resolver. `keep` gets the payload in place of
+ * the root value, and then the resolver's other arguments.
+ */
+// eslint-disable-next-line @typescript-eslint/no-explicit-any
+export function withFilter<T, A extends unknown[] = any[]>(
+  subscribe: (
+    root: unknown,
+    ...rest: A
+  ) => AsyncIterator<T> | Promise<AsyncIterator<T>>,
+  keep: (payload: T, ...rest: A) => Answer,
+): (root?: unknown, ...rest: A) => PubSubIterator<T>;
+export function withFilter<T>(
+  source: Values<T> | ((...all: unknown[]) => Values<T> | Promise<Values<T>>),
+  keep: (value: T, ...rest: unknown[]) => Answer,
+): unknown {
+  if (typeof source !== 'function') return filtered(source, keep);
+  return (root: unknown, ...rest: unknown[]) =>
+    filtered(source(root, ...rest), value => keep(value, ...rest));
+}
+
+// Not a generator: its `return()` would wait behind a pending `next()`.
+function filtered<T>(
+  source: Values<T> | Promise<Values<T>>,
+  keep: (value: T) => Answer,
+): PubSubIterator<T> {
+  const opened = Promise.resolve(source);
+  const ready = opened.then(values => values.ready);
+  ready.catch(ignore);
+  let turn: Promise<unknown> = DONE;
+  let ended = false;
+
+  const end = async (): Promise<IteratorResult<T>> => {
+    ended = true;
+    await opened.then(values => values.return?.(), ignore);
+    return {value: undefined, done: true};
+  };
+  // A loop, as a chain of promises would grow with each rejected value.
+  const find = async (): Promise<IteratorResult<T>> => {
+    const values = await opened;
+    while (!ended) {
+      const step = await values.next();
+      if (step.done) return step;
+      try {
+        if (await keep(step.value)) return step;
+      } catch (error) {
+        await end();
+        throw error;
+      }
+    }
+    return {value: undefined, done: true};
+  };
+  const iterator: PubSubIterator<T> = {
+    ready,
+    next() {
+      const step = turn.then(find);
+      turn = step.catch(ignore);
+      return step;
+    },
+    return: end,
+    async throw(error) {
+      await end();
+      throw error;
+    },
+    [Symbol.asyncIterator]: () => iterator,
+  };
+  return iterator;
+}

@@ -1,0 +1,180 @@
+import type {Duration} from '@loopwire/core';
+import type {Engine, History, Packet, QoS} from '../engines/types';
+
+export interface Message<T = unknown> {
+  /** Where replay exists, a value for `since`. */
+  id: string;
+  topic: string;
+  /** The decoded values of the filter's `{name}` levels. */
+  params: Record<string, string>;
+  headers: Record<string, string>;
+  /** When it was published or, where the publisher did not say, received. */
+  time: Date;
+  payload: T;
+}
+
+export type MessageHandler<T = unknown> = (
+  payload: T,
+  message: Message<T>,
+) => unknown;
+
+/** Allows by giving `true`. `context` is the call's `context` option. */
+export type Authorize = (
+  action: 'publish' | 'subscribe',
+  topic: string,
+  context: unknown,
+) => boolean | Promise<boolean>;
+
+/** Keeps what is published, so that `since` works on any engine. */
+export interface MessageLog extends History {
+  /**
+   * Stores a packet before the engine gets it, and gives the id that it will
+   * carry. Calls resolve in the order that they were made.
+   */
+  append(packet: Packet): Promise<string>;
+  /** `report` takes the failures of background work. */
+  start?(report: (error: unknown) => void): void | Promise<void>;
+  close?(): void | Promise<void>;
+}
+
+/** The part of an MQTT.js client that tells it from other objects. */
+export interface MqttClientLike {
+  connected: boolean;
+  publish: Function;
+  subscribe: Function;
+  unsubscribe: Function;
+}
+
+/** The part of an `EventEmitter` that the in-process engine uses. */
+export interface EventEmitterLike {
+  on(event: string, listener: (payload: unknown) => void): unknown;
+  removeListener(event: string, listener: (payload: unknown) => void): unknown;
+  rawListeners(event: string): Function[];
+}
+
+/** Picks an engine and sets it up. With none of these it is in process. */
+export interface EngineOptions {
+  /** `mqtt://`, `ws://`, `redis://` or `amqp://`, or their TLS forms. */
+  url?: string;
+  /** An engine of your own. */
+  engine?: Engine;
+  /** An MQTT.js client. It is borrowed, and never closed. */
+  client?: MqttClientLike;
+  /** In process: hears what is published, and what it emits is delivered. */
+  eventEmitter?: EventEmitterLike;
+  /** Prefixes Redis keys, queue names and reply topics. Default `loopwire`. */
+  namespace?: string;
+  /** AMQP: the durable topic exchange. Default `loopback`. */
+  exchange?: string;
+  /** MQTT: 5 (the default), or 4 for MQTT 3.1.1. */
+  protocolVersion?: 4 | 5;
+  /** Messages kept for replay: 1,000 in process, about 100,000 on Redis. */
+  maxHistory?: number;
+  /** Redis: when a silent member's messages go to another. Default 30 s. */
+  claimAfter?: Duration;
+  /** Passed to the client library, for settings such as TLS certificates. */
+  connectOptions?: object;
+}
+
+export interface PubSubServiceOptions extends EngineOptions {
+  /** Sends the topics of a filter to another engine. The first match wins. */
+  routes?: Record<string, string | Engine | EngineOptions>;
+  log?: MessageLog;
+  authorize?: Authorize;
+  /** The limit for one operation. Default 10 s. */
+  timeout?: Duration;
+  /** The limit for `close()`. Default 10 s. */
+  drainTimeout?: Duration;
+  /** How often a quiet link is checked. Default 15 s. */
+  heartbeat?: Duration;
+  /** Delays between a group's attempts. Default 100 ms, 1 s and 5 s. */
+  retry?: Duration[];
+  /** Bytes in one body. Default 1 MiB. */
+  maxPayload?: number;
+  /** Messages that wait for one subscriber. Default 10,000. */
+  maxBuffer?: number;
+  /** Publishes, and requests, that wait for an answer. Default 100,000. */
+  maxPending?: number;
+  /** Default 100,000. */
+  maxSubscriptions?: number;
+}
+
+export interface PublishOptions {
+  headers?: Record<string, string>;
+  /** MQTT. Default 1. */
+  qos?: QoS;
+  /** MQTT: the broker keeps it for later subscribers. */
+  retain?: boolean;
+  /** Handed to `authorize`. */
+  context?: unknown;
+}
+
+export interface RequestOptions extends Omit<PublishOptions, 'retain'> {
+  /** Default: the service's `timeout`. */
+  timeout?: Duration;
+  signal?: AbortSignal;
+}
+
+/** What a full buffer does. Each is counted and reported. */
+export type Overflow = 'error' | 'drop-oldest' | 'drop-newest';
+
+export interface IteratorOptions {
+  /** Subscribers with the same group and filter share the work. */
+  group?: string;
+  /** The exact name of the group's queue, on AMQP. Implies a group. */
+  queue?: string;
+  /** Messages that a member holds at once. Default: 16, or 2 × concurrency. */
+  prefetch?: number;
+  /** Replays after this message id, or from this time, and then goes live. */
+  since?: string | number | Date;
+  /** Ends the subscription. */
+  signal?: AbortSignal;
+  /** MQTT. Default 1. */
+  qos?: QoS;
+  /** Default: the service's `maxBuffer`. */
+  maxBuffer?: number;
+  /** Default: `error` for iterators, `drop-oldest` for handlers. */
+  overflow?: Overflow;
+  /** With the broker out of reach: resolve, and subscribe when it is back. */
+  defer?: boolean;
+  /** Handed to `authorize`. */
+  context?: unknown;
+}
+
+export interface SubscribeOptions extends IteratorOptions {
+  /** Handlers that run at once. Default 1, which keeps the order. */
+  concurrency?: number;
+  /** Delays between attempts; after the last the message is a dead letter. */
+  retry?: Duration[];
+}
+
+/** As for `subscribe`, but `concurrency` is 100 by default. */
+export type RespondOptions = Omit<SubscribeOptions, 'since' | 'retry'>;
+
+export interface PubSubIterator<T> extends AsyncIterableIterator<T> {
+  /** Resolves once the broker has acknowledged the subscription. */
+  readonly ready: Promise<void>;
+  return(): Promise<IteratorResult<T>>;
+  throw(error?: unknown): Promise<IteratorResult<T>>;
+  [Symbol.asyncIterator](): PubSubIterator<T>;
+}
+
+export interface PubSubStats {
+  /** Messages and requests that an engine accepted. */
+  published: number;
+  /** Messages handed to a handler or read from an iterator. */
+  delivered: number;
+  /** Messages that a subscriber lost to a full buffer or a time limit. */
+  dropped: number;
+  retries: number;
+  deadLetters: number;
+  failures: number;
+  reconnects: number;
+  subscriptions: number;
+  /** Distinct filters, and group members, on the engines. */
+  brokerSubscriptions: number;
+  /** Messages that wait for a subscriber. */
+  buffered: number;
+  /** Operations and requests that wait for an answer. */
+  pending: number;
+}
