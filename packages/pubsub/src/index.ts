@@ -1,1 +1,67 @@
-export {};
+export {eventStream} from './decorators/event-stream.decorator';
+export {
+  getPubSubMetadata,
+  publish,
+  PUBSUB_METADATA_KEY,
+} from './decorators/publish.decorator';
+export {subscribe} from './decorators/subscribe.decorator';
+export {parseKeyValueTopic} from './key-value-topic';
+export {PubSubBindings} from './keys';
+export {EventLog} from './log/event-log.model';
+export {
+  EventLogOptions,
+  EventLogRepositoryLike,
+  EventLogSource,
+} from './log/types';
+export {PubSubComponent} from './pubsub.component';
+export {
+  Authorize,
+  Capabilities,
+  Consumer,
+  Engine,
+  EngineConnection,
+  EngineHost,
+  EngineOptions,
+  EventEmitterLike,
+  GroupListener,
+  GroupSpec,
+  History,
+  InProcessEngine,
+  IteratorOptions,
+  Message,
+  MessageHandler,
+  MessageLog,
+  MqttClientLike,
+  Overflow,
+  Packet,
+  PublishOptions,
+  PubSubErrorCodes,
+  PubSubIterator,
+  PubSubService,
+  PubSubServiceOptions,
+  PubSubStats,
+  QoS,
+  RequestOptions,
+  RespondOptions,
+  SendOptions,
+  Settle,
+  SubscribeOptions,
+  withFilter,
+} from './service';
+export {PubSubAsyncIterator} from './strategy/pubsub-async-iterator';
+export {PubSubEngine} from './strategy/pubsub-engine';
+export {PubSubStrategyProvider} from './strategy/pubsub-strategy.provider';
+export {
+  EventStreamOptions,
+  PublishDecoratorOptions,
+  PubSubComponentOptions,
+  PubSubConfig,
+  PubSubConfigFn,
+  PubSubIterableFn,
+  PubSubMetadata,
+  PubSubPublishFn,
+  PubSubStrategy,
+  PubSubSubscribeFn,
+  PubSubUnsubscribeFn,
+  SubscribeDecoratorOptions,
+} from './types';

@@ -1,0 +1,20 @@
+import {intercept} from '@loopback/core';
+import {eventStreamInterceptor} from '../event-stream/event-stream.interceptor';
+import {EVENT_STREAM_KEY} from '../event-stream/plan';
+import {EventStreamOptions} from '../types';
+import {addMethodMetadata} from './metadata';
+
+/**
+ * Answers a route with Server-Sent Events, once its method has succeeded.
+ *
+ * @param filter - A template for the topic filter.
+ */
+export function eventStream(
+  filter: string,
+  options?: EventStreamOptions,
+): MethodDecorator {
+  return (target, method, descriptor) => {
+    addMethodMetadata(EVENT_STREAM_KEY, target, method, {filter, options});
+    intercept(eventStreamInterceptor)(target, method as string, descriptor);
+  };
+}

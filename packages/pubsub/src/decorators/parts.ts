@@ -1,0 +1,65 @@
+import {Application, Binding, BindingKey, BindingScope} from '@loopback/core';
+import {createFailureReporter} from '@loopwire/core/internal';
+import {EVENT_STREAMS, EventStreams} from '../event-stream/event-streams';
+import {PubSubBindings} from '../keys';
+import {readSettings, resolveRepository, Settings} from '../options';
+import {Publisher, PUBLISHER} from '../publishing/publisher';
+import {Subscribers, SUBSCRIBERS} from '../subscribing/subscribers';
+import {PubSubComponentOptions} from '../types';
+import {Host} from './host';
+
+/** Binds the objects that serve the three decorators. */
+export function partBindings(app: Application): Binding[] {
+  const part = <T>(
+    key: BindingKey<T>,
+    create: (host: Host, settings: Settings) => T,
+  ): Binding =>
+    Binding.bind(key)
+      .toDynamicValue(async () => {
+        const service = await app.get(PubSubBindings.SERVICE);
+        const settings = await settingsOf(app);
+        const {drainTimeout} = settings;
+        return create(
+          {
+            app,
+            service,
+            drainTimeout,
+            report: createFailureReporter(service, 'pubsub'),
+          },
+          settings,
+        );
+      })
+      .inScope(BindingScope.SINGLETON);
+  return [
+    part(PUBLISHER, host => new Publisher(host)),
+    part(SUBSCRIBERS, host => new Subscribers(host)),
+    part(
+      EVENT_STREAMS,
+      (host, {maxEventStreams}) => new EventStreams(host, maxEventStreams),
+    ),
+  ];
+}
+
+export async function validateParts(app: Application): Promise<void> {
+  (await app.get(PUBLISHER)).validate();
+  (await app.get(SUBSCRIBERS)).validate();
+  (await app.get(EVENT_STREAMS)).validate();
+  const {log} = await settingsOf(app);
+  if (log) await resolveRepository(app, log.repository);
+}
+
+export async function startConsumers(app: Application): Promise<void> {
+  await (await app.get(SUBSCRIBERS)).start();
+}
+
+export async function stopConsumers(app: Application): Promise<void> {
+  // In this order, because a `@subscribe` method may have a `@publish`.
+  await (await app.get(SUBSCRIBERS)).stop();
+  await (await app.get(PUBLISHER)).stop();
+}
+
+async function settingsOf(app: Application): Promise<Settings> {
+  return readSettings(
+    await app.getConfig<PubSubComponentOptions>(PubSubBindings.COMPONENT),
+  );
+}

@@ -1,0 +1,42 @@
+import {intercept, MetadataAccessor, MetadataInspector} from '@loopback/core';
+import {PUBLICATIONS_KEY} from '../publishing/publication';
+import {publishInterceptor} from '../publishing/publish.interceptor';
+import {PublishDecoratorOptions, PubSubMetadata} from '../types';
+import {addMethodMetadata, setMethodMetadata} from './metadata';
+
+export const PUBSUB_METADATA_KEY = MetadataAccessor.create<
+  PubSubMetadata,
+  MethodDecorator
+>('loopwire:pubsub');
+
+/**
+ * Publishes a message after the method has succeeded. A method may have several.
+ *
+ * @param triggerName - A template for the topic.
+ * @param payload - A template, or a value whose strings may be templates. The
+ * default is the response body.
+ */
+export function publish(
+  triggerName: string,
+  payload?: unknown,
+  options?: PublishDecoratorOptions,
+): MethodDecorator {
+  return (target, method, descriptor) => {
+    const metadata: PubSubMetadata = {triggerName, payload, options};
+    addMethodMetadata(PUBLICATIONS_KEY, target, method, metadata);
+    setMethodMetadata(PUBSUB_METADATA_KEY, target, method, metadata);
+    intercept(publishInterceptor)(target, method as string, descriptor);
+  };
+}
+
+/** Gives the arguments of a method's first `@publish`. */
+export function getPubSubMetadata(
+  controllerClass: Function,
+  methodName: string,
+): PubSubMetadata | undefined {
+  return MetadataInspector.getMethodMetadata(
+    PUBSUB_METADATA_KEY,
+    controllerClass.prototype,
+    methodName,
+  );
+}

@@ -1,0 +1,66 @@
+import {MetadataAccessor} from '@loopback/core';
+import {ErrorCodes, LoopwireError, Template} from '@loopwire/core';
+import {is} from '@loopwire/core/internal';
+import {sampleOf} from '../decorators/invocation';
+import {Message} from '../service';
+import {parseFilter} from '../topics/filter';
+import {EventStreamOptions} from '../types';
+
+export interface EventStreamMetadata {
+  filter: string;
+  options?: EventStreamOptions;
+}
+
+export const EVENT_STREAM_KEY = MetadataAccessor.create<
+  EventStreamMetadata[],
+  MethodDecorator
+>('loopwire:pubsub:event-stream');
+
+/** One `@eventStream`, parsed. Durations are in milliseconds. */
+export interface StreamPlan {
+  filter: Template;
+  heartbeat: number;
+  reconnectAfter?: number;
+  timeout: number;
+  resume: boolean;
+  maxBuffer?: number;
+  event?(message: Message): string | undefined;
+  data?(message: Message): unknown;
+}
+
+const DEFAULTS = {heartbeat: 15_000, timeout: 10_000, resume: true};
+
+const RULES = {
+  heartbeat: is.timeout,
+  reconnectAfter: is.duration,
+  timeout: is.timeout,
+  resume: is.flag,
+  maxBuffer: is.integer(),
+  event: is.rule<StreamPlan['event']>(
+    'one line of text, or a function',
+    value =>
+      typeof value === 'function'
+        ? (value as StreamPlan['event'])
+        : typeof value === 'string' && /^.+$/.test(value.trim())
+          ? () => value.trim()
+          : undefined,
+  ),
+  data: is.func<StreamPlan['data']>(),
+};
+
+/** `strict` applies the service's rules, which a user's strategy is free of. */
+export function compileStream(
+  metadata: EventStreamMetadata[],
+  strict: boolean,
+): StreamPlan {
+  if (metadata.length > 1) {
+    throw new LoopwireError(
+      ErrorCodes.INVALID_OPTION,
+      'a method can have only one; cover the topics with "+" or "#"',
+    );
+  }
+  const [{filter: text, options}] = metadata;
+  const filter = new Template(text);
+  if (strict) parseFilter(sampleOf(filter));
+  return {...DEFAULTS, ...is.shape(RULES)(options ?? {}, ''), filter};
+}

@@ -1,0 +1,87 @@
+import {LoopwireError} from '@loopwire/core';
+import {driverError, withTimeout} from '@loopwire/core/internal';
+import {PubSubErrorCodes} from '../service/errors';
+import type {Entry, Row} from './rows';
+import type {EventLogRepositoryLike} from './types';
+
+const ENTRY_FIELDS = ['id', 'epoch', 'topic', 'createdAt', 'writeId'];
+
+type Repository = EventLogRepositoryLike & {
+  dataSource?: {connector?: {multiInsertSupported?: boolean}};
+};
+
+/** The log's queries, in terms that every connector has, with a time limit. */
+export class LogTable {
+  private repository?: Repository;
+
+  constructor(
+    private readonly resolve: () => Promise<EventLogRepositoryLike>,
+    private readonly timeout: number,
+  ) {}
+
+  /** Whether `insert` writes several rows all or nothing. */
+  get insertsAtomically(): boolean {
+    return !!this.repository?.dataSource?.connector?.multiInsertSupported;
+  }
+
+  async newest(): Promise<Entry | undefined> {
+    return (await this.entries(undefined, 1, ['id DESC']))[0];
+  }
+
+  async newestBefore(time: Date): Promise<Entry | undefined> {
+    const order = ['createdAt DESC', 'id DESC'];
+    return (await this.entries({createdAt: {lt: time}}, 1, order))[0];
+  }
+
+  async oldest(where?: object): Promise<Entry | undefined> {
+    return (await this.entries(where, 1))[0];
+  }
+
+  entries(
+    where: object | undefined,
+    limit: number,
+    order = ['id ASC'],
+  ): Promise<Entry[]> {
+    return this.run('Reading', repository =>
+      repository.find({where, order, limit, fields: ENTRY_FIELDS}),
+    );
+  }
+
+  async rows(ids: number[]): Promise<Row[]> {
+    if (ids.length === 0) return [];
+    const filter = {
+      where: {id: {inq: ids}},
+      order: ['id ASC'],
+      limit: ids.length,
+    };
+    return this.run('Reading', repository => repository.find(filter));
+  }
+
+  insert(rows: Row[]): Promise<unknown> {
+    return this.run('Writing to', repository =>
+      rows.length === 1
+        ? repository.create(rows[0])
+        : repository.createAll(rows),
+    );
+  }
+
+  removeBefore(id: number): Promise<unknown> {
+    return this.run('Trimming', repository =>
+      repository.deleteAll({id: {lt: id}}),
+    );
+  }
+
+  private async run<T>(
+    verb: string,
+    query: (repository: Repository) => Promise<T>,
+  ): Promise<T> {
+    const what = `${verb} the event log`;
+    try {
+      this.repository ??= await this.resolve();
+      return await withTimeout(query(this.repository), this.timeout, what);
+    } catch (error) {
+      if (error instanceof LoopwireError) throw error;
+      throw driverError(PubSubErrorCodes.UNAVAILABLE, `${what} failed`, error);
+    }
+  }
+}

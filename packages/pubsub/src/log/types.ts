@@ -1,0 +1,29 @@
+import type {BindingAddress} from '@loopback/core';
+import type {Duration} from '@loopwire/core';
+import type {Packet} from '../engines/types';
+
+/** The part of a `DefaultCrudRepository` of `EventLog` that the log uses. */
+export interface EventLogRepositoryLike {
+  find: Function;
+  create: Function;
+  createAll: Function;
+  deleteAll: Function;
+}
+
+/** A repository of `EventLog`, its class, or its binding key. */
+export type EventLogSource =
+  | EventLogRepositoryLike
+  | BindingAddress
+  | (new (...args: never[]) => EventLogRepositoryLike);
+
+export interface EventLogOptions {
+  repository: EventLogSource;
+  /** How long a message is kept; 0 is for ever. Default 1 day. */
+  retention?: Duration;
+}
+
+export interface LogAudience {
+  isEmpty(): boolean;
+  wants(topic: string): boolean;
+  deliver(packet: Packet): void;
+}

@@ -1,0 +1,110 @@
+import {Application, BindingKey, Context} from '@loopback/core';
+import {
+  invalidOption,
+  is,
+  readOptions,
+  Rule,
+  within,
+} from '@loopwire/core/internal';
+import {PubSubBindings} from './keys';
+import {RepositoryLog} from './log/repository-log';
+import {EventLogRepositoryLike} from './log/types';
+import {Authorize, PubSubServiceOptions} from './service';
+import {
+  readSettings as readServiceSettings,
+  SERVICE_RULES,
+} from './service/options';
+import {optionsFromConfig} from './strategy/config';
+import {usesDefaultStrategy} from './strategy/default';
+import {PubSubComponentOptions} from './types';
+
+const OWNER = 'PubSubComponent';
+const DEFAULT_RETENTION = 24 * 60 * 60 * 1000;
+
+const repositoryRule = is.object<EventLogRepositoryLike>(
+  'find',
+  'create',
+  'createAll',
+  'deleteAll',
+);
+
+/** Gives the repository, or its binding key. */
+const sourceRule: Rule<EventLogRepositoryLike | string> = (value, name) => {
+  if (typeof value === 'function') return `repositories.${value.name}`;
+  if (value instanceof BindingKey) return value.toString();
+  return (typeof value === 'string' ? is.text : repositoryRule)(value, name);
+};
+
+const logShape = is.shape({repository: sourceRule, retention: is.duration});
+
+function logRule(
+  value: unknown,
+  name: string,
+): Required<ReturnType<typeof logShape>> {
+  const isOptions =
+    value?.constructor === Object && !('find' in (value as object));
+  const {repository, retention = DEFAULT_RETENTION} = isOptions
+    ? logShape(value, name)
+    : {repository: sourceRule(value, name)};
+  if (repository) return {repository, retention};
+  throw invalidOption(`${name}.repository`, 'is missing');
+}
+
+const RULES = {...SERVICE_RULES, log: logRule, maxEventStreams: is.integer()};
+
+/** The component's options, checked. Durations are in milliseconds. */
+export interface Settings {
+  timeout: number;
+  drainTimeout: number;
+  maxEventStreams?: number;
+  log?: ReturnType<typeof logRule>;
+}
+
+export function readSettings(
+  options: PubSubComponentOptions | undefined,
+): Settings {
+  const {timeout, drainTimeout} = readServiceSettings({});
+  return {timeout, drainTimeout, ...readOptions(OWNER, options, RULES)};
+}
+
+export function serviceOptionsOf(
+  given: PubSubComponentOptions | undefined,
+  app: Application,
+): PubSubServiceOptions {
+  const {log, timeout} = readSettings(given);
+  const {authorize, ...options} = {...given, log: undefined};
+  delete options.maxEventStreams;
+  const {url, engine, client, eventEmitter} = options;
+  const hasEngine = [url?.toString().trim(), engine, client, eventEmitter].some(
+    Boolean,
+  );
+  return {
+    ...options,
+    ...(!hasEngine &&
+      usesDefaultStrategy(app) &&
+      optionsFromConfig(app.getSync(PubSubBindings.CONFIG))),
+    authorize:
+      authorize &&
+      (((action, topic, context) =>
+        authorize(action, topic, (context ?? app) as Context)) as Authorize),
+    log:
+      log &&
+      new RepositoryLog({
+        repository: () => resolveRepository(app, log.repository),
+        retention: log.retention,
+        timeout,
+      }),
+  };
+}
+
+export async function resolveRepository(
+  app: Application,
+  source: EventLogRepositoryLike | string,
+): Promise<EventLogRepositoryLike> {
+  if (typeof source !== 'string') return source;
+  const found: unknown = await app.get(source, {optional: true});
+  return within(OWNER, () => {
+    if (found) return repositoryRule(found, 'log');
+    throw invalidOption('log', `names "${source}", which is not bound`);
+  });
+}

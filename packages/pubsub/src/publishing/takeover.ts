@@ -1,0 +1,47 @@
+import {Context} from '@loopback/core';
+import {RestBindings} from '@loopback/rest';
+import {asReceived} from '@loopwire/core/internal';
+import {sequenceInjects} from '@loopwire/core/loopback';
+import {isDeepStrictEqual} from 'node:util';
+import {keys, PubSubBindings} from '../keys';
+
+export interface Packet {
+  topic: string;
+  payload: unknown;
+}
+
+const PUBLISHED = keys.key<Packet[]>('published');
+
+// A sequence needs the publish action for callbacks too, so injecting that
+// alone does not switch `@publish` off.
+const injectsAction = sequenceInjects(PubSubBindings.PUBSUB_PUBLISH);
+const injectsMetadata = sequenceInjects(PubSubBindings.METADATA);
+
+/** Whether the sequence reads `@publish`'s arguments and publishes itself. */
+export function sequencePublishes(context: Context): boolean {
+  return injectsAction(context) && injectsMetadata(context);
+}
+
+/** Notes what `@publish` sent, in case the sequence sends the same. */
+export function notePublished(context: Context, packet: Packet): void {
+  if (!injectsAction(context)) return;
+  const request = context.getSync(RestBindings.Http.CONTEXT);
+  if (!request.contains(PUBLISHED)) request.bind(PUBLISHED).to([]);
+  request.getSync(PUBLISHED).push(packet);
+}
+
+/** Whether `@publish` has sent this very message for the current request. */
+export function wasPublished(
+  context: Context,
+  topic: string,
+  payload: unknown,
+): boolean {
+  if (!context.contains(PUBLISHED)) return false;
+  return context
+    .getSync(PUBLISHED)
+    .some(
+      packet =>
+        packet.topic === topic &&
+        isDeepStrictEqual(asReceived(packet.payload), asReceived(payload)),
+    );
+}

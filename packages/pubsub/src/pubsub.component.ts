@@ -1,0 +1,49 @@
+import {
+  Application,
+  Binding,
+  Component,
+  CoreBindings,
+  createBindingFromClass,
+  inject,
+} from '@loopback/core';
+import {installComponent, observeLifeCycle} from '@loopwire/core/loopback';
+import {
+  partBindings,
+  startConsumers,
+  stopConsumers,
+  validateParts,
+} from './decorators/parts';
+import {getPubSubMetadata} from './decorators/publish.decorator';
+import {EventStreamSpecEnhancer} from './event-stream/openapi.enhancer';
+import {keys, PubSubBindings} from './keys';
+import {serviceOptionsOf} from './options';
+import {PubSubService} from './service';
+import {actionBindings} from './strategy/actions';
+import {PubSubStrategyProvider} from './strategy/pubsub-strategy.provider';
+import {PubSubComponentOptions} from './types';
+
+/** Adds the service, the actions, `@publish`, `@subscribe` and `@eventStream`. */
+export class PubSubComponent implements Component {
+  constructor(@inject(CoreBindings.APPLICATION_INSTANCE) app: Application) {
+    const {CONFIG, PUBSUB_CONFIG, PUBSUB_STRATEGY} = PubSubBindings;
+    installComponent(app, {
+      keys,
+      createService: (options: PubSubComponentOptions | undefined) =>
+        new PubSubService(serviceOptionsOf(options, app)),
+      metadataOf: getPubSubMetadata,
+      defaults: [
+        Binding.bind(CONFIG).to({}),
+        Binding.bind(PUBSUB_CONFIG).toAlias(CONFIG),
+        Binding.bind(PUBSUB_STRATEGY).toProvider(PubSubStrategyProvider),
+        createBindingFromClass(EventStreamSpecEnhancer),
+        ...actionBindings(),
+        ...partBindings(app),
+      ],
+      validate: () => validateParts(app),
+    });
+    observeLifeCycle(app, 'consumers', 'subscribers', {
+      start: () => startConsumers(app),
+      stop: () => stopConsumers(app),
+    });
+  }
+}

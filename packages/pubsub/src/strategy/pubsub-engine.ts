@@ -1,0 +1,28 @@
+/* eslint-disable @typescript-eslint/no-explicit-any */
+import {PubSubAsyncIterator} from './pubsub-async-iterator';
+
+/** Extend this to put a transport of your own behind a `PubSubStrategy`. */
+export abstract class PubSubEngine {
+  abstract publish(
+    triggerName: string,
+    payload: any,
+    options?: object,
+  ): Promise<void>;
+
+  /** Resolves to an id for `unsubscribe`. */
+  abstract subscribe(
+    triggerName: string,
+    onMessage: Function,
+    options?: object,
+  ): Promise<number>;
+
+  abstract unsubscribe(idOrTriggerName: number | string): Promise<void> | void;
+
+  /** Iterates over the payloads that `subscribe` delivers. */
+  asyncIterator<T = any>(
+    triggers: string | string[],
+    options?: object,
+  ): PubSubAsyncIterator<T> {
+    return new PubSubAsyncIterator<T>(this, triggers, options);
+  }
+}
