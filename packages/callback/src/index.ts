@@ -1,1 +1,38 @@
-export {};
+export {CallbackComponent} from './callback.component';
+export {callback, getCallbackMetadata} from './callback.decorator';
+export {
+  isRuntimeExpression,
+  resolveTriggerName,
+  TriggerData,
+} from './compatibility/expressions';
+export {sanitizeObjKeys} from './compatibility/keys';
+export {resolvePayload} from './compatibility/payload';
+export {CallbackErrorCodes} from './errors';
+export {CALLBACK_METADATA_KEY, CallbackBindings} from './keys';
+export {CallbackStrategyProvider} from './sequence/callback-strategy.provider';
+export {CallbackService} from './service/callback.service';
+export {
+  CallbackEvents,
+  CallbackServiceOptions,
+  CallbackStats,
+  CallbackTransport,
+  Delivery,
+  DeliveryAttempt,
+  DeliveryFilter,
+  DeliveryRequest,
+  DeliveryStatus,
+  WebhookSecret,
+} from './service/types';
+export {
+  CallbackCheckFn,
+  CallbackComponentOptions,
+  CallbackMetadata,
+  CallbackObject,
+  CallbackOptions,
+  CallbackResolveFn,
+  CallbackStrategy,
+  CheckCallbackFn,
+  Packet,
+  ResolveCallbackFn,
+} from './types';
+export {verifyWebhook} from './webhooks/verify';

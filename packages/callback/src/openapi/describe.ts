@@ -1,0 +1,99 @@
+import {
+  ContentObject,
+  OperationObject,
+  ParameterObject,
+  RequestBodyObject,
+  ResponseObject,
+} from '@loopback/rest';
+import {isPlainObject, templateIn} from '../plans/payload';
+import {Plan} from '../plans/plan';
+import {sendsBody} from '../webhooks/sender';
+
+const SIGNATURE_HEADERS = {
+  'webhook-id': 'The same on every attempt of one delivery.',
+  'webhook-timestamp': 'The time of this attempt, in Unix seconds.',
+  'webhook-signature': 'Standard Webhooks signatures, with spaces between.',
+};
+// OpenAPI describes these by other means than parameters.
+const NOT_PARAMETERS = ['accept', 'authorization', 'content-type'];
+
+/** The request that a callback of `parent` makes, as an OpenAPI operation. */
+export function describeCallback(
+  plan: Plan,
+  parent: OperationObject,
+): OperationObject {
+  const description = plan.metadata.options?.description;
+  const isTopic = plan.target.transport === 'topic';
+  const content =
+    isTopic || sendsBody(plan.method) ? contentOf(plan, parent) : undefined;
+  const headers = [
+    ...Object.entries(isTopic ? {} : SIGNATURE_HEADERS),
+    ...plan.headers.filter(([name]) => !NOT_PARAMETERS.includes(name)),
+  ];
+  return {
+    ...(description && {description}),
+    'x-transport': plan.target.transport,
+    parameters: headers.map(([name, text]): ParameterObject => ({
+      name,
+      in: 'header',
+      ...(typeof text === 'string' && {description: text}),
+      schema: {type: 'string'},
+    })),
+    ...(content && {requestBody: {content}}),
+    responses: isTopic
+      ? {default: {description: 'None: this is published to a topic.'}}
+      : {
+          '2XX': {description: 'Delivered.'},
+          '410': {description: 'Gone: this delivery is not tried again.'},
+          default: {description: 'Not delivered: it is tried again later.'},
+        },
+  };
+}
+
+function contentOf(
+  plan: Plan,
+  parent: OperationObject,
+): ContentObject | undefined {
+  const {payload, schema} = plan.metadata.options ?? {};
+  if (schema) return asJson(schema);
+  if (payload === undefined) return successContent(parent);
+  const whole = typeof payload === 'string' && wholeBody(payload);
+  if (whole === 'response') return successContent(parent);
+  const request = (parent.requestBody as RequestBodyObject | undefined)
+    ?.content;
+  if (whole === 'request' && request?.['application/json']?.schema) {
+    return asJson(request['application/json'].schema);
+  }
+  return asJson(outline(payload));
+}
+
+function wholeBody(text: string): string | undefined {
+  const [only, ...more] = templateIn(text)?.parts ?? [''];
+  if (more.length > 0 || typeof only === 'string') return undefined;
+  return 'pointer' in only && only.pointer.length === 0
+    ? only.source
+    : undefined;
+}
+
+function successContent(parent: OperationObject): ContentObject | undefined {
+  const successes = Object.entries<ResponseObject>(
+    parent.responses ?? {},
+  ).filter(([status]) => status.startsWith('2'));
+  const content = successes.find(([, each]) => each.content)?.[1].content;
+  if (content) return structuredClone(content);
+  return successes.some(([status]) => status === '204')
+    ? undefined
+    : asJson({});
+}
+
+// Only the keys are known ahead: an expression may give any type.
+function outline(value: unknown): object {
+  if (Array.isArray(value)) return {type: 'array', items: {}};
+  if (!isPlainObject(value)) return {};
+  const fields = Object.entries(value).map(([key, v]) => [key, outline(v)]);
+  return {type: 'object', properties: Object.fromEntries(fields)};
+}
+
+function asJson(schema: object): ContentObject {
+  return {'application/json': {schema: structuredClone(schema)}};
+}

@@ -1,0 +1,99 @@
+import {Exchange, Template} from '@loopwire/core';
+import {
+  invalidOption,
+  is,
+  lookUp,
+  readOptions,
+  Rule,
+  within,
+} from '@loopwire/core/internal';
+import {readMethod, readName} from '../service/record';
+import {CallbackMetadata} from '../types';
+import {readHeaderName} from '../webhooks/headers';
+import {
+  compilePayload,
+  Evaluator,
+  fromFunction,
+  isPlainObject,
+  templateIn,
+} from './payload';
+import {Target} from './target';
+
+/** A callback, checked, with its templates parsed. */
+export interface Plan {
+  metadata: CallbackMetadata;
+  /** `Controller.method`, for messages. */
+  label: string;
+  name: string;
+  method: string;
+  target: Target;
+  payload: Evaluator;
+  headers: [name: string, render: (exchange: Exchange) => string][];
+  when?: Evaluator;
+}
+
+const when: Rule<Evaluator> = (value, name) => {
+  if (typeof value === 'function') return fromFunction(value);
+  const parts = typeof value === 'string' ? new Template(value).parts : [];
+  const [only] = parts;
+  if (parts.length !== 1 || typeof only === 'string') {
+    throw invalidOption(name, 'must be a function or one runtime expression');
+  }
+  // Headers and query parameters are text.
+  return exchange => {
+    const found = lookUp(only, exchange);
+    return found && !/^\s*(?:false|0)\s*$/i.test(String(found));
+  };
+};
+
+const headers: Rule<Plan['headers']> = (value, name) =>
+  Object.entries(is.record(is.text)(value, name)).map(([key, text]) => {
+    const template = templateIn(text);
+    return [
+      readHeaderName(key, name),
+      exchange => template?.render(exchange) ?? text,
+    ];
+  });
+
+const OPTION_RULES = {
+  payload: compilePayload,
+  headers,
+  when,
+  transport: is.oneOf('webhook', 'topic'),
+  description: is.text,
+  schema: is.object(),
+};
+
+const readParent = is.shape({path: is.text, method: is.text});
+
+/** With `lenient`, unknown options are left for the user's own strategy. */
+export function compilePlan(
+  metadata: CallbackMetadata,
+  label: string,
+  lenient = false,
+): Plan {
+  const owner = `@callback on ${label}`;
+  const given = lenient ? knownOf(metadata.options) : metadata.options;
+  const options = readOptions(owner, given, OPTION_RULES);
+  return within(owner, () => {
+    readParent(metadata.parent ?? {}, 'parent');
+    const expression = is.text(metadata.expression, 'expression');
+    return {
+      metadata,
+      label,
+      name: readName(metadata.name, 'name'),
+      method: readMethod(metadata.method, 'method'),
+      target: new Target(expression, options.transport),
+      payload: options.payload ?? compilePayload(undefined),
+      headers: options.headers ?? [],
+      when: options.when,
+    };
+  });
+}
+
+function knownOf(options: unknown): unknown {
+  if (!isPlainObject(options)) return options;
+  return Object.fromEntries(
+    Object.entries(options).filter(([key]) => Object.hasOwn(OPTION_RULES, key)),
+  );
+}

@@ -1,0 +1,113 @@
+import {
+  ErrorCodes,
+  Exchange,
+  Expression,
+  LoopwireError,
+  Template,
+} from '@loopwire/core';
+import {lookUp} from '@loopwire/core/internal';
+import {
+  checkTopic,
+  invalidTarget,
+  OPENS_WITH_HTTP,
+  parseWebhookUrl,
+} from '../destinations/targets';
+import {CallbackTransport} from '../service/types';
+
+// Stands for an expression while a template's literal text is examined.
+const HOLE = '\0';
+const LABEL = /^[\p{L}\p{M}\p{N}_-]+$/u;
+const HOST = /^[\p{L}\p{M}\p{N}_.-]+$/u;
+const PORT = /^\d+$/;
+
+/** Where a callback goes: a template, and the transport that it picks. */
+export class Target {
+  readonly template: Template;
+  readonly transport: CallbackTransport;
+  /** Whether no substituted value has a say in a webhook's host or port. */
+  readonly hasFixedHost: boolean = false;
+  /** What each expression in a URL's host or port may be, in order. */
+  private readonly hostRules: RegExp[] = [];
+
+  constructor(text: string, transport?: CallbackTransport) {
+    this.template = new Template(text);
+    const [first] = this.template.parts;
+    const opensAsUrl = typeof first !== 'string' || OPENS_WITH_HTTP.test(first);
+    this.transport = transport ?? (opensAsUrl ? 'webhook' : 'topic');
+    const outline = this.template.parts
+      .map(part => (typeof part === 'string' ? part : HOLE))
+      .join('');
+    const sample = outline.replaceAll(HOLE, '1');
+    if (this.transport === 'topic') {
+      checkTopic(sample);
+    } else if (typeof first === 'string') {
+      const authority = outline
+        .replace(OPENS_WITH_HTTP, '')
+        .split(/[/\\?#]/)[0];
+      parseWebhookUrl(sample);
+      this.hostRules = rulesFor(authority);
+      this.hasFixedHost = this.hostRules.length === 0;
+    }
+  }
+
+  /** Whether the request leaves out a value that it needs. */
+  isAbsent(exchange: Exchange): boolean {
+    const {needsResponse, expressions, parts} = this.template;
+    if (needsResponse) return false;
+    return expressions.some(expression => {
+      const value = lookUp(expression, exchange);
+      // A form sends a URL field that was left empty as blank text.
+      const blank =
+        expression === parts[0] && typeof value === 'string' && !value.trim();
+      return blank || value === undefined || value === null;
+    });
+  }
+
+  render(exchange: Exchange): string {
+    const {template} = this;
+    if (this.transport === 'topic') {
+      return checkTopic(template.render(exchange, 'topic'));
+    }
+    const url = template.render(exchange, 'url');
+    this.hostRules.forEach((rule, index) => {
+      const expression = template.expressions[index];
+      if (rule.test(String(lookUp(expression, exchange)))) return;
+      throw invalidTarget(
+        `The value of ${expression.text} cannot stand in that part of the host`,
+      );
+    });
+    return trimOpening(url, template.parts[0], exchange);
+  }
+}
+
+function rulesFor(authority: string): RegExp[] {
+  if (!authority.includes(HOLE)) {
+    if (authority) return [];
+    throw invalidTarget('The URL has no host');
+  }
+  const [, host, port = ''] = /^(.*?)(?::([^:\]]*))?$/s.exec(authority)!;
+  const pieces = host.split(HOLE);
+  const rules: RegExp[] =
+    host === HOLE ? [HOST] : Array(pieces.length - 1).fill(LABEL);
+  // In "example.com{…}" a value would make another domain of it.
+  const hostIsSafe =
+    host === HOLE || pieces.length === 1 || /\.[^.]/.test(pieces.at(-1)!);
+  if (hostIsSafe && port === HOLE) return [...rules, PORT];
+  if (hostIsSafe && !port.includes(HOLE)) return rules;
+  throw new LoopwireError(
+    ErrorCodes.INVALID_OPTION,
+    'a value could change the fixed host of this URL: put a "/" or "?" before the expression',
+  );
+}
+
+// A pasted URL may end in a space, and the template may go on after it.
+function trimOpening(
+  url: string,
+  first: string | Expression,
+  exchange: Exchange,
+): string {
+  const value = typeof first === 'string' ? undefined : lookUp(first, exchange);
+  return typeof value === 'string'
+    ? value.trim() + url.slice(value.length)
+    : url;
+}

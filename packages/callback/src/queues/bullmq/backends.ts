@@ -1,0 +1,109 @@
+import {loadDriver} from '@loopwire/core/internal';
+import type {BackendFactory} from 'bullmq';
+import type {Redis} from 'ioredis';
+import {Socket} from 'node:net';
+import {codeOf} from '../../errors';
+import {Settings} from '../../service/options';
+
+export type BullMQ = typeof import('bullmq');
+
+/** One set of connections to a server. It never reconnects. */
+export interface Backend {
+  queueName: string;
+  /** For BullMQ's constructors. */
+  options: {connection: object; prefix?: string};
+  factory: BackendFactory;
+  /** Drops every connection at once, also to a server that does not answer. */
+  destroy(): void;
+}
+
+export type Connect = (onLost: (error: Error) => void) => Backend;
+
+const ignore = (): void => {};
+
+/** Loads the drivers, so that a missing one is an error at start. */
+export function backendFor(bull: BullMQ, settings: Settings): Connect {
+  return settings.url?.startsWith('postgres')
+    ? postgres(bull, settings)
+    : redis(bull, settings);
+}
+
+/** Whether the server said no to the account or database, which lasts. */
+export function isRefusal(error: unknown): boolean {
+  const cause = (error as Error).cause as Error | undefined;
+  return (
+    /^(?:28...|3D000|42501)$/.test(String(codeOf(cause))) ||
+    /^(?:WRONGPASS|NOAUTH|NOPERM|SASL)/.test(cause?.message ?? '')
+  );
+}
+
+function redis(bull: BullMQ, {url, client, namespace}: Settings): Connect {
+  const ioredis = loadDriver<typeof import('ioredis')>('ioredis', require);
+  const borrowed = client as Redis | undefined;
+  const overrides = {
+    keyPrefix: '',
+    lazyConnect: false,
+    enableOfflineQueue: true,
+    maxRetriesPerRequest: null,
+    commandTimeout: undefined,
+    retryStrategy: null,
+    disconnectTimeout: 0,
+  };
+  return onLost => {
+    const clients: Redis[] = [];
+    const create = (): Redis => {
+      const made =
+        borrowed?.duplicate(overrides) ?? new ioredis.Redis(url!, overrides);
+      // BullMQ makes its blocking connection this way.
+      made.duplicate = create as Redis['duplicate'];
+      clients.push(made.on('error', onLost));
+      return made;
+    };
+    const connection = create();
+    connection.on('end', () => onLost(new Error('The connection has closed')));
+    return {
+      queueName: 'callbacks',
+      options: {
+        connection,
+        prefix: (borrowed?.options.keyPrefix ?? '') + namespace,
+      },
+      factory: bull.createRedisBackend as BackendFactory,
+      destroy() {
+        for (const each of clients) {
+          // BullMQ reconnects a blocking client even while it is being closed.
+          each.connect = () => Promise.reject(new Error('Closed'));
+          each.disconnect();
+        }
+      },
+    };
+  };
+}
+
+function postgres(bull: BullMQ, {url, namespace}: Settings): Connect {
+  const pg = loadDriver<typeof import('pg')>('pg', require);
+  // A client that breaks while BullMQ migrates with it has no other listener.
+  class Client extends pg.Client {
+    constructor(config?: object) {
+      super(config);
+      this.on('error', ignore);
+    }
+  }
+  return onLost => {
+    const sockets = new Set<Socket>();
+    const stream = (): Socket => {
+      const socket = new Socket().on('error', onLost);
+      sockets.add(socket.on('close', () => sockets.delete(socket)));
+      return socket;
+    };
+    return {
+      // PostgreSQL has no prefix, and a queue's name cannot hold a colon.
+      queueName: `${namespace.replaceAll(':', '%3A')}.callbacks`,
+      options: {
+        // eslint-disable-next-line @typescript-eslint/naming-convention
+        connection: {connectionString: url, migrate: true, stream, Client},
+      },
+      factory: bull.createPostgresBackend as unknown as BackendFactory,
+      destroy: () => sockets.forEach(socket => socket.destroy()),
+    };
+  };
+}

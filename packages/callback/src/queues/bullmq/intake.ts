@@ -1,0 +1,192 @@
+import {LoopwireError} from '@loopwire/core';
+import type {Job, JobJson} from 'bullmq';
+import {randomUUID} from 'node:crypto';
+import {CallbackErrorCodes, codeOf} from '../../errors';
+import {Settings} from '../../service/options';
+import {DeliveryRecord, isRecord} from '../../service/record';
+import {DeliveryStatus} from '../../service/types';
+import {Consumer} from '../types';
+import {Link} from './link';
+import {Session} from './session';
+
+const REST_AFTER_ERROR = 200;
+
+/** A job that this process has locked. It outlives the session that took it. */
+interface Claim {
+  id: string;
+  token: string;
+  data: unknown;
+}
+
+/** Takes jobs from BullMQ, keeps their locks, and stores their outcomes. */
+export class Intake {
+  private readonly claims = new Set<Claim>();
+  private readonly name = randomUUID();
+  private tokens = 0;
+  private slots = 0;
+  private onFreeSlot?: () => void;
+  private paused = false;
+
+  constructor(
+    private readonly link: Link,
+    private readonly settings: Settings,
+    private readonly consumer: Consumer,
+  ) {}
+
+  start(): void {
+    void this.fetchJobs();
+    void this.keepLocks();
+  }
+
+  pause(): void {
+    this.paused = true;
+    this.onFreeSlot?.();
+  }
+
+  private async fetchJobs(): Promise<void> {
+    while (!this.paused) {
+      if (this.slots >= this.settings.maxActive) {
+        await new Promise<void>(resolve => (this.onFreeSlot = resolve));
+        continue;
+      }
+      const token = `${this.name}:${this.tokens++}`;
+      try {
+        // It may block for long; `keepLocks` notices a silent server.
+        const job: Job | undefined = await this.link.run(
+          ({worker}) => worker.getNextJob(token),
+          Infinity,
+        );
+        if (job) void this.work({id: job.id!, token, data: job.data});
+      } catch (error) {
+        this.link.complain(error);
+        await this.link.rest(REST_AFTER_ERROR);
+      }
+    }
+  }
+
+  // Completing a job also fetches the next, which saves a round trip.
+  private async work(first: Claim): Promise<void> {
+    this.slots++;
+    let next: Claim | undefined = first;
+    while (next) {
+      const claim: Claim = next;
+      next = undefined;
+      this.claims.add(claim);
+      if (isRecord(claim.data)) {
+        await this.consumer({
+          record: claim.data,
+          putBack: delay => this.delay(claim, Date.now() + delay),
+          settle: async (record, status) => {
+            next = await this.settle(claim, record, status);
+          },
+        });
+      } else {
+        await this.setAside(claim);
+      }
+      this.claims.delete(claim);
+    }
+    this.slots--;
+    this.onFreeSlot?.();
+  }
+
+  private async settle(
+    claim: Claim,
+    record: DeliveryRecord,
+    status: DeliveryStatus,
+  ): Promise<Claim | undefined> {
+    const {retryAt = 0, error} = record.attempts.at(-1)!;
+    if (status === 'delivered') return this.complete(claim, record);
+    await this.persist(claim, job => job.updateData(record));
+    if (status === 'pending') await this.delay(claim, retryAt);
+    else await this.fail(claim, error?.message);
+    return undefined;
+  }
+
+  // The attempts go in as the job's result, so that success is one write.
+  private async complete(
+    claim: Claim,
+    {attempts}: DeliveryRecord,
+  ): Promise<Claim | undefined> {
+    const {token} = claim;
+    const fetched = await this.persist(claim, job =>
+      job.moveToCompleted(attempts, token, !this.paused),
+    );
+    const [json, id] = (fetched ?? []) as [JobJson?, string?];
+    return json && id ? {id, token, data: parse(json.data)} : undefined;
+  }
+
+  private async delay(claim: Claim, until: number): Promise<void> {
+    await this.persist(claim, job => job.moveToDelayed(until, claim.token));
+  }
+
+  private async fail(claim: Claim, reason?: string): Promise<void> {
+    const error = Object.assign(new Error(reason), {stack: undefined});
+    await this.persist(claim, job => job.moveToFailed(error, claim.token));
+  }
+
+  // It stays among the dead, for a version that can read it.
+  private async setAside(claim: Claim): Promise<void> {
+    const message = `The queued delivery ${claim.id} has a format that this version cannot read`;
+    await this.fail(claim, message);
+    this.link.complain(
+      new LoopwireError(CallbackErrorCodes.UNREADABLE, message),
+    );
+  }
+
+  /** Tries until it is stored, the job is another's, or the link is closed. */
+  private async persist<T>(
+    {id}: Claim,
+    write: (job: Job) => Promise<T>,
+  ): Promise<T | undefined> {
+    const {link} = this;
+    while (!link.closed) {
+      try {
+        return await link.run(({worker}) =>
+          write(new link.bull.Job(worker, 'callback', {}, {}, id)),
+        );
+      } catch (error) {
+        if (isNoLongerOurs(error)) break;
+        link.complain(error);
+        await link.rest(REST_AFTER_ERROR);
+      }
+    }
+    return undefined;
+  }
+
+  private async keepLocks(): Promise<void> {
+    const {link} = this;
+    const {lockDuration} = this.settings;
+    while (!link.closed) {
+      await link
+        .run(session => this.renewAndRecover(session))
+        .catch(error => link.complain(error));
+      await link.rest(Math.min(lockDuration / 4, 1000));
+    }
+  }
+
+  private async renewAndRecover({worker}: Session): Promise<void> {
+    const claims = [...this.claims];
+    const backend = worker.getBackend();
+    if (claims.length > 0) {
+      await backend.extendLocks(
+        claims.map(({id}) => id),
+        claims.map(({token}) => token),
+        this.settings.lockDuration,
+      );
+    }
+    await backend.moveStalledJobsToWait();
+  }
+}
+
+/** BullMQ's negative codes: the job, or the lock on it, is not as expected. */
+export function isNoLongerOurs(error: unknown): boolean {
+  return Number(codeOf((error as Error).cause)) < 0;
+}
+
+function parse(json: string): unknown {
+  try {
+    return JSON.parse(json);
+  } catch {
+    return undefined;
+  }
+}

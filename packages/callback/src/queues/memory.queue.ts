@@ -1,0 +1,129 @@
+import {LRUCache} from 'lru-cache';
+import {Budget} from '../service/budget';
+import {Settings} from '../service/options';
+import {DeliveryRecord, sizeOf} from '../service/record';
+import {DeliveryStatus} from '../service/types';
+import {Consumer, DeliveryQueue, Entry} from './types';
+
+interface Pending {
+  record: DeliveryRecord;
+  dueAt: number;
+  timer?: NodeJS.Timeout;
+}
+
+type History = LRUCache<string, DeliveryRecord>;
+
+/** The queue of one process. It keeps its deliveries from close to open. */
+export class MemoryQueue implements DeliveryQueue {
+  readonly shared = false;
+  private readonly pending = new Map<string, Pending>();
+  private readonly finished: {delivered?: History; dead?: History};
+  private readonly budget: Budget;
+  private consumer?: Consumer;
+
+  constructor(settings: Settings) {
+    this.budget = new Budget(settings);
+    this.finished = {
+      delivered: createHistory(settings.maxDelivered, settings.maxBytes),
+      dead: createHistory(settings.maxDead, settings.maxBytes),
+    };
+  }
+
+  get size(): number {
+    return this.pending.size;
+  }
+
+  records(): DeliveryRecord[] {
+    return Array.from(this.pending.values(), ({record}) => record);
+  }
+
+  async open(consumer: Consumer): Promise<void> {
+    this.consumer = consumer;
+    this.pending.forEach(item => this.schedule(item));
+  }
+
+  /** Throws when full. */
+  put(record: DeliveryRecord): Promise<void> {
+    this.budget.take(record);
+    const item = {record, dueAt: 0};
+    this.pending.set(record.id, item);
+    this.offer(item);
+    return Promise.resolve();
+  }
+
+  async add(records: DeliveryRecord[]): Promise<void> {
+    for (const record of records) {
+      if (!this.pending.has(record.id)) await this.put(record);
+    }
+  }
+
+  async list(
+    statuses: DeliveryStatus[],
+    offset: number,
+    limit: number,
+  ): Promise<Entry[]> {
+    const recordsOf = (status: DeliveryStatus): DeliveryRecord[] =>
+      status === 'pending'
+        ? this.records().reverse()
+        : [...(this.finished[status]?.values() ?? [])];
+    return statuses
+      .flatMap(status => recordsOf(status).map(record => ({record, status})))
+      .slice(offset, offset + limit);
+  }
+
+  async revive(id: string): Promise<boolean> {
+    const record = this.finished.dead?.peek(id);
+    if (!record) return false;
+    const added = this.put(record);
+    this.finished.dead?.delete(id);
+    await added;
+    return true;
+  }
+
+  pause(): void {
+    this.consumer = undefined;
+    this.pending.forEach(({timer}) => clearTimeout(timer));
+  }
+
+  async close(): Promise<void> {
+    this.pause();
+  }
+
+  private schedule(item: Pending): void {
+    if (!this.consumer) return;
+    const delay = Math.max(0, item.dueAt - Date.now());
+    item.timer = setTimeout(() => this.offer(item), delay);
+  }
+
+  private offer(item: Pending): void {
+    void this.consumer?.({
+      record: item.record,
+      settle: async (record, status) => this.settle(item, record, status),
+      putBack: async delay => {
+        item.dueAt = Date.now() + delay;
+        this.schedule(item);
+      },
+    });
+  }
+
+  private settle(
+    item: Pending,
+    record: DeliveryRecord,
+    status: DeliveryStatus,
+  ): void {
+    if (status === 'pending') {
+      item.record = record;
+      item.dueAt = record.attempts.at(-1)?.retryAt ?? 0;
+      this.schedule(item);
+    } else {
+      this.pending.delete(record.id);
+      this.budget.release(record);
+      this.finished[status]?.set(record.id, record);
+    }
+  }
+}
+
+function createHistory(max: number, maxSize: number): History | undefined {
+  if (max === 0) return undefined;
+  return new LRUCache({max, maxSize, sizeCalculation: sizeOf});
+}

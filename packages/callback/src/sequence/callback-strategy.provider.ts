@@ -1,0 +1,84 @@
+import {Context, inject, Provider} from '@loopback/core';
+import {RestBindings} from '@loopback/rest';
+import {ErrorCodes, Exchange, LoopwireError} from '@loopwire/core';
+import {exchangesOf} from '@loopwire/core/loopback';
+import {CALL, DISPATCHER} from '../internal-keys';
+import {CallbackBindings} from '../keys';
+import {compilePlan, Plan} from '../plans/plan';
+import {CallbackObject, CallbackStrategy, Packet} from '../types';
+
+/** The default strategy: it resolves the route's `@callback` as written. */
+export class CallbackStrategyProvider implements Provider<
+  CallbackStrategy | undefined
+> {
+  constructor(@inject.context() private readonly context: Context) {}
+
+  value(): CallbackStrategy | undefined {
+    return {
+      checkCallback: () => this.check(),
+      resolveCallback: (callback, result) => this.resolve(callback, result),
+    };
+  }
+
+  private async check(): Promise<CallbackObject | undefined> {
+    const plan = await this.plan();
+    if (!plan) return undefined;
+    const exchange =
+      this.context.getSync(CALL, {optional: true})?.exchange ??
+      this.exchangeFor(null);
+    if ((exchange.statusCode ?? 0) >= 400) return undefined;
+    if (plan.target.isAbsent(exchange)) return undefined;
+    if (plan.when && !(await plan.when(exchange))) return undefined;
+    const {expression, options} = plan.metadata;
+    const description = options?.description;
+    const operation = {
+      operationId: plan.name,
+      ...(description && {description}),
+    };
+    return {[expression]: {[plan.method]: operation}};
+  }
+
+  private async resolve(
+    callback: CallbackObject,
+    result: unknown,
+  ): Promise<Packet> {
+    const expression = Object.keys(callback ?? {}).at(0);
+    if (expression === undefined) {
+      throw new LoopwireError(
+        ErrorCodes.INVALID_ARGUMENT,
+        'There is no callback to resolve: call resolve only when check gave one',
+      );
+    }
+    const own = await this.plan();
+    const {target, payload} =
+      own?.metadata.expression === expression
+        ? own
+        : compilePlan(
+            {name: 'callback', expression, method: 'post'},
+            'resolve',
+          );
+    const exchange = this.exchangeFor(result);
+    return {topic: target.render(exchange), payload: await payload(exchange)};
+  }
+
+  private async plan(): Promise<Plan | undefined> {
+    const metadata = await this.context.get(CallbackBindings.METADATA);
+    if (!metadata) return undefined;
+    return this.context.getSync(DISPATCHER).planner.of(metadata, metadata.name);
+  }
+
+  private exchangeFor(result: unknown): Exchange {
+    const {context} = this;
+    const optional = {optional: true};
+    const call = context.getSync(CALL, optional);
+    if (call) {
+      const {request} = call.exchange;
+      return {...exchangesOf(context).after(result), request};
+    }
+    // A sequence of actions binds no route, and path parameters come from it.
+    const request = context.getSync(RestBindings.Http.REQUEST, optional);
+    const route =
+      request && context.getSync(RestBindings.HANDLER).findRoute(request);
+    return exchangesOf(context, route).after(result);
+  }
+}

@@ -1,0 +1,50 @@
+import {
+  Application,
+  asGlobalInterceptor,
+  ContextTags,
+  CoreTags,
+} from '@loopback/core';
+import {RestBindings, RestServer} from '@loopback/rest';
+import {findDecoratedMethods} from '@loopwire/core/loopback';
+import {ALL_CALLBACKS, DISPATCHER} from '../internal-keys';
+import {operationsOf} from '../openapi/declared';
+import {declaredCallbackInterceptor} from './callback.interceptor';
+
+/** Compiles every callback, so that a bad one stops the start. */
+export async function prepareCallbacks(
+  app: Application,
+  deliverDeclared: boolean,
+): Promise<void> {
+  const {planner} = await app.get(DISPATCHER);
+  const servers = await restServersOf(app);
+  for (const context of [app, ...servers]) {
+    for (const {target, method} of findDecoratedMethods(
+      context,
+      ALL_CALLBACKS,
+    )) {
+      planner.ofMethod(target.prototype, method);
+    }
+  }
+  if (!deliverDeclared) return;
+  for (const server of servers) {
+    const paths = server.getSync(RestBindings.HANDLER).describeApiPaths();
+    for (const {operation} of operationsOf(paths)) {
+      planner.ofOperation(operation, server);
+    }
+  }
+  // Groups run in alphabetical order: this one follows `authorization`.
+  app
+    .bind('globalInterceptors.loopwire-declared-callbacks')
+    .to(declaredCallbackInterceptor)
+    .apply(asGlobalInterceptor('loopwire-callback'))
+    .tag({[ContextTags.GLOBAL_INTERCEPTOR_SOURCE]: 'route'});
+}
+
+async function restServersOf(app: Application): Promise<RestServer[]> {
+  const servers = await Promise.all(
+    app.findByTag(CoreTags.SERVER).map(({key}) => app.get(key)),
+  );
+  return servers.filter(
+    (server): server is RestServer => server instanceof RestServer,
+  );
+}

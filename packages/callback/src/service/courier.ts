@@ -1,0 +1,168 @@
+import {ErrorCodes, LoopwireError} from '@loopwire/core';
+import {messageOf, redact} from '@loopwire/core/internal';
+import {originOf} from '../destinations/targets';
+import {CallbackErrorCodes, codeOf} from '../errors';
+import {Lease} from '../queues/types';
+import {WebhookSender} from '../webhooks/sender';
+import {payloadOf} from './body';
+import {Cutoff} from './cutoff';
+import {Lanes} from './lanes';
+import {MAX_RETRIES, Settings} from './options';
+import {AttemptRecord, DeliveryRecord} from './record';
+import {nextDelay} from './retry';
+import {DeliveryStatus} from './types';
+
+const GONE = 410;
+const MAX_MESSAGE = 300;
+// A retry would meet the same.
+const FINAL: unknown[] = [
+  CallbackErrorCodes.FORBIDDEN_TARGET,
+  CallbackErrorCodes.INVALID_TARGET,
+  CallbackErrorCodes.NO_PUBLISHER,
+];
+
+interface Result {
+  statusCode?: number;
+  retryAfter?: string;
+  error?: unknown;
+}
+
+/** Is told of each attempt, once the queue has its outcome. */
+export type AttemptListener = (
+  record: DeliveryRecord,
+  status: DeliveryStatus,
+  error: unknown,
+) => void;
+
+/** Makes the attempts, and decides what follows each. One for each start. */
+export class Courier {
+  readonly lanes: Lanes;
+  private readonly underWay = new Set<Cutoff>();
+  private leases = 0;
+  private onIdle?: () => void;
+  private refusing = false;
+  private interruption?: Error;
+
+  constructor(
+    private readonly settings: Settings,
+    private readonly webhooks: WebhookSender,
+    private readonly listener: AttemptListener,
+    sharedQueue: boolean,
+  ) {
+    this.lanes = new Lanes(settings, sharedQueue);
+  }
+
+  /** Settles the lease, and never rejects. */
+  async carry(lease: Lease): Promise<void> {
+    this.leases++;
+    const {record} = lease;
+    const lane = record.transport === 'topic' ? '' : originOf(record.target);
+    const turn = this.refusing ? 1 : this.lanes.enter(lane);
+    const delay = typeof turn === 'number' ? turn : await turn;
+    if (delay > 0) await lease.putBack(delay);
+    else await this.attempt(lease, lane);
+    if (--this.leases === 0) this.onIdle?.();
+  }
+
+  idle(): Promise<void> {
+    return new Promise(resolve => {
+      if (this.leases === 0) resolve();
+      else this.onIdle = resolve;
+    });
+  }
+
+  /** Gives back what has not begun. */
+  refuse(): void {
+    this.refusing = true;
+    this.lanes.dismiss();
+  }
+
+  /** Also gives back what is under way, without counting it as an attempt. */
+  interrupt(): void {
+    this.refuse();
+    this.interruption = new LoopwireError(ErrorCodes.CLOSED, 'Interrupted');
+    for (const cutoff of this.underWay) cutoff.cut(this.interruption);
+  }
+
+  private async attempt(lease: Lease, lane: string): Promise<void> {
+    const {record} = lease;
+    const startedAt = Date.now();
+    const result = await this.transmit(record);
+    const duration = Math.max(0, Date.now() - startedAt);
+    this.lanes.leave(lane, duration);
+    const {statusCode, error} = result;
+    if (error && error === this.interruption) return lease.putBack(0);
+
+    const number = (record.attempts.at(-1)?.number ?? 0) + 1;
+    const attempt: AttemptRecord = {number, startedAt, duration};
+    if (statusCode) attempt.statusCode = statusCode;
+    let status: DeliveryStatus = 'delivered';
+    if (error) {
+      attempt.error = describe(error);
+      const delay =
+        statusCode === GONE || FINAL.includes(codeOf(error))
+          ? undefined
+          : nextDelay(this.settings, record.attempts, result.retryAfter);
+      if (delay !== undefined) attempt.retryAt = Date.now() + delay;
+      status = delay === undefined ? 'dead' : 'pending';
+    }
+    const attempts = [...record.attempts.slice(-MAX_RETRIES), attempt];
+    const updated = {...record, attempts};
+    await lease.settle(updated, status);
+    this.listener(updated, status, error);
+  }
+
+  private async transmit(record: DeliveryRecord): Promise<Result> {
+    if (this.interruption) return {error: this.interruption};
+    const {timeout} = this.settings;
+    const cutoff = new Cutoff();
+    const timer = setTimeout(() => {
+      const message = `The attempt took longer than ${timeout} ms`;
+      cutoff.cut(new LoopwireError(ErrorCodes.TIMEOUT, message));
+    }, timeout);
+    this.underWay.add(cutoff);
+    try {
+      if (record.transport === 'topic') {
+        await cutoff.race(this.publish(record));
+        return {};
+      }
+      const answer = await this.webhooks.send(record, cutoff);
+      if (answer.statusCode < 300) return answer;
+      const message = `The receiver answered ${answer.statusCode}`;
+      const error = new LoopwireError(CallbackErrorCodes.REJECTED, message);
+      return {...answer, error};
+    } catch (error) {
+      return {error: error instanceof Error ? error : new Error(String(error))};
+    } finally {
+      clearTimeout(timer);
+      this.underWay.delete(cutoff);
+    }
+  }
+
+  private publish(record: DeliveryRecord): unknown {
+    const {publish} = this.settings;
+    if (!publish) {
+      throw new LoopwireError(
+        CallbackErrorCodes.NO_PUBLISHER,
+        'A topic callback needs the "publish" option',
+      );
+    }
+    const {target, headers} = record;
+    return Object.keys(headers).length > 0
+      ? publish(target, payloadOf(record), {headers: {...headers}})
+      : publish(target, payloadOf(record));
+  }
+}
+
+// The text is stored, so it is short and holds nothing that a store refuses.
+function describe(error: unknown): {code: string; message: string} {
+  return {
+    code:
+      error instanceof LoopwireError
+        ? error.code
+        : CallbackErrorCodes.ATTEMPT_FAILED,
+    message: redact(messageOf(error))
+      .slice(0, MAX_MESSAGE)
+      .replace(/[\p{Cc}\p{Cs}]+/gu, ' '),
+  };
+}

@@ -1,0 +1,113 @@
+import {
+  DEFAULT_NAMESPACE,
+  invalidOption,
+  is,
+  OptionsOf,
+  readOptions,
+  Rule,
+  toMillis,
+  within,
+} from '@loopwire/core/internal';
+import type {LookupFunction} from 'node:net';
+import {readAllowList} from '../destinations/allow-list';
+import {readSecret} from '../webhooks/signature';
+import {CallbackServiceOptions, Delivery} from './types';
+
+const SECOND = 1000;
+const MINUTE = 60 * SECOND;
+const HOUR = 60 * MINUTE;
+const MIB = 1024 * 1024;
+export const MAX_RETRIES = 100;
+
+// With jitter it still fits a timer.
+const delay = is.rule('a duration of at most 20 days', value => {
+  const millis = toMillis(value);
+  return millis !== undefined && millis <= 480 * HOUR ? millis : undefined;
+});
+
+const retry: Rule<number[]> = (value, name) => {
+  const list = typeof value === 'string' ? value.split(',') : value;
+  const delays = is.list(delay)(list, name);
+  if (delays.length <= MAX_RETRIES) return delays;
+  throw invalidOption(name, `must have at most ${MAX_RETRIES} delays`);
+};
+
+const secret: Rule<Buffer[] | ((delivery: Delivery) => unknown)> = (
+  value,
+  name,
+) =>
+  typeof value === 'function'
+    ? (value as (delivery: Delivery) => unknown)
+    : readSecret(value, name);
+
+const pem: Rule<string | Buffer> = (value, name) => {
+  if (typeof value === 'string' || Buffer.isBuffer(value)) return value;
+  throw invalidOption(name, 'must be PEM text or a Buffer');
+};
+
+const redisClient: Rule<object> = (value, name) => {
+  const client = is.object<{isCluster?: boolean}>('duplicate', 'defineCommand');
+  if (!client(value, name).isCluster) return value as object;
+  throw invalidOption(name, 'cannot be a Redis Cluster client');
+};
+
+export const SERVICE_RULES = {
+  url: is.url('redis', 'rediss', 'postgres', 'postgresql'),
+  client: redisClient,
+  namespace: is.namespace,
+  secret,
+  credentials: is.func<NonNullable<CallbackServiceOptions['credentials']>>(),
+  retry,
+  maxRetryAfter: delay,
+  timeout: is.timeout,
+  allow: readAllowList,
+  lookup: is.func<LookupFunction>(),
+  tls: is.shape({ca: is.list(pem), cert: pem, key: pem}),
+  concurrency: is.integer(),
+  maxActive: is.integer(),
+  maxPending: is.integer(),
+  maxBytes: is.integer(),
+  maxPayloadBytes: is.integer(),
+  maxDelivered: is.integer(0),
+  maxDead: is.integer(0),
+  queueTimeout: is.timeout,
+  lockDuration: is.timeout,
+  drainTimeout: delay,
+  publish: is.func<NonNullable<CallbackServiceOptions['publish']>>(),
+};
+
+const DEFAULTS = {
+  namespace: DEFAULT_NAMESPACE,
+  retry: [
+    5 * SECOND,
+    5 * MINUTE,
+    30 * MINUTE,
+    ...[2, 5, 10, 14, 20, 24].map(hours => hours * HOUR),
+  ],
+  maxRetryAfter: HOUR,
+  timeout: 15 * SECOND,
+  concurrency: 16,
+  maxActive: 512,
+  maxPending: 10_000,
+  maxBytes: 64 * MIB,
+  maxPayloadBytes: MIB,
+  maxDelivered: 1000,
+  maxDead: 10_000,
+  queueTimeout: 2 * SECOND,
+  lockDuration: 15 * SECOND,
+  drainTimeout: 10 * SECOND,
+};
+
+/** The options, checked, with defaults, and with durations in milliseconds. */
+export type Settings = OptionsOf<typeof SERVICE_RULES> & typeof DEFAULTS;
+
+export function readSettings(options: unknown): Settings {
+  const owner = 'CallbackService';
+  const given = readOptions(owner, options, SERVICE_RULES);
+  within(owner, () => {
+    if (given.url && given.client) {
+      throw invalidOption('client', 'cannot be given together with "url"');
+    }
+  });
+  return {...DEFAULTS, ...given};
+}

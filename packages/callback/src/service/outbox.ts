@@ -1,0 +1,128 @@
+import {LoopwireError} from '@loopwire/core';
+import {FailureReporter} from '@loopwire/core/internal';
+import {CallbackErrorCodes} from '../errors';
+import {DeliveryQueue} from '../queues/types';
+import {Budget} from './budget';
+import {Settings} from './options';
+import {DeliveryRecord, sizeOf} from './record';
+
+const BATCH_COUNT = 200;
+const BATCH_BYTES = 1024 * 1024;
+const RETRY_DELAY = 250;
+
+/**
+ * Writes deliveries to a shared queue, in batches, and holds them for as long
+ * as that fails. A batch may be written twice: the queue knows each id.
+ */
+export class Outbox {
+  /** Whether callers have stopped waiting for the queue. */
+  holding = false;
+  /** Each with the function that lets its caller go on. */
+  private readonly entries = new Map<DeliveryRecord, () => void>();
+  private readonly budget: Budget;
+  private open = false;
+  private writing = false;
+  private retryTimer?: NodeJS.Timeout;
+  private onEmpty?: () => void;
+
+  constructor(
+    private readonly queue: DeliveryQueue,
+    private readonly settings: Settings,
+    private readonly report: FailureReporter,
+  ) {
+    this.budget = new Budget(settings);
+  }
+
+  get size(): number {
+    return this.entries.size;
+  }
+
+  records(): DeliveryRecord[] {
+    return [...this.entries.keys()];
+  }
+
+  /** Resolves once the record is in the queue, or held. Throws when full. */
+  put(record: DeliveryRecord): Promise<void> {
+    this.budget.take(record);
+    return new Promise(resolve => {
+      const timer = this.holding
+        ? undefined
+        : setTimeout(() => this.giveUpWaiting(), this.settings.queueTimeout);
+      this.entries.set(record, () => {
+        clearTimeout(timer);
+        resolve();
+      });
+      if (this.holding) resolve();
+      void this.write();
+    });
+  }
+
+  start(): void {
+    this.open = true;
+    void this.write();
+  }
+
+  emptied(): Promise<void> {
+    return new Promise(resolve => {
+      if (this.size === 0) resolve();
+      else this.onEmpty = resolve;
+    });
+  }
+
+  /** What is held stays, for the next start. */
+  stop(): void {
+    this.open = false;
+    clearTimeout(this.retryTimer);
+    this.retryTimer = undefined;
+    this.entries.forEach(letGo => letGo());
+  }
+
+  private async write(): Promise<void> {
+    if (this.writing || this.retryTimer) return;
+    this.writing = true;
+    try {
+      while (this.open && this.size > 0) {
+        const batch = this.nextBatch();
+        await this.queue.add(batch);
+        // The queue answers, so new callers wait for it again.
+        this.holding = false;
+        for (const record of batch) {
+          this.entries.get(record)?.();
+          this.entries.delete(record);
+          this.budget.release(record);
+        }
+      }
+      if (this.size === 0) this.onEmpty?.();
+    } catch (error) {
+      if (!this.open) return;
+      this.report(error, {held: this.size});
+      this.retryTimer = setTimeout(() => {
+        this.retryTimer = undefined;
+        void this.write();
+      }, RETRY_DELAY);
+    } finally {
+      this.writing = false;
+    }
+  }
+
+  private nextBatch(): DeliveryRecord[] {
+    const batch: DeliveryRecord[] = [];
+    let bytes = 0;
+    for (const record of this.entries.keys()) {
+      batch.push(record);
+      bytes += sizeOf(record);
+      if (batch.length === BATCH_COUNT || bytes >= BATCH_BYTES) break;
+    }
+    return batch;
+  }
+
+  private giveUpWaiting(): void {
+    this.holding = true;
+    this.entries.forEach(letGo => letGo());
+    const error = new LoopwireError(
+      CallbackErrorCodes.QUEUE_UNAVAILABLE,
+      `The queue took no delivery within ${this.settings.queueTimeout} ms: deliveries are held in memory until it does`,
+    );
+    this.report(error, {held: this.size});
+  }
+}

@@ -1,0 +1,65 @@
+import {LoopwireError} from '@loopwire/core';
+import {driverError} from '@loopwire/core/internal';
+import type {Dispatcher} from 'undici';
+import {CallbackErrorCodes} from '../errors';
+import {Cutoff} from '../service/cutoff';
+
+// The body is read only so that the connection can be used again.
+const MAX_RESPONSE_BYTES = 64 * 1024;
+
+export interface Answer {
+  statusCode: number;
+  retryAfter?: string;
+}
+
+/**
+ * Makes one request, and follows no redirect. Once the status has come it is
+ * the answer, whatever becomes of the body.
+ */
+export function exchange(
+  dispatcher: Dispatcher,
+  request: Dispatcher.DispatchOptions,
+  cutoff: Cutoff,
+): Promise<Answer> {
+  return new Promise((resolve, reject) => {
+    let answer: Answer | undefined;
+    let running: Dispatcher.DispatchController | undefined;
+    let bytes = 0;
+    const end = (error: Error): void => {
+      if (answer) resolve(answer);
+      else if (error instanceof LoopwireError) reject(error);
+      else {
+        const code = CallbackErrorCodes.ATTEMPT_FAILED;
+        reject(driverError(code, 'The request failed', error));
+      }
+    };
+    if (cutoff.reason) return end(cutoff.reason);
+    cutoff.listener = reason => {
+      end(reason);
+      running?.abort(reason);
+    };
+    dispatcher.dispatch(request, {
+      onRequestStart(controller) {
+        running = controller;
+        if (cutoff.reason) controller.abort(cutoff.reason);
+      },
+      onResponseStart(_, statusCode, headers) {
+        if (statusCode < 200) return;
+        const asked = headers['retry-after'];
+        answer = {
+          statusCode,
+          retryAfter: Array.isArray(asked) ? asked[0] : asked,
+        };
+      },
+      onResponseData(controller, chunk) {
+        bytes += chunk.length;
+        if (bytes > MAX_RESPONSE_BYTES) controller.abort(new Error('Too long'));
+      },
+      onResponseEnd() {
+        if (answer) resolve(answer);
+        else end(new Error('The response had no final status'));
+      },
+      onResponseError: (_, error) => end(error),
+    });
+  });
+}

@@ -1,0 +1,48 @@
+import {invalidOption, is} from '@loopwire/core/internal';
+
+const MAX_LENGTH = 16 * 1024;
+// RFC 9110, section 5.6.2
+const TOKEN = /^[!#$%&'*+.^_`|~\w-]+$/;
+const RESERVED =
+  /^(?:webhook-(?:id|timestamp|signature)|host|content-length|transfer-encoding|connection|keep-alive|upgrade|expect|te|trailer|__proto__)$/;
+
+/**
+ * Gives names in lower case. What is not printable ASCII in a value is
+ * percent-encoded, so that it stays that header's text.
+ */
+export function readHeaders(
+  value: unknown,
+  option: string,
+): Record<string, string> {
+  const headers: Record<string, string> = {};
+  let length = 0;
+  for (const [key, text] of Object.entries(
+    is.record(readValue)(value, option),
+  )) {
+    const name = readHeaderName(key, option);
+    headers[name] = text;
+    length += name.length + text.length;
+  }
+  if (length <= MAX_LENGTH) return headers;
+  throw invalidOption(option, `must be at most ${MAX_LENGTH} bytes in all`);
+}
+
+export function readHeaderName(key: string, option: string): string {
+  const name = key.trim().toLowerCase();
+  if (TOKEN.test(name) && !RESERVED.test(name)) return name;
+  throw invalidOption(
+    `${option}.${key}`,
+    TOKEN.test(name) ? 'is set by the sender' : 'is not a header name',
+  );
+}
+
+const readValue = is.rule('text', value =>
+  ['string', 'number', 'boolean'].includes(typeof value)
+    ? String(value).replace(/[^ -~]+/g, percentEncode)
+    : undefined,
+);
+
+// By way of bytes, since half of a surrogate pair would throw.
+function percentEncode(text: string): string {
+  return encodeURIComponent(Buffer.from(text).toString());
+}
