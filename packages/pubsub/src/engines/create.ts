@@ -1,6 +1,9 @@
 import {invalidOption} from '@loopwire/core/internal';
+import {AmqpEngine} from './amqp/amqp.engine';
 import {InProcessEngine} from './in-process/in-process.engine';
-import {EngineSettings} from './options';
+import {MqttEngine} from './mqtt/mqtt.engine';
+import {EngineSettings, SCHEMES} from './options';
+import {RedisEngine} from './redis/redis.engine';
 import type {Engine} from './types';
 
 const CHOICES = ['engine', 'client', 'url', 'eventEmitter'] as const;
@@ -11,7 +14,11 @@ export function createEngine(settings: EngineSettings, path = ''): Engine {
   if (second) {
     throw invalidOption(path + second, `cannot go with "${first}": give one`);
   }
-  const {engine} = settings;
+  const {engine, client, url} = settings;
+  const scheme = url?.slice(0, url.indexOf(':')) ?? '';
   if (engine) return engine;
+  if (client ?? SCHEMES.mqtt.includes(scheme)) return new MqttEngine(settings);
+  if (SCHEMES.redis.includes(scheme)) return new RedisEngine(settings);
+  if (SCHEMES.amqp.includes(scheme)) return new AmqpEngine(settings);
   return new InProcessEngine(settings);
 }

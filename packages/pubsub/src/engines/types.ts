@@ -33,6 +33,8 @@ export interface Packet {
   /** A requester's `inbox()`. */
   replyTo?: string;
   correlationId?: string | Buffer;
+  /** The broker had kept it from before the subscription. */
+  retained?: boolean;
 }
 
 export interface SendOptions {
@@ -50,8 +52,12 @@ export interface History {
   /**
    * Gives the packets after an id, or from a time on, up to the present. The
    * first step throws `SINCE_EXPIRED` when some of them are no longer kept.
+   * It may leave out the topics that `wants` refuses.
    */
-  read(since: string | Date): AsyncIterable<Packet>;
+  read(
+    since: string | Date,
+    wants?: (topic: string) => boolean,
+  ): AsyncIterable<Packet>;
   /** Whether the message with the id `a` is known to be `b` or older. */
   isUpTo?(a: string, b: string): boolean;
 }

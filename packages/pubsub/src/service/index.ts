@@ -21,6 +21,7 @@ export {
   EngineOptions,
   EventEmitterLike,
   IteratorOptions,
+  LogAudience,
   Message,
   MessageHandler,
   MessageLog,

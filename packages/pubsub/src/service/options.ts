@@ -79,7 +79,10 @@ const headerValue = is.rule('text without control characters', value =>
     : undefined,
 );
 
-const headers: Rule<Record<string, string> | undefined> = (value, name) => {
+export const headersRule: Rule<Record<string, string> | undefined> = (
+  value,
+  name,
+) => {
   const result: Record<string, string> = {};
   let size = 0;
   for (const [key, item] of Object.entries(is.object<object>()(value, name))) {
@@ -100,9 +103,24 @@ const headers: Rule<Record<string, string> | undefined> = (value, name) => {
   return size > 0 ? result : undefined;
 };
 
-const PUBLISH_RULES = {headers, qos, retain: is.flag, context: anything};
+const contentType = is.rule('a media type such as "text/csv"', value =>
+  typeof value === 'string' &&
+  /^[!-~]+\/[ -~]+$/.test(value.trim()) &&
+  value.length <= 255
+    ? value.trim()
+    : undefined,
+);
+
+const PUBLISH_RULES = {
+  headers: headersRule,
+  contentType,
+  qos,
+  retain: is.flag,
+  context: anything,
+};
 const REQUEST_RULES = {
-  headers,
+  headers: headersRule,
+  contentType,
   qos,
   context: anything,
   timeout: is.timeout,
@@ -145,6 +163,7 @@ const MEMBER_RULES = {
   qos,
   maxBuffer: is.integer(),
   overflow: is.oneOf('error', 'drop-oldest', 'drop-newest'),
+  raw: is.flag,
   defer: is.flag,
   context: anything,
 };

@@ -60,6 +60,9 @@ export class PubSubService extends EventEmitter implements Service {
     'pending',
   ];
 
+  /** @internal */
+  readonly report: Context['report'];
+
   private readonly context: Context;
   private readonly targets: Router<Target>;
   private runtime?: Runtime;
@@ -84,6 +87,7 @@ export class PubSubService extends EventEmitter implements Service {
         report(error, detail);
       },
     };
+    this.report = this.context.report;
   }
 
   /**
@@ -151,6 +155,15 @@ export class PubSubService extends EventEmitter implements Service {
       filters.some(filter => filter.pattern === pattern),
     );
     await Promise.all(matching.map(subscription => subscription.end()));
+  }
+
+  /**
+   * Lets these subscriptions handle what they hold, and ends them.
+   * @internal
+   */
+  async drain(ids: number[]): Promise<void> {
+    const registry = this.runtime?.registry;
+    await registry?.drain(ids.flatMap(id => registry.open.get(id) ?? []));
   }
 
   /** Subscribes at once, and holds the payloads until they are read. */

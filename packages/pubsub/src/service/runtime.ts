@@ -7,6 +7,7 @@ import type {Router, Target} from './links/router';
 import {Publisher} from './publishing/publisher';
 import {Requests} from './publishing/requests';
 import {Registry} from './subscriptions/registry';
+import type {LogAudience} from './types';
 
 // What a goodbye to the broker may take when the time to drain is used up.
 const LAST_CHANCE = 250;
@@ -36,7 +37,7 @@ export class Runtime {
     );
     this.links = router.targets;
     this.remote = this.links.some(link => !link.local);
-    this.started = this.start();
+    this.started = this.start(router);
     this.started.catch(ignore);
     this.publisher = new Publisher(context, router, this.started);
     this.requests = new Requests(context, this.publisher);
@@ -58,9 +59,15 @@ export class Runtime {
     await this.shutDown(undefined, patience);
   }
 
-  private async start(): Promise<void> {
+  private async start(router: Router<Link>): Promise<void> {
     const {settings, report} = this.context;
-    const startLog = async (): Promise<void> => settings.log?.start?.(report);
+    const audience: LogAudience = {
+      isEmpty: () => this.links.every(link => link.feeds.size === 0),
+      wants: topic => router.forTopic(topic).feeds.wants(topic),
+      deliver: packet => router.forTopic(packet.topic).feeds.deliver(packet),
+    };
+    const startLog = async (): Promise<void> =>
+      settings.log?.start?.(report, audience);
     try {
       await Promise.all([startLog(), ...this.links.map(link => link.start())]);
     } catch (error) {
@@ -69,25 +76,13 @@ export class Runtime {
     }
   }
 
-  private async drain(): Promise<void> {
-    const {unfinished} = this.registry;
-    for (const subscription of unfinished) subscription.drain();
-    // Handlers publish, and what they publish may start other handlers.
-    for (let work = this.work(); work.length > 0; work = this.work()) {
-      await Promise.allSettled(work);
-      if (this.spent) return;
-    }
-    const last = [...unfinished];
-    for (const each of last) if (!each.ended) void each.end();
-    await Promise.all(last.map(each => each.finished.promise));
+  private drain(): Promise<void> {
+    const {registry} = this;
+    return registry.drain([...registry.unfinished], () => this.publishes());
   }
 
-  private work(): Array<Promise<void>> {
+  private publishes(): Array<Promise<void>> {
     const work = [...this.publisher.held];
-    for (const subscription of this.registry.unfinished) {
-      const busy = subscription.whenIdle();
-      if (busy) work.push(busy);
-    }
     for (const {calls} of this.links) {
       if (calls.size > 0) work.push(calls.whenIdle());
     }

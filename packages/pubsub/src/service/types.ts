@@ -25,6 +25,14 @@ export type Authorize = (
   context: unknown,
 ) => boolean | Promise<boolean>;
 
+/** The subscriptions without a group, as a log sees them. */
+export interface LogAudience {
+  isEmpty(): boolean;
+  wants(topic: string): boolean;
+  /** Hands a packet, once, to each that matches. */
+  deliver(packet: Packet): void;
+}
+
 /** Keeps what is published, so that `since` works on any engine. */
 export interface MessageLog extends History {
   /**
@@ -33,7 +41,17 @@ export interface MessageLog extends History {
    */
   append(packet: Packet): Promise<string>;
   /** `report` takes the failures of background work. */
-  start?(report: (error: unknown) => void): void | Promise<void>;
+  start?(
+    report: (error: unknown) => void,
+    audience: LogAudience,
+  ): void | Promise<void>;
+  /**
+   * Takes each live packet, to deliver its own in the log's order. For any
+   * other it calls `pass`.
+   */
+  receive?(packet: Packet, pass: () => void): void;
+  /** Awaited before a subscriber joins, so that it gets nothing older. */
+  sync?(): Promise<void>;
   close?(): void | Promise<void>;
 }
 
@@ -101,6 +119,8 @@ export interface PubSubServiceOptions extends EngineOptions {
 
 export interface PublishOptions {
   headers?: Record<string, string>;
+  /** The label for a string or bytes, which are then sent as they are. */
+  contentType?: string;
   /** MQTT. Default 1. */
   qos?: QoS;
   /** MQTT: the broker keeps it for later subscribers. */
@@ -135,6 +155,8 @@ export interface IteratorOptions {
   maxBuffer?: number;
   /** Default: `error` for iterators, `drop-oldest` for handlers. */
   overflow?: Overflow;
+  /** Gives each body as a `Buffer`, whatever its label. */
+  raw?: boolean;
   /** With the broker out of reach: resolve, and subscribe when it is back. */
   defer?: boolean;
   /** Handed to `authorize`. */

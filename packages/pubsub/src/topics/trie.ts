@@ -30,6 +30,10 @@ export class FilterTrie<T extends object> {
   private readonly exact = new Map<string, T>();
   private readonly root = new Node<T>();
 
+  get size(): number {
+    return this.byPattern.size;
+  }
+
   get(pattern: string): T | undefined {
     return this.byPattern.get(pattern);
   }

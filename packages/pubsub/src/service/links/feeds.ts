@@ -30,6 +30,7 @@ class Feed extends Attachment {
     await this.ready;
     if (!late && !raised) return;
     await this.rejoin(receiver, packet => {
+      this.link.label(packet);
       if (late && this.receivers.has(receiver)) receiver.receive(packet);
     });
   }
@@ -91,8 +92,26 @@ export class Feeds {
   }
 
   dispatch(packet: Packet, filter?: string): void {
-    packet.id ??= this.link.context.nextId();
-    packet.time ??= Date.now();
+    const {log} = this.link.context.settings;
+    this.link.label(packet);
+    if (log?.receive && !packet.retained && !packet.replyTo) {
+      log.receive(packet, () => this.deliver(packet, filter));
+    } else {
+      this.deliver(packet, filter);
+    }
+  }
+
+  wants(topic: string): boolean {
+    let wanted = false;
+    this.trie.match(topic, () => (wanted = true), undefined);
+    return wanted;
+  }
+
+  get size(): number {
+    return this.trie.size;
+  }
+
+  deliver(packet: Packet, filter?: string): void {
     if (filter === undefined) {
       this.trie.match(packet.topic, fanOut, packet);
     } else {

@@ -78,6 +78,12 @@ export class Link {
     return this.calls.add(what, operation, this.up);
   }
 
+  /** Gives another client's packet what a message has to have. */
+  label(packet: Packet): void {
+    packet.id ??= this.context.nextId();
+    packet.time ??= Date.now();
+  }
+
   /** Gives up on a connection, if it is still the current one. */
   drop(connection: EngineConnection, error: unknown): void {
     if (connection === this.connection) this.lose(this.life!, error);

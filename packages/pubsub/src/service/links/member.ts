@@ -59,8 +59,7 @@ export class Member extends Attachment implements Source {
   }
 
   private deliver(packet: Packet, settle: Settle): void {
-    packet.id ??= this.link.context.nextId();
-    packet.time ??= Date.now();
+    this.link.label(packet);
     this.memberFor(packet).receiver.receive(packet, settle);
   }
 

@@ -3,9 +3,11 @@ import type {Packet} from '../../engines/types';
 import {UNPRINTABLE} from '../../topics/topic';
 import type {Link} from '../links/link';
 import {DEAD_LETTER} from '../links/router';
+import {headersRule} from '../options';
 import type {Publisher} from './publisher';
 
 const MAX_TEXT = 1024;
+const MAX_HEADERS = 256;
 const ALL_UNPRINTABLE = new RegExp(`${UNPRINTABLE.source}+`, 'gu');
 
 export function isDeadLetter({topic}: Packet): boolean {
@@ -14,6 +16,19 @@ export function isDeadLetter({topic}: Packet): boolean {
 
 function printable(text: string): string {
   return redact(text).slice(0, MAX_TEXT).replace(ALL_UNPRINTABLE, ' ');
+}
+
+/** Another client's headers may be such as a broker would refuse from us. */
+function sendable(given: Packet['headers'] = {}): Record<string, string> {
+  let kept: Record<string, string> = {};
+  for (const [name, value] of Object.entries(given).slice(0, MAX_HEADERS)) {
+    try {
+      kept = headersRule({...kept, [name]: value}, 'headers')!;
+    } catch {
+      // Left out.
+    }
+  }
+  return kept;
 }
 
 /** Publishes the same body on `dead-letter/<topic>`, with the error. */
@@ -33,10 +48,7 @@ export function sendDeadLetter(
   }
   const {error, attempts, group} = failure;
   const code = (error as {code?: unknown} | undefined)?.code;
-  const headers: Record<string, string> = {};
-  for (const [name, value] of Object.entries(packet.headers ?? {})) {
-    if (!UNPRINTABLE.test(name + value)) headers[name] = value;
-  }
+  const headers = sendable(packet.headers);
   headers['x-error'] = printable(messageOf(error));
   if (code !== undefined) headers['x-error-code'] = printable(String(code));
   headers['x-attempts'] = String(attempts);

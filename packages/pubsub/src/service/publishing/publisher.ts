@@ -8,6 +8,7 @@ import {ignore, pubSubError} from '../errors';
 import type {Link} from '../links/link';
 import {requireCapability, Router} from '../links/router';
 import type {PublishSettings} from '../options';
+import {isBytes} from '../payloads/codec';
 import {localPacket, plainPacket, wirePacket} from '../payloads/packets';
 
 /** Checks, encodes, authorizes, logs and sends. */
@@ -31,8 +32,7 @@ export class Publisher {
     options: PublishSettings,
   ): Promise<void> {
     const link = this.linkFor(topic, options);
-    const packet = this.pack(link, topic, payload);
-    packet.headers = options.headers;
+    const packet = this.pack(link, topic, payload, options);
     const {authorize, log} = this.context.settings;
     if (!authorize && !log) return this.send(link, packet, options);
     this.checkRoom();
@@ -55,17 +55,31 @@ export class Publisher {
     const problem = engine.refuses?.(topic);
     if (problem) throw invalidTopic('topic', topic, problem);
     if (options.headers) requireCapability(engine, 'headers', '"headers"');
+    if (options.contentType)
+      requireCapability(engine, 'headers', '"contentType"');
     if (options.retain) requireCapability(engine, 'retain', '"retain"');
     if (options.qos !== undefined) requireCapability(engine, 'qos', '"qos"');
     return link;
   }
 
-  pack({local, engine}: Link, topic: string, payload: unknown): Packet {
+  pack(
+    {local, engine}: Link,
+    topic: string,
+    payload: unknown,
+    {headers, contentType}: PublishSettings,
+  ): Packet {
     const {maxPayload} = this.context.settings;
+    if (contentType && typeof payload !== 'string' && !isBytes(payload)) {
+      const message =
+        'With "contentType" the payload must be a string or bytes';
+      throw pubSubError('INVALID_PAYLOAD', message);
+    }
     const packet = local
       ? localPacket(topic, payload, maxPayload)
       : wirePacket(topic, payload, maxPayload, engine.capabilities.headers);
     packet.time = Date.now();
+    packet.headers = headers;
+    if (contentType) packet.contentType = contentType;
     return packet;
   }
 

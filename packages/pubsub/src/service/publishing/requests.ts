@@ -61,9 +61,8 @@ export class Requests {
     requireCapability(link.engine, 'requests', 'request()');
     signal?.throwIfAborted();
     this.checkRoom();
-    const packet = publisher.pack(link, topic, payload);
+    const packet = publisher.pack(link, topic, payload, options);
     const id = context.nextId();
-    packet.headers = options.headers;
     packet.correlationId = id;
     const allowed = publisher.authorize(topic, options.context);
 

@@ -4,6 +4,7 @@ import {setTimeout as sleep} from 'node:timers/promises';
 import type {Filter} from '../../topics/filter';
 import type {Context} from '../context';
 import {Deferred, DONE} from '../deferred';
+import type {Source} from '../links/attachment';
 import type {SubscribeSettings} from '../options';
 import {isDeadLetter, sendDeadLetter} from '../publishing/dead-letters';
 import type {Publisher} from '../publishing/publisher';
@@ -27,6 +28,8 @@ export class HandlerSubscription extends Subscription {
   private scheduled = false;
   private draining = false;
   private idle?: Deferred;
+  /** Held until the source has stopped, or they would come straight back. */
+  private readonly unstarted: Delivery[] = [];
   /** Cut short the pauses between attempts. */
   private readonly stops: {any?: AbortController; durable?: AbortController} =
     {};
@@ -58,19 +61,11 @@ export class HandlerSubscription extends Subscription {
   }
 
   /** Engines in process go on: a draining handler may publish to this one. */
-  drain(): void {
+  async drain(): Promise<void> {
     this.draining = true;
     this.stops.durable?.abort();
-    for (const source of this.sources) {
-      if (source.link.local) continue;
-      const stopped = source.stop();
-      if (!source.link.engine.capabilities.durable) continue;
-      const unstarted = this.removeUnsettled(source.link);
-      void stopped.then(() => {
-        unstarted.push(...this.removeUnsettled(source.link));
-        for (const {settle} of unstarted) settle!(false);
-      });
-    }
+    const remote = this.sources.filter(source => !source.link.local);
+    await Promise.all(remote.map(source => this.stopSource(source)));
   }
 
   end(outcome?: {error?: unknown}): Promise<void> {
@@ -117,6 +112,17 @@ export class HandlerSubscription extends Subscription {
     }
   }
 
+  /** What a durable group has not begun is better left to another member. */
+  private async stopSource(source: Source): Promise<void> {
+    await source.stop();
+    if (!source.link.engine.capabilities.durable) return;
+    const back = [
+      ...this.unstarted.splice(0),
+      ...this.removeUnsettled(source.link),
+    ];
+    for (const {settle} of back) settle!(false);
+  }
+
   private get concurrency(): number {
     return this.options.concurrency ?? 1;
   }
@@ -127,7 +133,7 @@ export class HandlerSubscription extends Subscription {
     while (turn-- > 0 && !this.ended && this.running < this.concurrency) {
       const delivery = this.take();
       if (!delivery) break;
-      if (this.draining && isDurable(delivery)) delivery.settle!(false);
+      if (this.draining && isDurable(delivery)) this.unstarted.push(delivery);
       else this.run(delivery);
     }
     this.scheduled = false;

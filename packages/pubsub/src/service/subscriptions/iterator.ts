@@ -59,8 +59,8 @@ export class IteratorSubscription extends Subscription {
   }
 
   /** What is buffered can still be read. */
-  drain(): void {
-    void this.end({}, true);
+  drain(): Promise<void> {
+    return this.end({}, true);
   }
 
   end(outcome: {error?: unknown} = {}, keep = false): Promise<void> {

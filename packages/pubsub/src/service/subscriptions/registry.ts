@@ -44,6 +44,23 @@ export class Registry {
     return this.establish(subscription, links);
   }
 
+  /** Lets them handle what they hold, and then ends them. */
+  async drain(
+    subscriptions: Subscription[],
+    otherWork: () => Array<Promise<void>> = () => [],
+  ): Promise<void> {
+    await Promise.all(subscriptions.map(each => each.drain()));
+    // Handlers publish, and what they publish may start other handlers.
+    for (;;) {
+      const busy = subscriptions.flatMap(each => each.whenIdle() ?? []);
+      const work = [...busy, ...otherWork()];
+      if (work.length === 0) break;
+      await Promise.allSettled(work);
+    }
+    for (const each of subscriptions) if (!each.ended) void each.end();
+    await Promise.all(subscriptions.map(each => each.finished.promise));
+  }
+
   private check(subscription: Subscription): Link[] {
     const {maxSubscriptions, log} = this.context.settings;
     const {group, since, qos} = subscription.options;
@@ -140,10 +157,20 @@ export class Registry {
     links: Link[],
   ): Promise<void> {
     const {context, router} = this;
-    const {since} = subscription.options;
-    const history = (): ReturnType<typeof historyOf> =>
-      context.settings.log ?? historyOf(links[0], () => !subscription.ended);
-    const replay = since && new Replay(subscription, history(), since);
+    const {since, group} = subscription.options;
+    const {log} = context.settings;
+    if (log?.sync && !group) {
+      await this.started;
+      await log.sync();
+      if (subscription.ended) return;
+    }
+    const replay =
+      since &&
+      new Replay(
+        subscription,
+        log ?? historyOf(links[0], () => !subscription.ended),
+        since,
+      );
     connectSources(subscription, router, context);
     await Promise.all(subscription.sources.map(source => source.ready));
     if (!replay) return;

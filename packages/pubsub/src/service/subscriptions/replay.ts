@@ -59,7 +59,12 @@ export class Replay {
 
   /** Call it once live messages flow. Rejects if `since` cannot be served. */
   async begin(): Promise<void> {
-    const packets = this.history.read(this.since)[Symbol.asyncIterator]();
+    const {filters} = this.subscription;
+    const wants = (topic: string): boolean =>
+      filters.some(filter => filter.matches(topic));
+    const packets = this.history
+      .read(this.since, wants)
+      [Symbol.asyncIterator]();
     const first = await packets.next();
     this.run(packets, first).catch(error => {
       if (!this.subscription.ended) this.subscription.fail(error);

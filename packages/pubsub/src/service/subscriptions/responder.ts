@@ -35,7 +35,7 @@ export class Responder extends HandlerSubscription {
   }
 
   private pack({link, packet}: Delivery, payload: unknown): Packet {
-    const reply = this.publisher.pack(link!, packet.topic, payload);
+    const reply = this.publisher.pack(link!, packet.topic, payload, {});
     reply.correlationId = packet.correlationId;
     return reply;
   }

@@ -53,8 +53,8 @@ export abstract class Subscription {
   abstract wake(): void;
   /** Tells the subscriber of an error that has ended the subscription. */
   abstract fail(error: unknown): void;
-  /** The service is closing. */
-  abstract drain(): void;
+  /** The service is closing. Resolves when the brokers send no more. */
+  abstract drain(): Promise<void>;
   /** Resolves when no handler runs or is about to. */
   abstract whenIdle(): Promise<void> | undefined;
 
@@ -123,6 +123,7 @@ export abstract class Subscription {
   /** Throws `MALFORMED_MESSAGE` if the payload cannot be read. */
   protected payloadOf({packet, fault}: Delivery): unknown {
     if (fault) throw fault;
+    if (this.options.raw) return Buffer.from(packet.body);
     try {
       return payloadOf(packet);
     } catch (error) {

@@ -1,0 +1,52 @@
+import type {Message, Options} from 'amqplib';
+import {readHeaders, stampedHeaders, timeOf} from '../stamp';
+import type {Packet} from '../types';
+import {topicOf} from './routing-keys';
+
+export function bodyOf({body}: Packet): Buffer {
+  return typeof body === 'string' ? Buffer.from(body) : body;
+}
+
+export function propertiesOf(packet: Packet): Options.Publish {
+  return {
+    persistent: true,
+    contentType: packet.contentType,
+    messageId: packet.id,
+    timestamp: Math.floor(packet.time! / 1000),
+    headers: stampedHeaders(packet),
+  };
+}
+
+/** A request or reply is transient, and carries no more than it needs. */
+export function callPropertiesOf(
+  packet: Packet,
+  ttl?: number,
+): Options.Publish {
+  return {
+    contentType: packet.contentType,
+    headers: packet.headers,
+    replyTo: packet.replyTo,
+    correlationId: packet.correlationId?.toString(),
+    expiration: ttl,
+  };
+}
+
+export function packetOf(
+  {fields, properties, content}: Message,
+  topic = topicOf(fields.routingKey),
+): Packet {
+  const packet: Packet = {
+    topic,
+    body: content,
+    contentType: properties.contentType,
+    id: properties.messageId || undefined,
+    time: properties.timestamp
+      ? timeOf(properties.timestamp * 1000)
+      : undefined,
+    headers: undefined,
+    replyTo: properties.replyTo,
+    correlationId: properties.correlationId,
+  };
+  readHeaders(packet, properties.headers);
+  return packet;
+}

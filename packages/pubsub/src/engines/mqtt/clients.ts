@@ -1,0 +1,84 @@
+import {driverError, loadDriver} from '@loopwire/core/internal';
+import type {IClientOptions, MqttClient} from 'mqtt';
+import {randomBytes} from 'node:crypto';
+import type {Socket} from 'node:net';
+import {ignore, PubSubErrorCodes} from '../../service/errors';
+import type {EngineHost} from '../types';
+
+// CONNACK codes of MQTT 3.1.1 (3.2.2.3) and MQTT 5 (3.2.2.2).
+const BAD_CREDENTIALS = [4, 5, 134, 135, 138, 140];
+const BAD_VERSION = [1, 132];
+
+function explain(error: unknown): unknown {
+  const {code} = error as {code: number};
+  if (BAD_CREDENTIALS.includes(code)) {
+    const message = 'The MQTT broker refused the credentials';
+    return driverError(PubSubErrorCodes.AUTHENTICATION, message, error);
+  }
+  if (!BAD_VERSION.includes(code)) return error;
+  const message = 'For an MQTT 3.1.1 broker set "protocolVersion" to 4';
+  return driverError(PubSubErrorCodes.REFUSED, message, error);
+}
+
+/** Resolves once it is connected, and from then on tells the host of a loss. */
+function watch(client: MqttClient, host: EngineHost): Promise<void> {
+  return new Promise((resolve, reject) => {
+    let connected = client.connected;
+    let problem: unknown;
+    const onConnect = (): void => {
+      connected = true;
+      resolve();
+    };
+    const onError = (error: Error): void => {
+      problem = error;
+    };
+    const onDisconnect = ({reasonCode}: {reasonCode?: number}): void => {
+      problem = new Error(`the broker left with reason code ${reasonCode}`);
+    };
+    const onClose = (): void => {
+      const error = explain(problem ?? new Error('the connection closed'));
+      if (connected) host.lost(error);
+      else reject(error);
+    };
+    client.on('connect', onConnect).on('error', onError);
+    client.on('disconnect', onDisconnect).on('close', onClose);
+    host.signal.addEventListener('abort', () => {
+      client.off('connect', onConnect).off('error', onError);
+      client.off('disconnect', onDisconnect).off('close', onClose);
+    });
+    if (connected) resolve();
+  });
+}
+
+export async function openClient(
+  url: string,
+  options: IClientOptions,
+  host: EngineHost,
+): Promise<MqttClient> {
+  const mqtt = loadDriver<typeof import('mqtt')>('mqtt', require);
+  const client = mqtt.connect(url, {
+    // 23 letters and digits, which every broker must accept.
+    clientId: `loopwire${randomBytes(8).toString('hex').slice(1)}`,
+    keepalive: Math.min(Math.ceil(host.heartbeat / 1000), 65_535),
+    ...options,
+    reconnectPeriod: 0,
+    resubscribe: false,
+  });
+  client.on('error', ignore);
+  (client.stream as Partial<Socket>).setNoDelay?.(true);
+  host.signal.addEventListener('abort', () => {
+    client.end(true);
+    client.stream.destroy();
+  });
+  await watch(client, host);
+  return client;
+}
+
+/** A borrowed client reconnects by itself; this only waits for it. */
+export async function borrowClient(
+  client: MqttClient,
+  host: EngineHost,
+): Promise<MqttClient> {
+  await watch(client, host);
+  return client;
+}

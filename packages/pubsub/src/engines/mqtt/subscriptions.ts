@@ -1,0 +1,160 @@
+import {show} from '@loopwire/core/internal';
+import type {IPublishPacket, ISubscriptionMap, MqttClient} from 'mqtt';
+import {randomInt} from 'node:crypto';
+import {ignore, pubSubError} from '../../service/errors';
+import {Filter, parseFilter} from '../../topics/filter';
+import type {EngineHost, Packet, QoS} from '../types';
+import {packetOf} from './packets';
+
+type Deliver = (packet: Packet) => void;
+
+const MAX_IDENTIFIER = 268_435_455;
+
+interface Entry {
+  filter: string;
+  id: number;
+  deliver: Deliver;
+  /** Those who asked last, and so get what the broker has retained. */
+  latecomers?: Deliver[];
+  /** The next SUBSCRIBE, which those who come meanwhile share. */
+  next?: {latecomers: Deliver[]; qos?: QoS; done: Promise<void>};
+  latest: Promise<void>;
+}
+
+/** A client's subscriptions, and which of them each message came by. */
+export class Subscriptions {
+  private readonly byFilter = new Map<string, Entry>();
+  private readonly byId = new Map<number, Entry>();
+  private readonly awaited = new Map<number, () => void>();
+  // At random, as others may subscribe on a borrowed client.
+  private lastId = randomInt(MAX_IDENTIFIER);
+  /** Without identifiers, retained messages belong to the latest SUBACK. */
+  private newest?: {entry: Entry; filter?: Filter};
+
+  constructor(
+    private readonly client: MqttClient,
+    private readonly host: EngineHost,
+    readonly identified: boolean,
+    /** Takes what cannot be traced to one subscription. */
+    private readonly deliverAny: Deliver,
+  ) {
+    const onMessage = (_t: string, _b: Buffer, message: IPublishPacket): void =>
+      this.route(message);
+    // The callback of `subscribe` can come after the retained messages.
+    const onPacket = (packet: {cmd: string; messageId?: number}): void => {
+      if (packet.cmd === 'suback') this.awaited.get(packet.messageId!)?.();
+    };
+    client.on('message', onMessage).on('packetreceive', onPacket);
+    host.signal.addEventListener('abort', () => {
+      client.off('message', onMessage).off('packetreceive', onPacket);
+    });
+  }
+
+  get filters(): string[] {
+    return [...this.byFilter.keys()];
+  }
+
+  add(filter: string, qos: QoS | undefined, deliver: Deliver): Promise<void> {
+    do this.lastId = (this.lastId % MAX_IDENTIFIER) + 1;
+    while (this.byId.has(this.lastId));
+    const entry = {filter, id: this.lastId, deliver} as Entry;
+    this.byId.delete(this.byFilter.get(filter)?.id ?? 0);
+    this.byFilter.set(filter, entry);
+    this.byId.set(entry.id, entry);
+    return (entry.latest = this.send(entry, qos));
+  }
+
+  /** Subscribes again, which makes the broker send what it has retained. */
+  rejoin(
+    filter: string,
+    qos: QoS | undefined,
+    deliver: Deliver,
+  ): Promise<void> {
+    const entry = this.byFilter.get(filter);
+    if (!entry) return Promise.resolve();
+    if (!entry.next) {
+      const done = entry.latest.catch(ignore).then(() => {
+        const next = entry.next!;
+        entry.next = undefined;
+        if (this.byFilter.get(filter) !== entry) return undefined;
+        return this.send(entry, next.qos, next.latecomers);
+      });
+      entry.next = {latecomers: [], done: (entry.latest = done)};
+    }
+    entry.next.qos = qos;
+    entry.next.latecomers.push(deliver);
+    return entry.next.done;
+  }
+
+  async remove(filter: string): Promise<void> {
+    const entry = this.byFilter.get(filter);
+    if (!entry) return;
+    this.byFilter.delete(filter);
+    try {
+      await this.client.unsubscribeAsync(filter);
+    } finally {
+      // Until now the broker may have sent a group's messages to it.
+      this.byId.delete(entry.id);
+    }
+  }
+
+  private send(
+    entry: Entry,
+    asked: QoS | undefined,
+    latecomers?: Deliver[],
+  ): Promise<void> {
+    const {client, awaited} = this;
+    const {filter, id} = entry;
+    const qos = asked ?? 1;
+    // Only as a map does MQTT.js send a filter that it has sent before.
+    const map = {[filter]: {qos}, resubscribe: true} as ISubscriptionMap;
+    const topics = filter === 'resubscribe' ? filter : map;
+    const properties = {subscriptionIdentifier: id};
+    const options = this.identified ? {qos, properties} : {qos};
+    return new Promise((resolve, reject) => {
+      let messageId = -1;
+      client.subscribe(topics, options, (error, granted, suback) => {
+        awaited.delete(messageId);
+        const refused = (why: string): void => {
+          const message = `The MQTT broker refused the filter ${show(filter)}: ${why}`;
+          reject(pubSubError('REFUSED', message));
+        };
+        if (error) return suback ? refused(error.message) : reject(error);
+        const given = granted?.[0]?.qos ?? qos;
+        if (given < (asked ?? 0)) return refused(`it grants QoS ${given}`);
+        resolve();
+      });
+      messageId = client.getLastMessageId();
+      awaited.set(messageId, () => {
+        entry.latecomers = latecomers;
+        this.newest = {entry};
+      });
+    });
+  }
+
+  private route(message: IPublishPacket): void {
+    const ids = message.properties?.subscriptionIdentifier;
+    if (typeof ids === 'number') {
+      this.hand(this.byId.get(ids), packetOf(message));
+    } else if (ids) {
+      const packet = packetOf(message);
+      for (const id of ids as number[]) this.hand(this.byId.get(id), packet);
+    } else if (!this.identified) {
+      const {newest} = this;
+      const packet = packetOf(message);
+      if (message.retain && newest) {
+        newest.filter ??= parseFilter(newest.entry.filter);
+        if (newest.filter.matches(packet.topic)) {
+          return this.hand(newest.entry, packet);
+        }
+      }
+      this.deliverAny(packet);
+    }
+  }
+
+  private hand(entry: Entry | undefined, packet: Packet): void {
+    if (!entry || this.host.signal.aborted) return;
+    if (!packet.retained || !entry.latecomers) entry.deliver(packet);
+    else for (const deliver of entry.latecomers) deliver(packet);
+  }
+}

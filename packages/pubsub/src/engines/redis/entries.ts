@@ -1,0 +1,99 @@
+import {messageOf} from '@loopwire/core/internal';
+import {readHeaders, timeOf} from '../stamp';
+import type {Packet} from '../types';
+
+/** Its fields are null when it has been trimmed since it was delivered. */
+export type Entry = [id: Buffer, fields: Buffer[] | null];
+
+export interface StreamPacket extends Packet {
+  /** For a request: when it expires, by the clock of Redis. */
+  expires?: number;
+}
+
+const VERSION = '1';
+export const BEFORE_ALL = '0-0';
+
+export function fieldsOf(packet: Packet, ttl?: number): Array<string | Buffer> {
+  const fields = ['v', VERSION, 'topic', packet.topic, 'body', packet.body];
+  if (packet.contentType) fields.push('type', packet.contentType);
+  if (packet.headers) fields.push('headers', JSON.stringify(packet.headers));
+  // Otherwise the entry's own id gives both.
+  if (packet.id) fields.push('id', packet.id, 'time', String(packet.time));
+  if (packet.replyTo) fields.push('replyTo', packet.replyTo);
+  if (packet.correlationId) fields.push('correlationId', packet.correlationId);
+  if (ttl) fields.push('ttl', String(ttl));
+  return fields;
+}
+
+/** Gives an error's text for an entry that is not a message. */
+export function packetOf(id: string, fields: Buffer[]): StreamPacket | string {
+  const added = millisOf(id);
+  const packet: StreamPacket & {body: Buffer | string} = {
+    topic: '',
+    body: '',
+    contentType: undefined,
+    id,
+    time: timeOf(added),
+    headers: undefined,
+  };
+  for (let i = 0; i < fields.length; i += 2) {
+    const name = fields[i].toString('latin1');
+    const value = fields[i + 1];
+    if (name === 'body') packet.body = value;
+    else if (name === 'topic') packet.topic = value.toString();
+    else if (name === 'type') packet.contentType = value.toString();
+    else if (name === 'id') packet.id = value.toString() || id;
+    else if (name === 'time') packet.time = timeOf(value.toString());
+    else if (name === 'replyTo') packet.replyTo = value.toString();
+    else if (name === 'correlationId') packet.correlationId = value.toString();
+    else if (name === 'ttl') packet.expires = added + Number(value.toString());
+    else if (name === 'v' && value.toString('latin1') !== VERSION) {
+      return 'its format version is unknown';
+    } else if (name === 'headers') {
+      try {
+        readHeaders(packet, Object(JSON.parse(value.toString().trim())));
+      } catch (error) {
+        return `its headers are not JSON: ${messageOf(error)}`;
+      }
+    }
+  }
+  return packet.topic ? packet : 'it has no "topic" field';
+}
+
+export function isEntryId(text: string): boolean {
+  return /^\d{1,15}-\d{1,15}$/.test(text);
+}
+
+export function millisOf(id: string): number {
+  return parseInt(id, 10);
+}
+
+export function compareIds(a: string, b: string): number {
+  const sequence = (id: string): number =>
+    Number(id.slice(id.indexOf('-') + 1));
+  return millisOf(a) - millisOf(b) || sequence(a) - sequence(b);
+}
+
+/** A reply is a line of JSON, and then the body. */
+export function frameReply(packet: Packet): Buffer {
+  const {contentType: type, headers, body} = packet;
+  const correlationId = packet.correlationId?.toString();
+  const head = JSON.stringify({v: 1, correlationId, type, headers});
+  return Buffer.concat([Buffer.from(`${head}\n`), Buffer.from(body)]);
+}
+
+export function unframeReply(frame: Buffer): Packet {
+  const end = frame.indexOf('\n');
+  const {correlationId, type, headers} = JSON.parse(
+    frame.toString('utf8', 0, end),
+  );
+  const body = frame.subarray(end + 1);
+  const contentType = typeof type === 'string' ? type : undefined;
+  return {
+    topic: '',
+    body,
+    contentType,
+    headers,
+    correlationId: `${correlationId}`,
+  };
+}

@@ -1,0 +1,137 @@
+import {show} from '@loopwire/core/internal';
+import type {Redis} from 'ioredis';
+import {pubSubError} from '../../service/errors';
+import type {EngineHost, History, Packet} from '../types';
+import {explain} from './clients';
+import {
+  BEFORE_ALL,
+  compareIds,
+  Entry,
+  isEntryId,
+  millisOf,
+  packetOf,
+} from './entries';
+
+const PAGE = 500;
+
+interface Extent {
+  /** Absent while it is empty. */
+  first?: string;
+  last: string;
+  trimmed: boolean;
+}
+
+/** Reads a reply that is a flat list of names and values. */
+export function fieldIn(list: unknown[], name: string): unknown {
+  for (let i = 0; i < list.length; i += 2) {
+    if (list[i] === name) return list[i + 1];
+  }
+  return undefined;
+}
+
+/** The one stream of a namespace, which gives all its topics one order. */
+export class Stream implements History {
+  readonly key: string;
+  /** How far the clock of Redis is ahead of ours. */
+  skew = 0;
+
+  constructor(
+    readonly client: Redis,
+    private readonly host: EngineHost,
+    readonly maxLength: number,
+  ) {
+    this.key = `${host.namespace}:pubsub:stream`;
+  }
+
+  async lastId(): Promise<string> {
+    const [entry] = await this.client.xrevrange(this.key, '+', '-', 'COUNT', 1);
+    return entry?.[0] ?? BEFORE_ALL;
+  }
+
+  /** Gives nothing for a malformed entry, or a request that has expired. */
+  open(id: string, fields: Buffer[]): Packet | undefined {
+    const packet = packetOf(id, fields);
+    if (typeof packet === 'string') {
+      const message = `The entry ${id} of ${show(this.key)} is skipped, as ${packet}`;
+      this.host.report(pubSubError('MALFORMED_MESSAGE', message));
+      return undefined;
+    }
+    const {expires} = packet;
+    return expires && expires < Date.now() + this.skew ? undefined : packet;
+  }
+
+  /** Reports it if entries after `position` may have gone unread. */
+  async checkKept(position: string, reader: string): Promise<void> {
+    const {first, trimmed} = await this.extent();
+    if (!first || compareIds(position, first) >= 0) return;
+    if (trimmed || position !== BEFORE_ALL) this.reportLoss(reader);
+  }
+
+  reportLoss(reader: string): void {
+    const message = `${reader} may have missed messages: ${show(this.key)} was emptied, or trimmed to "maxHistory", before they were handled`;
+    this.host.report(pubSubError('MESSAGES_LOST', message));
+  }
+
+  async *read(since: string | Date): AsyncIterable<Packet> {
+    const {first, last, trimmed} = await this.extent();
+    let after: string | undefined;
+    if (since instanceof Date) {
+      const gone = trimmed && since.getTime() <= millisOf(first ?? last);
+      if (gone) throw this.expired(since.toISOString());
+    } else if (isEntryId(since)) {
+      after = since;
+    } else {
+      throw this.expired(since);
+    }
+    const start = since instanceof Date ? Math.max(since.getTime(), 0) : since;
+    for (let more = true; more;) {
+      const page = await this.page(after ?? `${start}`, last);
+      more = page.length === PAGE;
+      // Each page opens with the entry before it, which shows that none is gone.
+      if (after && page.shift()?.[0].toString() !== after) {
+        throw this.expired(after);
+      }
+      for (const [id, fields] of page) {
+        const packet = this.open((after = id.toString()), fields!);
+        if (packet) yield packet;
+      }
+    }
+  }
+
+  isUpTo(a: string, b: string): boolean {
+    return isEntryId(a) && isEntryId(b) && compareIds(a, b) <= 0;
+  }
+
+  private async page(from: string, to: string): Promise<Entry[]> {
+    try {
+      return await this.client.xrangeBuffer(this.key, from, to, 'COUNT', PAGE);
+    } catch (error) {
+      throw explain(error);
+    }
+  }
+
+  private async extent(): Promise<Extent> {
+    let info: unknown[];
+    try {
+      info = (await this.client.xinfo('STREAM', this.key)) as unknown[];
+    } catch (error) {
+      if (!/no such key/.test((error as Error).message)) throw explain(error);
+      return {last: BEFORE_ALL, trimmed: false};
+    }
+    const length = Number(fieldIn(info, 'length'));
+    const added = fieldIn(info, 'entries-added');
+    return {
+      first: (fieldIn(info, 'first-entry') as [string] | null)?.[0],
+      last: fieldIn(info, 'last-generated-id') as string,
+      // Redis 6 does not count what was added.
+      trimmed: added ? Number(added) > length : length >= this.maxLength,
+    };
+  }
+
+  private expired(since: string): Error {
+    return pubSubError(
+      'SINCE_EXPIRED',
+      `Cannot replay since ${show(since)}: it is unknown, or from before what Redis keeps ("maxHistory" is ${this.maxLength})`,
+    );
+  }
+}
