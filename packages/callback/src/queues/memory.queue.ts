@@ -3,7 +3,8 @@ import {Budget} from '../service/budget';
 import {Settings} from '../service/options';
 import {DeliveryRecord, sizeOf} from '../service/record';
 import {DeliveryStatus} from '../service/types';
-import {Consumer, DeliveryQueue, Entry} from './types';
+import {Busy} from './busy';
+import {Consumer, DeliveryQueue, Entry, Lease} from './types';
 
 interface Pending {
   record: DeliveryRecord;
@@ -19,6 +20,7 @@ export class MemoryQueue implements DeliveryQueue {
   private readonly pending = new Map<string, Pending>();
   private readonly finished: {delivered?: History; dead?: History};
   private readonly budget: Budget;
+  private readonly leases = new Busy();
   private consumer?: Consumer;
 
   constructor(settings: Settings) {
@@ -80,13 +82,14 @@ export class MemoryQueue implements DeliveryQueue {
     return true;
   }
 
-  pause(): void {
+  pause(): Promise<void> {
     this.consumer = undefined;
     this.pending.forEach(({timer}) => clearTimeout(timer));
+    return this.leases.idle();
   }
 
   async close(): Promise<void> {
-    this.pause();
+    void this.pause();
   }
 
   private schedule(item: Pending): void {
@@ -96,14 +99,17 @@ export class MemoryQueue implements DeliveryQueue {
   }
 
   private offer(item: Pending): void {
-    void this.consumer?.({
+    if (!this.consumer) return;
+    this.leases.begin();
+    const lease: Lease = {
       record: item.record,
       settle: async (record, status) => this.settle(item, record, status),
       putBack: async delay => {
         item.dueAt = Date.now() + delay;
         this.schedule(item);
       },
-    });
+    };
+    void this.consumer(lease).then(this.leases.end);
   }
 
   private settle(

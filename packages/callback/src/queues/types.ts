@@ -38,8 +38,11 @@ export interface DeliveryQueue {
   ): Promise<Entry[]>;
   /** Makes a dead delivery due. Gives false when there is no such one. */
   revive(id: string): Promise<boolean>;
-  /** Offers nothing more until it is opened again. The rest still works. */
-  pause(): void;
+  /**
+   * Offers nothing more until it is opened again; the rest still works.
+   * Resolves once every lease is settled.
+   */
+  pause(): Promise<void>;
   /** Leaves no handle, and waits for no server. */
   close(): Promise<void>;
 }

@@ -212,14 +212,14 @@ export class CallbackService extends EventEmitter implements Service {
     const {courier, queue, local} = this;
     const outbox = local instanceof Outbox ? local : undefined;
     if (courier) {
-      queue.pause();
+      const settled = queue.pause();
       // Other instances, or the next start, take what has not begun.
       if (queue.shared) courier.refuse();
-      const drained = Promise.all([courier.idle(), outbox?.emptied()]);
+      const drained = Promise.all([settled, outbox?.emptied()]);
       await atMost(this.settings.drainTimeout, drained);
       outbox?.stop();
       courier.interrupt();
-      await atMost(HAND_BACK_TIMEOUT, courier.idle());
+      await atMost(HAND_BACK_TIMEOUT, settled);
       await Promise.all([queue.close(), this.webhooks.close()]);
     }
     const undelivered = local.records().map(r => toDelivery(r, 'pending'));

@@ -38,8 +38,7 @@ export type AttemptListener = (
 export class Courier {
   readonly lanes: Lanes;
   private readonly underWay = new Set<Cutoff>();
-  private leases = 0;
-  private onIdle?: () => void;
+
   private refusing = false;
   private interruption?: Error;
 
@@ -54,21 +53,12 @@ export class Courier {
 
   /** Settles the lease, and never rejects. */
   async carry(lease: Lease): Promise<void> {
-    this.leases++;
     const {record} = lease;
     const lane = record.transport === 'topic' ? '' : originOf(record.target);
     const turn = this.refusing ? 1 : this.lanes.enter(lane);
     const delay = typeof turn === 'number' ? turn : await turn;
     if (delay > 0) await lease.putBack(delay);
     else await this.attempt(lease, lane);
-    if (--this.leases === 0) this.onIdle?.();
-  }
-
-  idle(): Promise<void> {
-    return new Promise(resolve => {
-      if (this.leases === 0) resolve();
-      else this.onIdle = resolve;
-    });
   }
 
   /** Gives back what has not begun. */

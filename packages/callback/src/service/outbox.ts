@@ -1,5 +1,5 @@
 import {LoopwireError} from '@loopwire/core';
-import {FailureReporter} from '@loopwire/core/internal';
+import {FailureReporter, messageOf} from '@loopwire/core/internal';
 import {CallbackErrorCodes} from '../errors';
 import {DeliveryQueue} from '../queues/types';
 import {Budget} from './budget';
@@ -22,6 +22,8 @@ export class Outbox {
   private readonly budget: Budget;
   private open = false;
   private writing = false;
+  /** The last error, which is not reported again at each retry. */
+  private reported?: string;
   private retryTimer?: NodeJS.Timeout;
   private onEmpty?: () => void;
 
@@ -86,6 +88,7 @@ export class Outbox {
         await this.queue.add(batch);
         // The queue answers, so new callers wait for it again.
         this.holding = false;
+        this.reported = undefined;
         for (const record of batch) {
           this.entries.get(record)?.();
           this.entries.delete(record);
@@ -95,7 +98,10 @@ export class Outbox {
       if (this.size === 0) this.onEmpty?.();
     } catch (error) {
       if (!this.open) return;
-      this.report(error, {held: this.size});
+      if (messageOf(error) !== this.reported) {
+        this.report(error, {held: this.size});
+      }
+      this.reported = messageOf(error);
       this.retryTimer = setTimeout(() => {
         this.retryTimer = undefined;
         void this.write();

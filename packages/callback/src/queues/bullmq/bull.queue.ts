@@ -30,8 +30,9 @@ export class BullQueue implements DeliveryQueue {
 
   async open(consumer: Consumer): Promise<void> {
     this.link = new Link(this.settings, this.report);
-    await this.link.open();
-    this.intake = new Intake(this.link, this.settings, consumer);
+    const intake = new Intake(this.link, this.settings, consumer);
+    await this.link.open(intake.gate);
+    this.intake = intake;
     this.intake.start();
   }
 
@@ -65,12 +66,12 @@ export class BullQueue implements DeliveryQueue {
     }
   }
 
-  pause(): void {
-    this.intake?.pause();
+  async pause(): Promise<void> {
+    await this.intake?.pause();
   }
 
   async close(): Promise<void> {
-    this.pause();
+    void this.pause();
     this.link?.close();
   }
 }

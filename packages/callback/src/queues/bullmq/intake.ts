@@ -5,9 +5,11 @@ import {CallbackErrorCodes, codeOf} from '../../errors';
 import {Settings} from '../../service/options';
 import {DeliveryRecord, isRecord} from '../../service/record';
 import {DeliveryStatus} from '../../service/types';
+import {Busy} from '../busy';
 import {Consumer} from '../types';
 import {Link} from './link';
 import {Session} from './session';
+import {FetchGate, MAX_BLOCK} from './worker';
 
 const REST_AFTER_ERROR = 200;
 
@@ -22,6 +24,7 @@ interface Claim {
 export class Intake {
   private readonly claims = new Set<Claim>();
   private readonly name = randomUUID();
+  private readonly busy = new Busy();
   private tokens = 0;
   private slots = 0;
   private onFreeSlot?: () => void;
@@ -38,10 +41,24 @@ export class Intake {
     void this.keepLocks();
   }
 
-  pause(): void {
+  pause(): Promise<void> {
     this.paused = true;
     this.onFreeSlot?.();
+    return this.busy.idle();
   }
+
+  // A wait for work cannot be called off, so it must take nothing after a pause.
+  readonly gate: FetchGate = async fetch => {
+    if (this.paused) return undefined;
+    this.busy.begin();
+    try {
+      const job = await this.link.run(fetch);
+      if (job) void this.work({id: job.id!, token: job.token!, data: job.data});
+      return job;
+    } finally {
+      this.busy.end();
+    }
+  };
 
   private async fetchJobs(): Promise<void> {
     while (!this.paused) {
@@ -51,12 +68,8 @@ export class Intake {
       }
       const token = `${this.name}:${this.tokens++}`;
       try {
-        // It may block for long; `keepLocks` notices a silent server.
-        const job: Job | undefined = await this.link.run(
-          ({worker}) => worker.getNextJob(token),
-          Infinity,
-        );
-        if (job) void this.work({id: job.id!, token, data: job.data});
+        // The job goes through `gate`, which starts the work.
+        await this.link.run(({worker}) => worker.getNextJob(token), MAX_BLOCK);
       } catch (error) {
         this.link.complain(error);
         await this.link.rest(REST_AFTER_ERROR);
@@ -67,6 +80,7 @@ export class Intake {
   // Completing a job also fetches the next, which saves a round trip.
   private async work(first: Claim): Promise<void> {
     this.slots++;
+    this.busy.begin();
     let next: Claim | undefined = first;
     while (next) {
       const claim: Claim = next;
@@ -86,6 +100,7 @@ export class Intake {
       this.claims.delete(claim);
     }
     this.slots--;
+    this.busy.end();
     this.onFreeSlot?.();
   }
 

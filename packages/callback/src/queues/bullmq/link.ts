@@ -1,11 +1,13 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {FailureReporter, loadDriver} from '@loopwire/core/internal';
+import type {Worker} from 'bullmq';
 import debugFactory from 'debug';
 import {setMaxListeners} from 'node:events';
 import {setTimeout as sleep} from 'node:timers/promises';
 import {Settings} from '../../service/options';
 import {backendFor, BullMQ, Connect, isRefusal} from './backends';
 import {Session, unavailable} from './session';
+import {FetchGate, gatedWorker} from './worker';
 
 const debug = debugFactory('loopwire:callback:bullmq');
 
@@ -19,6 +21,7 @@ export class Link {
   error?: LoopwireError;
   private readonly connect: Connect;
   private readonly closer = new AbortController();
+  private workerClass: typeof Worker;
   private latest?: Session;
   private ready?: Session;
   private timer?: NodeJS.Timeout;
@@ -39,7 +42,8 @@ export class Link {
   }
 
   /** Waits for the first try. Rejects only if the server refuses it. */
-  async open(): Promise<void> {
+  async open(gate: FetchGate): Promise<void> {
+    this.workerClass = gatedWorker(this.bull, gate);
     await this.dial();
     this.opened = true;
     if (!this.error) return;
@@ -51,12 +55,12 @@ export class Link {
   /** Rejects at once while there is no session. */
   async run<T>(
     work: (session: Session) => Promise<T>,
-    patience?: number,
+    blocksFor?: number,
   ): Promise<T> {
     const session = this.ready;
     if (!session) throw this.error;
     try {
-      return await session.run(() => work(session), patience);
+      return await session.run(() => work(session), blocksFor);
     } catch (error) {
       // After a failover the old primary answers, and will never take a write.
       if (/^READONLY|read-only/.test((error as Error).message)) {
@@ -89,8 +93,10 @@ export class Link {
   private async dial(): Promise<void> {
     let session: Session | undefined;
     try {
-      const {bull, connect, settings} = this;
-      session = new Session(bull, connect, settings, error => this.lost(error));
+      const classes = {queue: this.bull.Queue, worker: this.workerClass};
+      session = new Session(classes, this.connect, this.settings, error =>
+        this.lost(error),
+      );
       const {worker} = (this.latest = session);
       await session.run(() => worker.waitUntilReady());
       if (session.error) return;

@@ -3,7 +3,7 @@ import {driverError} from '@loopwire/core/internal';
 import type {Queue, Worker} from 'bullmq';
 import {CallbackErrorCodes} from '../../errors';
 import {Settings} from '../../service/options';
-import {Backend, BullMQ, Connect} from './backends';
+import {Backend, Connect} from './backends';
 
 const TICK = 500;
 // Ticks, and not the clock, so that a pause of this process does not count.
@@ -35,7 +35,7 @@ export class Session {
   private ticks = 0;
 
   constructor(
-    bull: BullMQ,
+    classes: {queue: typeof Queue; worker: typeof Worker},
     connect: Connect,
     {lockDuration, maxDelivered, maxDead}: Settings,
     private readonly onEnd: (error: LoopwireError) => void,
@@ -44,7 +44,7 @@ export class Session {
     this.backend = connect(end);
     const {queueName, options, factory} = this.backend;
     // Without a processor it fetches only when it is asked to.
-    this.worker = new bull.Worker(
+    this.worker = new classes.worker(
       queueName,
       null,
       {
@@ -58,7 +58,7 @@ export class Session {
       },
       factory,
     ).on('error', end) as Worker;
-    this.queue = new bull.Queue(
+    this.queue = new classes.queue(
       queueName,
       {...options, streams: {events: {maxLen: MAX_EVENTS}}},
       () => this.worker.getBackend(),
@@ -66,10 +66,14 @@ export class Session {
     this.watchdog = setInterval(() => this.tick(), TICK);
   }
 
-  /** Rejects when the session ends, which it does if `work` gets no answer. */
-  run<T>(work: () => Promise<T>, patience = SILENT_TICKS): Promise<T> {
+  /**
+   * Rejects when the session ends, which it does if `work` gets no answer.
+   * `blocksFor` is the seconds that the server may rightly hold it.
+   */
+  run<T>(work: () => Promise<T>, blocksFor = 0): Promise<T> {
     return new Promise((resolve, reject) => {
       if (this.error) return reject(this.error);
+      const patience = SILENT_TICKS + (blocksFor * 1000) / TICK;
       this.waiting.set(reject, this.ticks + patience);
       work()
         .then(resolve, reject)

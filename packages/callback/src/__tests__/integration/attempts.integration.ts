@@ -1,0 +1,136 @@
+import {expect} from '@loopback/testlab';
+import {ErrorCodes} from '@loopwire/core';
+import {givenCertificate, needs, waitFor} from '@loopwire/test-support';
+import {once} from 'node:events';
+import {
+  CallbackErrorCodes,
+  CallbackServiceOptions,
+  DeliveryAttempt,
+} from '../..';
+import {cleansUp} from '../fixtures/cleanup';
+import {Answer, givenReceiver, hang} from '../fixtures/receiver';
+import {deliveriesOnce, givenService, retrying} from '../fixtures/service';
+
+describe('an attempt at a webhook', () => {
+  cleansUp();
+
+  for (const status of [200, 204, 299]) {
+    it(`succeeds on ${status}`, async () => {
+      expect(await firstAttempt(() => status)).to.not.have.property('error');
+    });
+  }
+
+  for (const status of [304, 400, 404, 429, 500]) {
+    it(`is retried on ${status}`, async () => {
+      const {error, retryAt} = await firstAttempt(() => status);
+      expect(error?.code).to.equal(CallbackErrorCodes.REJECTED);
+      expect(retryAt).to.be.a.Date();
+    });
+  }
+
+  it('ends the delivery on 410, and logs no path', async () => {
+    const {url} = await givenReceiver(() => 410);
+    const service = givenService();
+    await service.send({url: `${url}/hunter2`});
+    const [{attempts}] = await deliveriesOnce(service, 'dead');
+    expect(attempts).to.have.length(1);
+    expect(service.failures[0].message).to.containEql(`${url} is dead`);
+    expect(service.failures[0].message).to.not.containEql('hunter2');
+  });
+
+  it('follows no redirect', async () => {
+    const elsewhere = await givenReceiver();
+    const attempt = await firstAttempt(({response}) => {
+      response.writeHead(307, {location: elsewhere.url}).end();
+    });
+    expect(attempt.error?.message).to.equal('The receiver answered 307');
+    expect(elsewhere.connections).to.equal(0);
+  });
+
+  it('honours Retry-After', async () => {
+    const {url} = await givenReceiver(({response}) => {
+      response.writeHead(429, {'retry-after': '600'}).end();
+    });
+    const service = givenService();
+    await service.send({url});
+    const [{startedAt, retryAt}] = (await retrying(service)).attempts;
+    expect(Number(retryAt) - Number(startedAt)).to.be.within(600_000, 660_000);
+  });
+
+  it('passes over an interim response', async () => {
+    const attempt = await firstAttempt(({response}) => {
+      response.writeEarlyHints({link: '</a>; rel=preload'});
+      return 500;
+    });
+    expect(attempt.statusCode).to.equal(500);
+  });
+
+  it('fails when the connection drops', async () => {
+    const {error} = await firstAttempt(call => void call.response.destroy());
+    expect(error?.code).to.equal(CallbackErrorCodes.ATTEMPT_FAILED);
+  });
+
+  it('is cut off at the time limit', async () => {
+    const {error} = await firstAttempt(hang, {timeout: '50ms'});
+    expect(error?.code).to.equal(ErrorCodes.TIMEOUT);
+  });
+
+  for (const step of ['lookup', 'secret']) {
+    it(`is cut off when the ${step} function hangs`, async () => {
+      const {port} = await givenReceiver();
+      const service = givenService({
+        timeout: '20ms',
+        [step]: () => new Promise(() => {}),
+      });
+      await service.send({url: `http://slow.test:${port}`});
+      const [{attempts}] = await deliveriesOnce(service, 'dead');
+      expect(attempts[0].error?.code).to.equal(ErrorCodes.TIMEOUT);
+    });
+  }
+
+  it('stops reading a body that does not end', async () => {
+    let closed: Promise<unknown> | undefined;
+    const attempt = await firstAttempt(
+      ({response}) => {
+        closed = once(response, 'close');
+        response.write(Buffer.alloc(100_000));
+      },
+      {timeout: '1h'},
+    );
+    expect([attempt.statusCode, attempt.error]).to.eql([200, undefined]);
+    await closed;
+  });
+
+  it('reuses connections', async () => {
+    const receiver = await givenReceiver();
+    const service = givenService({concurrency: 1});
+    for (let i = 0; i < 30; i++) await service.send({url: receiver.url});
+    await receiver.received(30);
+    expect(receiver.connections).to.be.below(4);
+  });
+
+  describe('over TLS', () => {
+    needs('openssl');
+
+    it('trusts only the given authority', async () => {
+      const certificate = givenCertificate();
+      const {url} = await givenReceiver(undefined, certificate);
+      const wary = givenService({retry: []});
+      const trusting = givenService({tls: {ca: certificate.cert}});
+      await Promise.all([wary.send({url}), trusting.send({url})]);
+      await deliveriesOnce(trusting, 'delivered');
+      const [{attempts}] = await deliveriesOnce(wary, 'dead');
+      expect(attempts[0].error?.message).to.match(/self.signed/);
+    });
+  });
+
+  async function firstAttempt(
+    answer: Answer,
+    options?: CallbackServiceOptions,
+  ): Promise<DeliveryAttempt> {
+    const {url} = await givenReceiver(answer);
+    const service = givenService({retry: ['1h'], ...options});
+    await service.send({url});
+    return waitFor(async () => (await service.deliveries())[0].attempts[0]);
+  }
+});
