@@ -28,6 +28,7 @@ export {
   History,
   InProcessEngine,
   IteratorOptions,
+  LogAudience,
   Message,
   MessageHandler,
   MessageLog,

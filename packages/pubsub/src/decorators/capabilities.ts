@@ -2,6 +2,7 @@ import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {Capabilities, PubSubService} from '../service';
 
 const CAPABILITY_OF_OPTION: Record<string, keyof Capabilities> = {
+  contentType: 'headers',
   group: 'groups',
   headers: 'headers',
   qos: 'qos',

@@ -1,5 +1,5 @@
 import {Application, Binding, BindingKey, BindingScope} from '@loopback/core';
-import {createFailureReporter} from '@loopwire/core/internal';
+import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {EVENT_STREAMS, EventStreams} from '../event-stream/event-streams';
 import {PubSubBindings} from '../keys';
 import {readSettings, resolveRepository, Settings} from '../options';
@@ -24,7 +24,7 @@ export function partBindings(app: Application): Binding[] {
             app,
             service,
             drainTimeout,
-            report: createFailureReporter(service, 'pubsub'),
+            report: service.report,
           },
           settings,
         );
@@ -45,7 +45,14 @@ export async function validateParts(app: Application): Promise<void> {
   (await app.get(SUBSCRIBERS)).validate();
   (await app.get(EVENT_STREAMS)).validate();
   const {log} = await settingsOf(app);
-  if (log) await resolveRepository(app, log.repository);
+  if (!log) return;
+  await resolveRepository(app, log.repository);
+  if (!(await app.get(PubSubBindings.SERVICE)).capabilities().headers) {
+    throw new LoopwireError(
+      ErrorCodes.UNSUPPORTED,
+      'PubSubComponent: option "log" needs engines whose messages carry an id; use MQTT 5, not 3.1.1',
+    );
+  }
 }
 
 export async function startConsumers(app: Application): Promise<void> {

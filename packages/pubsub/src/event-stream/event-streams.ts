@@ -5,6 +5,7 @@ import {within} from '@loopwire/core/internal';
 import {exchangesOf, findDecoratedMethods} from '@loopwire/core/loopback';
 import {Host} from '../decorators/host';
 import {labelOf, withStatus} from '../decorators/invocation';
+import {checkPathParameters} from '../decorators/path-parameters';
 import {keys} from '../keys';
 import {pubSubError} from '../service/errors';
 import {usesDefaultStrategy} from '../strategy/default';
@@ -35,7 +36,13 @@ export class EventStreams {
 
   validate(): void {
     const methods = findDecoratedMethods(this.host.app, EVENT_STREAM_KEY);
-    for (const {label, metadata} of methods) this.compile(label, metadata);
+    for (const method of methods) {
+      const {label, metadata} = method;
+      const {filter} = this.compile(label, metadata);
+      within(`@eventStream on ${label}`, () =>
+        checkPathParameters(method, filter),
+      );
+    }
   }
 
   planOf(invocation: InvocationContext): StreamPlan {

@@ -1,7 +1,7 @@
 import {withTimeout} from '@loopwire/core/internal';
 import type {Packet} from '../engines/types';
 import {ignore} from '../service/errors';
-import type {LogAudience} from './types';
+import type {LogAudience} from '../service/types';
 import {LogReader, messagesLost} from './reader';
 import {Position, positionOf} from './rows';
 import {LogTable} from './table';
@@ -23,6 +23,7 @@ export class LogFollower {
   private readonly timer: NodeJS.Timeout;
   private reading?: Promise<void>;
   private queued?: Promise<void>;
+  private readAt = -Infinity;
   private closed = false;
 
   constructor(
@@ -83,12 +84,16 @@ export class LogFollower {
 
   private async read(): Promise<void> {
     const idle = this.audience.isEmpty();
-    if (idle) this.cursor = new Date();
+    // Nothing was followed meanwhile, so the cursor may be far behind.
+    if (idle && performance.now() - this.readAt > POLL_MS)
+      this.cursor = new Date();
     const waiting = this.held.length;
     const head = await this.table.newest();
     if (!head) this.cursor = {epoch: '', id: 0};
-    else if (idle) this.cursor = {epoch: head.epoch, id: head.id};
+    else if (idle && this.audience.isEmpty())
+      this.cursor = {epoch: head.epoch, id: head.id};
     else await this.deliverUpTo(head);
+    this.readAt = performance.now();
     for (const {epoch, pass} of this.held.splice(0, waiting)) {
       if (epoch !== head?.epoch && !this.closed) pass();
     }

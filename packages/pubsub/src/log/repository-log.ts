@@ -1,11 +1,11 @@
 import type {Packet} from '../engines/types';
 import {ignore} from '../service/errors';
-import type {MessageLog} from '../service/types';
+import type {LogAudience, MessageLog} from '../service/types';
 import {LogFollower} from './follower';
 import {LogReader} from './reader';
 import {positionOf} from './rows';
 import {LogTable} from './table';
-import type {EventLogRepositoryLike, LogAudience} from './types';
+import type {EventLogRepositoryLike} from './types';
 import {LogWriter} from './writer';
 
 const MIN_TRIM_MS = 100;
@@ -37,8 +37,8 @@ export class RepositoryLog implements MessageLog {
     this.reader = new LogReader(this.table, retention, e => this.report(e));
   }
 
-  start(report: (error: unknown) => void, audience?: LogAudience): void {
-    if (!audience || this.follower) return;
+  start(report: (error: unknown) => void, audience: LogAudience): void {
+    if (this.follower) return;
     this.report = report;
     this.follower = new LogFollower(this.table, this.reader, audience, report);
     if (this.retention === 0) return;

@@ -1,13 +1,14 @@
 import {LoopwireError} from '@loopwire/core';
 import {driverError, withTimeout} from '@loopwire/core/internal';
 import {PubSubErrorCodes} from '../service/errors';
+import {insertUnlessTaken, PostgresRepository} from './postgresql';
 import type {Entry, Row} from './rows';
 import type {EventLogRepositoryLike} from './types';
 
 const ENTRY_FIELDS = ['id', 'epoch', 'topic', 'createdAt', 'writeId'];
 
 type Repository = EventLogRepositoryLike & {
-  dataSource?: {connector?: {multiInsertSupported?: boolean}};
+  dataSource?: {connector?: {name?: string; multiInsertSupported?: boolean}};
 };
 
 /** The log's queries, in terms that every connector has, with a time limit. */
@@ -57,12 +58,19 @@ export class LogTable {
     return this.run('Reading', repository => repository.find(filter));
   }
 
-  insert(rows: Row[]): Promise<unknown> {
-    return this.run('Writing to', repository =>
-      rows.length === 1
-        ? repository.create(rows[0])
-        : repository.createAll(rows),
-    );
+  /** A taken id gives false or an error, according to the connector. */
+  insert(rows: Row[]): Promise<boolean> {
+    return this.run('Writing to', async repository => {
+      if (repository.dataSource?.connector?.name === 'postgresql') {
+        return insertUnlessTaken(
+          repository as Repository & PostgresRepository,
+          rows,
+        );
+      }
+      if (rows.length === 1) await repository.create(rows[0]);
+      else await repository.createAll(rows);
+      return true;
+    });
   }
 
   removeBefore(id: number): Promise<unknown> {

@@ -1,6 +1,5 @@
 import type {BindingAddress} from '@loopback/core';
 import type {Duration} from '@loopwire/core';
-import type {Packet} from '../engines/types';
 
 /** The part of a `DefaultCrudRepository` of `EventLog` that the log uses. */
 export interface EventLogRepositoryLike {
@@ -20,10 +19,4 @@ export interface EventLogOptions {
   repository: EventLogSource;
   /** How long a message is kept; 0 is for ever. Default 1 day. */
   retention?: Duration;
-}
-
-export interface LogAudience {
-  isEmpty(): boolean;
-  wants(topic: string): boolean;
-  deliver(packet: Packet): void;
 }

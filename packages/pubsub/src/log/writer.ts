@@ -100,8 +100,7 @@ export class LogWriter {
   // Connectors each report a duplicate key in their own way, so look instead.
   private async insert(rows: Row[]): Promise<boolean> {
     try {
-      await this.table.insert(rows);
-      return true;
+      return await this.table.insert(rows);
     } catch (error) {
       const found = await this.table.oldest({id: {gte: rows[0].id}});
       if (!found) throw error;

@@ -4,7 +4,8 @@ import {within, withTimeout} from '@loopwire/core/internal';
 import {exchangesOf, findDecoratedMethods} from '@loopwire/core/loopback';
 import {checkCapabilities} from '../decorators/capabilities';
 import {Host} from '../decorators/host';
-import {isRoute, labelOf, sampleOf, withStatus} from '../decorators/invocation';
+import {isRoute, labelOf, sampleOf} from '../decorators/invocation';
+import {checkPathParameters} from '../decorators/path-parameters';
 import {Tasks} from '../decorators/tasks';
 import {keys, PubSubBindings} from '../keys';
 import {usesDefaultStrategy} from '../strategy/default';
@@ -23,7 +24,14 @@ export class Publisher {
 
   validate(): void {
     const methods = findDecoratedMethods(this.host.app, PUBLICATIONS_KEY);
-    for (const {label, metadata} of methods) this.compile(label, metadata);
+    for (const method of methods) {
+      const {label, metadata} = method;
+      for (const {topic} of this.compile(label, metadata)) {
+        within(`@publish on ${label}`, () =>
+          checkPathParameters(method, topic),
+        );
+      }
+    }
   }
 
   publicationsOf(invocation: InvocationContext): Publication[] {
@@ -39,29 +47,24 @@ export class Publisher {
     );
   }
 
-  /** Resolves when those that are `required` have been accepted. */
+  /** Reports each failure, and rejects with the first. */
   async publish(
     invocation: InvocationContext,
     publications: Publication[],
     result: unknown,
   ): Promise<void> {
     const exchange = exchangesOf(invocation).after(result);
-    const required: Promise<void>[] = [];
-    for (const publication of publications) {
-      const sent = this.tasks.add(this.send(invocation, publication, exchange));
-      sent.catch(error =>
-        this.host.report(error, {
-          method: labelOf(invocation),
-          topic: publication.topic.text,
-        }),
-      );
-      if (publication.required) required.push(sent);
-    }
-    try {
-      await Promise.all(required);
-    } catch (error) {
-      throw withStatus(error);
-    }
+    await Promise.all(
+      publications.map(async publication => {
+        try {
+          await this.tasks.add(this.send(invocation, publication, exchange));
+        } catch (error) {
+          const topic = publication.topic.text;
+          this.host.report(error, {method: labelOf(invocation), topic});
+          throw error;
+        }
+      }),
+    );
   }
 
   async stop(): Promise<void> {

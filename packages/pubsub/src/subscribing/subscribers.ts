@@ -76,9 +76,11 @@ export class Subscribers {
 
   private async drain(): Promise<void> {
     if (!this.active) return;
-    const {report} = this.host;
+    const {service, report} = this.host;
     const {strategy, ids} = this.active;
     this.active = undefined;
+    // Unsubscribing would discard the messages that wait for their turn.
+    if (strategy instanceof ServiceStrategy) return service.drain(ids);
     const release = async (id: number): Promise<void> =>
       strategy.unsubscribe(id);
     await Promise.all(ids.map(id => release(id).catch(report)));

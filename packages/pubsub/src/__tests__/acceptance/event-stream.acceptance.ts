@@ -243,6 +243,11 @@ describe('@eventStream', () => {
   const refusals: [string, Parameters<typeof eventStream>, RegExp][] = [
     ['a bad filter', ['a/#/{$method}'], /#/],
     ['a broken template', ['a/{$request.path}'], /character/],
+    [
+      'a path parameter that the route lacks',
+      ['a/{$request.path.id}'],
+      /no parameter of \/bad/,
+    ],
     ['a bad duration', ['a', {heartbeat: 0}], /"heartbeat"/],
     ['an event name of two lines', ['a', {event: 'a\nb'}], /"event"/],
   ];
