@@ -1,0 +1,372 @@
+import {ErrorCodes, Health, LoopwireError, Service} from '@loopwire/core';
+import {is, readOptions, show, withTimeout} from '@loopwire/core/internal';
+import {EventEmitter} from 'node:events';
+import {types} from 'node:util';
+import {Entry, expiryOf} from '../stores/memory/entry';
+import type {Invalidation} from './invalidation';
+import {obtainMany, valuesInOrder} from './loading/many';
+import {obtain} from './loading/obtain';
+import {openDraft, put} from './loading/put';
+import {obtainSync} from './loading/sync';
+import type {Draft, Loader, Resolution} from './loading/types';
+import {Monitor} from './monitor';
+import {invalidArgument, joinTags, readKey, readTags} from './names';
+import {configure, Settings} from './options';
+import {Parts} from './parts';
+import {Policy, READ_RULES, readPolicy, SET_RULES} from './policy';
+import type {
+  CachedFunction,
+  CacheEntryInfo,
+  CacheServiceOptions,
+  CacheStats,
+  ClearOptions,
+  LoadedValues,
+  ReadOptions,
+  ResolveOptions,
+  SetOptions,
+  Ttl,
+  WrapOptions,
+} from './types';
+import {copyOf} from './values/copy';
+import {revive} from './values/revive';
+import {wrapFunction} from './wrap';
+
+const CLEAR_RULES = {olderThan: is.duration, newerThan: is.duration};
+
+/**
+ * A cache of values, in memory or on a store. It emits `hit`, `miss` and `evict`
+ * with the key, and `failure` with an error that no caller was given.
+ */
+export class CacheService extends EventEmitter implements Service {
+  /** @internal */
+  static readonly gauges: string[] = [
+    'entries',
+    'bytes',
+    'activeLoads',
+    'pendingInvalidations',
+  ];
+
+  /** @internal */
+  readonly settings: Settings;
+  private readonly parts: Parts;
+  private readonly refreshers = new Set<() => void>();
+  private closed?: Promise<void>;
+
+  constructor(options?: CacheServiceOptions) {
+    super();
+    const {settings, memory, ledger} = configure(options);
+    this.settings = settings;
+    this.parts = new Parts(settings, memory, new Monitor(this), ledger);
+    memory.evictionListeners.add(this.parts.monitor.evicted);
+  }
+
+  /** Gets a value, or loads and stores it. Concurrent callers share one load. */
+  resolve<T>(
+    key: string,
+    loader: () => T | PromiseLike<T>,
+    options?: Ttl<T> | ResolveOptions<T>,
+  ): Promise<T> {
+    // A warm read parses nothing: the options were checked by the load.
+    const given = (typeof options === 'object' ? options : undefined) as
+      ResolveOptions | undefined;
+    if (!given?.fresh && !given?.model) {
+      const entry = this.peek(key);
+      if (entry) return Promise.resolve(this.present<T>(entry, given));
+    }
+    return this.resolveSlowly(key, loader, options);
+  }
+
+  /** Like `resolve`, for a loader that is not async. It uses memory only. */
+  resolveSync<T>(
+    key: string,
+    loader: () => T,
+    options?:
+      | Ttl<T>
+      | Omit<ResolveOptions<T>, 'timeout' | 'retry' | 'staleWhileRevalidate'>,
+  ): T {
+    checkFunction('resolveSync', loader);
+    const policy = readPolicy('resolveSync', options, this.settings.defaults);
+    const result = obtainSync(this.parts, readKey(key), loader, policy);
+    return this.present(result, policy);
+  }
+
+  /** Gives the values in the order of `keys`, with one load for the missing. */
+  async resolveMany<T, K extends string | number = string>(
+    keys: readonly K[],
+    loadMissing: (
+      keys: K[],
+    ) => LoadedValues<K, T> | PromiseLike<LoadedValues<K, T>>,
+    options?: Ttl<T> | ResolveOptions<T>,
+  ): Promise<(T | undefined)[]> {
+    if (!Array.isArray(keys)) {
+      throw invalidArgument(`resolveMany needs a list, not ${show(keys)}`);
+    }
+    checkFunction('resolveMany', loadMissing);
+    const policy = readPolicy('resolveMany', options, this.settings.defaults);
+    const wanted = keys.map(readKey);
+    const given = new Map(wanted.map((name, index) => [name, keys[index]]));
+    const names = [...given.keys()];
+    const load = async (missing: string[]): Promise<unknown[]> => {
+      const asked = missing.map(name => given.get(name)!);
+      return valuesInOrder(asked, await loadMissing([...asked]));
+    };
+    const results = await obtainMany(this.parts, names, load, policy);
+    const byName = new Map(names.map((name, index) => [name, results[index]]));
+    return wanted.map(name => this.present(byName.get(name)!, policy));
+  }
+
+  /** Gives a function that caches the results of `fn` by its arguments. */
+  wrap<A extends unknown[], T>(
+    fn: (...args: A) => T | PromiseLike<T>,
+    options?: Ttl<T> | WrapOptions<A, T>,
+  ): CachedFunction<A, T> {
+    checkFunction('wrap', fn);
+    return wrapFunction(
+      {
+        parts: this.parts,
+        refreshers: this.refreshers,
+        resolve: async (key, load, policy) =>
+          this.present(await this.obtain(key, () => load(), policy), policy),
+        remove: what => this.remove(what),
+      },
+      fn as (...args: unknown[]) => unknown,
+      options,
+    ) as CachedFunction<A, T>;
+  }
+
+  /** Gives a fresh value, or `undefined`. */
+  async get<T = unknown>(
+    key: string,
+    options?: ReadOptions,
+  ): Promise<T | undefined> {
+    const how = options && readOptions('get', options, READ_RULES);
+    const name = readKey(key);
+    const entry = this.peek(name) ?? (await this.lookup(name));
+    if (entry) return this.present(entry, how);
+    this.parts.monitor.miss(name);
+    return undefined;
+  }
+
+  /** Whether a fresh value is stored. Counts as neither a hit nor a miss. */
+  async has(key: string): Promise<boolean> {
+    const entry = await this.parts.reader.find(readKey(key));
+    return entry !== undefined && Date.now() < entry.freshUntil;
+  }
+
+  /** Removes the old value, and gives whether the new one was stored. */
+  async set<T>(
+    key: string,
+    value: T,
+    options?: Ttl<T> | SetOptions<T>,
+  ): Promise<boolean> {
+    const policy = readPolicy(
+      'set',
+      options,
+      this.settings.defaults,
+      SET_RULES,
+    );
+    const [stored] = await Promise.all([
+      put(this.parts, readKey(key), value, policy),
+      this.refuseIfClosed(),
+    ]);
+    return stored;
+  }
+
+  async delete(key: string): Promise<void> {
+    await this.remove({keys: [readKey(key)]});
+  }
+
+  /** Removes every entry that has one of the tags. */
+  async invalidate(...tags: (string | readonly string[])[]): Promise<void> {
+    const names = readTags(tags);
+    if (names.length > 0) await this.remove({tags: names});
+  }
+
+  /** Removes entries by key. In text, `*` stands for anything. */
+  async deleteMatching(pattern: string | RegExp): Promise<void> {
+    await this.remove({
+      filter: types.isRegExp(pattern)
+        ? {regExp: [pattern.source, pattern.flags]}
+        : {pattern: readKey(pattern)},
+    });
+  }
+
+  /** Removes all entries of the namespace, or those of a certain age. */
+  async clear(options?: ClearOptions): Promise<void> {
+    const {olderThan, newerThan} = readOptions('clear', options, CLEAR_RULES);
+    const ago = (millis?: number): number | undefined =>
+      millis === undefined ? undefined : Date.now() - millis;
+    await this.remove(
+      (olderThan ?? newerThan) === undefined
+        ? {all: true}
+        : {filter: {before: ago(olderThan), after: ago(newerThan)}},
+    );
+  }
+
+  /** The entries in this process's memory, the most recently used first. */
+  entries(): CacheEntryInfo[] {
+    const now = Date.now();
+    return this.parts.memory
+      .list()
+      .filter(entry => now < expiryOf(entry))
+      .map(entry => describeEntry(entry, now));
+  }
+
+  stats(): CacheStats {
+    const {monitor, memory, flights, shared} = this.parts;
+    return {
+      ...monitor.counts,
+      entries: memory.size,
+      bytes: memory.bytes,
+      activeLoads: flights.active,
+      pendingInvalidations: shared?.backlog.size ?? 0,
+    };
+  }
+
+  /** A store that is out of reach makes the cache `degraded`, never `down`. */
+  health(): Health {
+    const breaker = this.parts.shared?.breaker;
+    if (this.closed) return {status: 'down', reason: 'The cache is closed'};
+    if (breaker?.state !== 'down') return {status: 'up'};
+    return {status: 'degraded', reason: breaker.lastError?.message};
+  }
+
+  /** Connects. It resolves also when the store is out of reach. */
+  async start(): Promise<void> {
+    const {parts} = this;
+    if (this.closed) await this.closed;
+    this.closed = undefined;
+    parts.reopen();
+    parts.memory.evictionListeners.add(parts.monitor.evicted);
+    await parts.shared?.breaker.start();
+    this.refreshers.forEach(startTimer => startTimer());
+  }
+
+  /** Waits for writes and refreshes, within `drainTimeout`, and disconnects. */
+  close(): Promise<void> {
+    return (this.closed ??= this.shutDown());
+  }
+
+  /** @internal Whether a miss of `peek` means that memory has no such entry. */
+  get canPeek(): boolean {
+    return this.parts.reader.trustsMemory;
+  }
+
+  /** @internal A fresh entry from memory, not copied. Counts a hit only. */
+  peek<T = unknown>(key: string): Entry<T> | undefined {
+    const entry = this.parts.reader.peek(key);
+    if (entry !== undefined) this.parts.monitor.hit(entry);
+    return entry as Entry<T> | undefined;
+  }
+
+  /** @internal Like `peek`, but it asks the store too. */
+  async lookup<T = unknown>(key: string): Promise<Entry<T> | undefined> {
+    const entry = await this.parts.reader.find(key);
+    if (!entry || Date.now() >= entry.freshUntil) return undefined;
+    this.parts.monitor.hit(entry);
+    return entry as Entry<T>;
+  }
+
+  /** @internal Counts what was put on `entry.attachment` against the bound. */
+  grow(entry: Entry, bytes: number): void {
+    this.parts.memory.grow(entry, bytes);
+  }
+
+  /** @internal Checks options once, for any number of `obtain` calls. */
+  policy<T>(options?: Ttl<T> | ResolveOptions<T>): Policy {
+    return readPolicy('resolve', options, this.settings.defaults);
+  }
+
+  /** @internal `resolve` without the copy, and with how the value was found. */
+  async obtain<T>(
+    key: string,
+    loader: Loader<T>,
+    policy: Policy,
+  ): Promise<Resolution<T>> {
+    const entry = policy.fresh ? undefined : this.peek<T>(key);
+    if (entry) return {value: entry.value, status: 'hit', entry};
+    const checked = {...policy, tags: joinTags([], policy.tags)};
+    const result = await obtain(this.parts, readKey(key), loader, checked);
+    return result as Resolution<T>;
+  }
+
+  /** @internal Call it before reading the source of a value to be set later. */
+  async draft(key: string, tags: readonly string[] = []): Promise<Draft> {
+    return openDraft(this.parts, readKey(key), joinTags([], tags));
+  }
+
+  /** @internal */
+  reportFailure(error: unknown, detail?: object): void {
+    this.parts.monitor.failure(error, detail);
+  }
+
+  private async resolveSlowly<T>(
+    key: string,
+    loader: () => T | PromiseLike<T>,
+    options: unknown,
+  ): Promise<T> {
+    checkFunction('resolve', loader);
+    const policy = readPolicy('resolve', options, this.settings.defaults);
+    return this.present(await this.obtain(key, () => loader(), policy), policy);
+  }
+
+  private present<T>(
+    found: {value: unknown; untouched?: boolean},
+    options?: ReadOptions,
+  ): T {
+    const {value} = found;
+    if (found.untouched) return value as T;
+    if (options?.model) return revive(copyOf(value), options.model) as T;
+    return ((options?.copy ?? this.settings.copy) ? copyOf(value) : value) as T;
+  }
+
+  private async remove(what: Invalidation): Promise<void> {
+    this.parts.monitor.counts.invalidations += what.tags?.length ?? 1;
+    await Promise.all([
+      this.parts.writer.invalidate(what),
+      this.refuseIfClosed(),
+    ]);
+  }
+
+  /** The change is kept for the next start, but there may be none. */
+  private async refuseIfClosed(): Promise<void> {
+    if (this.parts.shared?.breaker.state !== 'closed') return;
+    throw new LoopwireError(
+      ErrorCodes.CLOSED,
+      'The cache is closed, so its store was not changed: call start() first',
+    );
+  }
+
+  private async shutDown(): Promise<void> {
+    const {closing, tasks, shared, memory, monitor} = this.parts;
+    closing.abort();
+    const drained = tasks.drain().then(() => shared?.flush());
+    await withTimeout(
+      drained,
+      this.settings.drainTimeout,
+      'Draining the cache',
+    ).catch(error => monitor.failure(error, {operation: 'close'}));
+    await shared?.close();
+    memory.evictionListeners.delete(monitor.evicted);
+  }
+}
+
+function checkFunction(call: string, value: unknown): void {
+  if (typeof value === 'function') return;
+  throw invalidArgument(`${call} needs a function, not ${show(value)}`);
+}
+
+function describeEntry(entry: Entry, now: number): CacheEntryInfo {
+  const {key, size, hits, loads, lastError, freshUntil} = entry;
+  return {
+    key,
+    tags: [...entry.tags],
+    age: Math.max(0, now - entry.createdAt) / 1000,
+    ...(freshUntil < Infinity && {ttl: Math.max(0, freshUntil - now) / 1000}),
+    stale: now >= freshUntil,
+    size,
+    hits,
+    loads,
+    ...(lastError !== undefined && {lastError}),
+  };
+}

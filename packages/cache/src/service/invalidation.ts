@@ -1,0 +1,68 @@
+import type {Memory} from '../stores/memory/memory';
+
+/** Picks entries by key or by age. Plain data: it travels between instances. */
+export interface Filter {
+  /** Text in which `*` stands for anything. */
+  pattern?: string;
+  regExp?: [source: string, flags: string];
+  /** Stored at or before this time. */
+  before?: number;
+  /** Stored at or after this time. */
+  after?: number;
+}
+
+export interface Invalidation {
+  keys?: readonly string[];
+  tags?: readonly string[];
+  filter?: Filter;
+  all?: boolean;
+}
+
+/** Gives `undefined` for a filter that goes by age. */
+export function keyMatcher(
+  filter: Filter,
+): ((key: string) => boolean) | undefined {
+  if (filter.regExp) {
+    const regExp = new RegExp(...filter.regExp);
+    // Unlike test(), search() has no memory under the `g` flag.
+    return key => key.search(regExp) >= 0;
+  }
+  const parts = filter.pattern?.split('*');
+  return parts && (key => matchesParts(key, parts));
+}
+
+// Not a regular expression, which many stars would make very slow.
+function matchesParts(key: string, parts: string[]): boolean {
+  const first = parts[0];
+  const last = parts[parts.length - 1];
+  if (parts.length === 1) return key === first;
+  if (!key.startsWith(first) || !key.endsWith(last)) return false;
+  let at = first.length;
+  for (const part of parts.slice(1, -1)) {
+    const found = key.indexOf(part, at);
+    if (found < 0) return false;
+    at = found + part.length;
+  }
+  return at <= key.length - last.length;
+}
+
+export function matchesAge(filter: Filter, createdAt: number): boolean {
+  const {before = Infinity, after = -Infinity} = filter;
+  return createdAt <= before && createdAt >= after;
+}
+
+/** Removes entries from memory, and outdates the loads that are under way. */
+export function invalidateMemory(memory: Memory, what: Invalidation): void {
+  what.keys?.forEach(key => memory.invalidateKey(key));
+  what.tags?.forEach(tag => memory.invalidateTag(tag));
+  if (what.all) {
+    memory.history.touchAll();
+    memory.dropAll();
+  }
+  if (!what.filter) return;
+  const matchesKey = keyMatcher(what.filter) ?? (() => true);
+  memory.history.touchMatching(matchesKey);
+  for (const {key, createdAt} of memory.list()) {
+    if (matchesKey(key) && matchesAge(what.filter, createdAt)) memory.drop(key);
+  }
+}

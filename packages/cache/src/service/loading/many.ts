@@ -1,0 +1,91 @@
+import {invalidArgument} from '../names';
+import type {Parts} from '../parts';
+import type {Policy} from '../policy';
+import {attempt} from './attempts';
+import {startLoad} from './load';
+import {lead, obtain, stale, watch} from './obtain';
+import type {Loader, Resolution} from './types';
+
+/** Gives the values of `keys`, in their order. */
+export type BatchLoader = (keys: string[]) => Promise<unknown[]>;
+
+/** Gets distinct keys, with one load for all that are missing or stale. */
+export async function obtainMany(
+  parts: Parts,
+  keys: string[],
+  load: BatchLoader,
+  policy: Policy,
+): Promise<Resolution[]> {
+  const {reader, flights, monitor} = parts;
+  const found = policy.fresh
+    ? []
+    : await Promise.all(keys.map(key => reader.find(key)));
+  const now = Date.now();
+  const wanted = new Set(
+    keys.filter(
+      (key, index) =>
+        policy.fresh === true ||
+        (now >= (found[index]?.freshUntil ?? 0) && !flights.joinable(key)),
+    ),
+  );
+  const loaderOf = gather([...wanted], missing =>
+    attempt(() => load(missing), policy, parts.closing.signal),
+  );
+  // The batch as a whole has the time-out and the retries.
+  const once = {...policy, timeout: undefined, retry: []};
+  const start = (
+    key: string,
+    background?: true,
+  ): ReturnType<typeof startLoad> =>
+    startLoad(parts, key, loaderOf(key), once, {eager: true, background});
+
+  return Promise.all(
+    keys.map(async (key, index): Promise<Resolution> => {
+      const entry = found[index];
+      if (entry && now < entry.staleUntil) {
+        if (wanted.has(key)) watch(parts, start(key, true));
+        monitor.hit(entry);
+        if (now >= entry.freshUntil) return stale(parts, entry);
+        return {value: entry.value, status: 'hit', entry};
+      }
+      if (!wanted.has(key)) {
+        // Someone else is loading it; this loader runs only if that is no use.
+        return obtain(parts, key, async () => (await load([key]))[0], policy);
+      }
+      monitor.miss(key);
+      return lead(parts, start(key), policy);
+    }),
+  );
+}
+
+/** Gives a loader for each key. The batch runs once all have been called. */
+function gather(keys: string[], load: BatchLoader): (key: string) => Loader {
+  const indexes = new Map(keys.map((key, index) => [key, index]));
+  let absent = keys.length;
+  let go!: () => void;
+  const values = new Promise<void>(resolve => (go = resolve)).then(() =>
+    load(keys),
+  );
+  return key => async () => {
+    if (--absent === 0) go();
+    return (await values)[indexes.get(key)!];
+  };
+}
+
+/** Reads what the user's function gave for `keys`. */
+export function valuesInOrder(keys: unknown[], loaded: unknown): unknown[] {
+  if (loaded instanceof Map) return keys.map(key => loaded.get(key));
+  if (Array.isArray(loaded)) {
+    if (loaded.length === keys.length) return loaded;
+    throw invalidArgument(
+      `resolveMany: the loader gave ${loaded.length} values for ${keys.length} keys; give one for each key, in order, or a Map`,
+    );
+  }
+  if (typeof loaded !== 'object' || loaded === null) {
+    throw invalidArgument(
+      'resolveMany: the loader must give a list, a Map or an object',
+    );
+  }
+  const byKey = new Map(Object.entries(loaded));
+  return keys.map(key => byKey.get(String(key)));
+}

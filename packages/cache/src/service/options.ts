@@ -1,0 +1,99 @@
+import {
+  DEFAULT_NAMESPACE,
+  invalidOption,
+  is,
+  OptionsOf,
+  readOptions,
+  within,
+} from '@loopwire/core/internal';
+import {Memory, MEMORY_RULES, memoryBounds} from '../stores/memory/memory';
+import {MemoryStore} from '../stores/memory/memory.store';
+import {REDIS_RULES, RedisStore} from '../stores/redis/redis.store';
+import type {Ledger} from '../stores/ledger';
+import type {CacheStore} from '../stores/types';
+import {DEFAULT_RULES, Policy, toPolicy} from './policy';
+import {KeyValueLedger} from './shared/key-value.ledger';
+
+export const SERVICE_RULES = {
+  ...REDIS_RULES,
+  store: is.object<CacheStore>('get', 'set', 'delete'),
+  namespace: is.namespace,
+  memory: is.shape(MEMORY_RULES),
+  defaults: is.shape(DEFAULT_RULES),
+  copy: is.flag,
+  timeout: is.timeout,
+  drainTimeout: is.timeout,
+  maxPendingInvalidations: is.integer(),
+};
+
+/** The options in their normal form; times are in milliseconds. */
+export interface Settings {
+  namespace: string;
+  memory: Memory['bounds'];
+  defaults: Policy;
+  copy: boolean;
+  timeout: number;
+  drainTimeout: number;
+  maxPendingInvalidations: number;
+}
+
+export function configure(input: unknown): {
+  settings: Settings;
+  memory: Memory;
+  ledger?: Ledger;
+} {
+  const options = readOptions('CacheService', input, SERVICE_RULES);
+  within('CacheService', () => refuseConflicts(options));
+  const {url, client, namespace = DEFAULT_NAMESPACE} = options;
+  const store = (url ?? client) ? new RedisStore({url, client}) : options.store;
+  const memory =
+    store instanceof MemoryStore
+      ? store.memoryOf(namespace)
+      : new Memory(memoryBounds(options.memory ?? {}));
+  const settings = {
+    namespace,
+    memory: memory.bounds,
+    defaults: toPolicy(options.defaults ?? {}),
+    copy: options.copy ?? true,
+    timeout: options.timeout ?? 250,
+    drainTimeout: options.drainTimeout ?? 10_000,
+    maxPendingInvalidations: options.maxPendingInvalidations ?? 10_000,
+  };
+  return {settings, memory, ledger: ledgerOf(store, namespace)};
+}
+
+function ledgerOf(
+  store: CacheStore | undefined,
+  namespace: string,
+): Ledger | undefined {
+  if (!store || store instanceof MemoryStore) return undefined;
+  if (store instanceof RedisStore) return store.ledgerOf(namespace);
+  return new KeyValueLedger(store, namespace);
+}
+
+function refuseConflicts(options: OptionsOf<typeof SERVICE_RULES>): void {
+  const [first, second] = ['url', 'client', 'store'].filter(
+    name => name in options,
+  );
+  if (second) throw invalidOption(second, `cannot be given with "${first}"`);
+  if (options.store instanceof MemoryStore && options.memory) {
+    throw invalidOption(
+      'memory',
+      'cannot be given with a MemoryStore, which takes the bounds itself',
+    );
+  }
+  // These have get, set and delete too, and would lose bytes or expiry.
+  const store: object = options.store ?? {};
+  const adapter =
+    'expire' in store
+      ? 'RepositoryStore'
+      : 'opts' in store && 'hooks' in store
+        ? 'KeyvStore'
+        : store instanceof Map && 'MapStore';
+  if ('duplicate' in store) {
+    throw invalidOption('store', 'is a Redis client: give it as "client"');
+  }
+  if (adapter) {
+    throw invalidOption('store', `must be wrapped: new ${adapter}(…)`);
+  }
+}

@@ -1,0 +1,88 @@
+import {Entry, expiryOf} from '../stores/memory/entry';
+import type {Memory} from '../stores/memory/memory';
+import type {SharedTier} from './shared/shared-tier';
+
+const ATTEMPTS = 2;
+
+/** Finds entries: in memory while it can be trusted, or else in the store. */
+export class Reader {
+  private readonly reading = new Map<
+    string,
+    {since: number; result: Promise<Entry | undefined>}
+  >();
+  private readonly trust: {readonly trustedUntil: number};
+
+  constructor(
+    private readonly memory: Memory,
+    private readonly shared?: SharedTier,
+  ) {
+    // A store that cannot announce invalidations is asked every time.
+    this.trust = shared?.follower ?? {trustedUntil: shared ? 0 : Infinity};
+  }
+
+  get trustsMemory(): boolean {
+    return Date.now() < this.trust.trustedUntil;
+  }
+
+  /** A fresh entry from memory. This is the whole of a warm read. */
+  peek(key: string): Entry | undefined {
+    const entry = this.memory.get(key);
+    if (entry === undefined) return undefined;
+    const {freshUntil} = entry;
+    const {trustedUntil} = this.trust;
+    const until = freshUntil < trustedUntil ? freshUntil : trustedUntil;
+    return until === Infinity || Date.now() < until ? entry : undefined;
+  }
+
+  /** An entry from memory that is fresh, or that may be served stale. */
+  recall(key: string): Entry | undefined {
+    const entry = this.memory.get(key);
+    if (!entry || Date.now() < expiryOf(entry)) return entry;
+    this.memory.drop(key);
+    return undefined;
+  }
+
+  /** An entry that is fresh, or that may be served stale. */
+  async find(key: string): Promise<Entry | undefined> {
+    const {shared} = this;
+    if (!shared) return this.recall(key);
+    await shared.breaker.ready();
+    if (shared.breaker.state !== 'up') return undefined;
+    if (shared.follower && this.memory.get(key)) {
+      if (!this.trustsMemory) await shared.follower.confirm();
+      const entry = this.trustsMemory ? this.recall(key) : undefined;
+      // Another instance may have refreshed what is stale here.
+      if (entry && Date.now() < entry.freshUntil) return entry;
+    }
+    return this.fetchOnce(key);
+  }
+
+  /** Asks the store, from now. */
+  async fetch(key: string): Promise<Entry | undefined> {
+    const {memory} = this;
+    for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
+      const since = memory.history.version;
+      const data = await this.shared?.read(key);
+      if (!data || expiryOf(data) <= Date.now()) break;
+      if (memory.history.changed(since, key, data.tags)) continue;
+      const known = memory.get(key);
+      if (known?.id === data.id) return known;
+      const entry = new Entry(data);
+      if (memory.fits(entry)) memory.put(entry);
+      return entry;
+    }
+    return undefined;
+  }
+
+  /** Readers of one key share a read, unless something changed since it began. */
+  private fetchOnce(key: string): Promise<Entry | undefined> {
+    const since = this.memory.history.version;
+    const current = this.reading.get(key);
+    if (current?.since === since) return current.result;
+    const result = this.fetch(key).finally(() => {
+      if (this.reading.get(key)?.result === result) this.reading.delete(key);
+    });
+    this.reading.set(key, {since, result});
+    return result;
+  }
+}

@@ -1,0 +1,173 @@
+import {ErrorCodes, LoopwireError} from '@loopwire/core';
+import {driverError} from '@loopwire/core/internal';
+import debugFactory from 'debug';
+import {CacheErrorCodes} from '../../stores/errors';
+import type {Monitor} from '../monitor';
+import {withDeadline} from './deadline';
+
+const debug = debugFactory('loopwire:cache:breaker');
+
+const CONNECT_LIMIT = 5000;
+const START_WAIT = 2000;
+const FIRST_RETRY = 50;
+const LAST_RETRY = 1000;
+const MAX_ERRORS_IN_A_ROW = 5;
+
+/** What the breaker opens and closes. */
+export interface Circuit {
+  connect(): Promise<void>;
+  /** Checks the new link. */
+  prepare(): Promise<void>;
+  /** Sends what the store missed; `undefined` when nothing is left to send. */
+  catchUp(): Promise<unknown> | undefined;
+  up(afterGap: boolean): void;
+  down(): void;
+}
+
+/** Keeps calls away from a store that is failing, and brings it back. */
+export class Breaker {
+  state: 'idle' | 'opening' | 'up' | 'down' | 'closed' = 'idle';
+  lastError?: LoopwireError;
+  /** Counts links, so that a late failure cannot end the next one. */
+  link = 0;
+  private attempt?: Promise<void>;
+  private waiting?: Promise<void>;
+  private timer?: NodeJS.Timeout;
+  private retryDelay = FIRST_RETRY;
+  private errorsInARow = 0;
+
+  constructor(
+    private readonly circuit: Circuit,
+    private readonly timeout: number,
+    private readonly monitor: Monitor,
+  ) {}
+
+  /** A store that is out of reach does not fail the start. */
+  async start(): Promise<void> {
+    if (this.state === 'idle' || this.state === 'closed') this.open();
+    if (this.state === 'opening') {
+      await this.waitForLink(Math.max(this.timeout, START_WAIT));
+    }
+    if (this.lastError?.code === ErrorCodes.MISSING_DRIVER) {
+      this.close();
+      throw this.lastError;
+    }
+  }
+
+  /** Gives a promise only while the first link is being made. */
+  ready(): Promise<void> | undefined {
+    if (this.state === 'idle') this.open();
+    if (this.state !== 'opening') return undefined;
+    return (this.waiting ??= this.waitForLink(this.timeout));
+  }
+
+  /** Tries a store that is down without the usual delay. */
+  async retryNow(): Promise<void> {
+    if (this.state !== 'down') return;
+    clearTimeout(this.timer);
+    this.circuit.down();
+    const limit = Math.max(this.timeout, START_WAIT);
+    await withDeadline(this.connect(), limit).catch(() => {});
+  }
+
+  close(): void {
+    this.state = 'closed';
+    this.link++;
+    clearTimeout(this.timer);
+    this.circuit.down();
+  }
+
+  /** Runs one operation under the time-out, whatever the state. */
+  async timed<T>(work: () => Promise<T>): Promise<T> {
+    return withDeadline(Promise.resolve(work()), this.timeout);
+  }
+
+  /** Runs an operation that may be left out: then it gives `undefined`. */
+  async optional<T>(work: () => Promise<T>): Promise<T | undefined> {
+    if (this.state !== 'up') return undefined;
+    const {link} = this;
+    const timed = this.monitor.time('store');
+    try {
+      const result = await this.timed(work);
+      this.errorsInARow = 0;
+      return link === this.link ? result : undefined;
+    } catch (error) {
+      if (link !== this.link) return undefined;
+      // One refusal, of a large value say, is not an outage.
+      const hung = (error as LoopwireError)?.code === ErrorCodes.TIMEOUT;
+      if (hung || ++this.errorsInARow >= MAX_ERRORS_IN_A_ROW) this.trip(error);
+      else this.report(error);
+      return undefined;
+    } finally {
+      timed?.();
+    }
+  }
+
+  /** Ends the link, and plans the next. */
+  trip(error: unknown): void {
+    if (this.state === 'closed') return;
+    this.state = 'down';
+    this.link++;
+    this.circuit.down();
+    clearTimeout(this.timer);
+    this.timer = setTimeout(() => void this.connect(), this.retryDelay).unref();
+    this.retryDelay = Math.min(2 * this.retryDelay, LAST_RETRY);
+    this.report(error);
+  }
+
+  private open(): void {
+    this.state = 'opening';
+    this.waiting = this.lastError = undefined;
+    this.attempt = this.connect();
+  }
+
+  private async waitForLink(millis: number): Promise<void> {
+    const {link} = this;
+    try {
+      await withDeadline(this.attempt!, millis);
+    } catch (error) {
+      // The attempt goes on, but nobody else waits for it.
+      if (this.state !== 'opening' || link !== this.link) return;
+      this.state = 'down';
+      this.report(error);
+    }
+  }
+
+  private async connect(): Promise<void> {
+    const link = ++this.link;
+    const limit = Math.max(this.timeout, CONNECT_LIMIT);
+    try {
+      await withDeadline(this.circuit.connect(), limit, false);
+      if (link === this.link) await this.circuit.prepare();
+      // No await may come between the last look at the backlog and going up.
+      for (let sent; link === this.link && (sent = this.circuit.catchUp());) {
+        await sent;
+      }
+      if (link !== this.link) return;
+      const afterGap = this.state === 'down';
+      debug('the store is up');
+      this.state = 'up';
+      this.lastError = undefined;
+      this.retryDelay = FIRST_RETRY;
+      this.errorsInARow = 0;
+      this.circuit.up(afterGap);
+    } catch (error) {
+      if (link === this.link) this.trip(error);
+    }
+  }
+
+  report(error: unknown): void {
+    const failure =
+      error instanceof LoopwireError
+        ? error
+        : driverError(
+            CacheErrorCodes.STORE_FAILED,
+            'The cache store failed',
+            error,
+          );
+    debug('the store is %s: %s', this.state, failure.message);
+    if (this.state === 'down') this.lastError = failure;
+    this.monitor.counts.storeErrors++;
+    this.monitor.failure(failure, {operation: 'store'});
+  }
+}

@@ -1,0 +1,30 @@
+import {KEY_NAME, Ledger} from '../../stores/ledger';
+import {prefixOf} from './store-names';
+
+/** Where the entry of a key's name is kept. */
+export class Records {
+  private readonly prefix: string;
+
+  constructor(
+    private readonly store: Ledger['records'],
+    namespace: string,
+  ) {
+    this.prefix = `${prefixOf(namespace)}e:`;
+  }
+
+  get(name: string): Promise<Buffer | undefined> {
+    return this.store.get(this.keyOf(name));
+  }
+
+  set(name: string, bytes: Buffer, lifetime: number): Promise<void> {
+    return this.store.set(this.keyOf(name), bytes, lifetime || undefined);
+  }
+
+  delete(name: string): Promise<void> {
+    return this.store.delete(this.keyOf(name));
+  }
+
+  private keyOf(name: string): string {
+    return this.prefix + name.slice(KEY_NAME.length);
+  }
+}

@@ -1,0 +1,221 @@
+import {LoopwireError} from '@loopwire/core';
+import {messageOf} from '@loopwire/core/internal';
+import {CacheErrorCodes} from '../../stores/errors';
+import type {Ledger, Ticket} from '../../stores/ledger';
+import {EntryData, expiryOf} from '../../stores/memory/entry';
+import type {Memory} from '../../stores/memory/memory';
+import {invalidateMemory, Invalidation} from '../invalidation';
+import type {Monitor} from '../monitor';
+import type {Settings} from '../options';
+import {Tasks} from '../tasks';
+import {Backlog} from './backlog';
+import {Breaker, Circuit} from './breaker';
+import {Follower} from './follower';
+import {decodeRecord, encodeRecord, StoredEntry} from './record';
+import {Records} from './records';
+import {Revoker} from './revoker';
+import {keyName, namesOf} from './store-names';
+
+/** A lock outlives the instance that holds it by at most this long. */
+export const LOCK_MILLIS = 3000;
+
+/** The store behind the service. No call here fails because the store did. */
+export class SharedTier {
+  readonly breaker: Breaker;
+  readonly backlog: Backlog;
+  /** Present where memory stands in front of the store. */
+  readonly follower?: Follower;
+  private readonly records: Records;
+  private readonly revoker: Revoker;
+  private readonly revoking = new Tasks();
+  private readonly replaying = new Tasks();
+
+  constructor(
+    private readonly ledger: Ledger,
+    private readonly memory: Memory,
+    private readonly monitor: Monitor,
+    settings: Settings,
+  ) {
+    const {timeout} = settings;
+    this.breaker = new Breaker(this.circuit(), timeout, monitor);
+    this.backlog = new Backlog(settings.maxPendingInvalidations);
+    this.records = new Records(ledger.records, settings.namespace);
+    this.follower =
+      ledger.feed &&
+      new Follower(
+        ledger.feed.position,
+        what => invalidateMemory(memory, what),
+        this.breaker,
+        timeout,
+      );
+    this.revoker = new Revoker(
+      ledger,
+      this.records,
+      this.breaker,
+      what => this.follower?.noticeOf(what) ?? '',
+    );
+  }
+
+  /** The entry, of any age, unless it was invalidated. */
+  async read(key: string): Promise<StoredEntry | undefined> {
+    await this.settled();
+    const name = keyName(key);
+    const bytes = await this.breaker.optional(() => this.records.get(name));
+    const entry = bytes && this.decode(key, bytes);
+    if (!entry) return undefined;
+    const valid = await this.breaker.optional(() =>
+      this.ledger.holds(namesOf(key, entry.tags), entry.versions),
+    );
+    return valid ? entry : undefined;
+  }
+
+  /** Without a ticket, the result of a load is not stored. */
+  async begin(
+    key: string,
+    tags: readonly string[],
+    lifetime: number | undefined,
+    lock = false,
+  ): Promise<Ticket | undefined> {
+    await this.settled();
+    const owner = lock ? this.follower?.instance : undefined;
+    const request = owner ? {owner, millis: LOCK_MILLIS} : undefined;
+    return this.breaker.optional(() =>
+      this.ledger.begin(namesOf(key, tags), lifetime, request),
+    );
+  }
+
+  /** With `replaces`, other instances drop the copy that they have. */
+  async write(
+    ticket: Ticket,
+    entry: EntryData,
+    replaces: boolean,
+  ): Promise<boolean> {
+    const names = namesOf(entry.key, entry.tags);
+    const left = Math.max(1, expiryOf(entry) - Date.now());
+    const lifetime = left === Infinity ? 0 : left;
+    const versions = await this.breaker.optional(() =>
+      ticket.seal(names, lifetime),
+    );
+    if (!versions) return false;
+    const bytes = encodeRecord(entry, versions);
+    const written = await this.breaker.optional(async () => {
+      await this.records.set(names[0], bytes, lifetime);
+      if (replaces && this.follower) {
+        const notice = this.follower.noticeOf({keys: [entry.key]});
+        await this.ledger.feed!.announce(notice, names[0]);
+      }
+      return true;
+    });
+    return written ?? false;
+  }
+
+  /** Resolves once the store has it, or it is kept for when the store is back. */
+  invalidate(what: Invalidation): Promise<void> {
+    const work = this.deliver(what);
+    // A sweep is too long to hold up reads; its caller clears up after it.
+    return what.filter ? work : this.revoking.add(work);
+  }
+
+  /** A last try to send what the store has missed. */
+  async flush(): Promise<void> {
+    await this.replaying.drain();
+    if (this.backlog.size > 0) await this.breaker.retryNow();
+  }
+
+  async close(): Promise<void> {
+    const wasOpen = this.breaker.state !== 'closed';
+    this.breaker.close();
+    if (!wasOpen) return;
+    if (this.backlog.size > 0) {
+      const message =
+        'The cache closed while its store was out of reach: entries that were invalidated meanwhile stay there until they expire';
+      this.monitor.failure(
+        new LoopwireError(CacheErrorCodes.INVALIDATIONS_LOST, message),
+        {operation: 'close'},
+      );
+    }
+    await this.breaker
+      .timed(() => this.ledger.close())
+      .catch(error => this.breaker.report(error));
+  }
+
+  /** The store is not asked until it has heard of every earlier invalidation. */
+  private async settled(): Promise<void> {
+    await this.breaker.ready();
+    await this.revoking.current();
+  }
+
+  private async deliver(what: Invalidation): Promise<void> {
+    const {breaker} = this;
+    await breaker.ready();
+    if (breaker.state !== 'up') return this.backlog.add(what);
+    const timed = this.monitor.time('invalidate');
+    const {link} = breaker;
+    try {
+      await this.revoker.send(what);
+    } catch (error) {
+      this.backlog.add(what);
+      // Also a newer link: it has not heard of this one.
+      if (link === breaker.link || breaker.state === 'up') breaker.trip(error);
+    }
+    timed?.();
+  }
+
+  private async replay(): Promise<void> {
+    const missed = this.backlog.take();
+    try {
+      for (; missed.length > 0; missed.shift()) {
+        await this.revoker.send(missed[0]);
+      }
+    } catch (error) {
+      // A sweep that the store cannot finish must not keep it out for good.
+      if (missed[0].filter) this.backlog.add({all: true});
+      missed.forEach(what => this.backlog.add(what));
+      throw error;
+    }
+  }
+
+  private decode(key: string, bytes: Buffer): StoredEntry | undefined {
+    try {
+      const entry = decodeRecord(bytes);
+      if (entry.key === key) return entry;
+      throw new Error('it belongs to another key');
+    } catch (error) {
+      const message = `A cache entry was ignored, as ${messageOf(error)}`;
+      this.monitor.failure(
+        new LoopwireError(CacheErrorCodes.CORRUPT_ENTRY, message),
+        {operation: 'read', key},
+      );
+      return undefined;
+    }
+  }
+
+  private circuit(): Circuit {
+    const {ledger, memory} = this;
+    return {
+      connect: () =>
+        ledger.connect({
+          notice: (position, text) => this.follower?.hear(position, text),
+          lost: error => this.breaker.trip(error),
+        }),
+      prepare: async () => {
+        await this.breaker.timed(() => ledger.probe());
+        await this.follower?.prepare();
+      },
+      // The replay on an earlier link may yet fail, and hand its work back.
+      catchUp: () =>
+        this.replaying.current() ??
+        (this.backlog.size > 0 ? this.replaying.add(this.replay()) : undefined),
+      up: afterGap => {
+        if (afterGap) memory.history.touchAll();
+        if (this.follower) memory.dropAll();
+        this.follower?.start();
+      },
+      down: () => {
+        this.follower?.stop();
+        ledger.disconnect();
+        memory.dropAll();
+      },
+    };
+  }
+}

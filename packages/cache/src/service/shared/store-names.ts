@@ -1,0 +1,48 @@
+import {KEY_NAME, TAG_NAME} from '../../stores/ledger';
+import {digestOf} from '../arguments';
+
+// Memcached has the tightest rules: 250 bytes, and no spaces.
+const MAX_PLAIN = 120;
+// Braces would be a Redis Cluster hash tag.
+const UNSAFE = /[^!-~]|[%#{}]/g;
+const HASHED = '#';
+
+function escape(text: string): string {
+  return text.replace(
+    UNSAFE,
+    unit => `%${unit.charCodeAt(0).toString(16).padStart(4, '0')}`,
+  );
+}
+
+/** Any text as a short piece of printable ASCII; readable where it can be. */
+export function encodeName(text: string): string {
+  const plain = text.length <= MAX_PLAIN && escape(text);
+  if (plain && plain.length <= MAX_PLAIN) return plain;
+  // As JSON, so that lone surrogates stay distinct.
+  return HASHED + digestOf(JSON.stringify(text));
+}
+
+export function keyName(key: string): string {
+  return KEY_NAME + encodeName(key);
+}
+
+export function tagName(tag: string): string {
+  return TAG_NAME + encodeName(tag);
+}
+
+export function namesOf(key: string, tags: readonly string[]): string[] {
+  return [keyName(key), ...tags.map(tagName)];
+}
+
+/** The key that a name stands for, unless it was hashed. */
+export function keyOfName(name: string): string | undefined {
+  const text = name.slice(KEY_NAME.length);
+  if (text.startsWith(HASHED)) return undefined;
+  return text.replace(/%([\da-f]{4})/g, (_match, hex: string) =>
+    String.fromCharCode(parseInt(hex, 16)),
+  );
+}
+
+export function prefixOf(namespace: string): string {
+  return `${encodeName(namespace)}:cache:`;
+}

@@ -1,0 +1,155 @@
+import {is, readOptions} from '@loopwire/core/internal';
+import {LRUCache} from 'lru-cache';
+import {randomId} from '../stores/random';
+import {digestOf, keyOfArguments} from './arguments';
+import type {Invalidation} from './invalidation';
+import {startLoad} from './loading/load';
+import {watch} from './loading/obtain';
+import {joinTags, readKey} from './names';
+import type {Parts} from './parts';
+import {Policy, RESOLVE_RULES, toPolicy} from './policy';
+import type {CachedFunction} from './types';
+
+const MAX_REFRESHED = 1000;
+
+type Args = unknown[];
+type KeyOption = string | ((...args: Args) => unknown);
+
+const WRAP_RULES = {
+  ...RESOLVE_RULES,
+  key: is.rule<KeyOption>('text or a function', value =>
+    value && (typeof value === 'string' || typeof value === 'function')
+      ? (value as KeyOption)
+      : undefined,
+  ),
+  preload: is.rule<Args[]>('true, or a list of argument lists', value => {
+    if (typeof value === 'boolean') return value ? [[]] : [];
+    return Array.isArray(value) && value.every(Array.isArray)
+      ? value
+      : undefined;
+  }),
+  refreshEvery: is.timeout,
+};
+
+/** What a cached function needs from its service. */
+export interface WrapHost {
+  parts: Parts;
+  /** Each starts a timer, at `start()`; the timers end at `close()`. */
+  refreshers: Set<() => void>;
+  resolve(key: string, load: () => unknown, policy: Policy): Promise<unknown>;
+  remove(what: Invalidation): Promise<void>;
+}
+
+export function wrapFunction(
+  host: WrapHost,
+  fn: (...args: Args) => unknown,
+  input: unknown,
+): CachedFunction<Args, unknown> {
+  const {parts} = host;
+  const given =
+    typeof input === 'object' && !(input instanceof Date)
+      ? input
+      : {ttl: input};
+  const {
+    // Two closures can have one name and source, and different results.
+    key = `${fn.name || 'function'}#${randomId()}`,
+    preload = [],
+    refreshEvery,
+    ...options
+  } = readOptions('wrap', given, WRAP_RULES);
+  const tag = `wrap:${typeof key === 'string' ? key : digestOf(String(key))}`;
+  const policy = toPolicy(options, parts.settings.defaults);
+  policy.tags = joinTags(policy.tags, tag);
+  const fresh = {...policy, fresh: true};
+
+  const keyOf = (args: Args): string => {
+    if (typeof key === 'function') return readKey(key(...args));
+    const text = keyOfArguments(args);
+    return text ? `${key}:${text}` : key;
+  };
+  const refresher =
+    refreshEvery === undefined
+      ? undefined
+      : new Refresher(host, fresh, refreshEvery);
+  const call = async (
+    self: unknown,
+    args: Args,
+    how: Policy,
+  ): Promise<unknown> => {
+    const name = keyOf(args);
+    const load = (): unknown => fn.apply(self, args);
+    refresher?.remember(name, load);
+    return host.resolve(name, load, how);
+  };
+
+  for (const args of preload) {
+    void parts.tasks
+      .add(call(undefined, args, policy))
+      .catch(error => parts.monitor.failure(error, {operation: 'preload'}));
+  }
+  return Object.assign(
+    function cached(this: unknown, ...args: Args): Promise<unknown> {
+      return call(this, args, policy);
+    },
+    {
+      fresh: (...args: Args) => call(undefined, args, fresh),
+      invalidate: async (...args: Args) =>
+        host.remove(args.length > 0 ? {keys: [keyOf(args)]} : {tags: [tag]}),
+      free: () => {
+        refresher?.free();
+        return host.remove({tags: [tag]});
+      },
+    },
+  );
+}
+
+/** Reloads a cached function's entries on a timer. */
+class Refresher {
+  private readonly loads = new LRUCache<string, () => unknown>({
+    max: MAX_REFRESHED,
+  });
+  private timer?: NodeJS.Timeout;
+  private signal?: AbortSignal;
+
+  constructor(
+    private readonly host: WrapHost,
+    private readonly policy: Policy,
+    private readonly millis: number,
+  ) {
+    host.refreshers.add(this.start);
+    this.start();
+  }
+
+  remember(key: string, load: () => unknown): void {
+    if (this.host.refreshers.has(this.start)) this.loads.set(key, load);
+  }
+
+  free(): void {
+    this.host.refreshers.delete(this.start);
+    this.loads.clear();
+    this.stop();
+  }
+
+  private readonly start = (): void => {
+    const {signal} = this.host.parts.closing;
+    if (this.timer !== undefined || signal.aborted) return;
+    this.timer = setInterval(() => this.refresh(), this.millis).unref();
+    this.signal = signal;
+    signal.addEventListener('abort', this.stop);
+  };
+
+  private readonly stop = (): void => {
+    clearInterval(this.timer);
+    this.timer = undefined;
+    this.signal?.removeEventListener('abort', this.stop);
+  };
+
+  private refresh(): void {
+    const {parts} = this.host;
+    for (const [key, load] of [...this.loads.entries()]) {
+      // A load that is slower than the timer is not piled upon.
+      if (parts.flights.joinable(key)) continue;
+      watch(parts, startLoad(parts, key, load, this.policy));
+    }
+  }
+}

@@ -1,0 +1,11 @@
+/** The cache's own error codes, beside those of `@loopwire/core`. */
+export const CacheErrorCodes = {
+  /** The store refused an operation, or could not be reached. */
+  STORE_FAILED: 'LOOPWIRE_CACHE_STORE_FAILED',
+  /** A stored entry is damaged, or is in a format that is not known. */
+  CORRUPT_ENTRY: 'LOOPWIRE_CACHE_CORRUPT_ENTRY',
+  /** A value, such as a stream or one that contains itself, cannot be kept. */
+  UNSTORABLE_VALUE: 'LOOPWIRE_CACHE_UNSTORABLE_VALUE',
+  /** The cache closed before the store had heard of every invalidation. */
+  INVALIDATIONS_LOST: 'LOOPWIRE_CACHE_INVALIDATIONS_LOST',
+} as const;

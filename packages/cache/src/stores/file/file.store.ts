@@ -1,0 +1,190 @@
+import {invalidOption, is, readOptions, within} from '@loopwire/core/internal';
+import * as fs from 'node:fs/promises';
+import {join, resolve} from 'node:path';
+import {randomId} from '../random';
+import type {CacheStore, StoreBounds} from '../types';
+import {BOUNDS_RULES, Usage} from '../usage';
+import {
+  decodeFile,
+  encodeFile,
+  fileNameOf,
+  PARTIAL_FILE,
+  RECORD_FILE,
+} from './file-format';
+
+export interface FileStoreOptions extends StoreBounds {
+  /** Created if it is missing. Other files in it are left alone. */
+  directory: string;
+}
+
+const RULES = {...BOUNDS_RULES, directory: is.text};
+const DEFAULTS = {maxEntries: 30_000, maxBytes: 1024 * 1024 * 1024};
+const STAT_BATCH = 64;
+
+/**
+ * Keeps each record in a file that only its owner can read. A record is written
+ * under another name and then renamed, so a kill leaves the old one or the new.
+ */
+export class FileStore implements CacheStore {
+  private readonly directory: string;
+  private readonly bounds: Required<StoreBounds>;
+  private usage?: Promise<Usage>;
+
+  constructor(options: FileStoreOptions) {
+    const {directory, ...bounds} = readOptions('FileStore', options, RULES);
+    this.directory = within('FileStore', () => {
+      if (directory) return resolve(directory);
+      throw invalidOption('directory', 'is required');
+    });
+    this.bounds = {...DEFAULTS, ...bounds};
+  }
+
+  async start(): Promise<void> {
+    await this.open();
+  }
+
+  async close(): Promise<void> {
+    this.usage = undefined;
+  }
+
+  async get(key: string): Promise<Buffer | undefined> {
+    const usage = await this.open();
+    const name = fileNameOf(key);
+    const file = await unlessMissing(fs.readFile(this.pathOf(name)));
+    if (!file) return undefined;
+    usage.use(name, file.length);
+    const record = decodeFile(file);
+    // The service reports bytes that it cannot read, and replaces them.
+    if (record?.key !== key) return Buffer.alloc(0);
+    if (!isExpired(record.until)) return record.bytes;
+    await this.remove(name, usage);
+    return undefined;
+  }
+
+  async set(key: string, bytes: Buffer, ttlMillis?: number): Promise<void> {
+    const usage = await this.open();
+    const name = fileNameOf(key);
+    const until = ttlMillis ? Date.now() + ttlMillis : 0;
+    const file = encodeFile({key, until, bytes});
+    if (file.length > this.bounds.maxBytes) return this.remove(name, usage);
+    try {
+      await this.write(name, file);
+    } catch (error) {
+      if (!isMissing(error)) throw error;
+      // People empty a cache by removing its directory.
+      await this.makeDirectory();
+      await this.write(name, file);
+    }
+    usage.use(name, file.length);
+    await this.trim(usage);
+  }
+
+  async delete(key: string): Promise<void> {
+    await this.remove(fileNameOf(key), await this.open());
+  }
+
+  async *keys(prefix: string): AsyncIterable<string> {
+    // Versions are small files, but every name is a hash: each must be opened.
+    for (const name of await this.list()) {
+      const key = RECORD_FILE.test(name) ? await this.keyOf(name) : undefined;
+      if (key?.startsWith(prefix)) yield key;
+    }
+  }
+
+  private async keyOf(name: string): Promise<string | undefined> {
+    const file = await unlessMissing(fs.readFile(this.pathOf(name)));
+    const record = file && decodeFile(file);
+    return record && !isExpired(record.until) ? record.key : undefined;
+  }
+
+  private pathOf(name: string): string {
+    return join(this.directory, name);
+  }
+
+  private async list(): Promise<string[]> {
+    return (await unlessMissing(fs.readdir(this.directory))) ?? [];
+  }
+
+  private async makeDirectory(): Promise<void> {
+    await fs.mkdir(this.directory, {recursive: true, mode: 0o700});
+  }
+
+  private async write(name: string, file: Buffer): Promise<void> {
+    const partial = this.pathOf(`${name}.${process.pid}.${randomId()}.tmp`);
+    try {
+      await fs.writeFile(partial, file, {mode: 0o600, flag: 'wx'});
+      await fs.rename(partial, this.pathOf(name));
+    } catch (error) {
+      await fs.unlink(partial).catch(() => {});
+      throw error;
+    }
+  }
+
+  private async remove(name: string, usage: Usage): Promise<void> {
+    usage.forget(name);
+    await unlessMissing(fs.unlink(this.pathOf(name)));
+  }
+
+  private async trim(usage: Usage): Promise<void> {
+    await Promise.all(usage.takeExcess().map(name => this.remove(name, usage)));
+  }
+
+  private open(): Promise<Usage> {
+    return (this.usage ??= this.survey().catch(error => {
+      this.usage = undefined;
+      throw error;
+    }));
+  }
+
+  /** Learns what earlier processes left, and clears up after killed ones. */
+  private async survey(): Promise<Usage> {
+    await this.makeDirectory();
+    const names = await this.list();
+    const records: {name: string; size: number; usedAt: number}[] = [];
+    const look = async (name: string): Promise<void> => {
+      const writer = PARTIAL_FILE.exec(name)?.[1];
+      if (writer && !isAnotherProcess(Number(writer))) {
+        await unlessMissing(fs.unlink(this.pathOf(name)));
+      }
+      if (!RECORD_FILE.test(name)) return;
+      const stats = await unlessMissing(fs.stat(this.pathOf(name)));
+      if (!stats) return;
+      const usedAt = Math.max(stats.atimeMs, stats.mtimeMs);
+      records.push({name, size: stats.size, usedAt});
+    };
+    for (let start = 0; start < names.length; start += STAT_BATCH) {
+      await Promise.all(names.slice(start, start + STAT_BATCH).map(look));
+    }
+    const usage = new Usage(this.bounds);
+    records.sort((a, b) => a.usedAt - b.usedAt);
+    for (const {name, size} of records) usage.use(name, size);
+    await this.trim(usage);
+    return usage;
+  }
+}
+
+function isExpired(until: number): boolean {
+  return until > 0 && until <= Date.now();
+}
+
+function isMissing(error: unknown): boolean {
+  return (error as NodeJS.ErrnoException).code === 'ENOENT';
+}
+
+async function unlessMissing<T>(work: Promise<T>): Promise<T | undefined> {
+  try {
+    return await work;
+  } catch (error) {
+    if (isMissing(error)) return undefined;
+    throw error;
+  }
+}
+
+// In a container, a restarted process has the id of the one that was killed.
+function isAnotherProcess(pid: number): boolean {
+  try {
+    return pid !== process.pid && process.kill(pid, 0);
+  } catch (error) {
+    return (error as NodeJS.ErrnoException).code === 'EPERM';
+  }
+}

@@ -1,0 +1,76 @@
+import {checkBackEnd} from './check';
+import {fromText, toText} from './text';
+import type {CacheStore} from './types';
+
+/** The part of a Keyv 5 instance that the store uses. */
+export interface KeyvLike {
+  get(key: string): Promise<unknown>;
+  set(key: string, value: string, ttl?: number): Promise<unknown>;
+  delete(key: string): Promise<unknown>;
+  on(event: 'error', listener: (error: unknown) => void): unknown;
+  off(event: 'error', listener: (error: unknown) => void): unknown;
+  iterator?(...args: never[]): AsyncIterable<unknown>;
+}
+
+// Keyv leaves its prefix off a key that already opens with it, and then lists
+// that key without its first part. No namespace of Keyv's is likely to be this.
+const MARK = '~';
+
+/** Keeps entries in Keyv, which is borrowed and never disconnected. */
+export class KeyvStore implements CacheStore {
+  readonly keys?: (prefix: string) => AsyncIterable<string>;
+  private writing = 0;
+  private lastFailure?: {error: unknown};
+
+  constructor(private readonly keyv: KeyvLike) {
+    checkBackEnd('KeyvStore', 'a Keyv instance', keyv);
+    if (keyv.iterator) this.keys = prefix => this.list(prefix);
+  }
+
+  async get(key: string): Promise<Buffer | undefined> {
+    const text = await this.keyv.get(MARK + key);
+    return text === undefined || text === null ? undefined : fromText(text);
+  }
+
+  async set(key: string, bytes: Buffer, ttlMillis = 0): Promise<void> {
+    // 0, as without it Keyv's own default ttl would apply.
+    const done = await this.write(() =>
+      this.keyv.set(MARK + key, toText(bytes), ttlMillis),
+    );
+    if (done === false) throw new Error('Keyv did not store the record');
+  }
+
+  async delete(key: string): Promise<void> {
+    await this.write(() => this.keyv.delete(MARK + key));
+  }
+
+  private readonly onError = (error: unknown): void => {
+    this.lastFailure = {error};
+  };
+
+  /** Keyv answers `false` to a write that failed, and emits the error. */
+  private async write(work: () => Promise<unknown>): Promise<unknown> {
+    const before = this.lastFailure;
+    if (this.writing++ === 0) this.keyv.on('error', this.onError);
+    try {
+      const result = await work();
+      const failure = this.lastFailure;
+      if (result === false && failure && failure !== before)
+        throw failure.error;
+      return result;
+    } finally {
+      if (--this.writing === 0) this.keyv.off('error', this.onError);
+    }
+  }
+
+  private async *list(prefix: string): AsyncIterable<string> {
+    for await (const item of this.keyv.iterator!()) {
+      const [key] = item as [string];
+      // With a colon in Keyv's namespace, a part of it is left on the key.
+      const start = key.indexOf(MARK);
+      if (start >= 0 && key.startsWith(prefix, start + 1)) {
+        yield key.slice(start + 1);
+      }
+    }
+  }
+}

@@ -1,0 +1,73 @@
+import type {CacheStore} from './types';
+
+/** A place in the sequence of a namespace's invalidations. */
+export interface Position {
+  /** Changes when the server has lost the sequence. */
+  log: string;
+  index: number;
+}
+
+export interface FeedListener {
+  notice(position: Position, text: string): void;
+  lost(error: unknown): void;
+}
+
+/** What the ledger knew before a load began. */
+export interface Ticket {
+  /** Who has the lock that was asked for, when someone else has it. */
+  holder?: string;
+  /**
+   * Gives the versions to store with the value, or `undefined` when one of
+   * `names` may have been revoked since the ticket was issued. `names` opens
+   * with those of the ticket.
+   */
+  seal(names: string[], lifetime: number): Promise<string[] | undefined>;
+  /** Present while the ticket holds a lock. */
+  renew?(): Promise<void>;
+  release(stored: boolean): Promise<void>;
+}
+
+export interface LockRequest {
+  /** A lock of the same owner is taken over. */
+  owner: string;
+  millis: number;
+}
+
+/**
+ * One service's view of a shared store. A name stands for a key or a tag, and
+ * has a random version while entries depend on it. Revoking deletes the
+ * version, so a version that is lost reads as revoked. In lists the key's name
+ * comes first. A lifetime is in milliseconds, and 0 is for good.
+ */
+export interface Ledger {
+  readonly records: Pick<CacheStore, 'get' | 'set' | 'delete'>;
+  /** The most names that one `revoke` is given. */
+  readonly batchSize: number;
+  /** Present where the server can tell instances about invalidations. */
+  readonly feed?: {
+    position(): Promise<Position>;
+    /** Sends a notice and voids tickets: for `name`, or else all of them. */
+    announce(notice: string, name?: string): Promise<void>;
+  };
+
+  connect(listener: FeedListener): Promise<void>;
+  /** Fails when the store cannot be used. */
+  probe(): Promise<void>;
+  /** Drops connections that are in doubt. */
+  disconnect(): void;
+  close(): Promise<void>;
+
+  begin(
+    names: string[],
+    lifetime: number | undefined,
+    lock?: LockRequest,
+  ): Promise<Ticket>;
+  holds(names: string[], versions: string[]): Promise<boolean>;
+  revoke(names: string[], notice: string): Promise<void>;
+  revokeAll(notice: string): Promise<void>;
+  /** The names of keys that have a version, in batches. */
+  keyNames(): AsyncIterable<string[]> | undefined;
+}
+
+export const KEY_NAME = 'k:';
+export const TAG_NAME = 't:';

@@ -1,0 +1,66 @@
+/** A stored value. Times are milliseconds since the epoch, or `Infinity`. */
+export interface EntryData<T = unknown> {
+  /** Tells one stored result from the next under the same key. */
+  readonly id: string;
+  readonly key: string;
+  readonly value: T;
+  /** An estimate of the memory that the value takes. */
+  readonly valueSize: number;
+  readonly tags: readonly string[];
+  readonly createdAt: number;
+  readonly freshUntil: number;
+  /** The end of `staleWhileRevalidate`. */
+  readonly staleUntil: number;
+  /** The end of `staleIfError`. */
+  readonly errorUntil: number;
+}
+
+/** Shared by the entries that carry a tag, so one write invalidates them all. */
+export interface TagMark {
+  readonly tag: string;
+  users: number;
+  revoked: boolean;
+}
+
+const ENTRY_OVERHEAD = 320;
+const TAG_OVERHEAD = 120;
+
+export function expiryOf(data: EntryData): number {
+  return Math.max(data.staleUntil, data.errorUntil);
+}
+
+export class Entry<T = unknown> implements EntryData<T> {
+  readonly id: string;
+  readonly key: string;
+  readonly value: T;
+  readonly valueSize: number;
+  readonly tags: readonly string[];
+  readonly createdAt: number;
+  readonly freshUntil: number;
+  readonly staleUntil: number;
+  readonly errorUntil: number;
+  /** Bytes that count against the bound: value, key, tags and attachment. */
+  size: number;
+  marks: TagMark[] = [];
+  hits = 0;
+  loads = 0;
+  lastError: unknown = undefined;
+  /** Derived from the value by its reader, and dropped with the entry. */
+  attachment: unknown = undefined;
+
+  constructor(data: EntryData<T>) {
+    this.id = data.id;
+    this.key = data.key;
+    this.value = data.value;
+    this.valueSize = data.valueSize;
+    this.tags = data.tags;
+    this.createdAt = data.createdAt;
+    this.freshUntil = data.freshUntil;
+    this.staleUntil = data.staleUntil;
+    this.errorUntil = data.errorUntil;
+    this.size = data.tags.reduce(
+      (sum, tag) => sum + TAG_OVERHEAD + tag.length,
+      ENTRY_OVERHEAD + data.key.length + data.valueSize,
+    );
+  }
+}
