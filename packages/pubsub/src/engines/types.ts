@@ -145,6 +145,8 @@ export interface EngineConnection {
 export interface Engine {
   readonly name: string;
   readonly capabilities: Readonly<Capabilities>;
+  /** Whether it honours `queue`, so that several filters can share one. */
+  readonly namesQueues?: boolean;
   /** Says why the broker cannot take a topic or filter, if it cannot. */
   refuses?(topic: string): string | undefined;
   /** Rejects with a `LoopwireError` when trying again would not help. */

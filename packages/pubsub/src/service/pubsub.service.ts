@@ -90,6 +90,11 @@ export class PubSubService extends EventEmitter implements Service {
     this.report = this.context.report;
   }
 
+  /** @internal */
+  get maxPayload(): number {
+    return this.context.settings.maxPayload;
+  }
+
   /**
    * Connects. A broker that is out of reach is reported and retried; one that
    * refuses the credentials makes this reject.

@@ -50,10 +50,9 @@ export class Runtime {
     try {
       await withTimeout(this.drain(), drainTimeout, 'Draining pubsub');
     } catch (error) {
-      for (const {buffer, ended} of this.registry.unfinished) {
-        if (!ended) this.context.counters.dropped += buffer.length;
-      }
       this.context.report(error);
+      const all = [...this.registry.unfinished].map(each => each.abandon());
+      await withTimeout(Promise.all(all), LAST_CHANCE, 'close').catch(ignore);
     }
     const patience = Math.max(deadline - performance.now(), LAST_CHANCE);
     await this.shutDown(undefined, patience);

@@ -12,6 +12,7 @@ import {MAX_KEY_BYTES, routingKeyOf} from './routing-keys';
 
 export class AmqpEngine implements Engine {
   readonly name = 'AMQP';
+  readonly namesQueues = true;
   readonly capabilities: Capabilities = {
     headers: true,
     groups: true,

@@ -6,7 +6,13 @@ import type {EngineHost} from '../types';
 
 export const ACCESS_REFUSED = 403;
 export const NOT_FOUND = 404;
+const RESOURCE_LOCKED = 405;
 export const PRECONDITION_FAILED = 406;
+const REFUSALS: unknown[] = [
+  ACCESS_REFUSED,
+  RESOURCE_LOCKED,
+  PRECONDITION_FAILED,
+];
 
 export function codeOf(error: unknown): unknown {
   return (error as {code?: unknown} | undefined)?.code;
@@ -14,8 +20,8 @@ export function codeOf(error: unknown): unknown {
 
 /** The broker closes a channel, with a code, for what it will not do. */
 export function explain(error: unknown): unknown {
-  const code = codeOf(error);
-  if (code !== ACCESS_REFUSED && code !== PRECONDITION_FAILED) return error;
+  const full = (error as Error).message === 'No channels left to allocate';
+  if (!full && !REFUSALS.includes(codeOf(error))) return error;
   return driverError(
     PubSubErrorCodes.REFUSED,
     'The AMQP broker refused',

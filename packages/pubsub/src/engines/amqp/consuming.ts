@@ -56,7 +56,10 @@ export class Consuming {
     await this.administer(admin =>
       admin.bindQueue(queue, this.exchange, bindingKeyOf(spec.filter)),
     );
-    const channel = await (await this.model).createChannel();
+    const model = await this.model;
+    const channel = await model.createChannel().catch(error => {
+      throw explain(error);
+    });
     let open = true;
     let consuming = false;
     const close = async (): Promise<void> => {

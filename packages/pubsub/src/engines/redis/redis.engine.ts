@@ -48,6 +48,7 @@ export class RedisEngine implements Engine {
       stream.skew = Number(seconds) * 1000 + Number(micros) / 1000 - Date.now();
     }, ignore);
     const tail = new Tail(stream, clients, host, this.tailState);
+    this.tailState = tail.state;
     const parts = {stream, clients, host, claimAfter, places};
     const add = [stream.key, 'MAXLEN', '~', String(maxHistory), '*'];
     const replyPrefix = `${host.namespace}:pubsub:reply:`;
@@ -64,10 +65,7 @@ export class RedisEngine implements Engine {
         const args = [...add, ...fieldsOf(packet, ttl)];
         return client.call('xadd', args).then(ignore, fail);
       },
-      subscribe: filter => {
-        this.tailState = tail.state;
-        return tail.add(filter).catch(fail);
-      },
+      subscribe: filter => tail.add(filter).catch(fail),
       unsubscribe: filter => tail.remove(filter),
       consume: (spec, listener) =>
         new StreamMember(parts, spec, listener).start().catch(fail),

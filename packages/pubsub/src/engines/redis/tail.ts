@@ -1,6 +1,6 @@
 import type {Redis} from 'ioredis';
 import {ignore} from '../../service/errors';
-import {parseFilter} from '../../topics/filter';
+import {Filter, parseFilter} from '../../topics/filter';
 import {FilterTrie} from '../../topics/trie';
 import type {EngineHost, Packet} from '../types';
 import {Clients} from './clients';
@@ -8,10 +8,15 @@ import {compareIds, Entry} from './entries';
 import {Stream} from './stream';
 
 const BATCH = 500;
+// A filter that a new connection is not asked for by then was given up.
+const INHERIT_MS = 60_000;
 
 interface Interest {
-  filter: string;
-  /** The stream's last id when it subscribed; null until that is known. */
+  filter: Filter;
+  /**
+   * The stream's last id when it subscribed: null until that is known, and
+   * undefined once the reader is past it.
+   */
   after: string | null | undefined;
 }
 
@@ -19,14 +24,15 @@ interface Interest {
 export interface TailState {
   cursor?: string;
   interests: Map<string, Interest>;
+  /** Those of earlier connections, which this one has not been asked for yet. */
+  inherited: Map<string, Interest>;
 }
 
 /** Follows the stream, on one socket, for all subscribers without a group. */
 export class Tail {
   readonly state: TailState;
   private readonly trie = new FilterTrie<Interest>();
-  /** Filters of the last connection, which this one may be asked for again. */
-  private readonly inherited: Map<string, Interest>;
+  private readonly inheritUntil = performance.now() + INHERIT_MS;
   private reader?: Promise<Redis>;
   /** Entries wait for this, lest a new filter miss one that is its due. */
   private learning?: Promise<void>;
@@ -38,41 +44,47 @@ export class Tail {
     private readonly host: EngineHost,
     earlier: TailState | undefined,
   ) {
-    this.inherited = new Map(earlier?.interests);
-    this.state = {cursor: earlier?.cursor, interests: new Map()};
-    for (const [filter, interest] of this.inherited) {
-      if (interest.after === null) this.inherited.delete(filter);
-      else this.trie.set(parseFilter(filter), interest);
-    }
+    const all = earlier ? [...earlier.inherited, ...earlier.interests] : [];
+    const inherited = new Map(all.filter(([, {after}]) => after !== null));
+    for (const each of inherited.values()) this.trie.set(each.filter, each);
+    const cursor = inherited.size > 0 ? earlier?.cursor : undefined;
+    this.state = {cursor, interests: new Map(), inherited};
   }
 
-  async add(filter: string): Promise<void> {
+  async add(pattern: string): Promise<void> {
     const {state} = this;
-    const interest = this.inherited.get(filter) ?? {filter, after: null};
-    const resumed = this.inherited.delete(filter);
-    state.interests.set(filter, interest);
-    this.trie.set(parseFilter(filter), interest);
-    if (!resumed) {
+    if (performance.now() > this.inheritUntil) this.disinherit();
+    const filter = parseFilter(pattern);
+    const interest = state.inherited.get(pattern) ?? {filter, after: null};
+    const wanted = (): boolean => state.interests.get(pattern) === interest;
+    state.interests.set(pattern, interest);
+    this.trie.set(filter, interest);
+    if (!state.inherited.delete(pattern)) {
       const known = this.stream.lastId().then(id => {
         interest.after = id;
-        if (!this.reader && this.inherited.size === 0) state.cursor = id;
+        if (wanted()) state.cursor ??= id;
       });
       this.learning = known.catch(ignore);
       await known;
     }
-    if (state.interests.get(filter) !== interest) return;
-    await (this.reader ??= this.start());
+    if (wanted()) await (this.reader ??= this.start());
   }
 
-  async remove(filter: string): Promise<void> {
+  async remove(pattern: string): Promise<void> {
     const {state, reader} = this;
-    state.interests.delete(filter);
-    this.trie.delete(parseFilter(filter));
-    if (state.interests.size > 0 || !reader) return;
-    this.reader = state.cursor = undefined;
-    for (const old of this.inherited.keys()) this.trie.delete(parseFilter(old));
-    this.inherited.clear();
-    await this.clients.end(await reader);
+    state.interests.delete(pattern);
+    this.trie.delete(parseFilter(pattern));
+    if (state.interests.size > 0) return;
+    this.reader = undefined;
+    this.disinherit();
+    if (reader) await this.clients.end(await reader);
+  }
+
+  private disinherit(): void {
+    const {state} = this;
+    for (const {filter} of state.inherited.values()) this.trie.delete(filter);
+    state.inherited.clear();
+    if (state.interests.size === 0) state.cursor = undefined;
   }
 
   private start(): Promise<Redis> {
@@ -106,6 +118,7 @@ export class Tail {
         if (this.learning === learning) this.learning = undefined;
       }
       if (!wanted() || host.signal.aborted) return;
+      if (performance.now() > this.inheritUntil) this.disinherit();
       for (const [id, fields] of entries) {
         state.cursor = this.entryId = id.toString('latin1');
         const packet = stream.open(this.entryId, fields!);
@@ -120,6 +133,6 @@ export class Tail {
       if (after === null || compareIds(this.entryId, after) <= 0) return;
       interest.after = undefined;
     }
-    this.host.receive(packet, interest.filter);
+    this.host.receive(packet, interest.filter.pattern);
   };
 }

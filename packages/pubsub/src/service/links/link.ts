@@ -118,7 +118,7 @@ export class Link {
       );
     } catch (cause) {
       const error = asOurs(cause, `Cannot connect to ${engine.name}`);
-      if (first && !isTransient(error)) throw error;
+      if (first && !isTransient(error)) throw (this.problem = error);
       this.lose(life, error);
       return;
     }

@@ -12,6 +12,10 @@ export type Content = Pick<Packet, 'body' | 'contentType'>;
 
 const LONE_SURROGATE = /\p{Surrogate}/u;
 const BOM = 0xfeff;
+const UTF16_MARKS = new Map([
+  ['fffe', 'utf-16le'],
+  ['feff', 'utf-16be'],
+]);
 // Spares the cost of an exception for most plain text.
 const OPENS_LIKE_JSON = /^\uFEFF?\s*(?:[[{"\d-]|true|false|null)/;
 
@@ -87,10 +91,11 @@ export function decode({body, contentType}: Content): unknown {
 function textOf(body: Buffer | string): string {
   if (typeof body === 'string') return body;
   const text = body.toString();
-  if (text.includes('\uFFFD') && !isUtf8(body)) {
-    throw new Error('the body is not UTF-8');
-  }
-  return text;
+  if (!text.includes('\uFFFD') || isUtf8(body)) return text;
+  // Neither byte-order mark of UTF-16 can open UTF-8.
+  const encoding = UTF16_MARKS.get(body.toString('hex', 0, 2));
+  if (!encoding) throw new Error('the body is not UTF-8');
+  return new TextDecoder(encoding, {fatal: true}).decode(body);
 }
 
 function parseJson(text: string): unknown {

@@ -28,6 +28,8 @@ export class HandlerSubscription extends Subscription {
   private scheduled = false;
   private draining = false;
   private idle?: Deferred;
+  /** A group's messages whose handlers are running. */
+  private readonly inHand = new Set<Delivery>();
   /** Held until the source has stopped, or they would come straight back. */
   private readonly unstarted: Delivery[] = [];
   /** Cut short the pauses between attempts. */
@@ -73,6 +75,13 @@ export class HandlerSubscription extends Subscription {
     this.stops.any?.abort();
     this.stops.durable?.abort();
     return stopping;
+  }
+
+  /** Its group need not wait for a handler that may never finish. */
+  async abandon(): Promise<void> {
+    await super.abandon();
+    for (const {settle} of this.inHand) settle!(false);
+    this.inHand.clear();
   }
 
   whenIdle(): Promise<void> | undefined {
@@ -151,6 +160,7 @@ export class HandlerSubscription extends Subscription {
     let message: Message | undefined;
     let result: unknown;
     this.running++;
+    if (delivery.settle) this.inHand.add(delivery);
     try {
       message = this.messageOf(delivery);
       this.context.counters.delivered++;
@@ -171,7 +181,7 @@ export class HandlerSubscription extends Subscription {
 
   private complete(delivery: Delivery, done: boolean): void {
     this.running--;
-    delivery.settle?.(done);
+    if (delivery.settle && this.inHand.delete(delivery)) delivery.settle(done);
     this.carryOn();
   }
 

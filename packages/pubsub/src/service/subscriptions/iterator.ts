@@ -36,9 +36,9 @@ export class IteratorSubscription extends Subscription {
     const iterator: PubSubIterator<unknown> = {
       ready,
       next: () => this.next(),
-      return: async () => this.abandon(),
+      return: async () => this.leave(),
       throw: async error => {
-        this.abandon();
+        this.leave();
         throw error;
       },
       [Symbol.asyncIterator]: () => iterator,
@@ -75,6 +75,10 @@ export class IteratorSubscription extends Subscription {
     return stopping;
   }
 
+  abandon(): Promise<void> {
+    return this.drain();
+  }
+
   whenIdle(): undefined {
     return undefined;
   }
@@ -93,7 +97,7 @@ export class IteratorSubscription extends Subscription {
     return new Promise(resolve => this.readers.push(resolve));
   }
 
-  private abandon(): Step {
+  private leave(): Step {
     void this.end();
     return finished();
   }

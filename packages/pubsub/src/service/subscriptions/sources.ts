@@ -48,7 +48,7 @@ class Inlet implements Receiver {
   private stray(packet: Packet, settle: Settle): void {
     const {subscription, filter, link} = this;
     const {queue} = subscription.options;
-    if (!queue || link.engine.name !== 'AMQP') return settle(true);
+    if (!queue || !link.engine.namesQueues) return settle(true);
     const message = `The queue ${show(queue)} holds a message on ${show(packet.topic)}, which no subscriber here matches`;
     const fault = pubSubError('MALFORMED_MESSAGE', message);
     subscription.offer({packet, filter, link, settle, fault});
@@ -62,17 +62,21 @@ export function connectSources(
   context: Context,
 ): void {
   const {filters, options, sources} = subscription;
-  const {group, queue, qos, concurrency = 1} = options;
+  const {group, qos, concurrency = 1} = options;
   const prefetch =
     options.prefetch ??
     Math.min(Math.max(MIN_PREFETCH, concurrency * 2), MAX_PREFETCH);
   const routed = router.targets.length > 1 ? router : undefined;
   filters.forEach((filter, index) => {
-    const earlier = filters.filter((it, i) => i < index && it.overlaps(filter));
+    // In a group the other copy may go to a member that would skip it too.
+    const earlier = filters.filter(
+      (it, i) => !group && i < index && it.overlaps(filter),
+    );
     for (const link of router.forFilter(filter)) {
       const inlet = new Inlet(subscription, filter, earlier, link, routed);
       if (group) {
         const member = context.nextId();
+        const queue = link.engine.namesQueues ? options.queue : undefined;
         const spec = {group, queue, member, prefetch, qos};
         sources.push(
           new Member(link, {...spec, filter: filter.pattern}, inlet),

@@ -106,6 +106,13 @@ export abstract class Subscription {
     return this.stopping;
   }
 
+  /** The time to drain is up. */
+  async abandon(): Promise<void> {
+    const unhandled = this.buffer.toArray().filter(each => !each.settle);
+    if (!this.ended) this.context.counters.dropped += unhandled.length;
+    await this.end();
+  }
+
   /** Gives back what was in hand when the sources stopped. */
   protected release(): void {
     for (const {settle} of this.removeUnsettled().reverse()) settle!(false);

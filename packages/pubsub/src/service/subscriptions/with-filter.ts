@@ -3,6 +3,8 @@ import {ignore} from '../errors';
 import type {PubSubIterator} from '../types';
 
 type Answer = boolean | Promise<boolean>;
+// eslint-disable-next-line @typescript-eslint/no-explicit-any
+type Arguments = any[];
 type Values<T> = AsyncIterator<T> & {ready?: Promise<void>};
 
 /** Keeps the values of an iterator for which `keep` gives true. */
@@ -14,14 +16,12 @@ export function withFilter<T>(
  * Wraps a GraphQL `subscribe` resolver. `keep` gets the payload in place of
  * the root value, and then the resolver's other arguments.
  */
-// eslint-disable-next-line @typescript-eslint/no-explicit-any
-export function withFilter<T, A extends unknown[] = any[]>(
+export function withFilter<T>(
   subscribe: (
-    root: unknown,
-    ...rest: A
+    ...all: Arguments
   ) => AsyncIterator<T> | Promise<AsyncIterator<T>>,
-  keep: (payload: T, ...rest: A) => Answer,
-): (root?: unknown, ...rest: A) => PubSubIterator<T>;
+  keep: (payload: T, ...rest: Arguments) => Answer,
+): (...all: unknown[]) => PubSubIterator<T>;
 export function withFilter<T>(
   source: Values<T> | ((...all: unknown[]) => Values<T> | Promise<Values<T>>),
   keep: (value: T, ...rest: unknown[]) => Answer,

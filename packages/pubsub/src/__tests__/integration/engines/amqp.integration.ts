@@ -1,0 +1,175 @@
+import {expect} from '@loopback/testlab';
+import {
+  needs,
+  startRabbitMQ,
+  TestServer,
+  waitFor,
+} from '@loopwire/test-support';
+import {Channel, ChannelModel, connect, Message} from 'amqplib';
+import {inspect} from 'node:util';
+import {PubSubErrorCodes} from '../../../service';
+import {describeEngine} from '../../../testing';
+import {Rig} from '../../../testing/rig';
+import {CAPABILITIES} from '../../fixtures/capabilities';
+import {describeDurability} from '../../fixtures/durability';
+import {describeLinkFaults} from '../../fixtures/link-faults';
+
+describe('the AMQP engine', function () {
+  this.timeout(150_000);
+  needs('rabbitmq');
+  let broker: TestServer;
+  before(async () => (broker = await startRabbitMQ()));
+  after(() => broker?.stop());
+
+  describeEngine('AMQP', {
+    capabilities: CAPABILITIES.amqp,
+    options: () => ({url: broker.url}),
+    restartBroker: () => broker.restart(),
+  });
+
+  describeLinkFaults(
+    () => broker,
+    root => new RegExp(`${root}\\.a`),
+  );
+
+  describeDurability(() => broker);
+
+  describe('beside plain amqplib', () => {
+    const rig = new Rig(() => ({url: broker.url}));
+    let model: ChannelModel;
+    let peer: Channel;
+    beforeEach(async () => {
+      model = await connect(broker.url, {noDelay: true});
+      peer = await model.createChannel();
+      await peer.assertExchange('loopback', 'topic', {durable: true});
+    });
+    afterEach(() => model.close());
+
+    it('sends a bare, persistent body with dots between levels', async () => {
+      const {seen} = await givenPeerQueue(`${rig.root}.#`);
+      const headers = {trace: '7'};
+      await rig.service().publish(rig.topic('v1.2/x'), {a: 1}, {headers});
+      const {fields, content, properties} = await waitFor(() => seen[0]);
+      expect(fields.routingKey).to.equal(`${rig.root}.v1%2E2.x`);
+      expect(`${content}`).to.equal('{"a":1}');
+      expect(properties).to.containDeep({
+        contentType: 'application/json',
+        deliveryMode: 2,
+        headers,
+      });
+    });
+
+    it('reads an unlabelled body, and any kind of header', async () => {
+      const inbox = await rig.listen(rig.service(), rig.topic('{name}'));
+      const headers = {count: 3, nested: {a: true}};
+      send(`${rig.root}.a/b`, '{"a":1}', {headers, messageId: 'm1'});
+      await inbox.take(1);
+      expect(inbox.messages[0]).to.containDeep({
+        id: 'm1',
+        params: {name: 'a/b'},
+        headers: {count: '3', nested: '{"a":true}'},
+        payload: {a: 1},
+      });
+    });
+
+    it('answers through reply_to, from a queue of the exact name', async () => {
+      const queue = rig.root;
+      await peer.assertQueue(queue, {durable: false});
+      const service = rig.service();
+      await service.respond<number>(rig.topic('plus'), n => n + 1, {queue});
+      await service.respond<number>(rig.topic('minus'), n => n - 1, {queue});
+      expect((await peer.checkQueue(queue)).consumerCount).to.equal(2);
+      const {name, seen} = await givenPeerQueue();
+      for (const [i, verb] of ['plus', 'plus', 'minus', 'minus'].entries()) {
+        send(`${rig.root}.${verb}`, '5', {
+          replyTo: name,
+          correlationId: `c${i}`,
+        });
+      }
+      await waitFor(() => seen.length === 4);
+      expect(
+        seen.map(it => `${it.properties.correlationId}=${it.content}`).sort(),
+      ).to.eql(['c0=6', 'c1=6', 'c2=4', 'c3=4']);
+    });
+
+    it("takes a peer's unlabelled reply", async () => {
+      const {seen} = await givenPeerQueue(`${rig.root}.a`);
+      const reply = rig.service().request(rig.topic('a'), 1, {timeout: 20});
+      const {replyTo, correlationId, expiration} = (
+        await waitFor(() => seen[0])
+      ).properties;
+      expect(expiration).to.equal('20000');
+      peer.sendToQueue(replyTo, Buffer.from('{"ok":true}'), {correlationId});
+      expect(await reply).to.eql({ok: true});
+    });
+
+    it('makes a queue again when it is deleted', async () => {
+      const service = rig.service();
+      const inbox = await rig.listen(service, rig.topic('a'), {group: 'g'});
+      const queue = `${rig.root}/g/${rig.topic('a')}`;
+      await peer.deleteQueue(queue);
+      await waitFor(async () => {
+        await service.publish(rig.topic('a'), 1);
+        return inbox.messages.length;
+      });
+      expect((await peer.checkQueue(queue)).consumerCount).to.equal(1);
+      expect(rig.failures[0].message).to.match(/was deleted/);
+    });
+
+    it('makes the exchange and its bindings again when it is deleted', async () => {
+      const service = rig.service({exchange: rig.root});
+      const inbox = await rig.listen(service, 'a');
+      await peer.deleteExchange(rig.root);
+      await expect(service.publish('a', 1)).to.be.rejected();
+      await service.publish('a', 2);
+      expect(await inbox.take(1)).to.eql([2]);
+    });
+
+    it('rejects what the broker does not confirm', async () => {
+      const limits = {maxLength: 0, overflow: 'reject-publish'};
+      const {queue} = await peer.assertQueue('', {exclusive: true, ...limits});
+      await peer.bindQueue(queue, 'loopback', `${rig.root}.a`);
+      await expect(rig.service().publish(rig.topic('a'), 1)).rejectedWith({
+        code: PubSubErrorCodes.REFUSED,
+      });
+    });
+
+    it('holds to the length of a routing key, for dead letters too', async () => {
+      const service = rig.service();
+      const longest = rig.topic('').padEnd(255, 'x');
+      const invalid = {code: PubSubErrorCodes.INVALID_TOPIC};
+      await expect(service.publish(`${longest}x`)).to.be.rejectedWith(invalid);
+      await expect(rig.listen(service, `${longest}x`)).rejectedWith(invalid);
+      const dead = await rig.listen(service, 'dead-letter/#');
+      const fail = () => Promise.reject(new Error('no'));
+      await service.subscribe(longest, fail, {group: 'g', retry: []});
+      await service.publish(longest, 1);
+      await dead.take(1);
+      expect(dead.messages[0].headers['x-original-topic']).to.equal(longest);
+    });
+
+    it('fails to start with a wrong password or exchange type', async () => {
+      const url = broker.url.replace(':guest@', ':s3cret@');
+      const error = await expect(rig.service({url}).start()).rejectedWith({
+        code: PubSubErrorCodes.AUTHENTICATION,
+      });
+      expect(inspect(error)).not.to.match(/s3cret/);
+      await peer.assertExchange(rig.root, 'fanout');
+      await expect(rig.service({exchange: rig.root}).start()).rejectedWith({
+        code: PubSubErrorCodes.REFUSED,
+      });
+    });
+
+    function send(key: string, body: string, options: object): void {
+      peer.publish('loopback', key, Buffer.from(body), options);
+    }
+
+    async function givenPeerQueue(binding?: string) {
+      const {queue} = await peer.assertQueue('', {exclusive: true});
+      const seen: Message[] = [];
+      if (binding) await peer.bindQueue(queue, 'loopback', binding);
+      await peer.consume(queue, message => seen.push(message!), {noAck: true});
+      return {name: queue, seen};
+    }
+  });
+});

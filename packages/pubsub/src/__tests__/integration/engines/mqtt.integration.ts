@@ -1,0 +1,182 @@
+import {expect} from '@loopback/testlab';
+import {
+  freePort,
+  givenCertificate,
+  needs,
+  startLink,
+  startMosquitto,
+  temporaryFolder,
+  TestServer,
+  waitFor,
+} from '@loopwire/test-support';
+import {connectAsync, IClientOptions, IPublishPacket, MqttClient} from 'mqtt';
+import {rmSync, writeFileSync} from 'node:fs';
+import {join} from 'node:path';
+import {inspect} from 'node:util';
+import {PubSubErrorCodes} from '../../../service';
+import {describeEngine} from '../../../testing';
+import {range, Rig} from '../../../testing/rig';
+import {CAPABILITIES} from '../../fixtures/capabilities';
+import {describeLinkFaults} from '../../fixtures/link-faults';
+
+describe('the MQTT engine', () => {
+  needs('mosquitto');
+  let broker: TestServer;
+  before(async () => (broker = await startMosquitto()));
+  after(() => broker?.stop());
+
+  describeEngine('MQTT 5', {
+    capabilities: CAPABILITIES.mqtt5,
+    options: () => ({url: broker.url}),
+    restartBroker: () => broker.restart(),
+  });
+
+  describeEngine('MQTT 3.1.1', {
+    capabilities: CAPABILITIES.mqtt3,
+    options: () => ({url: broker.url, protocolVersion: 4}),
+    restartBroker: () => broker.restart(),
+  });
+
+  describeLinkFaults(
+    () => broker,
+    root => new RegExp(`^\x82[^]*${root}`),
+  );
+
+  describe('beside other clients', () => {
+    const rig = new Rig(() => ({url: broker.url}));
+    const cleanUps: Array<() => unknown> = [];
+    afterEach(async () => {
+      for (const cleanUp of cleanUps.splice(0).reverse()) await cleanUp();
+    });
+
+    it('reads an unlabelled body as JSON, text or bytes', async () => {
+      const device = await givenClient();
+      const inbox = await rig.listen(rig.service(), rig.topic('a'));
+      const bytes = Buffer.from([0xff, 0]);
+      for (const body of ['{"a":1}', '\uFEFF[1]\r\n', '21.5', 'on', bytes]) {
+        await device.publishAsync(rig.topic('a'), body, {qos: 1});
+      }
+      expect(await inbox.take(5)).to.eql([{a: 1}, [1], 21.5, 'on', bytes]);
+    });
+
+    it('sends a bare body, at QoS 1 unless told', async () => {
+      const device = await givenClient({protocolVersion: 5});
+      const seen: IPublishPacket[] = [];
+      device.on('message', (_topic, _body, packet) => seen.push(packet));
+      await device.subscribeAsync(rig.topic('#'), {qos: 2});
+      const service = rig.service();
+      await service.publish(rig.topic('a'), {a: 1}, {headers: {trace: '7'}});
+      await service.publish(rig.topic('a'), 'on', {qos: 0});
+      await service.publish(rig.topic('a'), 'off', {qos: 2});
+      await waitFor(() => seen.length === 3);
+      expect(seen.map(({payload, qos}) => [`${payload}`, qos])).to.eql([
+        ['{"a":1}', 1],
+        ['on', 0],
+        ['off', 2],
+      ]);
+      expect(seen[0].properties).to.containDeep({
+        contentType: 'application/json',
+      });
+      expect(seen[0].properties!.userProperties!.trace).to.equal('7');
+    });
+
+    it("keeps within the broker's Receive Maximum", async () => {
+      const service = rig.service();
+      const inbox = await rig.listen(service, rig.topic('a'), {qos: 2});
+      await Promise.all(
+        range(200).map(n => service.publish(rig.topic('a'), n, {qos: 2})),
+      );
+      expect(await inbox.take(200)).to.eql(range(200));
+      expect(rig.failures).to.eql([]);
+    });
+
+    it("answers a device's request, with its binary correlation data", async () => {
+      const device = await givenClient({protocolVersion: 5});
+      const seen: IPublishPacket[] = [];
+      device.on('message', (_topic, _body, packet) => seen.push(packet));
+      await device.subscribeAsync(rig.topic('back'));
+      await rig.service().respond<number>(rig.topic('a'), n => n + 1);
+      const correlationData = Buffer.from([0xff, 1]);
+      const properties = {responseTopic: rig.topic('back'), correlationData};
+      await device.publishAsync(rig.topic('a'), '1', {properties});
+      const reply = await waitFor(() => seen[0]);
+      expect(`${reply.payload}`).to.equal('2');
+      expect(reply.properties!.correlationData).to.eql(correlationData);
+    });
+
+    for (const protocolVersion of [4, 5] as const) {
+      it(`borrows a client of protocol ${protocolVersion}, and leaves it as it was`, async () => {
+        const link = await startLink(broker);
+        cleanUps.push(() => link.stop());
+        const options = {protocolVersion, reconnectPeriod: 20};
+        const client = await givenClient(options, link.url);
+        const listeners = () =>
+          client.eventNames().map(name => client.listenerCount(name as never));
+        const heard: string[] = [];
+        client.on('message', (_topic, body) => heard.push(`${body}`));
+        await client.subscribeAsync(rig.topic('own'));
+        const before = listeners();
+        const service = rig.service({url: undefined, client});
+        const inbox = await rig.listen(service, rig.topic('a'));
+        link.cut();
+        await waitFor(() => service.stats().reconnects > 0);
+        await rig.publishAll(service, rig.topic('a'), ['one', 'end']);
+        expect(await inbox.before('end')).to.eql(['one']);
+        await service.close();
+        await client.publishAsync(rig.topic('a'), 'unwanted', {qos: 1});
+        await client.publishAsync(rig.topic('own'), 'mine', {qos: 1});
+        await waitFor(() => heard.includes('mine'));
+        expect(heard).to.eql(['one', 'end', 'mine']);
+        expect(listeners()).to.eql(before);
+      });
+    }
+
+    it('connects over TLS, names a refusal, and hides the password', async () => {
+      const folder = temporaryFolder('mqtt-tls');
+      cleanUps.push(() => rmSync(folder, {recursive: true}));
+      const file = (name: string, text: string) => {
+        writeFileSync(join(folder, name), text);
+        return join(folder, name);
+      };
+      const {key, cert} = givenCertificate();
+      const port = await freePort();
+      const strict = await startMosquitto({
+        account: {username: 'app', password: 'right'},
+        settings: [
+          `acl_file ${file('acl', 'user app\ntopic readwrite open/#\n')}`,
+          'max_packet_size 2000',
+          `listener ${port} 127.0.0.1`,
+          `certfile ${file('cert', cert)}`,
+          `keyfile ${file('key', key)}`,
+        ],
+      });
+      cleanUps.push(() => strict.stop());
+      const connect = (password: string) =>
+        rig.service({
+          url: `mqtts://app:${password}@127.0.0.1:${port}`,
+          connectOptions: {ca: cert},
+        });
+      const error = await expect(connect('s3cret').start()).to.be.rejectedWith({
+        code: PubSubErrorCodes.AUTHENTICATION,
+      });
+      expect(inspect(error)).not.to.match(/s3cret/);
+      const service = connect('right');
+      const refused = {code: PubSubErrorCodes.REFUSED};
+      await expect(service.publish('shut/a', 1)).to.be.rejectedWith(refused);
+      const large = service.publish('open/a', 'x'.repeat(3000));
+      await expect(large).to.be.rejectedWith(refused);
+      await service.publish('open/a', 1);
+      expect(service.stats()).to.containEql({published: 1, reconnects: 0});
+      await service.close();
+    });
+
+    async function givenClient(
+      options: IClientOptions = {},
+      url = broker.url,
+    ): Promise<MqttClient> {
+      const client = await connectAsync(url, options);
+      cleanUps.push(() => client.endAsync(true));
+      return client.on('error', () => {});
+    }
+  });
+});

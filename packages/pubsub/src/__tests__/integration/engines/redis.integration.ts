@@ -1,0 +1,226 @@
+import {expect} from '@loopback/testlab';
+import {
+  deferred,
+  needs,
+  startLink,
+  startRedis,
+  TestServer,
+  waitFor,
+} from '@loopwire/test-support';
+import {Redis} from 'ioredis';
+import {readFileSync} from 'node:fs';
+import {join} from 'node:path';
+import {inspect} from 'node:util';
+import {PubSubErrorCodes} from '../../../service';
+import {describeEngine} from '../../../testing';
+import {range, Rig} from '../../../testing/rig';
+import {CAPABILITIES} from '../../fixtures/capabilities';
+import {describeDurability} from '../../fixtures/durability';
+import {describeLinkFaults} from '../../fixtures/link-faults';
+
+const FIXTURES = join(__dirname, '../../../../src/__tests__/fixtures');
+const group = 'g';
+
+describe('the Redis engine', () => {
+  needs('redis');
+  let server: TestServer;
+  before(async () => (server = await startRedis()));
+  after(() => server?.stop());
+
+  describeEngine('Redis', {
+    capabilities: CAPABILITIES.redis,
+    options: () => ({url: server.url, claimAfter: '600ms'}),
+    restartBroker: () => server.restart(),
+  });
+
+  describeLinkFaults(
+    () => server,
+    () => /xrevrange/i,
+  );
+
+  describe('with a synced append-only file', () => {
+    let synced: TestServer;
+    before(async () => {
+      synced = await startRedis([
+        '--appendonly',
+        'yes',
+        '--appendfsync',
+        'always',
+      ]);
+    });
+    after(() => synced?.stop());
+    describeDurability(() => synced);
+  });
+
+  describe('and its stream', () => {
+    const rig = new Rig(() => ({url: server.url}));
+    const key = () => `${rig.root}:pubsub:stream`;
+    let redis: Redis;
+    before(() => (redis = new Redis(server.url, {protocol: 2})));
+    after(() => redis?.quit());
+
+    it('reads and writes version 1 of the stored format', async () => {
+      const fixture: {key: string; entries: Record<string, string[]>} =
+        JSON.parse(
+          readFileSync(join(FIXTURES, 'stream-message-v1.json'), 'utf8'),
+        );
+      for (const [id, fields] of Object.entries(fixture.entries)) {
+        await redis.xadd(fixture.key, id, ...fields);
+      }
+      const service = rig.service({namespace: undefined});
+      const inbox = await rig.listen(service, 'devices/{id}/+', {since: 1});
+      await inbox.take(2);
+      expect(inbox.messages).to.eql([
+        {
+          id: '1700000000000-0',
+          topic: 'devices/7/readings',
+          params: {id: '7'},
+          headers: {trace: 'abc'},
+          time: new Date(1700000000000),
+          payload: {celsius: 21.5},
+        },
+        {
+          id: 'logged-9',
+          topic: 'devices/7/name',
+          params: {id: '7'},
+          headers: {},
+          time: new Date(1600000000000),
+          payload: '123',
+        },
+      ]);
+      const {topic, payload, headers} = inbox.messages[0];
+      await service.publish(topic, payload, {headers});
+      const [[, written]] = await redis.xrevrange(fixture.key, '+', '-');
+      expect(written).to.eql(fixture.entries['1700000000000-0']);
+    });
+
+    it("takes other clients' entries, and skips malformed ones", async () => {
+      const service = rig.service();
+      const plain = await rig.listen(service, 'a');
+      const member = await rig.listen(service, 'a', {group});
+      await redis.xadd(key(), '*', 'body', 'no topic');
+      await redis.xadd(key(), '*', 'v', '2', 'topic', 'a');
+      await redis.xadd(key(), '*', 'topic', 'a', 'headers', '{');
+      await redis.xadd(key(), '*', 'topic', 'a', 'body', '{"n":1}');
+      expect(await plain.take(1)).to.eql([{n: 1}]);
+      expect(await member.take(1)).to.eql([{n: 1}]);
+      expect(rig.failures.map(error => error.code)).to.eql(
+        Array(6).fill(PubSubErrorCodes.MALFORMED_MESSAGE),
+      );
+    });
+
+    it('bounds the stream, and says who has fallen off its end', async () => {
+      const service = rig.service({maxHistory: 100});
+      const start = new Date();
+      const first = await rig.listen(service, 'a', {group});
+      await service.publish('a', 'first');
+      await first.take(1);
+      await service.unsubscribe('a');
+      await rig.publishAll(service, 'a', range(1000));
+      expect(await redis.xlen(key())).to.be.within(100, 200);
+      for (const since of [start, first.messages[0].id]) {
+        await expect(rig.listen(service, 'a', {since})).to.be.rejectedWith({
+          code: PubSubErrorCodes.SINCE_EXPIRED,
+        });
+      }
+      await rig.listen(service, 'a', {group});
+      await rig.failure(PubSubErrorCodes.MESSAGES_LOST);
+    });
+
+    it('gives subscribers what was published while their link was down', async () => {
+      const link = await startLink(server);
+      const [service, writer] = [rig.service({url: link.url}), rig.service()];
+      try {
+        const inboxes = [
+          await rig.listen(service, 'a'),
+          await rig.listen(service, '+'),
+        ];
+        await writer.publish('a', 0);
+        await inboxes[1].take(1);
+        link.refusing = true;
+        link.cut();
+        await rig.publishAll(writer, 'a', [1, 2, 'end']);
+        link.refusing = false;
+        for (const inbox of inboxes) {
+          expect(await inbox.before('end')).to.eql([0, 1, 2]);
+        }
+      } finally {
+        await service.close();
+        await link.stop();
+      }
+    });
+
+    it('makes a group again when its stream is deleted', async () => {
+      const service = rig.service();
+      const inbox = await rig.listen(service, 'a', {group});
+      await redis.del(key());
+      await service.publish('a', 1);
+      expect(await inbox.take(1)).to.eql([1]);
+    });
+
+    it('keeps renewing its claim while a handler is slow', async () => {
+      const service = rig.service({claimAfter: '150ms'});
+      const gate = deferred();
+      await service.subscribe('a', () => gate.promise, {group, prefetch: 1});
+      await service.publish('a', 1);
+      const idle = async () => {
+        const pending = await redis.xpending(key(), 'g/a', '-', '+', 1);
+        return (pending as number[][])[0][2];
+      };
+      const began = await waitFor(
+        () => service.stats().delivered && Date.now(),
+      );
+      await waitFor(
+        async () => Date.now() - began > 300 && (await idle()) < 150,
+      );
+      gate.resolve();
+      await service.close();
+      expect(await redis.xinfo('CONSUMERS', key(), 'g/a')).to.eql([]);
+    });
+
+    it('does not run a request that nobody waits for', async () => {
+      const service = rig.service();
+      await service.unsubscribe(await service.respond('a', n => n, {group}));
+      await expect(service.request('a', 1, {timeout: '20ms'})).to.be.rejected();
+      const [[id]] = await waitFor(async () => {
+        const entries = await redis.xrange(key(), '-', '+');
+        return entries.length > 0 ? entries : undefined;
+      });
+      await waitFor(() => Date.now() > parseInt(id) + 50);
+      const server2 = rig.service();
+      await server2.respond('a', n => n, {group});
+      expect(await service.request('a', 2)).to.equal(2);
+      expect(server2.stats().delivered).to.equal(1);
+    });
+
+    it('closes during a blocking read that would outlast the test', async () => {
+      const service = rig.service({heartbeat: '1h', drainTimeout: '1h'});
+      await rig.listen(service, 'a');
+      await rig.listen(service, 'a', {group});
+      const clients = () => redis.info('clients');
+      await waitFor(async () => /blocked_clients:2\b/.test(await clients()));
+      await service.close();
+      await waitFor(async () => /connected_clients:1\b/.test(await clients()));
+    });
+
+    it('fails to start with a wrong password, and never shows it', async () => {
+      await redis.acl('SETUSER', 'app', 'on', '>right', '~*', '&*', '+@all');
+      const connect = (password: string) =>
+        rig.service({url: server.url.replace('//', `//app:${password}@`)});
+      const error = await expect(connect('s3cret').start()).to.be.rejectedWith({
+        code: PubSubErrorCodes.AUTHENTICATION,
+      });
+      expect(inspect(error, {depth: 9})).not.to.match(/s3cret/);
+      await connect('right').publish('a', 1);
+    });
+
+    it('passes on a refusal, and stays connected', async () => {
+      const service = rig.service();
+      await redis.set(key(), 'not a stream');
+      const refused = {code: PubSubErrorCodes.REFUSED, message: /WRONGTYPE/};
+      await expect(service.publish('a', 1)).to.be.rejectedWith(refused);
+      await expect(rig.listen(service, 'a')).to.be.rejectedWith(refused);
+      expect(service.stats()).to.containEql({reconnects: 0, subscriptions: 0});
+    });
+  });
+});

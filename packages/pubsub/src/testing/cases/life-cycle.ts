@@ -1,0 +1,85 @@
+import {ErrorCodes} from '@loopwire/core';
+import assert from 'node:assert/strict';
+import {Deferred} from '../../service/deferred';
+import {range, Rig, until} from '../rig';
+import type {EngineUnderTest} from '../types';
+
+export function lifeCycleTests(rig: Rig, engine: EngineUnderTest): void {
+  const {groups, requests} = engine.capabilities;
+
+  it('closes many times at once, and sends what it had accepted', async () => {
+    const [service, other] = [rig.service(), rig.service()];
+    const topic = rig.topic('a');
+    const inbox = await rig.listen(other, topic);
+    const iterator = service.asyncIterator(rig.topic('b'));
+    await iterator.ready;
+    const waiting = iterator.next();
+    const sent = rig.publishAll(service, topic, range(100));
+    await Promise.all([sent, ...range(5).map(() => service.close())]);
+    assert.deepEqual(await inbox.take(100), range(100));
+    assert.equal((await waiting).done, true);
+    await assert.rejects(service.publish(topic, 1), {code: ErrorCodes.CLOSED});
+    assert.deepEqual(rig.failures, []);
+  });
+
+  it('lets a running handler publish while it closes', async () => {
+    const [service, other] = [rig.service(), rig.service()];
+    const gate = new Deferred();
+    const inbox = await rig.listen(other, rig.topic('out'));
+    await service.subscribe(rig.topic('in'), async payload => {
+      await gate.promise;
+      await service.publish(rig.topic('out'), payload);
+    });
+    await other.publish(rig.topic('in'), 1);
+    await until(() => service.stats().delivered === 1);
+    const closed = service.close();
+    setImmediate(() => gate.resolve());
+    await closed;
+    assert.deepEqual(await inbox.take(1), [1]);
+  });
+
+  it('closes while it is starting and subscribing', async () => {
+    const service = rig.service();
+    const work = [service.start(), rig.listen(service, rig.topic('a'))];
+    await Promise.all([Promise.allSettled(work), service.close()]);
+    const {subscriptions, pending} = service.stats();
+    assert.deepEqual([subscriptions, pending], [0, 0]);
+    assert.deepEqual(rig.failures, []);
+  });
+
+  it('starts again after closing, with no old subscription', async () => {
+    const service = rig.service();
+    const old = await rig.listen(service, rig.topic('a'));
+    await service.close();
+    await service.start();
+    assert.equal(service.health().status, 'up');
+    const inbox = await rig.listen(service, rig.topic('a'));
+    await service.publish(rig.topic('a'), 1);
+    assert.deepEqual([await inbox.take(1), old.payloads], [[1], []]);
+  });
+
+  if (!engine.restartBroker) return;
+
+  it('restores everything after the broker is killed', async () => {
+    const service = rig.service();
+    const [topic, question] = [rig.topic('a'), rig.topic('question')];
+    const inboxes = [await rig.listen(service, topic)];
+    if (groups) inboxes.push(await rig.listen(service, topic, {group: 'g'}));
+    const gate = new Deferred();
+    let interrupted: Promise<void> | undefined;
+    if (requests) {
+      await service.respond(question, n => n ?? gate.promise);
+      interrupted = assert.rejects(service.request(question, null));
+      await until(() => service.stats().delivered === 1);
+    }
+    await engine.restartBroker!();
+    await interrupted;
+    gate.resolve();
+    await until(() => service.stats().reconnects > 0);
+    await rig.publishAll(service, topic, [1, 'end']);
+    for (const inbox of inboxes)
+      assert.deepEqual(await inbox.before('end'), [1]);
+    if (requests) assert.equal(await service.request(question, 2), 2);
+    assert.equal(service.health().status, 'up');
+  });
+}

@@ -1,0 +1,107 @@
+import assert from 'node:assert/strict';
+import {PubSubErrorCodes} from '../../service/errors';
+import {range, Rig} from '../rig';
+import type {EngineUnderTest} from '../types';
+
+export function payloadTests(rig: Rig, engine: EngineUnderTest): void {
+  it('delivers each kind of payload as every engine does', async () => {
+    const time = '2020-01-02T03:04:05.678Z';
+    const unchanged = [
+      ...['123', 'true', '"a"', '{"a":1}', 'text', '', 'żółć 😀', '\ud800'],
+      ...[123, 0, false, null, [1, 'a'], {a: {b: [null]}}],
+      Buffer.from([0, 255, 128]),
+      // Only a label tells these from text.
+      ...(engine.capabilities.headers ? [Buffer.from('12'), undefined] : []),
+    ];
+    const changed = [new Date(time), {at: new Date(time), no: undefined}, NaN];
+    const service = rig.service();
+    const inbox = await rig.listen(service, rig.topic('a'));
+    await rig.publishAll(service, rig.topic('a'), [...unchanged, ...changed]);
+    const expected = [...unchanged, time, {at: time}, null];
+    assert.deepEqual(await inbox.take(expected.length), expected);
+  });
+
+  it('gives each subscriber its own copy, as it was when published', async () => {
+    const service = rig.service();
+    const topic = rig.topic('a');
+    await service.subscribe<{list: number[]}>(topic, it => it.list.push(2));
+    const inbox = await rig.listen(service, topic);
+    const payload = {list: [1]};
+    const sent = service.publish(topic, payload);
+    payload.list.push(3);
+    await sent;
+    assert.deepEqual(await inbox.take(1), [{list: [1]}]);
+  });
+
+  it('carries a payload of the largest size, and refuses a larger', async () => {
+    const service = rig.service();
+    const inbox = await rig.listen(service, rig.topic('a'));
+    const largest = 'é'.repeat(512 * 1024);
+    await assert.rejects(service.publish(rig.topic('a'), `${largest}!`), {
+      code: PubSubErrorCodes.PAYLOAD_TOO_LARGE,
+    });
+    await service.publish(rig.topic('a'), largest);
+    assert.equal((await inbox.take(1))[0], largest);
+  });
+
+  it('refuses a bad topic before anything is sent', async () => {
+    const service = rig.service();
+    for (const topic of ['', 'a/+', 'a/#', 'a\0b', 'a'.repeat(70_000)]) {
+      await assert.rejects(service.publish(topic, 1), {
+        code: PubSubErrorCodes.INVALID_TOPIC,
+      });
+    }
+    assert.equal(service.stats().published, 0);
+  });
+}
+
+export function headerTests(rig: Rig): void {
+  it('carries headers, and one id and time to every subscriber', async () => {
+    const [one, other] = [rig.service(), rig.service()];
+    const topic = rig.topic('a');
+    const inboxes = [
+      await rig.listen(one, topic),
+      await rig.listen(other, topic),
+    ];
+    const headers = {'Trace-Id': 'ünï 東京', empty: ''};
+    const before = Date.now();
+    await one.publish(topic, 1, {headers});
+    const after = Date.now();
+    await Promise.all(inboxes.map(inbox => inbox.take(1)));
+    const [first, second] = inboxes.map(inbox => inbox.messages[0]);
+    assert.deepEqual(first, second);
+    assert.deepEqual(first.headers, headers);
+    assert(before <= +first.time && +first.time <= after);
+  });
+
+  it('skips and reports a body that belies its label', async () => {
+    const service = rig.service();
+    const topic = rig.topic('a');
+    const inbox = await rig.listen(service, topic);
+    const raw = await rig.listen(service, topic, {raw: true});
+    await service.publish(topic, '{"a"', {contentType: 'application/json'});
+    await service.publish(topic, '{"a":1}', {contentType: 'application/json'});
+    assert.deepEqual(await inbox.take(1), [{a: 1}]);
+    assert.deepEqual((await raw.take(2))[0], Buffer.from('{"a"'));
+    await rig.failure(PubSubErrorCodes.MALFORMED_MESSAGE);
+  });
+}
+
+export function retainTests(rig: Rig): void {
+  it('gives each later subscriber the retained message, once', async () => {
+    const service = rig.service();
+    const topic = rig.topic('a');
+    await service.publish(topic, 'kept', {retain: true});
+    const inboxes = [await rig.listen(service, topic)];
+    inboxes.push(await rig.listen(service, rig.topic('+')));
+    inboxes.push(await rig.listen(service, topic, {qos: 2}));
+    inboxes.push(
+      ...(await Promise.all(range(3).map(() => rig.listen(service, topic)))),
+    );
+    await Promise.all(inboxes.map(inbox => inbox.take(1)));
+    await service.publish(topic, 'end');
+    for (const inbox of inboxes) {
+      assert.deepEqual(await inbox.before('end'), ['kept']);
+    }
+  });
+}

@@ -1,0 +1,57 @@
+import assert from 'node:assert/strict';
+import {PubSubErrorCodes} from '../../service/errors';
+import {range, Rig, until} from '../rig';
+
+export function replayTests(rig: Rig): void {
+  it('replays after an id and goes live, with no gap or duplicate', async () => {
+    const [reader, writer] = [rig.service(), rig.service()];
+    const topic = rig.topic('a');
+    const first = await rig.listen(reader, topic);
+    await writer.publish(topic, 'seen');
+    await first.take(1);
+    await writer.publish(rig.topic('b'), 'other');
+    await rig.publishAll(writer, topic, range(600));
+    const resuming = rig.listen(reader, topic, {since: first.messages[0].id});
+    for (const n of range(200)) await writer.publish(topic, 600 + n);
+    const inbox = await resuming;
+    await writer.publish(topic, 'end');
+    assert.deepEqual(await inbox.before('end'), range(800));
+    assert.equal(reader.stats().brokerSubscriptions, 1);
+  });
+
+  it('replays from a time', async () => {
+    const service = rig.service();
+    const topic = rig.topic('a');
+    await service.publish(topic, 'old');
+    const sent = Date.now();
+    await until(() => Date.now() > sent);
+    const since = new Date();
+    await service.publish(topic, 'missed');
+    const inbox = await rig.listen(service, rig.topic('#'), {since});
+    await service.publish(topic, 'end');
+    assert.deepEqual(await inbox.before('end'), ['missed']);
+  });
+
+  it('replays more than the buffer holds', async () => {
+    const service = rig.service();
+    const since = new Date();
+    await rig.publishAll(service, rig.topic('a'), range(100));
+    const read = [];
+    const options = {since, maxBuffer: 5};
+    for await (const n of service.asyncIterator(rig.topic('a'), options)) {
+      if (read.push(n) === 100) break;
+    }
+    assert.deepEqual(read, range(100));
+  });
+
+  it('says so when it does not know the id', async () => {
+    const service = rig.service();
+    await service.publish(rig.topic('a'), 1);
+    for (const since of ['nonsense', '1-0', '99999999999999-0']) {
+      await assert.rejects(rig.listen(service, rig.topic('a'), {since}), {
+        code: PubSubErrorCodes.SINCE_EXPIRED,
+      });
+    }
+    assert.equal(service.stats().brokerSubscriptions, 0);
+  });
+}

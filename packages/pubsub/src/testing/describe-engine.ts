@@ -1,0 +1,73 @@
+import {ErrorCodes} from '@loopwire/core';
+import assert from 'node:assert/strict';
+import type {Capabilities} from '../engines/types';
+import type {PubSubService} from '../service/pubsub.service';
+import {deliveryTests} from './cases/delivery';
+import {durableTests, groupTests, redeliveryTests} from './cases/groups';
+import {lifeCycleTests} from './cases/life-cycle';
+import {headerTests, payloadTests, retainTests} from './cases/payloads';
+import {replayTests} from './cases/replay';
+import {requestTests} from './cases/requests';
+import {Rig} from './rig';
+import type {EngineUnderTest} from './types';
+
+interface Gated {
+  tests?(rig: Rig, engine: EngineUnderTest): void;
+  /** A call that has to be refused without the capability. */
+  ask?(service: PubSubService, topic: string): Promise<unknown>;
+}
+
+const nothing = (): void => {};
+
+const GATED: Record<keyof Capabilities, Gated> = {
+  headers: {
+    tests: headerTests,
+    ask: (it, topic) => it.publish(topic, 1, {headers: {a: 'b'}}),
+  },
+  groups: {
+    tests: groupTests,
+    ask: (it, topic) => it.subscribe(topic, nothing, {group: 'g'}),
+  },
+  redelivery: {tests: redeliveryTests},
+  durable: {tests: durableTests},
+  replay: {
+    tests: replayTests,
+    ask: (it, topic) => it.subscribe(topic, nothing, {since: new Date()}),
+  },
+  requests: {tests: requestTests, ask: (it, topic) => it.request(topic, 1)},
+  qos: {ask: (it, topic) => it.publish(topic, 1, {qos: 2})},
+  retain: {
+    tests: retainTests,
+    ask: (it, topic) => it.publish(topic, 1, {retain: true}),
+  },
+};
+
+/**
+ * Defines the tests that every engine has to pass. It uses the global
+ * `describe`, `it`, `beforeEach` and `afterEach`; allow a test 60 seconds.
+ */
+export function describeEngine(name: string, engine: EngineUnderTest): void {
+  describe(`${name}, as an engine`, () => {
+    const rig = new Rig(() => engine.options());
+
+    it('declares its capabilities', () => {
+      assert.deepEqual(rig.service().capabilities(), engine.capabilities);
+    });
+
+    describe('delivery', () => deliveryTests(rig));
+    describe('payloads', () => payloadTests(rig, engine));
+
+    for (const [capability, {tests, ask}] of Object.entries(GATED)) {
+      if (engine.capabilities[capability as keyof Capabilities]) {
+        if (tests) describe(capability, () => tests(rig, engine));
+      } else if (ask) {
+        it(`refuses what needs "${capability}"`, () =>
+          assert.rejects(ask(rig.service(), rig.topic('a')), {
+            code: ErrorCodes.UNSUPPORTED,
+          }));
+      }
+    }
+
+    describe('life cycle', () => lifeCycleTests(rig, engine));
+  });
+}

@@ -1,0 +1,2 @@
+export {describeEngine} from './describe-engine';
+export {EngineUnderTest} from './types';
