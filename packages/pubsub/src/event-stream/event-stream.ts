@@ -70,6 +70,8 @@ export class EventStream {
     // An idle socket that was kept alive would hold up the server's stop.
     if (response.req.httpVersionMajor < 2) {
       response.setHeader('Connection', 'close');
+      // The close ends the body, so events need no chunk around each.
+      response.removeHeader('Transfer-Encoding');
     }
     response.removeHeader('Content-Length');
     response.writeHead(200, HEADERS);
