@@ -1,1 +1,48 @@
-export {};
+export {CacheComponent} from './cache.component';
+export {cache} from './decorators/cache.decorator';
+export {getCacheMetadata} from './decorators/metadata';
+export {EdgeHandler, edgeHandler} from './edge/attach';
+export {CACHE_METADATA_KEY, CacheBindings} from './keys';
+export {
+  CacheDefaults,
+  CachedFunction,
+  CacheEntryInfo,
+  CacheErrorCodes,
+  CacheService,
+  CacheServiceOptions,
+  CacheStats,
+  CacheStore,
+  ClearOptions,
+  FileStore,
+  FileStoreOptions,
+  KeyValueRepositoryLike,
+  KeyvLike,
+  KeyvStore,
+  LoadedValues,
+  MapLike,
+  MapStore,
+  MemoryOptions,
+  MemoryStore,
+  ReadOptions,
+  RedisClient,
+  RedisStore,
+  RedisStoreOptions,
+  RepositoryStore,
+  ResolveOptions,
+  SetOptions,
+  StoreBounds,
+  Ttl,
+  WrapOptions,
+} from './service';
+export {pathStrategy} from './strategy/path-strategy';
+export {
+  Cache,
+  CacheCheckFn,
+  CacheComponentOptions,
+  CacheMetadata,
+  CacheOptions,
+  CacheSetFn,
+  CacheStrategy,
+  CacheTag,
+  PathCacheStrategy,
+} from './types';

@@ -1,0 +1,77 @@
+import {ErrorCodes, Exchange, LoopwireError, Template} from '@loopwire/core';
+import {invalidOption, Rule, show} from '@loopwire/core/internal';
+
+type TagFunction = (...args: unknown[]) => unknown;
+
+export type Tag = Template | TagFunction;
+
+/** What tags are made from. `exchange` is called only if one needs it. */
+export interface TagSource {
+  args: readonly unknown[];
+  exchange(): Exchange;
+}
+
+export const tagRule: Rule<Tag> = (value, name) => {
+  if (typeof value === 'function') return value as TagFunction;
+  if (typeof value === 'string' && value.trim()) return new Template(value);
+  throw invalidOption(name, `must be text or a function, not ${show(value)}`);
+};
+
+export function needsResponse(tag: Tag): boolean {
+  return tag instanceof Template && tag.needsResponse;
+}
+
+export function needsRequest(tag: Tag): boolean {
+  return (
+    tag instanceof Template &&
+    tag.expressions.some(
+      expression =>
+        expression.source !== 'response' || expression.location !== 'body',
+    )
+  );
+}
+
+/** Gives an entry's tags. Throws when one cannot be made. */
+export function entryTags(tags: readonly Tag[], source: TagSource): string[] {
+  return tags.flatMap(tag => [...render(tag, source), ...familyOf(tag)]);
+}
+
+/**
+ * Gives the tags to invalidate. For a template that finds nothing, its whole
+ * family goes: the write may have happened, and its target is not known.
+ */
+export function invalidatedTags(
+  tags: readonly Tag[],
+  source: TagSource,
+  onError: (error: unknown) => void,
+): string[] {
+  return tags.flatMap(tag => {
+    try {
+      return render(tag, source);
+    } catch (error) {
+      onError(error);
+      return familyOf(tag);
+    }
+  });
+}
+
+// Each entry tagged by `Device:{…}`, whatever the expression, has `Device:{*}`.
+function familyOf(tag: Tag): string[] {
+  if (!(tag instanceof Template) || tag.expressions.length === 0) return [];
+  const [opening] = tag.parts;
+  return [`${typeof opening === 'string' ? opening : ''}{*}`];
+}
+
+function render(tag: Tag, source: TagSource): string[] {
+  const made =
+    tag instanceof Template
+      ? tag.render(tag.expressions.length ? source.exchange() : {})
+      : tag(...source.args);
+  return [made].flat().map(text => {
+    if (typeof text === 'string' && text.trim()) return text;
+    throw new LoopwireError(
+      ErrorCodes.INVALID_ARGUMENT,
+      `A tag must be text that is not empty, not ${show(text)}`,
+    );
+  });
+}

@@ -1,0 +1,57 @@
+import {
+  INTERCEPT_METHOD_KEY,
+  InterceptorOrKey,
+  MetadataInspector,
+  MetadataMap,
+} from '@loopback/core';
+import {routeInterceptor} from '../http/route.interceptor';
+import {callMethod} from './method-call';
+import {trackOwners} from './owners';
+
+const WRAPPER = Symbol('loopwire.cache.wrapper');
+
+/**
+ * A route is served by an interceptor, which has the request. Other calls do
+ * not pass through interceptors, so the method itself is wrapped for them.
+ */
+export function wire(
+  prototype: object,
+  method: string,
+  descriptor: PropertyDescriptor,
+): void {
+  const original: unknown = descriptor.value;
+  if (typeof prototype === 'function' || typeof original !== 'function') return;
+  interceptInnermost(prototype, method);
+  if (WRAPPER in original) return;
+  trackOwners(prototype);
+  const declaration = {prototype, method, original};
+  descriptor.value = Object.defineProperties(
+    function (this: object, ...args: unknown[]): unknown {
+      return callMethod(declaration, this, args);
+    },
+    {
+      name: {value: original.name},
+      length: {value: original.length},
+      [WRAPPER]: {value: true},
+    },
+  );
+}
+
+/**
+ * LoopBack runs global interceptors, then the class's, then the method's, and
+ * `@intercept` adds to the front. So the end of the list stays innermost, in
+ * whatever order the decorators are written.
+ */
+export function interceptInnermost(prototype: object, method: string): void {
+  const all: MetadataMap<InterceptorOrKey[]> =
+    MetadataInspector.getAllMethodMetadata(INTERCEPT_METHOD_KEY, prototype) ??
+    {};
+  const listed = Object.hasOwn(all, method) ? all[method] : [];
+  if (listed.at(-1) === routeInterceptor) return;
+  const others = listed.filter(each => each !== routeInterceptor);
+  MetadataInspector.defineMetadata(
+    INTERCEPT_METHOD_KEY.key,
+    {...all, [method]: [...others, routeInterceptor]},
+    prototype,
+  );
+}

@@ -1,0 +1,98 @@
+import {Response} from '@loopback/rest';
+import {OutgoingHttpHeader} from 'node:http';
+
+type Value = string | string[];
+
+/** What a method did to one header. */
+export type HeaderChange =
+  | [action: 'set' | 'append', name: string, value: Value]
+  | [action: 'remove', name: string];
+
+/**
+ * Tells what a method does to a response from what middleware did before it,
+ * which belongs to one request and must never be stored.
+ */
+export class HeaderWatch {
+  private readonly status: number;
+  private readonly before = new Map<string, Value>();
+  private readonly written = new Set<string>();
+
+  constructor(private readonly response: Response) {
+    this.status = response.statusCode;
+    for (const [name, value] of Object.entries(response.getHeaders())) {
+      this.before.set(name, copy(value!));
+    }
+    // A comparison alone would miss a header set to the value that it had.
+    const setHeader = response.setHeader.bind(response);
+    response.setHeader = (name, value) => {
+      this.written.add(String(name).toLowerCase());
+      return setHeader(name, value);
+    };
+  }
+
+  /** The status, if the method set one. */
+  changedStatus(): number | undefined {
+    const {statusCode} = this.response;
+    return statusCode === this.status ? undefined : statusCode;
+  }
+
+  changes(): HeaderChange[] {
+    const changes: HeaderChange[] = [];
+    for (const [name, now] of Object.entries(this.response.getHeaders())) {
+      const value = copy(now!);
+      const old = this.before.get(name);
+      const added = old === undefined ? undefined : addedTo(old, value, name);
+      if (added?.length) changes.push(['append', name, added]);
+      else if (this.written.has(name) || String(old) !== String(value)) {
+        changes.push([name === 'vary' ? 'append' : 'set', name, value]);
+      }
+    }
+    for (const name of this.before.keys()) {
+      if (!this.response.hasHeader(name)) changes.push(['remove', name]);
+    }
+    return changes;
+  }
+
+  /** Takes back the work of a method whose answer is not the one to send. */
+  undo(): void {
+    for (const [, name] of this.changes()) {
+      const old = this.before.get(name);
+      if (old === undefined) this.response.removeHeader(name);
+      else this.response.setHeader(name, old);
+    }
+    this.response.statusCode = this.status;
+  }
+}
+
+export function applyChanges(
+  response: Response,
+  changes: readonly HeaderChange[],
+): void {
+  for (const [action, name, value] of changes) {
+    if (action === 'remove') response.removeHeader(name);
+    else if (action === 'set') response.setHeader(name, copy(value));
+    else if (name === 'vary') response.vary(String(value));
+    else response.append(name, copy(value));
+  }
+}
+
+/** Gives the members of a comma-separated header, in lower case. */
+export function listOf(value: OutgoingHttpHeader | undefined): string[] {
+  return String(value ?? '')
+    .split(',')
+    .map(member => member.trim().toLowerCase())
+    .filter(Boolean);
+}
+
+function copy(value: OutgoingHttpHeader): Value {
+  return Array.isArray(value) ? value.map(String) : String(value);
+}
+
+function addedTo(old: Value, now: Value, name: string): string[] | undefined {
+  const split = (value: Value): string[] =>
+    name === 'vary' ? String(value).split(/\s*,\s*/) : [value].flat();
+  const [kept, all] = [split(old), split(now)];
+  return kept.every((line, index) => line === all[index])
+    ? all.slice(kept.length)
+    : undefined;
+}

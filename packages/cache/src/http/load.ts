@@ -1,0 +1,88 @@
+import {Next} from '@loopback/core';
+import {exchangesOf} from '@loopwire/core/loopback';
+import {entryTags, needsResponse} from '../decorators/tags';
+import {LoadControl} from '../service';
+import {HeaderWatch} from './header-watch';
+import {CachedCall} from './route-call';
+import {
+  capture,
+  isPrivate,
+  isStorableStatus,
+  StoredResponse,
+} from './stored-response';
+
+/** A 5xx that the method set and did not throw. It fails the load. */
+export class FailedResponse extends Error {
+  readonly statusCode: number;
+
+  constructor(
+    label: string,
+    readonly stored: StoredResponse,
+  ) {
+    super(`${label} answered with status ${stored.status}`);
+    this.statusCode = stored.status;
+  }
+}
+
+/** One run of a route's method, as a load of the cache. */
+export class RouteLoad {
+  readonly watch: HeaderWatch;
+  /** The method's own result, for when it cannot be stored. */
+  result: unknown;
+
+  constructor(private readonly call: CachedCall) {
+    this.watch = new HeaderWatch(call.http.response);
+  }
+
+  /** Gives undefined for a response that is for this request alone. */
+  async run(
+    method: Next | (() => Promise<unknown>),
+    control: LoadControl,
+  ): Promise<StoredResponse | undefined> {
+    const {http, plan} = this.call;
+    const {response} = http;
+    try {
+      this.result = await method();
+    } catch (error) {
+      // The method may have given up because its own client left.
+      if (
+        response.destroyed ||
+        response.headersSent ||
+        isPrivate(this.watch.changes(), plan.cache.perUser)
+      ) {
+        control.keepPrivate();
+      }
+      throw error;
+    }
+    const stored = capture(http, this.watch, this.result, plan.cache.perUser);
+    if (stored && stored.status >= 500) {
+      throw new FailedResponse(plan.label, stored);
+    }
+    if (
+      stored &&
+      isStorableStatus(response.statusCode) &&
+      this.admit(control)
+    ) {
+      return stored;
+    }
+    control.keepPrivate();
+    return undefined;
+  }
+
+  private admit(control: LoadControl): boolean {
+    const {runtime, plan, context, route, args} = this.call;
+    const {shouldCache, tags} = plan.cache;
+    try {
+      if (shouldCache && !shouldCache(this.result)) return false;
+      const late = tags.filter(needsResponse);
+      if (late.length === 0) return true;
+      const exchange = exchangesOf(context, route).after(this.result);
+      control.addTags(entryTags(late, {args, exchange: () => exchange}));
+      return true;
+    } catch (error) {
+      // An entry that lacks a tag could not be invalidated.
+      runtime.report(error, plan.label);
+      return false;
+    }
+  }
+}

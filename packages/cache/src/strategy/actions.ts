@@ -1,0 +1,82 @@
+import {Binding, Context} from '@loopback/core';
+import {getMiddlewareContext, Request, RequestContext} from '@loopback/rest';
+import {listOf} from '../http/header-watch';
+import {isRead, requestContextOf} from '../http/route-call';
+import {markMiss} from '../http/serve';
+import {isStorableStatus, isStream} from '../http/stored-response';
+import {CacheBindings} from '../keys';
+import {hasCustomStrategy, runtimeOf} from '../runtime';
+import {Cache, CacheCheckFn, CacheSetFn} from '../types';
+import {markHit} from './consult';
+import {checkSafely, setSafely} from './custom-strategy';
+import {advance, progressOf} from './progress';
+import {isGuarded, operationOf, upcomingCall} from './sequence-call';
+
+/** The actions for a custom sequence. */
+export function actionBindings(): Binding[] {
+  return [
+    Binding.bind<CacheCheckFn>(CacheBindings.CACHE_CHECK_ACTION).toDynamicValue(
+      ({context}) =>
+        request =>
+          check(contextOf(request, context), request),
+    ),
+    Binding.bind<CacheSetFn>(CacheBindings.CACHE_SET_ACTION).toDynamicValue(
+      ({context}) =>
+        (request, result) =>
+          set(contextOf(request, context), request, result).catch(error =>
+            runtimeOf(context)?.report(error),
+          ),
+    ),
+  ];
+}
+
+// A singleton sequence's actions are resolved outside any request.
+function contextOf(
+  request: Request,
+  context: Context,
+): RequestContext | undefined {
+  return requestContextOf(getMiddlewareContext(request) ?? context);
+}
+
+async function check(
+  http: RequestContext | undefined,
+  request: Request,
+): Promise<Cache | undefined> {
+  if (!http || !isRead(request)) return undefined;
+  advance(request, {check: 'deferred'});
+  const operation = operationOf(http);
+  if (!operation || (await isGuarded(http, operation))) return undefined;
+  const strategy = await http.get(CacheBindings.CACHE_STRATEGY);
+  if (!strategy) return undefined;
+  if (!hasCustomStrategy(http)) {
+    return (await strategy.check(request)) ?? undefined;
+  }
+  const runtime = runtimeOf(http)!;
+  const hit = await checkSafely(runtime, strategy, request);
+  advance(request, {check: hit ? 'hit' : 'missed'});
+  const call = upcomingCall(runtime, http);
+  if (call) (hit ? markHit : markMiss)(call);
+  return hit;
+}
+
+async function set(
+  http: RequestContext | undefined,
+  request: Request,
+  result: unknown,
+): Promise<void> {
+  if (!http || !isRead(request)) return;
+  const {check: outcome = 'missed', storable = looksPublic(http)} =
+    progressOf(request) ?? {};
+  if (outcome !== 'missed' || !storable || isStream(result)) return;
+  if (!isStorableStatus(http.response.statusCode)) return;
+  const strategy = await http.get(CacheBindings.CACHE_STRATEGY);
+  if (strategy) await setSafely(runtimeOf(http)!, strategy, request, result);
+}
+
+// For a strategy that caches undecorated routes, whose methods nothing watches.
+function looksPublic({response}: RequestContext): boolean {
+  return (
+    !response.hasHeader('set-cookie') &&
+    !listOf(response.getHeader('cache-control')).includes('no-store')
+  );
+}

@@ -1,0 +1,77 @@
+import type {Request} from '@loopback/rest';
+import type {Duration} from '@loopwire/core';
+import type {CacheServiceOptions} from './service';
+
+/** What `app.configure(CacheBindings.COMPONENT).to(…)` takes. */
+export type CacheComponentOptions = CacheServiceOptions;
+
+// A decorator cannot see the types of its method's parameters or result.
+// eslint-disable-next-line @typescript-eslint/no-explicit-any
+type Untyped = any;
+
+/** A template, or a function of the method's arguments. */
+export type CacheTag =
+  string | ((...args: Untyped[]) => string | readonly string[]);
+
+/** The options of `@cache`. */
+export interface CacheOptions {
+  /** What `@cache.invalidate` and `invalidate()` remove the entry by. */
+  tags?: CacheTag | readonly CacheTag[];
+  /** Request headers that the response depends on. Routes only. */
+  vary?: string | readonly string[];
+  /**
+   * Stands for the arguments, path and query in the key: a function of the
+   * arguments or, on a route, a template. `scope` and `vary` still apply.
+   */
+  key?: string | ((...args: Untyped[]) => unknown);
+  /** `'user'`, the default, keeps one entry for each caller. */
+  scope?: 'user' | 'shared';
+  /** Answers hits ahead of all middleware. Public routes only. */
+  edge?: boolean;
+  /** How long an expired entry is served while it is refreshed. */
+  staleWhileRevalidate?: Duration;
+  /** How long an expired entry stands in for a 5xx or a time-out. */
+  staleIfError?: Duration;
+  /** The limit for one run of the method. */
+  timeout?: Duration;
+  /** Given the method's result; false leaves it out of the cache. */
+  shouldCache?: (result: Untyped) => boolean;
+  /** The `Cache-Control` header, unless the method sets one. Routes only. */
+  cacheControl?: string;
+  /** Revives the result, or each element of it, from its JSON form. */
+  model?: new (data: Untyped) => object;
+  /** Any other option is for a custom strategy, and refused without one. */
+  [custom: string]: Untyped;
+}
+
+/** The arguments of `@cache`, as `CacheBindings.METADATA` gives them. */
+export interface CacheMetadata {
+  /** In seconds; 0 means until invalidated. */
+  ttl: number;
+  options: CacheOptions;
+}
+
+/** A hit, as a strategy gives it. */
+export interface Cache {
+  id: string;
+  /** The result to send. */
+  data: Untyped;
+  ttl: number;
+}
+
+export type CacheCheckFn = (request: Request) => Promise<Cache | undefined>;
+
+/** Never rejects, so a sequence need not await it. */
+export type CacheSetFn = (request: Request, result: Untyped) => Promise<void>;
+
+/** Takes the place of the cache service for routes, and owns their keys. */
+export interface CacheStrategy {
+  check(request: Request): Promise<Cache | undefined | null>;
+  set(request: Request, result: Untyped): Promise<void>;
+}
+
+/** A strategy that takes a path; `pathStrategy` adapts it. */
+export interface PathCacheStrategy {
+  check(path: string): Promise<Cache | undefined | null>;
+  set(path: string, result: Untyped): Promise<void>;
+}
