@@ -1,1 +1,15 @@
-export {};
+export {ModelsErrorCodes} from './errors';
+export {ModelsBindings} from './keys';
+export {ModelsComponent} from './models.component';
+export {ModelsService} from './service/models.service';
+export {
+  CacheLike,
+  Change,
+  Lazy,
+  ModelsComponentOptions,
+  ModelsOptions,
+  ModelsServiceOptions,
+  ModelsStats,
+  RemoteCall,
+  RepositoryLike,
+} from './types';

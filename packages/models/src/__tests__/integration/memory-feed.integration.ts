@@ -1,0 +1,5 @@
+import {feedSuite} from '../fixtures/feed-suite';
+
+describe('the change feed on the memory connector', () => {
+  feedSuite(() => ({}));
+});

@@ -1,0 +1,129 @@
+import {ErrorCodes, LoopwireError} from '@loopwire/core';
+import {is, show} from '@loopwire/core/internal';
+import {modelsError} from '../errors';
+import {Shape} from '../schema/shape';
+import {Repository} from '../schema/types';
+import {visible} from '../schema/visible';
+import {STATIC, WireRequest} from '../wire';
+import {Crud, Operation, OPERATIONS, SENT_AS} from './operations';
+import {id, Subject} from './parameters';
+import {badRequest} from './requests';
+
+export type ForPrincipal = (principal: unknown) => Promise<object>;
+
+/** A request that has been checked, and waits to be authorized. */
+export interface Call {
+  method: string;
+  /** More than one where a list is created record by record. */
+  argumentLists: unknown[][];
+  run(principal: unknown): Promise<unknown>;
+}
+
+/** One repository, and the methods of it that may be called. */
+export class Exposed implements Subject {
+  readonly name: string;
+  readonly idName: string;
+  readonly shape: Shape;
+  private readonly standard = new Map<string, Operation>();
+  private readonly custom = new Set<string>();
+
+  constructor(
+    readonly repository: Repository,
+    methods: string[],
+    private readonly forPrincipal?: ForPrincipal,
+  ) {
+    this.name = repository.modelClass.modelName;
+    [this.idName] = repository.modelClass.definition.idNames();
+    this.shape = Shape.of(repository.entityClass)!;
+    for (const name of is.list(is.text)(methods, 'methods')) this.allow(name);
+  }
+
+  prepare(request: WireRequest): Call {
+    const {method, args} = request;
+    if (this.custom.has(method)) return this.prepareCustom(request);
+    const many = method === 'create' && Array.isArray(args[0]);
+    const operation =
+      (many ? this.standard.get('createAll') : undefined) ??
+      this.standard.get(method);
+    if (!operation) {
+      const message = `${this.name} exposes no method ${show(method)}`;
+      throw modelsError('UNKNOWN_METHOD', message);
+    }
+    const [name] = operation.names;
+    const given = this.argumentsOf(request, operation);
+    const oneByOne = many && name === 'create';
+    const lists = oneByOne ? (given[0] as unknown[]).map(v => [v]) : [given];
+    // What follows the parameters would be `options`, which no caller may set.
+    const argumentLists = lists.map(list =>
+      operation.parameters.map((check, index) => check(list[index], this)),
+    );
+    const run = async (principal: unknown): Promise<unknown> => {
+      const repository = await this.repositoryFor(principal);
+      const results = [];
+      for (const list of argumentLists) {
+        const all = [...list, principal === undefined ? {} : {principal}];
+        results.push(
+          await (operation.run?.(repository, all, this.idName) ??
+            repository[name](...all)),
+        );
+      }
+      return visible(oneByOne ? results : results[0], this.shape);
+    };
+    return {method: name, argumentLists, run};
+  }
+
+  private prepareCustom({method, args, id: key}: WireRequest): Call {
+    const onRecord = key !== undefined && key !== STATIC;
+    const all = onRecord ? [id(key, this), ...args] : args;
+    const run = async (principal: unknown): Promise<unknown> => {
+      const repository = await this.repositoryFor(principal);
+      return visible(await repository[method](...all), undefined, this.shape);
+    };
+    return {method, argumentLists: [all], run};
+  }
+
+  /** Puts the key's id, and the wire's arguments, in the repository's order. */
+  private argumentsOf(request: WireRequest, operation: Operation): unknown[] {
+    const {method, args, id: key} = request;
+    if (method.endsWith('Attributes')) return [key, ...args];
+    if (key === undefined || key === STATIC) {
+      if (!operation.swapped) return args;
+      return args.length > 1 ? [args[1], args[0]] : args;
+    }
+    if (operation.parameters[0] !== id) {
+      throw badRequest(`${method} is static, and takes no id in the key`);
+    }
+    if (typeof args[0] === 'object' || args.length === 0) return [key, ...args];
+    if (String(args[0]) === String(key)) return args;
+    throw badRequest(
+      `The key has the id ${show(key)}, and "args" has ${show(args[0])}`,
+    );
+  }
+
+  private async repositoryFor(principal: unknown): Promise<Crud> {
+    const own = principal === undefined ? undefined : this.forPrincipal;
+    return (own ? await own(principal) : this.repository) as Crud;
+  }
+
+  private allow(name: string): void {
+    const methods = this.repository as unknown as Partial<Crud>;
+    const defined = typeof methods[name] === 'function' && !(name in {});
+    const operation = OPERATIONS.find(({names}) => names.includes(name));
+    if (operation) {
+      // A repository that has its own `upsert`, say, knows best how to do it.
+      const own = operation.emulated && operation.names.find(n => methods[n]);
+      const chosen: Operation = own
+        ? {...operation, run: (target, args) => target[own](...args)}
+        : operation;
+      for (const alias of operation.names) this.standard.set(alias, chosen);
+    } else if (defined && !SENT_AS.has(name)) {
+      this.custom.add(name);
+    } else {
+      const problem = SENT_AS.has(name)
+        ? `reaches the backend as ${SENT_AS.get(name)}, so expose that`
+        : 'is not a method of the repository';
+      const message = `${show(name)} ${problem}`;
+      throw new LoopwireError(ErrorCodes.INVALID_ARGUMENT, message);
+    }
+  }
+}

@@ -1,0 +1,85 @@
+import {
+  Callback,
+  Connector,
+  Row,
+  Transaction,
+  WriteOptions,
+} from '../schema/types';
+import {outcomeOf} from './calls';
+import {Table} from './table';
+
+const RETURNING = Symbol('loopwire.models.returning');
+const IN_FAILED_TRANSACTION = '25P02';
+
+interface Returning {
+  fields?: string[];
+  table: Table;
+  rows?: Row[];
+}
+
+interface Execution {
+  req: {sql: string};
+  res?: {rows?: Row[]};
+  options?: {[RETURNING]?: Returning};
+}
+
+interface PostgreSQL extends Connector {
+  observe(hook: string, observer: (c: Execution, next: Callback) => void): void;
+  buildColumnNames(model: string, filter: object): string;
+  fromRow(model: string, row: Row): Row;
+  execute(sql: string, params: [], options: object, done: Callback): void;
+}
+
+export function isPostgreSQL(connector: Connector): connector is PostgreSQL {
+  return connector.name === 'postgresql' && 'buildColumnNames' in connector;
+}
+
+/** Lets a write tell which rows it changed, with no second query and no race. */
+export function enableReturning(connector: PostgreSQL): void {
+  const allColumns = new Map<string, string>();
+  const columnsOf = ({table: {name}, fields}: Returning): string => {
+    if (fields) return connector.buildColumnNames(name, {fields});
+    if (!allColumns.has(name)) {
+      allColumns.set(name, connector.buildColumnNames(name, {}));
+    }
+    return allColumns.get(name)!;
+  };
+  connector.observe('before execute', ({req, options}, next) => {
+    const wanted = options?.[RETURNING];
+    if (wanted && /^(?:UPDATE|DELETE) /.test(req.sql)) {
+      req.sql += ` RETURNING ${columnsOf(wanted)}`;
+    }
+    next();
+  });
+  connector.observe('after execute', ({res, options}, next) => {
+    const wanted = options?.[RETURNING];
+    if (wanted) {
+      wanted.rows = res?.rows?.map(row =>
+        connector.fromRow(wanted.table.name, row),
+      );
+    }
+    next();
+  });
+}
+
+/** After a write with these options, `rows` has what it changed, if known. */
+export function askForRows(
+  table: Table,
+  options: WriteOptions,
+  idsOnly: boolean,
+): {rows?: Row[]} {
+  const fields = idsOnly ? table.idNames : undefined;
+  return (options[RETURNING] = {table, fields} as Returning);
+}
+
+/** After a failed statement, PostgreSQL answers COMMIT by rolling back. */
+export async function isAborted(
+  connector: Connector,
+  transaction: Transaction,
+): Promise<boolean> {
+  if (!isPostgreSQL(connector)) return false;
+  const {error} = await outcomeOf(done =>
+    connector.execute('SELECT 1', [], {transaction}, done),
+  );
+  return (error as {code?: string} | null)?.code === IN_FAILED_TRANSACTION;
+}

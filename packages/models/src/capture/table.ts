@@ -1,0 +1,94 @@
+import {Shape} from '../schema/shape';
+import {Connector, Repository, Row, WriteOptions} from '../schema/types';
+import {visible} from '../schema/visible';
+import {isPlain} from '../wire';
+import {invoke, methodsOf, resultOf} from './calls';
+
+/** A watched model's records, as its connector holds them. */
+export class Table {
+  readonly name: string;
+  readonly idNames: string[];
+  private readonly model: Repository['modelClass'];
+  private readonly entity: Repository['entityClass'];
+
+  // The repository is not kept: it may hold one request's context.
+  constructor(
+    {modelClass, entityClass}: Repository,
+    readonly connector: Connector,
+    readonly pageSize: number,
+  ) {
+    this.model = modelClass;
+    this.entity = entityClass;
+    this.name = modelClass.modelName;
+    this.idNames = modelClass.definition.idNames();
+  }
+
+  /** The id as the connector has it. A composite id is an object. */
+  idOf(row: Row): unknown {
+    const {idNames} = this;
+    if (idNames.length === 1) return row[idNames[0]];
+    return Object.fromEntries(idNames.map(name => [name, row[name]]));
+  }
+
+  /** The id in the model's type: SQL drivers give a `bigint` as text. */
+  typed(id: unknown): unknown {
+    if (typeof id !== 'string') return id;
+    const {type} = this.model.definition.properties[this.idNames[0]];
+    return type === Number && Number.isSafeInteger(+id) ? +id : id;
+  }
+
+  whereId(id: unknown): Row {
+    return isPlain(id) ? {...id} : {[this.idNames[0]]: id};
+  }
+
+  whereIds(ids: unknown[]): Row {
+    if (ids.length === 1) return this.whereId(ids[0]);
+    if (this.idNames.length > 1) return {or: ids.map(id => this.whereId(id))};
+    return {[this.idNames[0]]: {inq: ids}};
+  }
+
+  /** The id of the one record that `where` can match, if it names one. */
+  pinnedBy(where: Row): unknown {
+    const values = this.idNames.map(name => equalTo(where, name));
+    if (values.includes(undefined)) return undefined;
+    return this.idOf(
+      Object.fromEntries(this.idNames.map((name, i) => [name, values[i]])),
+    );
+  }
+
+  /** Reads past hooks and scopes, which the write has been through already. */
+  select(filter: Row, options: WriteOptions): Promise<Row[]> {
+    const {connector, name} = this;
+    const {all} = methodsOf(connector);
+    return resultOf(done =>
+      invoke(connector, all, [name, filter], options, done),
+    );
+  }
+
+  /** A stored row as a reader of the repository would receive it. */
+  async present(row: Row, options: WriteOptions): Promise<unknown> {
+    const {model} = this;
+    const context = {
+      ['Model']: model,
+      data: {...row},
+      isNewInstance: false,
+      hookState: {},
+      options,
+    };
+    await resultOf(done => model.notifyObserversOf('loaded', context, done));
+    const instance = new model(context.data, {
+      applySetters: false,
+      applyDefaultValues: false,
+      persisted: true,
+    });
+    return visible(new this.entity(instance.toObject()), Shape.of(this.entity));
+  }
+}
+
+function equalTo(where: Row, name: string): unknown {
+  const value = where[name];
+  const operator = isPlain(value) || Array.isArray(value);
+  if (value != null && !operator && !(value instanceof RegExp)) return value;
+  const clauses = Array.isArray(where.and) ? where.and.filter(isPlain) : [];
+  return clauses.map(each => equalTo(each, name)).find(v => v !== undefined);
+}

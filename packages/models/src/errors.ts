@@ -1,0 +1,57 @@
+import {LoopwireError} from '@loopwire/core';
+
+export const ModelsErrorCodes = {
+  /** The broker did not take a change. It will be tried again. */
+  PUBLISH_FAILED: 'LOOPWIRE_MODELS_PUBLISH_FAILED',
+  /** Changes were committed, and will never be published. */
+  CHANGES_LOST: 'LOOPWIRE_MODELS_CHANGES_LOST',
+  /** A record could not be read after its write; its change has only the id. */
+  READ_FAILED: 'LOOPWIRE_MODELS_READ_FAILED',
+  INVALIDATION_FAILED: 'LOOPWIRE_MODELS_INVALIDATION_FAILED',
+  /** A transaction would change more records than `maxTransactionChanges`. */
+  TRANSACTION_TOO_LARGE: 'LOOPWIRE_MODELS_TRANSACTION_TOO_LARGE',
+  /** 400: a request cannot be read, or disagrees with its topic. */
+  BAD_REQUEST: 'LOOPWIRE_MODELS_BAD_REQUEST',
+  /** 400: a filter is malformed, or names an unknown or hidden property. */
+  INVALID_FILTER: 'LOOPWIRE_MODELS_INVALID_FILTER',
+  /** 401 */
+  UNAUTHENTICATED: 'LOOPWIRE_MODELS_UNAUTHENTICATED',
+  /** 403 */
+  FORBIDDEN: 'LOOPWIRE_MODELS_FORBIDDEN',
+  /** 404 */
+  UNKNOWN_MODEL: 'LOOPWIRE_MODELS_UNKNOWN_MODEL',
+  /** 405: the method does not exist, or is not in `expose`. */
+  UNKNOWN_METHOD: 'LOOPWIRE_MODELS_UNKNOWN_METHOD',
+  /** 413: the result is larger than one message may be. */
+  REPLY_TOO_LARGE: 'LOOPWIRE_MODELS_REPLY_TOO_LARGE',
+  /** 502: what answered does not speak the wire format. */
+  BAD_REPLY: 'LOOPWIRE_MODELS_BAD_REPLY',
+} as const;
+
+type Kind = keyof typeof ModelsErrorCodes;
+
+const STATUS = new Map<Kind, number>([
+  ['BAD_REQUEST', 400],
+  ['INVALID_FILTER', 400],
+  ['UNAUTHENTICATED', 401],
+  ['FORBIDDEN', 403],
+  ['UNKNOWN_MODEL', 404],
+  ['UNKNOWN_METHOD', 405],
+  ['REPLY_TOO_LARGE', 413],
+  ['BAD_REPLY', 502],
+]);
+
+export function modelsError(
+  kind: Kind,
+  message: string,
+  cause?: unknown,
+): LoopwireError {
+  const options = cause === undefined ? undefined : {cause};
+  const error = new LoopwireError(ModelsErrorCodes[kind], message, options);
+  const statusCode = STATUS.get(kind);
+  return statusCode ? Object.assign(error, {statusCode}) : error;
+}
+
+export function codeOf(error: unknown): unknown {
+  return (error as {code?: unknown} | undefined)?.code;
+}

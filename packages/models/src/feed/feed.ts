@@ -1,0 +1,116 @@
+import {encodeTopicLevel} from '@loopwire/core';
+import {messageOf} from '@loopwire/core/internal';
+import {nested} from '../capture/calls';
+import {modelsError} from '../errors';
+import {Row} from '../schema/types';
+import {visible} from '../schema/visible';
+import {Context} from '../service/context';
+import {Settings} from '../service/options';
+import {changesTopic, idText} from '../wire';
+import {Batch, pagesOf} from './batch';
+import {Outbox} from './outbox';
+
+// Tags are arguments, and a call can take only so many.
+const MAX_TAGS = 1000;
+
+function* tagsOf(batches: Pick<Batch, 'table' | 'ids'>[]): Generator<string[]> {
+  const tags = new Set<string>();
+  for (const {table, ids} of batches) {
+    tags.add(table.name);
+    for (const id of ids) {
+      tags.add(`${table.name}:${idText(id)}`);
+      if (tags.size < MAX_TAGS) continue;
+      yield [...tags];
+      tags.clear();
+    }
+  }
+  if (tags.size > 0) yield [...tags];
+}
+
+/** Acts on committed changes. Nothing here fails the write that made them. */
+export class Feed {
+  readonly settings: Settings;
+
+  constructor(
+    private readonly context: Context,
+    private readonly outbox: Outbox,
+  ) {
+    this.settings = context.settings;
+  }
+
+  /** The cache comes first, so that a subscriber who reads finds it fresh. */
+  async commit(batches: Batch[]): Promise<void> {
+    await this.invalidate(batches);
+    for (const batch of batches) {
+      for (const page of pagesOf(batch)) {
+        await this.publish(page, page.records ?? (await this.recordsOf(page)));
+      }
+    }
+  }
+
+  async invalidate(batches: Pick<Batch, 'table' | 'ids'>[]): Promise<void> {
+    const {context} = this;
+    try {
+      const cache = await context.cache();
+      if (!cache) return;
+      for (const tags of tagsOf(batches)) {
+        context.counters.invalidations++;
+        await cache.invalidate(...tags).catch(error => this.staleCache(error));
+      }
+    } catch (error) {
+      this.staleCache(error);
+    }
+  }
+
+  /** A record that cannot be read, or is gone by now, is `undefined`. */
+  async recordsOf(batch: Batch): Promise<unknown[]> {
+    const {table, type, options} = batch;
+    const records: unknown[] = [];
+    if (type === 'remove') return records;
+    let failure: unknown;
+    const fail = (error: unknown): undefined => void (failure ??= error);
+    const rows = batch.rows ?? (await this.read(batch).catch(fail)) ?? [];
+    for (const row of rows) {
+      records.push(row && (await table.present(row, options).catch(fail)));
+    }
+    if (failure) {
+      const message = `A ${table.name} could not be read after a write, so its change has only the id: ${messageOf(failure)}`;
+      this.context.report(modelsError('READ_FAILED', message, failure));
+    }
+    return records;
+  }
+
+  private async read(batch: Batch): Promise<Array<Row | undefined>> {
+    const {table, ids, options} = batch;
+    const filter = {where: table.whereIds(ids), limit: ids.length};
+    const rows = await table.select(filter, nested(options));
+    if (ids.length === 1) return [rows[0]];
+    const byId = new Map(rows.map(row => [idText(table.idOf(row)), row]));
+    return ids.map(id => byId.get(idText(id)));
+  }
+
+  private async publish(batch: Batch, records: unknown[]): Promise<void> {
+    const {table, type, ids} = batch;
+    const {outbox, context} = this;
+    const base = changesTopic(this.settings.prefix, table.name);
+    context.counters.changes += ids.length;
+    for (const [index, raw] of ids.entries()) {
+      const id = table.typed(raw);
+      const target = visible(id);
+      const record = records[index] ?? visible(table.whereId(id));
+      const change =
+        type === 'remove'
+          ? {target, type, where: record}
+          : {target, type, data: record};
+      const subject = `${base}/${encodeTopicLevel(idText(id))}`;
+      // One change never waits. Many do, while the broker keeps taking them.
+      if (index > 0 && outbox.crowded) await outbox.room();
+      outbox.add(subject, type, JSON.stringify(change));
+    }
+  }
+
+  private staleCache(error: unknown): void {
+    const message = `The cache was not invalidated after a write: ${messageOf(error)}`;
+    this.context.report(modelsError('INVALIDATION_FAILED', message, error));
+  }
+}

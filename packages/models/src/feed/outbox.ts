@@ -1,0 +1,196 @@
+import {ErrorCodes, Health} from '@loopwire/core';
+import {messageOf} from '@loopwire/core/internal';
+import {PubSubErrorCodes} from '@loopwire/pubsub';
+import {codeOf, modelsError} from '../errors';
+import {Context} from '../service/context';
+import {Losses} from './losses';
+import {Signal} from './signal';
+
+interface Entry {
+  /** The topic without its last level: one for each record. */
+  subject: string;
+  topic: string;
+  body: string;
+  bytes: number;
+  failures: number;
+}
+
+const ROUND_SIZE = 500;
+// How long a bulk write waits for a broker that has gone quiet.
+const PATIENCE_MS = 1000;
+
+const PERMANENT = new Set<unknown>([
+  ErrorCodes.CLOSED,
+  ErrorCodes.INVALID_OPTION,
+  ErrorCodes.MISSING_DRIVER,
+  PubSubErrorCodes.FORBIDDEN,
+  PubSubErrorCodes.INVALID_PAYLOAD,
+  PubSubErrorCodes.INVALID_TOPIC,
+  PubSubErrorCodes.PAYLOAD_TOO_LARGE,
+  PubSubErrorCodes.REFUSED,
+]);
+
+/** The changes that wait for the broker, in order, in memory. */
+export class Outbox {
+  bytes = 0;
+  private waiting: Entry[] = [];
+  private sending: Entry[] = [];
+  private pumping = false;
+  private closed = false;
+  /** Why the broker is thought to be out of reach. */
+  private trouble?: string;
+  private readonly progress = new Signal();
+  private readonly hurry = new Signal();
+  private readonly losses: Losses;
+
+  constructor(private readonly context: Context) {
+    this.losses = new Losses(context);
+  }
+
+  get size(): number {
+    return this.waiting.length + this.sending.length;
+  }
+
+  /** Half of the room is kept for single writes, which never wait. */
+  get crowded(): boolean {
+    const {maxPending, maxPendingBytes} = this.context.settings;
+    const half =
+      this.size * 2 >= maxPending || this.bytes * 2 >= maxPendingBytes;
+    return half && !this.trouble;
+  }
+
+  add(subject: string, type: string, body: string): void {
+    const {maxPending, maxPendingBytes} = this.context.settings;
+    const bytes = Buffer.byteLength(body);
+    const topic = `${subject}/${type}`;
+    this.waiting.push({subject, topic, body, bytes, failures: 0});
+    this.bytes += bytes;
+    // The oldest go, so that subscribers end with the latest state.
+    while (
+      this.waiting.length > 0 &&
+      (this.size > maxPending || this.bytes > maxPendingBytes)
+    ) {
+      const why =
+        'too many wait for the broker ("maxPending", "maxPendingBytes")';
+      this.lose(this.waiting.shift()!, why);
+    }
+    if (!this.pumping) void this.pump();
+  }
+
+  async room(): Promise<void> {
+    while (this.crowded) {
+      const moved = await this.progress.wait(PATIENCE_MS);
+      // After a busy event loop, timers run before the broker's answers are read.
+      if (!moved && !(await this.progress.wait(PATIENCE_MS / 10))) {
+        this.trouble = 'the broker does not answer';
+      }
+    }
+  }
+
+  async flush(): Promise<void> {
+    while (this.size > 0) await this.progress.wait();
+    this.losses.report();
+  }
+
+  open(): void {
+    this.closed = false;
+  }
+
+  /** Gives up what is left after `millis`. Later changes get one attempt. */
+  async close(millis: number): Promise<void> {
+    const deadline = performance.now() + millis;
+    this.hurry.fire();
+    while (this.size > 0 && performance.now() < deadline) {
+      await this.progress.wait(deadline - performance.now());
+    }
+    this.closed = true;
+    for (const entry of [
+      ...this.sending.splice(0),
+      ...this.waiting.splice(0),
+    ]) {
+      this.lose(entry, 'the service closed before the broker took them');
+    }
+    this.hurry.fire();
+    this.progress.fire();
+    this.losses.report();
+  }
+
+  health(): Health {
+    const reason = this.size > 0 && this.trouble;
+    if (!reason) return {status: 'up'};
+    return {status: 'degraded', reason: `${this.size} changes wait: ${reason}`};
+  }
+
+  private async pump(): Promise<void> {
+    this.pumping = true;
+    while (this.waiting.length > 0) {
+      this.sending = this.waiting.splice(0, ROUND_SIZE);
+      const errors = await this.send([...this.sending]);
+      const delay = this.settle(this.sending.splice(0), errors);
+      this.progress.fire();
+      if (delay !== undefined) await this.hurry.wait(delay);
+    }
+    this.pumping = false;
+  }
+
+  /** Gives each entry's error, or `undefined`. */
+  private async send(entries: Entry[]): Promise<unknown[]> {
+    try {
+      const pubsub = await this.context.pubsub();
+      return await Promise.all(
+        entries.map(({topic, body}) =>
+          pubsub.publish(topic, JSON.parse(body)).catch((e: unknown) => e),
+        ),
+      );
+    } catch (error) {
+      return entries.map(() => error);
+    }
+  }
+
+  /** Puts back what must be sent again, and gives the delay before that. */
+  private settle(entries: Entry[], errors: unknown[]): number | undefined {
+    const {counters, settings} = this.context;
+    const again: Entry[] = [];
+    const behind = new Set<string>();
+    let cause: unknown;
+    let answered = false;
+    for (const [index, entry] of entries.entries()) {
+      const error = errors[index];
+      answered ||= !error;
+      if (error && (this.closed || PERMANENT.has(codeOf(error)))) {
+        this.lose(entry, messageOf(error), error);
+      } else if (error || behind.has(entry.subject)) {
+        // A later change of the same record is sent again too, to stay last.
+        cause ??= error;
+        behind.add(entry.subject);
+        if (error) entry.failures++;
+        again.push(entry);
+      } else {
+        counters.published++;
+        this.bytes -= entry.bytes;
+      }
+    }
+    this.trouble = cause && !answered ? messageOf(cause) : undefined;
+    if (!cause) return undefined;
+
+    // In an outage the attempt counts for those that wait, to bound their stay.
+    if (!answered) for (const entry of this.waiting) entry.failures++;
+    const why = `every attempt failed ("retry"): ${messageOf(cause)}`;
+    this.waiting = [...again, ...this.waiting].filter(entry => {
+      if (entry.failures <= settings.retry.length) return true;
+      this.lose(entry, why, cause);
+      return false;
+    });
+    const failures = this.waiting[0]?.failures;
+    if (!failures) return undefined;
+    counters.retries++;
+    const message = `${this.size} model changes wait for another attempt: ${messageOf(cause)}`;
+    this.context.report(modelsError('PUBLISH_FAILED', message, cause));
+    return settings.retry[failures - 1];
+  }
+
+  private lose(entry: Entry, why: string, cause?: unknown): void {
+    this.bytes -= entry.bytes;
+    this.losses.add(entry.topic, why, cause);
+  }
+}

@@ -1,0 +1,151 @@
+import {
+  Application,
+  Binding,
+  Context,
+  ResolutionError,
+  transformValueOrPromise,
+} from '@loopback/core';
+import {
+  invalidOption,
+  is,
+  readOptions,
+  show,
+  within,
+} from '@loopwire/core/internal';
+import {componentKeys} from '@loopwire/core/loopback';
+import {PubSubBindings} from '@loopwire/pubsub';
+import {keys} from './keys';
+import {ModelsService} from './service/models.service';
+import {SHARED_RULES} from './service/options';
+import {CacheLike, RepositoryLike} from './types';
+
+const OWNER = 'ModelsComponent';
+const NAMESPACE = 'repositories.';
+const CACHE = componentKeys<CacheLike>('Cache').SERVICE;
+// `SecurityBindings.USER`, without a dependency on @loopback/security.
+const USER = 'security.user';
+
+const bindingKey = is.rule('a binding key or a repository class', value => {
+  if (typeof value === 'function') return NAMESPACE + value.name;
+  const key: unknown = (Object(value) as {key?: unknown}).key ?? value;
+  return typeof key === 'string' && key.trim() ? key.trim() : undefined;
+});
+
+const RULES = {
+  watch: is.list(bindingKey),
+  expose: is.record(is.list(is.text)),
+  ...SHARED_RULES,
+};
+
+/** Finds the repositories that the options name, and hands them to the service. */
+export class Repositories {
+  private watched = new Set<string>();
+  private exposed: Record<string, string[]> = {};
+
+  constructor(private readonly app: Application) {}
+
+  createService(options: object | undefined): ModelsService {
+    const {watch, expose = {}} = readOptions(OWNER, options, RULES);
+    this.watched = new Set(watch);
+    this.exposed = expose;
+    const shared = Object.entries(options ?? {}).filter(
+      ([name]) => name in SHARED_RULES,
+    );
+    return new ModelsService({
+      ...Object.fromEntries(shared),
+      pubsub: this.serviceAt(PubSubBindings.SERVICE.key),
+      cache: this.serviceAt(CACHE.key),
+    });
+  }
+
+  async attach(service: ModelsService): Promise<void> {
+    for (const key of this.watched) {
+      const repository = await this.resolve('watch', key).catch(error => {
+        // One that injects a part of the request is watched at its first use.
+        const later = isRepository(this.app.getBinding(key, {optional: true}));
+        if (!later || !(error instanceof ResolutionError)) throw error;
+      });
+      if (repository)
+        within(`${OWNER}: ${key}`, () => service.watch(repository));
+    }
+    for (const [name, methods] of Object.entries(this.exposed)) {
+      const key = name.trim();
+      const repository = await this.resolve('expose', key);
+      within(`${OWNER}: ${key}`, () =>
+        service.expose(repository, methods, user => this.resolveFor(key, user)),
+      );
+    }
+  }
+
+  /**
+   * A script may write without ever starting the application, so a repository
+   * is also watched from the moment that it is first resolved.
+   */
+  watchOnResolution(): void {
+    const {app} = this;
+    for (const binding of app.find(isRepository)) this.intercept(binding);
+    app.on('bind', ({binding}) => {
+      if (isRepository(binding)) this.intercept(binding);
+    });
+  }
+
+  private intercept(binding: Readonly<Binding>): void {
+    const {app} = this;
+    const original = binding.getValue;
+    const configuration = `${keys.COMPONENT.key}:$config`;
+    const watch = (value: RepositoryLike | undefined): unknown => {
+      // Until it is configured, making the service would fix its options.
+      if (!value || !app.isBound(configuration)) return value;
+      const service = app.getValueOrPromise<ModelsService>(keys.SERVICE);
+      return transformValueOrPromise(service, made => {
+        if (!this.watched.has(binding.key)) replace(original);
+        else within(`${OWNER}: ${binding.key}`, () => made!.watch(value));
+        return value;
+      });
+    };
+    const replace = (getValue: unknown): unknown =>
+      Object.assign(binding, {getValue});
+    replace((...args: Parameters<typeof original>) =>
+      transformValueOrPromise(original.apply(binding, args), watch),
+    );
+  }
+
+  private async resolve(option: string, key: string): Promise<RepositoryLike> {
+    if (this.app.isBound(key)) return this.resolveFor(key, {});
+    const bound = this.app.find(isRepository).map(binding => binding.key);
+    const hint = bound.length
+      ? `the repositories are ${bound.join(', ')}`
+      : 'no repository is';
+    return within(OWNER, () => {
+      throw invalidOption(
+        option,
+        `names ${show(key)}, which is not bound; ${hint}`,
+      );
+    });
+  }
+
+  private resolveFor(key: string, user: unknown): Promise<RepositoryLike> {
+    const context = new Context(this.app, 'remote-call');
+    context.bind(USER).toDynamicValue(() => user);
+    return context.get<RepositoryLike>(key);
+  }
+
+  /** Looks a service up once: a write should not pay for a resolution. */
+  private serviceAt<T>(key: string): () => T {
+    let binding: unknown;
+    let service: T;
+    return () => {
+      const current = this.app.getBinding(key, {optional: true});
+      if (current !== binding) {
+        service = this.app.getValueOrPromise(key, {optional: true}) as T;
+        binding = current;
+      }
+      return service;
+    };
+  }
+}
+
+function isRepository(binding?: Readonly<Binding>): boolean {
+  if (!binding) return false;
+  return binding.key.startsWith(NAMESPACE) || 'repository' in binding.tagMap;
+}

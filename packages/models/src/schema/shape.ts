@@ -1,0 +1,72 @@
+import {Definition, EntityClass, Property} from './types';
+
+const shapes = new WeakMap<Definition, Shape>();
+
+function namesIn(setting: unknown): string[] {
+  if (typeof setting === 'string') return [setting];
+  if (Array.isArray(setting)) return setting as string[];
+  const flags = Object.entries(setting ?? {});
+  return flags.filter(([, on]) => on).map(([name]) => name);
+}
+
+function modelIn(type: unknown): EntityClass | undefined {
+  if (Array.isArray(type)) return modelIn(type[0]);
+  if (typeof type !== 'function') return undefined;
+  if ('definition' in type) return type as unknown as EntityClass;
+  // A resolver is an arrow function, and only those have no prototype.
+  return type.prototype ? undefined : modelIn(type());
+}
+
+/** What a model hides, and which of its properties hold other models. */
+export class Shape {
+  readonly hidden: ReadonlySet<string>;
+  private readonly inner = new Map<string, Shape | undefined>();
+
+  private constructor(readonly definition: Definition) {
+    const {settings, properties} = definition;
+    this.hidden = new Set([
+      ...namesIn(settings.hiddenProperties),
+      ...namesIn(settings.hidden),
+      ...Object.keys(properties).filter(name => properties[name].hidden),
+    ]);
+  }
+
+  static of(model: unknown): Shape | undefined {
+    const definition = (model as Partial<EntityClass> | undefined)?.definition;
+    if (!definition?.properties || !definition.settings) return undefined;
+    let shape = shapes.get(definition);
+    if (!shape) shapes.set(definition, (shape = new Shape(definition)));
+    return shape;
+  }
+
+  property(name: string): Property | undefined {
+    const {properties} = this.definition;
+    return Object.hasOwn(properties, name) ? properties[name] : undefined;
+  }
+
+  /** The model that a property holds, alone or in a list. */
+  embedded(name: string): Shape | undefined {
+    if (this.inner.has(name)) return this.inner.get(name);
+    const property = this.property(name);
+    if (!property) return undefined;
+    const shape = Shape.of(modelIn(property.itemType ?? property.type));
+    this.inner.set(name, shape);
+    return shape;
+  }
+
+  related(name: string): Shape | undefined {
+    const {relations = {}} = this.definition;
+    if (!Object.hasOwn(relations, name)) return undefined;
+    return Shape.of(relations[name].target());
+  }
+
+  /** Whether it, or a model embedded in it, has a hidden property. */
+  hidesAnything(seen = new Set<Shape>()): boolean {
+    if (this.hidden.size > 0) return true;
+    seen.add(this);
+    return Object.keys(this.definition.properties).some(name => {
+      const inner = this.embedded(name);
+      return inner && !seen.has(inner) && inner.hidesAnything(seen);
+    });
+  }
+}

@@ -1,0 +1,63 @@
+// The parts of LoopBack and the juggler that are read here. They are named by
+// shape, so that the service imports neither.
+
+export type Row = Record<string, unknown>;
+
+export type Callback = (error?: unknown, ...results: unknown[]) => void;
+
+export interface Property {
+  type?: unknown;
+  itemType?: unknown;
+  hidden?: boolean;
+}
+
+export interface Relation {
+  type: string;
+  keyFrom?: string;
+  keyTo?: string;
+  through?: unknown;
+  target(): EntityClass;
+}
+
+export interface Definition {
+  name: string;
+  properties: Record<string, Property>;
+  relations?: Record<string, Relation>;
+  settings: {strict?: unknown; hiddenProperties?: unknown; hidden?: unknown};
+}
+
+export interface EntityClass {
+  new (data?: object): object;
+  definition: Definition;
+}
+
+export interface Transaction {
+  connector?: Connector;
+  connection?: object | null;
+  commit(): Promise<void>;
+  rollback(): Promise<void>;
+}
+
+export interface WriteOptions {
+  [name: string | symbol]: unknown;
+  transaction?: Transaction;
+}
+
+export interface Connector {
+  name?: string;
+  relational?: boolean;
+  dataSource: {beginTransaction(options: object): Promise<Transaction>};
+}
+
+export interface ModelClass {
+  new (data: Row, options: object): {toObject(): Row};
+  modelName: string;
+  definition: {idNames(): string[]; properties: Record<string, Property>};
+  getConnector(): Connector;
+  notifyObserversOf(hook: string, context: object, done: Callback): void;
+}
+
+export interface Repository {
+  entityClass: EntityClass;
+  modelClass: ModelClass;
+}

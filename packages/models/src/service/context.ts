@@ -1,0 +1,26 @@
+import type {FailureReporter} from '@loopwire/core/internal';
+import type {PubSubService} from '@loopwire/pubsub';
+import {CacheLike} from '../types';
+import {Settings} from './options';
+
+export class Counters {
+  changes = 0;
+  published = 0;
+  retries = 0;
+  lost = 0;
+  invalidations = 0;
+  requests = 0;
+  refusals = 0;
+  failures = 0;
+}
+
+/** What the parts of one service share. */
+export interface Context {
+  settings: Settings;
+  counters: Counters;
+  report: FailureReporter;
+  pubsub(): PubSubService | Promise<PubSubService>;
+  cache(): CacheLike | undefined | Promise<CacheLike | undefined>;
+  /** Gives a function that emits `timing`, if anyone listens. */
+  time(operation: string): (() => void) | undefined;
+}

@@ -1,0 +1,75 @@
+import {
+  invalidOption,
+  is,
+  readOptions,
+  Rule,
+  within,
+} from '@loopwire/core/internal';
+import type {PubSubService} from '@loopwire/pubsub';
+import {CacheLike, Lazy, ModelsOptions} from '../types';
+import {DEFAULT_PREFIX, prefixRule} from '../wire';
+
+function lazy<T>(...methods: string[]): Rule<() => T | Promise<T>> {
+  return (value, name) => {
+    if (typeof value === 'function') return value as () => T;
+    const checked = is.object<T>(...methods)(value, name);
+    return () => checked;
+  };
+}
+
+export const SHARED_RULES = {
+  prefix: prefixRule,
+  queue: is.text,
+  authenticate: is.func<NonNullable<ModelsOptions['authenticate']>>(),
+  authorize: is.func<NonNullable<ModelsOptions['authorize']>>(),
+  concurrency: is.integer(1, 10_000),
+  // A page's ids are the parameters of one statement.
+  pageSize: is.integer(1, 10_000),
+  retry: is.list(is.timeout),
+  maxPending: is.integer(),
+  maxPendingBytes: is.integer(),
+  maxTransactionChanges: is.integer(),
+  drainTimeout: is.timeout,
+};
+
+const RULES = {
+  ...SHARED_RULES,
+  pubsub: lazy<PubSubService>('publish', 'respond'),
+  cache: lazy<CacheLike | undefined>('invalidate'),
+};
+
+/** Durations are in milliseconds. */
+export interface Settings extends Pick<
+  ModelsOptions,
+  'authenticate' | 'authorize' | 'pageSize' | 'queue'
+> {
+  prefix: string;
+  concurrency: number;
+  retry: number[];
+  maxPending: number;
+  maxPendingBytes: number;
+  maxTransactionChanges: number;
+  drainTimeout: number;
+  pubsub: Extract<Lazy<PubSubService>, Function>;
+  cache: Extract<Lazy<CacheLike | undefined>, Function>;
+}
+
+export function readSettings(options: unknown): Settings {
+  const owner = 'ModelsService';
+  const {pubsub, ...given} = readOptions(owner, options, RULES);
+  return within(owner, () => {
+    if (!pubsub) throw invalidOption('pubsub', 'is needed');
+    return {
+      prefix: DEFAULT_PREFIX,
+      concurrency: 100,
+      retry: [100, 400, 1500, 3000, ...Array<number>(59).fill(5000)],
+      maxPending: 10_000,
+      maxPendingBytes: 32 * 2 ** 20,
+      maxTransactionChanges: 1_000_000,
+      drainTimeout: 10_000,
+      cache: () => undefined,
+      ...given,
+      pubsub,
+    };
+  });
+}

@@ -1,0 +1,92 @@
+import type {Duration} from '@loopwire/core';
+import type {PubSubService} from '@loopwire/pubsub';
+
+/** The payload on `<prefix>/changes/<Model>/<id>/<type>`. */
+export type Change<T = Record<string, unknown>, ID = unknown> =
+  | {target: ID; type: 'create' | 'update'; data: T}
+  | {target: ID; type: 'remove'; where: Record<string, unknown>};
+
+/** A repository call that has been asked for, as `authorize` sees it. */
+export interface RemoteCall {
+  /** What `authenticate` gave. */
+  principal: unknown;
+  model: string;
+  /** The repository's name for it, whichever alias the caller used. */
+  method: string;
+  /** In the repository's order, with ids in the model's type. */
+  args: unknown[];
+}
+
+/** The options that the component and the service share. */
+export interface ModelsOptions {
+  /** The first levels of every topic. Default `loopback`. */
+  prefix?: string;
+  /** The queue, or group, that instances share. Default: the prefix. */
+  queue?: string;
+  /** Gives the caller's principal. Giving nothing, or throwing, is a 401. */
+  authenticate?(token: string | undefined): unknown;
+  /** Allows by giving `true`; anything else is a 403. */
+  authorize?(call: RemoteCall): boolean | Promise<boolean>;
+  /** Requests that one instance serves at once. Default 100. */
+  concurrency?: number;
+  /** Records in one page of a bulk write. Default 1,000; in memory 10,000. */
+  pageSize?: number;
+  /** Delays between attempts to publish a change. Default: 5 minutes in all. */
+  retry?: Duration[];
+  /** Changes that wait for the broker. Default 10,000. */
+  maxPending?: number;
+  /** The size of those changes. Default 32 MiB. */
+  maxPendingBytes?: number;
+  /** Records that one transaction may change. Default 1,000,000. */
+  maxTransactionChanges?: number;
+  /** The limit for `close()`. Default 10 s. */
+  drainTimeout?: Duration;
+}
+
+export interface ModelsComponentOptions extends ModelsOptions {
+  /** Repositories whose writes are published: binding keys, or classes. */
+  watch?: Array<string | {key: string} | Function>;
+  /** For each repository's binding key, the methods that may be called. */
+  expose?: Record<string, string[]>;
+}
+
+/** The part of `CacheService` that is used. */
+export interface CacheLike {
+  invalidate(...tags: string[]): Promise<unknown>;
+}
+
+/** A value, or a function that gives it when it is needed. */
+export type Lazy<T> = T | (() => T | Promise<T>);
+
+export interface ModelsServiceOptions extends ModelsOptions {
+  /** Borrowed, and never closed. */
+  pubsub: Lazy<PubSubService>;
+  /** Borrowed, and never closed. */
+  cache?: Lazy<CacheLike | undefined>;
+}
+
+/** A `DefaultCrudRepository`, or a class that extends it. */
+export interface RepositoryLike {
+  entityClass: Function;
+  modelClass: Function;
+}
+
+export interface ModelsStats {
+  /** Committed changes. */
+  changes: number;
+  /** Changes that the broker accepted. */
+  published: number;
+  /** Attempts to publish that failed and were, or will be, made again. */
+  retries: number;
+  /** Changes that were given up. */
+  lost: number;
+  /** Calls to the cache. */
+  invalidations: number;
+  requests: number;
+  /** Requests that got a 4xx reply. */
+  refusals: number;
+  failures: number;
+  /** Changes that wait for the broker. */
+  pending: number;
+  pendingBytes: number;
+}

@@ -1,0 +1,63 @@
+import {encodeTopicLevel} from '@loopwire/core';
+import {is, Rule} from '@loopwire/core/internal';
+
+export const DEFAULT_PREFIX = 'loopback';
+export const CONNECTOR_NAME = 'loopwire';
+/** Stands for the id in a request that is about no one record. */
+export const STATIC = 'static';
+
+export interface WireRequest {
+  model: string;
+  id?: unknown;
+  method: string;
+  args: unknown[];
+  token?: string;
+}
+
+export interface WireError {
+  message: string;
+  statusCode: number;
+  failCode?: string;
+  code?: string | number;
+  name?: string;
+  details?: unknown;
+  entityName?: string;
+  entityId?: unknown;
+}
+
+export interface WireReply {
+  err: WireError | null;
+  data: unknown;
+}
+
+export const prefixRule: Rule<string> = is.rule(
+  'topic levels that are not empty, with no "+", "#", "$" or braces',
+  value => {
+    const text = typeof value === 'string' ? value.trim() : '';
+    const levels = text.replace(/\/$/, '').split('/');
+    const valid = levels.every(level => /^[^+#${}\p{Cc}]+$/u.test(level));
+    return valid ? levels.join('/') : undefined;
+  },
+);
+
+/** An id as it stands in a tag or topic. A composite id's parts join with ",". */
+export function idText(id: unknown): string {
+  if (id instanceof Date) return id.toJSON();
+  return isPlain(id) ? Object.values(id).map(idText).join(',') : String(id);
+}
+
+export function changesTopic(prefix: string, model: string): string {
+  return `${prefix}/changes/${encodeTopicLevel(model)}`;
+}
+
+export function requestTopic(prefix: string, request: WireRequest): string {
+  const {model, id, method} = request;
+  const levels = [model, id == null ? STATIC : idText(id), method];
+  return `${prefix}/request/${levels.map(encodeTopicLevel).join('/')}`;
+}
+
+export function isPlain(value: unknown): value is Record<string, unknown> {
+  if (typeof value !== 'object' || value === null) return false;
+  const prototype: unknown = Object.getPrototypeOf(value);
+  return prototype === Object.prototype || prototype === null;
+}
