@@ -10,7 +10,7 @@ import {
 import {Service} from '../service/types';
 import {bindReadyCheck, reportDegradation} from './health';
 import {ComponentKeys} from './keys';
-import {observeLifeCycle} from './life-cycle';
+import {observeLifeCycle, startServersLast} from './life-cycle';
 import {exportMetrics} from './metrics';
 
 export interface ComponentDefinition<O, S extends Service, M> {
@@ -61,6 +61,7 @@ export function installComponent<O, S extends Service, M>(
     await definition.validate?.(instance);
     return instance;
   };
+  startServersLast(app);
   let removeMetrics: (() => void) | undefined;
   observeLifeCycle(app, keys.name, keys.name, {
     async init() {

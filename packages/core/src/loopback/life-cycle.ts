@@ -5,6 +5,8 @@ import {
   LifeCycleObserver,
 } from '@loopback/core';
 
+const GROUP = CoreTags.LIFE_CYCLE_OBSERVER_GROUP;
+
 // Each stage may use those before it. `consumers` take work from a broker.
 const STAGES = [
   'Cache',
@@ -32,5 +34,19 @@ export function observeLifeCycle(
     .bind<LifeCycleObserver>(`lifeCycleObservers.loopwire.${name}`)
     .to(observer)
     .apply(asLifeCycleObserver)
-    .tag({[CoreTags.LIFE_CYCLE_OBSERVER_GROUP]: group});
+    .tag({[GROUP]: group});
+}
+
+/**
+ * LoopBack means servers to start last, but sorts by a tag that it never gives
+ * them. Left so, requests would arrive before our services start, and outlive
+ * them at stop.
+ */
+export function startServersLast(app: Application): void {
+  // Every server is bound by then, and the registry has not yet fixed its order.
+  app.once('initializing', () => {
+    for (const server of app.findByTag(CoreTags.SERVER)) {
+      if (!server.tagMap[GROUP]) server.tag({[GROUP]: CoreTags.SERVER});
+    }
+  });
 }

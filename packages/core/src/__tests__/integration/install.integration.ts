@@ -9,7 +9,8 @@ import {
   MetadataAccessor,
   MethodDecoratorFactory,
 } from '@loopback/core';
-import {expect} from '@loopback/testlab';
+import {RestApplication} from '@loopback/rest';
+import {expect, givenHttpServerConfig} from '@loopback/testlab';
 import {
   findDecoratedMethods,
   observeLifeCycle,
@@ -77,6 +78,18 @@ describe('the binding scheme', () => {
       'consumers',
       'server',
     ]);
+  });
+
+  it('listens only while the service runs', async () => {
+    const rest = new RestApplication({rest: givenHttpServerConfig()});
+    rest.component(CacheComponent);
+    const service = await rest.get(keys.SERVICE);
+    const listening: boolean[] = [];
+    const note = async () => void listening.push(rest.restServer.listening);
+    Object.assign(service, {start: note, close: note});
+    await rest.start();
+    await rest.stop();
+    expect(listening).to.eql([false, false]);
   });
 
   it("gives the route's metadata, and undefined outside a request", () => {
