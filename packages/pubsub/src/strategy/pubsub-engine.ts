@@ -5,7 +5,7 @@ import {PubSubAsyncIterator} from './pubsub-async-iterator';
 export abstract class PubSubEngine {
   abstract publish(
     triggerName: string,
-    payload: any,
+    payload: unknown,
     options?: object,
   ): Promise<void>;
 

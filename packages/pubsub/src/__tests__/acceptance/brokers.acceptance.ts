@@ -55,7 +55,7 @@ for (const [name, start] of BROKERS) {
     let stored: Message[];
     let group = 0;
 
-    before(async function () {
+    before(async function (this: Mocha.Context) {
       this.timeout(150_000);
       broker = await start();
       link = await startLink(broker);

@@ -16,6 +16,7 @@ import {expect, validateApiSpec} from '@loopback/testlab';
 import {waitFor} from '@loopwire/test-support';
 import {eventStream} from '../..';
 import {useApps} from '../fixtures/application';
+import {itRefusesAtStart} from '../fixtures/refusals';
 import {openStream} from '../fixtures/event-source';
 
 class Streams {
@@ -62,7 +63,7 @@ class Streams {
 }
 
 describe('@eventStream', () => {
-  const {givenApp, givenRunningApp} = useApps();
+  const {givenRunningApp} = useApps();
   const controllers = [Streams];
 
   it('sends each matching payload as JSON', async () => {
@@ -240,7 +241,7 @@ describe('@eventStream', () => {
     });
   });
 
-  const refusals: [string, Parameters<typeof eventStream>, RegExp][] = [
+  itRefusesAtStart(eventStream, [
     ['a bad filter', ['a/#/{$method}'], /#/],
     ['a broken template', ['a/{$request.path}'], /character/],
     [
@@ -250,19 +251,5 @@ describe('@eventStream', () => {
     ],
     ['a bad duration', ['a', {heartbeat: 0}], /"heartbeat"/],
     ['an event name of two lines', ['a', {event: 'a\nb'}], /"event"/],
-  ];
-  for (const [what, args, message] of refusals) {
-    it(`refuses ${what} at start, naming the method`, async () => {
-      class Bad {
-        @eventStream(...args)
-        @get('/bad')
-        act() {}
-      }
-      const error = await expect(
-        givenApp({controllers: [Bad]}).start(),
-      ).to.be.rejected();
-      expect(error.message).to.match(/^@eventStream on Bad.act: /);
-      expect(error.message).to.match(message);
-    });
-  }
+  ]);
 });

@@ -17,6 +17,7 @@ import {once} from 'node:events';
 import {request} from 'node:http';
 import {getPubSubMetadata, publish, PubSubErrorCodes} from '../..';
 import {payloadsOf, useApps} from '../fixtures/application';
+import {itRefusesAtStart} from '../fixtures/refusals';
 
 @model({settings: {hiddenProperties: ['secret']}})
 class Device extends Entity {
@@ -55,7 +56,7 @@ class DeviceController {
 }
 
 describe('@publish', () => {
-  const {givenApp, givenRunningApp} = useApps();
+  const {givenRunningApp} = useApps();
   const controllers = [DeviceController];
 
   it('publishes the body that the caller receives', async () => {
@@ -226,7 +227,7 @@ describe('@publish', () => {
     );
   });
 
-  const refusals: [string, Parameters<typeof publish>, RegExp][] = [
+  itRefusesAtStart(publish, [
     ['a wildcard', ['a/+'], /wildcard/],
     [
       'a path parameter that the route lacks',
@@ -239,19 +240,5 @@ describe('@publish', () => {
     ['an unknown option', ['a', 1, {qoss: 1}], /"qoss" is unknown/],
     ['a bad flag', ['a', 1, {required: 'x' as never}], /"required"/],
     ['what the engine lacks', ['a', 1, {retain: true}], /retain/],
-  ];
-  for (const [what, args, message] of refusals) {
-    it(`refuses ${what} at start, naming the method`, async () => {
-      class Bad {
-        @publish(...args)
-        @post('/bad')
-        act() {}
-      }
-      const error = await expect(
-        givenApp({controllers: [Bad]}).start(),
-      ).to.be.rejected();
-      expect(error.message).to.match(/^@publish on Bad.act: /);
-      expect(error.message).to.match(message);
-    });
-  }
+  ]);
 });

@@ -17,6 +17,7 @@ import {
   subscribe,
 } from '../..';
 import {payloadsOf, useApps} from '../fixtures/application';
+import {itRefusesAtStart} from '../fixtures/refusals';
 
 describe('@subscribe', () => {
   const {givenApp, givenRunningApp} = useApps();
@@ -222,23 +223,10 @@ describe('@subscribe', () => {
     expect(service.stats().subscriptions).to.equal(0);
   });
 
-  const refusals: [string, Parameters<typeof subscribe>, RegExp][] = [
+  itRefusesAtStart(subscribe, [
     ['a bad filter', ['a/#/b'], /#/],
     ['an unknown option', ['a', {grop: 'x'} as object], /"grop" is unknown/],
     ['a bad delay', ['a', {group: 'g', retry: ['soon']}], /retry/],
     ['an option of the component', ['a', {defer: false} as object], /"defer"/],
-  ];
-  for (const [what, args, message] of refusals) {
-    it(`refuses ${what} at start, naming the method`, async () => {
-      class Bad {
-        @subscribe(...args)
-        act() {}
-      }
-      const error = await expect(
-        givenApp({controllers: [Bad]}).start(),
-      ).to.be.rejected();
-      expect(error.message).to.match(/^@subscribe on Bad.act: /);
-      expect(error.message).to.match(message);
-    });
-  }
+  ]);
 });
