@@ -1,0 +1,167 @@
+import {expect} from '@loopback/testlab';
+import {needs, startRedis, waitFor} from '@loopwire/test-support';
+import {execFileSync, spawn} from 'node:child_process';
+import {once} from 'node:events';
+import {watch} from 'node:fs';
+import {join} from 'node:path';
+import {buffer} from 'node:stream/consumers';
+import {givenFolder} from '../fixtures/folders';
+import {
+  afterTest,
+  cleanUp,
+  FRESH,
+  givenOrigin,
+  open,
+  send,
+} from '../fixtures/http';
+
+const ROOT = join(__dirname, '../../..');
+
+function run(...args: string[]) {
+  const child = spawn(process.execPath, [
+    join(ROOT, 'bin/loopwire-proxy.js'),
+    ...args,
+  ]);
+  const command = {
+    child,
+    out: '',
+    err: '',
+    ended: once(child, 'close').then(([code]) => code),
+  };
+  child.stdout.on('data', data => (command.out += data));
+  child.stderr.on('data', data => (command.err += data));
+  afterTest(() => {
+    child.kill('SIGKILL');
+    return command.ended;
+  });
+  return command;
+}
+
+async function start(origin: {url: string}, ...args: string[]) {
+  const command = run('--origin', origin.url, '--port', '0', ...args);
+  const url = await waitFor(
+    () => /^Listening on (\S+)\n/.exec(command.out)?.[1],
+    45_000,
+  );
+  return Object.assign(command, {url});
+}
+
+describe('loopwire-proxy', () => {
+  afterEach(cleanUp);
+
+  it('has --help', async () => {
+    const command = run('--help');
+    expect(await command.ended).to.equal(0);
+    expect(command.out).to.match(/^Usage: [^]*--cache-dir DIR/);
+  });
+
+  const origin = '--origin=http://origin.invalid';
+  const mistakes: [string[], RegExp][] = [
+    [[], /--origin is required/],
+    [[origin, '--prot=1'], /--prot/],
+    [[origin, '--port=70000'], /--port must be a whole number/],
+    [[origin, '--max-bytes=lots'], /--max-bytes must be a whole number/],
+    [[origin, '--mode=fallback'], /needs --cache-dir/],
+  ];
+  for (const [args, message] of mistakes) {
+    it(`explains ${message.source}`, async () => {
+      const command = run(...args);
+      expect(await command.ended).to.equal(2);
+      expect(command.err).to.match(message);
+    });
+  }
+
+  it('fails in one line on a port that is taken', async () => {
+    const {url} = await givenOrigin();
+    const command = run('--origin', url, '--port', new URL(url).port);
+    expect(await command.ended).to.equal(1);
+    expect(command.err).to.match(/^loopwire-proxy: .*EADDRINUSE.*\n$/);
+  });
+
+  it('listens on loopback, and logs a line a request without secrets', async () => {
+    const command = await start(await givenOrigin());
+    expect(command.url).to.startWith('http://127.0.0.1:');
+    await send(command.url, '/a?token=b');
+    await send(command.url, '/a?token=b');
+    await waitFor(() => command.out.split('\n').length === 4);
+    expect(command.out).to.match(
+      /GET \/a\?token=\*\*\* 200 \S+ms fwd=miss\n.* 200 \S+ms hit\n$/,
+    );
+  });
+
+  it('finishes its responses on SIGTERM, and is silent under --quiet', async () => {
+    const body = Buffer.alloc(16 << 20);
+    const server = await givenOrigin(({url}) => ({
+      headers: FRESH,
+      body: url === '/large' ? body : 'a',
+    }));
+    const command = await start(
+      server,
+      '--quiet',
+      '--max-entry-bytes',
+      String(body.length),
+    );
+    await send(command.url, '/large');
+    const hit = await open(command.url, '/large');
+    const gate = server.hold();
+    const miss = send(command.url, '/');
+    await waitFor(() => server.seen.length === 2);
+    command.child.kill('SIGTERM');
+    await waitFor(() =>
+      send(command.url, '/large', {method: 'HEAD'}).then(
+        () => false,
+        () => true,
+      ),
+    );
+    gate.resolve();
+    expect((await miss).body).to.equal('a');
+    expect((await buffer(hit)).length).to.equal(body.length);
+    expect(await command.ended).to.equal(0);
+    expect(command.out + command.err).to.equal(`Listening on ${command.url}\n`);
+  });
+
+  it('keeps a whole record when it is killed while writing', async () => {
+    const size = 6 << 20;
+    const server = await givenOrigin(({number}) => ({
+      body: Buffer.alloc(size, number),
+    }));
+    const folder = givenFolder();
+    const flags = ['--mode', 'fallback', '--cache-dir', folder];
+    const first = await start(server, ...flags);
+    await send(first.url, '/');
+    const watcher = watch(folder, () => first.child.kill('SIGKILL'));
+    afterTest(() => watcher.close());
+    await send(first.url, '/').catch(() => {});
+    await first.ended;
+    await server.stop();
+    const {bytes} = await send((await start(server, ...flags)).url, '/');
+    expect(bytes.equals(Buffer.alloc(size, bytes[0]))).to.be.true();
+  });
+
+  it('loads nothing of LoopBack', () => {
+    const script = `require('./dist'); require('./dist/command/main');
+      console.log(Object.keys(require.cache).join())`;
+    const loaded = execFileSync(process.execPath, ['-e', script], {cwd: ROOT});
+    expect(String(loaded))
+      .to.match(/undici/)
+      .and.not.match(/@loopback|ioredis/);
+  });
+
+  describe('with --url', () => {
+    needs('redis');
+
+    it('finds its entries in Redis after a restart', async () => {
+      const redis = await startRedis();
+      afterTest(() => redis.stop());
+      const server = await givenOrigin(() => ({}));
+      const flags = ['--url', redis.url, '--ttl', '10m'];
+      const first = await start(server, ...flags);
+      await waitFor(async () => (await send(first.url, '/')).outcome === 'hit');
+      const {body} = await send(first.url, '/');
+      first.child.kill('SIGTERM');
+      expect(await first.ended).to.equal(0);
+      const second = await start(server, ...flags);
+      expect(await send(second.url, '/')).to.containEql({body, outcome: 'hit'});
+    });
+  });
+});

@@ -1,0 +1,182 @@
+import {ErrorCodes} from '@loopwire/core';
+import {hasCode, ProxyErrorCodes} from '../errors';
+import {Outcome} from '../policy/cache-status';
+import {HeaderFields} from '../policy/fields';
+import {isErrorStatus, mayReplaceError} from '../policy/freshness';
+import {describesResource, storable} from '../policy/storable';
+import {StoredResponse} from '../policy/types';
+import {
+  isConditional,
+  mayUpdate,
+  unconditional,
+  updated,
+  validatorsOf,
+} from '../policy/validation';
+import {answerFrom, gatewayTimeout} from './answers';
+import {discard} from './capture';
+import {CacheContext} from './context';
+import {Flight} from './flights';
+import {Found, Save} from './response-store';
+import {Arrival, toStored, Trip} from './trip';
+import {Answer, CacheRequest} from './types';
+
+/** Asks the origin for a GET or HEAD, and brings the store up to date. */
+export class Forwarding {
+  private readonly trip: Trip;
+  private readonly tags: string[];
+  private readonly validators?: HeaderFields;
+  /** Present if others may wait for this request. */
+  readonly flight?: Flight;
+
+  constructor(
+    private readonly context: CacheContext,
+    private readonly request: CacheRequest,
+    private readonly found: Found,
+    private readonly outcome: Outcome,
+    background = false,
+  ) {
+    const {headers} = request;
+    this.tags = context.store.tagsOf(request);
+    this.validators = found.stored && validatorsOf(found.stored.headers);
+    const bringsWhole =
+      request.method === 'GET' &&
+      headers.range === undefined &&
+      !request.directives.has('no-store') &&
+      (this.validators !== undefined || !isConditional(headers));
+    if (bringsWhole) this.flight = context.flights.open(found.slot, this.tags);
+    this.trip = new Trip(context, request, this.flight, background);
+  }
+
+  async run(): Promise<Answer> {
+    const {context, request, found, validators} = this;
+    try {
+      // An earlier request must not get its older answer into the store first.
+      if (request.fresh) await this.overtake();
+      const save = await context.store.begin(request, this.tags, found.slot);
+      const arrival = await this.trip.send(
+        validators
+          ? {...unconditional(request.headers), ...validators}
+          : request.headers,
+      );
+      return arrival.status === 304 && found.stored && validators
+        ? await this.freshen(found.stored, arrival, save)
+        : await this.receive(arrival, save);
+    } catch (error) {
+      const timedOut = hasCode(error, ErrorCodes.TIMEOUT);
+      this.flight?.land(timedOut ? {kind: 'timeout', error} : {kind: 'void'});
+      return afterError(context, request, found.stored, error);
+    }
+  }
+
+  // RFC 9111 §4.3.3 and §4.3.4.
+  private async freshen(
+    stored: StoredResponse,
+    arrival: Arrival,
+    save: Save,
+  ): Promise<Answer> {
+    const {context, request} = this;
+    arrival.body.on('error', () => {}).resume();
+    context.counts.revalidations++;
+    const outcome = {...this.outcome, fwdStatus: 304};
+    if (!mayUpdate(stored.headers, arrival.headers)) {
+      await this.forget();
+      return answerFrom(stored, request, outcome);
+    }
+    const head = {...stored, headers: updated(stored.headers, arrival.headers)};
+    const plan = storable(
+      request,
+      head,
+      arrival.timing,
+      context.settings.shared,
+    );
+    const renewed = plan && toStored(head, plan, stored.body);
+    if (renewed) await this.trip.store(renewed, head, save);
+    else await this.forget();
+    // This caller also gets the fields that are not stored, such as a cookie.
+    const bornAt = renewed?.bornAt ?? arrival.timing.receivedAt;
+    return answerFrom({...head, bornAt}, request, outcome);
+  }
+
+  private async receive(arrival: Arrival, save: Save): Promise<Answer> {
+    const {context, request, found, flight, outcome} = this;
+    const {status} = arrival;
+    if (isErrorStatus(status)) {
+      const answer = standIn(context, request, found.stored, status);
+      // An entry that may stand in for an error is not replaced by one.
+      if (answer) {
+        discard(arrival.body);
+        flight?.land({kind: 'error-status', status});
+        return answer;
+      }
+    }
+    const plan =
+      request.method === 'GET' && context.buffers.mayFit(arrival)
+        ? storable(request, arrival, arrival.timing, context.settings.shared)
+        : undefined;
+    const isCurrent = describesResource(status) && status < 500;
+    if (flight && isCurrent && request.headers.authorization === undefined) {
+      context.flights.note(found.slot, plan !== undefined);
+    }
+    if (plan) return this.trip.keep(arrival, plan, save, outcome);
+    if (found.stored && isCurrent) await this.forget();
+    flight?.land({kind: 'unshared'});
+    return {...arrival, outcome};
+  }
+
+  private async overtake(): Promise<void> {
+    const {context, found} = this;
+    const earlier = context.flights.get(found.slot);
+    if (earlier === this.flight) return;
+    await context.store.remove(found.slot).catch(context.report);
+    earlier?.land({kind: 'void'});
+  }
+
+  private async forget(): Promise<void> {
+    const {context, request, found} = this;
+    if (!request.directives.has('no-store')) {
+      await context.store.remove(found.slot).catch(context.report);
+    }
+    this.flight?.land({kind: 'unshared'});
+  }
+}
+
+/** A stored response in place of an error status, or of no answer at all. */
+export function standIn(
+  {settings, counts}: CacheContext,
+  request: CacheRequest,
+  stored: StoredResponse | undefined,
+  status?: number,
+): Answer | undefined {
+  // A caller of `fetch` can handle an error, and would not notice old data.
+  const disconnected = status === undefined && settings.shared;
+  if (!stored || !mayReplaceError(stored, request, Date.now(), disconnected)) {
+    return undefined;
+  }
+  counts.fallbacks++;
+  return answerFrom(stored, request, {
+    fwd: 'stale',
+    fwdStatus: status,
+    detail: 'stale-if-error',
+  });
+}
+
+/** Gives a stored response, a 504, or throws the error again. */
+export function afterError(
+  context: CacheContext,
+  request: CacheRequest,
+  stored: StoredResponse | undefined,
+  error: unknown,
+): Answer {
+  if (request.signal?.aborted || hasCode(error, ErrorCodes.CLOSED)) throw error;
+  const answer = standIn(context, request, stored);
+  if (answer) {
+    context.report(error);
+    return answer;
+  }
+  if (!stored?.strict || !hasCode(error, ProxyErrorCodes.ORIGIN_FAILED)) {
+    throw error;
+  }
+  // RFC 9111 §5.2.2.2.
+  context.report(error);
+  return gatewayTimeout({fwd: 'stale'});
+}

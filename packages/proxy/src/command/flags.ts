@@ -1,0 +1,172 @@
+import {ErrorCodes, LoopwireError} from '@loopwire/core';
+import {is, messageOf} from '@loopwire/core/internal';
+import {parseArgs} from 'node:util';
+import {CachingProxyOptions} from '../proxy/types';
+
+interface Flag {
+  /** The name of its value. A switch has none. */
+  value?: string;
+  /** The option that it sets. */
+  option?: string;
+  list?: boolean;
+  short?: string;
+  help: string;
+}
+
+const FLAGS: Record<string, Flag> = {
+  origin: {
+    value: 'URL',
+    option: 'origin',
+    help: 'where requests go (required)',
+  },
+  port: {value: 'N', help: 'default 8080; 0 picks a free one'},
+  host: {value: 'H', help: 'address to listen on; default 127.0.0.1'},
+  mode: {
+    value: 'MODE',
+    option: 'mode',
+    help: 'cache (default), or fallback with --cache-dir',
+  },
+  'cache-dir': {value: 'DIR', option: 'cacheDir', help: 'keep entries on disk'},
+  url: {value: 'URL', option: 'url', help: 'keep entries in Redis'},
+  namespace: {value: 'NAME', option: 'namespace', help: 'prefix of Redis keys'},
+  ttl: {
+    value: 'TIME',
+    option: 'ttl',
+    help: 'lifetime of responses that state none',
+  },
+  timeout: {
+    value: 'TIME',
+    option: 'timeout',
+    help: 'longest silence of the origin',
+  },
+  'drain-timeout': {
+    value: 'TIME',
+    option: 'drainTimeout',
+    help: 'longest wait for requests at SIGTERM',
+  },
+  'clear-every': {
+    value: 'TIME',
+    option: 'every',
+    help: 'purge all entries at this interval',
+  },
+  'ignore-params': {
+    value: 'A,B',
+    option: 'ignoreParams',
+    list: true,
+    help: 'query parameters to leave out of keys',
+  },
+  'ignore-headers': {
+    value: 'A,B',
+    option: 'ignoreHeaders',
+    list: true,
+    help: 'request headers to leave out of keys',
+  },
+  'preserve-host': {
+    option: 'preserveHost',
+    help: "send the client's Host to the origin",
+  },
+  'max-entries': {
+    value: 'N',
+    option: 'memory.maxEntries',
+    help: 'entries in memory',
+  },
+  'max-bytes': {value: 'N', option: 'memory.maxBytes', help: 'bytes in memory'},
+  'max-entry-bytes': {
+    value: 'N',
+    option: 'maxEntryBytes',
+    help: 'largest body to store',
+  },
+  quiet: {short: 'q', help: 'log no line for each request'},
+  help: {short: 'h', help: 'show this text'},
+  version: {help: 'show the version'},
+};
+
+export const HELP = [
+  'Usage: loopwire-proxy --origin URL [options]',
+  '',
+  'A caching reverse proxy. In fallback mode it always asks the origin, records',
+  'valid answers, and serves the record when the origin fails.',
+  '',
+  ...Object.entries(FLAGS).map(
+    ([name, {value = '', help}]) =>
+      `  ${`--${name} ${value}`.padEnd(24)}${help}`,
+  ),
+  '',
+  'TIME is seconds, or text such as 250ms or 5m.',
+].join('\n');
+
+export interface Command {
+  options: CachingProxyOptions;
+  port: number;
+  host: string;
+  quiet: boolean;
+  clearEvery?: string;
+}
+
+export function readFlags(args: string[]): Command | 'help' | 'version' {
+  const values = parse(args);
+  if (values.help) return 'help';
+  if (values.version) return 'version';
+  const given: Record<string, unknown> = {};
+  const memory: Record<string, unknown> = {};
+  for (const [name, {option, list}] of Object.entries(FLAGS)) {
+    const value = values[name];
+    if (!option || value === undefined) continue;
+    const [first, inner] = option.split('.');
+    if (inner) memory[inner] = value;
+    else if (!list) given[first] = value;
+    else
+      given[first] = String(value)
+        .split(',')
+        .filter(item => item.trim());
+  }
+  const {every, ...options} = given;
+  const isFallback = /^\s*fallback\s*$/i.test(String(options.mode));
+  if (isFallback && !options.cacheDir && !options.url) {
+    throw usageError(
+      '--mode fallback needs --cache-dir, to keep its records in',
+    );
+  }
+  return {
+    options: {...options, memory} as CachingProxyOptions,
+    port: is.integer(0, 65535)(values.port ?? 8080, '--port'),
+    host: is.text(values.host ?? '127.0.0.1', '--host').replace(/^\[|\]$/g, ''),
+    quiet: values.quiet === true,
+    clearEvery: every as string | undefined,
+  };
+}
+
+/** Words an error about an option as one about its flag. */
+export function inFlagTerms(message: string): string {
+  return message.replace(
+    /^(?:\w+: )*option "([\w.-]+)(?:\[\d+\])?"/,
+    (_, option) => {
+      const flag = Object.keys(FLAGS).find(
+        name => FLAGS[name].option === option,
+      );
+      return flag ? `--${flag}` : option;
+    },
+  );
+}
+
+function parse(args: string[]): Record<string, unknown> {
+  const options = Object.fromEntries(
+    Object.entries(FLAGS).map(([name, {value, list = false, short}]) => [
+      name,
+      {
+        type: value ? 'string' : 'boolean',
+        multiple: list,
+        ...(short && {short}),
+      } as const,
+    ]),
+  );
+  try {
+    return parseArgs({args, options}).values;
+  } catch (error) {
+    throw usageError(messageOf(error));
+  }
+}
+
+function usageError(message: string): LoopwireError {
+  return new LoopwireError(ErrorCodes.INVALID_OPTION, message);
+}

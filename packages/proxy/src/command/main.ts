@@ -1,0 +1,77 @@
+import {ErrorCodes} from '@loopwire/core';
+import {messageOf} from '@loopwire/core/internal';
+import {once} from 'node:events';
+import {constants} from 'node:fs';
+import {access, mkdir} from 'node:fs/promises';
+import {createServer, Server} from 'node:http';
+import {AddressInfo, Server as NetServer} from 'node:net';
+import {hasCode} from '../errors';
+import {createCachingProxy} from '../proxy/proxy';
+import {Command, HELP, inFlagTerms, readFlags} from './flags';
+import {logged} from './log';
+
+/** Runs the command until SIGTERM or SIGINT, and gives its exit code. */
+export async function main(args: string[]): Promise<number> {
+  try {
+    const command = readFlags(args);
+    if (command === 'help') console.log(HELP);
+    else if (command === 'version')
+      console.log(require('../../package.json').version);
+    else await serve(command);
+    return 0;
+  } catch (error) {
+    console.error(`loopwire-proxy: ${inFlagTerms(messageOf(error))}`);
+    if (!hasCode(error, ErrorCodes.INVALID_OPTION)) return 1;
+    console.error('Run loopwire-proxy --help for the options.');
+    return 2;
+  }
+}
+
+async function serve(command: Command): Promise<void> {
+  const {options, port, host, quiet, clearEvery} = command;
+  const proxy = createCachingProxy(options);
+  const server = createServer(quiet ? proxy : logged(proxy));
+  // A reader of the log that has gone is no reason to stop serving.
+  process.stdout.on('error', () => {});
+  try {
+    if (clearEvery !== undefined)
+      await proxy.clear(undefined, {every: clearEvery});
+    if (options.cacheDir) await checkFolder(options.cacheDir.trim());
+    await proxy.start();
+    await once(server.listen(port, host), 'listening');
+    const stopped = stopSignal();
+    console.log(`Listening on ${urlOf(server)}`);
+    await stopped;
+  } finally {
+    // Not `server.close()`, which cuts off a response that is still being sent.
+    NetServer.prototype.close.call(server);
+    await proxy.close();
+    server.closeAllConnections();
+  }
+}
+
+// The store would shrug this off, and nothing would be recorded.
+async function checkFolder(folder: string): Promise<void> {
+  try {
+    await mkdir(folder, {recursive: true, mode: 0o700});
+    await access(folder, constants.W_OK);
+  } catch (error) {
+    throw new Error(`--cache-dir cannot be written to: ${messageOf(error)}`);
+  }
+}
+
+function urlOf(server: Server): string {
+  const {address, family, port} = server.address() as AddressInfo;
+  return `http://${family === 'IPv6' ? `[${address}]` : address}:${port}`;
+}
+
+// A second signal finds no listener, and ends the process at once.
+function stopSignal(): Promise<void> {
+  return new Promise(resolve => {
+    const stop = (): void => {
+      process.off('SIGTERM', stop).off('SIGINT', stop);
+      resolve();
+    };
+    process.on('SIGTERM', stop).on('SIGINT', stop);
+  });
+}

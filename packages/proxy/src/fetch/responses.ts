@@ -1,0 +1,62 @@
+import {isBodiless} from '../cache/answers';
+import {HeaderFields} from '../policy/fields';
+import {ResponseHead} from '../policy/types';
+
+/** What `fetch` sets on a response, and its constructor cannot. */
+interface Traits {
+  url: string;
+  redirected: boolean;
+  headers?: Headers;
+  status?: number;
+}
+
+export function fieldsOf(headers: Headers): HeaderFields {
+  const fields: HeaderFields = {};
+  for (const [name, value] of headers) {
+    fields[name] = name === 'set-cookie' ? headers.getSetCookie() : value;
+  }
+  return fields;
+}
+
+export function pairsOf(fields: HeaderFields): [string, string][] {
+  const pairs: [string, string][] = [];
+  for (const name of Object.keys(fields)) {
+    const value = fields[name] ?? [];
+    if (typeof value === 'string') pairs.push([name, value]);
+    else for (const line of value) pairs.push([name, line]);
+  }
+  return pairs;
+}
+
+/** Gives a response, and its clones, those traits. */
+export function withTraits(response: Response, traits: Traits): Response {
+  const {url, redirected, headers, status} = traits;
+  if (headers) Object.defineProperty(response, 'headers', {value: headers});
+  if (status) Object.defineProperty(response, 'status', {value: status});
+  return Object.defineProperties(response, {
+    url: {value: url},
+    redirected: {value: redirected},
+    type: {value: 'basic'},
+    clone: {
+      value: () => withTraits(Response.prototype.clone.call(response), traits),
+    },
+  });
+}
+
+export function createResponse(
+  head: ResponseHead,
+  body: Buffer | ReadableStream<Uint8Array> | null,
+  traits: Traits,
+): Response {
+  // Servers send statuses, and reasons, that the constructor refuses.
+  const status = Math.min(head.status, 599);
+  const response = new Response(isBodiless(head) ? null : body, {
+    status,
+    statusText: /^[ -~]*$/.test(head.statusText) ? head.statusText : '',
+    headers: pairsOf(head.headers),
+  });
+  return withTraits(
+    response,
+    status === head.status ? traits : {...traits, status: head.status},
+  );
+}

@@ -1,0 +1,2 @@
+export {CachedFetchComponent} from './cached-fetch.component';
+export {CachedFetchBindings} from './keys';

@@ -1,0 +1,43 @@
+import {createHash} from 'node:crypto';
+import {field, HeaderFields} from './fields';
+
+const SECRET = /auth|cookie|token|secret|key|session|credential|passw|sig|jwt/i;
+const NOT_SECRET = /^(?:idempotency-key|x-idempotency-key|sec-websocket-key)$/;
+
+export function digest(...parts: (string | Buffer)[]): string {
+  const hash = createHash('sha256');
+  for (const part of parts) hash.update(`${part.length}:`).update(part);
+  return hash.digest('base64url');
+}
+
+/** Whether a header or a query parameter is named like a credential. */
+export function isSecretName(name: string): boolean {
+  return SECRET.test(name) && !NOT_SECRET.test(name);
+}
+
+/** A hash of the chosen fields, in any order; `''` if there are none. */
+export function digestFields(
+  headers: HeaderFields,
+  chosen: (name: string) => boolean,
+): string {
+  let text = '';
+  for (const name of Object.keys(headers).filter(chosen).sort()) {
+    text += `${name}:${field(headers, name)}\n`;
+  }
+  return text && digest(text);
+}
+
+/** Hashes the values of parameters that are named like credentials. */
+export function maskSecrets(url: string): string {
+  const start = url.indexOf('?');
+  if (start < 0 || !SECRET.test(url)) return url;
+  const pairs = url
+    .slice(start + 1)
+    .split('&')
+    .map(pair => {
+      const name = pair.split('=', 1)[0];
+      // A URL that is sent has no fragment, so no real value looks like this.
+      return isSecretName(name) ? `${name}=#${digest(pair)}` : pair;
+    });
+  return url.slice(0, start + 1) + pairs.join('&');
+}

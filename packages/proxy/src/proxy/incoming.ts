@@ -1,0 +1,126 @@
+import {LoopwireError} from '@loopwire/core';
+import type {IncomingMessage} from 'node:http';
+import {Readable, Transform} from 'node:stream';
+import {ProxyErrorCodes} from '../errors';
+import {endToEnd, field, HeaderFields, without} from '../policy/fields';
+import {HeadersHook} from './types';
+
+// Origins build links and routes from these, and no key holds them: one
+// client's value would be stored for all. Node has answered `Expect`.
+const UNTRUSTED =
+  /^(?:forwarded|x-forwarded-(?:host|server|proto|protocol|scheme|ssl|port|prefix|uri|path)|x-(?:original|rewrite)-url|x-host|expect)$/;
+const DOT_SEGMENT = /[/\\](?:\.|%2e){1,2}(?:[/\\?#]|$)/i;
+
+/** The path and query of a request target. A host in it counts for nothing. */
+export function pathOf(target: string): string | undefined {
+  let path = target;
+  if (!path.startsWith('/')) {
+    const start = /^https?:\/\/[^/?#]*\/?/i.exec(path)?.[0];
+    if (!start) return undefined;
+    path = `/${path.slice(start.length)}`;
+  }
+  if (!DOT_SEGMENT.test(path)) return path;
+  // Resolved here, so that it cannot climb out of the origin's own path.
+  const {pathname, search} = new URL(`http://host${path}`);
+  return pathname + search;
+}
+
+export function hasBody({headers}: IncomingMessage): boolean {
+  const length = headers['content-length'];
+  return (
+    headers['transfer-encoding'] !== undefined ||
+    (length !== undefined && Number(length) !== 0)
+  );
+}
+
+/** Whether the origin may take the request for one with another method. */
+export function overridesMethod(headers: HeaderFields): boolean {
+  return (
+    headers['x-http-method-override'] !== undefined ||
+    headers['x-http-method'] !== undefined ||
+    headers['x-method-override'] !== undefined
+  );
+}
+
+export function applyHook(
+  hook: HeadersHook | undefined,
+  headers: HeaderFields,
+  request: IncomingMessage,
+): HeaderFields {
+  if (!hook) return headers;
+  // Lists are copied too, or the hook could edit a stored one.
+  const copy = structuredClone(headers);
+  const result: unknown = hook(copy, request);
+  if (result instanceof Promise) {
+    result.catch(() => {});
+    throw new TypeError('A header hook must not be asynchronous');
+  }
+  // A one-line arrow function returns the value that it assigned.
+  const isFields =
+    typeof result === 'object' && result && !Array.isArray(result);
+  const edited: HeaderFields = {};
+  for (const [name, value] of Object.entries(isFields ? result : copy)) {
+    if (value === undefined || value === null) continue;
+    edited[name.toLowerCase()] = Array.isArray(value) ? value : String(value);
+  }
+  return edited;
+}
+
+/** The headers that the origin gets, and that the cache therefore goes by. */
+export function forwardedHeaders(
+  request: IncomingMessage,
+  hook?: HeadersHook,
+): HeaderFields {
+  const headers = without(endToEnd(request.headers), name =>
+    UNTRUSTED.test(name),
+  );
+  const append = (name: string, value?: string): void => {
+    const members = [field(headers, name), value].filter(Boolean);
+    if (members.length > 0) headers[name] = members.join(', ');
+  };
+  append('via', `${request.httpVersion} loopwire`);
+  append('x-forwarded-for', request.socket.remoteAddress);
+  return applyHook(hook, headers, request);
+}
+
+/** The request's body. If it has to be made anew, `headers` is made to fit. */
+export function bodyOf(
+  request: IncomingMessage,
+  headers: HeaderFields,
+): Buffer | Readable | undefined {
+  if (!hasBody(request)) return undefined;
+  if (!request.readableDidRead && !request.readableEnded) {
+    // Undici destroys a body when the origin fails, and the client must live
+    // to hear of it.
+    const body = new Transform({
+      transform(chunk, _, done) {
+        this.emit('progress');
+        done(null, chunk);
+      },
+    });
+    body.on('error', () => {}).on('close', () => request.resume());
+    request.on('error', error => body.destroy(error));
+    return request.pipe(body);
+  }
+  const body = parsedBody(request);
+  delete headers['content-encoding'];
+  headers['content-length'] = String(body.length);
+  return body;
+}
+
+// As a body parser in front of the proxy left it.
+function parsedBody(request: IncomingMessage & {body?: unknown}): Buffer {
+  const {body} = request;
+  const type = request.headers['content-type'] ?? '';
+  if (Buffer.isBuffer(body)) return body;
+  if (!/charset=(?!"?utf-?8)/i.test(type)) {
+    if (typeof body === 'string') return Buffer.from(body);
+    if (body !== undefined && /^[^;]*[/+]json\b/i.test(type)) {
+      return Buffer.from(JSON.stringify(body));
+    }
+  }
+  throw new LoopwireError(
+    ProxyErrorCodes.BODY_CONSUMED,
+    'The request body has been read already: mount the proxy ahead of the body parser',
+  );
+}

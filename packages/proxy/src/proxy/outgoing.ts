@@ -1,0 +1,92 @@
+import {ErrorCodes} from '@loopwire/core';
+import {OutgoingHttpHeaders, ServerResponse, STATUS_CODES} from 'node:http';
+import {finished} from 'node:stream';
+import {ageField, isBodiless} from '../cache/answers';
+import {discard} from '../cache/capture';
+import {Answer} from '../cache/types';
+import {hasCode, ProxyErrorCodes} from '../errors';
+import {withCacheStatus} from '../policy/cache-status';
+import {field, HeaderFields} from '../policy/fields';
+import {ageOf} from '../policy/freshness';
+import {StoredResponse} from '../policy/types';
+
+/** Writes hits, with headers that are laid out once a second. */
+export class HitWriter {
+  private readonly layouts = new WeakMap<
+    StoredResponse,
+    {second: number; headers: OutgoingHttpHeaders}
+  >();
+
+  write(response: ServerResponse, stored: StoredResponse, now: number): void {
+    const second = Math.floor(ageOf(stored, now) / 1000);
+    let layout = this.layouts.get(stored);
+    if (layout?.second !== second) {
+      const fields = {...stored.headers, age: ageField(stored, now)};
+      const headers = Object.entries(withCacheStatus(fields, {})).flat();
+      // Node takes a flat list too, and reads it faster.
+      layout = {second, headers: headers as unknown as OutgoingHttpHeaders};
+      this.layouts.set(stored, layout);
+    }
+    response.writeHead(
+      stored.status,
+      stored.statusText || undefined,
+      layout.headers,
+    );
+    response.end(stored.body);
+  }
+}
+
+/** Sends an answer. `onBreak` hears of a body that the origin broke off. */
+export function writeAnswer(
+  response: ServerResponse,
+  answer: Answer,
+  headers: HeaderFields,
+  onBreak: (error: unknown) => void,
+): void {
+  const {status, statusText, body} = answer;
+  if (response.destroyed) return discard(body);
+  // Middleware in front of the proxy may have set these.
+  for (const name of ['vary', 'set-cookie']) {
+    const earlier = response.getHeader(name);
+    if (earlier === undefined || headers[name] === undefined) continue;
+    headers[name] = [earlier, headers[name]].flat().map(String);
+  }
+  response.writeHead(status, statusText || undefined, headers);
+  if (Buffer.isBuffer(body)) {
+    response.end(body);
+    return;
+  }
+  // A stream of events may have nothing to say for a while.
+  if (field(headers, 'content-length') === undefined && !isBodiless(answer)) {
+    response.flushHeaders();
+  }
+  response.on('close', () => discard(body));
+  finished(body, error => {
+    if (!error || response.destroyed) return;
+    onBreak(error);
+    // A clean end would pass half a body off as whole.
+    response.destroy();
+  });
+  body.pipe(response);
+}
+
+export function statusOfError(error: unknown): number {
+  if (hasCode(error, ErrorCodes.TIMEOUT)) return 504;
+  if (hasCode(error, ProxyErrorCodes.ORIGIN_FAILED)) return 502;
+  return hasCode(error, ErrorCodes.CLOSED) ? 503 : 500;
+}
+
+/** An answer of the proxy's own. The cause is for the operator alone. */
+export function errorAnswer(
+  status: number,
+  fwd: Answer['outcome']['fwd'],
+): Answer {
+  const statusText = STATUS_CODES[status] ?? '';
+  const body = Buffer.from(`${statusText}\n`);
+  const headers = {
+    'content-type': 'text/plain',
+    'content-length': String(body.length),
+    'cache-control': 'no-store',
+  };
+  return {status, statusText, headers, body, outcome: {fwd}};
+}
