@@ -4,9 +4,17 @@ export const ID_HEADER = 'loopwire-id';
 const TIME_HEADER = 'loopwire-time';
 const MAX_TIME = 8.64e15;
 
-/** The headers to send: the user's, and the time to the millisecond. */
-export function stampedHeaders(packet: Packet): Record<string, string> {
-  return {...packet.headers, [TIME_HEADER]: String(packet.time)};
+const TIMED_ID = /^\d{13}-[\da-f]{18}-\d+$/;
+
+/** The service's ids open with the time, which spares a header. */
+function timeIn(id: string | undefined): number | undefined {
+  return id && TIMED_ID.test(id) ? parseInt(id, 10) : undefined;
+}
+
+/** The headers to send: the user's, and the time unless the id holds it. */
+export function stampedHeaders({id, time, headers}: Packet): Packet['headers'] {
+  if (!id || timeIn(id) === time) return headers;
+  return {...headers, [TIME_HEADER]: String(time)};
 }
 
 /** Reads anybody's headers into a packet, as text. */
@@ -17,6 +25,7 @@ export function readHeaders(packet: Packet, given: object | undefined): void {
     else if (name === ID_HEADER) packet.id = value || packet.id;
     else if (name !== '__proto__') (packet.headers ??= {})[name] = value;
   }
+  packet.time = timeIn(packet.id) ?? packet.time;
 }
 
 export function timeOf(value: unknown): number | undefined {

@@ -1,7 +1,9 @@
 import {driverError, loadDriver} from '@loopwire/core/internal';
 import type {Channel, ChannelModel} from 'amqplib';
+import {Socket} from 'node:net';
 import {DONE} from '../../service/deferred';
 import {ignore, pubSubError, PubSubErrorCodes} from '../../service/errors';
+import {batchWrites} from '../sockets';
 import type {EngineHost} from '../types';
 
 export const ACCESS_REFUSED = 403;
@@ -29,6 +31,17 @@ export function explain(error: unknown): unknown {
   );
 }
 
+/** amqplib writes each frame by itself, and has no setting to do otherwise. */
+function batchFrames(model: ChannelModel): void {
+  const {stream} = model.connection as {stream?: unknown};
+  if (!(stream instanceof Socket)) return;
+  const write = stream.write.bind(stream);
+  stream.write = (frame: Buffer): boolean => {
+    batchWrites(stream, process.nextTick);
+    return write(frame);
+  };
+}
+
 export async function openConnection(
   address: string,
   connectOptions: object | undefined,
@@ -50,6 +63,7 @@ export async function openConnection(
     if (!message.startsWith('Expected ConnectionOpenOk')) throw error;
     throw new Error('the virtual host is missing, down or not allowed');
   });
+  batchFrames(model);
   model.on('error', host.lost);
   model.on('close', error => host.lost(error ?? 'the connection closed'));
   model.on('blocked', reason => {

@@ -3,6 +3,7 @@ import type {IClientOptions, MqttClient} from 'mqtt';
 import {randomBytes} from 'node:crypto';
 import type {Socket} from 'node:net';
 import {ignore, PubSubErrorCodes} from '../../service/errors';
+import {batchWrites} from '../sockets';
 import type {EngineHost} from '../types';
 
 // CONNACK codes of MQTT 3.1.1 (3.2.2.3) and MQTT 5 (3.2.2.2).
@@ -66,6 +67,7 @@ export async function openClient(
   });
   client.on('error', ignore);
   (client.stream as Partial<Socket>).setNoDelay?.(true);
+  client.on('packetsend', () => batchWrites(client.stream as Socket));
   host.signal.addEventListener('abort', () => {
     client.end(true);
     client.stream.destroy();

@@ -5,10 +5,12 @@ import type {Packet} from '../types';
 type Properties = IClientPublishOptions['properties'];
 
 export function propertiesOf(packet: Packet, ttl?: number): Properties {
-  const userProperties = stampedHeaders(packet);
-  if (packet.id) userProperties[ID_HEADER] = packet.id;
-  const properties: Properties = {userProperties};
+  const headers = stampedHeaders(packet);
+  const properties: Properties = {};
   // MQTT.js fails on a property that is present and undefined.
+  if (packet.id)
+    properties.userProperties = {...headers, [ID_HEADER]: packet.id};
+  else if (headers) properties.userProperties = headers;
   if (packet.contentType) properties.contentType = packet.contentType;
   if (packet.replyTo) properties.responseTopic = packet.replyTo;
   if (packet.correlationId !== undefined) {

@@ -1,6 +1,7 @@
 import {driverError, loadDriver} from '@loopwire/core/internal';
 import type {Redis} from 'ioredis';
 import {ignore, PubSubErrorCodes} from '../../service/errors';
+import {batchWrites} from '../sockets';
 import type {EngineHost} from '../types';
 
 const BAD_CREDENTIALS = /^(?:NOAUTH|WRONGPASS|ERR invalid password)/;
@@ -79,9 +80,7 @@ export class Clients {
   }
 }
 
-/** Lets the commands of this turn of the event loop share one write. */
-export function batchWrites({stream}: Redis): void {
-  if (stream.writableCorked > 0) return;
-  stream.cork();
-  process.nextTick(() => stream.uncork());
+/** Lets the commands that are sent together share one write. */
+export function pipeline({stream}: Redis): void {
+  batchWrites(stream, process.nextTick);
 }

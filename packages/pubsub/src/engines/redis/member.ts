@@ -5,7 +5,7 @@ import {setImmediate as nextTurn} from 'node:timers/promises';
 import {Deferred} from '../../service/deferred';
 import {ignore} from '../../service/errors';
 import type {Consumer, EngineHost, GroupListener, GroupSpec} from '../types';
-import {batchWrites, Clients, explain} from './clients';
+import {Clients, explain, pipeline} from './clients';
 import {BEFORE_ALL, Entry} from './entries';
 import {fieldIn, Stream} from './stream';
 
@@ -201,7 +201,7 @@ export class StreamMember implements Consumer {
     const {stream, host} = this.parts;
     const {client, key} = stream;
     if (this.acks.length === 0) return;
-    batchWrites(client);
+    pipeline(client);
     client.call('XACK', [key, this.group, ...this.acks]).catch(error => {
       if (!host.signal.aborted) host.lost(explain(error));
     });

@@ -8,7 +8,7 @@ import type {
   EngineConnection,
   EngineHost,
 } from '../types';
-import {batchWrites, Clients, explain} from './clients';
+import {Clients, explain, pipeline} from './clients';
 import {fieldsOf, frameReply, unframeReply} from './entries';
 import {StreamMember} from './member';
 import {Stream} from './stream';
@@ -61,7 +61,7 @@ export class RedisEngine implements Engine {
     return {
       history: stream,
       publish(packet, {ttl}) {
-        batchWrites(client);
+        pipeline(client);
         const args = [...add, ...fieldsOf(packet, ttl)];
         return client.call('xadd', args).then(ignore, fail);
       },
@@ -76,7 +76,7 @@ export class RedisEngine implements Engine {
           const message = `The reply address ${show(address)} does not open with ${show(replyPrefix)}`;
           throw pubSubError('MALFORMED_MESSAGE', message);
         }
-        batchWrites(client);
+        pipeline(client);
         return client.publish(address, frameReply(packet)).then(ignore, fail);
       },
       close: () => client.quit().then(ignore),

@@ -123,7 +123,9 @@ export class Publisher {
       this.context.counters.published++;
       return DONE;
     }
-    if (!link.engine.capabilities.replay) packet.id ??= this.context.nextId();
+    if (!link.engine.capabilities.replay) {
+      packet.id ??= `${packet.time}-${this.context.nextId()}`;
+    }
     const sent = link.call('publish', up => up.publish(packet, options));
     return sent.then(this.count);
   }
