@@ -1,3 +1,10 @@
+export {
+  changeStream,
+  ChangeStreamOptions,
+  initialize,
+  ModelsConnector,
+} from './connector';
+export {ModelsConnectorSettings} from './connector/settings';
 export {ModelsErrorCodes} from './errors';
 export {ModelsBindings} from './keys';
 export {ModelsComponent} from './models.component';

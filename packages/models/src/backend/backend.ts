@@ -116,9 +116,7 @@ export class Backend {
 
   // The pubsub service would refuse it too, but not in the wire format.
   private async checkSize(reply: WireReply): Promise<void> {
-    const {maxPayload = 2 ** 20} = (await this.context.pubsub()) as {
-      maxPayload?: number;
-    };
+    const {maxPayload} = await this.context.pubsub();
     const size = Buffer.byteLength(JSON.stringify(reply));
     if (size <= maxPayload) return;
     throw modelsError(

@@ -107,7 +107,10 @@ export class Exposed implements Subject {
 
   private allow(name: string): void {
     const methods = this.repository as unknown as Partial<Crud>;
-    const defined = typeof methods[name] === 'function' && !(name in {});
+    const defined =
+      typeof methods[name] === 'function' &&
+      !(name in {}) &&
+      !/^(?:model|entity)Class$/.test(name);
     const operation = OPERATIONS.find(({names}) => names.includes(name));
     if (operation) {
       // A repository that has its own `upsert`, say, knows best how to do it.

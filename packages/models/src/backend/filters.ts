@@ -1,52 +1,14 @@
 import {show} from '@loopwire/core/internal';
-import {modelsError} from '../errors';
 import {Shape} from '../schema/shape';
 import {Relation} from '../schema/types';
 import {isPlain} from '../wire';
+import {checkPath, checkWhere, refuse} from './conditions';
 
-const LOGICAL = new Set(['and', 'or', 'nor']);
 const ORDER = /^(\S+)(?:\s+(?:asc|desc))?$/i;
 const FILTER_KEYS = 'where, fields, order, limit, skip, offset, include';
 
-function refuse(problem: string): never {
-  throw modelsError('INVALID_FILTER', `The filter is not valid: ${problem}`);
-}
-
 function listOf(value: unknown): unknown[] {
   return Array.isArray(value) ? value : [value];
-}
-
-/**
- * Only known, visible properties pass. A list of what is hidden would not do:
- * a database also answers to another letter case, or to the column's name.
- */
-function checkPath(path: string, model: Shape): void {
-  let shape: Shape | undefined = model;
-  for (const name of path.split('.')) {
-    if (shape !== model && /^\d+$/.test(name)) continue;
-    const open: boolean =
-      !shape ||
-      (shape.definition.settings.strict === false && !shape.hidesAnything());
-    const known = shape?.property(name) && !shape.hidden.has(name);
-    if (!known && !(open && /^[^$]/.test(name))) {
-      refuse(`${model.definition.name} has no property ${show(path)}`);
-    }
-    shape = shape?.embedded(name);
-  }
-  if (shape?.hidesAnything()) {
-    refuse(`name a property inside ${show(path)}, not the whole of it`);
-  }
-}
-
-/** SQL connectors skip what they do not know, which would widen a write. */
-export function checkWhere(where: unknown, shape: Shape): void {
-  if (!isPlain(where)) refuse(`"where" must be an object, not ${show(where)}`);
-  for (const [key, value] of Object.entries(where)) {
-    if (!LOGICAL.has(key)) checkPath(key, shape);
-    else if (!Array.isArray(value)) refuse(`"${key}" must be a list`);
-    else if (key === 'or' && value.length === 0) refuse('"or" is empty');
-    else for (const clause of value) checkWhere(clause, shape);
-  }
 }
 
 function checkOrder(order: unknown, shape: Shape): string[] {
@@ -115,7 +77,7 @@ export function checkFilter(filter: unknown, shape: Shape): object {
   const checked: Record<string, unknown> = {};
   for (const [key, value] of Object.entries(filter)) {
     if (value === null) continue;
-    if (key === 'where') checkWhere((checked.where = value), shape);
+    if (key === 'where') checked.where = checkWhere(value, shape);
     else if (key === 'fields') checked.fields = checkFields(value);
     else if (key === 'include') checked.include = checkInclude(value, shape);
     else if (key === 'order') {

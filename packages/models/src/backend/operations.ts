@@ -1,7 +1,9 @@
-import {Row} from '../schema/types';
+import {show} from '@loopwire/core/internal';
 import {codeOf} from '../errors';
+import {Row} from '../schema/types';
 import {data, dataList, filter, id, Parameter, where} from './parameters';
 import {ENTITY_NOT_FOUND} from './replies';
+import {badRequest} from './requests';
 
 export type Crud = Record<string, (...args: unknown[]) => Promise<unknown>>;
 
@@ -21,7 +23,13 @@ export interface Operation {
 
 /** LoopBack 3 answers a write with the record. */
 function thenRead(method: string): NonNullable<Operation['run']> {
-  return async (repository, [key, values, options]) => {
+  return async (repository, [key, values, options], idName) => {
+    const {[idName]: said = key} = values as Row;
+    if (said !== key) {
+      throw badRequest(
+        `The id ${show(key)} cannot be changed to ${show(said)}`,
+      );
+    }
     await repository[method](key, values, options);
     return repository.findById(key, undefined, options);
   };

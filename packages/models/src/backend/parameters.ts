@@ -2,7 +2,8 @@ import {show} from '@loopwire/core/internal';
 import {Shape} from '../schema/shape';
 import {Row} from '../schema/types';
 import {isPlain} from '../wire';
-import {checkFilter, checkWhere} from './filters';
+import {checkWhere, fits} from './conditions';
+import {checkFilter} from './filters';
 import {badRequest} from './requests';
 
 export interface Subject {
@@ -19,10 +20,7 @@ export const id: Parameter = (value, {shape, idName}) => {
   if (!scalar || value === '') {
     throw badRequest(`The id must be text or a number, not ${show(value)}`);
   }
-  const {type} = shape.property(idName) ?? {};
-  const kind = (
-    typeof type === 'function' ? type.name : `${type}`
-  ).toLowerCase();
+  const kind = shape.kindOf(idName);
   if (kind === 'string') return String(value);
   if (kind !== 'number') return value;
   const number = String(value).trim() ? Number(value) : NaN;
@@ -33,10 +31,8 @@ export const id: Parameter = (value, {shape, idName}) => {
 export const filter: Parameter = (value, {shape}) =>
   value == null ? undefined : checkFilter(value, shape);
 
-export const where: Parameter = (value, {shape}) => {
-  if (value != null) checkWhere(value, shape);
-  return value ?? undefined;
-};
+export const where: Parameter = (value, {shape}) =>
+  value == null ? undefined : checkWhere(value, shape);
 
 export const data: Parameter = (value, subject) => {
   if (!isPlain(value)) {
@@ -47,6 +43,12 @@ export const data: Parameter = (value, subject) => {
     // An update operator such as `$rename` could copy a hidden property out.
     if (shape.related(name) ?? name.startsWith('$')) {
       throw badRequest(`The data may not have ${show(name)}`);
+    }
+    const kind = shape.kindOf(name);
+    if (!fits(value[name], kind)) {
+      throw badRequest(
+        `${show(name)} must be a ${kind}, not ${show(value[name])}`,
+      );
     }
   }
   const copy: Row = {...value};

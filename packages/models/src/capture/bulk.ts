@@ -57,7 +57,7 @@ export async function writeInPages(
   }
   const transaction = await connector.dataSource.beginTransaction({});
   const options = {...nested(write.options), transaction};
-  const inner = write.within(options, transactions.heldBy(options));
+  const inner = write.within(options, transactions.heldBy(options, write.feed));
   const outcome = await writePages(inner, bulk, first).catch(
     (error: unknown): Outcome => ({error, results: []}),
   );

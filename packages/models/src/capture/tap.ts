@@ -7,6 +7,7 @@ import {Table} from './table';
 import {Transactions} from './transactions';
 import {Write} from './write';
 
+const TAP = Symbol('loopwire.models.tap');
 const PAGE_SIZE = 1000;
 // Each of the memory connector's queries parses its whole collection.
 const MEMORY_PAGE_SIZE = 10_000;
@@ -17,14 +18,11 @@ const MEMORY_PAGE_SIZE = 10_000;
  * can be skipped, and do not tell which records a bulk write changed.
  */
 export class Tap {
-  private readonly tables = new Map<string, Table>();
+  private readonly tables = new Map<string, {table: Table; feed: Feed}>();
   private readonly transactions: Transactions;
 
-  constructor(
-    private readonly connector: Connector,
-    private readonly feed: Feed,
-  ) {
-    this.transactions = new Transactions(connector, feed);
+  private constructor(private readonly connector: Connector) {
+    this.transactions = new Transactions(connector);
     if (isPostgreSQL(connector)) enableReturning(connector);
     const methods = methodsOf(connector);
     const wrapped = Object.keys(CAPTURES).filter(name => methods[name]);
@@ -41,28 +39,36 @@ export class Tap {
     };
   }
 
-  add(repository: Repository): void {
+  /** A connector has one tap, even where applications share a datasource. */
+  static on(connector: Connector & {[TAP]?: Tap}): Tap {
+    return (connector[TAP] ??= new Tap(connector));
+  }
+
+  /** Of several feeds for one model, the latest gets its changes. */
+  add(repository: Repository, feed: Feed): void {
     const {modelName} = repository.modelClass;
-    if (this.tables.has(modelName)) return;
-    const {connector, feed} = this;
+    if (this.tables.get(modelName)?.feed === feed) return;
+    const {connector} = this;
     const pageSize =
       feed.settings.pageSize ??
       (connector.name === 'memory' ? MEMORY_PAGE_SIZE : PAGE_SIZE);
-    this.tables.set(modelName, new Table(repository, connector, pageSize));
+    const table = new Table(repository, connector, pageSize);
+    this.tables.set(modelName, {table, feed});
   }
 
   private wrap(name: string, original: Method): Method {
-    const {tables, transactions, feed} = this;
+    const {tables, transactions} = this;
     const [arity, capture] = CAPTURES[name];
     function wrapper(this: Connector, ...all: unknown[]): unknown {
-      const table = tables.get(all[0] as string);
+      const watched = tables.get(all[0] as string);
       const given = all.length > arity + 2 ? all[arity + 1] : undefined;
       const options = (given ?? {}) as WriteOptions;
       const done = all.at(-1) as Callback;
-      if (!table || options[NESTED] || typeof done !== 'function') {
+      if (!watched || options[NESTED] || typeof done !== 'function') {
         return original.apply(this, all);
       }
-      const held = transactions.heldBy(options);
+      const {table, feed} = watched;
+      const held = transactions.heldBy(options, feed);
       const write = new Write(feed, table, original, options, held);
       const work = capture(write, all.slice(1, arity + 1), transactions);
       held?.writes.add(work);

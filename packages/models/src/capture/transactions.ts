@@ -17,7 +17,7 @@ export class Held {
 
   constructor(
     readonly transaction: Transaction,
-    private readonly feed: Feed,
+    readonly feed: Feed,
   ) {}
 
   checkRoom(more: number): void {
@@ -42,7 +42,7 @@ export class Held {
       previous?.table === table && previous.type === type && !previous.records;
     if (!continues) {
       const outside = {...options, transaction: undefined};
-      this.batches.push({...batch, options: outside});
+      this.batches.push({...batch, ids: [...ids], options: outside});
     } else for (const id of ids) previous.ids.push(id);
   }
 }
@@ -54,10 +54,7 @@ export class Held {
 export class Transactions {
   private readonly open = new WeakMap<object, Held>();
 
-  constructor(
-    private readonly connector: Connector,
-    private readonly feed: Feed,
-  ) {
+  constructor(private readonly connector: Connector) {
     const methods = methodsOf(connector);
     const {commit, rollback} = methods;
     if (!commit || !rollback) return;
@@ -79,13 +76,13 @@ export class Transactions {
   }
 
   /** Connectors ignore another datasource's transaction, and so does this. */
-  heldBy({transaction}: WriteOptions): Held | undefined {
+  heldBy({transaction}: WriteOptions, feed: Feed): Held | undefined {
     const connection = transaction?.connection;
     if (!connection || transaction.connector !== this.connector) return;
     if (hasEnded(transaction)) return;
     let held = this.open.get(connection);
     if (!held || hasEnded(held.transaction)) {
-      this.open.set(connection, (held = new Held(transaction, this.feed)));
+      this.open.set(connection, (held = new Held(transaction, feed)));
     }
     return held;
   }
@@ -102,13 +99,13 @@ export class Transactions {
   ): Promise<unknown> {
     while (held.writes.size > 0) await Promise.allSettled(held.writes);
     this.open.delete(connection);
-    const {batches, transaction} = held;
+    const {batches, transaction, feed} = held;
     const aborted =
       batches.length > 0 && (await isAborted(this.connector, transaction));
     const {error} = await outcomeOf(run);
     if (aborted) return error;
     // A commit whose answer was lost may have happened.
-    await (error ? this.feed.invalidate(batches) : this.feed.commit(batches));
+    await (error ? feed.invalidate(batches) : feed.commit(batches));
     return error;
   }
 }

@@ -48,7 +48,11 @@ export class Write {
       invoke(table.connector, method, [table.name, ...args], options, done),
     );
     written.rows = returning.rows;
-    if (written.error && !held && mayHaveWritten(written.error)) {
+    if (
+      written.error &&
+      !options.transaction &&
+      mayHaveWritten(written.error)
+    ) {
       await this.feed.invalidate([{table, ids}]);
     }
     return written;

@@ -1,5 +1,6 @@
 import {encodeTopicLevel} from '@loopwire/core';
 import {messageOf} from '@loopwire/core/internal';
+import {setImmediate} from 'node:timers/promises';
 import {nested} from '../capture/calls';
 import {modelsError} from '../errors';
 import {Row} from '../schema/types';
@@ -12,6 +13,7 @@ import {Outbox} from './outbox';
 
 // Tags are arguments, and a call can take only so many.
 const MAX_TAGS = 1000;
+const YIELD_EVERY = 100;
 
 function* tagsOf(batches: Pick<Batch, 'table' | 'ids'>[]): Generator<string[]> {
   const tags = new Set<string>();
@@ -41,9 +43,11 @@ export class Feed {
   /** The cache comes first, so that a subscriber who reads finds it fresh. */
   async commit(batches: Batch[]): Promise<void> {
     await this.invalidate(batches);
+    const many = batches.length > 1 || batches[0]?.ids.length > 1;
     for (const batch of batches) {
       for (const page of pagesOf(batch)) {
-        await this.publish(page, page.records ?? (await this.recordsOf(page)));
+        const records = page.records ?? (await this.recordsOf(page));
+        await this.publish(page, records, many);
       }
     }
   }
@@ -89,11 +93,14 @@ export class Feed {
     return ids.map(id => byId.get(idText(id)));
   }
 
-  private async publish(batch: Batch, records: unknown[]): Promise<void> {
+  private async publish(
+    batch: Batch,
+    records: unknown[],
+    many: boolean,
+  ): Promise<void> {
     const {table, type, ids} = batch;
     const {outbox, context} = this;
     const base = changesTopic(this.settings.prefix, table.name);
-    context.counters.changes += ids.length;
     for (const [index, raw] of ids.entries()) {
       const id = table.typed(raw);
       const target = visible(id);
@@ -104,8 +111,10 @@ export class Feed {
           : {target, type, data: record};
       const subject = `${base}/${encodeTopicLevel(idText(id))}`;
       // One change never waits. Many do, while the broker keeps taking them.
-      if (index > 0 && outbox.crowded) await outbox.room();
+      if (many && outbox.crowded) await outbox.room();
       outbox.add(subject, type, JSON.stringify(change));
+      // Writes to memory never reach the event loop, where sockets are served.
+      if (++context.counters.changes % YIELD_EVERY === 0) await setImmediate();
     }
   }
 

@@ -35,7 +35,8 @@ export class Outbox {
   bytes = 0;
   private waiting: Entry[] = [];
   private sending: Entry[] = [];
-  private pumping = false;
+  /** Stands for the loop that sends. One that `close()` gave up on ends. */
+  private pumping?: object;
   private closed = false;
   /** Why the broker is thought to be out of reach. */
   private trouble?: string;
@@ -104,6 +105,7 @@ export class Outbox {
       await this.progress.wait(deadline - performance.now());
     }
     this.closed = true;
+    this.pumping = undefined;
     for (const entry of [
       ...this.sending.splice(0),
       ...this.waiting.splice(0),
@@ -122,15 +124,17 @@ export class Outbox {
   }
 
   private async pump(): Promise<void> {
-    this.pumping = true;
+    const turn = (this.pumping = {});
     while (this.waiting.length > 0) {
       this.sending = this.waiting.splice(0, ROUND_SIZE);
       const errors = await this.send([...this.sending]);
+      if (this.pumping !== turn) return;
       const delay = this.settle(this.sending.splice(0), errors);
       this.progress.fire();
       if (delay !== undefined) await this.hurry.wait(delay);
+      if (this.pumping !== turn) return;
     }
-    this.pumping = false;
+    this.pumping = undefined;
   }
 
   /** Gives each entry's error, or `undefined`. */

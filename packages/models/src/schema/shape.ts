@@ -44,6 +44,13 @@ export class Shape {
     return Object.hasOwn(properties, name) ? properties[name] : undefined;
   }
 
+  /** The name of a property's type in lower case, such as `number`. */
+  kindOf(name: string): string | undefined {
+    const type = this.property(name)?.type;
+    const text = typeof type === 'function' ? type.name : type;
+    return typeof text === 'string' ? text.toLowerCase() : undefined;
+  }
+
   /** The model that a property holds, alone or in a list. */
   embedded(name: string): Shape | undefined {
     if (this.inner.has(name)) return this.inner.get(name);

@@ -20,7 +20,6 @@ export class ModelsService extends EventEmitter implements Service {
   private readonly outbox: Outbox;
   private readonly feed: Feed;
   private readonly backend: Backend;
-  private readonly taps = new WeakMap<object, Tap>();
   /** The latest `start()` or `close()`; each waits for the one before. */
   private turn: Promise<unknown> = Promise.resolve();
 
@@ -52,17 +51,13 @@ export class ModelsService extends EventEmitter implements Service {
   watch(repository: RepositoryLike): void {
     const checked = asRepository(repository);
     const connector = checked.modelClass.getConnector();
-    let tap = this.taps.get(connector);
-    if (!tap) {
-      if (connector.name === CONNECTOR_NAME) {
-        throw new LoopwireError(
-          ErrorCodes.INVALID_ARGUMENT,
-          'a remote repository cannot be watched: watch it in the application that stores it',
-        );
-      }
-      this.taps.set(connector, (tap = new Tap(connector, this.feed)));
+    if (connector.name === CONNECTOR_NAME) {
+      throw new LoopwireError(
+        ErrorCodes.INVALID_ARGUMENT,
+        'a remote repository cannot be watched: watch it in the application that stores it',
+      );
     }
-    tap.add(checked);
+    Tap.on(connector).add(checked, this.feed);
   }
 
   /**

@@ -1,0 +1,123 @@
+import {ErrorCodes, LoopwireError} from '@loopwire/core';
+import {createFailureReporter} from '@loopwire/core/internal';
+import type {EventEmitter} from 'node:events';
+import {Callback, Property, Row} from '../schema/types';
+import {CONNECTOR_NAME, isPlain, WireRequest} from '../wire';
+import {Client} from './client';
+import {keepIntent} from './intent';
+import {RemoteModel} from './remote-model';
+import {reviverOf} from './revive';
+import {readConnectorSettings} from './settings';
+
+interface Model extends EventEmitter {
+  modelName: string;
+  settings: Row;
+  definition: {idName(): string; properties: Record<string, Property>};
+}
+
+export interface DataSource extends EventEmitter {
+  settings: object;
+  connected: boolean;
+  connector?: unknown;
+}
+
+const METHODS = [
+  'all',
+  'count',
+  'create',
+  'createAll',
+  'update',
+  'updateAttributes',
+  'replaceById',
+  'save',
+  'updateOrCreate',
+  'replaceOrCreate',
+  'destroy',
+  'destroyAll',
+] as const;
+
+/** Calls back outside the promise, so that the callback's throw is not swallowed. */
+function settle(work: Promise<unknown>, done: Callback): void {
+  work.then(
+    result => process.nextTick(done, null, result),
+    error => process.nextTick(done, error),
+  );
+}
+
+/** The juggler's connector interface. It connects at the first call. */
+export class RemoteConnector {
+  readonly name = CONNECTOR_NAME;
+  readonly multiInsertSupported = true;
+  private readonly client: Client;
+  private readonly models = new Map<string, RemoteModel>();
+
+  constructor(readonly dataSource: DataSource) {
+    this.client = new Client(
+      readConnectorSettings(dataSource.settings),
+      createFailureReporter(dataSource, 'models'),
+    );
+    for (const name of METHODS) {
+      const method: Function = RemoteModel.prototype[name];
+      const call = (model: string, ...args: unknown[]): void => {
+        const done = args.pop() as Callback;
+        settle(method.apply(this.models.get(model), args), done);
+      };
+      // The juggler tells from the length whether a method takes options.
+      Object.defineProperty(call, 'length', {value: method.length + 2});
+      Object.assign(this, {[name]: call});
+    }
+  }
+
+  getTypes(): string[] {
+    return ['db', 'remote'];
+  }
+
+  define({model}: {model: Model}): void {
+    const {modelName, definition} = model;
+    const remote = new RemoteModel(
+      this.client,
+      modelName,
+      definition.idName(),
+      reviverOf(definition.properties),
+    );
+    this.models.set(modelName, remote);
+    // So that `create` gives what the backend's defaults and hooks have set.
+    model.settings.updateOnLoad = true;
+    model.once('dataAccessConfigured', keepIntent);
+  }
+
+  disconnect(done: Callback): void {
+    settle(this.client.close(), done);
+  }
+
+  ping(done: Callback): void {
+    settle(this.use().ping(), done);
+  }
+
+  /** `(model, method, ...args)`, or `({model, method, id, args, token})`. */
+  execute(...all: unknown[]): void {
+    const done = all.pop() as Callback;
+    const [first, name, ...rest] = all;
+    const given = isPlain(first)
+      ? first
+      : {model: first, method: name, args: rest};
+    const {model, method, args = []} = given;
+    if (
+      typeof model !== 'string' ||
+      typeof method !== 'string' ||
+      !Array.isArray(args)
+    ) {
+      throw new LoopwireError(
+        ErrorCodes.INVALID_ARGUMENT,
+        'execute takes (model, method, ...args) or ({model, method, id, args, token})',
+      );
+    }
+    settle(this.use().call({...given, args} as WireRequest), done);
+  }
+
+  /** Marks the datasource as connected, so that stopping it closes the client. */
+  use(): Client {
+    this.dataSource.connected = true;
+    return this.client;
+  }
+}

@@ -1,0 +1,30 @@
+import {Row} from '../schema/types';
+
+/** In the options of a call: the model's method that it began as. */
+export const INTENT = Symbol('loopwire.models.intent');
+
+export interface CallOptions {
+  [INTENT]?: string;
+  token?: string;
+  transaction?: unknown;
+}
+
+// Each method, and the place of `options` among its arguments.
+const METHODS = {findById: 2, findOne: 1, exists: 1, deleteById: 1};
+
+/**
+ * The juggler reduces `findById` and `findOne` to `find`, and so on. A backend
+ * exposes them one by one, so the first name is carried along.
+ */
+export function keepIntent(model: Row): void {
+  for (const [name, place] of Object.entries(METHODS)) {
+    const original = model[name] as Function;
+    model[name] = function (this: unknown, ...args: unknown[]): unknown {
+      const callback = typeof args.at(-1) === 'function' ? [args.pop()] : [];
+      while (args.length < place) args.push(undefined);
+      const options = args[place] as CallOptions | undefined;
+      if (!options?.[INTENT]) args[place] = {...options, [INTENT]: name};
+      return original.call(this, ...args, ...callback);
+    };
+  }
+}
