@@ -42,7 +42,9 @@ const when: Rule<Evaluator> = (value, name) => {
   // Headers and query parameters are text.
   return exchange => {
     const found = lookUp(only, exchange);
-    return found && !/^\s*(?:false|0)\s*$/i.test(String(found));
+    return typeof found === 'string'
+      ? !/^(?:false|0|)$/i.test(found.trim())
+      : found;
   };
 };
 

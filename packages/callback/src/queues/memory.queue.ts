@@ -53,12 +53,6 @@ export class MemoryQueue implements DeliveryQueue {
     return Promise.resolve();
   }
 
-  async add(records: DeliveryRecord[]): Promise<void> {
-    for (const record of records) {
-      if (!this.pending.has(record.id)) await this.put(record);
-    }
-  }
-
   async list(
     statuses: DeliveryStatus[],
     offset: number,
@@ -103,7 +97,7 @@ export class MemoryQueue implements DeliveryQueue {
     this.leases.begin();
     const lease: Lease = {
       record: item.record,
-      settle: async (record, status) => this.settle(item, record, status),
+      settle: async status => this.settle(item, status),
       putBack: async delay => {
         item.dueAt = Date.now() + delay;
         this.schedule(item);
@@ -112,13 +106,9 @@ export class MemoryQueue implements DeliveryQueue {
     void this.consumer(lease).then(this.leases.end);
   }
 
-  private settle(
-    item: Pending,
-    record: DeliveryRecord,
-    status: DeliveryStatus,
-  ): void {
+  private settle(item: Pending, status: DeliveryStatus): void {
+    const {record} = item;
     if (status === 'pending') {
-      item.record = record;
       item.dueAt = record.attempts.at(-1)?.retryAt ?? 0;
       this.schedule(item);
     } else {

@@ -12,8 +12,11 @@ export interface Entry {
  */
 export interface Lease {
   record: DeliveryRecord;
-  /** Stores a new attempt. A pending one is due at that attempt's `retryAt`. */
-  settle(record: DeliveryRecord, status: DeliveryStatus): Promise<void>;
+  /**
+   * Stores the attempt that has been added to `record`. A pending delivery is
+   * due at that attempt's `retryAt`.
+   */
+  settle(status: DeliveryStatus): Promise<void>;
   /** Gives it back untried, due in `delay` milliseconds. */
   putBack(delay: number): Promise<void>;
 }
@@ -28,8 +31,7 @@ export interface DeliveryQueue {
   /** Why its server is out of reach, while it is. */
   readonly problem?: string;
   open(consumer: Consumer): Promise<void>;
-  /** Resolves once all are stored. Adding one again changes nothing. */
-  add(records: DeliveryRecord[]): Promise<void>;
+
   /** Goes through `statuses` in order, and each from its latest entry. */
   list(
     statuses: DeliveryStatus[],
@@ -45,4 +47,10 @@ export interface DeliveryQueue {
   pause(): Promise<void>;
   /** Leaves no handle, and waits for no server. */
   close(): Promise<void>;
+}
+
+/** A queue on a server. Deliveries reach it through an `Outbox`. */
+export interface SharedQueue extends DeliveryQueue {
+  /** Resolves once all are stored. Adding one again changes nothing. */
+  add(records: DeliveryRecord[]): Promise<void>;
 }

@@ -9,6 +9,7 @@ import {Plan} from '../plans/plan';
 import {CallbackService} from '../service/callback.service';
 import {Packet} from '../types';
 import {CallbackStrategyProvider} from './callback-strategy.provider';
+import {beforeResponse} from './outcome';
 import {Planner} from './planner';
 import {precheck} from './precheck';
 
@@ -62,18 +63,25 @@ export class CallbackDispatcher {
     await Promise.all(wanted.map(plan => precheck(plan, before, service)));
 
     const result = await next();
-    const exchange = {...exchanges.after(result), request: before.request};
-    const call = {exchange, result};
-    if (keepCall)
-      context.getSync(RestBindings.Http.CONTEXT).bind(CALL).to(call);
-    if ((exchange.statusCode ?? 0) >= 400) return result;
-    await Promise.all(
-      wanted.map(plan =>
-        send(plan, call, context, service).catch(error =>
-          service.report(error, {name: plan.name, source: plan.label}),
+    const callOf = (value: unknown): Call => ({
+      exchange: {...exchanges.after(value), request: before.request},
+      result: value,
+    });
+    if (keepCall) {
+      context.getSync(RestBindings.Http.CONTEXT).bind(CALL).to(callOf(result));
+    }
+    if (wanted.length === 0) return result;
+    await beforeResponse(context, result, async final => {
+      const call = callOf(final);
+      if ((call.exchange.statusCode ?? 0) >= 400) return;
+      await Promise.all(
+        wanted.map(plan =>
+          send(plan, call, context, service).catch(error =>
+            service.report(error, {name: plan.name, source: plan.label}),
+          ),
         ),
-      ),
-    );
+      );
+    });
     return result;
   }
 }

@@ -72,8 +72,8 @@ export class CallbackService extends EventEmitter implements Service {
     this.guard = new DestinationGuard(settings.allow, settings.lookup);
     this.webhooks = new WebhookSender(settings, this.guard);
     if (settings.url ?? settings.client) {
-      this.queue = new BullQueue(settings, this.report);
-      this.local = new Outbox(this.queue, settings, this.report);
+      const queue = (this.queue = new BullQueue(settings, this.report));
+      this.local = new Outbox(queue, settings, this.report);
     } else {
       this.queue = this.local = new MemoryQueue(settings);
     }

@@ -39,6 +39,7 @@ export class Courier {
   readonly lanes: Lanes;
   private readonly underWay = new Set<Cutoff>();
 
+  private pause?: Promise<void>;
   private refusing = false;
   private interruption?: Error;
 
@@ -79,7 +80,8 @@ export class Courier {
     const startedAt = Date.now();
     const result = await this.transmit(record);
     const duration = Math.max(0, Date.now() - startedAt);
-    this.lanes.leave(lane, duration);
+    // The next request goes out first, and this one is recorded while it travels.
+    if (this.lanes.leave(lane, duration)) await this.afterWrites();
     const {statusCode, error} = result;
     if (error && error === this.interruption) return lease.putBack(0);
 
@@ -96,10 +98,20 @@ export class Courier {
       if (delay !== undefined) attempt.retryAt = Date.now() + delay;
       status = delay === undefined ? 'dead' : 'pending';
     }
-    const attempts = [...record.attempts.slice(-MAX_RETRIES), attempt];
-    const updated = {...record, attempts};
-    await lease.settle(updated, status);
-    this.listener(updated, status, error);
+    if (record.attempts.push(attempt) > MAX_RETRIES + 1)
+      record.attempts.shift();
+    await lease.settle(status);
+    this.listener(record, status, error);
+  }
+
+  private afterWrites(): Promise<void> {
+    // undici writes from an immediate, and that may be set later in this turn.
+    return (this.pause ??= new Promise(resolve =>
+      setImmediate(() => {
+        this.pause = undefined;
+        setImmediate(resolve);
+      }),
+    ));
   }
 
   private async transmit(record: DeliveryRecord): Promise<Result> {
@@ -126,6 +138,8 @@ export class Courier {
     } finally {
       clearTimeout(timer);
       this.underWay.delete(cutoff);
+      // A Set's discarded tables would keep the whole request from the collector.
+      cutoff.listener = undefined;
     }
   }
 

@@ -60,8 +60,8 @@ export class Lanes {
 
   /** Gives 0 once there is a place, which `leave` must then give up. */
   enter(key: string): number | Promise<number> {
-    const lane = this.lanes.get(key) ?? new Lane();
-    this.lanes.set(key, lane);
+    let lane = this.lanes.get(key);
+    if (!lane) this.lanes.set(key, (lane = new Lane()));
     const hasPlace = lane.running < this.limits.concurrency;
     if (hasPlace && this.active < this.limits.maxActive) {
       lane.crowdedSince = undefined;
@@ -74,18 +74,24 @@ export class Lanes {
       if (lane.waiting >= this.roomIn(lane)) return absenceFrom(lane);
       this.sweeper ??= setInterval(() => this.sweep(), SWEEP_INTERVAL);
     }
-    return new Promise(resolve => lane.push(resolve));
+    return new Promise(resolve => lane!.push(resolve));
   }
 
-  leave(key: string, duration: number): void {
+  /** Gives whether another took the place. */
+  leave(key: string, duration: number): boolean {
     const lane = this.lanes.get(key)!;
     lane.running--;
     this.active--;
     lane.stuckFor = 0;
     lane.pace += (duration - lane.pace) / 8;
+    // The usual case under load: no other lane wants the place.
+    if (lane.waiting > 0 && this.ready.size === 0) {
+      this.admit(lane);
+      return true;
+    }
     if (lane.waiting > 0) this.ready.add(lane);
     else if (lane.running === 0) this.lanes.delete(key);
-    this.admitNext();
+    return this.admitNext();
   }
 
   /** Tells all that wait to come back at once. */
@@ -98,10 +104,15 @@ export class Lanes {
     this.stopSweeping();
   }
 
-  private admitNext(): void {
-    if (this.ready.size === 0) return;
+  private admitNext(): boolean {
+    if (this.ready.size === 0) return false;
     const [lane] = this.ready;
     this.ready.delete(lane);
+    this.admit(lane);
+    return true;
+  }
+
+  private admit(lane: Lane): void {
     lane.running++;
     this.active++;
     lane.takeOldest()(0);

@@ -1,7 +1,7 @@
 import {LoopwireError} from '@loopwire/core';
 import {FailureReporter, messageOf} from '@loopwire/core/internal';
 import {CallbackErrorCodes} from '../errors';
-import {DeliveryQueue} from '../queues/types';
+import {SharedQueue} from '../queues/types';
 import {Budget} from './budget';
 import {Settings} from './options';
 import {DeliveryRecord, sizeOf} from './record';
@@ -28,7 +28,7 @@ export class Outbox {
   private onEmpty?: () => void;
 
   constructor(
-    private readonly queue: DeliveryQueue,
+    private readonly queue: SharedQueue,
     private readonly settings: Settings,
     private readonly report: FailureReporter,
   ) {

@@ -56,7 +56,8 @@ export const readName = is.rule('a line of 1 to 200 characters', value =>
 );
 
 const REQUEST_RULES = {
-  url: (url: unknown) => parseWebhookUrl(url).href,
+  // A fragment is never sent.
+  url: (url: unknown) => parseWebhookUrl(url).href.split('#', 1)[0],
   topic: checkTopic,
   name: readName,
   method: readMethod,
@@ -130,12 +131,15 @@ export function toDelivery(
   };
 }
 
-function toAttempt({error, retryAt, ...rest}: AttemptRecord): DeliveryAttempt {
-  return {
-    ...rest,
-    startedAt: new Date(rest.startedAt),
-    duration: rest.duration / 1000,
-    ...(error && {error: {...error}}),
-    ...(retryAt !== undefined && {retryAt: new Date(retryAt)}),
+function toAttempt(stored: AttemptRecord): DeliveryAttempt {
+  const {number, startedAt, duration, statusCode, error, retryAt} = stored;
+  const attempt: DeliveryAttempt = {
+    number,
+    startedAt: new Date(startedAt),
+    duration: duration / 1000,
   };
+  if (statusCode !== undefined) attempt.statusCode = statusCode;
+  if (error) attempt.error = {...error};
+  if (retryAt !== undefined) attempt.retryAt = new Date(retryAt);
+  return attempt;
 }

@@ -1,7 +1,11 @@
 import {setMaxListeners} from 'node:events';
 import type {Agent} from 'undici';
 import {DestinationGuard} from '../destinations/guard';
-import {parseWebhookUrl} from '../destinations/targets';
+import {
+  invalidTarget,
+  originOf,
+  parseWebhookUrl,
+} from '../destinations/targets';
 import {CallbackErrorCodes} from '../errors';
 import {bytesOf, CONTENT_TYPES} from '../service/body';
 import {Cutoff} from '../service/cutoff';
@@ -14,6 +18,7 @@ import {readSecret, sign} from './signature';
 const NO_BODY = Buffer.alloc(0);
 // Receivers may ask for longer, and there may be very many of them.
 const MAX_IDLE = 30_000;
+const MAX_ORIGINS = 1000;
 
 export function sendsBody(method: string): boolean {
   return method !== 'get' && method !== 'head';
@@ -22,6 +27,8 @@ export function sendsBody(method: string): boolean {
 /** Signs and sends one attempt of a webhook. */
 export class WebhookSender {
   private connections?: {agent: Agent; abort: AbortController};
+  /** Origins that the guard has passed as written. Names it checks at connect. */
+  private readonly passed = new Set<string>();
   private warned = false;
 
   constructor(
@@ -30,8 +37,8 @@ export class WebhookSender {
   ) {}
 
   async send(record: DeliveryRecord, cutoff: Cutoff): Promise<Answer> {
-    const url = parseWebhookUrl(record.target);
-    this.guard.checkLiteral(url.hostname);
+    const origin = originOf(record.target);
+    if (!this.passed.has(origin)) this.checkOrigin(origin);
     const {secret = [], credentials} = this.settings;
     const ask = (source: Function): Promise<unknown> =>
       cutoff.race(source(toDelivery(record, 'pending')));
@@ -60,8 +67,8 @@ export class WebhookSender {
         .join(' ');
     }
     const request = {
-      origin: url.origin,
-      path: url.pathname + url.search,
+      origin,
+      path: record.target.slice(origin.length) || '/',
       method: record.method.toUpperCase(),
       headers,
       body: body.length > 0 ? body : null,
@@ -77,6 +84,15 @@ export class WebhookSender {
     // The agent does not know a socket that is still connecting.
     connections?.abort.abort();
     await destroyed;
+  }
+
+  private checkOrigin(origin: string): void {
+    const url = parseWebhookUrl(origin);
+    if (url.origin !== origin)
+      throw invalidTarget('The URL is not in its normal form');
+    this.guard.checkLiteral(url.hostname);
+    if (this.passed.size >= MAX_ORIGINS) this.passed.clear();
+    this.passed.add(origin);
   }
 
   private agent(): Agent {

@@ -13,6 +13,7 @@ import {CallbackComponentOptions} from '../..';
 import {afterTest, cleansUp} from '../fixtures/cleanup';
 import {givenReceiver, hang, SECRET, verified} from '../fixtures/receiver';
 import {QUEUE_SERVERS} from '../fixtures/servers';
+import {deliveriesOnce, givenService} from '../fixtures/service';
 
 const REQUESTS = 2000;
 const CALLERS = 20;
@@ -70,6 +71,25 @@ for (const {name, program, start} of QUEUE_SERVERS) {
       await waitFor(() => missing().length === 0, 120_000).catch(() => {});
       expect(owedAtKill).to.be.above(0);
       expect(missing()).to.eql([]);
+    });
+
+    it('takes a delivery over from a frozen instance', async () => {
+      const receiver = await givenReceiver((_, n) => (n > 1 ? 200 : undefined));
+      const options = {
+        url: server.url,
+        namespace: 'frozen',
+        lockDuration: 2,
+        timeout: '1h',
+      };
+      const {child, url} = await givenInstance(options);
+      await postJob(url, 1, receiver.url);
+      await receiver.received(1);
+      child.kill('SIGSTOP');
+      const [{id}] = await deliveriesOnce(givenService(options), 'delivered');
+      expect(
+        receiver.calls.map(({headers}) => headers['webhook-id']),
+      ).to.matchEach(id);
+      expect(receiver.calls.length).to.be.above(1);
     });
 
     for (const fault of ['none', 'silence', 'cut'] as const) {

@@ -1,3 +1,4 @@
+import {Context, invokeMethod} from '@loopback/core';
 import {RestApplication} from '@loopback/rest';
 import {expect} from '@loopback/testlab';
 import {callback, CallbackBindings, CallbackComponent} from '../..';
@@ -61,6 +62,13 @@ describe('starting with CallbackComponent', () => {
       expect(error.message).to.not.containEql('hunter2');
     });
   }
+
+  it('says so when the component is missing', async () => {
+    const controller = givenController([callback('a', 't')]);
+    expect(() =>
+      invokeMethod(new controller(), 'create', new Context()),
+    ).to.throw(/create needs app.component\(CallbackComponent\)/);
+  });
 
   it('needs no options', async () => {
     const app = new RestApplication({rest: {listenOnStart: false}});

@@ -100,6 +100,16 @@ describe('@callback to a topic', () => {
     });
   }
 
+  it('reads a condition in the query as people write it', async () => {
+    const {client, service} = await givenTopic('t', {
+      when: '$request.query.on',
+    });
+    for (const on of ['', 'False', '0', 'true']) {
+      await client.post('/things/lamp').query({on}).send({}).expect(200);
+    }
+    expect(service.stats().accepted).to.equal(1);
+  });
+
   it('lets the transport option make a topic of an expression', async () => {
     const running = await givenTopic('{$request.body#/to}', {
       transport: 'topic',

@@ -32,7 +32,7 @@ describe('@callback to a URL', () => {
 
   it('sends the response body, signed, to the URL in the request', async () => {
     const {client} = await givenWebhook();
-    const callbackUrl = `${receiver.url}/done?a=1&b=%20`;
+    const callbackUrl = `${receiver.url}/done?a=1&b=%20#top`;
     await client.post('/things/lamp').send({callbackUrl}).expect(200);
     const [call] = await receiver.received(1);
     expect(call).to.containDeep({method: 'POST', url: '/done?a=1&b=%20'});

@@ -3,7 +3,7 @@ import type {Job, JobType, Queue} from 'bullmq';
 import {Settings} from '../../service/options';
 import {DeliveryRecord, isRecord} from '../../service/record';
 import {DeliveryStatus} from '../../service/types';
-import {Consumer, DeliveryQueue, Entry} from '../types';
+import {Consumer, SharedQueue, Entry} from '../types';
 import {Intake, isNoLongerOurs} from './intake';
 import {Link} from './link';
 
@@ -14,7 +14,7 @@ const JOB_TYPES: Record<DeliveryStatus, JobType[]> = {
 };
 
 /** The queue that instances share: BullMQ, on Redis or PostgreSQL. */
-export class BullQueue implements DeliveryQueue {
+export class BullQueue implements SharedQueue {
   readonly shared = true;
   private link: Link;
   private intake?: Intake;

@@ -86,11 +86,12 @@ export class Intake {
       const claim: Claim = next;
       next = undefined;
       this.claims.add(claim);
-      if (isRecord(claim.data)) {
+      const record = claim.data;
+      if (isRecord(record)) {
         await this.consumer({
-          record: claim.data,
+          record,
           putBack: delay => this.delay(claim, Date.now() + delay),
-          settle: async (record, status) => {
+          settle: async status => {
             next = await this.settle(claim, record, status);
           },
         });
