@@ -1,7 +1,7 @@
 export {CacheComponent} from './cache.component';
 export {cache} from './decorators/cache.decorator';
 export {getCacheMetadata} from './decorators/metadata';
-export {EdgeHandler, edgeHandler} from './edge/attach';
+export {EdgeHandler, edgeHandler} from './edge/edge-handler';
 export {CACHE_METADATA_KEY, CacheBindings} from './keys';
 export {
   CacheDefaults,

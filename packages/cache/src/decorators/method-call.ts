@@ -1,5 +1,6 @@
 import {isPromiseLike} from '@loopback/core';
 import {asReceived} from '@loopwire/core/internal';
+import {types} from 'node:util';
 import {Runtime, runtimeOf} from '../runtime';
 import {callCached, MethodCall} from './cached-method';
 import {ownerOf} from './owners';
@@ -31,6 +32,8 @@ export function callMethod(
       : invoke;
   // A route's entry is a response to one request, of no use to other callers.
   if (!cache || isRoute) return run();
+  // Plain JavaScript has no design types to say so.
+  plan.returnsPromise ||= types.isAsyncFunction(original);
   const call: MethodCall = {runtime, plan, cache, owner, args};
   return callCached(call, run);
 }

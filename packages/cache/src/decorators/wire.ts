@@ -2,12 +2,15 @@ import {
   INTERCEPT_METHOD_KEY,
   InterceptorOrKey,
   MetadataInspector,
+  MetadataKey,
   MetadataMap,
 } from '@loopback/core';
 import {routeInterceptor} from '../http/route.interceptor';
+import {INVALIDATE_METADATA_KEY} from './metadata';
 import {callMethod} from './method-call';
 import {trackOwners} from './owners';
 
+const ROUTE_METADATA_KEY = 'openapi-v3:methods';
 const WRAPPER = Symbol('loopwire.cache.wrapper');
 
 /**
@@ -22,7 +25,7 @@ export function wire(
   const original: unknown = descriptor.value;
   if (typeof prototype === 'function' || typeof original !== 'function') return;
   interceptInnermost(prototype, method);
-  if (WRAPPER in original) return;
+  if (WRAPPER in original || onlyCachesRoute(prototype, method)) return;
   trackOwners(prototype);
   const declaration = {prototype, method, original};
   descriptor.value = Object.defineProperties(
@@ -35,6 +38,13 @@ export function wire(
       [WRAPPER]: {value: true},
     },
   );
+}
+
+// Such a method needs no wrapper, which spares its controller an injection.
+function onlyCachesRoute(prototype: object, method: string): boolean {
+  const has = (key: MetadataKey<unknown, MethodDecorator>): boolean =>
+    MetadataInspector.getMethodMetadata(key, prototype, method) !== undefined;
+  return has(ROUTE_METADATA_KEY) && !has(INVALIDATE_METADATA_KEY);
 }
 
 /**

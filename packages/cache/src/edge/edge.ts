@@ -1,8 +1,8 @@
 import {LRUCache} from 'lru-cache';
 import {IncomingMessage, ServerResponse} from 'node:http';
+import {Source} from '../http/ending';
 import {guardOf} from '../http/guards';
 import {listOf} from '../http/header-watch';
-import {Source} from '../http/reply';
 import {CachedCall} from '../http/route-call';
 import {FORWARDING_HEADERS, variedHeaders} from '../http/route-key';
 import type {Site} from '../http/site';
@@ -130,11 +130,15 @@ export class Edge {
 
   private add(url: string, variant: Variant, request: Request): void {
     const {maxEntries, maxBytes} = this.site.runtime.service.settings.memory;
+    // A least size bounds the count too; `max` would allocate it all at once.
+    const least = Math.floor(maxBytes / maxEntries);
     this.table ??= new LRUCache({
-      max: maxEntries,
       maxSize: maxBytes,
       sizeCalculation: (variants, name) =>
-        variants.reduce((sum, {size}) => sum + size, name.length),
+        Math.max(
+          least,
+          variants.reduce((sum, {size}) => sum + size, name.length),
+        ),
     });
     const others = this.table.peek(url)?.filter(old => !old.matches(request));
     this.table.set(url, [variant, ...(others ?? [])].slice(0, MAX_VARIANTS));

@@ -21,8 +21,9 @@ export function describeCaller(
     : undefined;
   const describe = (facts: SiteFacts | undefined, profile: unknown): string => {
     let text = profile == null ? '' : describePrincipal(profile);
+    const headers = http?.request.headers;
     for (const name of facts?.credentials ?? []) {
-      const value = http?.request.headers[name];
+      const value = headers?.[name];
       if (value !== undefined) text += JSON.stringify([name, value]);
     }
     return text;

@@ -1,8 +1,12 @@
-import {createHash} from 'node:crypto';
+import crypto from 'node:crypto';
 
 /** 192 bits of SHA-256, as text that is safe in a key or a header. */
 export function digest(data: string | Buffer): string {
-  return createHash('sha256').update(data).digest('base64url').slice(0, 32);
+  // Node has the quicker one-step form from 20.12.
+  const hash =
+    crypto.hash?.('sha256', data, 'base64url') ??
+    crypto.createHash('sha256').update(data).digest('base64url');
+  return hash.slice(0, 32);
 }
 
 /** Weak, because the same tag stands for each content coding of the body. */

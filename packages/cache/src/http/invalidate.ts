@@ -2,11 +2,9 @@ import {Next} from '@loopback/core';
 import {Response} from '@loopback/rest';
 import {exchangesOf} from '@loopwire/core/loopback';
 import {invalidatedTags, Tag} from '../decorators/tags';
+import {bytesOf, End} from './ending';
 import {isIntercepted} from './guards';
-import {bytesOf} from './reply';
 import {RouteCall} from './route-call';
-
-type End = (...args: unknown[]) => Response;
 
 /** Runs a route's method, and invalidates its tags before the response leaves. */
 export async function runAndInvalidate(

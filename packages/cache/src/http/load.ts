@@ -24,6 +24,20 @@ export class FailedResponse extends Error {
   }
 }
 
+/** Asks `shouldCache`. Its error fails no request, and counts as a no. */
+export function isWanted(
+  {runtime, plan}: CachedCall,
+  result: unknown,
+): boolean {
+  const {shouldCache} = plan.cache;
+  try {
+    return !shouldCache || Boolean(shouldCache(result));
+  } catch (error) {
+    runtime.report(error, plan.label);
+    return false;
+  }
+}
+
 /** One run of a route's method, as a load of the cache. */
 export class RouteLoad {
   readonly watch: HeaderWatch;
@@ -71,11 +85,10 @@ export class RouteLoad {
 
   private admit(control: LoadControl): boolean {
     const {runtime, plan, context, route, args} = this.call;
-    const {shouldCache, tags} = plan.cache;
+    if (!isWanted(this.call, this.result)) return false;
+    const late = plan.cache.tags.filter(needsResponse);
+    if (late.length === 0) return true;
     try {
-      if (shouldCache && !shouldCache(this.result)) return false;
-      const late = tags.filter(needsResponse);
-      if (late.length === 0) return true;
       const exchange = exchangesOf(context, route).after(this.result);
       control.addTags(entryTags(late, {args, exchange: () => exchange}));
       return true;

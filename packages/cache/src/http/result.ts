@@ -17,7 +17,11 @@ export interface Result {
  * at it. So a route hands out parsed values until one reaches `send` unread,
  * and from then on stand-ins, until one of those is read.
  */
-export function resultOf({plan}: CachedCall, stored: StoredResponse): Result {
+export function resultOf(
+  {plan}: CachedCall,
+  stored: StoredResponse,
+  onParse: () => void,
+): Result {
   const {kind, body} = stored;
   const plain = (value: unknown): Result => ({
     value,
@@ -29,7 +33,8 @@ export function resultOf({plan}: CachedCall, stored: StoredResponse): Result {
   if (kind === 'bytes') return plain(Buffer.from(body));
   const {model} = plan.cache;
   const composite = '[{'.includes(String.fromCharCode(body[0]));
-  if (composite && !model && plan.resultUnread) return new StandIn(body);
+  if (composite && !model && plan.resultUnread)
+    return new StandIn(body, onParse);
   const value: unknown = JSON.parse(body.toString());
   // As from a `Date`. Boxed, it is sent as JSON again and not as plain text.
   if (typeof value === 'string') return plain(Object(value));

@@ -6,6 +6,7 @@ import {
   RestServer,
   RouteEntry,
 } from '@loopback/rest';
+import {IncomingHttpHeaders} from 'node:http';
 import {CachePlan, Plan} from '../decorators/plan';
 import type {Runtime} from '../runtime';
 import type {Site} from './site';
@@ -15,6 +16,8 @@ export interface RouteCall {
   readonly runtime: Runtime;
   readonly plan: Plan;
   readonly http: RequestContext;
+  /** The request's, which are slow to reach through it. */
+  readonly headers: IncomingHttpHeaders;
   /** The innermost context, which sees what interceptors have bound. */
   readonly context: Context;
   readonly route: RouteEntry;

@@ -1,5 +1,5 @@
-import {transformValueOrPromise, ValueOrPromise} from '@loopback/core';
-import {ParameterObject, Request} from '@loopback/rest';
+import {ValueOrPromise} from '@loopback/core';
+import {ParameterObject} from '@loopback/rest';
 import {Template} from '@loopwire/core';
 import {exchangesOf} from '@loopwire/core/loopback';
 import {unescape} from 'node:querystring';
@@ -22,31 +22,30 @@ const MAX_SHOWN_PATH = 200;
  * for people and for `deleteMatching`, and shows no query and no credential.
  */
 export function routeKey(call: CachedCall): ValueOrPromise<string> {
-  const {runtime, http, context, plan} = call;
+  const {runtime, http, headers, context, plan, args} = call;
   const site = siteOf(runtime, http);
   const {facts} = site;
   if (!facts) return site.learn().then(() => routeKey(call));
-  const {request} = http;
   const {key, perUser} = plan.cache;
-  const url = request.originalUrl;
-  const mark = url.includes('?') ? url.indexOf('?') : url.length;
-  const path = key ? '' : url.slice(0, mark);
-  const parts = [
-    facts.name,
-    hostOf(request),
-    path,
-    // Middleware and interceptors may have changed the arguments.
-    key ? ownKey(call) : keyOfArguments(call.args),
-    key ? '' : sortQuery(url.slice(mark + 1)),
-    ...[...FORWARDING_HEADERS, ...variedHeaders(call)].map(
-      name => request.headers[name],
-    ),
-  ];
-  const shown = `${plan.label}:${path.slice(0, MAX_SHOWN_PATH)}`;
-  return transformValueOrPromise(
-    perUser ? describeCaller(runtime, http, context) : 'shared',
-    caller => `${shown}:${digest(JSON.stringify(parts) + caller)}`,
-  );
+  const url = key ? '' : http.request.originalUrl;
+  const mark = url.indexOf('?');
+  const path = mark < 0 ? url : url.slice(0, mark);
+  const query = mark < 0 ? '' : sortQuery(url.slice(mark + 1));
+  // No part can hold a line break, so none can pass for another.
+  let text = `${facts.name}\n${hostOf(call)}\n${path}\n${query}\n`;
+  if (key) text += ownKey(call);
+  // Middleware and interceptors may have changed the arguments.
+  else if (args.length > 0) text += keyOfArguments(args);
+  for (const names of [FORWARDING_HEADERS, variedHeaders(call)]) {
+    for (const name of names) {
+      const value = headers[name];
+      if (value !== undefined) text += `\n${name}:${value}`;
+    }
+  }
+  const join = (caller: string): string =>
+    `${plan.label}:${path.slice(0, MAX_SHOWN_PATH)}:${digest(`${text}\n${caller}`)}`;
+  const caller = perUser ? describeCaller(runtime, http, context) : 'shared';
+  return typeof caller === 'string' ? join(caller) : caller.then(join);
 }
 
 /** The request headers that the route says its response depends on. */
@@ -71,9 +70,10 @@ function ownKey({plan, context, route, args}: CachedCall): string {
 }
 
 // Instances that listen on different ports are one site.
-function hostOf({headers, socket}: Request): string {
+function hostOf({headers, http}: CachedCall): string {
   const host = (headers.host ?? '').toLowerCase();
-  const port = `:${socket.localPort}`;
+  if (!host.includes(':')) return host;
+  const port = `:${http.request.socket.localPort}`;
   return host.endsWith(port) ? host.slice(0, -port.length) : host;
 }
 

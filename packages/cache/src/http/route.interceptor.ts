@@ -39,5 +39,6 @@ function routeCallOf(context: InvocationContext): RouteCall | undefined {
   if (!runtime || !http) return undefined;
   const plan = runtime.planOf(target.prototype, method, context);
   const route = source.value as RouteEntry;
-  return {runtime, plan, http, context, route, target, method, args};
+  const {headers} = http.request;
+  return {runtime, plan, http, headers, context, route, target, method, args};
 }

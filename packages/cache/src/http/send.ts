@@ -5,18 +5,14 @@ import {
   SendProvider,
   writeResultToResponse,
 } from '@loopback/rest';
-import {Plan} from '../decorators/plan';
-import {Result} from './result';
 
-const HANDED = Symbol('loopwire.cache.handed');
-
-interface Handed {
-  plan: Plan;
-  result: Result;
-  body: Buffer;
+/** Is shown what is about to be sent, and gives whether it has sent it. */
+export interface Sender {
+  send(value: unknown): boolean;
 }
 
-type Tracked = Response & {[HANDED]?: Handed};
+// Express makes a new property on a response cost several times this.
+const senders = new WeakMap<Response, Sender>();
 
 /**
  * Replaces LoopBack's own `send` with one that also knows a stored body. An
@@ -28,22 +24,12 @@ export function installSend(app: Application): void {
   if (bound?.source?.value === SendProvider) app.bind(key).to(send);
 }
 
-/** Notes that `result`, if it reaches `send` unread, is `body`. */
-export function handOut(response: Tracked, handed: Handed): unknown {
-  response[HANDED] = handed;
-  return handed.result.value;
+export function beforeSend(response: Response, sender: Sender): void {
+  senders.set(response, sender);
 }
 
-function send(response: Tracked, value: unknown): void {
-  const handed = response[HANDED];
-  if (handed) {
-    const {plan, result, body} = handed;
-    plan.resultUnread = result.unread && result.value === value;
-    if (plan.resultUnread && result.lazy && !response.headersSent) {
-      response.setHeader('Content-Type', 'application/json');
-      response.end(body);
-      return;
-    }
-  }
-  writeResultToResponse(response, value);
+function send(response: Response, value: unknown): void {
+  const sender = senders.get(response);
+  if (sender) senders.delete(response);
+  if (!sender?.send(value)) writeResultToResponse(response, value);
 }

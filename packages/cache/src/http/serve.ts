@@ -1,11 +1,12 @@
-import {Next, transformValueOrPromise, ValueOrPromise} from '@loopback/core';
+import {Next, ValueOrPromise} from '@loopback/core';
 import {LoopwireError} from '@loopwire/core';
 import {exchangesOf} from '@loopwire/core/loopback';
 import {entryTags, needsResponse} from '../decorators/tags';
 import {CacheErrorCodes, Entry, LoadControl, Policy} from '../service';
 import {withDetachedCall} from './detached';
+import {Source} from './ending';
 import {FailedResponse, RouteLoad} from './load';
-import {deliver, MISS, replay, Source} from './reply';
+import {deliver, MISS, replay} from './reply';
 import {CachedCall} from './route-call';
 import {routeKey} from './route-key';
 import {
@@ -17,11 +18,20 @@ import {
 
 /** Answers a call from the cache service, or runs the method and stores it. */
 export function serve(call: CachedCall, next: Next): ValueOrPromise<unknown> {
-  return transformValueOrPromise(keyOf(call), key => {
-    if (key === undefined) return forward(call, next);
-    const source = asSource(call, call.runtime.service.peek(key));
-    return source ? replay(call, source) : obtain(call, key, next);
-  });
+  const key = keyOf(call);
+  return typeof key === 'object'
+    ? key.then(known => serveKey(call, known, next))
+    : serveKey(call, key, next);
+}
+
+function serveKey(
+  call: CachedCall,
+  key: string | undefined,
+  next: Next,
+): unknown {
+  if (key === undefined) return forward(call, next);
+  const source = asSource(call, call.runtime.service.peek(key));
+  return source ? replay(call, source) : obtain(call, key, next);
 }
 
 /** Gives undefined, and reports why, for a call that cannot be keyed. */

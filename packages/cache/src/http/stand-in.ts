@@ -2,16 +2,21 @@ import {inspect} from 'node:util';
 
 const OPEN_BRACKET = 0x5b;
 
+type Inspectable = {[inspect.custom]?: () => object};
+
 /** A JSON object or array that is parsed when `value`, a proxy, is first used. */
 export class StandIn implements ProxyHandler<object> {
   readonly value: object;
   readonly lazy = true;
   unread = true;
 
-  constructor(private readonly body: Buffer) {
-    const target = body[0] === OPEN_BRACKET ? [] : {};
+  constructor(
+    private readonly body: Buffer,
+    private readonly onParse: () => void,
+  ) {
+    const target: Inspectable = body[0] === OPEN_BRACKET ? ([] as {}) : {};
     // `console.log` looks past a proxy, at its target.
-    Reflect.set(target, inspect.custom, () => this.fill(target));
+    target[inspect.custom] = () => this.fill(target);
     this.value = new Proxy(target, this);
   }
 
@@ -59,6 +64,7 @@ export class StandIn implements ProxyHandler<object> {
   private fill(target: object): object {
     if (!this.unread) return target;
     this.unread = false;
+    this.onParse();
     Reflect.deleteProperty(target, inspect.custom);
     const parsed = JSON.parse(this.body.toString());
     if (Array.isArray(target)) for (const each of parsed) target.push(each);

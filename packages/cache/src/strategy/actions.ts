@@ -8,7 +8,7 @@ import {CacheBindings} from '../keys';
 import {hasCustomStrategy, runtimeOf} from '../runtime';
 import {Cache, CacheCheckFn, CacheSetFn} from '../types';
 import {markHit} from './consult';
-import {checkSafely, setSafely} from './custom-strategy';
+import {checkSafely, setSafely, strategyOf} from './custom-strategy';
 import {advance, progressOf} from './progress';
 import {isGuarded, operationOf, upcomingCall} from './sequence-call';
 
@@ -43,17 +43,17 @@ async function check(
   request: Request,
 ): Promise<Cache | undefined> {
   if (!http || !isRead(request)) return undefined;
-  advance(request, {check: 'deferred'});
+  advance(http, {check: 'deferred'});
   const operation = operationOf(http);
   if (!operation || (await isGuarded(http, operation))) return undefined;
-  const strategy = await http.get(CacheBindings.CACHE_STRATEGY);
+  const runtime = runtimeOf(http)!;
+  const strategy = await strategyOf(runtime, http);
   if (!strategy) return undefined;
   if (!hasCustomStrategy(http)) {
     return (await strategy.check(request)) ?? undefined;
   }
-  const runtime = runtimeOf(http)!;
   const hit = await checkSafely(runtime, strategy, request);
-  advance(request, {check: hit ? 'hit' : 'missed'});
+  advance(http, {check: hit ? 'hit' : 'missed'});
   const call = upcomingCall(runtime, http);
   if (call) (hit ? markHit : markMiss)(call);
   return hit;
@@ -66,11 +66,12 @@ async function set(
 ): Promise<void> {
   if (!http || !isRead(request)) return;
   const {check: outcome = 'missed', storable = looksPublic(http)} =
-    progressOf(request) ?? {};
+    progressOf(http) ?? {};
   if (outcome !== 'missed' || !storable || isStream(result)) return;
   if (!isStorableStatus(http.response.statusCode)) return;
-  const strategy = await http.get(CacheBindings.CACHE_STRATEGY);
-  if (strategy) await setSafely(runtimeOf(http)!, strategy, request, result);
+  const runtime = runtimeOf(http)!;
+  const strategy = await strategyOf(runtime, http);
+  if (strategy) await setSafely(runtime, strategy, request, result);
 }
 
 // For a strategy that caches undecorated routes, whose methods nothing watches.

@@ -1,14 +1,16 @@
 import {Next} from '@loopback/core';
 import {asReceived} from '@loopwire/core/internal';
 import {sequenceInjects} from '@loopwire/core/loopback';
+import {isWanted} from '../http/load';
+import {describeAtEnd} from '../http/ending';
 import {HeaderWatch} from '../http/header-watch';
-import {describeAtEnd, HIT} from '../http/reply';
+import {HIT} from '../http/reply';
 import {CachedCall} from '../http/route-call';
 import {markMiss, serve} from '../http/serve';
 import {isPrivate, isStorableStatus, isStream} from '../http/stored-response';
 import {CacheBindings} from '../keys';
 import {hasCustomStrategy} from '../runtime';
-import {checkSafely, setSafely} from './custom-strategy';
+import {checkSafely, setSafely, strategyOf} from './custom-strategy';
 import {advance, progressOf} from './progress';
 
 const sequenceHasActions = sequenceInjects(
@@ -19,7 +21,7 @@ const sequenceHasActions = sequenceInjects(
 /** Does, at invocation, whatever part of the job a sequence has not taken. */
 export function consult(call: CachedCall, next: Next): unknown {
   const {http} = call;
-  const check = progressOf(http.request)?.check;
+  const check = progressOf(http)?.check;
   const ours = check ? check === 'deferred' : !sequenceHasActions(http);
   if (!hasCustomStrategy(http)) return ours ? serve(call, next) : next();
   return ours ? serveCustom(call, next) : runForSequence(call, next);
@@ -27,7 +29,7 @@ export function consult(call: CachedCall, next: Next): unknown {
 
 async function serveCustom(call: CachedCall, next: Next): Promise<unknown> {
   const {runtime, http, context} = call;
-  const strategy = await context.get(CacheBindings.CACHE_STRATEGY);
+  const strategy = await strategyOf(runtime, context);
   if (!strategy) return next();
   const hit = await checkSafely(runtime, strategy, http.request);
   if (hit) {
@@ -43,7 +45,7 @@ async function serveCustom(call: CachedCall, next: Next): Promise<unknown> {
 
 async function runForSequence(call: CachedCall, next: Next): Promise<unknown> {
   const {result, storable} = await runWatched(call, next);
-  advance(call.http.request, {storable});
+  advance(call.http, {storable});
   return result;
 }
 
@@ -58,7 +60,7 @@ async function runWatched(
   next: Next,
 ): Promise<{result: unknown; storable: boolean}> {
   const {response} = call.http;
-  const {perUser, shouldCache} = call.plan.cache;
+  const {perUser} = call.plan.cache;
   const watch = new HeaderWatch(response);
   const result = await next();
   const storable =
@@ -66,7 +68,7 @@ async function runWatched(
     !isStream(result) &&
     isStorableStatus(response.statusCode) &&
     !isPrivate(watch.changes(), perUser) &&
-    (!shouldCache || Boolean(shouldCache(result)));
+    isWanted(call, result);
   if (storable) describeAtEnd(call);
   return {result, storable};
 }

@@ -1,7 +1,19 @@
+import {Context} from '@loopback/core';
 import {Request} from '@loopback/rest';
 import {asReceived, withTimeout} from '@loopwire/core/internal';
+import {CacheBindings} from '../keys';
 import {Runtime} from '../runtime';
 import {Cache, CacheStrategy} from '../types';
+
+/** A provider that fails, as when its data source is down, gives no strategy. */
+export async function strategyOf(
+  runtime: Runtime,
+  context: Context,
+): Promise<CacheStrategy | undefined> {
+  return safely(runtime, 'provider', () =>
+    context.get(CacheBindings.CACHE_STRATEGY),
+  );
+}
 
 /** A strategy that fails or hangs gives a miss: it is never the outage. */
 export async function checkSafely(

@@ -1,4 +1,4 @@
-import {Request} from '@loopback/rest';
+import {RequestContext} from '@loopback/rest';
 
 const PROGRESS = Symbol('loopwire.cache.progress');
 
@@ -13,13 +13,13 @@ export interface Progress {
   storable?: boolean;
 }
 
-type Tracked = Request & {[PROGRESS]?: Progress};
+type Tracked = RequestContext & {[PROGRESS]?: Progress};
 
 /** Undefined until an action or the invocation has dealt with the request. */
-export function progressOf(request: Tracked): Progress | undefined {
-  return request[PROGRESS];
+export function progressOf(http: Tracked): Progress | undefined {
+  return http[PROGRESS];
 }
 
-export function advance(request: Tracked, step: Progress): void {
-  request[PROGRESS] = {...request[PROGRESS], ...step};
+export function advance(http: Tracked, step: Progress): void {
+  http[PROGRESS] = {...http[PROGRESS], ...step};
 }

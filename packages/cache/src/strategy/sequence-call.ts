@@ -46,6 +46,7 @@ export function upcomingCall(
     runtime,
     plan,
     http,
+    headers: http.request.headers,
     context: http,
     route,
     args: [],

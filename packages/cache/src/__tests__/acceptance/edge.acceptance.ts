@@ -250,6 +250,17 @@ describe('edge: true', () => {
     expect(chained).to.equal(1);
   });
 
+  it('bounds its URLs, also where they share one entry', async () => {
+    const {client} = await givenEdge({cache: {memory: {maxEntries: 2}}});
+    const [first, ...others] = ['a&b&c', 'b&a&c', 'c&a&b'].map(
+      query => `/items/1?${query}`,
+    );
+    for (const path of [first, ...others, ...others]) await client.get(path);
+    expect([runs, chained]).to.eql([1, 3]);
+    await client.get(first);
+    expect([runs, chained]).to.eql([1, 4]);
+  });
+
   it('serves the body as a global interceptor left it', async () => {
     const {client} = await givenEdge({
       setUp: app =>

@@ -235,6 +235,13 @@ describe('@cache on a route', () => {
     await client.get('/shared?keep=false').expect('cache-status', MISS);
   });
 
+  it("is not retried by the service's defaults", async () => {
+    answer = () => Promise.reject(new Error('no database'));
+    const {client} = await givenApp(Routes, {cache: {defaults: {retry: [0]}}});
+    await client.get('/a').expect(500);
+    expect(runs).to.equal(1);
+  });
+
   it('caches HEAD, and never POST', async () => {
     const {client} = await givenApp(Routes);
     await client.post('/a').expect('1');

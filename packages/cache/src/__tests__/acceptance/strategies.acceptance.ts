@@ -210,6 +210,14 @@ describe('strategies and sequence actions', () => {
         expect(kept.get('/account')!.data).to.eql({});
       });
 
+      it('goes to the method when the provider fails', async () => {
+        app.app
+          .bind(CacheBindings.CACHE_STRATEGY)
+          .toDynamicValue(() => Promise.reject(new Error('no data source')));
+        await app.client.get('/values').expect(200, {});
+        expect(app.failures[0].message).to.equal('no data source');
+      });
+
       it('goes to the method when the strategy fails or hangs', async () => {
         const {client, failures} = await givenWiring(sequence, strategy, 0.02);
         fault = () => Promise.reject(new Error('down'));
