@@ -1,0 +1,2 @@
+export * from './cache.model';
+export * from './note.model';

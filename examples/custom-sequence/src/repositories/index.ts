@@ -1,0 +1,3 @@
+export * from './cache.repository';
+export * from './note.repository';
+export * from './pubsub.repository';

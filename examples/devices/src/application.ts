@@ -1,0 +1,51 @@
+import {BootMixin} from '@loopback/boot';
+import {ApplicationConfig} from '@loopback/core';
+import {RepositoryMixin} from '@loopback/repository';
+import {RestApplication} from '@loopback/rest';
+import {RestExplorerComponent} from '@loopback/rest-explorer';
+import {CacheBindings, CacheComponent} from '@loopwire/cache';
+import {CallbackBindings, CallbackComponent} from '@loopwire/callback';
+import {ModelsBindings, ModelsComponent} from '@loopwire/models';
+import {PubSubBindings, PubSubComponent} from '@loopwire/pubsub';
+import {randomBytes} from 'node:crypto';
+import {join} from 'node:path';
+import {Inbox} from './services/inbox';
+import {DATABASE_URL, Settings, WEBHOOK_SECRET} from './settings';
+
+export class DevicesApplication extends BootMixin(
+  RepositoryMixin(RestApplication),
+) {
+  constructor(options: ApplicationConfig & Settings = {}) {
+    super(options);
+    const secret =
+      options.webhookSecret ?? `whsec_${randomBytes(32).toString('base64')}`;
+
+    this.component(CacheComponent);
+    this.configure(CacheBindings.COMPONENT).to({url: options.redisUrl});
+
+    this.component(PubSubComponent);
+    this.configure(PubSubBindings.COMPONENT).to({url: options.brokerUrl});
+
+    this.component(CallbackComponent);
+    this.configure(CallbackBindings.COMPONENT).to({
+      url: options.redisUrl,
+      secret,
+      // Short enough to watch. The defaults spread over three days.
+      retry: ['1s', '2s', '5s', '10s', '30s', '1m', '5m'],
+      // Only because the receiver is this very application.
+      allow: ['127.0.0.1', '::1', options.rest?.host ?? 'localhost'],
+    });
+
+    this.component(ModelsComponent);
+    this.configure(ModelsBindings.COMPONENT).to({
+      watch: ['repositories.DeviceRepository'],
+    });
+
+    this.bind(WEBHOOK_SECRET).to(secret);
+    this.bind(DATABASE_URL).to(options.databaseUrl);
+    this.service(Inbox);
+    this.component(RestExplorerComponent);
+    this.static('/', join(__dirname, '../public'));
+    this.projectRoot = __dirname;
+  }
+}

@@ -1,0 +1,69 @@
+import {repository} from '@loopback/repository';
+import {
+  get,
+  getModelSchemaRef,
+  param,
+  post,
+  requestBody,
+  response,
+} from '@loopback/rest';
+import {Message, publish, subscribe} from '@loopwire/pubsub';
+import {Reading} from '../models';
+import {DeviceRepository, ReadingRepository} from '../repositories';
+import {json} from './specs';
+
+const NEW_READING = {
+  type: 'object',
+  required: ['value'],
+  properties: {value: {type: 'number'}},
+};
+
+export class ReadingController {
+  constructor(
+    @repository(DeviceRepository) private readonly devices: DeviceRepository,
+    @repository(ReadingRepository) private readonly readings: ReadingRepository,
+  ) {}
+
+  /** For a device that cannot publish to the broker itself. */
+  @publish('devices/{$request.path.id}/readings', '$request.body', {
+    required: true,
+  })
+  @post('/devices/{id}/readings')
+  @response(204, {description: 'The broker has the reading'})
+  async send(
+    @param.path.integer('id') id: number,
+    @requestBody({required: true, ...json(NEW_READING)}) _reading: object,
+  ): Promise<void> {
+    await this.devices.findById(id);
+  }
+
+  /** The group shares the work among instances, and retries what fails. */
+  @subscribe('devices/{id}/readings', {group: 'ingest'})
+  async store(
+    payload: {value?: unknown} | null,
+    message: Message,
+  ): Promise<void> {
+    const value = payload?.value;
+    if (typeof value !== 'number') {
+      throw new TypeError('A reading must be JSON with a number in "value"');
+    }
+    const {id, time} = message;
+    const deviceId = Number(message.params.id);
+    await this.devices.updateById(deviceId, {lastReading: value});
+    if (await this.readings.exists(id)) return;
+    await this.readings.create({id, deviceId, value, time});
+  }
+
+  @get('/devices/{id}/readings')
+  @response(200, {
+    description: 'The latest 100 readings',
+    ...json({type: 'array', items: getModelSchemaRef(Reading)}),
+  })
+  find(@param.path.integer('id') deviceId: number): Promise<Reading[]> {
+    return this.readings.find({
+      where: {deviceId},
+      order: ['time DESC'],
+      limit: 100,
+    });
+  }
+}

@@ -1,0 +1,12 @@
+import {inject, lifeCycleObserver} from '@loopback/core';
+import {juggler} from '@loopback/repository';
+import {DATABASE_URL} from '../settings';
+
+@lifeCycleObserver('datasource')
+export class DbDataSource extends juggler.DataSource {
+  static dataSourceName = 'db';
+
+  constructor(@inject(DATABASE_URL, {optional: true}) url?: string) {
+    super({name: 'db', connector: url ? 'postgresql' : 'memory', url});
+  }
+}

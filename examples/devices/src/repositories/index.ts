@@ -1,0 +1,2 @@
+export * from './device.repository';
+export * from './reading.repository';

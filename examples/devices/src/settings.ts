@@ -1,0 +1,19 @@
+import {BindingKey} from '@loopback/core';
+
+export interface Settings {
+  /** For the cache and the webhook queue. */
+  redisUrl?: string;
+  /** `mqtt://`, `redis://` or `amqp://`. */
+  brokerUrl?: string;
+  /** `postgres://`. */
+  databaseUrl?: string;
+  /** Instances that share a queue need the same one. */
+  webhookSecret?: string;
+}
+
+export const DATABASE_URL = BindingKey.create<string | undefined>(
+  'settings.databaseUrl',
+);
+export const WEBHOOK_SECRET = BindingKey.create<string>(
+  'settings.webhookSecret',
+);
