@@ -61,6 +61,8 @@ export class FetchService extends HttpCache {
   }
 
   private async call(input: Input, init: CachedRequestInit): Promise<Response> {
+    // Its settings are getters, which a copy would lose.
+    if (init instanceof Request) return this.call(new Request(input, init), {});
     let call = readCall(input, init);
     if (!call) return this.network.call(undefined, input, init);
     const isRead = call.method === 'GET' || call.method === 'HEAD';

@@ -69,6 +69,8 @@ export function storable(
       namesIn(field(headers, 'pragma')).includes('no-cache'));
   if (stated === undefined) {
     if (request.method === 'POST') return undefined;
+    // It may be opening a session, and the origin has not said to share it.
+    if (shared && headers['set-cookie'] !== undefined) return undefined;
     const marked = directives.has('public') || directives.has('private');
     if (!HEURISTIC.has(status) && !marked) return undefined;
   }

@@ -1,7 +1,7 @@
 import {ErrorCodes} from '@loopwire/core';
 import {OutgoingHttpHeaders, ServerResponse, STATUS_CODES} from 'node:http';
 import {finished} from 'node:stream';
-import {ageField, isBodiless} from '../cache/answers';
+import {ageField, EMPTY, isBodiless} from '../cache/answers';
 import {discard} from '../cache/capture';
 import {Answer} from '../cache/types';
 import {hasCode, ProxyErrorCodes} from '../errors';
@@ -9,6 +9,14 @@ import {withCacheStatus} from '../policy/cache-status';
 import {field, HeaderFields} from '../policy/fields';
 import {ageOf} from '../policy/freshness';
 import {StoredResponse} from '../policy/types';
+
+const MAX_INLINE_BYTES = 4096;
+
+// Node garbles a `Content-Disposition` in UTF-8 that follows the length.
+function lengthLast(headers: HeaderFields): HeaderFields {
+  const {'content-length': length, ...rest} = headers;
+  return length === undefined ? rest : {...rest, 'content-length': length};
+}
 
 /** Writes hits, with headers that are laid out once a second. */
 export class HitWriter {
@@ -22,7 +30,9 @@ export class HitWriter {
     let layout = this.layouts.get(stored);
     if (layout?.second !== second) {
       const fields = {...stored.headers, age: ageField(stored, now)};
-      const headers = Object.entries(withCacheStatus(fields, {})).flat();
+      const headers = Object.entries(
+        lengthLast(withCacheStatus(fields, {})),
+      ).flat();
       // Node takes a flat list too, and reads it faster.
       layout = {second, headers: headers as unknown as OutgoingHttpHeaders};
       this.layouts.set(stored, layout);
@@ -32,7 +42,10 @@ export class HitWriter {
       stored.statusText || undefined,
       layout.headers,
     );
-    response.end(stored.body);
+    const {body} = stored;
+    // Node sends text in one piece with the headers, and a buffer apart.
+    if (body.length > MAX_INLINE_BYTES) response.end(body);
+    else response.end(body.toString('latin1'), 'latin1');
   }
 }
 
@@ -51,14 +64,15 @@ export function writeAnswer(
     if (earlier === undefined || headers[name] === undefined) continue;
     headers[name] = [earlier, headers[name]].flat().map(String);
   }
-  response.writeHead(status, statusText || undefined, headers);
+  response.writeHead(status, statusText || undefined, lengthLast(headers));
   if (Buffer.isBuffer(body)) {
     response.end(body);
     return;
   }
   // A stream of events may have nothing to say for a while.
   if (field(headers, 'content-length') === undefined && !isBodiless(answer)) {
-    response.flushHeaders();
+    // Not `flushHeaders`, which encodes header bytes a second time.
+    response.write(EMPTY);
   }
   response.on('close', () => discard(body));
   finished(body, error => {
@@ -87,6 +101,8 @@ export function errorAnswer(
     'content-type': 'text/plain',
     'content-length': String(body.length),
     'cache-control': 'no-store',
+    // The proxy is closing, so the client had better connect anew.
+    ...(status === 503 && {connection: 'close'}),
   };
   return {status, statusText, headers, body, outcome: {fwd}};
 }

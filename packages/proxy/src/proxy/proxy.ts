@@ -8,6 +8,7 @@ import {withCacheStatus} from '../policy/cache-status';
 import {requestDirectives} from '../policy/directives';
 import {isFresh} from '../policy/freshness';
 import {hasOriginConditions, isConditional} from '../policy/validation';
+import {Endings} from './ending';
 import {Fallback} from './fallback';
 import {
   applyHook,
@@ -40,6 +41,7 @@ class ReverseProxy {
   private readonly origin: Origin;
   private readonly router: Router;
   private readonly hits = new HitWriter();
+  private readonly endings = new Endings();
 
   constructor(private readonly options: ProxyOptions) {
     const {origin, mode = 'cache'} = options;
@@ -103,8 +105,8 @@ class ReverseProxy {
     this.hits.write(response, stored, now);
     // Closing waits for a body that the socket could not take at once.
     if (stored.body.length > SMALL_BODY) {
-      response.on(
-        'close',
+      this.endings.watch(
+        response,
         cache.context.work.add(() => response.destroy()),
       );
     }
@@ -126,8 +128,7 @@ class ReverseProxy {
       done();
       if (!response.writableFinished) left.abort();
     };
-    if (response.destroyed) leave();
-    else response.on('close', leave);
+    this.endings.watch(response, leave);
     const headers = route.headers ?? forwardedHeaders(request);
     let body = bodyOf(request, headers);
     const isRead = method === 'GET' || method === 'HEAD';

@@ -5,6 +5,7 @@ import {filesIn, givenFolder, textIn} from '../fixtures/folders';
 import {
   cacheControl,
   cleanUp,
+  givenClock,
   givenOrigin,
   givenProxy,
   Responder,
@@ -25,10 +26,12 @@ describe('proxy: fallback mode', () => {
   afterEach(cleanUp);
 
   it('always asks, and after a restart serves the last record', async () => {
+    const pass = givenClock();
     const {origin, proxy, start} = await givenFallback();
     expect(await proxy.bodies('/', '/')).to.eql(['1', '2']);
     await proxy.handler.close();
     await origin.stop();
+    pass(400 * 24 * 3600);
     const restarted = await start();
     expect(await restarted.get()).to.containEql({
       body: '2',

@@ -64,6 +64,10 @@ describe('cached fetch: as the global fetch', () => {
     'a Request with a body': url => [
       new Request(`${url}/echo`, {method: 'PUT', body: 'a'}),
     ],
+    'a Request as the options': url => [
+      `${url}/echo`,
+      new Request(url, {headers: {'x-a': '1'}}),
+    ],
     'a redirected POST': url => [`${url}/moved`, {method: 'post', body: 'a'}],
     HEAD: url => [`${url}/text`, {method: 'head'}],
     'a manual redirect': url => [`${url}/moved`, {redirect: 'manual'}],

@@ -48,6 +48,12 @@ describe('proxy: options', () => {
     expect(bodies.join('')).to.equal('1234112341');
   });
 
+  it('does not apply ttl to a response that sets a cookie', async () => {
+    const origin = await givenOrigin(() => ({headers: {'set-cookie': 'a=1'}}));
+    const proxy = await givenProxy(origin, {ttl: 60});
+    expect(await proxy.bodies('/', '/')).to.eql(['1', '2']);
+  });
+
   it('leaves ignoreHeaders out of Vary', async () => {
     const origin = await givenOrigin(
       cacheControl('max-age=60', {vary: 'User-Agent'}),

@@ -9,6 +9,7 @@ import {randomBytes} from 'node:crypto';
 import {once} from 'node:events';
 import {ServerResponse} from 'node:http';
 import {createServer} from 'node:https';
+import {connect} from 'node:net';
 import {buffer} from 'node:stream/consumers';
 import {gzipSync} from 'node:zlib';
 import {ProxyErrorCodes} from '../..';
@@ -65,6 +66,20 @@ describe('proxy: transport', () => {
     (await sending.promise).end('b');
     await once(response, 'end');
     expect(await proxy.get()).to.containEql({body: 'ab', outcome: 'hit'});
+  });
+
+  it('opens an event stream before its first event', async () => {
+    const origin = await givenOrigin((_, response) => {
+      response
+        .writeHead(200, {'content-type': 'text/event-stream'})
+        .flushHeaders();
+    });
+    for (const mode of ['cache', 'fallback'] as const) {
+      const proxy = await givenProxy(origin, {mode});
+      const response = await open(proxy.url, '/');
+      expect(response.statusCode).to.equal(200);
+      response.destroy();
+    }
   });
 
   it('streams a body over the entry limit at a slow client’s pace', async () => {
@@ -150,6 +165,47 @@ describe('proxy: transport', () => {
       expect(answer.body).to.equal(String(MIB));
     }
     expect((await proxy.get()).body).to.equal('0');
+  });
+
+  it('lets go of pipelined requests when their client leaves', async () => {
+    let unfinished = 0;
+    const origin = await givenOrigin((_, response) => {
+      unfinished++;
+      response.on('close', () => unfinished--).write('a');
+    });
+    const proxy = await givenProxy(origin);
+    const {hostname, port} = new URL(proxy.url);
+    const socket = connect(Number(port), hostname).resume();
+    for (const path of 'abc')
+      socket.write(`GET /${path} HTTP/1.1\r\nHost: a\r\n\r\n`);
+    await waitFor(() => unfinished === 3);
+    socket.destroy();
+    await waitFor(() => unfinished + proxy.handler.stats().pending === 0);
+  });
+
+  it('keeps the bytes of header values in other scripts', async () => {
+    const name = Buffer.from('attachment; filename="猫é.txt"').toString(
+      'latin1',
+    );
+    const origin = await givenOrigin(({url, headers}, {socket}) => {
+      const lines = [
+        'HTTP/1.1 200 OK',
+        url === '/sized' ? 'content-length: 1' : 'x-a: 1',
+        'connection: close',
+        'cache-control: max-age=60',
+        `content-disposition: ${name}`,
+        `x-name: ${headers['x-name']}`,
+      ];
+      socket!.end(`${lines.join('\r\n')}\r\n\r\na`, 'latin1');
+    });
+    const proxy = await givenProxy(origin);
+    for (const path of ['/', '/', '/sized', '/sized']) {
+      const {headers} = await proxy.get(path, {'x-name': name});
+      expect(headers).to.containEql({
+        'x-name': name,
+        'content-disposition': name,
+      });
+    }
   });
 
   it('drops hop-by-hop headers both ways', async () => {

@@ -1,0 +1,111 @@
+const {once} = require('node:events');
+const {readFileSync} = require('node:fs');
+const {get} = require('node:http');
+const {createRequire} = require('node:module');
+const {Readable} = require('node:stream');
+const {createCachedFetch} = require('@loopwire/proxy');
+const {startServer, wrk} = require('../../lib/http');
+const {rate} = require('../../lib/rate');
+const {startOrigin} = require('./origin');
+const {startLoopwire, startNginx, startVarnish} = require('./proxies');
+
+// The release that the package itself uses.
+const undici = createRequire(require.resolve('@loopwire/proxy'))('undici');
+
+async function proxyHits(bench) {
+  const title = 'Proxy hits, 1 kB, one core';
+  if (!bench.wants(title)) return;
+  const origin = await startOrigin();
+  const starters = {
+    'node:http': () => startServer(require.resolve('./bare')),
+    'loopwire-proxy': startLoopwire,
+    Varnish: startVarnish,
+    nginx: startNginx,
+  };
+  const servers = [];
+  const contenders = {};
+  try {
+    for (const [name, start] of Object.entries(starters)) {
+      const server = await start(origin);
+      if (!server) continue;
+      servers.push(server);
+      const url = `${server.url}/devices`;
+      contenders[name] = seconds =>
+        origin.hitsOnly(
+          () => fetch(url),
+          () => wrk(url, seconds),
+        );
+    }
+    const targets = [
+      {subject: 'loopwire-proxy', of: 'node:http', atLeast: 0.8},
+    ];
+    await bench.compare({title, unit: 'requests/s', contenders, targets});
+  } finally {
+    for (const server of servers) await server.stop();
+    origin.stop();
+  }
+}
+
+async function fetchHits(bench) {
+  const title = 'Cached fetch hits, 1 kB read as JSON';
+  if (!bench.wants(title)) return;
+  const origin = await startOrigin();
+  const url = `${origin.url}/devices`;
+  const cached = createCachedFetch();
+  const dispatcher = new undici.Agent().compose(undici.interceptors.cache());
+  const hitsOf = call => seconds =>
+    origin.hitsOnly(call, () =>
+      rate(async () => (await call()).json(), seconds),
+    );
+  const [subject, peer] = [
+    'createCachedFetch',
+    'undici fetch, cache interceptor',
+  ];
+  try {
+    await bench.compare({
+      title,
+      unit: 'calls/s',
+      contenders: {
+        [subject]: hitsOf(() => cached(url)),
+        [peer]: hitsOf(() => undici.fetch(url, {dispatcher})),
+        'undici request (no Response)': hitsOf(
+          async () => (await undici.request(url, {dispatcher})).body,
+        ),
+      },
+      targets: [{subject, of: peer, atLeast: 1}],
+    });
+  } finally {
+    await Promise.all([cached.close(), dispatcher.close()]);
+    origin.stop();
+  }
+}
+
+async function largeBody(bench) {
+  const title = 'Proxy memory while a 1 GiB body passes through';
+  if (!bench.wants(title)) return;
+  const chunks = Array(1024).fill(Buffer.alloc(2 ** 20, 'a'));
+  // Storable and of unknown length, so the proxy has to find the limit itself.
+  const origin = await startOrigin(response => {
+    response.writeHead(200, {'cache-control': 'max-age=3600'});
+    Readable.from(chunks).pipe(response);
+  });
+  const proxy = await startLoopwire(origin);
+  try {
+    const [response] = await once(get(proxy.url, {agent: false}), 'response');
+    let bytes = 0;
+    for await (const chunk of response) bytes += chunk.length;
+    if (bytes !== 2 ** 30) throw new Error(`Only ${bytes} bytes arrived`);
+    const status = readFileSync(`/proc/${proxy.pid}/status`, 'utf8');
+    const value = (Number(/VmHWM:\s*(\d+)/.exec(status)[1]) * 1024) / 1e6;
+    bench.figure({title, unit: 'peak resident MB', value, atMost: 150});
+  } finally {
+    await proxy.stop();
+    origin.stop();
+  }
+}
+
+module.exports = async bench => {
+  await proxyHits(bench);
+  await fetchHits(bench);
+  await largeBody(bench);
+};
