@@ -23,6 +23,7 @@ export class EventStream {
   private heartbeat?: NodeJS.Timeout;
   private deadline?: NodeJS.Timeout;
   private wake?: () => void;
+  private missed = false;
 
   constructor(
     private readonly response: ServerResponse,
@@ -36,16 +37,26 @@ export class EventStream {
     if (this.signal.aborted) return;
     const {response, plan} = this;
     this.writeHead(startId);
-    if (gap) response.write(eventFrame({event: 'gap', data: {}}));
+    this.missed ||= gap;
+    this.flushGap();
     response.socket?.setTimeout(0);
     // Added once, as compression middleware has no way to remove it.
-    response.on('drain', () => this.wake?.());
+    response.on('drain', () => {
+      this.flushGap();
+      this.wake?.();
+    });
     this.heartbeat = setInterval(() => {
       if (!response.writableNeedDrain) this.write(HEARTBEAT);
     }, plan.heartbeat);
     this.pump(messages)
       .catch(this.report)
       .finally(() => this.end());
+  }
+
+  /** Tells the client that it may have missed messages. */
+  gap(): void {
+    this.missed = true;
+    this.flushGap();
   }
 
   /** Ends the response in a way that makes a browser reconnect. */
@@ -76,6 +87,13 @@ export class EventStream {
     response.removeHeader('Content-Length');
     response.writeHead(200, HEADERS);
     response.write(openingFrame(startId, plan.reconnectAfter));
+  }
+
+  private flushGap(): void {
+    const {headersSent, writableNeedDrain} = this.response;
+    if (!this.missed || !headersSent || writableNeedDrain) return;
+    this.missed = false;
+    this.write(eventFrame({event: 'gap', data: {}}));
   }
 
   private async pump(messages: Feed['messages']): Promise<void> {

@@ -84,6 +84,7 @@ export class EventStreams {
         resume: plan.resume,
         maxBuffer: plan.maxBuffer,
         signal: stream.signal,
+        onGap: () => stream.gap(),
       });
       stream.open(feed);
     } catch (error) {

@@ -17,6 +17,7 @@ export interface FeedRequest {
   resume: boolean;
   maxBuffer?: number;
   signal: AbortSignal;
+  onGap: () => void;
 }
 
 /** The messages for one client. */
@@ -33,7 +34,8 @@ export async function openFeed(
   service: PubSubService,
   request: FeedRequest,
 ): Promise<Feed> {
-  const {context, filter, lastEventId, resume, maxBuffer, signal} = request;
+  const {context, filter, lastEventId, resume, maxBuffer, signal, onGap} =
+    request;
   const gap = lastEventId !== undefined;
   const strategy = await requireStrategy(context);
   if (!(strategy instanceof ServiceStrategy)) {
@@ -45,6 +47,7 @@ export async function openFeed(
       maxBuffer,
       signal,
       since,
+      onGap,
     });
     await messages.ready;
     return messages;

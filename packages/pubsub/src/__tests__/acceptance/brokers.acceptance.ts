@@ -55,6 +55,7 @@ for (const [name, start] of BROKERS) {
     let stored: Message[];
     let group = 0;
 
+    // eslint-disable-next-line mocha/handle-done-callback
     before(async function (this: Mocha.Context) {
       this.timeout(150_000);
       broker = await start();
@@ -144,6 +145,23 @@ for (const [name, start] of BROKERS) {
       await waitFor(() => service.health().status === 'up', 45_000);
       await client.post('/devices/1/readings').send({n: 1}).expect(200);
       expect(await received(stored, 1)).to.eql([{n: 1}]);
+    });
+
+    it('replays an outage to an open stream, or tells it of the gap', async () => {
+      const {url, service} = await givenInstance();
+      const direct = await givenRunningApp({options: {url: broker.url}});
+      const stream = await openStream(`${url}/devices/1/events`);
+      link.refusing = true;
+      link.cut();
+      await waitFor(() => service.health().status !== 'up');
+      await direct.service.publish('devices/1/state', 'missed');
+      link.refusing = false;
+      await stream.data(1);
+      expect(stream.events).to.eql([
+        name === 'redis'
+          ? {event: 'message', data: 'missed'}
+          : {event: 'gap', data: {}},
+      ]);
     });
 
     for (const logged of [false, true]) {

@@ -34,7 +34,11 @@ describe('the event log, on PostgreSQL', () => {
   let dataSource: juggler.DataSource;
   let repository: EventLogRepository;
 
+  const {noDeprecation} = process;
+
   before(async () => {
+    // The connector uses a deprecated setting of `pg`.
+    process.noDeprecation = true;
     [postgres, mosquitto, redis] = await Promise.all([
       startPostgres(['-c', 'fsync=off']),
       startMosquitto(),
@@ -51,6 +55,7 @@ describe('the event log, on PostgreSQL', () => {
   });
   beforeEach(() => repository.deleteAll());
   after(async () => {
+    process.noDeprecation = noDeprecation;
     await dataSource?.disconnect();
     await Promise.all(
       [...links, postgres, mosquitto, redis].map(it => it?.stop()),
