@@ -8,7 +8,7 @@ const TIMED_ID = /^\d{13}-[\da-f]{18}-\d+$/;
 
 /** The service's ids open with the time, which spares a header. */
 function timeIn(id: string | undefined): number | undefined {
-  return id && TIMED_ID.test(id) ? parseInt(id, 10) : undefined;
+  return id && TIMED_ID.test(id) ? Number(id.slice(0, 13)) : undefined;
 }
 
 /** The headers to send: the user's, and the time unless the id holds it. */

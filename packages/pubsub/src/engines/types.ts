@@ -111,6 +111,8 @@ export interface EngineHost {
   lost(error: unknown): void;
   /** Tells of a failure that the connection has survived. */
   report(error: unknown): void;
+  /** Subscribers without a group may have missed packets. */
+  missed(): void;
 }
 
 /**

@@ -163,6 +163,7 @@ const MEMBER_RULES = {
   qos,
   maxBuffer: is.integer(),
   overflow: is.oneOf('error', 'drop-oldest', 'drop-newest'),
+  onGap: is.func<() => unknown>(),
   raw: is.flag,
   defer: is.flag,
   context: anything,

@@ -155,6 +155,11 @@ export interface IteratorOptions {
   maxBuffer?: number;
   /** Default: `error` for iterators, `drop-oldest` for handlers. */
   overflow?: Overflow;
+  /**
+   * Called when a subscriber without a group may have missed messages: after
+   * an outage that nothing replays, or when its buffer has dropped one.
+   */
+  onGap?: () => void;
   /** Gives each body as a `Buffer`, whatever its label. */
   raw?: boolean;
   /** With the broker out of reach: resolve, and subscribe when it is back. */

@@ -1,4 +1,5 @@
 import {driverError, loadDriver} from '@loopwire/core/internal';
+import debug from 'debug';
 import type {IClientOptions, MqttClient} from 'mqtt';
 import {randomBytes} from 'node:crypto';
 import type {Socket} from 'node:net';
@@ -61,6 +62,8 @@ export async function openClient(
     // 23 letters and digits, which every broker must accept.
     clientId: `loopwire${randomBytes(8).toString('hex').slice(1)}`,
     keepalive: Math.min(Math.ceil(host.heartbeat / 1000), 65_535),
+    // Its debug calls take a twentieth of the time even while they are off.
+    log: debug.enabled('mqttjs:client') ? undefined : ignore,
     ...options,
     reconnectPeriod: 0,
     resubscribe: false,

@@ -14,11 +14,19 @@ interface Entry {
   filter: string;
   id: number;
   deliver: Deliver;
+  /** A borrowed client's owner has subscribed to it too, so it has to stay. */
+  shared: boolean;
   /** Those who asked last, and so get what the broker has retained. */
   latecomers?: Deliver[];
   /** The next SUBSCRIBE, which those who come meanwhile share. */
   next?: {latecomers: Deliver[]; qos?: QoS; done: Promise<void>};
   latest: Promise<void>;
+}
+
+/** MQTT.js knows this only of a client that resubscribes by itself. */
+function isSubscribed(client: MqttClient, filter: string): boolean {
+  const known: unknown = Reflect.get(client, '_resubscribeTopics');
+  return Object.hasOwn(Object(known), filter);
 }
 
 /** A client's subscriptions, and which of them each message came by. */
@@ -50,14 +58,17 @@ export class Subscriptions {
     });
   }
 
+  /** Those that nobody else on the client has. */
   get filters(): string[] {
-    return [...this.byFilter.keys()];
+    const own = [...this.byFilter.values()].filter(entry => !entry.shared);
+    return own.map(entry => entry.filter);
   }
 
   add(filter: string, qos: QoS | undefined, deliver: Deliver): Promise<void> {
     do this.lastId = (this.lastId % MAX_IDENTIFIER) + 1;
     while (this.byId.has(this.lastId));
-    const entry = {filter, id: this.lastId, deliver} as Entry;
+    const shared = isSubscribed(this.client, filter);
+    const entry = {filter, id: this.lastId, deliver, shared} as Entry;
     this.byId.delete(this.byFilter.get(filter)?.id ?? 0);
     this.byFilter.set(filter, entry);
     this.byId.set(entry.id, entry);
@@ -91,7 +102,7 @@ export class Subscriptions {
     if (!entry) return;
     this.byFilter.delete(filter);
     try {
-      await this.client.unsubscribeAsync(filter);
+      if (!entry.shared) await this.client.unsubscribeAsync(filter);
     } finally {
       // Until now the broker may have sent a group's messages to it.
       this.byId.delete(entry.id);

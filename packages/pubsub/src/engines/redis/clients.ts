@@ -65,7 +65,10 @@ export class Clients {
   /** For a socket that may otherwise be quiet for long. */
   keepAlive(client: Redis): void {
     const {heartbeat, signal} = this.host;
-    const timer = setInterval(() => client.ping().catch(ignore), heartbeat);
+    const timer = setInterval(
+      () => void client.ping().catch(ignore),
+      heartbeat,
+    );
     signal.addEventListener('abort', () => clearInterval(timer));
     if (signal.aborted) clearInterval(timer);
   }

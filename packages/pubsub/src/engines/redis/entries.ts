@@ -36,11 +36,14 @@ export function packetOf(id: string, fields: Buffer[]): StreamPacket | string {
     time: timeOf(added),
     headers: undefined,
   };
+  // In another client's entry, a field such as `id` or `type` is its own.
+  const ours = fields[0].toString('latin1') === 'v';
   for (let i = 0; i < fields.length; i += 2) {
     const name = fields[i].toString('latin1');
     const value = fields[i + 1];
     if (name === 'body') packet.body = value;
     else if (name === 'topic') packet.topic = value.toString();
+    else if (!ours) continue;
     else if (name === 'type') packet.contentType = value.toString();
     else if (name === 'id') packet.id = value.toString() || id;
     else if (name === 'time') packet.time = timeOf(value.toString());

@@ -60,11 +60,13 @@ export class Stream implements History {
     return expires && expires < Date.now() + this.skew ? undefined : packet;
   }
 
-  /** Reports it if entries after `position` may have gone unread. */
-  async checkKept(position: string, reader: string): Promise<void> {
+  /** Gives false, and reports it, if entries after `position` may be gone. */
+  async checkKept(position: string, reader: string): Promise<boolean> {
     const {first, trimmed} = await this.extent();
-    if (!first || compareIds(position, first) >= 0) return;
-    if (trimmed || position !== BEFORE_ALL) this.reportLoss(reader);
+    if (!first || compareIds(position, first) >= 0) return true;
+    if (!trimmed && position === BEFORE_ALL) return true;
+    this.reportLoss(reader);
+    return false;
   }
 
   reportLoss(reader: string): void {

@@ -109,7 +109,7 @@ export class Tail {
       const entries = (reply as [[Buffer, Entry[]]] | null)?.[0][1] ?? [];
       behind ||= entries.length >= Math.min(BATCH, stream.maxLength);
       if (behind && entries.length > 0) {
-        await stream.checkKept(cursor, 'Subscribers');
+        if (!(await stream.checkKept(cursor, 'Subscribers'))) host.missed();
         behind = false;
       }
       while (this.learning) {

@@ -12,6 +12,8 @@ export interface Receiver {
   receive(packet: Packet, settle?: Settle): void;
   /** The broker will deliver again what is unsettled. */
   forgetUnsettled(): void;
+  /** It may have missed packets. */
+  missed(): void;
 }
 
 /** What a subscription holds of a link. Neither method rejects. */

@@ -101,6 +101,13 @@ export class Feeds {
     }
   }
 
+  missed(): void {
+    for (const feed of this.link.attachments) {
+      if (!(feed instanceof Feed)) continue;
+      for (const receiver of feed.receivers) receiver.missed();
+    }
+  }
+
   wants(topic: string): boolean {
     let wanted = false;
     this.trie.match(topic, () => (wanted = true), undefined);

@@ -127,7 +127,9 @@ export class Link {
 
   private async restore(connection: EngineConnection): Promise<void> {
     debug('connected to %s', this.engine.name);
-    if (this.resumed) this.context.counters.reconnects++;
+    const {counters, settings} = this.context;
+    const {resumed} = this;
+    if (resumed) counters.reconnects++;
     this.resumed = true;
     this.connection = connection;
     const all = [...this.attachments];
@@ -136,6 +138,9 @@ export class Link {
       await Promise.all(batch.map(each => each.attach(connection)));
       if (this.connection !== connection) return;
     }
+    // An engine that can replay goes on where it broke off, and so does a log.
+    const mended = settings.log?.receive ?? this.engine.capabilities.replay;
+    if (resumed && !mended) this.feeds.missed();
     this.problem = undefined;
     this.upSince = performance.now();
     this.calls.flush(connection);
@@ -153,6 +158,7 @@ export class Link {
       receive: (packet, filter) => this.feeds.dispatch(packet, filter),
       receiveReply: packet => this.listener.reply(packet),
       report: error => this.context.report(error),
+      missed: () => this.feeds.missed(),
       lost: error => {
         // While it connects, the engine's own rejection says more.
         if (this.connection) this.lose(life, error);

@@ -50,13 +50,17 @@ export class Registry {
     otherWork: () => Array<Promise<void>> = () => [],
   ): Promise<void> {
     await Promise.all(subscriptions.map(each => each.drain()));
+    const work = (): Array<Promise<void>> => [
+      ...subscriptions.flatMap(each => each.whenIdle() ?? []),
+      ...otherWork(),
+    ];
+    const {log} = this.context.settings;
     // Handlers publish, and what they publish may start other handlers.
-    for (;;) {
-      const busy = subscriptions.flatMap(each => each.whenIdle() ?? []);
-      const work = [...busy, ...otherWork()];
-      if (work.length === 0) break;
-      await Promise.allSettled(work);
-    }
+    do {
+      await Promise.allSettled(work());
+      // The log may still be reading what came out of turn.
+      if (subscriptions.some(each => !each.ended)) await log?.sync?.();
+    } while (work().length > 0);
     for (const each of subscriptions) if (!each.ended) void each.end();
     await Promise.all(subscriptions.map(each => each.finished.promise));
   }
@@ -129,7 +133,8 @@ export class Registry {
       made.catch(error => subscription.ended || subscription.fail(error));
     } catch (cause) {
       const late = (cause as LoopwireError)?.code === ErrorCodes.TIMEOUT;
-      const error = (late && links.find(it => it.problem)?.problem) || cause;
+      const problem = late ? links.find(it => it.problem)?.problem : undefined;
+      const error = problem ?? cause;
       if (!subscription.ended) void subscription.end({error});
       throw error;
     }

@@ -39,6 +39,10 @@ class Inlet implements Receiver {
     this.subscription.removeUnsettled(this.link);
   }
 
+  missed(): void {
+    this.subscription.missed();
+  }
+
   private owns(topic: string): boolean {
     for (const other of this.earlier) if (other.matches(topic)) return false;
     return !this.router || this.router.forTopic(topic) === this.link;

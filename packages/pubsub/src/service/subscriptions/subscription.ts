@@ -2,7 +2,7 @@ import {messageOf, show} from '@loopwire/core/internal';
 import type {Packet, Settle} from '../../engines/types';
 import type {Filter} from '../../topics/filter';
 import type {Context} from '../context';
-import {Deferred} from '../deferred';
+import {Deferred, DONE} from '../deferred';
 import {pubSubError} from '../errors';
 import {Fifo} from '../fifo';
 import type {Source} from '../links/attachment';
@@ -38,6 +38,7 @@ export abstract class Subscription {
   private readonly maxBuffer: number;
   private stopping?: Promise<void>;
   private emptied?: Deferred;
+  private gapPending = false;
   private reportedAt = -Infinity;
 
   constructor(
@@ -75,7 +76,19 @@ export abstract class Subscription {
       queue.push(delivery);
     }
     this.tellOfOverflow();
+    this.missed();
     return false;
+  }
+
+  /** Calls `onGap`, once for all that was missed in this turn. */
+  missed(): void {
+    const {onGap} = this.options;
+    if (!onGap || this.gapPending) return;
+    this.gapPending = true;
+    DONE.then(() => {
+      this.gapPending = false;
+      return this.ended || onGap();
+    }).catch(this.context.report);
   }
 
   /** Resolves when a replay may add to the buffer. */

@@ -1,6 +1,8 @@
 import {expect} from '@loopback/testlab';
 import {
+  freePort,
   needs,
+  startLink,
   startRabbitMQ,
   TestServer,
   waitFor,
@@ -9,17 +11,32 @@ import {Channel, ChannelModel, connect, Message} from 'amqplib';
 import {inspect} from 'node:util';
 import {PubSubErrorCodes} from '../../../service';
 import {describeEngine} from '../../../testing';
-import {Rig} from '../../../testing/rig';
+import {range, Rig} from '../../../testing/rig';
 import {CAPABILITIES} from '../../fixtures/capabilities';
 import {describeDurability} from '../../fixtures/durability';
 import {describeLinkFaults} from '../../fixtures/link-faults';
+import {givenTlsFiles, TlsFiles} from '../../fixtures/tls-files';
 
-describe('the AMQP engine', function () {
+describe('the AMQP engine', function (this: Mocha.Suite) {
   this.timeout(150_000);
   needs('rabbitmq');
   let broker: TestServer;
-  before(async () => (broker = await startRabbitMQ()));
-  after(() => broker?.stop());
+  let tls: TlsFiles;
+  let tlsPort: number;
+  before(async () => {
+    tls = givenTlsFiles();
+    tlsPort = await freePort();
+    broker = await startRabbitMQ([
+      `listeners.ssl.1 = 127.0.0.1:${tlsPort}`,
+      `ssl_options.cacertfile = ${tls.certFile}`,
+      `ssl_options.certfile = ${tls.certFile}`,
+      `ssl_options.keyfile = ${tls.keyFile}`,
+    ]);
+  });
+  after(async () => {
+    await broker?.stop();
+    tls?.remove();
+  });
 
   describeEngine('AMQP', {
     capabilities: CAPABILITIES.amqp,
@@ -146,6 +163,36 @@ describe('the AMQP engine', function () {
       await service.publish(longest, 1);
       await dead.take(1);
       expect(dead.messages[0].headers['x-original-topic']).to.equal(longest);
+    });
+
+    it('has one reply consumer on each connection', async () => {
+      await rig.service().respond(rig.topic('a'), n => n);
+      const link = await startLink(broker);
+      const client = rig.service({url: link.url});
+      let sent = '';
+      link.inspect = chunk => void (sent += chunk.toString('latin1'));
+      const basicConsume = Buffer.from([0, 60, 0, 20, 0, 0]).toString('latin1');
+      try {
+        for (const round of [1, 2]) {
+          const replies = range(20).map(n => client.request(rig.topic('a'), n));
+          expect(await Promise.all(replies)).to.eql(range(20));
+          expect(sent.split(basicConsume).length - 1).to.equal(round);
+          link.cut();
+          await waitFor(() => client.stats().reconnects === round);
+        }
+      } finally {
+        await client.close();
+        await link.stop();
+      }
+    });
+
+    it('connects over TLS', async () => {
+      const service = rig.service({
+        url: `amqps://127.0.0.1:${tlsPort}`,
+        connectOptions: {ca: tls.ca},
+      });
+      await service.respond<number>(rig.topic('a'), n => n + 1);
+      expect(await service.request(rig.topic('a'), 1)).to.equal(2);
     });
 
     it('fails to start with a wrong password or exchange type', async () => {

@@ -1,23 +1,20 @@
 import {expect} from '@loopback/testlab';
 import {
   freePort,
-  givenCertificate,
   needs,
   startLink,
   startMosquitto,
-  temporaryFolder,
   TestServer,
   waitFor,
 } from '@loopwire/test-support';
 import {connectAsync, IClientOptions, IPublishPacket, MqttClient} from 'mqtt';
-import {rmSync, writeFileSync} from 'node:fs';
-import {join} from 'node:path';
 import {inspect} from 'node:util';
 import {PubSubErrorCodes} from '../../../service';
 import {describeEngine} from '../../../testing';
 import {range, Rig} from '../../../testing/rig';
 import {CAPABILITIES} from '../../fixtures/capabilities';
 import {describeLinkFaults} from '../../fixtures/link-faults';
+import {givenTlsFiles} from '../../fixtures/tls-files';
 
 describe('the MQTT engine', () => {
   needs('mosquitto');
@@ -118,6 +115,7 @@ describe('the MQTT engine', () => {
         const before = listeners();
         const service = rig.service({url: undefined, client});
         const inbox = await rig.listen(service, rig.topic('a'));
+        await rig.listen(service, rig.topic('own'));
         link.cut();
         await waitFor(() => service.stats().reconnects > 0);
         await rig.publishAll(service, rig.topic('a'), ['one', 'end']);
@@ -132,29 +130,24 @@ describe('the MQTT engine', () => {
     }
 
     it('connects over TLS, names a refusal, and hides the password', async () => {
-      const folder = temporaryFolder('mqtt-tls');
-      cleanUps.push(() => rmSync(folder, {recursive: true}));
-      const file = (name: string, text: string) => {
-        writeFileSync(join(folder, name), text);
-        return join(folder, name);
-      };
-      const {key, cert} = givenCertificate();
+      const tls = givenTlsFiles();
+      cleanUps.push(tls.remove);
       const port = await freePort();
       const strict = await startMosquitto({
         account: {username: 'app', password: 'right'},
         settings: [
-          `acl_file ${file('acl', 'user app\ntopic readwrite open/#\n')}`,
+          `acl_file ${tls.add('acl', 'user app\ntopic readwrite open/#\n')}`,
           'max_packet_size 2000',
           `listener ${port} 127.0.0.1`,
-          `certfile ${file('cert', cert)}`,
-          `keyfile ${file('key', key)}`,
+          `certfile ${tls.certFile}`,
+          `keyfile ${tls.keyFile}`,
         ],
       });
       cleanUps.push(() => strict.stop());
       const connect = (password: string) =>
         rig.service({
           url: `mqtts://app:${password}@127.0.0.1:${port}`,
-          connectOptions: {ca: cert},
+          connectOptions: {ca: tls.ca},
         });
       const error = await expect(connect('s3cret').start()).to.be.rejectedWith({
         code: PubSubErrorCodes.AUTHENTICATION,

@@ -1,6 +1,7 @@
 import {expect} from '@loopback/testlab';
 import {
   deferred,
+  freePort,
   needs,
   startLink,
   startRedis,
@@ -17,6 +18,7 @@ import {range, Rig} from '../../../testing/rig';
 import {CAPABILITIES} from '../../fixtures/capabilities';
 import {describeDurability} from '../../fixtures/durability';
 import {describeLinkFaults} from '../../fixtures/link-faults';
+import {givenTlsFiles} from '../../fixtures/tls-files';
 
 const FIXTURES = join(__dirname, '../../../../src/__tests__/fixtures');
 const group = 'g';
@@ -100,9 +102,19 @@ describe('the Redis engine', () => {
       const member = await rig.listen(service, 'a', {group});
       await redis.xadd(key(), '*', 'body', 'no topic');
       await redis.xadd(key(), '*', 'v', '2', 'topic', 'a');
-      await redis.xadd(key(), '*', 'topic', 'a', 'headers', '{');
-      await redis.xadd(key(), '*', 'topic', 'a', 'body', '{"n":1}');
+      await redis.xadd(key(), '*', 'v', '1', 'topic', 'a', 'headers', '{');
+      const own = ['id', '7', 'type', 'reading'];
+      const id = await redis.xadd(
+        key(),
+        '*',
+        'topic',
+        'a',
+        'body',
+        '{"n":1}',
+        ...own,
+      );
       expect(await plain.take(1)).to.eql([{n: 1}]);
+      expect(plain.messages[0].id).to.equal(id);
       expect(await member.take(1)).to.eql([{n: 1}]);
       expect(rig.failures.map(error => error.code)).to.eql(
         Array(6).fill(PubSubErrorCodes.MALFORMED_MESSAGE),
@@ -150,6 +162,24 @@ describe('the Redis engine', () => {
       }
     });
 
+    it('tells a subscriber of what was trimmed while its link was down', async () => {
+      const link = await startLink(server);
+      const service = rig.service({url: link.url});
+      const gap = deferred();
+      try {
+        await rig.listen(service, 'a', {onGap: () => gap.resolve()});
+        link.refusing = true;
+        link.cut();
+        await rig.publishAll(rig.service({maxHistory: 100}), 'a', range(500));
+        link.refusing = false;
+        await gap.promise;
+        await rig.failure(PubSubErrorCodes.MESSAGES_LOST);
+      } finally {
+        await service.close();
+        await link.stop();
+      }
+    });
+
     it('makes a group again when its stream is deleted', async () => {
       const service = rig.service();
       const inbox = await rig.listen(service, 'a', {group});
@@ -187,10 +217,10 @@ describe('the Redis engine', () => {
         return entries.length > 0 ? entries : undefined;
       });
       await waitFor(() => Date.now() > parseInt(id) + 50);
-      const server2 = rig.service();
-      await server2.respond('a', n => n, {group});
+      const responder = rig.service();
+      await responder.respond('a', n => n, {group});
       expect(await service.request('a', 2)).to.equal(2);
-      expect(server2.stats().delivered).to.equal(1);
+      expect(responder.stats().delivered).to.equal(1);
     });
 
     it('closes during a blocking read that would outlast the test', async () => {
@@ -212,6 +242,27 @@ describe('the Redis engine', () => {
       });
       expect(inspect(error, {depth: 9})).not.to.match(/s3cret/);
       await connect('right').publish('a', 1);
+    });
+
+    it('connects over TLS', async () => {
+      const tls = givenTlsFiles();
+      const port = await freePort();
+      const secure = await startRedis([
+        ...['--tls-port', `${port}`, '--tls-auth-clients', 'no'],
+        ...['--tls-cert-file', tls.certFile, '--tls-key-file', tls.keyFile],
+      ]);
+      const service = rig.service({
+        url: `rediss://127.0.0.1:${port}`,
+        connectOptions: {tls: {ca: tls.ca}},
+      });
+      try {
+        await service.respond<number>('a', n => n + 1);
+        expect(await service.request('a', 1)).to.equal(2);
+      } finally {
+        await service.close();
+        await secure.stop();
+        tls.remove();
+      }
     });
 
     it('passes on a refusal, and stays connected', async () => {

@@ -66,10 +66,12 @@ describe('iterators and buffers', () => {
   it("bounds a slow handler's buffer", async () => {
     const service = rig.service({maxBuffer: 3});
     const gate = deferred();
-    await service.subscribe('a', () => gate.promise);
+    let gaps = 0;
+    await service.subscribe('a', () => gate.promise, {onGap: () => gaps++});
     for (const n of range(10)) await service.publish('a', n);
     expect(service.stats()).to.containEql({buffered: 3, dropped: 6});
     expect(rig.failures).to.containDeep([overflow]);
+    expect(gaps).to.equal(6);
     gate.resolve();
   });
 
