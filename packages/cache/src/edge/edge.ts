@@ -39,7 +39,7 @@ export class Edge {
     if (app.state === 'stopping') response.shouldKeepAlive = false;
     const {key} = variant.init.entry;
     const entry = service.peek(key);
-    if (entry || service.canPeek) {
+    if (entry !== undefined || service.canPeek) {
       return this.answer(variant, entry, request, response, onward);
     }
     service

@@ -132,11 +132,9 @@ describe('the arguments of the decorators', () => {
     app.component(CacheComponent);
     app.controller(givenRoutes(cache(5, {region: 'eu'})));
     await app.start();
-    await supertest(app.restServer.url!)
-      .get('/a')
-      .expect({ttl: 5, options: {region: 'eu'}})
-      .then(() => {})
-      .finally(() => app.stop());
+    const {body} = await supertest(app.restServer.url!).get('/a');
+    await app.stop();
+    expect(body).to.eql({ttl: 5, options: {region: 'eu'}});
   });
 
   it('gives the ttl in seconds as metadata', () => {

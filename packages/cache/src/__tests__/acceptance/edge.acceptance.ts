@@ -106,12 +106,12 @@ describe('edge: true', () => {
 
   for (const [name, options] of Object.entries({
     memory: () => ({}),
-    'a store that must be asked': () => ({
+    map: () => ({
       store: new MapStore(new Map()),
       timeout: 30,
     }),
   })) {
-    it(`follows an invalidation, on ${name}`, async () => {
+    it(`follows an invalidation, on a ${name} store`, async () => {
       const {client} = await givenEdge({cache: options()});
       await client.get('/items/1');
       await client.get('/items/1').expect({id: 1, run: 1});

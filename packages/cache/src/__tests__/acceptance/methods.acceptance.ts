@@ -82,17 +82,17 @@ describe('@cache on services and repositories', () => {
     }
   }
   const bindings: Record<string, () => unknown> = {
-    'a class': () => app.service(Prices),
-    'a singleton': () => app.service(Prices).inScope(BindingScope.SINGLETON),
-    'a provider': () => app.service(PricesProvider, {interface: Prices}),
-    'a constant': () =>
+    transient: () => app.service(Prices),
+    singleton: () => app.service(Prices).inScope(BindingScope.SINGLETON),
+    provided: () => app.service(PricesProvider, {interface: Prices}),
+    constant: () =>
       app
         .bind('services.Prices')
         .to(new Prices())
         .tag({serviceInterface: Prices}),
   };
   for (const [name, bind] of Object.entries(bindings)) {
-    it(`runs once for ${name}, however it is injected`, async () => {
+    it(`runs once for a ${name} service, however it is injected`, async () => {
       class User {
         @service(Prices) a: Prices;
         @inject('services.Prices') b: Prices;

@@ -27,16 +27,16 @@ describe('guards run before the cache', () => {
       return next();
     };
   const decorators: Record<string, () => MethodDecorator> = {
-    '@cache': () => cache(60, {scope: 'shared'}),
-    '@authenticate': () => authenticate('header') as MethodDecorator,
-    '@authorize': () => authorize({allowedRoles: ['admin']}) as MethodDecorator,
-    '@intercept': () => intercept(tracing('method')) as MethodDecorator,
+    cache: () => cache(60, {scope: 'shared'}),
+    authenticate: () => authenticate('header') as MethodDecorator,
+    authorize: () => authorize({allowedRoles: ['admin']}) as MethodDecorator,
+    intercept: () => intercept(tracing('method')) as MethodDecorator,
   };
 
   beforeEach(() => (trace = []));
 
   for (const order of permutations(Object.keys(decorators))) {
-    it(`with ${order.join(' ')}`, async () => {
+    it(`with @${order.join(' @')}`, async () => {
       const [a, b, c, d] = order.map(name => decorators[name]());
       @intercept(tracing('class'))
       class Routes {

@@ -201,15 +201,15 @@ describe('@cache on a route', () => {
   }
 
   const written: Record<string, typeof answer> = {
-    'a stream': () => Readable.from(['one', 'two']),
-    'a response that the method ends': response => void response.end('onetwo'),
-    'a response that the method ends later': response => {
+    piped: () => Readable.from(['one', 'two']),
+    ended: response => void response.end('onetwo'),
+    deferred: response => {
       setImmediate(() => response.end('onetwo'));
       return response;
     },
   };
   for (const [name, respond] of Object.entries(written)) {
-    it(`passes ${name} through whole`, async () => {
+    it(`passes a ${name} response of the method's own through whole`, async () => {
       answer = respond;
       const {url} = await givenApp(Routes);
       const all = await Promise.all(

@@ -148,7 +148,7 @@ describe('@cache.invalidate on a route', () => {
 
   for (const [name, write] of Object.entries({
     returns: () => ({ok: 1}),
-    'sends itself': (response: Response) => void response.json({ok: 1}),
+    sends: (response: Response) => void response.json({ok: 1}),
   })) {
     it(`resolves before a response that the method ${name} leaves`, async () => {
       const done = deferred();

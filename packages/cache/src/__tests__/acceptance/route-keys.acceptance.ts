@@ -124,7 +124,7 @@ describe('one caller never gets the response of another', () => {
       expect(await statusOf(path, {[header]: 'secret2'})).to.equal(MISS);
       expect(await statusOf(path)).to.equal(MISS);
       expect(await statusOf(path, {[header]: 'secret1'})).to.equal(HIT);
-      const keys = (await service.entries()).map(({key}) => key);
+      const keys = service.entries().map(({key}) => key);
       expect(keys).to.have.length(3);
       expect(keys.join()).to.not.match(/secret/);
     });

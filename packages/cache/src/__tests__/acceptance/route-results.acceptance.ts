@@ -65,7 +65,7 @@ describe('the result of a cached route', () => {
     wraps: result => ({data: result}),
     maps: result => result.map(({id}) => id),
     spreads: result => [...result, Array.isArray(result)],
-    'changes in place': result => ((result[1].id += 10), result),
+    mutates: result => ((result[1].id += 10), result),
     appends: result => (result.push({id: 3}), result),
     truncates: result => ((result.length = 1), result),
     overwrites: result => ((result[0] = {id: 9}), result),

@@ -122,15 +122,14 @@ describe('stale responses and shared loads', () => {
   });
 
   const covered: Record<string, typeof during> = {
-    'a thrown error': response => {
+    thrown: response => {
       response.set('x-failed', 'yes');
       throw new Error('no database');
     },
-    'a 503 that the method sets': response =>
-      response.status(503).set('x-failed', 'yes'),
+    returned: response => response.status(503).set('x-failed', 'yes'),
   };
   for (const [name, fail] of Object.entries(covered)) {
-    it(`serves stale in place of ${name}, within staleIfError`, async () => {
+    it(`serves stale in place of a ${name} 5xx, within staleIfError`, async () => {
       await app.client.get('/sie');
       pass(101);
       during = fail;
