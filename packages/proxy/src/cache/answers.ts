@@ -17,11 +17,10 @@ export function answerFrom(
   stored: StoredResponse,
   request: RequestHead,
   outcome: Outcome,
-  extra?: HeaderFields,
 ): Answer {
   const {status, statusText, body} = stored;
   const age = ageField(stored, Date.now());
-  const headers = {...stored.headers, age, ...extra};
+  const headers = {...stored.headers, age};
   if (isNotModified(request.headers, stored)) {
     return bodiless(304, 'Not Modified', notModifiedFields(headers), outcome);
   }
@@ -32,7 +31,6 @@ export function answerFrom(
   if (range === undefined) return {status, statusText, headers, body, outcome};
   if (range === 'unsatisfiable') {
     const fields = {
-      ...extra,
       'content-range': `bytes */${body.length}`,
       'content-length': '0',
     };

@@ -167,7 +167,8 @@ export function afterError(
   stored: StoredResponse | undefined,
   error: unknown,
 ): Answer {
-  if (request.signal?.aborted || hasCode(error, ErrorCodes.CLOSED)) throw error;
+  request.signal?.throwIfAborted();
+  if (hasCode(error, ErrorCodes.CLOSED)) throw error;
   const answer = standIn(context, request, stored);
   if (answer) {
     context.report(error);

@@ -1,4 +1,4 @@
-import {maskSecrets} from '../policy/credentials';
+import {digest, maskSecrets} from '../policy/credentials';
 
 /**
  * A key has three lines: the scope, the URL that `clear` matches, and whatever
@@ -35,7 +35,10 @@ export function keysMatching(scope: string, pattern?: string | RegExp): RegExp {
   // Keys hold URLs as they are sent.
   const sent = pattern.replace(/[^!-~]+/gu, encodeURI);
   const anyQuery = sent.includes('?') ? '' : '(?:\\?.*)?';
-  const url = wildcards(maskSecrets(sent));
+  // A hashed value has no parts, so a wildcard in one stands for all of it.
+  const url = wildcards(
+    maskSecrets(sent, pair => (pair.includes('*') ? '*' : `#${digest(pair)}`)),
+  );
   return new RegExp(`${start}(?:${url}${anyQuery})?\\n`);
 }
 

@@ -33,7 +33,7 @@ export class Trip {
     request.signal?.throwIfAborted();
     // It goes on without its caller if others wait, or it may outdate entries.
     const leave = (): void => {
-      if (this.flight?.awaited || !isSafe(request.method)) return;
+      if (this.flight?.awaited === true || !isSafe(request.method)) return;
       controller.abort(request.signal?.reason);
     };
     const done = this.context.work.add(() => {

@@ -1,7 +1,8 @@
 import {createHash} from 'node:crypto';
 import {field, HeaderFields} from './fields';
 
-const SECRET = /auth|cookie|token|secret|key|session|credential|passw|sig|jwt/i;
+const SECRET =
+  /auth(?!or(?!i[sz]))|cookie|token|secret|key(?!word)|session|credential|passw|signature|(?<![a-z])sig(?![a-z])|jwt/i;
 const NOT_SECRET = /^(?:idempotency-key|x-idempotency-key|sec-websocket-key)$/;
 
 export function digest(...parts: (string | Buffer)[]): string {
@@ -27,8 +28,14 @@ export function digestFields(
   return text && digest(text);
 }
 
-/** Hashes the values of parameters that are named like credentials. */
-export function maskSecrets(url: string): string {
+/**
+ * Hashes the values of parameters that are named like credentials. A URL that
+ * is sent has no `#`, so no real value looks like a hash.
+ */
+export function maskSecrets(
+  url: string,
+  mask = (pair: string): string => `#${digest(pair)}`,
+): string {
   const start = url.indexOf('?');
   if (start < 0 || !SECRET.test(url)) return url;
   const pairs = url
@@ -36,8 +43,7 @@ export function maskSecrets(url: string): string {
     .split('&')
     .map(pair => {
       const name = pair.split('=', 1)[0];
-      // A URL that is sent has no fragment, so no real value looks like this.
-      return isSecretName(name) ? `${name}=#${digest(pair)}` : pair;
+      return isSecretName(name) ? `${name}=${mask(pair)}` : pair;
     });
   return url.slice(0, start + 1) + pairs.join('&');
 }

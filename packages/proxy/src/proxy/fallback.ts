@@ -61,14 +61,14 @@ export class Fallback {
       body ? withoutBoundary(body, headers) : '',
     );
     this.place = {key: keyOf(scope, call.path, digest(whole)), headers};
-    if (credentials || body || call.hasQuery) this.secret = whole;
+    if (credentials || body !== undefined || call.hasQuery) this.secret = whole;
   }
 
   async run(): Promise<Answer> {
     const {context, request, call} = this;
     const trip = new Trip(context, request);
     const isHeld = call.body === undefined || Buffer.isBuffer(call.body);
-    if (!RECORDED.has(request.method) || request.bypass || !isHeld) {
+    if (!RECORDED.has(request.method) || request.bypass === true || !isHeld) {
       return {...(await trip.send(request.headers)), outcome: {fwd: 'bypass'}};
     }
     const save = await context.store.begin(this.place, []);

@@ -31,7 +31,8 @@ export class Origin {
   ): Promise<OriginResponse> {
     const {method, signal} = sending;
     const {origin, preserveHost} = this.options;
-    const host = (preserveHost && sending.headers.host) || origin.host;
+    const host =
+      (preserveHost ? sending.headers.host : undefined) ?? origin.host;
     const controller = new AbortController();
     return new Promise<OriginResponse>((resolve, reject) => {
       signal.throwIfAborted();

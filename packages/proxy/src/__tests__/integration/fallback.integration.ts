@@ -41,12 +41,14 @@ describe('proxy: fallback mode', () => {
     expect((await restarted.get('/other')).status).to.equal(502);
   });
 
+  /* eslint-disable @typescript-eslint/naming-convention -- test titles */
   const failures: Record<string, Responder> = {
     'a 503': () => ({status: 503}),
     'a dropped connection': (_, response) => void response.destroy(),
     'half a body': (_, response) =>
       void response.write('ha', () => response.destroy()),
   };
+  /* eslint-enable @typescript-eslint/naming-convention */
   for (const [name, respond] of Object.entries(failures)) {
     it(`serves the record in place of ${name}`, async () => {
       const {origin, proxy} = await givenFallback(cacheControl('no-store'));

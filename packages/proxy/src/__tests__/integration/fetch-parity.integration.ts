@@ -55,6 +55,7 @@ async function describeCall(call: Promise<Response>): Promise<unknown> {
 describe('cached fetch: as the global fetch', () => {
   afterEach(cleanUp);
 
+  /* eslint-disable @typescript-eslint/naming-convention -- test titles */
   const calls: Record<string, (url: string) => Parameters<typeof fetch>> = {
     ...Object.fromEntries(
       Object.keys(REPLIES).map(path => [path, (url: string) => [url + path]]),
@@ -77,6 +78,7 @@ describe('cached fetch: as the global fetch', () => {
     'a data URL': () => ['data:,a'],
     'no URL': () => ['/text'],
   };
+  /* eslint-enable @typescript-eslint/naming-convention */
   for (const [name, argsFor] of Object.entries(calls)) {
     it(`gives the same for ${name}, twice`, async () => {
       const {url} = await givenOrigin(seen => {

@@ -143,6 +143,14 @@ describe('proxy: options', () => {
     expect((await proxy.get()).body).to.equal('4');
   });
 
+  it('stores nothing when enabled is false, and times each request', async () => {
+    const proxy = await givenProxy(await givenOrigin(), {enabled: false});
+    const timed: string[] = [];
+    proxy.handler.on('timing', operation => timed.push(operation));
+    expect(await proxy.bodies('/', '/')).to.eql(['1', '2']);
+    expect(timed).to.eql(['request', 'request']);
+  });
+
   it('runs the header hooks on each request', async () => {
     const origin = await givenOrigin(
       cacheControl('max-age=60', {server: 'x', vary: 'x-plan'}),

@@ -138,7 +138,7 @@ describe('policy', () => {
   it('never finds a directive inside a quoted string', () => {
     const property = fc.property(fc.asciiString(), text => {
       const quoted = `${text}, max-age=9`
-        .replace(/[\0-\x1f]/g, '')
+        .replace(/\p{Cc}/gu, '')
         .replace(/["\\]/g, '\\$&');
       expect([...parseDirectives(`x="${quoted}", public`).keys()]).to.eql([
         'x',
@@ -200,6 +200,15 @@ describe('policy', () => {
       variant('cookie', 'a=1,2'),
     );
     expect(variant('constructor')).to.equal('|constructor');
+  });
+
+  it('purges by a wildcard in a secret parameter', () => {
+    const key = keyOf('s', '/a?token=abc&author=me&keyword=lamp');
+    expect(key)
+      .to.match(/author=me&keyword=lamp/)
+      .and.not.match(/abc/);
+    expect(keysMatching('s', '/a?token=a*').test(key)).to.be.true();
+    expect(keysMatching('s', '/a?token=x&*').test(key)).to.be.false();
   });
 
   it('takes all but * in a purge pattern as text', () => {
