@@ -7,6 +7,12 @@ export class DbDataSource extends juggler.DataSource {
   static dataSourceName = 'db';
 
   constructor(@inject(DATABASE_URL, {optional: true}) url?: string) {
-    super({name: 'db', connector: url ? 'postgresql' : 'memory', url});
+    super({
+      name: 'db',
+      connector: url ? 'postgresql' : 'memory',
+      url,
+      // Without it, PostgreSQL's pool ends the process when the server restarts.
+      onError: (error: Error) => console.error(`Database: ${error.message}`),
+    });
   }
 }

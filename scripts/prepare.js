@@ -1,9 +1,16 @@
 // npm cannot install one workspace from a git URL, so the root package bundles
-// them all. This writes its entry points: `loopwire/cache` for `@loopwire/cache`.
+// them all. This builds them, and writes `loopwire/cache` for `@loopwire/cache`.
 const {mkdirSync, writeFileSync} = require('node:fs');
 const {dirname, join} = require('node:path');
-const {ROOT} = require('./lib');
+const {ROOT, run} = require('./lib');
 const {packages} = require('./packages');
+
+const folders = packages.map(({folder}) => folder);
+run(process.execPath, [
+  require.resolve('typescript/bin/tsc'),
+  '-b',
+  ...folders,
+]);
 
 for (const {specifier} of packages.flatMap(({entries}) => entries)) {
   const file = join(ROOT, 'dist', specifier.replace('@loopwire/', ''));

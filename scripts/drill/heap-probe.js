@@ -1,0 +1,6 @@
+// Preloaded into each instance, so that the drill can ask for its live memory.
+process.on('SIGUSR2', () => {
+  global.gc();
+  const {heapUsed, external} = process.memoryUsage();
+  console.log(`live bytes: ${heapUsed + external}`);
+});

@@ -1,0 +1,116 @@
+const {setTimeout: sleep} = require('node:timers/promises');
+
+const DEVICES = 6;
+// Longer than any fault, so that no write lands after a later one was sent.
+const TIMEOUT_MS = 30_000;
+const AFTER_ERROR_MS = 200;
+
+/** Mixed load on both instances. `calls` records every request and its outcome. */
+class Load {
+  calls = [];
+  #loops = [];
+  #running = true;
+
+  constructor(instances, receiverUrl) {
+    this.instances = instances;
+    this.receiverUrl = receiverUrl;
+  }
+
+  async start() {
+    const ids = [];
+    for (let i = 0; i < DEVICES; i++) {
+      const body = {name: '0', ownerId: 'drill'};
+      ids.push(
+        (
+          await this.#call(
+            {kind: 'create', instance: 0},
+            'POST',
+            '/devices',
+            body,
+          )
+        ).body.id,
+      );
+    }
+    // Readings write too, so they get a device of their own.
+    const [sensor, ...devices] = ids;
+    let serial = 0;
+
+    for (const device of devices) {
+      this.#repeat(250, version =>
+        this.#call(
+          {kind: 'write', instance: version % 2, device, version},
+          'PATCH',
+          `/devices/${device}`,
+          {name: `${version}`},
+        ),
+      );
+    }
+    for (const instance of [0, 1]) {
+      this.#repeat(5, turn => {
+        const device = devices[turn % devices.length];
+        return this.#call(
+          {kind: 'read', instance, device},
+          'GET',
+          `/devices/${device}`,
+        );
+      });
+      this.#repeat(50, () => {
+        const value = ++serial;
+        return this.#call(
+          {kind: 'reading', instance, value},
+          'POST',
+          `/devices/${sensor}/readings`,
+          {value},
+        );
+      });
+      this.#repeat(50, () => {
+        const value = ++serial;
+        const callbackUrl = `${this.receiverUrl}/${value}`;
+        return this.#call(
+          {kind: 'report', instance, value},
+          'POST',
+          `/devices/${sensor}/reports`,
+          {callbackUrl},
+        );
+      });
+    }
+  }
+
+  async stop() {
+    this.#running = false;
+    await Promise.all(this.#loops);
+  }
+
+  #repeat(pause, send) {
+    const loop = async () => {
+      for (let turn = 1; this.#running; turn++) {
+        const {status} = await send(turn);
+        await sleep(status ? pause : AFTER_ERROR_MS);
+      }
+    };
+    this.#loops.push(loop());
+  }
+
+  async #call(details, method, path, body) {
+    const call = {...details, sent: performance.now()};
+    try {
+      const response = await fetch(this.instances[call.instance].url + path, {
+        method,
+        headers: body && {'content-type': 'application/json'},
+        body: body && JSON.stringify(body),
+        signal: AbortSignal.timeout(TIMEOUT_MS),
+      });
+      const text = await response.text();
+      call.body = text ? JSON.parse(text) : undefined;
+      call.status = response.status;
+      call.hit = response.headers.get('cache-status') === 'loopwire; hit';
+    } catch (error) {
+      call.error = error.cause?.code ?? error.message;
+    }
+    call.ended = performance.now();
+    this.calls.push(call);
+    return call;
+  }
+}
+
+module.exports = {Load};

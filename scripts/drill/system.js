@@ -1,0 +1,61 @@
+const {randomBytes} = require('node:crypto');
+const {
+  answers,
+  freePort,
+  LOOPBACK,
+  startPostgres,
+  startRabbitMQ,
+  startRedis,
+  TestServer,
+  waitFor,
+} = require('@loopwire/test-support');
+
+async function startInstance(env) {
+  const port = await freePort();
+  return new TestServer({
+    url: `http://${LOOPBACK}:${port}`,
+    port,
+    command: process.execPath,
+    args: [
+      ...['--expose-gc', '--require', require.resolve('./heap-probe')],
+      require.resolve('@loopwire/example-devices'),
+    ],
+    options: {env: {...env, PORT: `${port}`, HOST: LOOPBACK}},
+    ready: () => answers(port),
+  }).start();
+}
+
+/** Two instances of the devices example, on servers of their own. */
+async function startSystem() {
+  const [postgres, redis, broker] = await Promise.all([
+    startPostgres(),
+    // What the docs ask for where Redis holds the webhook queue.
+    startRedis(['--appendonly', 'yes', '--appendfsync', 'always']),
+    startRabbitMQ(),
+  ]);
+  const secret = `whsec_${randomBytes(32).toString('base64')}`;
+  const env = {
+    DATABASE_URL: postgres.url,
+    REDIS_URL: redis.url,
+    BROKER_URL: broker.url,
+    WEBHOOK_SECRET: secret,
+  };
+  // In turn: the first makes the tables.
+  const instances = [await startInstance(env), await startInstance(env)];
+  const stop = () =>
+    Promise.all(
+      [...instances, postgres, redis, broker].map(each => each.stop()),
+    );
+  return {postgres, redis, broker, instances, secret, stop};
+}
+
+async function liveBytes(instance) {
+  const mark = `asked at ${performance.now()}`;
+  instance.output += `${mark}\n`;
+  instance.signal('SIGUSR2');
+  const answer = () =>
+    /live bytes: (\d+)\n/.exec(instance.output.split(mark)[1]);
+  return Number((await waitFor(answer))[1]);
+}
+
+module.exports = {liveBytes, startSystem};
