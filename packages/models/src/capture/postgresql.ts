@@ -17,14 +17,13 @@ interface Returning {
   rows?: Row[];
 }
 
-interface Execution {
-  req: {sql: string};
-  res?: {rows?: Row[]};
-  options?: {[RETURNING]?: Returning};
-}
-
 interface PostgreSQL extends Connector {
-  observe(hook: string, observer: (c: Execution, next: Callback) => void): void;
+  executeSQL(
+    sql: string,
+    params: unknown,
+    options: {[RETURNING]?: Returning} | undefined,
+    done: Callback,
+  ): void;
   buildColumnNames(model: string, filter: object): string;
   fromRow(model: string, row: Row): Row;
   execute(sql: string, params: [], options: object, done: Callback): void;
@@ -44,22 +43,19 @@ export function enableReturning(connector: PostgreSQL): void {
     }
     return allColumns.get(name)!;
   };
-  connector.observe('before execute', ({req, options}, next) => {
+  const {executeSQL} = connector;
+  connector.executeSQL = (sql, params, options, done) => {
     const wanted = options?.[RETURNING];
-    if (wanted && /^(?:UPDATE|DELETE) /.test(req.sql)) {
-      req.sql += ` RETURNING ${columnsOf(wanted)}`;
+    if (!wanted || !/^(?:UPDATE|DELETE) /.test(sql)) {
+      return executeSQL.call(connector, sql, params, options, done);
     }
-    next();
-  });
-  connector.observe('after execute', ({res, options}, next) => {
-    const wanted = options?.[RETURNING];
-    if (wanted) {
-      wanted.rows = res?.rows?.map(row =>
-        connector.fromRow(wanted.table.name, row),
-      );
-    }
-    next();
-  });
+    const returning = `${sql} RETURNING ${columnsOf(wanted)}`;
+    executeSQL.call(connector, returning, params, options, (error, result) => {
+      const {rows} = (result ?? {}) as {rows?: Row[]};
+      wanted.rows = rows?.map(row => connector.fromRow(wanted.table.name, row));
+      done(error, result);
+    });
+  };
 }
 
 /** After a write with these options, `rows` has what it changed, if known. */

@@ -1,3 +1,4 @@
+import {hasHook} from '../schema/hooks';
 import {Shape} from '../schema/shape';
 import {Connector, Repository, Row, WriteOptions} from '../schema/types';
 import {visible} from '../schema/visible';
@@ -67,6 +68,27 @@ export class Table {
 
   /** A stored row as a reader of the repository would receive it. */
   async present(row: Row, options: WriteOptions): Promise<unknown> {
+    const data = this.asItIs(row) ?? (await this.load(row, options));
+    return visible(new this.entity(data), Shape.of(this.entity));
+  }
+
+  /** Spares the making of a juggler instance, where that would change nothing. */
+  private asItIs(row: Row): Row | undefined {
+    const {model} = this;
+    const {settings, definition, getter = {}} = model;
+    if (settings.strict !== true || settings.scope) return undefined;
+    if (hasHook(model, 'loaded') || Object.keys(getter).length > 0) return;
+    const data: Row = {};
+    for (const name in definition.properties) {
+      const value = row[name];
+      const {type} = definition.properties[name];
+      if (value != null && value.constructor !== type) return undefined;
+      data[name] = value;
+    }
+    return data;
+  }
+
+  private async load(row: Row, options: WriteOptions): Promise<Row> {
     const {model} = this;
     const context = {
       ['Model']: model,
@@ -81,7 +103,7 @@ export class Table {
       applyDefaultValues: false,
       persisted: true,
     });
-    return visible(new this.entity(instance.toObject()), Shape.of(this.entity));
+    return instance.toObject();
   }
 }
 

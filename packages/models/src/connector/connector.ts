@@ -4,6 +4,7 @@ import type {EventEmitter} from 'node:events';
 import {Callback, Property, Row} from '../schema/types';
 import {CONNECTOR_NAME, isPlain, WireRequest} from '../wire';
 import {Client} from './client';
+import {shortenFindById} from './find-by-id';
 import {keepIntent} from './intent';
 import {RemoteModel} from './remote-model';
 import {reviverOf} from './revive';
@@ -83,7 +84,10 @@ export class RemoteConnector {
     this.models.set(modelName, remote);
     // So that `create` gives what the backend's defaults and hooks have set.
     model.settings.updateOnLoad = true;
-    model.once('dataAccessConfigured', keepIntent);
+    model.once('dataAccessConfigured', () => {
+      keepIntent(model as unknown as Row);
+      shortenFindById(model, remote, () => this.use());
+    });
   }
 
   disconnect(done: Callback): void {

@@ -35,12 +35,19 @@ export class RemoteModel {
       return this.records('find', await this.call('find', args, options));
     }
     const id = this.idFor('findById', where as Row, options);
-    const [method, args] =
-      id === undefined
-        ? ['findOne', [portable({where, fields, order, skip})]]
-        : ['findById', fields ? [id, {fields}] : [id]];
+    const found = await (id === undefined
+      ? this.one('findOne', [portable({where, fields, order, skip})], options)
+      : this.one('findById', fields ? [id, {fields}] : [id], options));
+    return found ? [found] : [];
+  }
+
+  async one(
+    method: string,
+    args: unknown[],
+    options: CallOptions,
+  ): Promise<Row | null> {
     const found = await this.call(method, args, options).catch(orElse(null));
-    return this.records(method, found ? [found] : []);
+    return found ? this.records(method, [found])[0] : null;
   }
 
   async count(where: Row, options: CallOptions): Promise<number> {

@@ -110,8 +110,7 @@ export class Feed {
           ? {target, type, where: record}
           : {target, type, data: record};
       const subject = `${base}/${encodeTopicLevel(idText(id))}`;
-      // One change never waits. Many do, while the broker keeps taking them.
-      if (many && outbox.crowded) await outbox.room();
+      if (outbox.isCrowded(many)) await outbox.room(many);
       outbox.add(subject, type, JSON.stringify(change));
       // Writes to memory never reach the event loop, where sockets are served.
       if (++context.counters.changes % YIELD_EVERY === 0) await setImmediate();

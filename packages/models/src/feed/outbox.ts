@@ -1,6 +1,7 @@
 import {ErrorCodes, Health} from '@loopwire/core';
 import {messageOf} from '@loopwire/core/internal';
 import {PubSubErrorCodes} from '@loopwire/pubsub';
+import {setImmediate} from 'node:timers/promises';
 import {codeOf, modelsError} from '../errors';
 import {Context} from '../service/context';
 import {Losses} from './losses';
@@ -16,8 +17,13 @@ interface Entry {
 }
 
 const ROUND_SIZE = 500;
-// How long a bulk write waits for a broker that has gone quiet.
-const PATIENCE_MS = 1000;
+// Under steady writing, a round waits this long for company: a broker spends
+// far less on several messages at once than on each alone.
+const LINGER_MS = 10;
+const LINGER_BELOW = 50;
+// A broker that takes longer over a round is not waited for.
+const PATIENCE_MS = 2000;
+const GRACE_MS = 100;
 
 const PERMANENT = new Set<unknown>([
   ErrorCodes.CLOSED,
@@ -38,6 +44,9 @@ export class Outbox {
   /** Stands for the loop that sends. One that `close()` gave up on ends. */
   private pumping?: object;
   private closed = false;
+  /** Between attempts. */
+  private resting = false;
+  private sentAt = -Infinity;
   /** Why the broker is thought to be out of reach. */
   private trouble?: string;
   private readonly progress = new Signal();
@@ -52,12 +61,14 @@ export class Outbox {
     return this.waiting.length + this.sending.length;
   }
 
-  /** Half of the room is kept for single writes, which never wait. */
-  get crowded(): boolean {
+  /**
+   * Whether a write should wait for `room`. Bulk writes leave half of it to
+   * single ones, and nobody waits for a broker that is out of reach.
+   */
+  isCrowded(bulk: boolean): boolean {
     const {maxPending, maxPendingBytes} = this.context.settings;
-    const half =
-      this.size * 2 >= maxPending || this.bytes * 2 >= maxPendingBytes;
-    return half && !this.trouble;
+    const used = Math.max(this.size / maxPending, this.bytes / maxPendingBytes);
+    return used >= (bulk ? 0.5 : 0.9) && !this.trouble && !this.resting;
   }
 
   add(subject: string, type: string, body: string): void {
@@ -78,13 +89,14 @@ export class Outbox {
     if (!this.pumping) void this.pump();
   }
 
-  async room(): Promise<void> {
-    while (this.crowded) {
-      const moved = await this.progress.wait(PATIENCE_MS);
+  async room(bulk: boolean): Promise<void> {
+    while (this.isCrowded(bulk)) {
+      const since = this.sending.length ? performance.now() - this.sentAt : 0;
+      const left = PATIENCE_MS - since;
+      if (left > 0 && (await this.progress.wait(left))) continue;
       // After a busy event loop, timers run before the broker's answers are read.
-      if (!moved && !(await this.progress.wait(PATIENCE_MS / 10))) {
-        this.trouble = 'the broker does not answer';
-      }
+      if (await this.progress.wait(GRACE_MS)) continue;
+      this.trouble = 'the broker does not answer';
     }
   }
 
@@ -125,16 +137,29 @@ export class Outbox {
 
   private async pump(): Promise<void> {
     const turn = (this.pumping = {});
+    let rested = false;
     while (this.waiting.length > 0) {
+      // The write that made the change goes on first.
+      if (!rested) await this.linger();
+      if (this.pumping !== turn) return;
       this.sending = this.waiting.splice(0, ROUND_SIZE);
+      this.sentAt = performance.now();
       const errors = await this.send([...this.sending]);
       if (this.pumping !== turn) return;
       const delay = this.settle(this.sending.splice(0), errors);
+      rested = this.resting = delay !== undefined;
       this.progress.fire();
-      if (delay !== undefined) await this.hurry.wait(delay);
+      if (this.resting) await this.hurry.wait(delay);
+      this.resting = false;
       if (this.pumping !== turn) return;
     }
     this.pumping = undefined;
+  }
+
+  private linger(): Promise<unknown> {
+    const left = this.sentAt + LINGER_MS - performance.now();
+    const few = this.waiting.length < LINGER_BELOW && !this.isCrowded(true);
+    return left >= 1 && few ? this.hurry.wait(Math.ceil(left)) : setImmediate();
   }
 
   /** Gives each entry's error, or `undefined`. */

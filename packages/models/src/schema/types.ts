@@ -52,6 +52,8 @@ export interface Connector {
 export interface ModelClass {
   new (data: Row, options: object): {toObject(): Row};
   modelName: string;
+  settings: Row;
+  getter?: object;
   definition: {idNames(): string[]; properties: Record<string, Property>};
   getConnector(): Connector;
   notifyObserversOf(hook: string, context: object, done: Callback): void;

@@ -72,6 +72,15 @@ describe('the connector', () => {
     ]);
   });
 
+  it("runs the caller's own hooks", async () => {
+    const {devices} = givenRemote({pubsub: (await givenCaller()).pubsub});
+    const plain = await devices.findById(1);
+    devices.modelClass.observe('loaded', async ({data}: AnyObject) => {
+      data.level = 5;
+    });
+    expect(await devices.findById(1)).to.eql(Object.assign(plain, {level: 5}));
+  });
+
   it("serves the juggler model's own methods", async () => {
     const {owners} = givenRemote({pubsub: (await givenCaller()).pubsub});
     const model: AnyObject = owners.modelClass;

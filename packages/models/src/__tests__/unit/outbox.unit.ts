@@ -2,6 +2,7 @@ import {DefaultCrudRepository, juggler} from '@loopback/repository';
 import {expect, sinon} from '@loopback/testlab';
 import {PubSubService} from '@loopwire/pubsub';
 import {waitFor} from '@loopwire/test-support';
+import {setImmediate} from 'node:timers/promises';
 import {ModelsErrorCodes, ModelsOptions, ModelsService} from '../..';
 import {Device} from '../fixtures/domain';
 
@@ -51,6 +52,7 @@ describe('changes that wait for the broker', () => {
     answer = fail;
     const clock = sinon.useFakeTimers({toFake: ['setTimeout', 'clearTimeout']});
     await write(2);
+    await setImmediate();
     await clock.tickAsync(299_000);
     expect(service.stats()).to.containDeep({pending: 2, lost: 0});
     expect(service.health().status).to.equal('degraded');
@@ -92,7 +94,7 @@ describe('changes that wait for the broker', () => {
 
   it('slow a bulk write down to the pace of the broker', async () => {
     given({maxPending: 10});
-    answer = () => new Promise(resolve => setImmediate(resolve));
+    answer = () => setImmediate();
     await write(500);
     await service.flush();
     expect([accepted.length, lost.length]).to.eql([500, 0]);
@@ -103,7 +105,7 @@ describe('changes that wait for the broker', () => {
     answer = never;
     const clock = sinon.useFakeTimers({toFake: ['setTimeout', 'clearTimeout']});
     const written = write(50);
-    await clock.tickAsync(1100);
+    await clock.tickAsync(2100);
     await written;
     await write(50);
     clock.restore();

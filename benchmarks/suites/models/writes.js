@@ -1,0 +1,64 @@
+const assert = require('node:assert');
+const {rate} = require('../../lib/rate');
+const {devicesIn, ids, load, SAMPLE, warmUp} = require('./devices');
+
+const {ModelsService} = load('@loopwire/models');
+const {PubSubService} = load('@loopwire/pubsub');
+const {CacheService} = load('@loopwire/cache');
+
+const next = ids();
+const WRITES = {
+  create: devices => devices.create(SAMPLE),
+  updateById: devices => devices.updateById(next(), {level: 4}),
+};
+
+const ROWS = ['in process', 'to RabbitMQ'].flatMap(where =>
+  Object.keys(WRITES).map(method => ({
+    method,
+    onBroker: where !== 'in process',
+    title: `Watched ${method} on PostgreSQL, published ${where}`,
+  })),
+);
+
+async function compare(bench, {title, method}, url, database) {
+  const pubsub = new PubSubService({url});
+  const cache = new CacheService();
+  const models = new ModelsService({pubsub, cache});
+  const [watched, unwatched] = [devicesIn(database), devicesIn(database)];
+  models.watch(watched);
+  await pubsub.start();
+  let written = 0;
+  try {
+    await warmUp(() => WRITES[method](unwatched));
+    await warmUp(() => (written++, WRITES[method](watched)));
+    await bench.compare({
+      title,
+      unit: 'writes/s',
+      contenders: {
+        async watched(seconds) {
+          const write = () => (written++, WRITES[method](watched));
+          const figure = await rate(write, seconds);
+          // The broker kept up: nothing was put off until after the clock stopped.
+          assert(models.stats().pending < written / 10);
+          await models.flush();
+          assert.equal(models.stats().published, written);
+          return figure;
+        },
+        unwatched: seconds => rate(() => WRITES[method](unwatched), seconds),
+      },
+      targets: [{subject: 'watched', of: 'unwatched', atLeast: 0.8}],
+    });
+  } finally {
+    for (const service of [models, pubsub, cache]) await service.close();
+    for (const {dataSource} of [watched, unwatched])
+      await dataSource.disconnect();
+  }
+}
+
+async function run(bench, broker, database) {
+  for (const row of ROWS.filter(({title}) => bench.wants(title))) {
+    await compare(bench, row, row.onBroker ? broker : undefined, database);
+  }
+}
+
+module.exports = {titles: ROWS.map(({title}) => title), run};
