@@ -346,6 +346,7 @@ export class CacheService extends EventEmitter implements Service {
       this.settings.drainTimeout,
       'Draining the cache',
     ).catch(error => monitor.failure(error, {operation: 'close'}));
+    tasks.abandon();
     await shared?.close();
     memory.evictionListeners.delete(monitor.evicted);
   }

@@ -20,6 +20,11 @@ export class Tasks {
     return (this.all ??= Promise.all(this.running));
   }
 
+  /** Stops waiting for what is running now. */
+  abandon(): void {
+    this.running.clear();
+  }
+
   /** Also waits for work that is added meanwhile. */
   async drain(): Promise<void> {
     while (this.running.size > 0) await this.current();

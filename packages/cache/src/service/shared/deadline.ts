@@ -1,8 +1,12 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 
+const TICKS = 10;
+
 /**
- * Like `withTimeout`, but looks at the sockets once more before it gives up:
- * after the process was busy, timers run ahead of replies that came in time.
+ * Like `withTimeout`, but a time in which this process was too busy to read a
+ * reply is not held against the store: the limit is counted in ticks, and a
+ * stall of any length costs one. Otherwise the cache would switch itself off
+ * under the very load that it is there for.
  */
 export function withDeadline<T>(
   work: Promise<T>,
@@ -10,12 +14,14 @@ export function withDeadline<T>(
   keepAlive = true,
 ): Promise<T> {
   return new Promise<T>((resolve, reject) => {
-    const giveUp = (): void => {
+    let left = Math.min(TICKS, millis);
+    const timer = setInterval(() => {
+      if (--left > 0) return;
+      clearInterval(timer);
       const message = `The cache store took longer than ${millis} ms`;
       reject(new LoopwireError(ErrorCodes.TIMEOUT, message));
-    };
-    const timer = setTimeout(() => setImmediate(giveUp), millis);
+    }, millis / left);
     if (!keepAlive) timer.unref();
-    work.finally(() => clearTimeout(timer)).then(resolve, reject);
+    work.finally(() => clearInterval(timer)).then(resolve, reject);
   });
 }

@@ -9,7 +9,13 @@ const EPOCH = 'epoch';
 const FENCE = 'fence';
 
 const HOUR = 3_600_000;
-const UNKNOWN_LIFETIME = 72 * HOUR;
+const DAY = 24 * HOUR;
+const UNKNOWN_LIFETIME = 3 * DAY;
+/**
+ * A tag has two versions: one that expires, for entries of up to a day, and one
+ * that does not. This opens the name and the id of the second.
+ */
+const LASTING = '!';
 const FORMAT = /^1 (\S+) (\d+)$/;
 
 interface Version {
@@ -56,16 +62,17 @@ export class KeyValueLedger implements Ledger {
     await this.store.close?.();
   }
 
-  async begin(names: string[], lifetime = UNKNOWN_LIFETIME): Promise<Ticket> {
+  async begin(names: string[], lifetime?: number): Promise<Ticket> {
     const [fence, ...known] = await Promise.all([
       this.obtain(FENCE, 0),
       this.obtain(EPOCH, 0),
-      ...names.map(name => this.obtain(name, lifetime)),
+      this.obtain(names[0], lifetime ?? UNKNOWN_LIFETIME),
+      ...names.slice(1).map(name => this.obtainTag(name, lifetime)),
     ]);
     return {
       seal: async (all, actualLifetime) => {
         const late = await Promise.all(
-          all.slice(names.length).map(n => this.obtain(n, actualLifetime)),
+          all.slice(names.length).map(n => this.obtainTag(n, actualLifetime)),
         );
         if (late.length > 0 && (await this.read(FENCE))?.id !== fence.id) {
           return undefined;
@@ -80,14 +87,18 @@ export class KeyValueLedger implements Ledger {
 
   async holds(names: string[], versions: string[]): Promise<boolean> {
     const current = await Promise.all(
-      [EPOCH, ...names].map(name => this.read(name)),
+      [EPOCH, ...names].map((name, index) =>
+        this.read(versions[index]?.startsWith(LASTING) ? LASTING + name : name),
+      ),
     );
     return current.every((each, index) => each && each.id === versions[index]);
   }
 
   async revoke(names: string[]): Promise<void> {
-    if (names.some(name => name.startsWith(TAG_NAME))) await this.remove(FENCE);
-    await Promise.all(names.map(name => this.remove(name)));
+    const tags = names.filter(name => name.startsWith(TAG_NAME));
+    if (tags.length > 0) await this.remove(FENCE);
+    const all = [...names, ...tags.map(name => LASTING + name)];
+    await Promise.all(all.map(name => this.remove(name)));
   }
 
   revokeAll(): Promise<void> {
@@ -115,6 +126,12 @@ export class KeyValueLedger implements Ledger {
     return match ? {id: match[1], until: Number(match[2])} : undefined;
   }
 
+  private obtainTag(name: string, lifetime = 0): Promise<Version> {
+    return lifetime > 0 && lifetime <= DAY
+      ? this.obtain(name, DAY)
+      : this.obtain(LASTING + name, 0);
+  }
+
   private async obtain(name: string, lifetime: number): Promise<Version> {
     const {obtaining} = this;
     for (let other; (other = obtaining.get(name));) {
@@ -134,7 +151,8 @@ export class KeyValueLedger implements Ledger {
     // Generous, as replacing a version costs the entries that depend on it.
     const ttl = 10 * lifetime + HOUR;
     const expires = lifetime > 0 && Number.isSafeInteger(Date.now() + ttl);
-    const version = {id: randomId(), until: expires ? Date.now() + ttl : 0};
+    const id = (name.startsWith(LASTING) ? LASTING : '') + randomId();
+    const version = {id, until: expires ? Date.now() + ttl : 0};
     const bytes = Buffer.from(`1 ${version.id} ${version.until}`);
     await this.store.set(this.prefix + name, bytes, expires ? ttl : undefined);
     return {...version, created: true};

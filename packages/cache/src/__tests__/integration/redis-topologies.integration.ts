@@ -1,0 +1,117 @@
+import {expect} from '@loopback/testlab';
+import {
+  LOOPBACK,
+  needs,
+  startRedis,
+  TestServer,
+  waitFor,
+} from '@loopwire/test-support';
+import {Cluster, Redis} from 'ioredis';
+import {RedisStore} from '../../service';
+import {testCacheStore} from '../../testing';
+import {
+  command,
+  startCluster,
+  startSentinel,
+} from '../fixtures/redis-topologies';
+import {givenCounter, useServices} from '../fixtures/services';
+
+describe('CacheService on a three-node Redis Cluster', () => {
+  needs('redis');
+  const givenCache = useServices();
+  let nodes: TestServer[] = [];
+  let client: Cluster;
+
+  before(async () => {
+    nodes = await startCluster();
+    client = new Cluster([{host: LOOPBACK, port: nodes[0].port}]);
+  });
+  after(async () => {
+    client?.disconnect();
+    await Promise.all(nodes.map(node => node.stop()));
+  });
+
+  testCacheStore({it, create: () => new RedisStore({client})});
+
+  it('spreads entries over the nodes, and invalidates them all', async () => {
+    const [a, b] = [givenCache({client}), givenCache({client})];
+    const keys = Array.from({length: 60}, (_item, n) => `key${n}`);
+    for (const key of keys) await a.set(key, 1, {tags: 'tag'});
+    const pattern = `${a.settings.namespace}:cache:e:*`;
+    for (const node of nodes) {
+      expect(await command(node, 'KEYS', pattern)).to.not.be.empty();
+    }
+    await b.invalidate('tag');
+    await waitFor(() => a.entries().length === 0);
+    for (const key of keys) expect(await a.has(key)).to.be.false();
+  });
+
+  it('loads once for two instances', async () => {
+    const caches = [givenCache({client}), givenCache({client})];
+    const load = givenCounter();
+    await Promise.all(caches.map(cache => cache.resolve('key', load)));
+    expect(load.calls).to.equal(1);
+  });
+
+  it('serves while the nodes are frozen, and catches up', async () => {
+    const cache = givenCache({client, timeout: '500ms'});
+    await waitFor(() => cache.set('key', 'old', {tags: 'tag'}));
+    nodes.forEach(node => node.freeze());
+    try {
+      await cache.invalidate('tag');
+      expect(await cache.resolve('key', () => 'new')).to.equal('new');
+    } finally {
+      nodes.forEach(node => node.thaw());
+    }
+    await waitFor(() => cache.health().status === 'up');
+    expect(await givenCache({client}).get('key')).to.be.undefined();
+  });
+});
+
+describe('CacheService behind Redis Sentinel', () => {
+  needs('redis');
+  const givenCache = useServices();
+  let servers: TestServer[] = [];
+  after(() => Promise.all(servers.map(server => server.stop())));
+
+  it('follows a failover, and trusts nothing that the replica had', async () => {
+    const master = await startRedis(['--repl-diskless-sync-delay', '0']);
+    const replica = await startRedis([
+      '--replicaof',
+      LOOPBACK,
+      `${master.port}`,
+    ]);
+    servers = [master, replica];
+    await waitFor(async () =>
+      /master_link_status:up/.test(await command(replica, 'INFO')),
+    );
+    const sentinel = await startSentinel(master);
+    servers.push(sentinel);
+    const client = new Redis({
+      sentinels: [{host: LOOPBACK, port: sentinel.port}],
+      name: 'main',
+      lazyConnect: true,
+    });
+    const [a, b] = [givenCache({client}), givenCache({client})];
+    await a.set('key', 'old', {tags: 'tag'});
+    expect(await b.get('key')).to.equal('old');
+    const entries = `${a.settings.namespace}:cache:e:key`;
+    await waitFor(() => command(replica, 'EXISTS', entries));
+
+    await waitFor(() => command(sentinel, 'SENTINEL', 'FAILOVER', 'main'));
+    await waitFor(async () =>
+      /role:master/.test(await command(replica, 'INFO')),
+    );
+    // The old master takes this, and the new one never hears of it.
+    await a.invalidate('tag');
+    await master.kill();
+
+    await waitFor(() => a.failures.length > 0 && b.failures.length > 0);
+    await waitFor(
+      () => [a, b].every(each => each.health().status === 'up'),
+      40_000,
+    );
+    expect(await b.resolve('key', () => 'new')).to.equal('new');
+    expect(await a.get('key')).to.equal('new');
+  });
+});

@@ -1,0 +1,1 @@
+export {StoreSuiteOptions, testCacheStore} from './store-suite';
