@@ -68,7 +68,11 @@ export interface CallbackStrategy {
   resolveCallback(callback: CallbackObject, result: any): Promise<Packet>;
 }
 
-export type CallbackCheckFn = CallbackStrategy['checkCallback'];
+export type CallbackCheckFn = (
+  request: Request,
+  response: Response,
+  options?: any,
+) => Promise<CallbackObject | undefined>;
 export type CheckCallbackFn = CallbackCheckFn;
 
 export interface CallbackResolveFn {

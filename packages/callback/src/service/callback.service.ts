@@ -47,7 +47,8 @@ export class CallbackService extends EventEmitter implements Service {
   static readonly gauges = ['active', 'inMemory'];
 
   /** @internal */
-  readonly report = createFailureReporter(this, 'callback');
+  readonly report: (error: unknown, detail?: object) => void =
+    createFailureReporter(this, 'callback');
   private readonly settings: Settings;
   private readonly guard: DestinationGuard;
   private readonly webhooks: WebhookSender;
