@@ -20,10 +20,16 @@ const ROWS = ['in process', 'to RabbitMQ'].flatMap(where =>
   })),
 );
 
-async function compare(bench, {title, method}, url, database) {
+ROWS.push({
+  method: 'updateById',
+  cached: true,
+  title: 'Watched updateById on PostgreSQL, in process, with a cache',
+});
+
+async function compare(bench, {title, method, cached}, url, database) {
   const pubsub = new PubSubService({url});
   const cache = new CacheService();
-  const models = new ModelsService({pubsub, cache});
+  const models = new ModelsService({pubsub, cache: cached ? cache : undefined});
   const [watched, unwatched] = [devicesIn(database), devicesIn(database)];
   models.watch(watched);
   await pubsub.start();
@@ -46,7 +52,13 @@ async function compare(bench, {title, method}, url, database) {
         },
         unwatched: seconds => rate(() => WRITES[method](unwatched), seconds),
       },
-      targets: [{subject: 'watched', of: 'unwatched', atLeast: 0.8}],
+      targets: [
+        {
+          subject: 'watched',
+          of: 'unwatched',
+          atLeast: cached ? undefined : 0.8,
+        },
+      ],
     });
   } finally {
     for (const service of [models, pubsub, cache]) await service.close();

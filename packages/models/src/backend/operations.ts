@@ -44,6 +44,17 @@ function orCreate(method: string): Operation['run'] {
   };
 }
 
+/** LoopBack 3 counts a missing record as 0, and no error. */
+async function deleteById(repository: Crud, args: unknown[]): Promise<object> {
+  try {
+    await repository.deleteById(...args);
+    return {count: 1};
+  } catch (error) {
+    if (codeOf(error) === ENTITY_NOT_FOUND) return {count: 0};
+    throw error;
+  }
+}
+
 export const OPERATIONS: Operation[] = [
   {names: ['find'], parameters: [filter]},
   {names: ['findOne'], parameters: [filter]},
@@ -88,15 +99,7 @@ export const OPERATIONS: Operation[] = [
   {
     names: ['deleteById', 'destroyById', 'removeById'],
     parameters: [id],
-    async run(repository, args) {
-      try {
-        await repository.deleteById(...args);
-        return {count: 1};
-      } catch (error) {
-        if (codeOf(error) === ENTITY_NOT_FOUND) return {count: 0};
-        throw error;
-      }
-    },
+    run: deleteById,
   },
   {names: ['deleteAll', 'destroyAll'], parameters: [where]},
 ];

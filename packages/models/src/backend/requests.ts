@@ -5,6 +5,7 @@ import {modelsError} from '../errors';
 import {isPlain, STATIC, WireRequest} from '../wire';
 
 const MAX_DEPTH = 32;
+const FIELDS = ['model', 'id', 'method', 'args', 'token'];
 
 export function badRequest(problem: string): Error {
   return modelsError('BAD_REQUEST', problem);
@@ -49,6 +50,11 @@ function parse(body: Buffer): WireRequest {
   const token = json.token ?? undefined;
   if (typeof model !== 'string') throw badRequest('"model" must be text');
   if (typeof method !== 'string') throw badRequest('"method" must be text');
+  // A misspelt "args" would leave `deleteAll` without its condition.
+  const stray = Object.keys(json).find(name => !FIELDS.includes(name));
+  if (stray !== undefined && !('args' in json)) {
+    throw badRequest(`The body has ${show(stray)}, and no "args"`);
+  }
   if (!Array.isArray(args)) throw badRequest('"args" must be a list');
   if (token !== undefined && typeof token !== 'string') {
     throw badRequest('"token" must be text');

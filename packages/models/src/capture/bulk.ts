@@ -52,7 +52,7 @@ export async function writeInPages(
   const {connector, pageSize} = write.table;
   const first = await selectIds(write, bulk.where);
   const atomic = connector.relational && 'beginTransaction' in connector;
-  if (first.length < pageSize || write.held || !atomic) {
+  if (first.length < pageSize || !atomic || write.held) {
     return writePages(write, bulk, first);
   }
   const transaction = await connector.dataSource.beginTransaction({});

@@ -68,12 +68,15 @@ export class Table {
 
   /** A stored row as a reader of the repository would receive it. */
   async present(row: Row, options: WriteOptions): Promise<unknown> {
-    const data = this.asItIs(row) ?? (await this.load(row, options));
+    return this.show(this.asItIs(row) ?? (await this.load(row, options)));
+  }
+
+  show(data: Row): unknown {
     return visible(new this.entity(data), Shape.of(this.entity));
   }
 
-  /** Spares the making of a juggler instance, where that would change nothing. */
-  private asItIs(row: Row): Row | undefined {
+  /** A copy of a flat row, where a juggler instance would change nothing in it. */
+  asItIs(row: Row): Row | undefined {
     const {model} = this;
     const {settings, definition, getter = {}} = model;
     if (settings.strict !== true || settings.scope) return undefined;
@@ -82,8 +85,11 @@ export class Table {
     for (const name in definition.properties) {
       const value = row[name];
       const {type} = definition.properties[name];
-      if (value != null && value.constructor !== type) return undefined;
-      data[name] = value;
+      if (value == null) data[name] = value;
+      else if (value.constructor !== type) return undefined;
+      else if (value instanceof Date) data[name] = new Date(+value);
+      else if (typeof value === 'object') return undefined;
+      else data[name] = value;
     }
     return data;
   }

@@ -32,6 +32,7 @@ function* tagsOf(batches: Pick<Batch, 'table' | 'ids'>[]): Generator<string[]> {
 /** Acts on committed changes. Nothing here fails the write that made them. */
 export class Feed {
   readonly settings: Settings;
+  private readonly later: {batch: Batch; data?: Row}[] = [];
 
   constructor(
     private readonly context: Context,
@@ -44,6 +45,10 @@ export class Feed {
   async commit(batches: Batch[]): Promise<void> {
     await this.invalidate(batches);
     const many = batches.length > 1 || batches[0]?.ids.length > 1;
+    if (!many && batches.length > 0 && this.putOff(batches[0])) {
+      if (this.count()) await setImmediate();
+      return;
+    }
     for (const batch of batches) {
       for (const page of pagesOf(batch)) {
         const records = page.records ?? (await this.recordsOf(page));
@@ -77,10 +82,7 @@ export class Feed {
     for (const row of rows) {
       records.push(row && (await table.present(row, options).catch(fail)));
     }
-    if (failure) {
-      const message = `A ${table.name} could not be read after a write, so its change has only the id: ${messageOf(failure)}`;
-      this.context.report(modelsError('READ_FAILED', message, failure));
-    }
+    if (failure) this.unreadable(batch, failure);
     return records;
   }
 
@@ -98,23 +100,62 @@ export class Feed {
     records: unknown[],
     many: boolean,
   ): Promise<void> {
-    const {table, type, ids} = batch;
-    const {outbox, context} = this;
-    const base = changesTopic(this.settings.prefix, table.name);
-    for (const [index, raw] of ids.entries()) {
-      const id = table.typed(raw);
-      const target = visible(id);
-      const record = records[index] ?? visible(table.whereId(id));
-      const change =
-        type === 'remove'
-          ? {target, type, where: record}
-          : {target, type, data: record};
-      const subject = `${base}/${encodeTopicLevel(idText(id))}`;
+    const {outbox} = this;
+    for (const [index, id] of batch.ids.entries()) {
       if (outbox.isCrowded(many)) await outbox.room(many);
-      outbox.add(subject, type, JSON.stringify(change));
-      // Writes to memory never reach the event loop, where sockets are served.
-      if (++context.counters.changes % YIELD_EVERY === 0) await setImmediate();
+      this.catchUp();
+      this.enqueue(batch, id, records[index]);
+      if (this.count()) await setImmediate();
     }
+  }
+
+  /** Counts a change, and tells when to let the event loop serve its sockets. */
+  private count(): boolean {
+    return ++this.context.counters.changes % YIELD_EVERY === 0;
+  }
+
+  private enqueue({table, type}: Batch, raw: unknown, found: unknown): void {
+    const id = table.typed(raw);
+    const target = visible(id);
+    const record = found ?? visible(table.whereId(id));
+    const change =
+      type === 'remove'
+        ? {target, type, where: record}
+        : {target, type, data: record};
+    const base = changesTopic(this.settings.prefix, table.name);
+    const subject = `${base}/${encodeTopicLevel(idText(id))}`;
+    this.outbox.add(subject, type, JSON.stringify(change));
+  }
+
+  /** Lets a plain write resolve first; its change is made in the same turn of the loop. */
+  private putOff(batch: Batch): boolean {
+    const {table, type, rows} = batch;
+    const data = rows && table.asItIs(rows[0]);
+    if ((type !== 'remove' && !data) || this.outbox.isCrowded(true))
+      return false;
+    if (this.later.push({batch, data}) === 1) {
+      void setImmediate().then(() => this.catchUp());
+    }
+    return true;
+  }
+
+  /** Hands the changes that were put off to the outbox. */
+  catchUp(): void {
+    if (this.later.length === 0) return;
+    for (const {batch, data} of this.later.splice(0)) {
+      let record: unknown;
+      try {
+        record = data && batch.table.show(data);
+      } catch (error) {
+        this.unreadable(batch, error);
+      }
+      this.enqueue(batch, batch.ids[0], record);
+    }
+  }
+
+  private unreadable({table}: Batch, error: unknown): void {
+    const message = `A ${table.name} could not be read after a write, so its change has only the id: ${messageOf(error)}`;
+    this.context.report(modelsError('READ_FAILED', message, error));
   }
 
   private staleCache(error: unknown): void {

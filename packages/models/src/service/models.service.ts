@@ -81,6 +81,7 @@ export class ModelsService extends EventEmitter implements Service {
 
   /** Resolves when every change so far has been published or given up. */
   flush(): Promise<void> {
+    this.feed.catchUp();
     return this.outbox.flush();
   }
 
@@ -90,11 +91,13 @@ export class ModelsService extends EventEmitter implements Service {
       const {drainTimeout} = this.context.settings;
       const deadline = performance.now() + drainTimeout;
       await this.backend.stop(drainTimeout);
+      this.feed.catchUp();
       await this.outbox.close(deadline - performance.now());
     });
   }
 
   stats(): ModelsStats {
+    this.feed.catchUp();
     const {size: pending, bytes: pendingBytes} = this.outbox;
     return {...this.context.counters, pending, pendingBytes};
   }

@@ -112,6 +112,14 @@ describe('the backend', () => {
         await statusOf(call(`Device/${path}`, ...args)),
       ]).to.eql([path, args, 400]);
     }
+    const misspelt = {
+      model: 'Device',
+      method: 'deleteAll',
+      arguments: [{id: 9}],
+    };
+    expect(await statusOf(send('Device/static/deleteAll', misspelt))).to.equal(
+      400,
+    );
     expect(await devices.find({fields: ['id', 'name']})).to.containDeep([
       {id: 1, name: 'lamp'},
     ]);

@@ -157,8 +157,7 @@ describe('models on PostgreSQL', () => {
       await expectNothing();
     });
 
-    it('writes 100,000 rows in bounded memory', async function (this: Mocha.Context) {
-      this.timeout(300_000);
+    it('writes 100,000 rows in bounded memory', async () => {
       world = await givenWorld({database: server.url, pubsub: {maxHistory: 1}});
       const {devices, pubsub, service, app} = world;
       app.unbind('loopwire.cache.service');
@@ -180,7 +179,7 @@ describe('models on PostgreSQL', () => {
       expect(inOrder).to.equal(100_000);
       expect(service.stats().lost).to.equal(0);
       expect(peak).to.be.below(30e6);
-    });
+    }).timeout(300_000);
 
     it('lets no filter or database error show a hidden property', async () => {
       const {pubsub, db} = await given({expose: EXPOSE_ALL});
