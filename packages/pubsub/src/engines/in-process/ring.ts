@@ -6,6 +6,10 @@ import {weightOf} from '../../service/payloads/packets';
 import type {History, Packet} from '../types';
 
 const MAX_WEIGHT = 16 * 1024 * 1024;
+// Turning each new number into text is dear, mostly in garbage collection.
+const LAST_DIGITS = Array.from({length: 1000}, (_, n) =>
+  String(n).padStart(3, '0'),
+);
 
 /** Numbers packets, and keeps the latest. */
 export class Ring implements History {
@@ -13,6 +17,8 @@ export class Ring implements History {
   private readonly prefix = `${randomBytes(6).toString('hex')}-`;
   private readonly packets = new Fifo<Packet>();
   private count = 0;
+  /** The next id, but for its last three digits. */
+  private stem = this.prefix;
   private weight = 0;
   private lastRemovedAt = -Infinity;
 
@@ -20,8 +26,9 @@ export class Ring implements History {
 
   add(packet: Packet): void {
     const {packets} = this;
-    this.count++;
-    packet.id ??= this.prefix + this.count;
+    const last = ++this.count % 1000;
+    if (last === 0) this.stem = this.prefix + this.count / 1000;
+    packet.id ??= this.stem + LAST_DIGITS[last];
     packets.push(packet);
     this.weight += weightOf(packet);
     while (packets.length > this.max || this.weight > MAX_WEIGHT) {

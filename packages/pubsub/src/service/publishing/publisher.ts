@@ -17,6 +17,8 @@ export class Publisher {
   readonly held = new Set<Promise<void>>();
   /** For each topic, when its latest publish has been authorized. */
   private readonly turns = new Map<string, Promise<void>>();
+  /** A topic that is known to be valid. Publishers often repeat the last. */
+  private checked = '/';
   private readonly count = (): void => void this.context.counters.published++;
 
   constructor(
@@ -49,7 +51,8 @@ export class Publisher {
 
   /** Gives the link for a topic, once sure that it can do what is asked. */
   linkFor(topic: string, options: PublishSettings): Link {
-    checkTopic(topic);
+    if (topic !== this.checked) checkTopic(topic);
+    this.checked = topic;
     const link = this.router.forTopic(topic);
     const {engine} = link;
     const problem = engine.refuses?.(topic);

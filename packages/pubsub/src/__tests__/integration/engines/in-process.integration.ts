@@ -24,10 +24,10 @@ describe('the in-process engine', () => {
       const service = rig.service({maxHistory: 3});
       const start = new Date();
       const all = await rig.listen(service, 'a');
-      await rig.publishAll(service, 'a', range(5));
-      const [first, second] = all.messages;
+      await rig.publishAll(service, 'a', range(1002));
+      const [first, second] = all.messages.slice(-5);
       const inbox = await rig.listen(service, 'a', {since: second.id});
-      expect(await inbox.take(3)).to.eql([2, 3, 4]);
+      expect(await inbox.take(3)).to.eql([999, 1000, 1001]);
       for (const since of [first.id, start]) {
         await expect(rig.listen(service, 'a', {since})).rejectedWith(expired);
       }
