@@ -12,6 +12,7 @@ import {Session} from './session';
 import {FetchGate, MAX_BLOCK} from './worker';
 
 const REST_AFTER_ERROR = 200;
+const REST_WHILE_FLOWING = 10;
 
 /** A job that this process has locked. It outlives the session that took it. */
 interface Claim {
@@ -29,6 +30,7 @@ export class Intake {
   private slots = 0;
   private onFreeSlot?: () => void;
   private paused = false;
+  private chainedAt = -Infinity;
 
   constructor(
     private readonly link: Link,
@@ -66,6 +68,7 @@ export class Intake {
         await new Promise<void>(resolve => (this.onFreeSlot = resolve));
         continue;
       }
+      if (this.isFlowing()) await this.link.rest(REST_WHILE_FLOWING);
       const token = `${this.name}:${this.tokens++}`;
       try {
         // The job goes through `gate`, which starts the work.
@@ -75,6 +78,14 @@ export class Intake {
         await this.link.rest(REST_AFTER_ERROR);
       }
     }
+  }
+
+  // While completions bring in the next jobs, more slots mostly add commands.
+  private isFlowing(): boolean {
+    return (
+      this.slots >= 2 * this.settings.concurrency &&
+      performance.now() - this.chainedAt < REST_WHILE_FLOWING
+    );
   }
 
   // Completing a job also fetches the next, which saves a round trip.
@@ -128,7 +139,9 @@ export class Intake {
       job.moveToCompleted(attempts, token, !this.paused),
     );
     const [json, id] = (fetched ?? []) as [JobJson?, string?];
-    return json && id ? {id, token, data: parse(json.data)} : undefined;
+    if (!json || !id) return undefined;
+    this.chainedAt = performance.now();
+    return {id, token, data: parse(json.data)};
   }
 
   private async delay(claim: Claim, until: number): Promise<void> {
