@@ -70,8 +70,12 @@ export class CacheService extends EventEmitter implements Service {
     const given = (typeof options === 'object' ? options : undefined) as
       ResolveOptions | undefined;
     if (!given?.fresh && !given?.model) {
-      const entry = this.peek(key);
-      if (entry) return Promise.resolve(this.present<T>(entry, given));
+      const entry = this.peek<T>(key);
+      if (entry !== undefined) {
+        return (given?.copy ?? this.settings.copy)
+          ? Promise.resolve(copyOf(entry.value) as T)
+          : (entry.promise ??= Promise.resolve(entry.value));
+      }
     }
     return this.resolveSlowly(key, loader, options);
   }
@@ -245,6 +249,12 @@ export class CacheService extends EventEmitter implements Service {
   /** Waits for writes and refreshes, within `drainTimeout`, and disconnects. */
   close(): Promise<void> {
     return (this.closed ??= this.shutDown());
+  }
+
+  removeAllListeners(...event: [(string | symbol)?]): this {
+    super.removeAllListeners(...event);
+    this.parts.monitor.watchListeners();
+    return this;
   }
 
   /** @internal Whether a miss of `peek` means that memory has no such entry. */

@@ -22,15 +22,27 @@ export class Monitor {
     storeErrors: 0,
   };
   readonly failure: FailureReporter;
+  private hitsAreHeard = false;
 
   constructor(private readonly emitter: EventEmitter) {
     this.failure = createFailureReporter(emitter, 'cache');
+    this.watchListeners();
   }
+
+  /** Counting listeners on each hit would be a tenth of its cost. */
+  watchListeners(): void {
+    const note = this.noteListener;
+    this.emitter.off('newListener', note).on('newListener', note);
+  }
+
+  private readonly noteListener = (event: string | symbol): void => {
+    if (event === 'hit') this.hitsAreHeard = true;
+  };
 
   hit(entry: Entry): void {
     this.counts.hits++;
     entry.hits++;
-    this.emit('hit', entry.key);
+    if (this.hitsAreHeard) this.emit('hit', entry.key);
   }
 
   miss(key: string): void {

@@ -1,3 +1,4 @@
+/* eslint-disable @typescript-eslint/naming-convention -- keys are test titles */
 import assert from 'node:assert/strict';
 import type {CacheStore} from '../stores/types';
 import {eventually} from './eventually';

@@ -229,6 +229,7 @@ describe('CacheService calls', () => {
   it('shows entries, counts and events', async () => {
     const small = givenCache({memory: {maxEntries: 1}});
     const events: string[] = [];
+    small.removeAllListeners();
     for (const name of ['hit', 'miss', 'evict']) {
       small.on(name, key => events.push(`${name} ${key}`));
     }

@@ -33,7 +33,7 @@ describe('CacheService.resolve', () => {
     digits: '60',
     text: ' 1 Min ',
     'a date': new Date(1e12 + 60_000),
-    'a function': (value: number) => value * 60,
+    computed: (value: number) => value * 60,
   })) {
     it(`takes a ttl as ${form}`, async () => {
       const load = givenCounter();

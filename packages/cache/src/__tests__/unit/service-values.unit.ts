@@ -1,3 +1,4 @@
+/* eslint-disable @typescript-eslint/naming-convention -- keys are test titles */
 import {Entity, model, property} from '@loopback/repository';
 import {expect} from '@loopback/testlab';
 import fc from 'fast-check';

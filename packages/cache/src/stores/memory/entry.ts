@@ -45,6 +45,8 @@ export class Entry<T = unknown> implements EntryData<T> {
   hits = 0;
   loads = 0;
   lastError: unknown = undefined;
+  /** Of the value, for callers that take no copy. */
+  promise: Promise<T> | undefined = undefined;
   /** Derived from the value by its reader, and dropped with the entry. */
   attachment: unknown = undefined;
 

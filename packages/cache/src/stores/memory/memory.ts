@@ -128,6 +128,10 @@ export class Memory {
 }
 
 function isRevoked(entry: Entry): boolean {
-  for (const mark of entry.marks) if (mark.revoked) return true;
+  const {marks} = entry;
+  // On every warm read, where an iterator or a callback shows.
+  for (let index = marks.length - 1; index >= 0; index--) {
+    if (marks[index].revoked) return true;
+  }
   return false;
 }
