@@ -1,9 +1,10 @@
 import {IncomingMessage, OutgoingHttpHeaders, ServerResponse} from 'node:http';
 import {matchesEtag} from '../http/digest';
 import {listOf} from '../http/header-watch';
-import {ageOf, HIT} from '../http/reply';
+import {HIT} from '../http/reply';
 import {Entry} from '../service';
 import {Body, chooseCoding, Coding, MIN_COMPRESSED_BYTES} from './compress';
+import {Head} from './head';
 
 const OVERHEAD_BYTES = 1024;
 
@@ -28,7 +29,9 @@ export class Variant {
   private readonly values: unknown[];
   private readonly encrypted: boolean;
   private readonly compressible: boolean;
-  private readonly head: OutgoingHttpHeaders;
+  private readonly heads: Partial<
+    Record<Coding | 'plain' | 'unchanged', Head>
+  > = {};
   private lastAccepted?: string;
   private lastCoding?: Coding;
 
@@ -36,7 +39,7 @@ export class Variant {
     readonly init: VariantInit,
     request: IncomingMessage,
   ) {
-    const {names, headers, body, status, entry} = init;
+    const {names, headers, body, entry} = init;
     const {length} = body.bytes;
     this.values = names.map(name => request.headers[name]);
     this.encrypted = 'encrypted' in request.socket;
@@ -44,12 +47,12 @@ export class Variant {
       length >= MIN_COMPRESSED_BYTES &&
       headers['content-encoding'] === undefined &&
       !listOf(headers['cache-control']).includes('no-transform');
-    this.head = {...headers, 'cache-status': HIT, age: '0'};
-    if (status !== 204) this.head['content-length'] = String(length);
     this.size =
       OVERHEAD_BYTES +
       entry.size +
-      JSON.stringify([this.values, headers]).length +
+      JSON.stringify(this.values).length +
+      // As an object, and as the text of each coding's head.
+      4 * JSON.stringify(headers).length +
       (init.transformed ? length : 0) +
       (this.compressible ? 2 * length : 0);
   }
@@ -69,38 +72,43 @@ export class Variant {
   }
 
   send(request: IncomingMessage, response: ServerResponse): void {
-    const {head} = this;
-    const {status, body, entry} = this.init;
-    head.age = String(ageOf(entry.createdAt));
+    const {status, headers, body} = this.init;
     const condition = request.headers['if-none-match'];
     if (
       condition !== undefined &&
       status < 300 &&
-      matchesEtag(condition, String(head.etag))
+      matchesEtag(condition, String(headers.etag))
     ) {
-      const unchanged = {...head};
-      delete unchanged['content-type'];
-      delete unchanged['content-length'];
-      response.writeHead(304, unchanged).end();
+      (this.heads.unchanged ??= this.headOf(304)).write(response);
+      response.end();
       return;
     }
-    const coding = this.codingFor(request.headers['accept-encoding'] as string);
-    const coded = coding ? body.in(coding) : body.bytes;
+    const wanted = this.codingFor(request.headers['accept-encoding'] as string);
+    const coded = wanted ? body.in(wanted) : body.bytes;
     if (coded instanceof Promise) {
       coded
         .then(() => this.send(request, response))
         .catch(error => response.destroy(error));
-    } else if (coded === body.bytes) {
-      response.writeHead(status, head).end(coded);
-    } else {
-      response
-        .writeHead(status, {
-          ...head,
-          'content-encoding': coding,
-          'content-length': coded.length,
-        })
-        .end(coded);
+      return;
     }
+    const coding = coded === body.bytes ? undefined : wanted;
+    (this.heads[coding ?? 'plain'] ??= this.headOf(
+      status,
+      coded,
+      coding,
+    )).write(response);
+    response.end(coded);
+  }
+
+  private headOf(status: number, body?: Buffer, coding?: Coding): Head {
+    const headers: OutgoingHttpHeaders = {
+      ...this.init.headers,
+      'cache-status': HIT,
+    };
+    if (coding) headers['content-encoding'] = coding;
+    if (!body) delete headers['content-type'];
+    else if (status !== 204) headers['content-length'] = String(body.length);
+    return new Head(status, headers, this.init.entry.createdAt);
   }
 
   private codingFor(accepted: string | undefined): Coding | undefined {

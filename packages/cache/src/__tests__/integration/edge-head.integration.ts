@@ -1,0 +1,71 @@
+import {expect, sinon} from '@loopback/testlab';
+import {once} from 'node:events';
+import {
+  Agent,
+  createServer,
+  IncomingMessage,
+  request,
+  RequestOptions,
+  Server,
+} from 'node:http';
+import {AddressInfo} from 'node:net';
+import {text} from 'node:stream/consumers';
+import {Head} from '../../edge/head';
+
+describe("an edge hit's head, when it is used again", () => {
+  const START = Date.UTC(2030, 0, 1);
+  let clock: sinon.SinonFakeTimers;
+  let server: Server;
+  let agent: Agent;
+
+  beforeEach(async () => {
+    clock = sinon.useFakeTimers({now: START, toFake: ['Date']});
+    const head = new Head(200, {'content-length': '2'}, START - 500);
+    agent = new Agent({keepAlive: true});
+    server = createServer(({headers}, response) => {
+      if (headers.own) response.setHeader('own', headers.own);
+      head.write(response);
+      response.end('ok');
+    });
+    await once(server.listen(0, '127.0.0.1'), 'listening');
+  });
+  afterEach(async () => {
+    clock.restore();
+    agent.destroy();
+    await once(server.close(), 'close');
+  });
+
+  async function ask(options: RequestOptions = {}) {
+    const {port} = server.address() as AddressInfo;
+    const sent = request({host: '127.0.0.1', port, agent, ...options}).end();
+    const [response] = (await once(sent, 'response')) as [IncomingMessage];
+    const {statusCode, headers} = response;
+    return {statusCode, headers, body: await text(response)};
+  }
+
+  it('is the same, with a body for GET and none for HEAD', async () => {
+    const first = await ask();
+    expect(first).to.containDeep({statusCode: 200, body: 'ok'});
+    expect(await ask({method: 'HEAD'})).to.eql({...first, body: ''});
+    expect(await ask()).to.eql(first);
+  });
+
+  it('keeps Age and Date right', async () => {
+    const seen = [];
+    for (const step of [0, 499, 1, 499, 1, -1000]) {
+      clock.setSystemTime(Date.now() + step);
+      const {age, date} = (await ask()).headers;
+      seen.push(`${age} ${date!.slice(-6, -4)}`);
+    }
+    expect(seen).to.eql(['0 00', '0 00', '1 00', '1 00', '1 01', '0 00']);
+  });
+
+  it("passes on nothing of one response's own", async () => {
+    for (let round = 0; round < 2; round++) {
+      expect((await ask({headers: {own: 'a'}})).headers.own).to.equal('a');
+      expect((await ask({agent: false})).headers.connection).to.equal('close');
+      const {own, connection} = (await ask()).headers;
+      expect([own, connection]).to.eql([undefined, 'keep-alive']);
+    }
+  });
+});
