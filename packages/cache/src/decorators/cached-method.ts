@@ -16,6 +16,7 @@ export interface MethodCall {
   plan: Plan;
   cache: CachePlan;
   owner: Owner;
+  perUser: boolean;
   args: unknown[];
 }
 
@@ -81,11 +82,11 @@ function resolveSync(
 }
 
 function keyOf(call: MethodCall): ValueOrPromise<string> {
-  const {runtime, plan, cache, owner, args} = call;
-  const {key, readsCaller} = cache;
+  const {runtime, plan, cache, owner, perUser, args} = call;
+  const {key} = cache;
   const named = typeof key === 'function' ? [key(...args)] : args;
   const text = `${plan.label}:${owner.key ?? ''}:${keyOfArguments(named)}`;
-  if (!readsCaller) return text;
+  if (!perUser) return text;
   const {context} = owner;
   const caller = describeCaller(runtime, requestContextOf(context), context);
   const join = (who: string): string => `${text}:${digest(who)}`;

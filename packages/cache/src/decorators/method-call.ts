@@ -25,17 +25,36 @@ export function callMethod(
   const runtime = owner && runtimeOf(owner.context);
   if (!runtime) return invoke();
   const plan = runtime.planOf(prototype, method, owner.context);
-  const {cache, invalidate, isRoute, intercepted} = plan;
-  const run =
-    invalidate && !intercepted.delete(instance)
-      ? () => runAndInvalidate(runtime, plan, invalidate, args, invoke)
-      : invoke;
+  const {cache, invalidate} = plan;
+  // A subclass may be what declares the route, or injects the caller.
+  const leaf: object = Object.getPrototypeOf(instance);
+  const actual =
+    leaf === prototype ? plan : runtime.planOf(leaf, method, owner.context);
+  const tags = invalidate && tagsLeft(invalidate, plan, actual, instance);
+  const run = tags?.length
+    ? () => runAndInvalidate(runtime, plan, tags, args, invoke)
+    : invoke;
   // A route's entry is a response to one request, of no use to other callers.
-  if (!cache || isRoute) return run();
+  if (!cache || plan.isRoute || actual.isRoute) return run();
   // Plain JavaScript has no design types to say so.
   plan.returnsPromise ||= types.isAsyncFunction(original);
-  const call: MethodCall = {runtime, plan, cache, owner, args};
+  const perUser = cache.readsCaller || actual.cache?.readsCaller === true;
+  const call: MethodCall = {runtime, plan, cache, owner, perUser, args};
   return callCached(call, run);
+}
+
+/** The tags that a route's interceptor is not going to invalidate. */
+function tagsLeft(
+  tags: Tag[],
+  declared: Plan,
+  actual: Plan,
+  instance: object,
+): Tag[] {
+  if (!actual.intercepted.delete(instance)) return tags;
+  // An override may hand other arguments to `super`.
+  return declared === actual
+    ? []
+    : tags.filter(tag => typeof tag === 'function');
 }
 
 function runAndInvalidate(

@@ -78,7 +78,7 @@ export interface Decorated {
 
 export function compilePlan(service: CacheService, decorated: Decorated): Plan {
   const {prototype, method, cache, invalidate} = decorated;
-  const label = `${prototype.constructor.name}.${method}`;
+  const label = `${classNameOf(prototype)}.${method}`;
   const design = MetadataInspector.getDesignTypeForMethod(prototype, method);
   return {
     label,
@@ -129,6 +129,16 @@ function compileCache(
       ? options.scope === 'user'
       : injectsCaller(decorated.prototype),
   };
+}
+
+// Mixins often share a name. With one key, an override would wait for itself.
+function classNameOf(prototype: object): string {
+  const {name} = prototype.constructor;
+  let namesakes = 0;
+  for (let base = prototype; (base = Object.getPrototypeOf(base));) {
+    if (base.constructor.name === name) namesakes++;
+  }
+  return namesakes ? `${name}~${namesakes}` : name;
 }
 
 function declaresRoute(prototype: object, method: string): boolean {

@@ -101,7 +101,10 @@ function refuseStaticMethods(context: Context): void {
       for (const method of Object.keys(all ?? {})) {
         throw new LoopwireError(
           ErrorCodes.INVALID_OPTION,
-          `${target!.name}.${method}: a static method belongs to no application, so it cannot use the cache`,
+          // What LoopBack records for a method decorator that is on a class.
+          method === 'undefined'
+            ? `${target!.name}: the cache's decorators go on methods, not on a class`
+            : `${target!.name}.${method}: a static method belongs to no application, so it cannot use the cache`,
         );
       }
     }

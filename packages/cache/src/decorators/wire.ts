@@ -20,12 +20,18 @@ const WRAPPER = Symbol('loopwire.cache.wrapper');
 export function wire(
   prototype: object,
   method: string,
-  descriptor: PropertyDescriptor,
+  // Plain JavaScript calls a decorator as a function, often without this.
+  descriptor: PropertyDescriptor = {
+    value: Reflect.get(prototype, method),
+    writable: true,
+    configurable: true,
+  },
 ): void {
   const original: unknown = descriptor.value;
   if (typeof prototype === 'function' || typeof original !== 'function') return;
   interceptInnermost(prototype, method);
-  if (WRAPPER in original || onlyCachesRoute(prototype, method)) return;
+  const wrapped = Reflect.get(original, WRAPPER) === prototype;
+  if (wrapped || onlyCachesRoute(prototype, method)) return;
   trackOwners(prototype);
   const declaration = {prototype, method, original};
   descriptor.value = Object.defineProperties(
@@ -35,9 +41,10 @@ export function wire(
     {
       name: {value: original.name},
       length: {value: original.length},
-      [WRAPPER]: {value: true},
+      [WRAPPER]: {value: prototype},
     },
   );
+  Object.defineProperty(prototype, method, descriptor);
 }
 
 // Such a method needs no wrapper, which spares its controller an injection.

@@ -27,7 +27,8 @@ export function routeKey(call: CachedCall): ValueOrPromise<string> {
   const {facts} = site;
   if (!facts) return site.learn().then(() => routeKey(call));
   const {key, perUser} = plan.cache;
-  const url = key ? '' : http.request.originalUrl;
+  // Generated controllers can share a name, so the route's own path stays.
+  const url = key ? call.route.path : http.request.originalUrl;
   const mark = url.indexOf('?');
   const path = mark < 0 ? url : url.slice(0, mark);
   const query = mark < 0 ? '' : sortQuery(url.slice(mark + 1));
