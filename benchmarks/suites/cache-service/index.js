@@ -38,6 +38,14 @@ function loopwire(options) {
   });
 }
 
+function lruCache(options) {
+  return warm(fetchMethod => {
+    const settings = {max: 10_000, ttl: TTL * 1000, fetchMethod, ...options};
+    const cache = new LRUCache(settings);
+    return () => cache.fetch(KEY);
+  });
+}
+
 async function withCopies(bench) {
   const title = 'Warm resolve, small object';
   if (!bench.wants(title)) return;
@@ -75,10 +83,9 @@ async function withoutCopies(bench) {
     unit: 'calls/s',
     contenders: {
       loopwire: loopwire({copy: false}),
-      'lru-cache': warm(fetchMethod => {
-        const cache = new LRUCache({max: 10_000, ttl: TTL * 1000, fetchMethod});
-        return () => cache.fetch(KEY);
-      }),
+      'lru-cache': lruCache(),
+      // By default it reuses one reading of the clock until a timer fires.
+      'lru-cache, exact expiry': lruCache({ttlResolution: 0}),
     },
     targets: [{subject: 'loopwire', of: 'lru-cache', atLeast: 0.8}],
   });
