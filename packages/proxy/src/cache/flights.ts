@@ -1,3 +1,5 @@
+import {EventEmitter, getEventListeners, setMaxListeners} from 'node:events';
+
 const MAX_FLIGHTS = 10_000;
 const MAX_UNSHARED = 1000;
 const UNSHARED_MS = 120_000;
@@ -10,6 +12,15 @@ export type Landing =
   | {kind: 'stored' | 'unshared' | 'void'}
   | {kind: 'error-status'; status: number}
   | {kind: 'timeout'; error: unknown};
+
+// Many calls may share a signal. `fetch`, too, raises Node's limit for that.
+function listenTo(signal: AbortSignal, listener: () => void): void {
+  const {length} = getEventListeners(signal, 'abort');
+  if (length === EventEmitter.defaultMaxListeners) {
+    setMaxListeners(MAX_FLIGHTS, signal);
+  }
+  signal.addEventListener('abort', listener);
+}
 
 /** An origin request whose response others may be able to use. */
 export class Flight {
@@ -45,7 +56,7 @@ export class Flight {
       };
       const leave = (): void => wake({kind: 'unshared'});
       const timer = setTimeout(leave, millis);
-      signal?.addEventListener('abort', leave);
+      if (signal) listenTo(signal, leave);
       this.waiters.add(wake);
     });
   }

@@ -22,7 +22,7 @@ import {HttpCacheControls, HttpCacheStats} from '../types';
 import {BodyBuffers} from './capture';
 import {CacheContext} from './context';
 import {Flights} from './flights';
-import {keysMatching} from './keys';
+import {keysMatching, normalPattern, withoutParams} from './keys';
 import {pass} from './pass';
 import {read} from './read';
 import {ResponseStore} from './response-store';
@@ -205,10 +205,10 @@ export class HttpCache extends EventEmitter implements Service {
   // A pattern that can match no URL would purge nothing, and say nothing.
   private readPattern(pattern: unknown): string | RegExp | undefined {
     if (pattern === undefined || pattern instanceof RegExp) return pattern;
-    const {shared} = this.context.settings;
+    const {shared, ignoreParams} = this.context.settings;
     const text = typeof pattern === 'string' ? pattern.trim() : '';
     if ((shared ? /^[/*]/ : /^(?:https?:\/\/|\*)/i).test(text)) {
-      return text.replace(/^https?:\/\/[^/]*/i, start => start.toLowerCase());
+      return withoutParams(normalPattern(text), ignoreParams);
     }
     throw new LoopwireError(
       ErrorCodes.INVALID_ARGUMENT,

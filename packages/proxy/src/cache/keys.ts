@@ -23,6 +23,14 @@ export function wildcards(text: string): string {
   return `${parts[0]}${inner.join('')}.*${parts.at(-1)}`;
 }
 
+/** Spells a pattern that is a URL as `fetch` spells the URL. */
+export function normalPattern(text: string): string {
+  if (/^https?:\/\/[^/?#*]+(?:[/?#]|$)/i.test(text) && URL.canParse(text)) {
+    return new URL(text).href.split('#', 1)[0];
+  }
+  return text.replace(/^https?:\/\/[^/]*/i, start => start.toLowerCase());
+}
+
 /** Matches the keys of a scope whose URL matches `pattern`. */
 export function keysMatching(scope: string, pattern?: string | RegExp): RegExp {
   const start = `(?<![^])${escaped(scope)}\\n`;

@@ -4,7 +4,7 @@ import {
   FileStore,
   MemoryStore,
 } from '@loopwire/cache/service';
-import {is, OptionsOf, within} from '@loopwire/core/internal';
+import {is, OptionsOf, Rule, within} from '@loopwire/core/internal';
 import {wildcards} from './keys';
 import {Settings} from './types';
 
@@ -22,6 +22,17 @@ const headerName = is.rule('a header name', value =>
     : undefined,
 );
 
+/** A list, or text with commas, as a flag or the environment gives it. */
+function names(name: Rule<string>): Rule<string[]> {
+  return (value, option) =>
+    is.list(name)(
+      typeof value === 'string'
+        ? value.split(',').filter(item => item.trim())
+        : value,
+      option,
+    );
+}
+
 export const COMMON_RULES = {
   url: is.url('redis', 'rediss'),
   client: is.object<Given<'client'>>(),
@@ -32,8 +43,8 @@ export const COMMON_RULES = {
   maxBufferBytes: is.integer(),
   ttl: is.duration,
   keepStale: is.duration,
-  ignoreParams: is.list(is.text),
-  ignoreHeaders: is.list(headerName),
+  ignoreParams: names(is.text),
+  ignoreHeaders: names(headerName),
   timeout: is.timeout,
   drainTimeout: is.timeout,
 };

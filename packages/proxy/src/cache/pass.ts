@@ -24,7 +24,10 @@ export async function pass(
     if (mayHaveArrived(error)) await outdate(context, request, [url]);
     throw error;
   });
-  const urls = outdatedBy(url, arrival);
+  const {redirectedTo} = arrival;
+  const urls = redirectedTo
+    ? [url, ...outdatedBy(redirectedTo, arrival)]
+    : outdatedBy(url, arrival);
   if (urls.length > 0) await outdate(context, request, urls);
 
   // RFC 9110 §9.3.3: such an answer is what a GET would give.

@@ -5,6 +5,8 @@ import {RequestHead, ResponseHead, StoredResponse} from '../policy/types';
 
 export interface OriginResponse extends ResponseHead {
   body: Readable;
+  /** The last URL, if the sender followed redirects itself. */
+  redirectedTo?: string;
 }
 
 export interface Sending {

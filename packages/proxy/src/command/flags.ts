@@ -13,6 +13,8 @@ interface Flag {
   help: string;
 }
 
+const LOCAL = new Set(['localhost', '127.0.0.1', '::1', '0.0.0.0', '::']);
+
 const FLAGS: Record<string, Flag> = {
   origin: {
     value: 'URL',
@@ -27,7 +29,11 @@ const FLAGS: Record<string, Flag> = {
     help: 'cache (default), or fallback with --cache-dir',
   },
   'cache-dir': {value: 'DIR', option: 'cacheDir', help: 'keep entries on disk'},
-  url: {value: 'URL', option: 'url', help: 'keep entries in Redis'},
+  url: {
+    value: 'URL',
+    option: 'url',
+    help: 'keep entries in Redis (redis://...)',
+  },
   namespace: {value: 'NAME', option: 'namespace', help: 'prefix of Redis keys'},
   ttl: {
     value: 'TIME',
@@ -37,12 +43,12 @@ const FLAGS: Record<string, Flag> = {
   timeout: {
     value: 'TIME',
     option: 'timeout',
-    help: 'longest silence of the origin',
+    help: 'longest silence of the origin; default 30s',
   },
   'drain-timeout': {
     value: 'TIME',
     option: 'drainTimeout',
-    help: 'longest wait for requests at SIGTERM',
+    help: 'longest wait for requests at SIGTERM; default 10s',
   },
   'clear-every': {
     value: 'TIME',
@@ -74,7 +80,7 @@ const FLAGS: Record<string, Flag> = {
   'max-entry-bytes': {
     value: 'N',
     option: 'maxEntryBytes',
-    help: 'largest body to store',
+    help: 'largest body to store; default 8388608',
   },
   quiet: {short: 'q', help: 'log no line for each request'},
   help: {short: 'h', help: 'show this text'},
@@ -93,6 +99,9 @@ export const HELP = [
   ),
   '',
   'TIME is seconds, or text such as 250ms or 5m.',
+  '',
+  'Fallback records are kept for each set of credentials. To keep using them after',
+  'a new login, add --ignore-headers authorization,cookie.',
 ].join('\n');
 
 export interface Command {
@@ -114,13 +123,13 @@ export function readFlags(args: string[]): Command | 'help' | 'version' {
     if (!option || value === undefined) continue;
     const [first, inner] = option.split('.');
     if (inner) memory[inner] = value;
-    else if (!list) given[first] = value;
-    else
-      given[first] = String(value)
-        .split(',')
-        .filter(item => item.trim());
+    else given[first] = list ? String(value) : value;
   }
   const {every, ...options} = given;
+  if (!options.origin) throw usageError('--origin is required');
+  if (options.cacheDir && options.url) {
+    throw usageError('--cache-dir and --url name two stores: give one');
+  }
   const isFallback = /^\s*fallback\s*$/i.test(String(options.mode));
   if (isFallback && !options.cacheDir && !options.url) {
     throw usageError(
@@ -134,6 +143,20 @@ export function readFlags(args: string[]): Command | 'help' | 'version' {
     quiet: values.quiet === true,
     clearEvery: every as string | undefined,
   };
+}
+
+/** Such a proxy would pass each request to itself without end. */
+export function refuseLoop({options, host, port}: Command): void {
+  const origin = new URL(String(options.origin).trim());
+  const names = [origin.hostname.replace(/^\[|\]$/g, ''), host.toLowerCase()];
+  const isSameHost =
+    names[0] === names[1] || names.every(name => LOCAL.has(name));
+  const originPort = origin.port || (origin.protocol === 'https:' ? 443 : 80);
+  if (isSameHost && Number(originPort) === port) {
+    throw usageError(
+      "--origin is the proxy's own address: choose another --port",
+    );
+  }
 }
 
 /** Words an error about an option as one about its flag. */

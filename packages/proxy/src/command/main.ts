@@ -7,7 +7,7 @@ import {createServer, Server} from 'node:http';
 import {AddressInfo, Server as NetServer} from 'node:net';
 import {hasCode} from '../errors';
 import {createCachingProxy} from '../proxy/proxy';
-import {Command, HELP, inFlagTerms, readFlags} from './flags';
+import {Command, HELP, inFlagTerms, readFlags, refuseLoop} from './flags';
 import {logged} from './log';
 
 /** Runs the command until SIGTERM or SIGINT, and gives its exit code. */
@@ -30,6 +30,7 @@ export async function main(args: string[]): Promise<number> {
 async function serve(command: Command): Promise<void> {
   const {options, port, host, quiet, clearEvery} = command;
   const proxy = createCachingProxy(options);
+  refuseLoop(command);
   const server = createServer(quiet ? proxy : logged(proxy));
   // A reader of the log that has gone is no reason to stop serving.
   process.stdout.on('error', () => {});

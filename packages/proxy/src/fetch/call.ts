@@ -2,6 +2,7 @@ import {is, within} from '@loopwire/core/internal';
 import {Directives, requestDirectives} from '../policy/directives';
 import {field, HeaderFields, without} from '../policy/fields';
 import {ResponseHead} from '../policy/types';
+import {isConditional} from '../policy/validation';
 import {fieldsOf} from './responses';
 import {CachedRequestInit} from './types';
 
@@ -43,11 +44,19 @@ export function readCall(
     typeof input === 'object' && 'url' in input ? input : undefined;
   const url = parseUrl(request?.url ?? String(input));
   if (!url) return undefined;
-  const headers = init.headers ?? request?.headers;
+  const given = init.headers ?? request?.headers;
+  const headers = given && new Headers(given);
+  // An iterator can be read only once.
+  if (init.headers) init.headers = headers;
+  if (request?.referrer && request.referrer !== 'about:client') {
+    init.referrer ??= request.referrer;
+    init.referrerPolicy ??=
+      request.referrerPolicy as RequestInit['referrerPolicy'];
+  }
   const call: Call = {
     url,
     method: (init.method ?? request?.method ?? 'GET').toUpperCase(),
-    headers: headers ? fieldsOf(new Headers(headers)) : {},
+    headers: headers ? fieldsOf(headers) : {},
     redirect: init.redirect ?? request?.redirect ?? 'follow',
     signal:
       (init.signal === undefined ? request?.signal : init.signal) ?? undefined,
@@ -88,6 +97,18 @@ export function directivesOf({headers, mode}: Call): Directives {
   if (mode === 'force-cache' || mode === 'only-if-cached')
     result.set('max-stale', '');
   return result;
+}
+
+/**
+ * The cache mode to ask the origin in, for the headers that `fetch` derives
+ * from it. In the default mode it adds `no-cache` to a conditional request,
+ * and Express, for one, then never answers 304.
+ */
+export function modeOf(call: Call, sent: HeaderFields): {cache?: Call['mode']} {
+  const {mode} = call;
+  if (mode === 'no-store' || mode === 'reload') return {cache: mode};
+  const revalidates = sent !== call.headers && isConditional(sent);
+  return revalidates || mode === 'no-cache' ? {cache: 'no-cache'} : {};
 }
 
 /** The next GET or HEAD, if a response redirects. Throws as `fetch` does. */

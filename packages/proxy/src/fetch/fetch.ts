@@ -14,9 +14,9 @@ import {
   Settings,
 } from '../cache/types';
 import {withCacheStatus} from '../policy/cache-status';
-import {digestFields} from '../policy/credentials';
+import {digest, digestFields} from '../policy/credentials';
 import {FetchedBody, WebBodies} from './bodies';
-import {Call, directivesOf, readCall, redirectOf} from './call';
+import {Call, directivesOf, modeOf, readCall, redirectOf} from './call';
 import {createResponse, fieldsOf, pairsOf, withTraits} from './responses';
 import {CachedFetch, CachedFetchOptions, CachedRequestInit} from './types';
 
@@ -91,10 +91,6 @@ export class FetchService extends HttpCache {
     const {settings} = this;
     const {shouldCache} = this.options;
     const url = withoutParams(call.url.href, settings.ignoreParams);
-    const caller = digestFields(
-      call.headers,
-      name => !IMPERSONAL.test(name) && !settings.ignoreHeaders.has(name),
-    );
     const traits = {url: call.url.href, redirected: false};
     return {
       method: call.method,
@@ -102,7 +98,7 @@ export class FetchService extends HttpCache {
       directives: directivesOf(call),
       ttl: call.ttl ?? settings.ttl,
       url,
-      key: keyOf(settings.scope, url, caller + this.idOf(call.init.dispatcher)),
+      key: keyOf(settings.scope, url, this.callerOf(call)),
       bypass:
         call.mode === 'no-store' ||
         (call.opaque && /^(?:GET|HEAD)$/.test(call.method)),
@@ -125,18 +121,23 @@ export class FetchService extends HttpCache {
     const signal = background
       ? limited(sending.signal, this.settings.timeout)
       : (call.signal ?? sending.signal);
+    const init = {...call.init, ...modeOf(call, sending.headers), signal};
     const response = await (asGiven
-      ? network(asGiven, {...call.init, signal})
+      ? network(asGiven, init)
       : network(call.url.href, {
-          ...call.init,
+          ...init,
           method,
           headers: pairsOf(sending.headers),
           redirect: 'manual',
-          signal,
         }));
     const {status, statusText} = response;
-    const headers = fieldsOf(response.headers);
-    return {status, statusText, headers, body: new FetchedBody(response)};
+    return {
+      status,
+      statusText,
+      headers: fieldsOf(response.headers),
+      body: new FetchedBody(response),
+      redirectedTo: response.redirected ? response.url : undefined,
+    };
   }
 
   private async respond(call: Call, answer: Answer): Promise<Response> {
@@ -172,6 +173,18 @@ export class FetchService extends HttpCache {
       await withTimeout(read, this.settings.timeout, 'A body').catch(() => {});
     }
     discard(body);
+  }
+
+  private callerOf({headers, init}: Call): string {
+    const {ignoreHeaders} = this.settings;
+    return (
+      digestFields(
+        headers,
+        name => !IMPERSONAL.test(name) && !ignoreHeaders.has(name),
+      ) +
+      (init.referrer ? digest(String(init.referrer)) : '') +
+      this.idOf(init.dispatcher)
+    );
   }
 
   private idOf(dispatcher?: object): string {

@@ -28,19 +28,26 @@ export function pairsOf(fields: HeaderFields): [string, string][] {
   return pairs;
 }
 
-/** Gives a response, and its clones, those traits. */
+/**
+ * Gives a response, and its clones, those traits. It may be of another class
+ * than the global one, and have traits already, from another cached `fetch`.
+ */
 export function withTraits(response: Response, traits: Traits): Response {
   const {url, redirected, headers, status} = traits;
-  if (headers) Object.defineProperty(response, 'headers', {value: headers});
-  if (status) Object.defineProperty(response, 'status', {value: status});
-  return Object.defineProperties(response, {
-    url: {value: url},
-    redirected: {value: redirected},
-    type: {value: 'basic'},
-    clone: {
-      value: () => withTraits(Response.prototype.clone.call(response), traits),
-    },
-  });
+  const {clone} = response;
+  const define = (name: keyof Response, value: unknown): unknown =>
+    Object.defineProperty(response, name, {
+      value,
+      configurable: true,
+      writable: true,
+    });
+  if (headers) define('headers', headers);
+  if (status) define('status', status);
+  define('url', url);
+  define('redirected', redirected);
+  define('type', 'basic');
+  define('clone', () => withTraits(clone.call(response), traits));
+  return response;
 }
 
 export function createResponse(

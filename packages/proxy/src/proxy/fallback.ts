@@ -9,10 +9,9 @@ import {Answer, CacheRequest} from '../cache/types';
 import {digest, digestFields, isSecretName} from '../policy/credentials';
 import {field, HeaderFields, without} from '../policy/fields';
 import {isEventStream} from '../policy/storable';
-import {StoredResponse} from '../policy/types';
 import {unconditional} from '../policy/validation';
 import {selectingNames} from '../policy/vary';
-import {seal, unseal} from './seal';
+import {isSealed, seal, unseal} from './seal';
 
 // To replay a PUT or a DELETE would report a change that never happened.
 const RECORDED = new Set(['GET', 'HEAD', 'POST', 'OPTIONS']);
@@ -39,7 +38,8 @@ export interface FallbackCall {
 /** Asks the origin, records a valid answer, and replays it on a failure. */
 export class Fallback {
   private readonly place: Pick<CacheRequest, 'key' | 'headers'>;
-  private readonly secret?: string;
+  private readonly secret: string;
+  private readonly isPrivate: boolean;
 
   constructor(
     private readonly context: CacheContext,
@@ -53,15 +53,15 @@ export class Fallback {
       headers,
       name => isSecretName(name) && !ignoreHeaders.has(name),
     );
-    const whole = digest(
+    this.secret = digest(
       method === 'HEAD' ? 'GET' : method,
       call.identity,
       credentials,
       digestFields(headers, name => name.startsWith('access-control-request-')),
       body ? withoutBoundary(body, headers) : '',
     );
-    this.place = {key: keyOf(scope, call.path, digest(whole)), headers};
-    if (credentials || body !== undefined || call.hasQuery) this.secret = whole;
+    this.place = {key: keyOf(scope, call.path, digest(this.secret)), headers};
+    this.isPrivate = credentials !== '' || body !== undefined || call.hasQuery;
   }
 
   async run(): Promise<Answer> {
@@ -71,7 +71,9 @@ export class Fallback {
     if (!RECORDED.has(request.method) || request.bypass === true || !isHeld) {
       return {...(await trip.send(request.headers)), outcome: {fwd: 'bypass'}};
     }
-    const save = await context.store.begin(this.place, []);
+    // With its own slot, a variant is not outdated by another that lands first.
+    const {slot} = await context.store.find(this.place);
+    const save = await context.store.begin(this.place, [], slot);
     // A 304 would leave nothing to record.
     const headers =
       request.method === 'GET'
@@ -134,7 +136,7 @@ export class Fallback {
     // A refusal is the origin at work: passed on, and not recorded.
     if (!accepts && arrival.status >= 400) return true;
     const vary = selectingNames(headers, settings.ignoreHeaders);
-    const record = this.secret ? seal(stored, this.secret) : stored;
+    const record = this.isPrivate ? seal(stored, this.secret) : stored;
     if (await save(record, vary).catch(report)) counts.stored++;
     return true;
   }
@@ -143,9 +145,8 @@ export class Fallback {
     const {store, counts} = this.context;
     const {stored: record} = await store.find(this.place);
     if (!record) return undefined;
-    const stored: StoredResponse = this.secret
-      ? unseal(record, this.secret)
-      : record;
+    // Requests that share a record may differ in an ignored parameter.
+    const stored = isSealed(record) ? unseal(record, this.secret) : record;
     counts.fallbacks++;
     const {request} = this;
     const isRead = request.method === 'GET' || request.method === 'HEAD';

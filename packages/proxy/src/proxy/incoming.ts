@@ -13,7 +13,8 @@ const DOT_SEGMENT = /[/\\](?:\.|%2e){1,2}(?:[/\\?#]|$)/i;
 
 /** The path and query of a request target. A host in it counts for nothing. */
 export function pathOf(target: string): string | undefined {
-  let path = target;
+  // An origin drops a fragment, so none may reach a key.
+  let path = target.includes('#') ? target.split('#', 1)[0] : target;
   if (!path.startsWith('/')) {
     const start = /^https?:\/\/[^/?#]*\/?/i.exec(path)?.[0];
     if (!start) return undefined;

@@ -8,7 +8,7 @@ import {hasCode, ProxyErrorCodes} from '../errors';
 import {withCacheStatus} from '../policy/cache-status';
 import {field, HeaderFields} from '../policy/fields';
 import {ageOf} from '../policy/freshness';
-import {StoredResponse} from '../policy/types';
+import {ResponseHead, StoredResponse} from '../policy/types';
 
 const MAX_INLINE_BYTES = 4096;
 
@@ -18,11 +18,16 @@ function lengthLast(headers: HeaderFields): HeaderFields {
   return length === undefined ? rest : {...rest, 'content-length': length};
 }
 
+// Middleware that wraps `writeHead` finds the headers only after a reason.
+function reasonOf({status, statusText}: ResponseHead): string {
+  return statusText || (STATUS_CODES[status] ?? '');
+}
+
 /** Writes hits, with headers that are laid out once a second. */
 export class HitWriter {
   private readonly layouts = new WeakMap<
     StoredResponse,
-    {second: number; headers: OutgoingHttpHeaders}
+    {second: number; headers: HeaderFields; list: OutgoingHttpHeaders}
   >();
 
   write(response: ServerResponse, stored: StoredResponse, now: number): void {
@@ -30,17 +35,19 @@ export class HitWriter {
     let layout = this.layouts.get(stored);
     if (layout?.second !== second) {
       const fields = {...stored.headers, age: ageField(stored, now)};
-      const headers = Object.entries(
-        lengthLast(withCacheStatus(fields, {})),
-      ).flat();
-      // Node takes a flat list too, and reads it faster.
-      layout = {second, headers: headers as unknown as OutgoingHttpHeaders};
+      const headers = lengthLast(withCacheStatus(fields, {}));
+      const list = Object.entries(
+        headers,
+      ).flat() as unknown as OutgoingHttpHeaders;
+      layout = {second, headers, list};
       this.layouts.set(stored, layout);
     }
+    // Node reads a flat list faster, but middleware that wraps it may not know one.
+    const isNative = response.writeHead === ServerResponse.prototype.writeHead;
     response.writeHead(
       stored.status,
-      stored.statusText || undefined,
-      layout.headers,
+      reasonOf(stored),
+      isNative ? layout.list : {...layout.headers},
     );
     const {body} = stored;
     // Node sends text in one piece with the headers, and a buffer apart.
@@ -56,7 +63,7 @@ export function writeAnswer(
   headers: HeaderFields,
   onBreak: (error: unknown) => void,
 ): void {
-  const {status, statusText, body} = answer;
+  const {status, body} = answer;
   if (response.destroyed) return discard(body);
   // Middleware in front of the proxy may have set these.
   for (const name of ['vary', 'set-cookie']) {
@@ -64,7 +71,7 @@ export function writeAnswer(
     if (earlier === undefined || headers[name] === undefined) continue;
     headers[name] = [earlier, headers[name]].flat().map(String);
   }
-  response.writeHead(status, statusText || undefined, lengthLast(headers));
+  response.writeHead(status, reasonOf(answer), lengthLast(headers));
   if (Buffer.isBuffer(body)) {
     response.end(body);
     return;

@@ -22,7 +22,7 @@ import {Origin} from './origin';
 import {errorAnswer, HitWriter, statusOfError, writeAnswer} from './outgoing';
 import {Route, Router} from './router';
 import {CachingProxy, CachingProxyOptions} from './types';
-import {forInspection} from './validity';
+import {forInspection, withReadableCodings} from './validity';
 
 const HIT = {};
 const SMALL_BODY = 16 * 1024;
@@ -145,7 +145,14 @@ class ReverseProxy {
         overridesMethod(headers) ||
         (isRead && body !== undefined),
       signal: left.signal,
-      send: sending => origin.send(route.path, sending, body),
+      send: sending =>
+        origin.send(
+          route.path,
+          isValidResponse
+            ? {...sending, headers: withReadableCodings(sending.headers)}
+            : sending,
+          body,
+        ),
       accepts:
         isValidResponse &&
         (async stored => isValidResponse(await forInspection(stored))),

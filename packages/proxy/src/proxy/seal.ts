@@ -32,6 +32,11 @@ export function seal(response: StoredResponse, secret: string): StoredResponse {
   return {...response, headers: {}, body};
 }
 
+/** Any other record has at least a `Date`. */
+export function isSealed({headers}: StoredResponse): boolean {
+  return Object.keys(headers).length === 0;
+}
+
 /** Throws if the record has been damaged. */
 export function unseal(record: StoredResponse, secret: string): StoredResponse {
   const {body} = record;

@@ -1,6 +1,6 @@
 import {promisify} from 'node:util';
 import {brotliDecompress, gunzip, inflate} from 'node:zlib';
-import {field, namesIn} from '../policy/fields';
+import {field, HeaderFields, namesIn} from '../policy/fields';
 import {ProxiedResponse} from './types';
 
 const MAX_DECODED_BYTES = 64 * 1024 * 1024;
@@ -10,6 +10,16 @@ const DECODERS = new Map([
   ['deflate', promisify(inflate)],
   ['br', promisify(brotliDecompress)],
 ]);
+
+/** Narrows `Accept-Encoding` to what can be undone: browsers also offer zstd. */
+export function withReadableCodings(headers: HeaderFields): HeaderFields {
+  const offered = field(headers, 'accept-encoding');
+  if (offered === undefined) return headers;
+  const readable = namesIn(offered).filter(member =>
+    DECODERS.has(member.split(';', 1)[0].trim()),
+  );
+  return {...headers, 'accept-encoding': readable.join(', ') || 'identity'};
+}
 
 /** A copy of a response for `isValidResponse`, with a body that it can read. */
 export async function forInspection(

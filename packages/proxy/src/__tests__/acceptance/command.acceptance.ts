@@ -57,11 +57,15 @@ describe('loopwire-proxy', () => {
 
   const origin = '--origin=http://origin.invalid';
   const mistakes: [string[], RegExp][] = [
-    [[], /--origin is required/],
+    [['--url=http://origin.invalid'], /--origin is required/],
     [[origin, '--prot=1'], /--prot/],
     [[origin, '--port=70000'], /--port must be a whole number/],
     [[origin, '--max-bytes=lots'], /--max-bytes must be a whole number/],
     [[origin, '--mode=fallback'], /needs --cache-dir/],
+    [
+      [origin, '--cache-dir=a', '--url=redis://a.invalid'],
+      /--cache-dir and --url/,
+    ],
   ];
   for (const [args, message] of mistakes) {
     it(`explains ${message.source}`, async () => {
@@ -73,9 +77,16 @@ describe('loopwire-proxy', () => {
 
   it('fails in one line on a port that is taken', async () => {
     const {url} = await givenOrigin();
-    const command = run('--origin', url, '--port', new URL(url).port);
+    const command = run(origin, '--port', new URL(url).port);
     expect(await command.ended).to.equal(1);
     expect(command.err).to.match(/^loopwire-proxy: .*EADDRINUSE.*\n$/);
+  });
+
+  it('refuses to be its own origin', async () => {
+    const {port} = new URL((await givenOrigin()).url);
+    const command = run('--origin', `http://localhost:${port}`, '--port', port);
+    expect(await command.ended).to.equal(2);
+    expect(command.err).to.match(/own address: choose another --port/);
   });
 
   it('listens on loopback, and logs a line a request without secrets', async () => {

@@ -106,4 +106,29 @@ describe('in an application', () => {
     ).to.equal(500);
     expect(failures).to.match([{message: /ahead of the body parser/}]);
   });
+
+  // Logging, session and compression middleware read the arguments this way.
+  it('keeps its headers behind middleware that wraps writeHead', async () => {
+    const origin = await givenOrigin((_, response) => {
+      response.writeHead(200, '', {...FRESH, 'content-type': 'a/b'}).end();
+    });
+    const proxy = createCachingProxy({origin: origin.url});
+    afterTest(() => proxy.close());
+    const {url} = await listen((request, response) => {
+      const writeHead = response.writeHead.bind(response);
+      response.writeHead = (status: number, ...rest: unknown[]) => {
+        const headers = rest[typeof rest[0] === 'string' ? 1 : 0] ?? {};
+        for (const [name, value] of Object.entries(headers))
+          response.setHeader(name, value);
+        return writeHead(status);
+      };
+      proxy(request, response);
+    });
+    for (const outcome of ['fwd=miss', 'hit']) {
+      expect(await send(url, '/')).to.containDeep({
+        outcome,
+        headers: {'content-type': 'a/b'},
+      });
+    }
+  });
 });

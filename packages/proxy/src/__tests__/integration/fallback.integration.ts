@@ -1,4 +1,5 @@
 import {expect} from '@loopback/testlab';
+import {waitFor} from '@loopwire/test-support';
 import {readFileSync, truncateSync} from 'node:fs';
 import {CachingProxyOptions} from '../..';
 import {filesIn, givenFolder, textIn} from '../fixtures/folders';
@@ -193,5 +194,60 @@ describe('proxy: fallback mode', () => {
     await proxy.handler.clear('/a');
     await origin.stop();
     expect(await proxy.bodies('/a?b', '/c')).to.eql(['Bad Gateway\n', '2']);
+  });
+
+  it('replays a record with or without an ignored parameter', async () => {
+    const {origin, proxy} = await givenFallback(undefined, {
+      ignoreParams: ['_'],
+    });
+    await proxy.bodies('/a?_=1', '/b');
+    await origin.stop();
+    expect(await proxy.bodies('/a', '/a?_=2', '/b', '/b?_=2')).to.eql([
+      ...'1122',
+    ]);
+  });
+
+  it('replays a browser’s preflight and call, after its token has changed', async () => {
+    const cors = {
+      'access-control-allow-origin': 'http://app.invalid',
+      'access-control-allow-credentials': 'true',
+      vary: 'Origin, Authorization',
+    };
+    const {origin, proxy} = await givenFallback(() => ({headers: cors}), {
+      ignoreHeaders: ['authorization'],
+    });
+    const page = {origin: 'http://app.invalid'};
+    const preflight = {...page, 'access-control-request-method': 'GET'};
+    const visit = async (authorization: string) => [
+      await proxy.send('/', {method: 'OPTIONS', headers: preflight}),
+      await proxy.get('/', {...page, authorization}),
+    ];
+    await visit('a');
+    await origin.stop();
+    expect(await visit('b')).to.match([
+      {body: '1', headers: cors},
+      {body: '2', headers: cors},
+    ]);
+  });
+
+  it('records variants that are asked for together', async () => {
+    const {origin, proxy} = await givenFallback(({headers}) => ({
+      headers: {vary: 'x-a'},
+      body: String(headers['x-a']),
+    }));
+    const ask = () =>
+      Promise.all(
+        [...'ab'].map(
+          async value => (await proxy.get('/', {'x-a': value})).body,
+        ),
+      );
+    await proxy.get();
+    const gate = origin.hold();
+    const live = ask();
+    await waitFor(() => origin.seen.length === 3);
+    gate.resolve();
+    await live;
+    await origin.stop();
+    expect(await ask()).to.eql(['a', 'b']);
   });
 });

@@ -1,9 +1,21 @@
 import {expect} from '@loopback/testlab';
 import {waitFor} from '@loopwire/test-support';
 import {createHash, randomBytes} from 'node:crypto';
+import {once} from 'node:events';
 import {gzipSync} from 'node:zlib';
-import {cleanUp, FRESH, givenFetch, givenOrigin, Reply} from '../fixtures/http';
+import express from 'express';
+import * as undici from 'undici';
+import {
+  afterTest,
+  cleanUp,
+  FRESH,
+  givenFetch,
+  givenOrigin,
+  listen,
+  Reply,
+} from '../fixtures/http';
 
+const MIB = 1 << 20;
 const LARGE = randomBytes(300_000);
 const REPLIES: Record<string, Reply> = {
   '/text': {body: '\ufeff猫'},
@@ -68,6 +80,10 @@ describe('cached fetch: as the global fetch', () => {
     'a Request as the options': url => [
       `${url}/echo`,
       new Request(url, {headers: {'x-a': '1'}}),
+    ],
+    'headers that can be read once': url => [
+      `${url}/echo`,
+      {method: 'POST', headers: new Map([['x-a', '1']]).entries() as never},
     ],
     'a redirected POST': url => [`${url}/moved`, {method: 'post', body: 'a'}],
     HEAD: url => [`${url}/text`, {method: 'head'}],
@@ -147,4 +163,78 @@ describe('cached fetch: as the global fetch', () => {
       expect(cached.stats().stored).to.equal(0);
     });
   }
+
+  it('sends the headers that a cache mode or a referrer stands for', async () => {
+    const {url, seen} = await givenOrigin(() => ({}));
+    const cached = givenFetch();
+    const inits: object[] = [
+      {cache: 'no-store'},
+      {cache: 'reload'},
+      {cache: 'no-cache'},
+      {cache: 'no-store', method: 'POST'},
+      {headers: {'if-none-match': '"a"'}},
+      {referrer: `${url}/page`},
+      {referrer: `${url}/page`, referrerPolicy: 'origin'},
+    ];
+    for (const init of inits) {
+      for (const ask of [fetch, cached]) {
+        await (await ask(url, init)).text();
+        await (await ask(new Request(url, init))).text();
+      }
+      const sent = seen.splice(0).map(({headers}) => headers);
+      expect(sent.slice(2)).to.eql(sent.slice(0, 2));
+    }
+  });
+
+  it('revalidates in a way that Express answers with 304', async () => {
+    const {url} = await listen(
+      express().use((_, response) => void response.json(1)),
+    );
+    const cached = givenFetch();
+    await (await cached(url)).text();
+    expect((await cached(url)).headers.get('cache-status')).to.endWith(
+      'fwd-status=304',
+    );
+  });
+
+  it('works over another cached fetch, and over that of undici', async () => {
+    const {url} = await givenOrigin(() => ({body: 'a'}));
+    for (const inner of [givenFetch(), undici.fetch as typeof fetch]) {
+      const response = await givenFetch({fetch: inner})(url);
+      const copy = response.clone();
+      expect([await copy.text(), await response.text()]).to.eql(['a', 'a']);
+      expect(copy.headers.get('cache-status')).to.endWith('fwd=miss');
+    }
+  });
+
+  it('lets many calls wait on one signal without a warning', async () => {
+    const warnings: string[] = [];
+    const note = ({name}: Error) => warnings.push(name);
+    process.on('warning', note);
+    afterTest(() => process.off('warning', note));
+    const {url} = await givenOrigin();
+    const cached = givenFetch();
+    const {signal} = new AbortController();
+    await Promise.all(Array.from({length: 30}, () => cached(url, {signal})));
+    expect(warnings).to.not.containEql('MaxListenersExceededWarning');
+  });
+
+  it('reads a body over the entry limit at the caller’s pace', async () => {
+    const total = 128;
+    let [written, read, lead] = [0, 0, 0];
+    const {url} = await givenOrigin(async (_, response) => {
+      response.writeHead(200, FRESH);
+      for (; written < total; written++) {
+        lead = Math.max(lead, written - read / MIB);
+        if (!response.write(Buffer.alloc(MIB))) await once(response, 'drain');
+      }
+      response.end();
+    });
+    const {body} = await givenFetch({maxEntryBytes: MIB})(url);
+    // Many turns of the event loop, in which a reader without brakes runs on.
+    for (let turn = 0; turn < 20_000; turn++) await new Promise(setImmediate);
+    for await (const chunk of body!) read += chunk.length;
+    expect(read).to.equal(total * MIB);
+    expect(lead).to.be.below(total / 2);
+  });
 });

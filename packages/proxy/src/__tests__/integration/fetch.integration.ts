@@ -224,4 +224,53 @@ describe('cached fetch: caching', () => {
       ...'44',
     ]);
   });
+
+  it('invalidates the page that a write redirects to', async () => {
+    const {url} = await givenOrigin(({method}) =>
+      method === 'POST'
+        ? {status: 303, headers: {location: '/page'}}
+        : {headers: FRESH},
+    );
+    const cached = givenFetch();
+    await textOf(cached(`${url}/page`));
+    await textOf(cached(`${url}/edit`, {method: 'POST'}));
+    expect(await textOf(cached(`${url}/page`))).to.equal('4');
+  });
+
+  it('clears a URL as it was given to the call', async () => {
+    const {url} = await givenOrigin();
+    const cached = givenFetch({ignoreParams: ['_']});
+    for (const path of ['', '?a=1', '/a#b', "/{a}?q='b c'", '/a?b&_=1']) {
+      const before = await textOf(cached(url + path));
+      await cached.clear(url + path);
+      expect(await textOf(cached(url + path))).to.not.equal(before);
+    }
+  });
+
+  it('keeps callers with different referrers or dispatchers apart', async () => {
+    const {url} = await givenOrigin();
+    const cached = givenFetch({fetch: input => fetch(input)});
+    const inits: object[] = [
+      {},
+      {referrer: url},
+      {dispatcher: {}},
+      {dispatcher: {}},
+    ];
+    const bodies = [];
+    for (const init of [...inits, ...inits])
+      bodies.push(await textOf(cached(url, init)));
+    expect(bodies.join('')).to.equal('12341234');
+  });
+
+  it('takes lists as the environment gives them', async () => {
+    const {url} = await givenOrigin();
+    const cached = givenFetch({
+      ignoreParams: 'a, b',
+      ignoreHeaders: 'X-A,x-b,',
+    } as object);
+    await textOf(cached(url));
+    expect(
+      await textOf(cached(`${url}?a&b`, {headers: {'x-b': '1'}})),
+    ).to.equal('1');
+  });
 });

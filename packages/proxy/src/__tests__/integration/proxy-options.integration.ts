@@ -82,6 +82,25 @@ describe('proxy: options', () => {
     expect((await proxy.get()).body).to.equal('5');
   });
 
+  it('lets no fragment put one URL’s answer under another', async () => {
+    const origin = await givenOrigin();
+    const proxy = await givenProxy(origin, {ignoreParams: ['_']});
+    expect(await proxy.bodies('/?_=#&page=2', '/?page=2')).to.eql(['1', '2']);
+    expect(origin.seen[0].url).to.equal('/?_=');
+  });
+
+  it('asks only for codings that isValidResponse can read', async () => {
+    const origin = await givenOrigin(() => ({}));
+    const proxy = await givenProxy(origin, {isValidResponse: () => true});
+    for (const codings of ['gzip, br;q=0.5, zstd', 'zstd, *']) {
+      await proxy.get('/', {'accept-encoding': codings});
+    }
+    expect(origin.seen.map(({headers}) => headers['accept-encoding'])).to.eql([
+      'gzip, br;q=0.5',
+      'identity',
+    ]);
+  });
+
   it('tells entries apart by key', async () => {
     const proxy = await givenProxy(await givenOrigin(), {
       key: (request, url) =>
