@@ -2,6 +2,7 @@ import {expect} from '@loopback/testlab';
 import {ErrorCodes} from '@loopwire/core';
 import {
   Link,
+  LOOPBACK,
   needs,
   startLink,
   startRedis,
@@ -147,6 +148,41 @@ describe('CacheService when Redis fails', () => {
     expect(cache.stats().pendingInvalidations).to.equal(0);
     expect(await givenCache({url: redis.url}).get('key')).to.be.undefined();
     expect(await cache.resolve('key', () => 'new')).to.equal('new');
+  });
+
+  it('keeps no older value when a fresh one finds no room', async () => {
+    const cache = await givenFilled({url: redis.url});
+    await command(redis, 'CONFIG', 'SET', 'maxmemory', 1);
+    await cache.resolve('key', () => 'new', {fresh: true});
+    expect(await cache.get('key')).to.be.undefined();
+  });
+
+  it('keeps no older value when a fresh one is loaded in a gap', async () => {
+    const cache = await givenFilled({url: link.url});
+    await breakLink(cache);
+    await cache.resolve('key', () => 'new', {fresh: true});
+    link.refusing = false;
+    await untilUp(cache);
+    expect(await cache.get('key')).to.be.undefined();
+  });
+
+  it('leaves a server that has become a replica, until it is not', async () => {
+    const cache = await givenFilled({url: redis.url});
+    link.refusing = true;
+    await command(redis, 'REPLICAOF', LOOPBACK, new URL(link.url).port);
+    await waitFor(() => cache.health().reason?.includes('READONLY'));
+    expect(await cache.resolve('key', () => 'new')).to.equal('new');
+    await command(redis, 'REPLICAOF', 'NO', 'ONE');
+    await waitFor(() => cache.set('key', 'newer'));
+  });
+
+  it('does not notice a flush of the scripts', async () => {
+    const cache = await givenFilled({url: redis.url});
+    await command(redis, 'SCRIPT', 'FLUSH');
+    await cache.invalidate('tag');
+    expect(await givenCache({url: redis.url}).get('key')).to.be.undefined();
+    expect(await cache.set('key', 'new')).to.be.true();
+    expect(cache.failures).to.be.empty();
   });
 
   it('sends what it owes when it closes', async () => {

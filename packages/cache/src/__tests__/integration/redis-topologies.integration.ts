@@ -107,11 +107,14 @@ describe('CacheService behind Redis Sentinel', () => {
     await master.kill();
 
     await waitFor(() => a.failures.length > 0 && b.failures.length > 0);
-    await waitFor(
-      () => [a, b].every(each => each.health().status === 'up'),
-      40_000,
-    );
-    expect(await b.resolve('key', () => 'new')).to.equal('new');
-    expect(await a.get('key')).to.equal('new');
+    // Sentinel may cut the links again, so a miss is allowed until it is done.
+    const read = new Set<unknown>();
+    await waitFor(async () => {
+      read.add(await b.resolve('key', () => 'new'));
+      const shared = await a.get('key');
+      if (shared !== undefined) read.add(shared);
+      return shared;
+    }, 40_000);
+    expect([...read]).to.eql(['new']);
   });
 });

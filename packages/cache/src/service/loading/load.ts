@@ -122,7 +122,9 @@ class Load implements LoadControl {
     if (!entry) return this.withdraw();
     if (flight.superseded) return undefined;
     entry.loads = 1;
-    return (await writer.keep(entry, flight, policy.fresh)) ? entry : undefined;
+    if (await writer.keep(entry, flight, policy.fresh)) return entry;
+    // Its caller has seen the new value, and must not be given the old again.
+    return policy.fresh && !this.background ? this.withdraw() : undefined;
   }
 
   private async fail(error: unknown): Promise<Outcome> {
@@ -136,7 +138,7 @@ class Load implements LoadControl {
     return {failure: {error}, isPrivate: this.isPrivate};
   }
 
-  /** The source has answered with nothing to store: the old value is wrong. */
+  /** The source has answered, and nothing is stored: the old value is wrong. */
   private async withdraw(): Promise<undefined> {
     const {memory, writer} = this.parts;
     const {flight} = this;

@@ -63,7 +63,12 @@ if known and known ~= server then reset() end
 if known ~= server then redis.call('HSET', state, 'server', server) end
 `);
 
+/**
+ * The deletion changes nothing, and fails on a server that takes no writes: no
+ * invalidation can reach one, and after a failover its name leads elsewhere.
+ */
 export const POSITION = new Script(`
+redis.call('HDEL', state, '')
 return {field('log'), field('index')}
 `);
 
