@@ -1,5 +1,5 @@
 /* eslint-disable @typescript-eslint/naming-convention -- keys are test titles */
-import {Entity, model, property} from '@loopback/repository';
+import {Entity, hasMany, model, property} from '@loopback/repository';
 import {expect} from '@loopback/testlab';
 import fc from 'fast-check';
 import assert from 'node:assert/strict';
@@ -15,6 +15,14 @@ class Account extends Entity {
   @property() name: string;
   @property() password: string;
   @property({type: 'date'}) since: Date;
+}
+
+@model()
+class Team extends Entity {
+  @property({type: 'date'}) day: string;
+  @property.array(Date) meetings: Date[];
+  @property({type: 'buffer'}) logo: Buffer;
+  @hasMany(() => Account) accounts: Account[];
 }
 
 const FIXTURE = join(
@@ -63,6 +71,18 @@ describe('cached values', () => {
     }
     for (const read of await readings([account, null], {model: Account})) {
       assert.deepEqual(read, [Object.assign(new Account(), data), null]);
+    }
+  });
+
+  it('are revived with their bytes, lists of dates and relations', async () => {
+    const team = Object.assign(new Team(), {
+      day: '2024-05-01',
+      meetings: [new Date(1)],
+      logo: Buffer.from([255]),
+      accounts: [Object.assign(new Account(), {since: new Date(2)})],
+    });
+    for (const read of await readings(team, {model: Team})) {
+      assert.deepEqual(read, team);
     }
   });
 

@@ -1,7 +1,15 @@
 import type {ReadOptions} from '../types';
 
+interface Property {
+  type?: unknown;
+  itemType?: unknown;
+}
+
 type Model = NonNullable<ReadOptions['model']> & {
-  definition?: {properties?: Record<string, {type?: unknown}>};
+  definition?: {
+    properties?: Record<string, Property>;
+    relations?: Record<string, {target(): Model}>;
+  };
 };
 
 /** Makes instances of `model` from a value that the caller owns. */
@@ -9,17 +17,35 @@ export function revive(value: unknown, model: Model): unknown {
   if (Array.isArray(value)) return value.map(item => revive(item, model));
   if (typeof value !== 'object' || value === null) return value;
   const data = value as Record<string, unknown>;
-  // A LoopBack model's toJSON() turns its dates into text.
-  const properties = model.definition?.properties ?? {};
-  for (const [name, {type}] of Object.entries(properties)) {
+  const {properties = {}, relations = {}} = model.definition ?? {};
+  for (const [name, {type, itemType}] of Object.entries(properties)) {
     const item = data[name];
-    if (typeof item === 'string' && isDateType(type)) {
-      data[name] = new Date(item);
-    }
+    if (!item) continue;
+    data[name] = Array.isArray(item)
+      ? item.map(each => restore(each, itemType ?? [type].flat()[0]))
+      : restore(item, type);
+  }
+  for (const [name, relation] of Object.entries(relations)) {
+    if (data[name]) data[name] = revive(data[name], relation.target());
   }
   return new model(data as never);
 }
 
-function isDateType(type: unknown): boolean {
-  return type === Date || (typeof type === 'string' && /^date$/i.test(type));
+/** Undoes what a LoopBack model's `toJSON()` does to dates and bytes. */
+function restore(item: unknown, type: unknown): unknown {
+  if (typeof item === 'string' && isType(type, Date)) {
+    const date = new Date(item);
+    // Other text, such as a day alone, was never a `Date`.
+    return date.toJSON() === item ? date : item;
+  }
+  const bytes = item as {type?: unknown; data: number[]} | null;
+  return bytes?.type === 'Buffer' && isType(type, Buffer)
+    ? Buffer.from(bytes.data)
+    : item;
+}
+
+function isType(type: unknown, wanted: Function): boolean {
+  return typeof type === 'string'
+    ? type.toLowerCase() === wanted.name.toLowerCase()
+    : type === wanted;
 }
