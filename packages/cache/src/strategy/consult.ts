@@ -67,6 +67,8 @@ async function runWatched(
     !response.headersSent &&
     !isStream(result) &&
     isStorableStatus(response.statusCode) &&
+    // A strategy keeps the result alone, so its hit could not repeat a status.
+    watch.changedStatus() === undefined &&
     !isPrivate(watch.changes(), perUser) &&
     isWanted(call, result);
   if (storable) describeAtEnd(call);

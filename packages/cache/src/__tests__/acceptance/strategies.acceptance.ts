@@ -85,6 +85,13 @@ describe('strategies and sequence actions', () => {
     }
 
     @cache()
+    @get('/moved')
+    moved(@inject(RestBindings.Http.RESPONSE) response: Response): string {
+      response.status(302).location('/plain');
+      return 'Moved';
+    }
+
+    @cache()
     @get('/account')
     account(): Account {
       return Object.assign(new Account(), {password: 'secret'});
@@ -165,6 +172,11 @@ describe('strategies and sequence actions', () => {
         admins.delete('bob');
         await app.client.get('/me').set(as('bob')).expect(403);
         await app.client.get('/me').expect(401);
+      });
+
+      it('never answers 200 in place of the status of the method', async () => {
+        await app.client.get('/moved').expect(302);
+        await app.client.get('/moved').expect(302).expect('location', '/plain');
       });
 
       it('applies an interceptor once', async () => {
