@@ -277,11 +277,6 @@ export class CacheService extends EventEmitter implements Service {
     return entry as Entry<T>;
   }
 
-  /** @internal Counts what was put on `entry.attachment` against the bound. */
-  grow(entry: Entry, bytes: number): void {
-    this.parts.memory.grow(entry, bytes);
-  }
-
   /** @internal Checks options once, for any number of `obtain` calls. */
   policy<T>(options?: Ttl<T> | ResolveOptions<T>): Policy {
     return readPolicy('resolve', options, this.settings.defaults);

@@ -13,14 +13,13 @@ describe('CacheService bounds', () => {
     expect(cache.entries().map(entry => entry.key)).to.eql(['c', 'a']);
   });
 
-  it('counts bytes, tags and attachments against maxBytes', async () => {
+  it('counts bytes and tags against maxBytes', async () => {
     const cache = givenCache({memory: {maxBytes: 25_000}});
     await cache.set('a', Buffer.alloc(10_000));
     await cache.set('b', 'x'.repeat(10_000));
     await cache.set('c', 1, {tags: 'x'.repeat(10_000)});
-    expect(cache.stats().entries).to.equal(2);
-    cache.grow(cache.peek('c')!, 10_000);
-    expect(cache.entries().map(entry => entry.key)).to.eql(['c']);
+    expect(cache.entries().map(entry => entry.key)).to.eql(['c', 'b']);
+    await cache.delete('b');
     await cache.delete('c');
     expect(cache.stats().bytes).to.equal(0);
   });

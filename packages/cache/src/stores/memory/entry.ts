@@ -39,16 +39,14 @@ export class Entry<T = unknown> implements EntryData<T> {
   readonly freshUntil: number;
   readonly staleUntil: number;
   readonly errorUntil: number;
-  /** Bytes that count against the bound: value, key, tags and attachment. */
-  size: number;
+  /** Bytes that count against the bound: value, key and tags. */
+  readonly size: number;
   marks: TagMark[] = [];
   hits = 0;
   loads = 0;
   lastError: unknown = undefined;
   /** Of the value, for callers that take no copy. */
   promise: Promise<T> | undefined = undefined;
-  /** Derived from the value by its reader, and dropped with the entry. */
-  attachment: unknown = undefined;
 
   constructor(data: EntryData<T>) {
     this.id = data.id;

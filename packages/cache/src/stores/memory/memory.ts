@@ -73,13 +73,6 @@ export class Memory {
     this.trim();
   }
 
-  grow(entry: Entry, bytes: number): void {
-    if (this.entries.peek(entry.key) !== entry) return;
-    entry.size += bytes;
-    this.bytes += bytes;
-    this.trim();
-  }
-
   /** Frees an entry. Unlike an invalidation, it stops no load. */
   drop(key: string): void {
     this.entries.delete(key);
