@@ -21,7 +21,7 @@ interface PostgreSQL extends Connector {
   executeSQL(
     sql: string,
     params: unknown,
-    options: {[RETURNING]?: Returning} | undefined,
+    options: (WriteOptions & {[RETURNING]?: Returning}) | undefined,
     done: Callback,
   ): void;
   buildColumnNames(model: string, filter: object): string;
@@ -53,6 +53,24 @@ export function enableReturning(connector: PostgreSQL): void {
     executeSQL.call(connector, returning, params, options, (error, result) => {
       const {rows} = (result ?? {}) as {rows?: Row[]};
       wanted.rows = rows?.map(row => connector.fromRow(wanted.table.name, row));
+      done(error, result);
+    });
+  };
+}
+
+/** Tells of each text that ran in a transaction, before its caller hears. */
+export function observeStatements(
+  connector: PostgreSQL,
+  observe: (transaction: Transaction, sql: string, failed: boolean) => void,
+): void {
+  const {executeSQL} = connector;
+  connector.executeSQL = (sql, params, options, done) => {
+    const transaction = options?.transaction;
+    if (transaction?.connector !== connector) {
+      return executeSQL.call(connector, sql, params, options, done);
+    }
+    executeSQL.call(connector, sql, params, options, (error, result) => {
+      observe(transaction, sql, Boolean(error));
       done(error, result);
     });
   };

@@ -3,7 +3,8 @@ import {Batch} from '../feed/batch';
 import {Feed} from '../feed/feed';
 import {Callback, Connector, Transaction, WriteOptions} from '../schema/types';
 import {methodsOf, outcomeOf} from './calls';
-import {isAborted} from './postgresql';
+import {isAborted, isPostgreSQL, observeStatements} from './postgresql';
+import {commandsIn, Savepoints} from './savepoints';
 
 // Past this many, only ids are held, and the records are read after the commit.
 const MAX_HELD_RECORDS = 1000;
@@ -13,7 +14,7 @@ export class Held {
   readonly batches: Batch[] = [];
   /** Writes that are under way. */
   readonly writes = new Set<Promise<unknown>>();
-  private size = 0;
+  size = 0;
 
   constructor(
     readonly transaction: Transaction,
@@ -45,6 +46,17 @@ export class Held {
       this.batches.push({...batch, ids: [...ids], options: outside});
     } else for (const id of ids) previous.ids.push(id);
   }
+
+  /** Forgets all but the first `size` changes. */
+  truncate(size: number): void {
+    while (this.size > size) {
+      const {ids} = this.batches.at(-1)!;
+      const undone = Math.min(ids.length, this.size - size);
+      if (undone === ids.length) this.batches.pop();
+      else ids.length -= undone;
+      this.size -= undone;
+    }
+  }
 }
 
 /**
@@ -53,11 +65,15 @@ export class Held {
  */
 export class Transactions {
   private readonly open = new WeakMap<object, Held>();
+  private readonly savepoints = new WeakMap<Transaction, Savepoints>();
 
   constructor(private readonly connector: Connector) {
     const methods = methodsOf(connector);
     const {commit, rollback} = methods;
     if (!commit || !rollback) return;
+    if (isPostgreSQL(connector)) {
+      observeStatements(connector, this.follow.bind(this));
+    }
     methods.commit = (...args) => {
       const [connection, done] = args as [object, Callback];
       const run = (next: Callback): unknown =>
@@ -85,6 +101,24 @@ export class Transactions {
       this.open.set(connection, (held = new Held(transaction, feed)));
     }
     return held;
+  }
+
+  /** Drops the changes that a rollback to a savepoint has undone. */
+  private follow(transaction: Transaction, sql: string, failed: boolean): void {
+    const commands = commandsIn(sql);
+    if (commands.length === 0) return;
+    if (failed) {
+      // Some statements may have run. A change too many beats one too few.
+      if (/;\s*\S/.test(sql)) this.savepoints.delete(transaction);
+      return;
+    }
+    const savepoints = this.savepoints.get(transaction) ?? new Savepoints();
+    this.savepoints.set(transaction, savepoints);
+    const held = this.heldOn(transaction.connection!);
+    for (const command of commands) {
+      const size = savepoints.apply(command, held?.size ?? 0);
+      held?.truncate(size);
+    }
   }
 
   private heldOn(connection: object): Held | undefined {

@@ -93,6 +93,61 @@ describe('models on PostgreSQL', () => {
       await expectNothing();
     });
 
+    it('gives nothing for what a rollback to a savepoint undid', async () => {
+      const {devices, owners} = await given();
+      const transaction = await devices.beginTransaction();
+      const sql = (text: string): Promise<unknown> =>
+        devices.execute(text, [], {transaction});
+      const create = (id: string): Promise<unknown> =>
+        owners.create({id}, {transaction});
+      await sql('SAVEPOINT first');
+      await create('undone');
+      await sql('rollback to FIRST;');
+      await create('a');
+      await sql('/* outer */ SAVEPOINT "first"');
+      await create('undone too');
+      await sql('SAVEPOINT first');
+      await create('released');
+      await sql('RELEASE first');
+      await expect(sql('SELECT 1/0')).to.be.rejected();
+      await sql('ROLLBACK WORK TO SAVEPOINT first; RELEASE SAVEPOINT first');
+      await create('b');
+      await sql("SELECT '; ROLLBACK TO first', $x$; ROLLBACK TO first;$x$");
+      await sql('SELECT 1 -- ; ROLLBACK TO first');
+      await transaction.commit();
+      expect(await owners.count()).to.eql({count: 2});
+      expect(await listener.topics()).to.eql([
+        'Owner/a/create',
+        'Owner/b/create',
+      ]);
+      expect(world.invalidated).to.eql([['Owner', 'Owner:a', 'Owner:b']]);
+    });
+
+    it('rolls back to a savepoint where only ids are held', async () => {
+      const {devices} = await given();
+      await givenRows(1200);
+      const transaction = await devices.beginTransaction();
+      await devices.deleteAll({id: {lte: 1100}}, {transaction});
+      await devices.execute('SAVEPOINT s', [], {transaction});
+      await devices.deleteAll({}, {transaction});
+      await devices.execute('ROLLBACK TO s', [], {transaction});
+      await transaction.commit();
+      const topics = await listener.topics();
+      expect([topics.length, topics.at(-1)]).to.eql([
+        1100,
+        'Device/1100/remove',
+      ]);
+    });
+
+    it('keeps hidden properties when a caller saves what it read', async () => {
+      const {pubsub, devices} = await given({expose: EXPOSE_ALL});
+      const remote = givenRemote({pubsub}).devices;
+      const hidden = {secret: 'hunter2', site: {pin: '1234'}};
+      await devices.create({name: 'a', ...hidden});
+      await remote.save(await remote.findById(1));
+      expect({...(await devices.findById(1))}).to.containDeep(hidden);
+    });
+
     it('keeps concurrent transactions apart', async () => {
       const {devices} = await given();
       const [kept, undone] = [
