@@ -74,6 +74,13 @@ export class Backend {
       for (const args of call.argumentLists) {
         await this.authorize(principal, exposed.name, call.method, args);
       }
+      for (const {model, scope} of call.included) {
+        if (!this.models.get(model)?.allowsFind()) {
+          const message = `To be included, ${model} must expose "find"`;
+          throw modelsError('FORBIDDEN', message);
+        }
+        await this.authorize(principal, model, 'find', [scope]);
+      }
       const reply = {err: null, data: (await call.run(principal)) ?? null};
       await this.checkSize(reply);
       return reply;

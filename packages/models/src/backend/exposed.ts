@@ -5,8 +5,9 @@ import {Shape} from '../schema/shape';
 import {Repository} from '../schema/types';
 import {visible} from '../schema/visible';
 import {STATIC, WireRequest} from '../wire';
+import {Included, includedBy} from './filters';
 import {Crud, Operation, OPERATIONS, SENT_AS} from './operations';
-import {id, Subject} from './parameters';
+import {filter, id, Subject} from './parameters';
 import {badRequest} from './requests';
 
 export type ForPrincipal = (principal: unknown) => Promise<object>;
@@ -16,6 +17,7 @@ export interface Call {
   method: string;
   /** More than one where a list is created record by record. */
   argumentLists: unknown[][];
+  included: Included[];
   run(principal: unknown): Promise<unknown>;
 }
 
@@ -36,6 +38,10 @@ export class Exposed implements Subject {
     [this.idName] = repository.modelClass.definition.idNames();
     this.shape = Shape.of(repository.entityClass)!;
     for (const name of is.list(is.text)(methods, 'methods')) this.allow(name);
+  }
+
+  allowsFind(): boolean {
+    return this.standard.has('find');
   }
 
   prepare(request: WireRequest): Call {
@@ -63,13 +69,16 @@ export class Exposed implements Subject {
       for (const list of argumentLists) {
         const all = [...list, principal === undefined ? {} : {principal}];
         results.push(
-          await (operation.run?.(repository, all, this.idName) ??
+          await (operation.run?.(repository, all, this) ??
             repository[name](...all)),
         );
       }
       return visible(oneByOne ? results : results[0], this.shape);
     };
-    return {method: name, argumentLists, run};
+    const place = operation.parameters.indexOf(filter);
+    const included =
+      place < 0 ? [] : includedBy(argumentLists[0][place], this.shape);
+    return {method: name, argumentLists, included, run};
   }
 
   private prepareCustom({method, args, id: key}: WireRequest): Call {
@@ -79,7 +88,7 @@ export class Exposed implements Subject {
       const repository = await this.repositoryFor(principal);
       return visible(await repository[method](...all), undefined, this.shape);
     };
-    return {method, argumentLists: [all], run};
+    return {method, argumentLists: [all], included: [], run};
   }
 
   /** Puts the key's id, and the wire's arguments, in the repository's order. */

@@ -1,6 +1,6 @@
 import {show} from '@loopwire/core/internal';
 import {Shape} from '../schema/shape';
-import {Relation} from '../schema/types';
+import {Relation, Row} from '../schema/types';
 import {isPlain} from '../wire';
 import {checkPath, checkWhere, refuse} from './conditions';
 
@@ -51,6 +51,9 @@ function checkInclude(include: unknown, shape: Shape): unknown[] {
     ) {
       refuse(`${shape.definition.name} has no relation ${show(name)}`);
     }
+    if (relation!.polymorphic) {
+      refuse(`${show(name)} is polymorphic, so its models cannot be checked`);
+    }
     if (scope == null) return item;
     return {...(item as object), scope: checkFilter(scope, target)};
   });
@@ -88,4 +91,21 @@ export function checkFilter(filter: unknown, shape: Shape): object {
     } else refuse(`${show(key)} is not one of ${FILTER_KEYS}`);
   }
   return checked;
+}
+
+/** A `find` on a related model, which an `include` amounts to. */
+export interface Included {
+  model: string;
+  scope: unknown;
+}
+
+/** What a checked filter includes, at any depth. */
+export function includedBy(filter: unknown, shape: Shape): Included[] {
+  const {include = []} = (filter ?? {}) as {include?: unknown[]};
+  return include.flatMap(item => {
+    const {relation = item, scope} = isPlain(item) ? item : ({} as Row);
+    const target = shape.related(relation as string)!;
+    const own = {model: target.definition.name, scope: scope ?? undefined};
+    return [own, ...includedBy(scope, target)];
+  });
 }

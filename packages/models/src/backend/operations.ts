@@ -1,7 +1,16 @@
 import {show} from '@loopwire/core/internal';
 import {codeOf} from '../errors';
 import {Row} from '../schema/types';
-import {data, dataList, filter, id, Parameter, where} from './parameters';
+import {mayErase, withHidden} from './hidden';
+import {
+  data,
+  dataList,
+  filter,
+  id,
+  Parameter,
+  Subject,
+  where,
+} from './parameters';
 import {ENTITY_NOT_FOUND} from './replies';
 import {badRequest} from './requests';
 
@@ -18,28 +27,34 @@ export interface Operation {
   /** `DefaultCrudRepository` has no such method. */
   emulated?: boolean;
   /** Without it, the repository's method is called and its result sent. */
-  run?(repository: Crud, args: unknown[], idName: string): Promise<unknown>;
+  run?(repository: Crud, args: unknown[], subject: Subject): Promise<unknown>;
 }
 
 /** LoopBack 3 answers a write with the record. */
 function thenRead(method: string): NonNullable<Operation['run']> {
-  return async (repository, [key, values, options], idName) => {
+  return async (repository, [key, values, options], {idName, shape}) => {
     const {[idName]: said = key} = values as Row;
     if (said !== key) {
       throw badRequest(
         `The id ${show(key)} cannot be changed to ${show(said)}`,
       );
     }
-    await repository[method](key, values, options);
-    return repository.findById(key, undefined, options);
+    const read = (): Promise<unknown> =>
+      repository.findById(key, undefined, options);
+    const whole = method === 'replaceById';
+    const written = mayErase(values as Row, shape, whole)
+      ? withHidden(values as Row, await read(), shape, whole)
+      : values;
+    await repository[method](key, written, options);
+    return read();
   };
 }
 
 function orCreate(method: string): Operation['run'] {
-  return async (repository, [values, options], idName) => {
-    const key = (values as Row)[idName];
+  return async (repository, [values, options], subject) => {
+    const key = (values as Row)[subject.idName];
     return key !== undefined && (await repository.exists(key, options))
-      ? thenRead(method)(repository, [key, values, options], idName)
+      ? thenRead(method)(repository, [key, values, options], subject)
       : repository.create(values, options);
   };
 }

@@ -5,7 +5,7 @@ import {Callback, Property, Row} from '../schema/types';
 import {CONNECTOR_NAME, isPlain, WireRequest} from '../wire';
 import {Client} from './client';
 import {shortenFindById} from './find-by-id';
-import {keepIntent} from './intent';
+import {keepIntent, noteUnset} from './intent';
 import {RemoteModel} from './remote-model';
 import {reviverOf} from './revive';
 import {readConnectorSettings} from './settings';
@@ -86,6 +86,7 @@ export class RemoteConnector {
     model.settings.updateOnLoad = true;
     model.once('dataAccessConfigured', () => {
       keepIntent(model as unknown as Row);
+      noteUnset(model as unknown as Row);
       shortenFindById(model, remote, () => this.use());
     });
   }

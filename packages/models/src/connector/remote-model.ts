@@ -4,7 +4,7 @@ import {Row} from '../schema/types';
 import {isPlain} from '../wire';
 import {Client} from './client';
 import {onlyId, portable} from './filters';
-import {CallOptions, INTENT} from './intent';
+import {CallOptions, INTENT, UNSET} from './intent';
 import {badReply, isNotFound} from './replies';
 
 interface Count {
@@ -103,7 +103,9 @@ export class RemoteModel {
   }
 
   replaceById(id: unknown, data: Row, options: CallOptions): Promise<unknown> {
-    return this.call('replaceById', [id, data], options);
+    const sent = {...data};
+    for (const name of options[UNSET] ?? []) delete sent[name];
+    return this.call('replaceById', [id, sent], options);
   }
 
   save(data: Row, options: CallOptions): Promise<unknown> {

@@ -9,6 +9,9 @@ export interface Property {
   type?: unknown;
   itemType?: unknown;
   hidden?: boolean;
+  id?: unknown;
+  default?: unknown;
+  defaultFn?: unknown;
 }
 
 export interface Relation {
@@ -16,6 +19,7 @@ export interface Relation {
   keyFrom?: string;
   keyTo?: string;
   through?: unknown;
+  polymorphic?: unknown;
   target(): EntityClass;
 }
 

@@ -1,7 +1,8 @@
 import {AnyObject} from '@loopback/repository';
 import {expect} from '@loopback/testlab';
 import fc from 'fast-check';
-import {ModelsErrorCodes} from '../..';
+import {ModelsErrorCodes, RemoteCall} from '../..';
+import {DEVICES, OWNERS} from '../fixtures/application';
 import {Caller, useCallers} from '../fixtures/caller';
 
 describe('filters from the wire', () => {
@@ -66,6 +67,36 @@ describe('filters from the wire', () => {
         id: 'ann',
         devices: [{ownerId: 'ann', site: {city: 'Oslo'}, owner: {id: 'ann'}}],
       },
+    ]);
+  });
+
+  it('include only models whose find is exposed', async () => {
+    const refusal = {statusCode: 403, code: ModelsErrorCodes.FORBIDDEN};
+    const include = ['owner'];
+    for (const owners of [{}, {[OWNERS]: ['count']}] as AnyObject[]) {
+      const expose = {[DEVICES]: ['find', 'findOne', 'findById'], ...owners};
+      ({call} = await givenCaller({expose}));
+      for (const reply of [
+        await call('Device/static/find', {include}),
+        await call('Device/static/findOne', {include: {relation: 'owner'}}),
+        await call('Device/static/findById', 1, {include}),
+      ]) {
+        expect(reply.err).to.containDeep(refusal);
+      }
+    }
+  });
+
+  it('have each include authorized as a find, at any depth', async () => {
+    const seen: RemoteCall[] = [];
+    ({call} = await givenCaller({authorize: asked => seen.push(asked) < 3}));
+    const scope = {limit: 1, include: ['devices']};
+    const filter = {include: [{relation: 'owner', scope}]};
+    const {err} = await call('Device/static/findOne', filter);
+    expect(err.statusCode).to.equal(403);
+    expect(seen.map(({model, method, args}) => [model, method, args])).to.eql([
+      ['Device', 'findOne', [filter]],
+      ['Owner', 'find', [scope]],
+      ['Device', 'find', [undefined]],
     ]);
   });
 
