@@ -29,7 +29,7 @@ export interface CallbackOptions {
   /** The payload's schema, where it does not follow from the operation's. */
   schema?: SchemaObject | {$ref: string};
   /** Other options are refused, unless the application binds its own strategy. */
-  [option: string]: unknown;
+  [option: string]: any;
 }
 
 export interface CallbackMetadata {

@@ -23,7 +23,10 @@ export function isRuntimeExpression(text: string): boolean {
   }
 }
 
-/** Gives the topic or URL that a callback's template makes. */
+/**
+ * Gives the topic or URL that a callback's template makes. One expression
+ * without braces gives its value, not encoded, since its place is not known.
+ */
 export function resolveTriggerName(
   name: string,
   expression: string,
@@ -50,6 +53,8 @@ export function resolveTriggerName(
       },
       response: {header: data.responseHeaders, body: asReceived(result)},
     };
-    return target.render(exchange);
+    return isRuntimeExpression(expression)
+      ? target.template.render(exchange)
+      : target.render(exchange);
   });
 }

@@ -63,6 +63,8 @@ export class CallbackService extends EventEmitter implements Service {
     delivered: 0,
     abandoned: 0,
   };
+  private topics = 0;
+  private closeCalls = 0;
   private courier?: Courier;
   private starting?: Promise<void>;
   private closing?: Promise<{undelivered: Delivery[]}>;
@@ -91,9 +93,11 @@ export class CallbackService extends EventEmitter implements Service {
 
   /** A server that is out of reach does not fail it; one that refuses does. */
   async start(): Promise<void> {
-    const {closing} = this;
+    const {closing, closeCalls} = this;
     if (closing) {
       await closing;
+      // The latest call decides.
+      if (this.closeCalls !== closeCalls) return;
       if (this.closing === closing) this.closing = this.starting = undefined;
     }
     return this.started();
@@ -102,6 +106,7 @@ export class CallbackService extends EventEmitter implements Service {
   /** Resolves to the delivery's id once it is queued, not once it arrives. */
   async send(request: DeliveryRequest): Promise<string> {
     const record = createRecord(request, this.settings.maxPayloadBytes);
+    if (record.transport === 'topic') record.serial = this.topics++;
     await this.started();
     if (this.closing) throw closedError();
     const stopTiming = startTiming(this, 'send');
@@ -186,6 +191,7 @@ export class CallbackService extends EventEmitter implements Service {
    * unfinished deliveries that only this process has; `start()` resumes them.
    */
   close(): Promise<{undelivered: Delivery[]}> {
+    this.closeCalls++;
     return (this.closing ??= this.shutDown());
   }
 

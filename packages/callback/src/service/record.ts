@@ -37,6 +37,8 @@ export interface DeliveryRecord extends Body {
   headers: Record<string, string>;
   createdAt: number;
   attempts: AttemptRecord[];
+  /** Orders the topics that one process sent in the same millisecond. */
+  serial?: number;
 }
 
 export const readMethod = is.oneOf(

@@ -69,8 +69,8 @@ export interface CallbackServiceOptions {
   secret?: WebhookSecret | PerDelivery<WebhookSecret | undefined>;
   /** Gives headers at each webhook attempt. They are never stored. */
   credentials?: PerDelivery<Record<string, string> | undefined>;
-  /** The delay before each further attempt. */
-  retry?: readonly Duration[];
+  /** The delay before each further attempt: a list, or text with commas. */
+  retry?: readonly Duration[] | string;
   /** The longest `Retry-After` that is honoured. */
   maxRetryAfter?: Duration;
   /** The limit for one attempt. */

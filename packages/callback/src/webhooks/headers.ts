@@ -27,6 +27,19 @@ export function readHeaders(
   throw invalidOption(option, `must be at most ${MAX_LENGTH} bytes in all`);
 }
 
+/** As `readHeaders`, but the error, which is stored and logged, quotes nothing. */
+export function readCredentials(value: unknown): Record<string, string> {
+  const option = 'credentials()';
+  try {
+    return readHeaders(value ?? {}, option);
+  } catch {
+    throw invalidOption(
+      option,
+      `must give headers, such as {authorization: '…'}: text by name, at most ${MAX_LENGTH} bytes, and none that the sender sets`,
+    );
+  }
+}
+
 export function readHeaderName(key: string, option: string): string {
   const name = key.trim().toLowerCase();
   if (TOKEN.test(name) && !RESERVED.test(name)) return name;

@@ -1,5 +1,3 @@
-import {setMaxListeners} from 'node:events';
-import type {Agent} from 'undici';
 import {DestinationGuard} from '../destinations/guard';
 import {
   invalidTarget,
@@ -11,13 +9,12 @@ import {bytesOf, CONTENT_TYPES} from '../service/body';
 import {Cutoff} from '../service/cutoff';
 import {Settings} from '../service/options';
 import {DeliveryRecord, toDelivery} from '../service/record';
+import {Connections} from './connections';
 import {Answer, exchange} from './exchange';
-import {readHeaders} from './headers';
+import {readCredentials} from './headers';
 import {readSecret, sign} from './signature';
 
 const NO_BODY = Buffer.alloc(0);
-// Receivers may ask for longer, and there may be very many of them.
-const MAX_IDLE = 30_000;
 const MAX_ORIGINS = 1000;
 
 export function sendsBody(method: string): boolean {
@@ -26,7 +23,7 @@ export function sendsBody(method: string): boolean {
 
 /** Signs and sends one attempt of a webhook. */
 export class WebhookSender {
-  private connections?: {agent: Agent; abort: AbortController};
+  private connections?: Connections;
   /** Origins that the guard has passed as written. Names it checks at connect. */
   private readonly passed = new Set<string>();
   private warned = false;
@@ -54,8 +51,7 @@ export class WebhookSender {
       ...record.headers,
     };
     if (credentials) {
-      const more = (await ask(credentials)) ?? {};
-      Object.assign(headers, readHeaders(more, 'credentials()'));
+      Object.assign(headers, readCredentials(await ask(credentials)));
     }
     const timestamp = String(Math.floor(Date.now() / 1000));
     headers['webhook-id'] = record.id;
@@ -74,16 +70,14 @@ export class WebhookSender {
       body: body.length > 0 ? body : null,
     };
     if (cutoff.reason) throw cutoff.reason;
-    return exchange(this.agent(), request, cutoff);
+    this.connections ??= new Connections(this.settings, this.guard.lookup);
+    return exchange(this.connections.agent, request, cutoff);
   }
 
   async close(): Promise<void> {
     const {connections} = this;
     this.connections = undefined;
-    const destroyed = connections?.agent.destroy();
-    // The agent does not know a socket that is still connecting.
-    connections?.abort.abort();
-    await destroyed;
+    await connections?.close();
   }
 
   private checkOrigin(origin: string): void {
@@ -93,29 +87,6 @@ export class WebhookSender {
     this.guard.checkLiteral(url.hostname);
     if (this.passed.size >= MAX_ORIGINS) this.passed.clear();
     this.passed.add(origin);
-  }
-
-  private agent(): Agent {
-    if (this.connections) return this.connections.agent;
-    // Slow to load, and an app with only topic callbacks never needs it.
-    const undici = require('undici') as typeof import('undici');
-    const {timeout, tls} = this.settings;
-    const abort = new AbortController();
-    setMaxListeners(0, abort.signal);
-    const agent = new undici.Agent({
-      connect: {
-        ...tls,
-        timeout,
-        lookup: this.guard.lookup,
-        signal: abort.signal,
-      },
-      // One limit covers the whole attempt.
-      headersTimeout: 0,
-      bodyTimeout: 0,
-      keepAliveMaxTimeout: MAX_IDLE,
-    });
-    this.connections = {agent, abort};
-    return agent;
   }
 
   private warnUnsigned(): void {

@@ -1,13 +1,20 @@
 import {expect} from '@loopback/testlab';
 import {ErrorCodes} from '@loopwire/core';
-import {givenCertificate, needs, waitFor} from '@loopwire/test-support';
+import {
+  givenCertificate,
+  LOOPBACK,
+  needs,
+  waitFor,
+} from '@loopwire/test-support';
+import {subscribe, unsubscribe} from 'node:diagnostics_channel';
 import {once} from 'node:events';
+import {AddressInfo, createServer} from 'node:net';
 import {
   CallbackErrorCodes,
   CallbackServiceOptions,
   DeliveryAttempt,
 } from '../..';
-import {cleansUp} from '../fixtures/cleanup';
+import {afterTest, cleansUp} from '../fixtures/cleanup';
 import {Answer, givenReceiver, hang} from '../fixtures/receiver';
 import {deliveriesOnce, givenService, retrying} from '../fixtures/service';
 
@@ -107,6 +114,40 @@ describe('an attempt at a webhook', () => {
     for (let i = 0; i < 30; i++) await service.send({url: receiver.url});
     await receiver.received(30);
     expect(receiver.connections).to.be.below(4);
+  });
+
+  it('keeps no socket that has closed', async () => {
+    const sockets: WeakRef<object>[] = [];
+    const remember = (message: unknown): void =>
+      void sockets.push(new WeakRef((message as {socket: object}).socket));
+    subscribe('undici:client:connected', remember);
+    afterTest(() => unsubscribe('undici:client:connected', remember));
+    const {url} = await givenReceiver(({response}) => {
+      response.setHeader('connection', 'close');
+      return 204;
+    });
+    const service = givenService();
+    for (let i = 0; i < 40; i++) await service.send({url});
+    await deliveriesOnce(service, 'delivered', 40);
+    expect(sockets).to.have.length(40);
+    await waitFor(() => {
+      gc!();
+      return sockets.filter(socket => socket.deref()).length < 20;
+    });
+  });
+
+  it('ends a connection that is still being made when it closes', async () => {
+    const silent = createServer(socket => socket.resume());
+    await once(silent.listen(0, LOOPBACK), 'listening');
+    afterTest(() => once(silent.close(), 'close'));
+    const {port} = silent.address() as AddressInfo;
+    const connected = once(silent, 'connection');
+    const service = givenService({timeout: '1h'});
+    await service.send({url: `https://${LOOPBACK}:${port}`});
+    const [socket] = await connected;
+    const closed = once(socket, 'close');
+    expect((await service.close()).undelivered).to.have.length(1);
+    await closed;
   });
 
   describe('over TLS', () => {

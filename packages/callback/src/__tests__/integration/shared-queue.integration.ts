@@ -4,6 +4,7 @@ import type {Queue} from 'bullmq';
 import {readFileSync} from 'node:fs';
 import {join} from 'node:path';
 import {CallbackErrorCodes, CallbackServiceOptions} from '../..';
+import {DeliveryRecord} from '../../service/record';
 import {afterTest, cleansUp} from '../fixtures/cleanup';
 import {behavesAsAQueue} from '../fixtures/queue-contract';
 import {
@@ -23,9 +24,9 @@ import {
 } from '../fixtures/service';
 
 const FIXTURES = join(__dirname, '../../../src/__tests__/fixtures');
-const STORED = JSON.parse(
-  readFileSync(join(FIXTURES, 'queued-delivery-v1.json'), 'utf8'),
-);
+const storedAs = (file: string): DeliveryRecord =>
+  JSON.parse(readFileSync(join(FIXTURES, file), 'utf8'));
+const STORED = storedAs('queued-delivery-v1.json');
 
 for (const {name, program, start, bareQueue} of QUEUE_SERVERS) {
   describe(`the queue on ${name}`, () => {
@@ -83,6 +84,15 @@ for (const {name, program, start, bareQueue} of QUEUE_SERVERS) {
       ]);
     });
 
+    it('publishes a topic that format 1 stored', async () => {
+      const stored = storedAs('queued-topic-v1.json');
+      await givenBareQueue().add('callback', stored, {jobId: stored.id});
+      const published: unknown[] = [];
+      const service = given({publish: (...args) => published.push(args)});
+      await deliveriesOnce(service, 'delivered');
+      expect(published).to.eql([['devices/7', Buffer.from([0, 255])]]);
+    });
+
     it('sets aside a format that it does not know', async () => {
       const queue = givenBareQueue();
       const job = await queue.add('callback', {...STORED, v: 2});
@@ -117,6 +127,16 @@ for (const {name, program, start, bareQueue} of QUEUE_SERVERS) {
       await deliveriesOnce(service, 'dead');
       expect(receiver.calls).to.have.length(1);
     });
+
+    if (program === 'postgres') {
+      it('takes a URL with options for the server', async () => {
+        const url = `${server.url}?options=-c%20lock_timeout%3D60000`;
+        const service = given({url, publish: () => {}});
+        await service.send({topic: 't'});
+        await deliveriesOnce(service, 'delivered');
+        expect(service.failures).to.be.empty();
+      });
+    }
 
     function given(options?: CallbackServiceOptions): Watched {
       const own = {url: server.url, namespace: namespace(), queueTimeout: 30};

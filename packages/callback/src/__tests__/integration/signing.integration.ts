@@ -1,4 +1,5 @@
 import {expect, sinon} from '@loopback/testlab';
+import {inspect} from 'node:util';
 import {Webhook} from 'standardwebhooks';
 import {CallbackErrorCodes} from '../..';
 import {afterTest, cleansUp} from '../fixtures/cleanup';
@@ -88,6 +89,23 @@ describe('signing webhooks', () => {
     expect([attempts.length, receiver.calls.length]).to.eql([3, 1]);
     expect(JSON.stringify(attempts)).to.not.containEql('hunter2');
     expect(JSON.stringify(attempts)).to.not.containEql(SECRET.slice(6));
+  });
+
+  it('shows no credentials that come in the wrong shape', async () => {
+    const {url} = await givenReceiver();
+    const answers = [
+      'Bearer hunter2',
+      {'Authorization: Bearer hunter2': ''},
+      {authorization: ['hunter2']},
+    ];
+    const service = givenService({credentials: () => answers.shift() as {}});
+    await service.send({url});
+    const [{attempts}] = await deliveriesOnce(service, 'dead');
+    for (const {error} of attempts) {
+      expect(error?.message).to.containEql('credentials()');
+    }
+    const shown = inspect([attempts, service.failures], {depth: null});
+    expect(shown).to.not.containEql('hunter2');
   });
 
   it('sends unsigned without a secret, and warns once', async () => {

@@ -75,6 +75,14 @@ describe('the names of loopback-callback-component', () => {
     );
   });
 
+  it('gives the value of a bare expression as it is', () => {
+    const result = {id: 7, to: 'https://a.test/b', name: ' a/b '};
+    const values = Object.keys(result).map(key =>
+      resolveTriggerName('n', `$response.body#/${key}`, {}, result),
+    );
+    expect(values).to.eql(['7', 'https://a.test/b', ' a/b ']);
+  });
+
   it('names the callback and an expression that finds nothing', () => {
     expect(() => resolveTriggerName('n', 't/{$url}', {}, {})).to.throw(
       'Callback "n": The expression $url found nothing',

@@ -88,6 +88,7 @@ function postgres(bull: BullMQ, {url, namespace}: Settings): Connect {
       this.on('error', ignore);
     }
   }
+  const connection = {...splitOptions(url!), migrate: true};
   return onLost => {
     const sockets = new Set<Socket>();
     const stream = (): Socket => {
@@ -100,10 +101,19 @@ function postgres(bull: BullMQ, {url, namespace}: Settings): Connect {
       queueName: `${namespace.replaceAll(':', '%3A')}.callbacks`,
       options: {
         // eslint-disable-next-line @typescript-eslint/naming-convention
-        connection: {connectionString: url, migrate: true, stream, Client},
+        connection: {...connection, stream, Client},
       },
       factory: bull.createPostgresBackend as unknown as BackendFactory,
       destroy: () => sockets.forEach(socket => socket.destroy()),
     };
   };
+}
+
+// In the URL they would replace BullMQ's own, which name its schema.
+function splitOptions(url: string): object {
+  const parsed = new URL(url);
+  const options = parsed.searchParams.get('options');
+  if (options === null) return {connectionString: url};
+  parsed.searchParams.delete('options');
+  return {connectionString: parsed.href, options};
 }

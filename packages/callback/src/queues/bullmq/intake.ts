@@ -8,6 +8,7 @@ import {DeliveryStatus} from '../../service/types';
 import {Busy} from '../busy';
 import {Consumer} from '../types';
 import {Link} from './link';
+import {Sequencer} from './sequencer';
 import {Session} from './session';
 import {FetchGate, MAX_BLOCK} from './worker';
 
@@ -26,6 +27,7 @@ export class Intake {
   private readonly claims = new Set<Claim>();
   private readonly name = randomUUID();
   private readonly busy = new Busy();
+  private readonly sequencer = new Sequencer();
   private tokens = 0;
   private slots = 0;
   private onFreeSlot?: () => void;
@@ -54,7 +56,7 @@ export class Intake {
     if (this.paused) return undefined;
     this.busy.begin();
     try {
-      const job = await this.link.run(fetch);
+      const job = await this.sequencer.track(this.link.run(fetch));
       if (job) void this.work({id: job.id!, token: job.token!, data: job.data});
       return job;
     } finally {
@@ -99,6 +101,7 @@ export class Intake {
       this.claims.add(claim);
       const record = claim.data;
       if (isRecord(record)) {
+        if (record.transport === 'topic') await this.sequencer.turnOf(record);
         await this.consumer({
           record,
           putBack: delay => this.delay(claim, Date.now() + delay),
@@ -170,9 +173,10 @@ export class Intake {
     const {link} = this;
     while (!link.closed) {
       try {
-        return await link.run(({worker}) =>
+        const written = link.run(({worker}) =>
           write(new link.bull.Job(worker, 'callback', {}, {}, id)),
         );
+        return await this.sequencer.track(written);
       } catch (error) {
         if (isNoLongerOurs(error)) break;
         link.complain(error);
