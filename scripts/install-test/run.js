@@ -21,7 +21,13 @@ function npm(cwd, ...args) {
 }
 
 function scaffold() {
-  const config = JSON.stringify({name: 'shop', outdir: 'scaffold'});
+  // Without a terminal, `lb4` leaves out the features that it would preselect.
+  const features = {loopbackBuild: true, mocha: true, repositories: true};
+  const config = JSON.stringify({
+    name: 'shop',
+    outdir: 'scaffold',
+    ...features,
+  });
   const lb4 = ['lb4', 'app', '--config', config, '--yes', '--skip-install'];
   npm(work, 'exec', '--yes', `--package=${CLI}`, '--', ...lb4);
   npm(join(work, 'scaffold'), 'install');
