@@ -8,32 +8,20 @@ export {subscribe} from './decorators/subscribe.decorator';
 export {parseKeyValueTopic} from './key-value-topic';
 export {PubSubBindings} from './keys';
 export {EventLog} from './log/event-log.model';
-export {
-  EventLogOptions,
-  EventLogRepositoryLike,
-  EventLogSource,
-} from './log/types';
 export {PubSubComponent} from './pubsub.component';
 export {
-  Authorize,
   Capabilities,
   Consumer,
   Engine,
   EngineConnection,
   EngineHost,
-  EngineOptions,
-  EventEmitterLike,
   GroupListener,
   GroupSpec,
   History,
   InProcessEngine,
   IteratorOptions,
-  LogAudience,
   Message,
   MessageHandler,
-  MessageLog,
-  MqttClientLike,
-  Overflow,
   Packet,
   PublishOptions,
   PubSubErrorCodes,
@@ -41,11 +29,9 @@ export {
   PubSubService,
   PubSubServiceOptions,
   PubSubStats,
-  QoS,
   RequestOptions,
   RespondOptions,
   SendOptions,
-  Settle,
   SubscribeOptions,
   withFilter,
 } from './service';

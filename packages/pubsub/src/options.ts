@@ -6,7 +6,6 @@ import {
   Rule,
   within,
 } from '@loopwire/core/internal';
-import {PubSubBindings} from './keys';
 import {RepositoryLog} from './log/repository-log';
 import {EventLogRepositoryLike} from './log/types';
 import {Authorize, PubSubServiceOptions} from './service';
@@ -14,7 +13,7 @@ import {
   readSettings as readServiceSettings,
   SERVICE_RULES,
 } from './service/options';
-import {optionsFromConfig} from './strategy/config';
+import {boundConfig, optionsFromConfig} from './strategy/config';
 import {usesDefaultStrategy} from './strategy/default';
 import {PubSubComponentOptions} from './types';
 
@@ -82,7 +81,7 @@ export function serviceOptionsOf(
     ...options,
     ...(!hasEngine &&
       usesDefaultStrategy(app) &&
-      optionsFromConfig(app.getSync(PubSubBindings.CONFIG))),
+      optionsFromConfig(boundConfig(app))),
     authorize:
       authorize &&
       (((action, topic, context) =>

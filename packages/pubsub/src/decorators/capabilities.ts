@@ -3,6 +3,7 @@ import {Capabilities, PubSubService} from '../service';
 
 const CAPABILITY_OF_OPTION: Record<string, keyof Capabilities> = {
   contentType: 'headers',
+  durable: 'durable',
   group: 'groups',
   headers: 'headers',
   qos: 'qos',

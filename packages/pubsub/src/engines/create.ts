@@ -2,7 +2,7 @@ import {invalidOption} from '@loopwire/core/internal';
 import {AmqpEngine} from './amqp/amqp.engine';
 import {InProcessEngine} from './in-process/in-process.engine';
 import {MqttEngine} from './mqtt/mqtt.engine';
-import {EngineSettings, SCHEMES} from './options';
+import {EngineSettings, kindOfClient, SCHEMES} from './options';
 import {RedisEngine} from './redis/redis.engine';
 import type {Engine} from './types';
 
@@ -15,9 +15,9 @@ export function createEngine(settings: EngineSettings, path = ''): Engine {
     throw invalidOption(path + second, `cannot go with "${first}": give one`);
   }
   const {engine, client, url} = settings;
-  const scheme = url?.slice(0, url.indexOf(':')) ?? '';
+  const scheme = url?.slice(0, url.indexOf(':')) ?? kindOfClient(client) ?? '';
   if (engine) return engine;
-  if (client ?? SCHEMES.mqtt.includes(scheme)) return new MqttEngine(settings);
+  if (SCHEMES.mqtt.includes(scheme)) return new MqttEngine(settings);
   if (SCHEMES.redis.includes(scheme)) return new RedisEngine(settings);
   if (SCHEMES.amqp.includes(scheme)) return new AmqpEngine(settings);
   return new InProcessEngine(settings);

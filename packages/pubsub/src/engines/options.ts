@@ -1,5 +1,5 @@
 import {is, OptionsOf} from '@loopwire/core/internal';
-import type {EventEmitterLike, MqttClientLike} from '../service/types';
+import type {EventEmitterLike} from '../service/types';
 import type {Engine} from './types';
 
 export const SCHEMES = {
@@ -8,6 +8,12 @@ export const SCHEMES = {
   amqp: ['amqp', 'amqps'],
 };
 
+export function kindOfClient(client: unknown): 'mqtt' | 'redis' | undefined {
+  const {handleMessage, xreadgroup, isCluster} = Object(client);
+  if (typeof handleMessage === 'function') return 'mqtt';
+  return typeof xreadgroup === 'function' && !isCluster ? 'redis' : undefined;
+}
+
 export const ENGINE_RULES = {
   url: is.url(...Object.values(SCHEMES).flat()),
   engine: is.rule('an engine, with connect() and capabilities', value => {
@@ -15,7 +21,10 @@ export const ENGINE_RULES = {
     const fits = typeof engine?.connect === 'function' && engine.capabilities;
     return fits ? engine : undefined;
   }),
-  client: is.object<MqttClientLike>('publish', 'subscribe', 'handleMessage'),
+  client: is.rule(
+    'an MQTT.js client, or an ioredis one but no Cluster',
+    value => (kindOfClient(value) ? (value as object) : undefined),
+  ),
   eventEmitter: is.object<EventEmitterLike>(
     'on',
     'removeListener',

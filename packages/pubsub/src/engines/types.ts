@@ -58,6 +58,8 @@ export interface History {
     since: string | Date,
     wants?: (topic: string) => boolean,
   ): AsyncIterable<Packet>;
+  /** The time of a restart that may have emptied it. `read` may set it. */
+  readonly startedAt?: number;
   /** Whether the message with the id `a` is known to be `b` or older. */
   isUpTo?(a: string, b: string): boolean;
 }

@@ -9,24 +9,16 @@ export {
   GroupSpec,
   History,
   Packet,
-  QoS,
   SendOptions,
-  Settle,
 } from '../engines/types';
 export {PubSubErrorCodes} from './errors';
 export {PubSubService} from './pubsub.service';
 export {withFilter} from './subscriptions/with-filter';
 export {
   Authorize,
-  EngineOptions,
-  EventEmitterLike,
   IteratorOptions,
-  LogAudience,
   Message,
   MessageHandler,
-  MessageLog,
-  MqttClientLike,
-  Overflow,
   PublishOptions,
   PubSubIterator,
   PubSubServiceOptions,

@@ -17,6 +17,7 @@ const MAX_HEADER_BYTES = 16_384;
 const MAX_TIMER = 2 ** 31 - 1;
 // RabbitMQ routes by CC and BCC.
 const RESERVED_HEADER = /^(?:loopwire-|B?CC$|__proto__$)/;
+const MILLIS = /^\d{13}$/;
 const ISO_TIME = /^\d{4}-\d\d-\d\d(?:$|[T ]\d\d:)/i;
 
 const delays = is.list(
@@ -148,8 +149,9 @@ const since = is.rule('a message id or a time', value => {
   let time = value instanceof Date || typeof value === 'number' ? value : NaN;
   if (typeof value === 'string' && value.length <= 255) {
     const text = value.trim();
-    if (!ISO_TIME.test(text)) return text || undefined;
-    time = Date.parse(text);
+    if (MILLIS.test(text)) time = Number(text);
+    else if (ISO_TIME.test(text)) time = Date.parse(text);
+    else return text || undefined;
   }
   const date = new Date(time);
   return isNaN(date.getTime()) ? undefined : date;
@@ -158,6 +160,7 @@ const since = is.rule('a message id or a time', value => {
 const MEMBER_RULES = {
   group: groupName,
   queue: groupName,
+  durable: is.flag,
   prefetch: is.integer(1, 65_535),
   signal,
   qos,
@@ -189,8 +192,9 @@ export function readSubscribeOptions(
       const why = 'a group keeps its own place';
       throw invalidOption('since', `cannot go with "group": ${why}`);
     }
-    if (read.prefetch && !read.group) {
-      throw invalidOption('prefetch', 'needs a "group"');
+    for (const name of ['durable', 'prefetch'] as const) {
+      if (read[name] && !read.group)
+        throw invalidOption(name, 'needs a "group"');
     }
   });
   return read;

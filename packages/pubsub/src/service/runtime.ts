@@ -6,11 +6,8 @@ import {Link, LinkListener} from './links/link';
 import type {Router, Target} from './links/router';
 import {Publisher} from './publishing/publisher';
 import {Requests} from './publishing/requests';
-import {Registry} from './subscriptions/registry';
+import {LAST_CHANCE, Registry} from './subscriptions/registry';
 import type {LogAudience} from './types';
-
-// What a goodbye to the broker may take when the time to drain is used up.
-const LAST_CHANCE = 250;
 
 /** All that a service holds from one `start()` to the next `close()`. */
 export class Runtime {
@@ -47,13 +44,8 @@ export class Runtime {
   async close(): Promise<void> {
     const {drainTimeout} = this.context.settings;
     const deadline = performance.now() + drainTimeout;
-    try {
-      await withTimeout(this.drain(), drainTimeout, 'Draining pubsub');
-    } catch (error) {
-      this.context.report(error);
-      const all = [...this.registry.unfinished].map(each => each.abandon());
-      await withTimeout(Promise.all(all), LAST_CHANCE, 'close').catch(ignore);
-    }
+    const {registry} = this;
+    await registry.drain([...registry.unfinished], () => this.publishes());
     const patience = Math.max(deadline - performance.now(), LAST_CHANCE);
     await this.shutDown(undefined, patience);
   }
@@ -73,11 +65,6 @@ export class Runtime {
       await this.shutDown({error}, LAST_CHANCE);
       throw error;
     }
-  }
-
-  private drain(): Promise<void> {
-    const {registry} = this;
-    return registry.drain([...registry.unfinished], () => this.publishes());
   }
 
   private publishes(): Array<Promise<void>> {

@@ -55,14 +55,6 @@ export interface MessageLog extends History {
   close?(): void | Promise<void>;
 }
 
-/** The part of an MQTT.js client that tells it from other objects. */
-export interface MqttClientLike {
-  connected: boolean;
-  publish: Function;
-  subscribe: Function;
-  unsubscribe: Function;
-}
-
 /** The part of an `EventEmitter` that the in-process engine uses. */
 export interface EventEmitterLike {
   on(event: string, listener: (payload: unknown) => void): unknown;
@@ -76,8 +68,8 @@ export interface EngineOptions {
   url?: string;
   /** An engine of your own. */
   engine?: Engine;
-  /** An MQTT.js client. It is borrowed, and never closed. */
-  client?: MqttClientLike;
+  /** An MQTT.js or ioredis client. It is borrowed, and never closed. */
+  client?: object;
   /** In process: hears what is published, and what it emits is delivered. */
   eventEmitter?: EventEmitterLike;
   /** Prefixes Redis keys, queue names and reply topics. Default `loopwire`. */
@@ -97,6 +89,7 @@ export interface EngineOptions {
 export interface PubSubServiceOptions extends EngineOptions {
   /** Sends the topics of a filter to another engine. The first match wins. */
   routes?: Record<string, string | Engine | EngineOptions>;
+  /** @internal The component makes it from a repository. */
   log?: MessageLog;
   authorize?: Authorize;
   /** The limit for one operation. Default 10 s. */
@@ -143,6 +136,8 @@ export interface IteratorOptions {
   group?: string;
   /** The exact name of the group's queue, on AMQP. Implies a group. */
   queue?: string;
+  /** Refuses an engine on which the group would lose messages with a process. */
+  durable?: boolean;
   /** Messages that a member holds at once. Default: 16, or 2 × concurrency. */
   prefetch?: number;
   /** Replays after this message id, or from this time, and then goes live. */
@@ -157,7 +152,8 @@ export interface IteratorOptions {
   overflow?: Overflow;
   /**
    * Called when a subscriber without a group may have missed messages: after
-   * an outage that nothing replays, or when its buffer has dropped one.
+   * an outage that nothing replays, when its buffer has dropped one, or when
+   * `since` is a time from before a restart that may have emptied the history.
    */
   onGap?: () => void;
   /** Gives each body as a `Buffer`, whatever its label. */

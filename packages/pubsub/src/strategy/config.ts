@@ -1,7 +1,19 @@
+import {BindingType, Context} from '@loopback/core';
 import {invalidOption, is, within} from '@loopwire/core/internal';
 import {isIPv6} from 'node:net';
+import {PubSubBindings} from '../keys';
 import {PubSubServiceOptions} from '../service';
 import {PubSubConfig} from '../types';
+
+/** Applications have bound their settings to either key. */
+export function boundConfig(context: Context): PubSubConfig {
+  const {CONFIG, PUBSUB_CONFIG} = PubSubBindings;
+  const own = context.getBinding(PUBSUB_CONFIG).type === BindingType.CONSTANT;
+  return {
+    ...context.getSync(CONFIG),
+    ...(own && context.getSync(PUBSUB_CONFIG)),
+  };
+}
 
 /** Gives the service options that `PubSubBindings.CONFIG` stands for. */
 export function optionsFromConfig(

@@ -68,23 +68,19 @@ export class Subscribers {
 
   /** Takes no more messages, and waits until those in hand are handled. */
   async stop(): Promise<void> {
-    const {drainTimeout, report} = this.host;
-    await withTimeout(this.drain(), drainTimeout, 'Finishing @subscribe').catch(
-      report,
-    );
-  }
-
-  private async drain(): Promise<void> {
     if (!this.active) return;
-    const {service, report} = this.host;
+    const {service, report, drainTimeout} = this.host;
     const {strategy, ids} = this.active;
     this.active = undefined;
     // Unsubscribing would discard the messages that wait for their turn.
     if (strategy instanceof ServiceStrategy) return service.drain(ids);
     const release = async (id: number): Promise<void> =>
       strategy.unsubscribe(id);
-    await Promise.all(ids.map(id => release(id).catch(report)));
-    await this.tasks.settled();
+    const released = Promise.all(ids.map(id => release(id).catch(report)));
+    const drained = released.then(() => this.tasks.settled());
+    await withTimeout(drained, drainTimeout, 'Finishing @subscribe').catch(
+      report,
+    );
   }
 
   private check({filter, options}: Subscription): void {

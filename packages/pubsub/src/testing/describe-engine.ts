@@ -29,7 +29,11 @@ const GATED: Record<keyof Capabilities, Gated> = {
     ask: (it, topic) => it.subscribe(topic, nothing, {group: 'g'}),
   },
   redelivery: {tests: redeliveryTests},
-  durable: {tests: durableTests},
+  durable: {
+    tests: durableTests,
+    ask: (it, topic) =>
+      it.subscribe(topic, nothing, {group: 'g', durable: true}),
+  },
   replay: {
     tests: replayTests,
     ask: (it, topic) => it.subscribe(topic, nothing, {since: new Date()}),

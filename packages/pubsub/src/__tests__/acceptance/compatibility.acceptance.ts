@@ -94,6 +94,17 @@ describe('an application written for loopback-pubsub-component', () => {
     expect(await setConfig({extra: 1})).to.eql({eventEmitter, extra: 1});
   });
 
+  it('takes settings that are bound to PUBSUB_CONFIG', async () => {
+    const eventEmitter = new EventEmitter();
+    const heard: unknown[] = [];
+    eventEmitter.on('t', payload => heard.push(payload));
+    const {service} = await givenRunningApp({
+      prepare: app => app.bind(PubSubBindings.PUBSUB_CONFIG).to({eventEmitter}),
+    });
+    await service.publish('t', 1);
+    expect(heard).to.eql([1]);
+  });
+
   it('reads the metadata of @publish', () => {
     const metadata = {
       triggerName: '/devices',

@@ -186,6 +186,16 @@ describe('@eventStream', () => {
       expect(await stream.data(1)).to.eql(['missed']);
     });
 
+    it('says "gap" to a client that last heard from an earlier process', async () => {
+      const {url, service} = await givenRunningApp({controllers});
+      await service.publish('devices/1/x', 1);
+      const stream = await openStream(`${url}/devices/1/events`, {
+        'Last-Event-ID': 'time-1',
+      });
+      expect(await stream.data(2)).to.eql([{}, 1]);
+      expect(stream.events[0].event).to.equal('gap');
+    });
+
     for (const id of [
       'time-1',
       'unknown',

@@ -184,7 +184,7 @@ describe('@subscribe', () => {
     await service.publish('work', 1);
     await waitFor(() => seen.length);
     await app.stop();
-    expect(failures[0].code).to.equal(ErrorCodes.TIMEOUT);
+    expect(failures.map(({code}) => code)).to.eql([ErrorCodes.TIMEOUT]);
   });
 
   it('subscribes once again after a restart', async () => {
@@ -227,6 +227,12 @@ describe('@subscribe', () => {
     ['a bad filter', ['a/#/b'], /#/],
     ['an unknown option', ['a', {grop: 'x'} as object], /"grop" is unknown/],
     ['a bad delay', ['a', {group: 'g', retry: ['soon']}], /retry/],
+    ['durability without a group', ['a', {durable: true}], /needs a "group"/],
+    [
+      'durability that the engine lacks',
+      ['a', {group: 'g', durable: true}],
+      /capability "durable"/,
+    ],
     ['an option of the component', ['a', {defer: false} as object], /"defer"/],
   ]);
 });

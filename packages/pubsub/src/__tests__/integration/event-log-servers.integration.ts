@@ -124,6 +124,8 @@ describe('the event log, on PostgreSQL', () => {
       const own = await givenInstance(mosquitto.url);
       const messages = await own.collect('t');
       await own.service.publish('t', 'own');
+      // Nothing orders the log's messages among the others.
+      await received(messages, 1);
       const log = new EventLogRepository(
         new juggler.DataSource({connector: 'memory'}),
       );

@@ -1,6 +1,7 @@
 import {driverError, loadDriver} from '@loopwire/core/internal';
 import type {Channel, ChannelModel} from 'amqplib';
 import {Socket} from 'node:net';
+import {unescape} from 'node:querystring';
 import {DONE} from '../../service/deferred';
 import {ignore, pubSubError, PubSubErrorCodes} from '../../service/errors';
 import {batchWrites} from '../sockets';
@@ -53,7 +54,17 @@ export async function openConnection(
     const seconds = Math.min(Math.ceil(host.heartbeat / 1000), 65_535);
     url.searchParams.set('heartbeat', String(seconds));
   }
-  const options = {noDelay: true, ...connectOptions, signal: host.signal};
+  // amqplib would decode them as Latin-1.
+  const credentials =
+    url.username || url.password
+      ? amqp.credentials.plain(unescape(url.username), unescape(url.password))
+      : undefined;
+  const options = {
+    noDelay: true,
+    credentials,
+    ...connectOptions,
+    signal: host.signal,
+  };
   const model = await amqp.connect(url.href, options).catch(error => {
     const {message} = error as Error;
     if (/ACCESS.REFUSED/.test(message)) {

@@ -31,6 +31,12 @@ export function callPropertiesOf(
   };
 }
 
+/** AMQP says seconds, but many clients send milliseconds. */
+function millisOf(timestamp: number | undefined): number | undefined {
+  if (!timestamp) return undefined;
+  return timeOf(timestamp < 1e11 ? timestamp * 1000 : timestamp);
+}
+
 export function packetOf(
   {fields, properties, content}: Message,
   topic = topicOf(fields.routingKey),
@@ -40,9 +46,7 @@ export function packetOf(
     body: content,
     contentType: properties.contentType,
     id: properties.messageId || undefined,
-    time: properties.timestamp
-      ? timeOf(properties.timestamp * 1000)
-      : undefined,
+    time: millisOf(properties.timestamp),
     headers: undefined,
     replyTo: properties.replyTo,
     correlationId: properties.correlationId,

@@ -13,6 +13,7 @@ const LAST_DIGITS = Array.from({length: 1000}, (_, n) =>
 
 /** Numbers packets, and keeps the latest. */
 export class Ring implements History {
+  readonly startedAt = Date.now();
   // Tells these ids from those of an earlier process.
   private readonly prefix = `${randomBytes(6).toString('hex')}-`;
   private readonly packets = new Fifo<Packet>();

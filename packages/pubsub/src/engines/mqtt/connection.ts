@@ -141,7 +141,7 @@ export class MqttConnection implements EngineConnection {
   ): {group: LocalGroup; subscribed: Promise<void>} {
     const {report} = this.host;
     const group = new LocalGroup(spec.group, report);
-    const subscribed = this.subscriptions.add(share, spec.qos, packet => {
+    const subscribed = this.subscriptions.add(share, spec.qos ?? 1, packet => {
       if (packet.topic.startsWith(this.replyPrefix)) return;
       const {overflow} = group;
       if (overflow) report(overflow);

@@ -1,4 +1,5 @@
-import type {MqttClient} from 'mqtt';
+import {ErrorCodes, LoopwireError} from '@loopwire/core';
+import type {IClientOptions, MqttClient} from 'mqtt';
 import type {EngineSettings} from '../options';
 import type {
   Capabilities,
@@ -16,6 +17,13 @@ export class MqttEngine implements Engine {
   private readonly version: 4 | 5;
 
   constructor(private readonly settings: EngineSettings) {
+    // Its backlog would come, and be acknowledged, before any subscription.
+    if ((settings.connectOptions as IClientOptions)?.clean === false) {
+      throw new LoopwireError(
+        ErrorCodes.UNSUPPORTED,
+        '"connectOptions.clean" cannot be false: to keep messages through an outage use a "log", Redis or AMQP',
+      );
+    }
     this.borrowed = settings.client as MqttClient | undefined;
     const v5 = this.borrowed
       ? this.borrowed.options.protocolVersion === 5
@@ -25,7 +33,8 @@ export class MqttEngine implements Engine {
     this.capabilities = {
       headers: v5,
       groups: v5,
-      // MQTT 5, 4.8.2 leaves it to the broker, and Mosquitto does not.
+      // MQTT 5, 4.8.2 leaves it to the broker. Mosquitto drops what a dead member
+      // had not acknowledged, so a later PUBACK would gain nothing.
       redelivery: false,
       durable: false,
       replay: false,

@@ -1,6 +1,7 @@
 import {driverError, loadDriver} from '@loopwire/core/internal';
-import type {Redis} from 'ioredis';
+import type {Redis, RedisOptions} from 'ioredis';
 import {ignore, PubSubErrorCodes} from '../../service/errors';
+import type {EngineSettings} from '../options';
 import {batchWrites} from '../sockets';
 import type {EngineHost} from '../types';
 
@@ -20,13 +21,20 @@ export function explain(error: unknown): unknown {
 
 /** The sockets of one connection. Losing one of them loses it. */
 export class Clients {
+  /** Ours to add, as ioredis does not find the key in every command. */
+  readonly keyPrefix: string;
   private readonly all = new Set<Redis>();
 
   constructor(
-    private readonly url: string,
-    private readonly options: object | undefined,
+    private readonly settings: EngineSettings,
     private readonly host: EngineHost,
   ) {
+    const borrowed = settings.client as Redis | undefined;
+    const given: RedisOptions = {
+      ...borrowed?.options,
+      ...settings.connectOptions,
+    };
+    this.keyPrefix = given.keyPrefix ?? '';
     host.signal.addEventListener('abort', () => {
       for (const client of this.all) void this.end(client, true);
     });
@@ -35,16 +43,7 @@ export class Clients {
   async open(): Promise<Redis> {
     const {host} = this;
     host.signal.throwIfAborted();
-    const ioredis = loadDriver<typeof import('ioredis')>('ioredis', require);
-    const client = new ioredis.Redis(this.url, {
-      ...this.options,
-      protocol: 2,
-      lazyConnect: true,
-      retryStrategy: null,
-      enableOfflineQueue: false,
-      // Blocking reads and pings each bring an answer within one heartbeat.
-      socketTimeout: Math.min(host.heartbeat * 2 + 500, 2 ** 31 - 1),
-    });
+    const client = this.create();
     let problem: unknown;
     client.on('error', error => (problem ??= error));
     this.all.add(client);
@@ -80,6 +79,27 @@ export class Clients {
     const ended = new Promise(resolve => client.once('end', resolve));
     client.disconnect();
     await ended;
+  }
+
+  /** Reads block, so a borrowed client only lends its settings. */
+  private create(): Redis {
+    const {url, client, connectOptions} = this.settings;
+    const options = {
+      ...connectOptions,
+      protocol: 2 as const,
+      keyPrefix: '',
+      role: 'master' as const,
+      lazyConnect: true,
+      retryStrategy: null,
+      sentinelRetryStrategy: () => null,
+      enableOfflineQueue: false,
+      commandTimeout: undefined,
+      // Blocking reads and pings each bring an answer within one heartbeat.
+      socketTimeout: Math.min(this.host.heartbeat * 2 + 500, 2 ** 31 - 1),
+    };
+    if (client) return (client as Redis).duplicate(options);
+    const ioredis = loadDriver<typeof import('ioredis')>('ioredis', require);
+    return new ioredis.Redis(url!, options);
   }
 }
 

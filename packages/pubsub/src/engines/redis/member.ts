@@ -9,6 +9,8 @@ import {Clients, explain, pipeline} from './clients';
 import {BEFORE_ALL, Entry} from './entries';
 import {fieldIn, Stream} from './stream';
 
+const LONG_WAIT_MS = 10;
+
 // Makes the entries that a member holds look long idle, for another to claim.
 // If it holds none it is forgotten.
 const LEAVE = `
@@ -121,8 +123,14 @@ export class StreamMember implements Consumer {
     while (!this.stopped) {
       const room = spec.prefetch - this.held.size;
       if (room <= 0) {
+        const since = performance.now();
         await (this.room = new Deferred()).promise;
         await nextTurn();
+        // The next read would step over what was trimmed meanwhile, unnoticed.
+        if (performance.now() - since > LONG_WAIT_MS && !this.stopped) {
+          await this.checkKept();
+          behind = false;
+        }
       } else if (own) {
         own = this.hand(await this.readGroup(room, own));
       } else if (performance.now() >= claimAt) {

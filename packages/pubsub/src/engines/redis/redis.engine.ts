@@ -40,10 +40,11 @@ export class RedisEngine implements Engine {
       this.tailState = undefined;
       places.clear();
     }
-    const clients = new Clients(settings.url!, settings.connectOptions, host);
+    const clients = new Clients(settings, host);
+    const prefix = `${clients.keyPrefix}${host.namespace}:pubsub:`;
     const client = await clients.open();
     clients.keepAlive(client);
-    const stream = new Stream(client, host, maxHistory);
+    const stream = new Stream(client, `${prefix}stream`, host, maxHistory);
     await client.time().then(([seconds, micros]) => {
       stream.skew = Number(seconds) * 1000 + Number(micros) / 1000 - Date.now();
     }, ignore);
@@ -51,7 +52,7 @@ export class RedisEngine implements Engine {
     this.tailState = tail.state;
     const parts = {stream, clients, host, claimAfter, places};
     const add = [stream.key, 'MAXLEN', '~', String(maxHistory), '*'];
-    const replyPrefix = `${host.namespace}:pubsub:reply:`;
+    const replyPrefix = `${prefix}reply:`;
     const fail = (error: Error): never => {
       // After a failover this server is a replica, and the name leads elsewhere.
       if (error.message.startsWith('READONLY')) host.lost(error);

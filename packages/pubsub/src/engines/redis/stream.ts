@@ -31,17 +31,16 @@ export function fieldIn(list: unknown[], name: string): unknown {
 
 /** The one stream of a namespace, which gives all its topics one order. */
 export class Stream implements History {
-  readonly key: string;
   /** How far the clock of Redis is ahead of ours. */
   skew = 0;
+  startedAt?: number;
 
   constructor(
     readonly client: Redis,
+    readonly key: string,
     private readonly host: EngineHost,
     readonly maxLength: number,
-  ) {
-    this.key = `${host.namespace}:pubsub:stream`;
-  }
+  ) {}
 
   async lastId(): Promise<string> {
     const [entry] = await this.client.xrevrange(this.key, '+', '-', 'COUNT', 1);
@@ -80,6 +79,7 @@ export class Stream implements History {
     if (since instanceof Date) {
       const gone = trimmed && since.getTime() <= millisOf(first ?? last);
       if (gone) throw this.expired(since.toISOString());
+      this.startedAt = await this.emptiedAt(first);
     } else if (isEntryId(since)) {
       after = since;
     } else {
@@ -102,6 +102,17 @@ export class Stream implements History {
 
   isUpTo(a: string, b: string): boolean {
     return isEntryId(a) && isEntryId(b) && compareIds(a, b) <= 0;
+  }
+
+  /** The server's start, to the second, unless an entry has survived it. */
+  private async emptiedAt(first?: string): Promise<number | undefined> {
+    // A managed Redis may not allow INFO.
+    const info = await this.client.info('server').catch(() => '');
+    const uptime = /^uptime_in_seconds:(\d+)/m.exec(info)?.[1];
+    if (!uptime) return undefined;
+    const now = Math.floor((Date.now() + this.skew) / 1000);
+    const started = (now - Number(uptime)) * 1000;
+    return first && millisOf(first) < started ? undefined : started;
   }
 
   private async page(from: string, to: string): Promise<Entry[]> {

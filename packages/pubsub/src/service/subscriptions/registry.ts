@@ -13,6 +13,9 @@ import {Responder} from './responder';
 import {connectSources} from './sources';
 import type {Subscription} from './subscription';
 
+/** What a goodbye to the broker may take when the time to drain is used up. */
+export const LAST_CHANCE = 250;
+
 /** Opens subscriptions, and knows those that are open. */
 export class Registry {
   readonly open = new Map<number, Subscription>();
@@ -44,10 +47,27 @@ export class Registry {
     return this.establish(subscription, links);
   }
 
-  /** Lets them handle what they hold, and then ends them. */
+  /** Lets them handle what they hold, within the limit, and ends them. */
   async drain(
     subscriptions: Subscription[],
     otherWork: () => Array<Promise<void>> = () => [],
+  ): Promise<void> {
+    const {settings, report} = this.context;
+    try {
+      const finished = this.finish(subscriptions, otherWork);
+      await withTimeout(finished, settings.drainTimeout, 'Draining pubsub');
+    } catch (error) {
+      report(error);
+      // Forgotten, so that a later drain does not wait for them once more.
+      const left = subscriptions.filter(each => this.unfinished.delete(each));
+      const ended = Promise.all(left.map(each => each.abandon()));
+      await withTimeout(ended, LAST_CHANCE, 'close').catch(ignore);
+    }
+  }
+
+  private async finish(
+    subscriptions: Subscription[],
+    otherWork: () => Array<Promise<void>>,
   ): Promise<void> {
     await Promise.all(subscriptions.map(each => each.drain()));
     const work = (): Array<Promise<void>> => [
@@ -67,7 +87,7 @@ export class Registry {
 
   private check(subscription: Subscription): Link[] {
     const {maxSubscriptions, log} = this.context.settings;
-    const {group, since, qos} = subscription.options;
+    const {group, durable, since, qos} = subscription.options;
     if (this.open.size >= maxSubscriptions) {
       const message = `There are ${maxSubscriptions} subscriptions ("maxSubscriptions") already`;
       throw pubSubError('OVERFLOW', message);
@@ -75,6 +95,7 @@ export class Registry {
     const links = new Set(subscription.filters.flatMap(f => this.linksOf(f)));
     for (const {engine} of links) {
       if (group) requireCapability(engine, 'groups', '"group"');
+      if (durable) requireCapability(engine, 'durable', '"durable"');
       if (qos !== undefined) requireCapability(engine, 'qos', '"qos"');
       if (since && !log) {
         requireCapability(engine, 'replay', '"since", without a "log",');
@@ -175,6 +196,7 @@ export class Registry {
         subscription,
         log ?? historyOf(links[0], () => !subscription.ended),
         since,
+        context.report,
       );
     connectSources(subscription, router, context);
     await Promise.all(subscription.sources.map(source => source.ready));

@@ -1,4 +1,5 @@
 import type {History, Packet} from '../../engines/types';
+import {pubSubError} from '../errors';
 import {Fifo} from '../fifo';
 import {isTransient} from '../links/calls';
 import type {Link} from '../links/link';
@@ -12,6 +13,9 @@ const REMEMBER_MS = 60_000;
 export function historyOf(link: Link, wanted: () => boolean): History {
   let history: History | undefined;
   return {
+    get startedAt() {
+      return history?.startedAt;
+    },
     isUpTo: (a, b) => history?.isUpTo?.(a, b) ?? false,
     async *read(since) {
       let packets: AsyncIterator<Packet> | undefined;
@@ -52,6 +56,7 @@ export class Replay {
     private readonly subscription: Subscription,
     private readonly history: History,
     private readonly since: string | Date,
+    private readonly report: (error: unknown) => void,
   ) {
     if (typeof since === 'string') this.remember((this.lastId = since));
     subscription.gate = delivery => subscription.admit(this.held, delivery);
@@ -66,9 +71,20 @@ export class Replay {
       .read(this.since, wants)
       [Symbol.asyncIterator]();
     const first = await packets.next();
+    this.checkRestart();
     this.run(packets, first).catch(error => {
       if (!this.subscription.ended) this.subscription.fail(error);
     });
+  }
+
+  /** Nobody knows whether there were messages before, so it is no refusal. */
+  private checkRestart(): void {
+    const {subscription, since} = this;
+    const {startedAt = -Infinity} = this.history;
+    if (!(since instanceof Date) || since.getTime() >= startedAt) return;
+    const message = `The replay since ${since.toISOString()} may be incomplete: the engine's history begins at ${new Date(startedAt).toISOString()}`;
+    if (subscription.options.onGap) subscription.missed();
+    else this.report(pubSubError('MESSAGES_LOST', message));
   }
 
   private async run(

@@ -135,7 +135,7 @@ export function durableTests(rig: Rig): void {
   it('keeps messages for a group that has no member', async () => {
     const [first, second] = [rig.service(), rig.service()];
     const topic = rig.topic('a');
-    const early = await rig.listen(first, topic, {group});
+    const early = await rig.listen(first, topic, {group, durable: true});
     await rig.publishAll(second, topic, ['handled']);
     await early.take(1);
     await first.close();

@@ -89,6 +89,31 @@ describe('the AMQP engine', function (this: Mocha.Suite) {
       });
     });
 
+    it('reads a timestamp in seconds or in milliseconds', async () => {
+      const inbox = await rig.listen(rig.service(), rig.topic('a'));
+      send(`${rig.root}.a`, '1', {timestamp: 1_700_000_000});
+      send(`${rig.root}.a`, '2', {timestamp: 1_700_000_000_123});
+      await inbox.take(2);
+      expect(inbox.messages.map(({time}) => +time)).to.eql([
+        1_700_000_000_000, 1_700_000_000_123,
+      ]);
+    });
+
+    it('sends a password in any script as UTF-8', async () => {
+      const link = await startLink(broker);
+      const password = 'pä:ß/密%';
+      const sent: Buffer[] = [];
+      link.inspect = chunk => void sent.push(chunk);
+      const url = new URL(link.url);
+      url.password = encodeURIComponent(password);
+      try {
+        await expect(rig.service({url: url.href}).start()).to.be.rejected();
+        expect(`${Buffer.concat(sent)}`).to.containEql(`\0guest\0${password}`);
+      } finally {
+        await link.stop();
+      }
+    });
+
     it('answers through reply_to, from a queue of the exact name', async () => {
       const queue = rig.root;
       await peer.assertQueue(queue, {durable: false});

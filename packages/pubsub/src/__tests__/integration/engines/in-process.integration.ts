@@ -35,6 +35,22 @@ describe('the in-process engine', () => {
       await expect(later).to.be.rejectedWith(expired);
     });
 
+    it('tells of a gap when asked for a time before it was made', async () => {
+      const service = rig.service();
+      const gaps: string[] = [];
+      const times = {earlier: `${Date.now() - 60_000}`, own: new Date()};
+      await service.publish('a', 1);
+      for (const [name, since] of Object.entries(times)) {
+        const onGap = () => void gaps.push(name);
+        const inbox = await rig.listen(service, 'a', {since, onGap});
+        expect(await inbox.take(1)).to.eql([1]);
+      }
+      expect(gaps).to.eql(['earlier']);
+      expect(rig.failures).to.eql([]);
+      await rig.listen(service, 'a', {since: times.earlier});
+      await rig.failure(PubSubErrorCodes.MESSAGES_LOST);
+    });
+
     it('bounds its ring by size too', async () => {
       const service = rig.service();
       const since = new Date();

@@ -1,4 +1,5 @@
 import {expect} from '@loopback/testlab';
+import {ErrorCodes} from '@loopwire/core';
 import {
   freePort,
   needs,
@@ -99,6 +100,23 @@ describe('the MQTT engine', () => {
       const reply = await waitFor(() => seen[0]);
       expect(`${reply.payload}`).to.equal('2');
       expect(reply.properties!.correlationData).to.eql(correlationData);
+    });
+
+    it('refuses a lasting session, whose backlog nobody would get', () => {
+      expect(() => rig.service({connectOptions: {clean: false}})).to.throw({
+        code: ErrorCodes.UNSUPPORTED,
+      });
+    });
+
+    it('refuses a group on a broker that grants only QoS 0', async () => {
+      const lax = await startMosquitto({settings: ['max_qos 0']});
+      cleanUps.push(() => lax.stop());
+      const service = rig.service({url: lax.url});
+      cleanUps.push(() => service.close());
+      await expect(rig.listen(service, 'a', {group: 'g'})).to.be.rejectedWith({
+        code: PubSubErrorCodes.REFUSED,
+      });
+      await rig.listen(service, 'a', {group: 'g', qos: 0});
     });
 
     for (const protocolVersion of [4, 5] as const) {

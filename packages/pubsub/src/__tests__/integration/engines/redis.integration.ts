@@ -8,7 +8,7 @@ import {
   TestServer,
   waitFor,
 } from '@loopwire/test-support';
-import {Redis} from 'ioredis';
+import {Cluster, Redis} from 'ioredis';
 import {readFileSync} from 'node:fs';
 import {join} from 'node:path';
 import {inspect} from 'node:util';
@@ -137,6 +137,59 @@ describe('the Redis engine', () => {
       }
       await rig.listen(service, 'a', {group});
       await rig.failure(PubSubErrorCodes.MESSAGES_LOST);
+    });
+
+    it('tells a group of what was trimmed while its handler was busy', async () => {
+      const service = rig.service({maxHistory: 100});
+      const gate = deferred();
+      await service.subscribe('a', () => gate.promise, {group, prefetch: 1});
+      await service.publish('a', 'first');
+      const began = await waitFor(
+        () => service.stats().delivered && Date.now(),
+      );
+      await rig.publishAll(service, 'a', range(1000));
+      await waitFor(() => Date.now() - began > 20);
+      gate.resolve();
+      await waitFor(() => service.stats().delivered > 1);
+      expect(rig.failures.map(error => error.code)).to.containEql(
+        PubSubErrorCodes.MESSAGES_LOST,
+      );
+    });
+
+    it('tells of a gap when the stream may have gone with a restart', async () => {
+      const service = rig.service();
+      let gaps = 0;
+      const options = {since: 1, onGap: () => void gaps++};
+      await rig.listen(service, 'a', options);
+      expect(gaps).to.equal(1);
+      // An entry from before the server's start shows that it persists.
+      await redis.xadd(key(), '2-0', 'topic', 'a', 'body', 'old');
+      const inbox = await rig.listen(service, 'a', options);
+      expect(await inbox.take(1)).to.eql(['old']);
+      expect(gaps).to.equal(1);
+    });
+
+    it('borrows the settings of an ioredis client, and leaves it open', async () => {
+      const client = new Redis(server.url, {db: 2, keyPrefix: 'app:'});
+      const service = rig.service({url: undefined, client});
+      try {
+        await service.respond<number>('a', n => n + 1, {group});
+        expect(await service.request('a', 1)).to.equal(2);
+        await service.publish('b', 'kept');
+        const inbox = await rig.listen(service, 'b', {since: 1, onGap() {}});
+        await service.publish('b', 'live');
+        expect(await inbox.take(2)).to.eql(['kept', 'live']);
+        await service.close();
+        expect(await client.keys('*')).to.eql([`app:${key()}`]);
+        expect(rig.failures).to.eql([]);
+      } finally {
+        client.disconnect();
+      }
+    });
+
+    it('refuses a Cluster client', () => {
+      const client = new Cluster([server.url], {lazyConnect: true});
+      expect(() => rig.service({url: undefined, client})).to.throw(/Cluster/);
     });
 
     it('gives subscribers what was published while their link was down', async () => {
