@@ -45,7 +45,7 @@ async function compare(bench, {title, method, cached}, url, database) {
           const write = () => (written++, WRITES[method](watched));
           const figure = await rate(write, seconds);
           // The broker kept up: nothing was put off until after the clock stopped.
-          assert(models.stats().pending < written / 10);
+          assert(models.stats().pending < (figure * seconds) / 10);
           await models.flush();
           assert.equal(models.stats().published, written);
           return figure;

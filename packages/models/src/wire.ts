@@ -52,8 +52,11 @@ export function changesTopic(prefix: string, model: string): string {
 
 export function requestTopic(prefix: string, request: WireRequest): string {
   const {model, id, method} = request;
-  const levels = [model, id == null ? STATIC : idText(id), method];
-  return `${prefix}/request/${levels.map(encodeTopicLevel).join('/')}`;
+  const key = id == null ? STATIC : idText(id);
+  const path = /^\w*$/.test(model + key + method)
+    ? `${model}/${key}/${method}`
+    : [model, key, method].map(encodeTopicLevel).join('/');
+  return `${prefix}/request/${path}`;
 }
 
 export function isPlain(value: unknown): value is Record<string, unknown> {

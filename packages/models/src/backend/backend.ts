@@ -5,14 +5,31 @@ import {modelsError} from '../errors';
 import {Repository} from '../schema/types';
 import {Context} from '../service/context';
 import {WireReply} from '../wire';
-import {Exposed, ForPrincipal} from './exposed';
+import {Call, Exposed, ForPrincipal} from './exposed';
 import {describeError, statusOf} from './replies';
 import {readRequest} from './requests';
+
+async function principalOf(
+  authenticate: (token: string | undefined) => unknown,
+  token: string | undefined,
+): Promise<unknown> {
+  let cause: unknown;
+  try {
+    const principal: unknown = await authenticate(token);
+    if (principal) return principal;
+  } catch (error) {
+    if ((error as {statusCode?: number} | undefined)?.statusCode) throw error;
+    cause = error;
+  }
+  const problem = token === undefined ? 'is missing' : 'was refused';
+  throw modelsError('UNAUTHENTICATED', `The token ${problem}`, cause);
+}
 
 /** Answers requests for the exposed methods. */
 export class Backend {
   private readonly models = new Map<string, Exposed>();
   private subscription?: number;
+  private maxPayload = Infinity;
 
   constructor(private readonly context: Context) {}
 
@@ -34,6 +51,7 @@ export class Backend {
     if (this.models.size === 0 || this.subscription !== undefined) return;
     const {prefix, queue, concurrency} = this.context.settings;
     const pubsub = await this.context.pubsub();
+    this.maxPayload = pubsub.maxPayload;
     this.subscription = await pubsub.respond<Buffer>(
       `${prefix}/request/#`,
       (_body, message) => this.answer(message),
@@ -63,26 +81,21 @@ export class Backend {
     context.counters.requests++;
     let exposed: Exposed | undefined;
     try {
-      const request = readRequest(context.settings.prefix, topic, payload);
-      const principal = await this.authenticate(request.token);
+      const {prefix, authenticate, authorize} = context.settings;
+      const request = readRequest(prefix, topic, payload);
+      const principal =
+        authenticate && (await principalOf(authenticate, request.token));
       exposed = this.models.get(request.model);
       if (!exposed) {
         const message = `No model ${show(request.model)} is exposed`;
         throw modelsError('UNKNOWN_MODEL', message);
       }
       const call = exposed.prepare(request);
-      for (const args of call.argumentLists) {
-        await this.authorize(principal, exposed.name, call.method, args);
-      }
-      for (const {model, scope} of call.included) {
-        if (!this.models.get(model)?.allowsFind()) {
-          const message = `To be included, ${model} must expose "find"`;
-          throw modelsError('FORBIDDEN', message);
-        }
-        await this.authorize(principal, model, 'find', [scope]);
+      if (authorize ?? call.included.length > 0) {
+        await this.permit(principal, exposed.name, call);
       }
       const reply = {err: null, data: (await call.run(principal)) ?? null};
-      await this.checkSize(reply);
+      this.checkSize(reply);
       return reply;
     } catch (error) {
       if (statusOf(error) < 500) context.counters.refusals++;
@@ -93,19 +106,21 @@ export class Backend {
     }
   }
 
-  private async authenticate(token: string | undefined): Promise<unknown> {
-    const {authenticate} = this.context.settings;
-    if (!authenticate) return undefined;
-    let cause: unknown;
-    try {
-      const principal: unknown = await authenticate(token);
-      if (principal) return principal;
-    } catch (error) {
-      if ((error as {statusCode?: number} | undefined)?.statusCode) throw error;
-      cause = error;
+  private async permit(
+    principal: unknown,
+    name: string,
+    call: Call,
+  ): Promise<void> {
+    for (const args of call.argumentLists) {
+      await this.authorize(principal, name, call.method, args);
     }
-    const problem = token === undefined ? 'is missing' : 'was refused';
-    throw modelsError('UNAUTHENTICATED', `The token ${problem}`, cause);
+    for (const {model, scope} of call.included) {
+      if (!this.models.get(model)?.allowsFind()) {
+        const message = `To be included, ${model} must expose "find"`;
+        throw modelsError('FORBIDDEN', message);
+      }
+      await this.authorize(principal, model, 'find', [scope]);
+    }
   }
 
   private async authorize(
@@ -122,8 +137,8 @@ export class Backend {
   }
 
   // The pubsub service would refuse it too, but not in the wire format.
-  private async checkSize(reply: WireReply): Promise<void> {
-    const {maxPayload} = await this.context.pubsub();
+  private checkSize(reply: WireReply): void {
+    const {maxPayload} = this;
     const size = Buffer.byteLength(JSON.stringify(reply));
     if (size <= maxPayload) return;
     throw modelsError(

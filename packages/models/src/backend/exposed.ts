@@ -109,9 +109,9 @@ export class Exposed implements Subject {
     );
   }
 
-  private async repositoryFor(principal: unknown): Promise<Crud> {
+  private repositoryFor(principal: unknown): Crud | Promise<Crud> {
     const own = principal === undefined ? undefined : this.forPrincipal;
-    return (own ? await own(principal) : this.repository) as Crud;
+    return (own ? own(principal) : this.repository) as Crud | Promise<Crud>;
   }
 
   private allow(name: string): void {

@@ -51,8 +51,11 @@ function parse(body: Buffer): WireRequest {
   if (typeof model !== 'string') throw badRequest('"model" must be text');
   if (typeof method !== 'string') throw badRequest('"method" must be text');
   // A misspelt "args" would leave `deleteAll` without its condition.
-  const stray = Object.keys(json).find(name => !FIELDS.includes(name));
-  if (stray !== undefined && !('args' in json)) {
+  const stray =
+    json.args == null
+      ? Object.keys(json).find(name => !FIELDS.includes(name))
+      : undefined;
+  if (stray !== undefined) {
     throw badRequest(`The body has ${show(stray)}, and no "args"`);
   }
   if (!Array.isArray(args)) throw badRequest('"args" must be a list');
@@ -73,7 +76,11 @@ export function readRequest(
   body: Buffer,
 ): WireRequest {
   const request = parse(body);
-  const levels = topic.slice(`${prefix}/request/`.length).split('/');
+  const path = topic.slice(`${prefix}/request/`.length);
+  const levels = path.split('/');
+  const {model, id = STATIC, method} = request;
+  if (levels.length === 3 && path === `${model}/${id}/${method}`)
+    return request;
   if (levels.length < 3) {
     throw badRequest('The key must end with <model>.<id or static>.<method>');
   }

@@ -46,8 +46,12 @@ export class RemoteModel {
     args: unknown[],
     options: CallOptions,
   ): Promise<Row | null> {
-    const found = await this.call(method, args, options).catch(orElse(null));
-    return found ? this.records(method, [found])[0] : null;
+    try {
+      const found = await this.call(method, args, options);
+      return found ? this.records(method, [found])[0] : null;
+    } catch (error) {
+      return orElse(null)(error);
+    }
   }
 
   async count(where: Row, options: CallOptions): Promise<number> {

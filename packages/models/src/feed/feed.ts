@@ -1,6 +1,6 @@
 import {encodeTopicLevel} from '@loopwire/core';
 import {messageOf} from '@loopwire/core/internal';
-import {setImmediate} from 'node:timers/promises';
+import {setImmediate as nextTurn} from 'node:timers/promises';
 import {nested} from '../capture/calls';
 import {modelsError} from '../errors';
 import {Row} from '../schema/types';
@@ -46,7 +46,7 @@ export class Feed {
     await this.invalidate(batches);
     const many = batches.length > 1 || batches[0]?.ids.length > 1;
     if (!many && batches.length > 0 && this.putOff(batches[0])) {
-      if (this.count()) await setImmediate();
+      if (this.count()) await nextTurn();
       return;
     }
     for (const batch of batches) {
@@ -105,7 +105,7 @@ export class Feed {
       if (outbox.isCrowded(many)) await outbox.room(many);
       this.catchUp();
       this.enqueue(batch, id, records[index]);
-      if (this.count()) await setImmediate();
+      if (this.count()) await nextTurn();
     }
   }
 
@@ -133,9 +133,8 @@ export class Feed {
     const data = rows && table.asItIs(rows[0]);
     if ((type !== 'remove' && !data) || this.outbox.isCrowded(true))
       return false;
-    if (this.later.push({batch, data}) === 1) {
-      void setImmediate().then(() => this.catchUp());
-    }
+    if (this.later.push({batch, data}) === 1)
+      setImmediate(() => this.catchUp());
     return true;
   }
 

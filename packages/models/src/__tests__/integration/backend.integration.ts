@@ -117,9 +117,11 @@ describe('the backend', () => {
       method: 'deleteAll',
       arguments: [{id: 9}],
     };
-    expect(await statusOf(send('Device/static/deleteAll', misspelt))).to.equal(
-      400,
-    );
+    for (const body of [misspelt, {...misspelt, args: null}]) {
+      expect(await statusOf(send('Device/static/deleteAll', body))).to.equal(
+        400,
+      );
+    }
     expect(await devices.find({fields: ['id', 'name']})).to.containDeep([
       {id: 1, name: 'lamp'},
     ]);
