@@ -4,7 +4,7 @@ import {listOf} from '../http/header-watch';
 import {HIT} from '../http/reply';
 import {Entry} from '../service';
 import {Body, chooseCoding, Coding, MIN_COMPRESSED_BYTES} from './compress';
-import {Head} from './head';
+import {MAX_INLINE_BYTES, Message} from './message';
 
 const OVERHEAD_BYTES = 1024;
 
@@ -29,8 +29,8 @@ export class Variant {
   private readonly values: unknown[];
   private readonly encrypted: boolean;
   private readonly compressible: boolean;
-  private readonly heads: Partial<
-    Record<Coding | 'plain' | 'unchanged', Head>
+  private readonly messages: Partial<
+    Record<Coding | 'plain' | 'unchanged', Message>
   > = {};
   private lastAccepted?: string;
   private lastCoding?: Coding;
@@ -53,6 +53,7 @@ export class Variant {
       JSON.stringify(this.values).length +
       // As an object, and as the text of each coding's head.
       4 * JSON.stringify(headers).length +
+      3 * Math.min(length, MAX_INLINE_BYTES) +
       (init.transformed ? length : 0) +
       (this.compressible ? 2 * length : 0);
   }
@@ -79,8 +80,7 @@ export class Variant {
       status < 300 &&
       matchesEtag(condition, String(headers.etag))
     ) {
-      (this.heads.unchanged ??= this.headOf(304)).write(response);
-      response.end();
+      (this.messages.unchanged ??= this.messageOf(304)).send(response);
       return;
     }
     const wanted = this.codingFor(request.headers['accept-encoding'] as string);
@@ -92,15 +92,14 @@ export class Variant {
       return;
     }
     const coding = coded === body.bytes ? undefined : wanted;
-    (this.heads[coding ?? 'plain'] ??= this.headOf(
+    (this.messages[coding ?? 'plain'] ??= this.messageOf(
       status,
       coded,
       coding,
-    )).write(response);
-    response.end(coded);
+    )).send(response);
   }
 
-  private headOf(status: number, body?: Buffer, coding?: Coding): Head {
+  private messageOf(status: number, body?: Buffer, coding?: Coding): Message {
     const headers: OutgoingHttpHeaders = {
       ...this.init.headers,
       'cache-status': HIT,
@@ -108,7 +107,7 @@ export class Variant {
     if (coding) headers['content-encoding'] = coding;
     if (!body) delete headers['content-type'];
     else if (status !== 204) headers['content-length'] = String(body.length);
-    return new Head(status, headers, this.init.entry.createdAt);
+    return new Message(status, headers, body, this.init.entry.createdAt);
   }
 
   private codingFor(accepted: string | undefined): Coding | undefined {

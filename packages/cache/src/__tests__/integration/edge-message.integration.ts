@@ -10,9 +10,9 @@ import {
 } from 'node:http';
 import {AddressInfo} from 'node:net';
 import {text} from 'node:stream/consumers';
-import {Head} from '../../edge/head';
+import {Message} from '../../edge/message';
 
-describe("an edge hit's head, when it is used again", () => {
+describe('an edge hit, when its text is used again', () => {
   const START = Date.UTC(2030, 0, 1);
   let clock: sinon.SinonFakeTimers;
   let server: Server;
@@ -20,12 +20,17 @@ describe("an edge hit's head, when it is used again", () => {
 
   beforeEach(async () => {
     clock = sinon.useFakeTimers({now: START, toFake: ['Date']});
-    const head = new Head(200, {'content-length': '2'}, START - 500);
+    const body = Buffer.from('ö€');
+    const message = new Message(
+      200,
+      {'content-length': '5'},
+      body,
+      START - 500,
+    );
     agent = new Agent({keepAlive: true});
     server = createServer(({headers}, response) => {
       if (headers.own) response.setHeader('own', headers.own);
-      head.write(response);
-      response.end('ok');
+      message.send(response);
     });
     await once(server.listen(0, '127.0.0.1'), 'listening');
   });
@@ -45,9 +50,9 @@ describe("an edge hit's head, when it is used again", () => {
 
   it('is the same, with a body for GET and none for HEAD', async () => {
     const first = await ask();
-    expect(first).to.containDeep({statusCode: 200, body: 'ok'});
+    expect(first).to.containDeep({statusCode: 200, body: 'ö€'});
     expect(await ask({method: 'HEAD'})).to.eql({...first, body: ''});
-    expect(await ask()).to.eql(first);
+    expect([await ask(), await ask()]).to.eql([first, first]);
   });
 
   it('keeps Age and Date right', async () => {

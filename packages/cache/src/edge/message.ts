@@ -7,13 +7,16 @@ type NodeResponse = ServerResponse & {
   maxRequestsOnConnectionReached?: boolean;
 };
 
+/** A body up to this size is copied, to leave in one write with its head. */
+export const MAX_INLINE_BYTES = 4096;
+
 /**
- * Writes a hit's status and headers. Checking and joining a dozen headers is
- * most of what a hit costs, so Node's own text is used again until `Date` or
- * `Age` changes.
+ * A hit, ready to send. Checking and joining a dozen headers is most of what one
+ * costs, so Node's own text is used again until `Date` or `Age` changes.
  */
-export class Head {
-  private text?: string;
+export class Message {
+  private head?: string;
+  private whole?: string;
   private server: unknown;
   private from = 0;
   private until = 0;
@@ -21,38 +24,53 @@ export class Head {
   constructor(
     private readonly status: number,
     private readonly headers: OutgoingHttpHeaders,
+    private readonly body: Buffer | undefined,
     private readonly createdAt: number,
   ) {}
 
-  write(response: NodeResponse): void {
+  send(response: NodeResponse): void {
     const now = Date.now();
     const ordinary = this.status === 200 && isOrdinary(response);
-    // It holds the server's keep-alive time-out too.
+    // The head holds the server's keep-alive time-out too.
     const {server} = response.req.socket as {server?: unknown};
     if (
       ordinary &&
-      this.text &&
+      this.head &&
       server === this.server &&
       now >= this.from &&
       now < this.until
     ) {
-      response.statusCode = 200;
-      response.statusMessage = 'OK';
-      response._header = this.text;
-      return;
+      return this.repeat(response, this.head);
     }
     const headers: OutgoingHttpHeaders = {
       age: String(ageOf(this.createdAt)),
       ...this.headers,
     };
     if (ordinary) headers.date = new Date(now).toUTCString();
-    response.writeHead(this.status, headers);
+    response.writeHead(this.status, headers).end(this.body);
     if (!ordinary) return;
-    this.text = response._header ?? undefined;
+    this.head = response._header ?? undefined;
+    this.whole = undefined;
     this.server = server;
     this.from = now;
     this.until =
       now + 1000 - Math.max(now % 1000, (now - this.createdAt) % 1000);
+  }
+
+  private repeat(response: NodeResponse, head: string): void {
+    const {body} = this;
+    response.statusMessage = 'OK';
+    if (
+      body &&
+      body.length <= MAX_INLINE_BYTES &&
+      response.req.method === 'GET'
+    ) {
+      response._header = this.whole ??= head + body.toString('latin1');
+      response.end();
+    } else {
+      response._header = head;
+      response.end(body);
+    }
   }
 }
 
@@ -60,6 +78,8 @@ export class Head {
 function isOrdinary(response: NodeResponse): boolean {
   return (
     response.writeHead === ServerResponse.prototype.writeHead &&
+    response.end === ServerResponse.prototype.end &&
+    response.statusCode === 200 &&
     response._header === null &&
     response.shouldKeepAlive &&
     response.sendDate &&
