@@ -29,7 +29,6 @@ class Bench {
     for (let round = 0; round < this.rounds; round++) {
       // Alternate the order, so that drift favours nobody.
       for (const name of round % 2 ? names.toReversed() : names) {
-        global.gc?.();
         samples[name].push(await contenders[name](this.seconds));
       }
     }
