@@ -29,7 +29,7 @@ async function principalOf(
 export class Backend {
   private readonly models = new Map<string, Exposed>();
   private subscription?: number;
-  private maxPayload = Infinity;
+  private maxPayloadBytes = Infinity;
 
   constructor(private readonly context: Context) {}
 
@@ -51,7 +51,7 @@ export class Backend {
     if (this.models.size === 0 || this.subscription !== undefined) return;
     const {prefix, queue, concurrency} = this.context.settings;
     const pubsub = await this.context.pubsub();
-    this.maxPayload = pubsub.maxPayload;
+    this.maxPayloadBytes = pubsub.maxPayloadBytes;
     this.subscription = await pubsub.respond<Buffer>(
       `${prefix}/request/#`,
       (_body, message) => this.answer(message),
@@ -138,12 +138,12 @@ export class Backend {
 
   // The pubsub service would refuse it too, but not in the wire format.
   private checkSize(reply: WireReply): void {
-    const {maxPayload} = this;
+    const {maxPayloadBytes} = this;
     const size = Buffer.byteLength(JSON.stringify(reply));
-    if (size <= maxPayload) return;
+    if (size <= maxPayloadBytes) return;
     throw modelsError(
       'REPLY_TOO_LARGE',
-      `The call was made, but its result has ${size} bytes and "maxPayload" is ${maxPayload}. Use "limit" or "fields"`,
+      `The call was made, but its result has ${size} bytes and "maxPayloadBytes" is ${maxPayloadBytes}. Use "limit" or "fields"`,
     );
   }
 }

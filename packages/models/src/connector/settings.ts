@@ -32,7 +32,7 @@ export interface ModelsConnectorSettings {
   /** The limit for one call. Default 10 s. */
   timeout?: Duration;
   /** Bytes in one request. Default 1 MiB. */
-  maxPayload?: number;
+  maxPayloadBytes?: number;
   /** Passed to the client library, for settings such as TLS certificates. */
   connectOptions?: object;
 }
@@ -63,7 +63,7 @@ const RULES = {
       ? (value as TokenSource)
       : verbatim(value, name),
   timeout: is.timeout,
-  maxPayload: is.integer(),
+  maxPayloadBytes: is.integer(),
   connectOptions: is.object<object>(),
 };
 
@@ -101,7 +101,7 @@ export function readConnectorSettings(input: object): ConnectorSettings {
       name in RULES && value != null && value !== '' && value !== 0,
   );
   const read = readOptions(OWNER, Object.fromEntries(own), RULES);
-  const {exchange, namespace, maxPayload, connectOptions, token} = read;
+  const {exchange, namespace, maxPayloadBytes, connectOptions, token} = read;
   const timeout = read.timeout && read.timeout / 1000;
   const blank = !`${read.url ?? ''}`.trim();
   const url = blank
@@ -112,6 +112,13 @@ export function readConnectorSettings(input: object): ConnectorSettings {
     token,
     timeout,
     borrowed: read.pubsub,
-    pubsub: {url, exchange, namespace, maxPayload, connectOptions, timeout},
+    pubsub: {
+      url,
+      exchange,
+      namespace,
+      maxPayloadBytes,
+      connectOptions,
+      timeout,
+    },
   };
 }

@@ -91,8 +91,8 @@ export class PubSubService extends EventEmitter implements Service {
   }
 
   /** @internal */
-  get maxPayload(): number {
-    return this.context.settings.maxPayload;
+  get maxPayloadBytes(): number {
+    return this.context.settings.maxPayloadBytes;
   }
 
   /**

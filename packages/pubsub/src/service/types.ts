@@ -101,7 +101,7 @@ export interface PubSubServiceOptions extends EngineOptions {
   /** Delays between a group's attempts. Default 100 ms, 1 s and 5 s. */
   retry?: Duration[];
   /** Bytes in one body. Default 1 MiB. */
-  maxPayload?: number;
+  maxPayloadBytes?: number;
   /** Messages that wait for one subscriber. Default 10,000. */
   maxBuffer?: number;
   /** Publishes, and requests, that wait for an answer. Default 100,000. */

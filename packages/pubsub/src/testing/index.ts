@@ -1,2 +1,2 @@
-export {describeEngine} from './describe-engine';
-export {EngineUnderTest} from './types';
+export {testPubSubEngine} from './engine-suite';
+export {EngineSuiteOptions} from './types';

@@ -1,7 +1,7 @@
 import type {Capabilities} from '../engines/types';
 import type {PubSubServiceOptions} from '../service/types';
 
-export interface EngineUnderTest {
+export interface EngineSuiteOptions {
   /** What the engine declares. It decides which tests apply. */
   capabilities: Capabilities;
   /** Called for each service of a test. They must reach the same broker. */

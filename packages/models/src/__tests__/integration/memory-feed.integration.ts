@@ -73,7 +73,7 @@ describe('the change feed on the memory connector', () => {
     });
 
     it('gives up a change that no broker would take, and goes on', async () => {
-      const world = await givenWorld({pubsub: {maxPayload: 200}});
+      const world = await givenWorld({pubsub: {maxPayloadBytes: 200}});
       const listener = await givenListener(world);
       await world.devices.createAll([{name: 'x'.repeat(200)}, {name: 'b'}]);
       expect(await listener.topics()).to.eql(['Device/2/create']);

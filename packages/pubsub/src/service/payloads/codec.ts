@@ -66,7 +66,7 @@ export function checkSize(body: Buffer | string, max: number): void {
   if (size <= max) return;
   throw pubSubError(
     'PAYLOAD_TOO_LARGE',
-    `The payload has ${size} bytes, and "maxPayload" is ${max}`,
+    `The payload has ${size} bytes, and "maxPayloadBytes" is ${max}`,
   );
 }
 

@@ -23,11 +23,11 @@ class ValuePacket implements Packet {
 export function wirePacket(
   topic: string,
   payload: unknown,
-  maxPayload: number,
+  maxPayloadBytes: number,
   labelled = true,
 ): Packet {
   const {body, contentType} = encode(payload, labelled);
-  checkSize(body, maxPayload);
+  checkSize(body, maxPayloadBytes);
   return {
     topic,
     body,
@@ -42,13 +42,13 @@ export function wirePacket(
 export function localPacket(
   topic: string,
   payload: unknown,
-  maxPayload: number,
+  maxPayloadBytes: number,
 ): Packet {
   const plain =
     typeof payload === 'object'
       ? payload?.constructor === Object || !isBytes(payload)
       : typeof payload === 'number';
-  if (!plain) return wirePacket(topic, payload, maxPayload);
+  if (!plain) return wirePacket(topic, payload, maxPayloadBytes);
   const snapshot = new Snapshot();
   let value: unknown;
   try {
@@ -58,7 +58,8 @@ export function localPacket(
   }
   if (value === undefined) throw notJson('its toJSON() gives nothing');
   const packet = new ValuePacket(topic, value, snapshot.weight);
-  if (packet.weight * 6 > maxPayload) checkSize(packet.body, maxPayload);
+  if (packet.weight * 6 > maxPayloadBytes)
+    checkSize(packet.body, maxPayloadBytes);
   return packet;
 }
 

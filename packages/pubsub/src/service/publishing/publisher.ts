@@ -71,15 +71,20 @@ export class Publisher {
     payload: unknown,
     {headers, contentType}: PublishSettings,
   ): Packet {
-    const {maxPayload} = this.context.settings;
+    const {maxPayloadBytes} = this.context.settings;
     if (contentType && typeof payload !== 'string' && !isBytes(payload)) {
       const message =
         'With "contentType" the payload must be a string or bytes';
       throw pubSubError('INVALID_PAYLOAD', message);
     }
     const packet = local
-      ? localPacket(topic, payload, maxPayload)
-      : wirePacket(topic, payload, maxPayload, engine.capabilities.headers);
+      ? localPacket(topic, payload, maxPayloadBytes)
+      : wirePacket(
+          topic,
+          payload,
+          maxPayloadBytes,
+          engine.capabilities.headers,
+        );
     packet.time = Date.now();
     packet.headers = headers;
     if (contentType) packet.contentType = contentType;

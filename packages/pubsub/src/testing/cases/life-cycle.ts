@@ -2,9 +2,9 @@ import {ErrorCodes} from '@loopwire/core';
 import assert from 'node:assert/strict';
 import {Deferred} from '../../service/deferred';
 import {range, Rig, until} from '../rig';
-import type {EngineUnderTest} from '../types';
+import type {EngineSuiteOptions} from '../types';
 
-export function lifeCycleTests(rig: Rig, engine: EngineUnderTest): void {
+export function lifeCycleTests(rig: Rig, engine: EngineSuiteOptions): void {
   const {groups, requests} = engine.capabilities;
 
   it('closes many times at once, and sends what it had accepted', async () => {

@@ -1,9 +1,9 @@
 import assert from 'node:assert/strict';
 import {PubSubErrorCodes} from '../../service/errors';
 import {range, Rig} from '../rig';
-import type {EngineUnderTest} from '../types';
+import type {EngineSuiteOptions} from '../types';
 
-export function payloadTests(rig: Rig, engine: EngineUnderTest): void {
+export function payloadTests(rig: Rig, engine: EngineSuiteOptions): void {
   it('delivers each kind of payload as every engine does', async () => {
     const time = '2020-01-02T03:04:05.678Z';
     const unchanged = [

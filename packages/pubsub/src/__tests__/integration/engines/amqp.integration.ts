@@ -10,7 +10,7 @@ import {
 import {Channel, ChannelModel, connect, Message} from 'amqplib';
 import {inspect} from 'node:util';
 import {PubSubErrorCodes} from '../../../service';
-import {describeEngine} from '../../../testing';
+import {testPubSubEngine} from '../../../testing';
 import {range, Rig} from '../../../testing/rig';
 import {CAPABILITIES} from '../../fixtures/capabilities';
 import {describeDurability} from '../../fixtures/durability';
@@ -38,7 +38,7 @@ describe('the AMQP engine', function (this: Mocha.Suite) {
     tls?.remove();
   });
 
-  describeEngine('AMQP', {
+  testPubSubEngine('AMQP', {
     capabilities: CAPABILITIES.amqp,
     options: () => ({url: broker.url}),
     restartBroker: () => broker.restart(),

@@ -3,7 +3,7 @@ import {deferred} from '@loopwire/test-support';
 import {AsyncLocalStorage} from 'node:async_hooks';
 import {EventEmitter} from 'node:events';
 import {InProcessEngine, PubSubErrorCodes} from '../../../service';
-import {describeEngine} from '../../../testing';
+import {testPubSubEngine} from '../../../testing';
 import {range, Rig} from '../../../testing/rig';
 import {CAPABILITIES} from '../../fixtures/capabilities';
 
@@ -11,7 +11,7 @@ describe('the in-process engine', () => {
   let engine: InProcessEngine;
   beforeEach(() => (engine = new InProcessEngine()));
 
-  describeEngine('in process', {
+  testPubSubEngine('in process', {
     capabilities: CAPABILITIES.inProcess,
     options: () => ({engine}),
   });

@@ -11,7 +11,7 @@ import {
 import {connectAsync, IClientOptions, IPublishPacket, MqttClient} from 'mqtt';
 import {inspect} from 'node:util';
 import {PubSubErrorCodes} from '../../../service';
-import {describeEngine} from '../../../testing';
+import {testPubSubEngine} from '../../../testing';
 import {range, Rig} from '../../../testing/rig';
 import {CAPABILITIES} from '../../fixtures/capabilities';
 import {describeLinkFaults} from '../../fixtures/link-faults';
@@ -23,13 +23,13 @@ describe('the MQTT engine', () => {
   before(async () => (broker = await startMosquitto()));
   after(() => broker?.stop());
 
-  describeEngine('MQTT 5', {
+  testPubSubEngine('MQTT 5', {
     capabilities: CAPABILITIES.mqtt5,
     options: () => ({url: broker.url}),
     restartBroker: () => broker.restart(),
   });
 
-  describeEngine('MQTT 3.1.1', {
+  testPubSubEngine('MQTT 3.1.1', {
     capabilities: CAPABILITIES.mqtt3,
     options: () => ({url: broker.url, protocolVersion: 4}),
     restartBroker: () => broker.restart(),

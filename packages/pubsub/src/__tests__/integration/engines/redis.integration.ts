@@ -13,7 +13,7 @@ import {readFileSync} from 'node:fs';
 import {join} from 'node:path';
 import {inspect} from 'node:util';
 import {PubSubErrorCodes} from '../../../service';
-import {describeEngine} from '../../../testing';
+import {testPubSubEngine} from '../../../testing';
 import {range, Rig} from '../../../testing/rig';
 import {CAPABILITIES} from '../../fixtures/capabilities';
 import {describeDurability} from '../../fixtures/durability';
@@ -29,7 +29,7 @@ describe('the Redis engine', () => {
   before(async () => (server = await startRedis()));
   after(() => server?.stop());
 
-  describeEngine('Redis', {
+  testPubSubEngine('Redis', {
     capabilities: CAPABILITIES.redis,
     options: () => ({url: server.url, claimAfter: '600ms'}),
     restartBroker: () => server.restart(),

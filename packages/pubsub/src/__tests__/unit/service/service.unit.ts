@@ -203,7 +203,7 @@ describe('PubSubService', () => {
     });
 
     it('tells a requester that the reply could not be sent', async () => {
-      const service = rig.service({maxPayload: 200});
+      const service = rig.service({maxPayloadBytes: 200});
       await service.respond('a', () => 'x'.repeat(201));
       await expect(service.request('a')).to.be.rejectedWith({
         code: PubSubErrorCodes.REQUEST_FAILED,

@@ -9,10 +9,10 @@ import {headerTests, payloadTests, retainTests} from './cases/payloads';
 import {replayTests} from './cases/replay';
 import {requestTests} from './cases/requests';
 import {Rig} from './rig';
-import type {EngineUnderTest} from './types';
+import type {EngineSuiteOptions} from './types';
 
 interface Gated {
-  tests?(rig: Rig, engine: EngineUnderTest): void;
+  tests?(rig: Rig, engine: EngineSuiteOptions): void;
   /** A call that has to be refused without the capability. */
   ask?(service: PubSubService, topic: string): Promise<unknown>;
 }
@@ -50,7 +50,10 @@ const GATED: Record<keyof Capabilities, Gated> = {
  * Defines the tests that every engine has to pass. It uses the global
  * `describe`, `it`, `beforeEach` and `afterEach`; allow a test 60 seconds.
  */
-export function describeEngine(name: string, engine: EngineUnderTest): void {
+export function testPubSubEngine(
+  name: string,
+  engine: EngineSuiteOptions,
+): void {
   describe(`${name}, as an engine`, () => {
     const rig = new Rig(() => engine.options());
 
