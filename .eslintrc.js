@@ -8,6 +8,7 @@ module.exports = {
     'no-void': 'off',
   },
   overrides: [
+    {files: ['examples/*/public/*'], env: {browser: true}},
     {
       files: ['*.js', '*.mjs'],
       parserOptions: {project: null, ecmaVersion: 2023},

@@ -40,6 +40,7 @@ export function binaryOf(program: Program): string {
  * skipped with a line that says what to install; under CI it fails.
  */
 export function needs(...programs: Program[]): void {
+  // eslint-disable-next-line mocha/handle-done-callback -- it takes `this` for one
   before(function skipWithoutPrograms(this: Mocha.Context) {
     try {
       programs.forEach(binaryOf);

@@ -100,7 +100,6 @@ function postgres(bull: BullMQ, {url, namespace}: Settings): Connect {
       // PostgreSQL has no prefix, and a queue's name cannot hold a colon.
       queueName: `${namespace.replaceAll(':', '%3A')}.callbacks`,
       options: {
-        // eslint-disable-next-line @typescript-eslint/naming-convention
         connection: {...connection, stream, Client},
       },
       factory: bull.createPostgresBackend as unknown as BackendFactory,
