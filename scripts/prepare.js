@@ -1,9 +1,20 @@
 // npm cannot install one workspace from a git URL, so the root package bundles
 // them all. This builds them, and writes `loopwire/cache` for `@loopwire/cache`.
-const {mkdirSync, writeFileSync} = require('node:fs');
+const {existsSync, mkdirSync, writeFileSync} = require('node:fs');
 const {dirname, join} = require('node:path');
 const {ROOT, run} = require('./lib');
 const {packages} = require('./packages');
+
+// npm bundles a workspace's own copy of a dependency where nothing finds it.
+for (const {folder, manifest} of packages) {
+  const nested = Object.keys(manifest.dependencies).find(name =>
+    existsSync(join(folder, 'node_modules', name)),
+  );
+  if (!nested) continue;
+  throw new Error(
+    `${manifest.name} has its own ${nested}. Add that version to the root's devDependencies, so that it is hoisted.`,
+  );
+}
 
 const folders = packages.map(({folder}) => folder);
 run(process.execPath, [
