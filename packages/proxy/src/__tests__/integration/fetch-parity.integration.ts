@@ -177,12 +177,12 @@ describe('cached fetch: as the global fetch', () => {
       {referrer: `${url}/page`, referrerPolicy: 'origin'},
     ];
     for (const init of inits) {
-      for (const ask of [fetch, cached]) {
-        await (await ask(url, init)).text();
-        await (await ask(new Request(url, init))).text();
-      }
-      const sent = seen.splice(0).map(({headers}) => headers);
-      expect(sent.slice(2)).to.eql(sent.slice(0, 2));
+      // This form is the reference: Node 24 drops a `Request`'s referrer.
+      await (await fetch(url, init)).text();
+      await (await cached(url, init)).text();
+      await (await cached(new Request(url, init))).text();
+      const [reference, ...sent] = seen.splice(0).map(({headers}) => headers);
+      expect(sent).to.eql([reference, reference]);
     }
   });
 
