@@ -29,7 +29,3 @@ export const CallbackErrorCodes = {
   /** `verifyWebhook` refused a request. */
   INVALID_SIGNATURE: 'LOOPWIRE_CALLBACK_INVALID_SIGNATURE',
 } as const;
-
-export function codeOf(error: unknown): unknown {
-  return (error as {code?: unknown} | undefined)?.code;
-}

@@ -34,6 +34,10 @@ export class LoopwireError extends Error {
   }
 }
 
+export function codeOf(error: unknown): unknown {
+  return (error as {code?: unknown} | undefined)?.code;
+}
+
 export function messageOf(error: unknown): string {
   // A refused connection to a name with several addresses has no message.
   if (error instanceof AggregateError && !error.message) {

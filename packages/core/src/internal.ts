@@ -1,7 +1,7 @@
 // For Loopwire's own packages, which pin this one exactly. Not public API.
 export {toMillis} from './duration';
-export {driverError, messageOf} from './errors';
-export {asReceived, lookUp} from './expressions/evaluate';
+export {codeOf, driverError, messageOf} from './errors';
+export {asReceived, isStream, lookUp} from './expressions/evaluate';
 export {parseExpression} from './expressions/parse';
 export {redact, show} from './redact';
 export {loadDriver} from './service/drivers';

@@ -51,7 +51,3 @@ export function modelsError(
   const statusCode = STATUS.get(kind);
   return statusCode ? Object.assign(error, {statusCode}) : error;
 }
-
-export function codeOf(error: unknown): unknown {
-  return (error as {code?: unknown} | undefined)?.code;
-}

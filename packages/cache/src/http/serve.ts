@@ -1,6 +1,7 @@
 import {Next, ValueOrPromise} from '@loopback/core';
 import {LoopwireError} from '@loopwire/core';
 import {exchangesOf} from '@loopwire/core/loopback';
+import {isStream} from '@loopwire/core/internal';
 import {entryTags, needsResponse} from '../decorators/tags';
 import {CacheErrorCodes, Entry, LoadControl, Policy} from '../service';
 import {withDetachedCall} from './detached';
@@ -9,12 +10,7 @@ import {FailedResponse, RouteLoad} from './load';
 import {deliver, MISS, replay} from './reply';
 import {CachedCall} from './route-call';
 import {routeKey} from './route-key';
-import {
-  isStoredResponse,
-  isStream,
-  StoredResponse,
-  suits,
-} from './stored-response';
+import {isStoredResponse, StoredResponse, suits} from './stored-response';
 
 /** Answers a call from the cache service, or runs the method and stores it. */
 export function serve(call: CachedCall, next: Next): ValueOrPromise<unknown> {

@@ -1,4 +1,5 @@
 import {Request, Response} from '@loopback/rest';
+import {isStream} from '@loopwire/core/internal';
 import {digest, etagOf} from './digest';
 import {HeaderChange, HeaderWatch, listOf} from './header-watch';
 
@@ -30,10 +31,6 @@ export function isStoredResponse(value: unknown): value is StoredResponse {
 /** Whether a stored response suits a request, by the method's own `Vary`. */
 export function suits({vary}: StoredResponse, request: Request): boolean {
   return !vary || vary[1] === hashHeaders(request, vary[0]);
-}
-
-export function isStream(result: unknown): boolean {
-  return typeof (result as {pipe?: unknown} | null)?.pipe === 'function';
 }
 
 /** Partial and conditional answers depend on headers that are not in the key. */

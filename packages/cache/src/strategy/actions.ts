@@ -1,9 +1,10 @@
 import {Binding, Context} from '@loopback/core';
 import {getMiddlewareContext, Request, RequestContext} from '@loopback/rest';
+import {isStream} from '@loopwire/core/internal';
 import {listOf} from '../http/header-watch';
 import {isRead, requestContextOf} from '../http/route-call';
 import {markMiss} from '../http/serve';
-import {isStorableStatus, isStream} from '../http/stored-response';
+import {isStorableStatus} from '../http/stored-response';
 import {CacheBindings} from '../keys';
 import {hasCustomStrategy, runtimeOf} from '../runtime';
 import {Cache, CacheCheckFn, CacheSetFn} from '../types';

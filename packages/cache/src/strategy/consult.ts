@@ -1,5 +1,5 @@
 import {Next} from '@loopback/core';
-import {asReceived} from '@loopwire/core/internal';
+import {asReceived, isStream} from '@loopwire/core/internal';
 import {sequenceInjects} from '@loopwire/core/loopback';
 import {isWanted} from '../http/load';
 import {describeAtEnd} from '../http/ending';
@@ -7,7 +7,7 @@ import {HeaderWatch} from '../http/header-watch';
 import {HIT} from '../http/reply';
 import {CachedCall} from '../http/route-call';
 import {markMiss, serve} from '../http/serve';
-import {isPrivate, isStorableStatus, isStream} from '../http/stored-response';
+import {isPrivate, isStorableStatus} from '../http/stored-response';
 import {CacheBindings} from '../keys';
 import {hasCustomStrategy} from '../runtime';
 import {checkSafely, setSafely, strategyOf} from './custom-strategy';

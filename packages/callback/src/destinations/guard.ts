@@ -1,8 +1,8 @@
 import {LoopwireError} from '@loopwire/core';
-import {withTimeout} from '@loopwire/core/internal';
+import {codeOf, withTimeout} from '@loopwire/core/internal';
 import dns, {LookupAddress, LookupOptions} from 'node:dns';
 import {isIP, LookupFunction} from 'node:net';
-import {CallbackErrorCodes, codeOf} from '../errors';
+import {CallbackErrorCodes} from '../errors';
 import {isPublic, parseAddress} from './address';
 import {AllowList} from './allow-list';
 

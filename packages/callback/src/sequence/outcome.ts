@@ -1,3 +1,4 @@
+import {isStream} from '@loopwire/core/internal';
 import {InterceptedInvocationContext, InvocationContext} from '@loopback/core';
 import {Response, RestBindings} from '@loopback/rest';
 
@@ -42,8 +43,4 @@ function hasOthers(context: InvocationContext): boolean {
   return (
     (context as InterceptedInvocationContext).loadInterceptors().length > 1
   );
-}
-
-function isStream(result: unknown): boolean {
-  return typeof (result as {pipe?: unknown} | undefined)?.pipe === 'function';
 }

@@ -1,7 +1,6 @@
 import {HttpErrors} from '@loopback/rest';
 import {Exchange} from '@loopwire/core';
-import {messageOf} from '@loopwire/core/internal';
-import {codeOf} from '../errors';
+import {codeOf, messageOf} from '@loopwire/core/internal';
 import {Plan} from '../plans/plan';
 import {CallbackService} from '../service/callback.service';
 

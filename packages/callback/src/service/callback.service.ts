@@ -1,5 +1,6 @@
 import {ErrorCodes, Health, LoopwireError, Service} from '@loopwire/core';
 import {
+  codeOf,
   createFailureReporter,
   emitSafely,
   is,
@@ -12,7 +13,7 @@ import debugFactory from 'debug';
 import {EventEmitter} from 'node:events';
 import {DestinationGuard} from '../destinations/guard';
 import {originOf, parseWebhookUrl} from '../destinations/targets';
-import {CallbackErrorCodes, codeOf} from '../errors';
+import {CallbackErrorCodes} from '../errors';
 import {BullQueue} from '../queues/bullmq/bull.queue';
 import {MemoryQueue} from '../queues/memory.queue';
 import {DeliveryQueue} from '../queues/types';

@@ -1,7 +1,7 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
-import {messageOf, redact} from '@loopwire/core/internal';
+import {codeOf, messageOf, redact} from '@loopwire/core/internal';
 import {originOf} from '../destinations/targets';
-import {CallbackErrorCodes, codeOf} from '../errors';
+import {CallbackErrorCodes} from '../errors';
 import {Lease} from '../queues/types';
 import {WebhookSender} from '../webhooks/sender';
 import {payloadOf} from './body';

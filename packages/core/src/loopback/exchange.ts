@@ -1,6 +1,6 @@
 import {Context, InvocationContext} from '@loopback/core';
 import type {IncomingMessage, ServerResponse} from 'node:http';
-import {asReceived} from '../expressions/evaluate';
+import {asReceived, isStream} from '../expressions/evaluate';
 import {Exchange, ExchangeMessage} from '../expressions/types';
 
 // The parts of @loopback/rest that are read here, so that core needs none of it.
@@ -122,8 +122,4 @@ function responseSide(
       return received.body;
     },
   };
-}
-
-function isStream(value: unknown): boolean {
-  return typeof (value as {pipe?: unknown} | undefined)?.pipe === 'function';
 }

@@ -1,5 +1,5 @@
 import type {EventEmitter} from 'node:events';
-import {messageOf} from '../errors';
+import {codeOf, messageOf} from '../errors';
 import {redact} from '../redact';
 
 const QUIET_MS = 10_000;
@@ -39,7 +39,7 @@ export function createFailureReporter(
       emitSafely(emitter, 'failure', error, detail ?? {});
       return;
     }
-    const code = (error as {code?: unknown} | undefined)?.code;
+    const code = codeOf(error);
     const kind = kinds.has(code) || kinds.size < MAX_KINDS ? code : undefined;
     const last = kinds.get(kind);
     const now = performance.now();

@@ -1,5 +1,4 @@
-import {show} from '@loopwire/core/internal';
-import {codeOf} from '../errors';
+import {codeOf, show} from '@loopwire/core/internal';
 import {Row} from '../schema/types';
 import {mayErase, withHidden} from './hidden';
 import {

@@ -1,5 +1,6 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
-import {codeOf, ModelsErrorCodes} from '../errors';
+import {codeOf} from '@loopwire/core/internal';
+import {ModelsErrorCodes} from '../errors';
 import {Row} from '../schema/types';
 import {isPlain} from '../wire';
 import {Client} from './client';

@@ -1,8 +1,9 @@
 import {EntityNotFoundError} from '@loopback/repository';
 import {ErrorCodes} from '@loopwire/core';
 import {PubSubErrorCodes} from '@loopwire/pubsub';
+import {codeOf} from '@loopwire/core/internal';
 import {ENTITY_NOT_FOUND} from '../backend/replies';
-import {codeOf, modelsError} from '../errors';
+import {modelsError} from '../errors';
 import {isPlain, WireError, WireRequest} from '../wire';
 
 const STATUS = new Map<unknown, number>([

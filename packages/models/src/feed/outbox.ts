@@ -1,8 +1,8 @@
 import {ErrorCodes, Health} from '@loopwire/core';
-import {messageOf} from '@loopwire/core/internal';
+import {codeOf, messageOf} from '@loopwire/core/internal';
 import {PubSubErrorCodes} from '@loopwire/pubsub';
 import {setImmediate} from 'node:timers/promises';
-import {codeOf, modelsError} from '../errors';
+import {modelsError} from '../errors';
 import {Context} from '../service/context';
 import {Losses} from './losses';
 import {Signal} from './signal';

@@ -1,8 +1,7 @@
-import {loadDriver} from '@loopwire/core/internal';
+import {codeOf, loadDriver} from '@loopwire/core/internal';
 import type {BackendFactory} from 'bullmq';
 import type {Redis} from 'ioredis';
 import {Socket} from 'node:net';
-import {codeOf} from '../../errors';
 import {Settings} from '../../service/options';
 
 export type BullMQ = typeof import('bullmq');

@@ -1,7 +1,8 @@
 import {LoopwireError} from '@loopwire/core';
+import {codeOf} from '@loopwire/core/internal';
 import type {Job, JobJson} from 'bullmq';
 import {randomUUID} from 'node:crypto';
-import {CallbackErrorCodes, codeOf} from '../../errors';
+import {CallbackErrorCodes} from '../../errors';
 import {Settings} from '../../service/options';
 import {DeliveryRecord, isRecord} from '../../service/record';
 import {DeliveryStatus} from '../../service/types';

@@ -1,4 +1,4 @@
-import {driverError, loadDriver} from '@loopwire/core/internal';
+import {codeOf, driverError, loadDriver} from '@loopwire/core/internal';
 import type {Channel, ChannelModel} from 'amqplib';
 import {Socket} from 'node:net';
 import {unescape} from 'node:querystring';
@@ -16,10 +16,6 @@ const REFUSALS: unknown[] = [
   RESOURCE_LOCKED,
   PRECONDITION_FAILED,
 ];
-
-export function codeOf(error: unknown): unknown {
-  return (error as {code?: unknown} | undefined)?.code;
-}
 
 /** The broker closes a channel, with a code, for what it will not do. */
 export function explain(error: unknown): unknown {

@@ -1,3 +1,4 @@
+import {codeOf} from '@loopwire/core/internal';
 import type {Channel, ChannelModel, ConfirmChannel} from 'amqplib';
 import {ignore, pubSubError} from '../../service/errors';
 import type {
@@ -9,13 +10,7 @@ import type {
   Packet,
   SendOptions,
 } from '../types';
-import {
-  ACCESS_REFUSED,
-  codeOf,
-  explain,
-  LazyChannel,
-  NOT_FOUND,
-} from './channels';
+import {ACCESS_REFUSED, explain, LazyChannel, NOT_FOUND} from './channels';
 import {Consuming} from './consuming';
 import {bodyOf, callPropertiesOf, packetOf, propertiesOf} from './packets';
 import {routingKeyOf} from './routing-keys';

@@ -1,10 +1,10 @@
 import {encodeTopicLevel} from '@loopwire/core';
-import {show} from '@loopwire/core/internal';
+import {codeOf, show} from '@loopwire/core/internal';
 import type {Channel, ChannelModel} from 'amqplib';
 import {createHash, randomUUID} from 'node:crypto';
 import {ignore} from '../../service/errors';
 import type {Consumer, EngineHost, GroupListener, GroupSpec} from '../types';
-import {codeOf, explain, LazyChannel, PRECONDITION_FAILED} from './channels';
+import {explain, LazyChannel, PRECONDITION_FAILED} from './channels';
 import {packetOf} from './packets';
 import {bindingKeyOf, MAX_KEY_BYTES} from './routing-keys';
 
