@@ -5,9 +5,10 @@ const {ROOT} = require('./lib');
 // Shared among our own packages only.
 const INTERNAL = [
   '@loopwire/cache/internal',
+  '@loopwire/core/async',
   '@loopwire/core/internal',
   '@loopwire/core/http',
-  '@loopwire/core/juggler',
+  '@loopwire/core/data',
   '@loopwire/core/loopback',
   '@loopwire/core/tracing',
 ];

@@ -10,7 +10,7 @@ import {
   SecuritySchemeObject,
   SendResponseMiddlewareProvider,
 } from '@loopback/rest';
-import {wrapEndFirst} from '@loopwire/core/loopback';
+import {wrapEndFirst} from '@loopwire/core/http';
 import {ServerResponse} from 'node:http';
 import {hasGlobalInterceptor} from './metadata/guards';
 

@@ -9,7 +9,8 @@ export {
   createFailureReporter,
   emitSafely,
   FailureReporter,
-} from './service/failures';
+  startTiming,
+} from './service/events';
 export {
   DEFAULT_NAMESPACE,
   invalidOption,
@@ -21,7 +22,6 @@ export {
 export {absorbSocketErrors} from './service/redis-sockets';
 export {is} from './service/rules';
 export {joinUrl} from './service/server-url';
-export {startTiming, withTimeout} from './service/time';
 export {
   currentUnitOfWork,
   findUnitsOfWorkIn,

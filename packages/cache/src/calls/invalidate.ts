@@ -1,6 +1,6 @@
 import {Context, isPromiseLike} from '@loopback/core';
 import {asReceived} from '@loopwire/core/internal';
-import {beforeResponse, hasAnswered} from '@loopwire/core/loopback';
+import {beforeResponse, hasAnswered} from '@loopwire/core/http';
 import {AppCache} from '../app-cache';
 import {requestContextOf} from '../inputs/contexts';
 import {invalidatedTags, Tag} from '../metadata/tags';

@@ -1,4 +1,4 @@
-import {wrapEndFirst} from '@loopwire/core/loopback';
+import {wrapEndFirst} from '@loopwire/core/http';
 import {IncomingHttpHeaders, IncomingMessage, ServerResponse} from 'node:http';
 import {propertyName, RESPONSE_SHAPE, splitName} from '../inputs/names';
 import {ReadObserver, readsOfRequest} from '../inputs/request-reads';

@@ -1,4 +1,4 @@
-import {hasPlainEnd} from '@loopwire/core/loopback';
+import {hasPlainEnd} from '@loopwire/core/http';
 import {OutgoingHttpHeaders, ServerResponse} from 'node:http';
 import {ageOf} from '../http/caching-headers';
 

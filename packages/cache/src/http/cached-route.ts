@@ -1,7 +1,8 @@
 // The path of a request to a cached route: inputs, key, look up, run, store, send.
 import {isPromiseLike, Next, ValueOrPromise} from '@loopback/core';
 import {Exchange, LoopwireError} from '@loopwire/core';
-import {exchangesOf, hasAnswered} from '@loopwire/core/loopback';
+import {hasAnswered} from '@loopwire/core/http';
+import {exchangesOf} from '@loopwire/core/loopback';
 import {contextFieldsOf} from '../inputs/fields';
 import {InputValues} from '../inputs/input-values';
 import {Lookup} from '../inputs/lookup';

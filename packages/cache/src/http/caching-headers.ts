@@ -1,5 +1,5 @@
 import {ValueOrPromise} from '@loopback/core';
-import {beforeResponse, filterBody} from '@loopwire/core/loopback';
+import {beforeResponse, filterBody} from '@loopwire/core/http';
 import {describeRequest} from '@loopwire/core/tracing';
 import {AppCache} from '../app-cache';
 import {Lookup} from '../inputs/lookup';

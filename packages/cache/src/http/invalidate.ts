@@ -1,5 +1,6 @@
 import {Next} from '@loopback/core';
-import {beforeResponse, exchangesOf} from '@loopwire/core/loopback';
+import {beforeResponse} from '@loopwire/core/http';
+import {exchangesOf} from '@loopwire/core/loopback';
 import {unobserved} from '../inputs/request-reads';
 import {invalidatedTags, Tag} from '../metadata/tags';
 import {isWrapped, report, RouteCall} from './route-call';

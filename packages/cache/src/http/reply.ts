@@ -1,4 +1,4 @@
-import {hasAnswered} from '@loopwire/core/loopback';
+import {hasAnswered} from '@loopwire/core/http';
 import {copyOf} from '../service/values/copy';
 import {revive} from '../service/values/revive';
 import {Entry} from '../stores/memory/entry';

@@ -1,5 +1,6 @@
 import {isStream} from '@loopwire/core/internal';
-import {beforeResponse, exchangesOf} from '@loopwire/core/loopback';
+import {beforeResponse} from '@loopwire/core/http';
+import {exchangesOf} from '@loopwire/core/loopback';
 import {InputValues} from '../inputs/input-values';
 import {unobserved} from '../inputs/request-reads';
 import {entryTags, needsResponse} from '../metadata/tags';

@@ -1,6 +1,6 @@
 import {ErrorCodes, Exchange, LoopwireError, Template} from '@loopwire/core';
 import {invalidOption, Rule, show} from '@loopwire/core/internal';
-import {foldId} from '@loopwire/core/juggler';
+import {foldId} from '@loopwire/core/data';
 
 type TagFunction = (...args: unknown[]) => unknown;
 

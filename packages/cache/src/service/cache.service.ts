@@ -1,11 +1,6 @@
 import {ErrorCodes, Health, LoopwireError, Service} from '@loopwire/core';
-import {
-  is,
-  openUnitOfWork,
-  readOptions,
-  show,
-  withTimeout,
-} from '@loopwire/core/internal';
+import {withTimeout} from '@loopwire/core/async';
+import {is, openUnitOfWork, readOptions, show} from '@loopwire/core/internal';
 import {EventEmitter, types} from '../platform';
 import {keyOfTag} from '../stores/key-tags';
 import {Entry, expiryOf} from '../stores/memory/entry';

@@ -1,6 +1,7 @@
 import {Context} from '@loopback/core';
 import {Request} from '@loopback/rest';
-import {asReceived, withTimeout} from '@loopwire/core/internal';
+import {withTimeout} from '@loopwire/core/async';
+import {asReceived} from '@loopwire/core/internal';
 import {CacheBindings} from '../keys';
 import {AppCache} from '../app-cache';
 import {MethodCache} from '../method-cache';

@@ -1,4 +1,4 @@
-import {ConnectorTap, hasEnded, Transaction} from '@loopwire/core/juggler';
+import {ConnectorTap, hasEnded, Transaction} from '@loopwire/core/data';
 import {TransactionLike} from '../service/transactions';
 import {HeldInvalidations} from './invalidations';
 import {TrackedConnector} from './tracked-connector';

@@ -1,4 +1,4 @@
-import {Connector} from '@loopwire/core/juggler';
+import {Connector} from '@loopwire/core/data';
 import {basename} from 'node:path';
 import {sourceTag} from '../service/table-tags';
 import {StoredModel} from './stored-model';

@@ -5,7 +5,7 @@ import {
   ConnectorTap,
   mayHaveWritten,
   Proceed,
-} from '@loopwire/core/juggler';
+} from '@loopwire/core/data';
 import {Dependencies} from '../service/dependencies';
 import {CacheEngine} from '../service/engine';
 import {isStoreCall} from '../service/store-calls';

@@ -1,5 +1,5 @@
 import {Application, BindingScope, BindingType} from '@loopback/core';
-import {watchDataSources} from '@loopwire/core/juggler';
+import {watchDataSources} from '@loopwire/core/data';
 import {isDataSource} from '../inputs/identity';
 import {CacheEngine} from '../service/engine';
 import {distinguishStoreCalls} from '../service/store-calls';

@@ -1,5 +1,5 @@
 // The parts of the juggler that are read here, named by shape.
-import {Connector} from '@loopwire/core/juggler';
+import {Connector} from '@loopwire/core/data';
 
 export type Row = Record<string, unknown>;
 

@@ -1,4 +1,4 @@
-import {ConnectorCall} from '@loopwire/core/juggler';
+import {ConnectorCall} from '@loopwire/core/data';
 import {anyWriteTo} from '../service/table-tags';
 import {Table} from './table';
 import {Row} from './types';

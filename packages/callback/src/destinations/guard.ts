@@ -1,5 +1,6 @@
 import {LoopwireError} from '@loopwire/core';
-import {codeOf, withTimeout} from '@loopwire/core/internal';
+import {withTimeout} from '@loopwire/core/async';
+import {codeOf} from '@loopwire/core/internal';
 import dns, {LookupAddress, LookupOptions} from 'node:dns';
 import {isIP, LookupFunction} from 'node:net';
 import {CallbackErrorCodes} from '../errors';

@@ -1,4 +1,5 @@
 import {ErrorCodes, Health, LoopwireError, Service} from '@loopwire/core';
+import {withTimeout} from '@loopwire/core/async';
 import {
   codeOf,
   createFailureReporter,
@@ -8,7 +9,6 @@ import {
   readOptions,
   show,
   startTiming,
-  withTimeout,
 } from '@loopwire/core/internal';
 import {inBackground} from '@loopwire/core/tracing';
 import debugFactory from 'debug';

@@ -3,7 +3,7 @@ import type {IncomingMessage, ServerResponse} from 'node:http';
 import {asReceived, isStream} from '../expressions/evaluate';
 import {Exchange, ExchangeMessage} from '../expressions/types';
 import {boundValue} from './bound-value';
-import {hasAnswered} from './response-end';
+import {hasAnswered} from '../http/response-end';
 
 // The parts of @loopback/rest that are read here, so that core needs none of it.
 interface Request extends IncomingMessage {

@@ -7,13 +7,6 @@ export {ComponentKeys, componentKeys} from './keys';
 export {observeLifeCycle} from './life-cycle';
 export {acceptsExpressClasses} from './message-classes';
 export {onSuccess} from './outcome';
-export {
-  beforeResponse,
-  filterBody,
-  hasAnswered,
-  hasPlainEnd,
-  wrapEndFirst,
-} from './response-end';
 export {findServers} from './servers';
 export {sequenceInjects} from './takeover';
 export {

@@ -4,7 +4,7 @@
 // makes them with Express's prototypes leaves nothing to change.
 import {Application, CoreTags, transformValueOrPromise} from '@loopback/core';
 import {IncomingMessage, Server, ServerResponse} from 'node:http';
-import {hasPlainEnd} from './response-end';
+import {hasPlainEnd} from '../http/response-end';
 
 interface Express {
   request: IncomingMessage;

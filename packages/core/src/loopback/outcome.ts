@@ -1,7 +1,7 @@
 import {Context, InvocationContext} from '@loopback/core';
 import type {ServerResponse} from 'node:http';
 import {currentUnitOfWork} from '../service/unit-of-work';
-import {beforeResponse, hasAnswered} from './response-end';
+import {beforeResponse, hasAnswered} from '../http/response-end';
 
 // Only the middleware sequence binds it.
 const RETURN_VALUE = 'rest.operation.returnValue';

@@ -1,5 +1,6 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
-import {show, withTimeout} from '@loopwire/core/internal';
+import {withTimeout} from '@loopwire/core/async';
+import {show} from '@loopwire/core/internal';
 import type {Message} from '@loopwire/pubsub';
 import {modelsError} from '../errors';
 import {internalsOf} from '../pubsub-internals';

@@ -1,4 +1,4 @@
-import {ConnectorCall, ConnectorTap, Proceed} from '@loopwire/core/juggler';
+import {ConnectorCall, ConnectorTap, Proceed} from '@loopwire/core/data';
 import {modelsError} from '../errors';
 import {Feed} from '../feed/feed';
 import {Callback, Connector, Repository} from '../schema/types';

@@ -1,4 +1,4 @@
-import {ConnectorCall, hasEnded, Proceed} from '@loopwire/core/juggler';
+import {ConnectorCall, hasEnded, Proceed} from '@loopwire/core/data';
 import {modelsError} from '../errors';
 import {Batch} from '../feed/batch';
 import {Feed} from '../feed/feed';

@@ -1,4 +1,4 @@
-import {hasEnded, mayHaveWritten} from '@loopwire/core/juggler';
+import {hasEnded, mayHaveWritten} from '@loopwire/core/data';
 import {Batch, ChangeType} from '../feed/batch';
 import {Feed} from '../feed/feed';
 import {Callback, Row, WriteOptions} from '../schema/types';

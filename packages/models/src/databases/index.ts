@@ -1,6 +1,6 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {show} from '@loopwire/core/internal';
-import {Transaction} from '@loopwire/core/juggler';
+import {Transaction} from '@loopwire/core/data';
 import {Memory} from './memory';
 import {MySQL} from './mysql';
 import {PostgreSQL} from './postgresql';

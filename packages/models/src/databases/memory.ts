@@ -3,7 +3,7 @@ import {
   Connector,
   ConnectorTap,
   Transaction,
-} from '@loopwire/core/juggler';
+} from '@loopwire/core/data';
 import {Database, DataSource, OpenTransaction} from './types';
 
 /** Each record's JSON, by its id. */

@@ -1,4 +1,4 @@
-import {Callback} from '@loopwire/core/juggler';
+import {Callback} from '@loopwire/core/data';
 import {beginOn} from './sql';
 import {Database, DataSource, OpenTransaction} from './types';
 

@@ -1,4 +1,4 @@
-import {Callback, Transaction} from '@loopwire/core/juggler';
+import {Callback, Transaction} from '@loopwire/core/data';
 import {DataSource} from './types';
 
 interface SqlConnector {

@@ -1,4 +1,4 @@
-import {Connector, Transaction} from '@loopwire/core/juggler';
+import {Connector, Transaction} from '@loopwire/core/data';
 
 export interface DataSource {
   name?: string;

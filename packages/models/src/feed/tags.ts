@@ -1,4 +1,4 @@
-import {foldId} from '@loopwire/core/juggler';
+import {foldId} from '@loopwire/core/data';
 import {idText} from '../wire';
 import {Touched} from './batch';
 

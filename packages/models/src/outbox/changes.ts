@@ -1,4 +1,4 @@
-import {Transaction} from '@loopwire/core/juggler';
+import {Transaction} from '@loopwire/core/data';
 import {randomBytes} from 'node:crypto';
 import {Outbox} from './outbox';
 

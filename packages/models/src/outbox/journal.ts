@@ -1,5 +1,5 @@
 import {OutgoingKind} from '@loopwire/core/internal';
-import {Transaction} from '@loopwire/core/juggler';
+import {Transaction} from '@loopwire/core/data';
 import {encode} from './records';
 import {NewRow, OutboxStore} from './stores/types';
 

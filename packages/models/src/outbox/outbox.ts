@@ -1,11 +1,7 @@
-import {
-  messageOf,
-  OutgoingKind,
-  show,
-  withTimeout,
-} from '@loopwire/core/internal';
+import {withTimeout} from '@loopwire/core/async';
+import {messageOf, OutgoingKind, show} from '@loopwire/core/internal';
 import {inBackground} from '@loopwire/core/tracing';
-import {Transaction} from '@loopwire/core/juggler';
+import {Transaction} from '@loopwire/core/data';
 import {createHash} from 'node:crypto';
 import {Database} from '../databases/types';
 import {modelsError} from '../errors';

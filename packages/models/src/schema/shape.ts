@@ -1,4 +1,4 @@
-import {hiddenPropertiesOf, modelIn} from '@loopwire/core/juggler';
+import {hiddenPropertiesOf, modelIn} from '@loopwire/core/data';
 import {Definition, EntityClass, Property} from './types';
 
 const shapes = new WeakMap<Definition, Shape>();

@@ -1,7 +1,7 @@
 // The parts of LoopBack and the juggler that are read here. They are named by
 // shape, so that the service imports neither.
 
-import {Callback, CallOptions, Transaction} from '@loopwire/core/juggler';
+import {Callback, CallOptions, Transaction} from '@loopwire/core/data';
 
 export {Callback, Transaction};
 export type WriteOptions = CallOptions;

@@ -1,7 +1,8 @@
 import {Context, InvocationContext, isPromiseLike} from '@loopback/core';
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {within} from '@loopwire/core/internal';
-import {beforeResponse, boundValue} from '@loopwire/core/loopback';
+import {beforeResponse} from '@loopwire/core/http';
+import {boundValue} from '@loopwire/core/loopback';
 import type {Message} from '@loopwire/pubsub';
 import type {ServerResponse} from 'node:http';
 import {DataSource} from '../databases/types';

@@ -6,7 +6,7 @@ import {
   Proceed,
   Transaction,
   watchDataSources,
-} from '@loopwire/core/juggler';
+} from '@loopwire/core/data';
 import {createDatabase} from '../databases';
 import {Database, DataSource} from '../databases/types';
 import {Outbox} from '../outbox/outbox';

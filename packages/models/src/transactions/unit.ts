@@ -1,12 +1,12 @@
+import {withTimeout} from '@loopwire/core/async';
 import {
   findUnitsOfWorkIn,
   messageOf,
   OutboxSender,
   OutgoingKind,
   UnitOfWork,
-  withTimeout,
 } from '@loopwire/core/internal';
-import {ConnectorTap, Transaction} from '@loopwire/core/juggler';
+import {ConnectorTap, Transaction} from '@loopwire/core/data';
 import {AsyncLocalStorage} from 'node:async_hooks';
 import {Database, OpenTransaction} from '../databases/types';
 import {modelsError} from '../errors';

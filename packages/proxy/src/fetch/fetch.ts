@@ -1,5 +1,6 @@
 import {sendToPeer} from '@loopwire/core/http';
-import {is, readOptions, withTimeout} from '@loopwire/core/internal';
+import {withTimeout} from '@loopwire/core/async';
+import {is, readOptions} from '@loopwire/core/internal';
 import {randomUUID} from 'node:crypto';
 import {finished} from 'node:stream/promises';
 import {isBodiless} from '../cache/answers';

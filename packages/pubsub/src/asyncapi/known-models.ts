@@ -1,5 +1,5 @@
 import {Context, MetadataInspector} from '@loopback/core';
-import {hiddenPropertiesOf} from '@loopwire/core/juggler';
+import {hiddenPropertiesOf} from '@loopwire/core/data';
 import {fieldsOf, isModel} from '../schemas/fields';
 import {metadataOf} from '../schemas/loopback';
 import {schemaOfField} from '../schemas/model-schema';

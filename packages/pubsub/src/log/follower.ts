@@ -1,4 +1,4 @@
-import {withTimeout} from '@loopwire/core/internal';
+import {withTimeout} from '@loopwire/core/async';
 import type {Packet} from '../engines/types';
 import {ignore} from '../common/errors';
 import type {LogAudience} from '../service/types';

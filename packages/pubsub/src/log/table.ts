@@ -1,5 +1,6 @@
 import {LoopwireError} from '@loopwire/core';
-import {driverError, withTimeout} from '@loopwire/core/internal';
+import {withTimeout} from '@loopwire/core/async';
+import {driverError} from '@loopwire/core/internal';
 import {PubSubErrorCodes} from '../common/errors';
 import {ClockSource, DatabaseClock} from './clock';
 import {insertUnlessTaken, PostgresRepository} from './postgresql';

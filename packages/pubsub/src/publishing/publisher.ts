@@ -1,6 +1,7 @@
 import {InvocationContext, MetadataInspector} from '@loopback/core';
 import {Exchange} from '@loopwire/core';
-import {within, withTimeout} from '@loopwire/core/internal';
+import {withTimeout} from '@loopwire/core/async';
+import {within} from '@loopwire/core/internal';
 import {exchangesOf, findDecoratedMethods} from '@loopwire/core/loopback';
 import {checkCapabilities} from '../decorators/capabilities';
 import {Host} from '../decorators/host';

@@ -1,4 +1,4 @@
-import {modelIn} from '@loopwire/core/juggler';
+import {modelIn} from '@loopwire/core/data';
 import type {ModelClass, Property} from './types';
 
 /** A property or a relation, whichever way its type was written. */

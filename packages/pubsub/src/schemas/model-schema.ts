@@ -1,4 +1,4 @@
-import {hiddenPropertiesOf} from '@loopwire/core/juggler';
+import {hiddenPropertiesOf} from '@loopwire/core/data';
 import {Field, fieldsOf} from './fields';
 import {metadataOf} from './loopback';
 import type {JsonSchema, ModelClass} from './types';

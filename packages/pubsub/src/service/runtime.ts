@@ -1,4 +1,4 @@
-import {withTimeout} from '@loopwire/core/internal';
+import {withTimeout} from '@loopwire/core/async';
 import type {Context} from './context';
 import {DONE} from '../common/deferred';
 import {closedError, ignore} from '../common/errors';

@@ -1,5 +1,6 @@
 import {MetadataAccessor} from '@loopback/core';
-import {invalidOption, within, withTimeout} from '@loopwire/core/internal';
+import {withTimeout} from '@loopwire/core/async';
+import {invalidOption, within} from '@loopwire/core/internal';
 import {DecoratedMethod, findDecoratedMethods} from '@loopwire/core/loopback';
 import {checkCapabilities} from '../decorators/capabilities';
 import {Host} from '../decorators/host';

@@ -1,4 +1,4 @@
-import {withTimeout} from '@loopwire/core/internal';
+import {withTimeout} from '@loopwire/core/async';
 import type {Policy} from '../policy';
 
 /** Waits, but no longer than until `signal` is aborted. */

@@ -2,7 +2,8 @@ import {expect, sinon} from '@loopback/testlab';
 import {EventEmitter} from 'node:events';
 import {inspect} from 'node:util';
 import {ErrorCodes, LoopwireError} from '../..';
-import {createFailureReporter, driverError, withTimeout} from '../../internal';
+import {withTimeout} from '../../async';
+import {createFailureReporter, driverError} from '../../internal';
 
 describe('errors', () => {
   afterEach(() => sinon.restore());

@@ -1,5 +1,5 @@
 import {OutgoingKind} from '@loopwire/core/internal';
-import {Transaction} from '@loopwire/core/juggler';
+import {Transaction} from '@loopwire/core/data';
 import {MemoryTransaction} from '../../databases/memory';
 import {
   Census,

@@ -1,5 +1,5 @@
 import {codeOf, messageOf, OutgoingKind, show} from '@loopwire/core/internal';
-import {Transaction} from '@loopwire/core/juggler';
+import {Transaction} from '@loopwire/core/data';
 import {runSql} from '../../databases/sql';
 import {DataSource} from '../../databases/types';
 import {modelsError} from '../../errors';

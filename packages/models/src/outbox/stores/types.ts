@@ -1,5 +1,5 @@
 import {OutgoingKind} from '@loopwire/core/internal';
-import {Transaction} from '@loopwire/core/juggler';
+import {Transaction} from '@loopwire/core/data';
 
 /** Of the tables, and of each row's body. */
 export const FORMAT_VERSION = 1;

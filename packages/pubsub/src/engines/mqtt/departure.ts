@@ -1,4 +1,4 @@
-import {withTimeout} from '@loopwire/core/internal';
+import {withTimeout} from '@loopwire/core/async';
 import {Deferred} from '../../common/deferred';
 import {ignore} from '../../common/errors';
 import type {LocalGroup} from '../local-group';

@@ -1,4 +1,4 @@
-import {withTimeout} from '@loopwire/core/internal';
+import {withTimeout} from '@loopwire/core/async';
 import type {Settle} from '../../engines/types';
 import type {Context} from '../context';
 import {Deferred} from '../../common/deferred';

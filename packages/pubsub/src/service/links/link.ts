@@ -1,5 +1,5 @@
 import type {Health} from '@loopwire/core';
-import {withTimeout} from '@loopwire/core/internal';
+import {withTimeout} from '@loopwire/core/async';
 import {uninstrumented} from '@loopwire/core/tracing';
 import debugFactory from 'debug';
 import {setMaxListeners} from 'node:events';

@@ -1,5 +1,6 @@
 import {ErrorCodes} from '@loopwire/core';
-import {codeOf, messageOf, withTimeout} from '@loopwire/core/internal';
+import {withTimeout} from '@loopwire/core/async';
+import {codeOf, messageOf} from '@loopwire/core/internal';
 import {
   isTraceHeader,
   isTracing,

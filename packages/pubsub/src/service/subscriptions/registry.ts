@@ -1,5 +1,6 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
-import {show, withTimeout} from '@loopwire/core/internal';
+import {withTimeout} from '@loopwire/core/async';
+import {show} from '@loopwire/core/internal';
 import {addAbortListener} from 'node:events';
 import type {Filter} from '../../topics/filter';
 import {invalidTopic} from '../../topics/topic';

@@ -55,3 +55,22 @@ export function createFailureReporter(
     console.error(`loopwire:${label} ${prefix}${text}${more}`);
   };
 }
+
+/**
+ * Gives a function that emits `timing` for the time since now. Without a
+ * listener it gives `undefined`, and no clock is read.
+ */
+export function startTiming(
+  emitter: EventEmitter,
+  operation: string,
+): (() => void) | undefined {
+  if (emitter.listenerCount('timing') === 0) return undefined;
+  const start = performance.now();
+  return () =>
+    emitSafely(
+      emitter,
+      'timing',
+      operation,
+      (performance.now() - start) / 1000,
+    );
+}
