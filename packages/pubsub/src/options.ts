@@ -17,7 +17,7 @@ import {
   SERVICE_RULES,
 } from './service/options';
 import {boundConfig, optionsFromConfig} from './strategy/config';
-import {usesDefaultStrategy} from './strategy/default';
+import {usesDefaultStrategy} from './strategy/pubsub-strategy.provider';
 import {PubSubComponentOptions} from './types';
 
 const OWNER = 'PubSubComponent';

@@ -7,15 +7,15 @@ import {
   inject,
 } from '@loopback/core';
 import {installComponent, observeLifeCycle} from '@loopwire/core/loopback';
-import {
-  partBindings,
-  startConsumers,
-  stopConsumers,
-  validateParts,
-} from './decorators/parts';
 import {getPubSubMetadata} from './decorators/publish.decorator';
 import {EventStreamSpecEnhancer} from './event-stream/openapi.enhancer';
 import {keys, PubSubBindings} from './keys';
+import {
+  drainRunners,
+  runnerBindings,
+  startSubscribers,
+  validateApplication,
+} from './life-cycle';
 import {serviceOptionsOf} from './options';
 import {PubSubService} from './service';
 import {actionBindings} from './strategy/actions';
@@ -37,13 +37,13 @@ export class PubSubComponent implements Component {
         Binding.bind(PUBSUB_STRATEGY).toProvider(PubSubStrategyProvider),
         createBindingFromClass(EventStreamSpecEnhancer),
         ...actionBindings(),
-        ...partBindings(app),
+        ...runnerBindings(app),
       ],
-      validate: () => validateParts(app),
+      validate: () => validateApplication(app),
     });
     observeLifeCycle(app, 'consumers', 'subscribers', {
-      start: () => startConsumers(app),
-      stop: () => stopConsumers(app),
+      start: () => startSubscribers(app),
+      stop: () => drainRunners(app),
     });
   }
 }

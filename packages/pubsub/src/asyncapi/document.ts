@@ -1,15 +1,15 @@
 import {Application} from '@loopback/core';
 import {OpenApiSpec} from '@loopback/rest';
 import {Template} from '@loopwire/core';
+import {SUBSCRIBE_RUNNER} from '../decorators/subscribe-runner';
 import {PubSubBindings} from '../keys';
-import {sentEventsOf} from '../publishing/sent-events';
+import {sentEventsOf} from '../publishing/publication';
 import {isModel} from '../schemas/fields';
 import {schemaOfModel} from '../schemas/model-schema';
 import {uniqueName} from '../schemas/unique-name';
 import {PubSubService, SubscribeOptions} from '../service';
 import {Target} from '../service/links/router';
-import {usesDefaultStrategy} from '../strategy/default';
-import {SUBSCRIBERS} from '../subscribing/subscribers';
+import {usesDefaultStrategy} from '../strategy/pubsub-strategy.provider';
 import {Address} from './address';
 import {Channels, Operation} from './channels';
 import {Components} from './components';
@@ -90,7 +90,7 @@ async function receivedEventsOf(
   app: Application,
   service: PubSubService,
 ): Promise<ReceivedEvent[]> {
-  const subscribers = (await app.get(SUBSCRIBERS)).find();
+  const subscribers = (await app.get(SUBSCRIBE_RUNNER)).find();
   return [
     ...subscribers.flatMap(({label, metadata}) =>
       metadata.map(subscription => ({name: label, ...subscription})),

@@ -1,8 +1,8 @@
-import {BindingKey, InvocationContext} from '@loopback/core';
-import {Response, RestBindings} from '@loopback/rest';
-import {ErrorCodes, LoopwireError, Template} from '@loopwire/core';
-import {boundValue} from '@loopwire/core/loopback';
-import {PubSubErrorCodes} from '../service';
+// What the interceptors of `@publish` and `@eventStream` share.
+import {Application, BindingKey, InvocationContext} from '@loopback/core';
+import {ErrorCodes, LoopwireError} from '@loopwire/core';
+import {FailureReporter} from '@loopwire/core/internal';
+import {PubSubErrorCodes, PubSubService} from '../service';
 
 const STATUS_OF_CODE = new Map<unknown, number>([
   [PubSubErrorCodes.FORBIDDEN, 403],
@@ -13,12 +13,21 @@ const STATUS_OF_CODE = new Map<unknown, number>([
   [ErrorCodes.CLOSED, 503],
 ]);
 
-export function labelOf(invocation: InvocationContext): string {
-  return `${invocation.targetClass.name}.${invocation.methodName}`;
+/**
+ * What the component gives to each runner. A runner is the singleton that does
+ * one decorator's work for the whole application.
+ */
+export interface ComponentInternals {
+  app: Application;
+  service: PubSubService;
+  /** Emits the service's `failure` event. */
+  report: FailureReporter;
+  /** How many milliseconds a stop waits for work that is under way. */
+  drainTimeout: number;
 }
 
-/** Gives the part of the component that serves a decorator. */
-export function partFor<T>(
+/** Resolves a decorator's runner, or explains that the component is missing. */
+export function resolveRunner<T>(
   invocation: InvocationContext,
   key: BindingKey<T>,
 ): Promise<T> {
@@ -29,27 +38,21 @@ export function partFor<T>(
   );
 }
 
+/** Names the invoked method in messages, as `Class.method`. */
+export function labelOf(invocation: InvocationContext): string {
+  return `${invocation.targetClass.name}.${invocation.methodName}`;
+}
+
 export function isRoute(invocation: InvocationContext): boolean {
   return invocation.source?.type === 'route';
 }
 
-/** A method can also fail by setting a status, without throwing. */
-export function answeredWithError(invocation: InvocationContext): boolean {
-  if (!isRoute(invocation)) return false;
-  const {key} = RestBindings.Http.RESPONSE;
-  return boundValue<Response>(invocation, key)!.statusCode >= 400;
-}
-
-/** Gives an error of ours the status that the caller should see. */
+/** Gives an error of ours the HTTP status that the caller should see. */
 export function withStatus(error: unknown): unknown {
   if (!(error instanceof LoopwireError)) return error;
   const statusCode = STATUS_OF_CODE.get(error.code);
   return statusCode ? Object.assign(error, {statusCode}) : error;
 }
 
-/** A template's text with a harmless value for each expression, for checks. */
-export function sampleOf(template: Template): string {
-  return template.parts
-    .map(part => (typeof part === 'string' ? part : 'x'))
-    .join('');
-}
+export {resolveRunner as partFor}; // SHIM
+export {sampleOf} from './checks'; // SHIM

@@ -1,4 +1,4 @@
-import {SUBSCRIPTIONS_KEY} from '../subscribing/subscribers';
+import {SUBSCRIPTIONS_KEY} from './subscribe-runner';
 import {SubscribeDecoratorOptions} from '../types';
 import {addMethodMetadata} from './metadata';
 

@@ -1,6 +1,6 @@
 import {withTimeout} from '@loopwire/core/async';
 import type {Packet} from '../engines/types';
-import {ignore} from '../common/errors';
+import {ignore} from '../errors';
 import type {LogAudience} from '../service/types';
 import {LogReader, messagesLost} from './reader';
 import {Position, positionOf} from './rows';

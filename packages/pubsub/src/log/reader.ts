@@ -1,6 +1,6 @@
 import {show} from '@loopwire/core/internal';
 import type {Packet} from '../engines/types';
-import {pubSubError} from '../common/errors';
+import {pubSubError} from '../errors';
 import {Position, positionOf, Row, toPacket} from './rows';
 import {LogTable} from './table';
 

@@ -1,5 +1,5 @@
 import type {Packet} from '../engines/types';
-import {ignore} from '../common/errors';
+import {ignore} from '../errors';
 import type {LogAudience, MessageLog} from '../service/types';
 import {LogFollower} from './follower';
 import {LogReader} from './reader';

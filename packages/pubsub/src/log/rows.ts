@@ -1,6 +1,6 @@
 import {isUtf8} from 'node:buffer';
 import type {Packet} from '../engines/types';
-import {pubSubError} from '../common/errors';
+import {pubSubError} from '../errors';
 
 const VERSION = 1;
 const MESSAGE_ID = /^log-([\da-f]{12})-(\d{1,15})$/;

@@ -1,18 +1,26 @@
-import {MetadataAccessor} from '@loopback/core';
+import {Application, extensionFilter, MetadataAccessor} from '@loopback/core';
 import {Exchange, Template} from '@loopwire/core';
 import {is} from '@loopwire/core/internal';
-import {sampleOf} from '../decorators/invocation';
+import {
+  findDecoratedMethods,
+  SENT_EVENTS,
+  SentEvent,
+  SentEvents,
+} from '@loopwire/core/loopback';
+import {sampleOf} from '../decorators/checks';
 import {readPublishOptions} from '../service/options';
 import {checkTopic} from '../topics/topic';
 import {PubSubMetadata} from '../types';
-import {compilePayload} from './payload';
 
 export const PUBLICATIONS_KEY = MetadataAccessor.create<
   PubSubMetadata[],
   MethodDecorator
 >('loopwire:pubsub:publications');
 
-/** One `@publish`, parsed. */
+// Other text is literal, so JSON text and prices need no escaping.
+const HAS_EXPRESSION = /\{\s*\$|^\s*\$[a-z]/i;
+
+/** One `@publish`, with its templates parsed. */
 export interface Publication {
   topic: Template;
   payload(exchange: Exchange): unknown;
@@ -20,7 +28,7 @@ export interface Publication {
   options?: object;
 }
 
-/** `strict` applies the service's rules, which a user's strategy is free of. */
+/** `strict` applies the service's rules, which do not bind a custom strategy. */
 export function compilePublication(
   {triggerName, payload, options}: PubSubMetadata,
   strict: boolean,
@@ -36,8 +44,61 @@ export function compilePublication(
   }
   return {
     topic,
-    payload: compilePayload(payload),
+    payload:
+      payload === undefined
+        ? exchange => exchange.response?.body
+        : compilePayload(payload),
     required: is.flag(required, 'required'),
     options: options ? rest : undefined,
   };
+}
+
+export function templateIn(value: unknown): Template | undefined {
+  const isTemplate = typeof value === 'string' && HAS_EXPRESSION.test(value);
+  return isTemplate ? new Template(value) : undefined;
+}
+
+/** Parses the templates in a payload, at any depth. */
+function compilePayload(value: unknown): Publication['payload'] {
+  const template = templateIn(value);
+  if (template) return exchange => template.evaluate(exchange);
+  if (Array.isArray(value)) {
+    const items = value.map(compilePayload);
+    return exchange => items.map(render => render(exchange));
+  }
+  if (isPlainObject(value)) {
+    const fields = Object.entries(value).map(
+      ([key, field]) => [key, compilePayload(field)] as const,
+    );
+    return exchange =>
+      Object.fromEntries(
+        fields.map(([key, render]) => [key, render(exchange)]),
+      );
+  }
+  return () => value;
+}
+
+export function isPlainObject(value: unknown): value is object {
+  if (typeof value !== 'object' || value === null) return false;
+  const prototype = Object.getPrototypeOf(value);
+  return prototype === Object.prototype || prototype === null;
+}
+
+/** Lists what `@publish` sends, and what other components say that they send. */
+export async function sentEventsOf(app: Application): Promise<SentEvent[]> {
+  const events = findDecoratedMethods(app, PUBLICATIONS_KEY).flatMap(method =>
+    method.metadata.map(({triggerName, payload, options}): SentEvent => ({
+      name: method.label,
+      topic: new Template(triggerName),
+      headers: Object.keys(options?.headers ?? {}),
+      contentType: options?.contentType,
+      payload,
+      method,
+    })),
+  );
+  for (const {key} of app.find(extensionFilter(SENT_EVENTS))) {
+    const list = await app.get<SentEvents>(key);
+    events.push(...(await list()));
+  }
+  return events;
 }

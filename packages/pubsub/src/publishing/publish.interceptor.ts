@@ -1,54 +1,173 @@
-import {InvocationContext, InvocationResult, Next} from '@loopback/core';
-import {currentUnitOfWork} from '@loopwire/core/internal';
-import {onSuccess} from '@loopwire/core/loopback';
 import {
-  answeredWithError,
+  InvocationContext,
+  InvocationResult,
+  MetadataInspector,
+  Next,
+} from '@loopback/core';
+import {Response, RestBindings} from '@loopback/rest';
+import {Exchange} from '@loopwire/core';
+import {PendingWork, withTimeout} from '@loopwire/core/async';
+import {currentUnitOfWork, within} from '@loopwire/core/internal';
+import {
+  boundValue,
+  exchangesOf,
+  findDecoratedMethods,
+  onSuccess,
+} from '@loopwire/core/loopback';
+import {
+  checkCapabilities,
+  checkPathParameters,
+  sampleOf,
+} from '../decorators/checks';
+import {
+  ComponentInternals,
   isRoute,
-  partFor,
+  labelOf,
+  resolveRunner,
   withStatus,
 } from '../decorators/invocation';
-import {ignore} from '../common/errors';
-import {usesDefaultStrategy} from '../strategy/default';
-import {PUBLISHER} from './publisher';
-import {noteUpcoming, sequencePublishes} from './takeover';
+import {ignore} from '../errors';
+import {keys, PubSubBindings} from '../keys';
+import {usesDefaultStrategy} from '../strategy/pubsub-strategy.provider';
+import {PubSubMetadata} from '../types';
+import {rememberPublications, sequencePublishes} from './custom-sequence';
+import {compilePublication, Publication, PUBLICATIONS_KEY} from './publication';
 
+export const PUBLISH_RUNNER = keys.key<PublishRunner>('publisher');
+
+/** Runs a `@publish` method, and then decides when its messages are sent. */
 export async function publishInterceptor(
   invocation: InvocationContext,
   next: Next,
 ): Promise<InvocationResult> {
   if (isRoute(invocation) && sequencePublishes(invocation)) return next();
-  const publisher = await partFor(invocation, PUBLISHER);
-  const publications = publisher.publicationsOf(invocation);
+  const runner = await resolveRunner(invocation, PUBLISH_RUNNER);
+  const publications = runner.publicationsOf(invocation);
   const publish = async (required: boolean, body: unknown): Promise<void> => {
-    const some = publications.filter(each => each.required === required);
-    if (some.length === 0 || answeredWithError(invocation)) return;
-    await publisher.publish(invocation, some, body);
+    const due = publications.filter(each => each.required === required);
+    if (due.length === 0 || hasErrorStatus(invocation)) return;
+    await runner.publish(invocation, due, body);
   };
+  const publishOrFail = (required: boolean, body: unknown): Promise<void> =>
+    publish(required, body).catch(error => {
+      throw withStatus(error);
+    });
+  const publishInBackground = (body: unknown): void =>
+    void publish(false, body).catch(ignore);
+
   const result = await next();
   const unit = currentUnitOfWork();
-  if (unit) {
-    const failing = (required: boolean, body: unknown): Promise<void> =>
-      publish(required, body).catch(error => {
-        throw withStatus(error);
-      });
-    await onSuccess(invocation, result, async body => {
-      // A strategy of the user's own would send at once.
-      const holds = usesDefaultStrategy(invocation);
-      if (holds && unit.isDurable) await failing(true, body);
-      else unit.afterCommit(() => failing(true, body));
-      if (holds) await failing(false, body);
-      else unit.afterCommit(() => void publish(false, body).catch(ignore));
-    });
+  if (!unit) {
+    await publishOrFail(true, result);
+    if (isRoute(invocation)) {
+      rememberPublications(invocation, publications, result);
+    }
+    await onSuccess(invocation, result, publishInBackground);
     return result;
   }
-  await publish(true, result).catch(error => {
-    throw withStatus(error);
+  await onSuccess(invocation, result, async body => {
+    // The service holds a message until the commit. A custom strategy would send
+    // it at once, so it is only called after the commit.
+    const isHeld = usesDefaultStrategy(invocation);
+    // An outbox row satisfies `required`. Without one, only the broker can.
+    if (isHeld && unit.isDurable) await publishOrFail(true, body);
+    else unit.afterCommit(() => publishOrFail(true, body));
+    if (isHeld) await publishOrFail(false, body);
+    else unit.afterCommit(() => publishInBackground(body));
   });
-  if (isRoute(invocation)) noteUpcoming(invocation, publications, result);
-  await onSuccess(
-    invocation,
-    result,
-    body => void publish(false, body).catch(ignore),
-  );
   return result;
+}
+
+/** A route can also fail by setting a status, without throwing. */
+function hasErrorStatus(invocation: InvocationContext): boolean {
+  if (!isRoute(invocation)) return false;
+  const {key} = RestBindings.Http.RESPONSE;
+  return boundValue<Response>(invocation, key)!.statusCode >= 400;
+}
+
+/** Compiles each `@publish` once, and hands its messages to the strategy. */
+export class PublishRunner {
+  private readonly compiled = new WeakMap<PubSubMetadata[], Publication[]>();
+  private readonly sending = new PendingWork();
+
+  constructor(private readonly internals: ComponentInternals) {}
+
+  validate(): void {
+    const methods = findDecoratedMethods(this.internals.app, PUBLICATIONS_KEY);
+    for (const method of methods) {
+      const {label, metadata} = method;
+      for (const {topic} of this.compile(label, metadata)) {
+        within(`@publish on ${label}`, () =>
+          checkPathParameters(method, topic),
+        );
+      }
+    }
+  }
+
+  publicationsOf(invocation: InvocationContext): Publication[] {
+    const {target, methodName} = invocation;
+    const metadata =
+      MetadataInspector.getMethodMetadata(
+        PUBLICATIONS_KEY,
+        target,
+        methodName,
+      ) ?? [];
+    return (
+      this.compiled.get(metadata) ?? this.compile(labelOf(invocation), metadata)
+    );
+  }
+
+  /** Reports each failure, and rejects with the first. */
+  async publish(
+    invocation: InvocationContext,
+    publications: Publication[],
+    result: unknown,
+  ): Promise<void> {
+    const exchange = exchangesOf(invocation).after(result);
+    await Promise.all(
+      publications.map(each => this.send(invocation, each, exchange)),
+    );
+  }
+
+  /** Waits for the messages that are still being sent. */
+  async stop(): Promise<void> {
+    const {drainTimeout, report} = this.internals;
+    const sent = this.sending.drain();
+    await withTimeout(sent, drainTimeout, 'Finishing @publish').catch(report);
+  }
+
+  private async send(
+    invocation: InvocationContext,
+    publication: Publication,
+    exchange: Exchange,
+  ): Promise<void> {
+    this.sending.begin();
+    try {
+      const topic = publication.topic.render(exchange, 'topic');
+      const payload = publication.payload(exchange);
+      const strategy = await invocation.get(PubSubBindings.PUBSUB_STRATEGY);
+      await strategy?.publish(topic, payload, publication.options);
+    } catch (error) {
+      const topic = publication.topic.text;
+      this.internals.report(error, {method: labelOf(invocation), topic});
+      throw error;
+    } finally {
+      this.sending.end();
+    }
+  }
+
+  private compile(label: string, metadata: PubSubMetadata[]): Publication[] {
+    const {app, service} = this.internals;
+    const strict = usesDefaultStrategy(app);
+    const publications = within(`@publish on ${label}`, () =>
+      metadata.map(each => {
+        const publication = compilePublication(each, strict);
+        const {topic, options} = publication;
+        if (strict) checkCapabilities(service, sampleOf(topic), options);
+        return publication;
+      }),
+    );
+    this.compiled.set(metadata, publications);
+    return publications;
+  }
 }

@@ -1,6 +1,6 @@
 import {LoopwireError} from '@loopwire/core';
 import {show} from '@loopwire/core/internal';
-import {PubSubErrorCodes} from '../common/errors';
+import {PubSubErrorCodes} from '../errors';
 import type {AjvError} from './types';
 
 const MAX_NAMED = 5;

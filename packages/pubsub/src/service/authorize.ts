@@ -1,5 +1,5 @@
 import {show} from '@loopwire/core/internal';
-import {pubSubError} from '../common/errors';
+import {pubSubError} from '../errors';
 import type {Authorize} from './types';
 
 /** Throws or rejects on a refusal. Gives a promise only if `authorize` does. */

@@ -11,7 +11,7 @@ export {
   Packet,
   SendOptions,
 } from '../engines/types';
-export {PubSubErrorCodes} from '../common/errors';
+export {PubSubErrorCodes} from '../errors';
 export {PubSubService} from './pubsub.service';
 export {withFilter} from './subscriptions/with-filter';
 export {

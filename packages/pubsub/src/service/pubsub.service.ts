@@ -16,7 +16,7 @@ import {Filter, parseFilter} from '../topics/filter';
 import {TopicTemplates} from '../topics/templates';
 import {invalidTopic} from '../topics/topic';
 import {Context, Counters} from './context';
-import {closedError} from '../common/errors';
+import {closedError} from '../errors';
 import {createRouter, Router, Target} from './links/router';
 import {Mutex} from './mutex';
 import {

@@ -1,7 +1,7 @@
 import {withTimeout} from '@loopwire/core/async';
 import type {Context} from './context';
 import {DONE} from '../common/deferred';
-import {closedError, ignore} from '../common/errors';
+import {closedError, ignore} from '../errors';
 import {Link, LinkListener} from './links/link';
 import type {Router, Target} from './links/router';
 import {Publisher} from './publishing/publisher';

@@ -1,13 +1,13 @@
 import {Binding, BindingKey, Context} from '@loopback/core';
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {PubSubBindings} from '../keys';
-import {wasPublished} from '../publishing/takeover';
+import {wasPublished} from '../publishing/custom-sequence';
 import {PubSubStrategy} from '../types';
 import {PubSubAsyncIterator} from './pubsub-async-iterator';
 
 /**
  * Each action resolves the strategy when it is called: a sequence gets its
- * actions before the route, and so `METADATA`, is known.
+ * actions before the route is known, and a strategy may inject `METADATA`.
  */
 export function actionBindings(): Binding[] {
   const {PUBSUB_STRATEGY} = PubSubBindings;
@@ -66,7 +66,7 @@ async function iterate<T>(
   const iterator: AsyncIterator<T> & {ready?: Promise<unknown>} =
     await (strategy.asyncIterator?.(filters, options) ??
       new PubSubAsyncIterator<T>(strategy, filters, options));
-  // So that what is published after the action resolves is not missed.
+  // Wait for the subscription, so that the caller misses no later message.
   await iterator.ready;
   return Symbol.asyncIterator in iterator
     ? (iterator as AsyncIterableIterator<T>)

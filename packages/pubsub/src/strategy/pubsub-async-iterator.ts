@@ -1,5 +1,5 @@
 import {is, readOptions} from '@loopwire/core/internal';
-import {ignore, pubSubError} from '../common/errors';
+import {ignore, pubSubError} from '../errors';
 
 const DEFAULT_MAX_BUFFER = 10_000;
 const DONE: IteratorReturnResult<undefined> = Object.freeze({

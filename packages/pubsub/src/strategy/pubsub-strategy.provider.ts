@@ -66,3 +66,12 @@ export class ServiceStrategy implements PubSubStrategy {
     return {context: this.context, ...options!};
   }
 }
+
+/**
+ * Whether `PUBSUB_STRATEGY` is still the default. If not, the application's
+ * strategy has its own rules for topics, options and `CONFIG`.
+ */
+export function usesDefaultStrategy(context: Context): boolean {
+  const binding = context.getBinding(PubSubBindings.PUBSUB_STRATEGY);
+  return binding.providerConstructor === PubSubStrategyProvider;
+}

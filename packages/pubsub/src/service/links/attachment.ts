@@ -1,6 +1,6 @@
 import type {EngineConnection} from '../../engines/types';
 import {Deferred} from '../../common/deferred';
-import {PartialOutageError} from '../../common/errors';
+import {PartialOutageError} from '../../errors';
 import {isTransient, Operation} from './calls';
 import type {Attachable, AttachmentHost} from './types';
 

@@ -3,7 +3,7 @@ import {driverError} from '@loopwire/core/internal';
 import {uninstrumented} from '@loopwire/core/tracing';
 import type {EngineConnection} from '../../engines/types';
 import {Deferred} from '../../common/deferred';
-import {PubSubErrorCodes} from '../../common/errors';
+import {PubSubErrorCodes} from '../../errors';
 
 export type Operation<T> = (connection: EngineConnection) => Promise<T> | T;
 

@@ -2,7 +2,7 @@ import {withTimeout} from '@loopwire/core/async';
 import type {Settle} from '../../engines/types';
 import type {Context} from '../context';
 import {Deferred} from '../../common/deferred';
-import {ignore} from '../../common/errors';
+import {ignore} from '../../errors';
 import type {Receiver} from './types';
 
 /**

@@ -5,7 +5,7 @@ import type {
   Packet,
 } from '../../engines/types';
 import {DONE} from '../../common/deferred';
-import {ignore} from '../../common/errors';
+import {ignore} from '../../errors';
 import {Attachment} from './attachment';
 import {asOurs} from './calls';
 import {Isolation} from './isolation';

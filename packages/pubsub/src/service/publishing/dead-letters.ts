@@ -1,5 +1,5 @@
 import {codeOf, messageOf, redact} from '@loopwire/core/internal';
-import {PubSubErrorCodes} from '../../common/errors';
+import {PubSubErrorCodes} from '../../errors';
 import type {Packet} from '../../engines/types';
 import {UNPRINTABLE} from '../../topics/topic';
 import type {Link} from '../links/link';

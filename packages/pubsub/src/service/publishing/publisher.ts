@@ -12,7 +12,7 @@ import {checkTopic, invalidTopic} from '../../topics/topic';
 import {checkAllowed} from '../authorize';
 import type {Context} from '../context';
 import {DONE} from '../../common/deferred';
-import {ignore, pubSubError, PubSubErrorCodes} from '../../common/errors';
+import {ignore, pubSubError, PubSubErrorCodes} from '../../errors';
 import type {Link} from '../links/link';
 import {requireCapability, Router} from '../links/router';
 import type {PublishSettings} from '../options';

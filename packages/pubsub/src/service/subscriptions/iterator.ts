@@ -1,8 +1,8 @@
 import {invalidOption} from '@loopwire/core/internal';
 import type {Filter} from '../../topics/filter';
 import type {Context} from '../context';
-import {ignore} from '../../common/errors';
-import {Fifo} from '../../common/fifo';
+import {ignore} from '../../errors';
+import {Fifo} from '../../fifo';
 import type {SubscribeSettings} from '../options';
 import {isDeadLetter, sendDeadLetter} from '../publishing/dead-letters';
 import type {Publisher} from '../publishing/publisher';

@@ -3,7 +3,7 @@
 import {show} from '@loopwire/core/internal';
 import {timeIn} from '../../engines/stamp';
 import type {History, Packet} from '../../engines/types';
-import {pubSubError, PubSubErrorCodes} from '../../common/errors';
+import {pubSubError, PubSubErrorCodes} from '../../errors';
 
 export const OUTBOX_ID_HEADER = 'loopwire-outbox-id';
 // How far the clock that made an id may be ahead of the history's.

@@ -6,7 +6,7 @@ import type {Filter} from '../../topics/filter';
 import {invalidTopic} from '../../topics/topic';
 import {checkAllowed} from '../authorize';
 import type {Context} from '../context';
-import {ignore, pubSubError} from '../../common/errors';
+import {ignore, pubSubError} from '../../errors';
 import type {Link} from '../links/link';
 import {requireCapability, Router} from '../links/router';
 import {historyOf, Replay} from './replay';

@@ -1,6 +1,6 @@
 import type {History, Packet} from '../../engines/types';
-import {pubSubError} from '../../common/errors';
-import {Fifo} from '../../common/fifo';
+import {pubSubError} from '../../errors';
+import {Fifo} from '../../fifo';
 import {isTransient} from '../links/calls';
 import type {Link} from '../links/link';
 import {isOutboxId, placeOf} from './outbox-ids';

@@ -1,6 +1,6 @@
 import {codeOf} from '@loopwire/core/internal';
 import type {Packet} from '../../engines/types';
-import {PubSubErrorCodes} from '../../common/errors';
+import {PubSubErrorCodes} from '../../errors';
 import {describeError, ERROR_HEADER} from '../publishing/requests';
 import type {Message} from '../types';
 import {HandlerSubscription} from './handler';

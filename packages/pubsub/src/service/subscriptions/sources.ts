@@ -2,7 +2,7 @@ import {show} from '@loopwire/core/internal';
 import type {Packet, Settle} from '../../engines/types';
 import type {Filter} from '../../topics/filter';
 import type {Context} from '../context';
-import {pubSubError} from '../../common/errors';
+import {pubSubError} from '../../errors';
 import type {Link} from '../links/link';
 import {Member} from '../links/member';
 import type {Router} from '../links/router';

@@ -1,5 +1,5 @@
 import {DONE} from '../../common/deferred';
-import {ignore} from '../../common/errors';
+import {ignore} from '../../errors';
 import type {PubSubIterator} from '../types';
 
 type Answer = boolean | Promise<boolean>;

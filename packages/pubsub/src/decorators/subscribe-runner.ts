@@ -1,43 +1,50 @@
-import {MetadataAccessor} from '@loopback/core';
-import {withTimeout} from '@loopwire/core/async';
+import {
+  BindingScope,
+  Context,
+  CoreBindings,
+  invokeMethod,
+  MetadataAccessor,
+} from '@loopback/core';
+import {PendingWork, withTimeout} from '@loopwire/core/async';
 import {invalidOption, within} from '@loopwire/core/internal';
 import {DecoratedMethod, findDecoratedMethods} from '@loopwire/core/loopback';
-import {checkCapabilities} from '../decorators/capabilities';
-import {Host} from '../decorators/host';
-import {Tasks} from '../decorators/tasks';
-import {keys} from '../keys';
+import {keys, PubSubBindings} from '../keys';
+import {Message} from '../service';
 import {readSubscribeOptions} from '../service/options';
 import {requireStrategy} from '../strategy/actions';
-import {usesDefaultStrategy} from '../strategy/default';
 import {isMessage, messageFor} from '../strategy/messages';
-import {ServiceStrategy} from '../strategy/pubsub-strategy.provider';
+import {
+  ServiceStrategy,
+  usesDefaultStrategy,
+} from '../strategy/pubsub-strategy.provider';
 import {parseFilter} from '../topics/filter';
 import {PubSubStrategy, SubscribeDecoratorOptions} from '../types';
-import {invokeSubscriber} from './invoke';
+import {checkCapabilities} from './checks';
+import {ComponentInternals} from './invocation';
 
-interface Subscription {
+interface SubscribeMetadata {
   filter: string;
   options?: SubscribeDecoratorOptions;
 }
 
-type Subscriber = DecoratedMethod<Subscription[]>;
+type Subscriber = DecoratedMethod<SubscribeMetadata[]>;
 
 export const SUBSCRIPTIONS_KEY = MetadataAccessor.create<
-  Subscription[],
+  SubscribeMetadata[],
   MethodDecorator
 >('loopwire:pubsub:subscriptions');
 
-export const SUBSCRIBERS = keys.key<Subscribers>('subscribers');
+export const SUBSCRIBE_RUNNER = keys.key<SubscribeRunner>('subscribers');
 
-/** Serves `@subscribe`. */
-export class Subscribers {
-  private readonly tasks = new Tasks();
+/** Subscribes each `@subscribe` method at start, and calls it for each message. */
+export class SubscribeRunner {
+  private readonly handling = new PendingWork();
   private active?: {strategy: PubSubStrategy; ids: number[]};
 
-  constructor(private readonly host: Host) {}
+  constructor(private readonly internals: ComponentInternals) {}
 
   validate(): void {
-    if (!usesDefaultStrategy(this.host.app)) return;
+    if (!usesDefaultStrategy(this.internals.app)) return;
     for (const {label, metadata} of this.find()) {
       within(`@subscribe on ${label}`, () =>
         metadata.forEach(subscription => this.check(subscription)),
@@ -48,7 +55,7 @@ export class Subscribers {
   async start(): Promise<void> {
     const subscribers = this.find();
     if (subscribers.length === 0) return;
-    const strategy = await requireStrategy(this.host.app);
+    const strategy = await requireStrategy(this.internals.app);
     const ids: number[] = [];
     this.active = {strategy, ids};
     const results = await Promise.allSettled(
@@ -60,17 +67,17 @@ export class Subscribers {
     );
     for (const result of results) {
       if (result.status === 'fulfilled') continue;
-      // LoopBack cannot stop an application whose start has failed.
+      // Clean up here: LoopBack cannot stop an application whose start has failed.
       await this.stop();
-      await this.host.service.close();
+      await this.internals.service.close();
       throw result.reason;
     }
   }
 
-  /** Takes no more messages, and waits until those in hand are handled. */
+  /** Takes no more messages, and waits until those received are handled. */
   async stop(): Promise<void> {
     if (!this.active) return;
-    const {service, report, drainTimeout} = this.host;
+    const {service, report, drainTimeout} = this.internals;
     const {strategy, ids} = this.active;
     this.active = undefined;
     // Unsubscribing would discard the messages that wait for their turn.
@@ -78,28 +85,28 @@ export class Subscribers {
     const release = async (id: number): Promise<void> =>
       strategy.unsubscribe(id);
     const released = Promise.all(ids.map(id => release(id).catch(report)));
-    const drained = released.then(() => this.tasks.settled());
+    const drained = released.then(() => this.handling.drain());
     await withTimeout(drained, drainTimeout, 'Finishing @subscribe').catch(
       report,
     );
   }
 
-  private check({filter, options}: Subscription): void {
+  private check({filter, options}: SubscribeMetadata): void {
     parseFilter(filter);
     const {schema} = readSubscribeOptions(options);
-    if (schema) this.host.service.schemas.compile(schema);
+    if (schema) this.internals.service.schemas.compile(schema);
     for (const name of ['context', 'defer', 'signal']) {
       if (options && name in options) {
         throw invalidOption(name, 'is set by the component');
       }
     }
-    checkCapabilities(this.host.service, filter, options);
+    checkCapabilities(this.internals.service, filter, options);
   }
 
-  // A class that is bound twice, say as a service and an observer, counts once.
+  /** A class that is bound twice, say as a service and an observer, counts once. */
   find(): Subscriber[] {
     const owners = new Map<unknown, string>();
-    return findDecoratedMethods(this.host.app, SUBSCRIPTIONS_KEY).filter(
+    return findDecoratedMethods(this.internals.app, SUBSCRIPTIONS_KEY).filter(
       ({binding}) => {
         const owner = binding.source?.value;
         if (!owners.has(owner)) owners.set(owner, binding.key);
@@ -111,18 +118,19 @@ export class Subscribers {
   private async open(
     strategy: PubSubStrategy,
     subscriber: Subscriber,
-    {filter, options}: Subscription,
+    {filter, options}: SubscribeMetadata,
   ): Promise<number> {
-    const {app, report} = this.host;
+    const {app, report} = this.internals;
     const {label} = subscriber;
     const group = options?.group?.trim();
     const consumer = group && `${group}\n${filter.trim()}`;
     const onMessage = (payload: unknown, given?: unknown): Promise<void> => {
       const message = isMessage(given) ? given : messageFor(filter, payload);
-      const task = this.tasks.add(
+      const task = this.handling.track(
         invokeSubscriber(app, subscriber, message, consumer),
       );
-      // The service retries and reports. A user's engine may drop the promise.
+      // The service retries and reports a failure. A custom strategy may ignore
+      // the promise, so its failures are reported here.
       return message === given
         ? task
         : task.catch(error => report(error, {method: label, topic: filter}));
@@ -140,5 +148,30 @@ export class Subscribers {
         throw error;
       });
     }
+  }
+}
+
+/** Calls a `@subscribe` method in a context of its own, as for a request. */
+async function invokeSubscriber(
+  parent: Context,
+  {binding, target, method}: DecoratedMethod<unknown>,
+  message: Message,
+  /** Names the group and filter, by which `@transactional` detects a duplicate. */
+  consumer?: string,
+): Promise<void> {
+  const context = new Context(parent);
+  context.scope = BindingScope.REQUEST;
+  context.bind(PubSubBindings.MESSAGE).to(message);
+  context.bind(CoreBindings.CONTROLLER_CLASS).to(target);
+  context.bind(CoreBindings.CONTROLLER_METHOD_NAME).to(method);
+  try {
+    const instance = await context.get<object>(binding.key);
+    context.bind(CoreBindings.CONTROLLER_CURRENT).to(instance);
+    const source = {type: 'pubsub', value: message, consumer};
+    await invokeMethod(instance, method, context, [message.payload, message], {
+      source,
+    });
+  } finally {
+    context.close();
   }
 }

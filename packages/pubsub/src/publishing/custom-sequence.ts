@@ -1,3 +1,5 @@
+// Applications written for `loopback-pubsub-component` publish from their own
+// sequence. These functions keep `@publish` from sending the same message again.
 import {Context} from '@loopback/core';
 import {RestBindings} from '@loopback/rest';
 import {asReceived} from '@loopwire/core/internal';
@@ -6,12 +8,12 @@ import {isDeepStrictEqual} from 'node:util';
 import {keys, PubSubBindings} from '../keys';
 import {Publication} from './publication';
 
-export interface Packet {
+interface PublishedMessage {
   topic: string;
   payload: unknown;
 }
 
-const PUBLISHED = keys.key<Packet[]>('published');
+const PUBLISHED = keys.key<PublishedMessage[]>('published');
 
 // A sequence needs the publish action for callbacks too, so injecting that
 // alone does not switch `@publish` off.
@@ -24,7 +26,7 @@ export function sequencePublishes(context: Context): boolean {
 }
 
 /** Notes what `@publish` sends, in case the sequence sends the same first. */
-export function noteUpcoming(
+export function rememberPublications(
   context: Context,
   publications: Publication[],
   result: unknown,
@@ -55,8 +57,8 @@ export function wasPublished(
   return context
     .getSync(PUBLISHED)
     .some(
-      packet =>
-        packet.topic === topic &&
-        isDeepStrictEqual(asReceived(packet.payload), asReceived(payload)),
+      message =>
+        message.topic === topic &&
+        isDeepStrictEqual(asReceived(message.payload), asReceived(payload)),
     );
 }
