@@ -1,4 +1,5 @@
 import {Application, CoreTags} from '@loopback/core';
+import {isInstanceOf} from './copies';
 
 /** The application's servers that are of a class, by their binding keys. */
 export async function findServers<T>(
@@ -8,7 +9,7 @@ export async function findServers<T>(
   const servers = new Map<string, T>();
   for (const {key} of app.findByTag(CoreTags.SERVER)) {
     const server = await app.get<unknown>(key);
-    if (server instanceof type) servers.set(key, server);
+    if (isInstanceOf<T>(server, type)) servers.set(key, server);
   }
   return servers;
 }

@@ -1,0 +1,170 @@
+// The only file that touches private members of LoopBack. `checkPrivateMembers`
+// tries them at start, so that a release which changes one is noticed.
+import {Binding, BindingAddress, BindingScope, Context} from '@loopback/core';
+import {unexpectedMember, warnOfUnexpectedMember} from '../libraries';
+
+/** The bindings of a context itself, without those of its parents. */
+export function ownBindingsOf(context: Context): ReadonlyMap<string, Binding> {
+  return context['registry'];
+}
+
+/**
+ * The value, or promise, that a scoped binding keeps for a context. Unlike
+ * resolving the binding, this never creates the value.
+ */
+export function cachedValueOf(
+  binding: Readonly<Binding>,
+  context: Context,
+): unknown {
+  return (binding as Binding)['_cache']?.get(context);
+}
+
+/** Whether a scoped binding keeps a value for a context, even `undefined`. */
+export function hasCachedValue(
+  binding: Readonly<Binding>,
+  context: Context,
+): boolean {
+  return (binding as Binding)['_cache']?.has(context) ?? false;
+}
+
+/** Makes a scoped binding give `value` in a context. */
+export function setCachedValue(
+  binding: Readonly<Binding>,
+  context: Context,
+  value: unknown,
+): void {
+  (binding as Binding)['_cacheValue'](context, value);
+}
+
+/**
+ * A REST server's `HttpHandler`, which LoopBack replaces when the routes change.
+ * The public binding gives the same object, but is slow for every request.
+ */
+export function httpHandlerOf(server: Context): unknown {
+  const {httpHandler} = server as {httpHandler?: unknown};
+  if (httpHandler) return httpHandler;
+  warnOfUnexpectedMember({
+    library: '@loopback/rest',
+    member: 'RestServer.httpHandler',
+    consequence: 'edge routes are slower',
+    instance: server,
+  });
+  return server.getSync('rest.handler');
+}
+
+/** Hears what is looked up in a context, also through one of its children. */
+export interface LookupListener {
+  /** A key was asked for, whether or not it is bound. */
+  lookedUp(key: string): void;
+  /** The bindings were searched, by a pattern or a tag. */
+  searched(): void;
+}
+
+const LISTENER = Symbol('loopwire.lookupListener');
+
+type TappedContext = Context & {[LISTENER]?: LookupListener};
+
+/** Whether `tapLookups` has been called for a context. */
+export function hasLookupTap(context: Context): boolean {
+  return (context as TappedContext)[LISTENER] !== undefined;
+}
+
+/** Taps one short-lived context, such as a request's, for the rest of its life. */
+export function tapLookups(context: Context, listener: LookupListener): void {
+  (context as TappedContext)[LISTENER] = listener;
+  context.getBinding = getBinding as Context['getBinding'];
+  // Resolving a binding that was found in another way still calls `contains`.
+  context.contains = contains;
+  context.find = find;
+  // A child's search by tag calls this on its parent, and not `find`.
+  context['_findByTagIndex'] = findByTagIndex;
+}
+
+function getBinding(this: TappedContext, key: BindingAddress, options?: {}) {
+  this[LISTENER]!.lookedUp(String(key));
+  return Object.getPrototypeOf(this).getBinding.call(this, key, options);
+}
+
+function contains(this: TappedContext, key: BindingAddress): boolean {
+  this[LISTENER]!.lookedUp(String(key));
+  return Object.getPrototypeOf(this).contains.call(this, key);
+}
+
+function find(this: TappedContext, pattern?: unknown): never[] {
+  this[LISTENER]!.searched();
+  return Object.getPrototypeOf(this).find.call(this, pattern);
+}
+
+function findByTagIndex(this: TappedContext, tag: unknown): never[] {
+  this[LISTENER]!.searched();
+  return Object.getPrototypeOf(this)._findByTagIndex.call(this, tag);
+}
+
+type Checks<T> = Record<string, (sample: T, context: Context) => boolean>;
+
+const BINDING_CHECKS: Checks<Binding> = {
+  'Binding._cache'(binding, context) {
+    const wasEmpty = !hasCachedValue(binding, context);
+    const value: unknown = binding.getValue(context);
+    return wasEmpty && !!value && cachedValueOf(binding, context) === value;
+  },
+  'Binding._cacheValue'(binding, context) {
+    setCachedValue(binding, context, 'given');
+    return binding.getValue(context) === 'given';
+  },
+};
+
+const CONTEXT_CHECKS: Checks<Context> = {
+  'Context.registry'(context) {
+    const binding = context.bind('sample');
+    return ownBindingsOf(context).get('sample') === binding;
+  },
+  'Context._findByTagIndex'(context) {
+    let searched = false;
+    tapLookups(context, {lookedUp() {}, searched: () => (searched = true)});
+    new (context.constructor as typeof Context)(context).findByTag('sample');
+    return searched;
+  },
+};
+
+/**
+ * Tries the private members in each copy of `@loopback/context` that made one of
+ * these contexts or their bindings. Throws if one does not behave as expected.
+ */
+export function checkPrivateMembers(contexts: Context[]): void {
+  const bindings = contexts.flatMap(context => context.find());
+  for (const type of new Set(contexts.map(baseClassOf))) {
+    check(CONTEXT_CHECKS, new type() as Context);
+  }
+  for (const type of new Set(bindings.map(baseClassOf))) {
+    const binding = new type('sample') as Binding;
+    binding.toDynamicValue(() => ({})).inScope(BindingScope.CONTEXT);
+    check(BINDING_CHECKS, binding);
+  }
+}
+
+function check<T extends object>(checks: Checks<T>, instance: T): void {
+  for (const [member, passes] of Object.entries(checks)) {
+    try {
+      if (passes(instance, new Context())) continue;
+    } catch {
+      // A member that is missing fails in the same way as one that is wrong.
+    }
+    throw unexpectedMember({
+      library: '@loopback/context',
+      member,
+      consequence: 'the cache cannot tell requests apart, and does not start',
+      instance,
+    });
+  }
+}
+
+/** The `Context` or `Binding` class of the copy of LoopBack that made an object. */
+export function baseClassOf(instance: object): new (key?: string) => object {
+  let type = instance.constructor;
+  // Both classes extend `EventEmitter`, which has no `inspect` method.
+  while (Object.getPrototypeOf(type).prototype?.inspect) {
+    type = Object.getPrototypeOf(type);
+  }
+  return type as new () => object;
+}
