@@ -1,21 +1,23 @@
-/** MQTT's quality of service. */
+/** MQTT's quality of service: at most once, at least once, or exactly once. */
 export type QoS = 0 | 1 | 2;
 
-/** What an engine can do. Asking for anything else is an error. */
+/** What an engine can do. Asking it for anything else is an error. */
 export interface Capabilities {
   /** Headers, the content type, the id and the time travel with the body. */
   headers: boolean;
   /** Members of a `group` share the work. */
   groups: boolean;
-  /** What a member leaves unacknowledged goes to another member. */
+  /** A message that one member leaves unacknowledged goes to another. */
   redelivery: boolean;
   /** A group keeps its messages while it has no member. */
   durable: boolean;
-  /** `since` works without a `log`. */
+  /** The `since` option works without a `log`. */
   replay: boolean;
-  /** `request` and `respond` work. */
+  /** `request()` and `respond()` work. */
   requests: boolean;
+  /** The `qos` option works. */
   qos: boolean;
+  /** The broker can keep a topic's last message for later subscribers. */
   retain: boolean;
   /** The broker says when nobody took a message. */
   mandatory?: boolean;
@@ -23,36 +25,43 @@ export interface Capabilities {
 
 /** A message as an engine carries it. */
 export interface Packet {
+  /** The topic that it was published on. */
   topic: string;
-  /** Text stands for its UTF-8 bytes. */
+  /** The encoded payload. A string is sent as UTF-8. */
   readonly body: Buffer | string;
+  /** The media type of the body. */
   contentType?: string;
-  /** An engine that has `replay` numbers the packets that come without one. */
+  /** The message's id. An engine with `replay` gives one to a packet without. */
   id?: string;
-  /** Milliseconds since 1970. */
+  /** When it was published, in milliseconds since 1970. */
   time?: number;
+  /** The publisher's headers. */
   headers?: Record<string, string>;
-  /** A requester's `inbox()`. */
+  /** On a request: the address that the requester's `inbox()` gave. */
   replyTo?: string;
+  /** Matches a reply to its request. */
   correlationId?: string | Buffer;
-  /** The broker had kept it from before the subscription. */
+  /** Whether the broker had kept it from before the subscription. */
   retained?: boolean;
 }
 
+/** How an engine is to publish one packet. */
 export interface SendOptions {
+  /** The quality of service, for an engine with `qos`. */
   qos?: QoS;
+  /** Asks the broker to keep it for later subscribers, for an engine with `retain`. */
   retain?: boolean;
-  /** With `mandatory`: reject with `UNROUTED` if nobody takes it. */
+  /** Asks an engine with `mandatory` to reject with `UNROUTED` if nobody takes it. */
   mandatory?: boolean;
   /**
-   * It takes the place of a group's message, which stays until this is sent.
-   * So it is not held back while the broker is `blocked`.
+   * The packet takes the place of a group's message, as a dead letter does.
+   * Sending it frees room, so it is not held back while the broker is blocked.
    * @internal
    */
   replaces?: boolean;
   /**
-   * Marks a request: milliseconds after which nobody waits for the reply. It
-   * need not be stored or confirmed.
+   * Marks a request, and gives the milliseconds after which nobody waits for
+   * the reply. A request need not be stored or confirmed.
    */
   ttl?: number;
 }
@@ -68,18 +77,21 @@ export interface History {
     since: string | Date,
     wants?: (topic: string) => boolean,
   ): AsyncIterable<Packet>;
-  /** The time of a restart that may have emptied it. `read` may set it. */
+  /** The time of a restart that may have emptied the history. `read` may set it. */
   readonly startedAt?: number;
   /** Whether the message with the id `a` is known to be `b` or older. */
   isUpTo?(a: string, b: string): boolean;
 }
 
+/** Describes one member of a group to an engine. */
 export interface GroupSpec {
+  /** The group's name. */
   group: string;
+  /** The topics that the group takes. It has `+` in place of each `{name}`. */
   filter: string;
   /** The user's own name for the group's queue. */
   queue?: string;
-  /** Unique to this member, and the same after a reconnection. */
+  /** An id that is unique to this member, and the same after a reconnection. */
   member: string;
   /** The most packets that may be unsettled at once. */
   prefetch: number;
@@ -88,69 +100,75 @@ export interface GroupSpec {
    * backlog can read further ahead, and keep the rest itself.
    */
   readAhead?: boolean;
-  /** Handlers that run at once. With 1, the subscriber relies on the order. */
+  /** How many handlers run at once. With 1, the subscriber relies on the order. */
   concurrency?: number;
-  /** The service makes a dead letter of a packet with so many `unanswered`. */
+  /** After this many unanswered deliveries, the service makes a dead letter. */
   maxDeliveries?: number;
+  /** The quality of service, for an engine with `qos`. */
   qos?: QoS;
 }
 
 /**
  * Acknowledges a packet (true), or hands it back (false). Either is an answer,
- * so neither adds to its `unanswered` deliveries. Never throws.
+ * so neither adds to its unanswered deliveries. It never throws.
  */
 export type Settle = (done: boolean) => void;
 
+/** The service's side of one group member, which the engine calls. */
 export interface GroupListener {
   /**
-   * `unanswered` is how often it was handed out before and never settled. The
-   * service acknowledges any packet that is outside the filter.
+   * Takes a packet. `unanswered` is how often it was handed out before and never
+   * settled. The service acknowledges any packet that is outside the filter.
    */
   deliver(packet: Packet, settle: Settle, unanswered?: number): void;
   /**
-   * A suspect, a packet with unanswered deliveries, may have ended a process.
-   * This calls `take` when one can be handled at once and with no other beside
-   * it; `take` fetches at most one from the broker, and delivers it. Resolves
-   * when that is settled, or has had its time. Once the member has stopped, it
-   * resolves without calling `take`.
+   * Gives a "suspect" a turn by itself. A suspect is a packet with unanswered
+   * deliveries, which may be what crashed an earlier process.
+   *
+   * The service calls `take` once a packet can be handled with no other beside
+   * it. `take` fetches at most one from the broker, and delivers it. The promise
+   * resolves when that packet is settled, or its handler's time is up. Once the
+   * member has stopped, it resolves without calling `take`.
    */
   isolate?(take: () => Promise<void>): Promise<void>;
-  /** The consumer has ended by itself. The service makes another. */
+  /** Reports that the consumer has ended by itself. The service makes another. */
   lost(error: unknown): void;
 }
 
+/** The engine's side of one group member, which the service calls. */
 export interface Consumer {
-  /** Takes no more packets. Those delivered can still be settled. */
+  /** Stops taking packets. Those already delivered can still be settled. */
   stop(): Promise<void>;
-  /** Follows `stop()`, once the packets are settled. */
+  /** Frees the consumer. It follows `stop()`, once the packets are settled. */
   close(): Promise<void>;
 }
 
 /** The service, as one connection sees it. */
 export interface EngineHost {
+  /** Goes into the names of the keys, queues and groups that the engine makes. */
   readonly namespace: string;
-  /** Milliseconds between checks that a quiet link is alive. */
+  /** Milliseconds between checks that a quiet connection is alive. */
   readonly heartbeat: number;
   /** Whether this connection replaces one that was lost. */
   readonly resumed: boolean;
-  /** When it aborts, the engine drops its sockets and timers at once. */
+  /** When it aborts, the engine must drop its sockets and timers at once. */
   readonly signal: AbortSignal;
   /**
    * Takes each packet once, in order. Where a broker sends a copy for each
-   * matching filter, `filter` says which this is.
+   * matching filter, `filter` says which copy this is.
    */
   receive(packet: Packet, filter?: string): void;
-  /** Takes a packet that was sent to `inbox()`. */
+  /** Takes a packet that was sent to the address from `inbox()`. */
   receiveReply(packet: Packet): void;
-  /** The connection is of no more use. The service makes another. */
+  /** Reports that the connection is of no more use. The service makes another. */
   lost(error: unknown): void;
-  /** Tells of a failure that the connection has survived. */
+  /** Reports a failure that the connection has survived. */
   report(error: unknown): void;
-  /** Subscribers without a group may have missed packets. */
+  /** Reports that subscribers without a group may have missed packets. */
   missed(): void;
   /**
-   * The broker takes no messages, for this reason; or, without one, takes them
-   * again. Meanwhile health is `down`, and the service holds publishes back.
+   * Reports why the broker takes no messages or, without a reason, that it takes
+   * them again. Meanwhile health is `down`, and the service holds publishes back.
    */
   blocked?(reason?: string): void;
   /** Adds to `stats()`: messages that nobody took, or that a group lost. */
@@ -159,55 +177,77 @@ export interface EngineHost {
   wants?(topic: string): boolean;
 }
 
-/** What the service itself passes, where a wrapping engine may pass less. */
+// The service passes every member. They are optional for engines that wrap one.
 export type ServiceHost = Required<EngineHost>;
 export type ServiceListener = Required<GroupListener>;
 
 /**
- * One life of a link to a broker. It has no time limits and never reconnects.
- * A call rejects with a `LoopwireError` when trying again would not help, and
- * a publish with `REFUSED` only when the message has reached nobody.
+ * One connection to a broker. It has no time limits and never reconnects: the
+ * service does both. A call rejects with a `LoopwireError` when trying again
+ * would not help, and a publish with `REFUSED` only if it has reached nobody.
  */
 export interface EngineConnection {
-  /** Resolves when the broker has accepted it. Keeps the order of calls. */
+  /** Resolves when the broker has accepted the packet. Keeps the order of calls. */
   publish(packet: Packet, options: SendOptions): Promise<void> | void;
-  /** Resolves when the broker has acknowledged. Filters have no `{name}`. */
+  /** Resolves when the broker has acknowledged the filter, which has no `{name}`. */
   subscribe(filter: string, qos?: QoS): Promise<void>;
+  /** Undoes `subscribe`. */
   unsubscribe(filter: string): Promise<void>;
-  /** With `retain`: gives a later subscriber to a filter what is retained. */
+  /** With `retain`: gives a filter's retained packets to a later subscriber. */
   rejoin?(
     filter: string,
     qos: QoS | undefined,
     deliver: (packet: Packet) => void,
   ): Promise<void>;
-  /** With `groups`. A member has the same `spec` object on each connection. */
+  /** With `groups`: joins one. A member has the same `spec` on each connection. */
   consume?(spec: GroupSpec, listener: GroupListener): Promise<Consumer>;
-  /** With `requests`: makes the address for replies. Called at most once. */
+  /** With `requests`: makes the address for replies. It is called at most once. */
   inbox?(): Promise<string>;
-  /** With `requests`. */
+  /** With `requests`: sends a reply to a request's `replyTo`. */
   reply?(address: string, packet: Packet): Promise<void> | void;
-  /** With `replay`. */
+  /** With `replay`: the messages that the broker has kept. */
   readonly history?: History;
-  /** Says goodbye. The host's signal aborts afterwards, or at a time limit. */
+  /** Closes gracefully. The host's signal aborts afterwards, or at a time limit. */
   close(): Promise<void>;
 }
 
-/** Moves bytes to and from one kind of broker. */
+/** A driver that moves bytes to and from one kind of broker. */
 export interface Engine {
+  /** Names the engine in errors and health reports, as in "Redis". */
   readonly name: string;
-  /** `connect` may correct them, once it knows what the broker offers. */
+  /** What it can do. `connect` may correct this, from what the broker offers. */
   readonly capabilities: Readonly<Capabilities>;
-  /** Whether it honours `queue`, so that several filters can share one. */
+  /** Whether it honours the `queue` option, so that filters can share a queue. */
   readonly namesQueues?: boolean;
+  /**
+   * Packets never leave the process, so they need no encoding and meet no outage.
+   * @internal
+   */
+  readonly inProcess?: boolean;
+  /**
+   * A topic in one namespace is not heard in another, even on the same broker.
+   * @internal
+   */
+  readonly separatesNamespaces?: boolean;
   /** Says why the broker cannot take a topic or filter, if it cannot. */
   refuses?(topic: string): string | undefined;
-  /** Rejects with a `LoopwireError` when trying again would not help. */
+  /** Opens a connection. Rejects with a `LoopwireError` if a retry would not help. */
   connect(host: EngineHost): Promise<EngineConnection>;
+}
+
+/** The options that tell a built-in engine where its broker is. */
+export interface BrokerSettings {
+  url?: string;
+  client?: object;
+  connectOptions?: object;
 }
 
 /** The part of an `EventEmitter` that the in-process engine uses. */
 export interface EventEmitterLike {
+  /** Adds a listener. The event's name is a topic. */
   on(event: string, listener: (payload: unknown) => void): unknown;
+  /** Removes a listener. */
   removeListener(event: string, listener: (payload: unknown) => void): unknown;
+  /** Gives an event's listeners, with the wrappers that `once()` adds. */
   rawListeners(event: string): Function[];
 }

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import {randomUUID} from 'node:crypto';
 import {setTimeout as sleep} from 'node:timers/promises';
-import {createEngine} from '../engines/create';
+import {createEngine} from '../engines/registry';
 import {readSettings} from '../service/options';
 import {PubSubService} from '../service/pubsub.service';
 import type {

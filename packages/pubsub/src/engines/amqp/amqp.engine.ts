@@ -1,6 +1,6 @@
 import type {ChannelModel} from 'amqplib';
-import type {EngineSettings} from '../options';
 import type {
+  BrokerSettings,
   Capabilities,
   Engine,
   EngineConnection,
@@ -29,7 +29,9 @@ export class AmqpEngine implements Engine {
 
   private readonly members: MemberStates = new WeakMap();
 
-  constructor(private readonly settings: EngineSettings) {}
+  constructor(
+    private readonly settings: BrokerSettings & {exchange?: string},
+  ) {}
 
   refuses(topic: string): string | undefined {
     // No character takes more than three bytes of the key.

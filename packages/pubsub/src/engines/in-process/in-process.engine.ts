@@ -31,7 +31,11 @@ function share(groups: Groups, packet: Packet): void {
 
 /** The default engine. Services that are given the same one hear each other. */
 export class InProcessEngine implements Engine {
+  /** Names the engine in errors and health reports. */
   readonly name: string = 'in-process';
+  /** @internal */
+  readonly inProcess = true;
+  /** It can do everything but `durable`, `qos` and `retain`. */
   readonly capabilities: Readonly<Capabilities> = {
     headers: true,
     groups: true,
@@ -64,6 +68,7 @@ export class InProcessEngine implements Engine {
       );
   }
 
+  /** Joins one service to the others that share this engine. */
   async connect(host: EngineHost): Promise<EngineConnection> {
     const address = randomUUID();
     const filters = new Set<string>();

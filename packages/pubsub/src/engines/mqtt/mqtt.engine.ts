@@ -1,7 +1,7 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import type {IClientOptions, MqttClient} from 'mqtt';
-import type {EngineSettings} from '../options';
 import type {
+  BrokerSettings,
   Capabilities,
   Engine,
   EngineConnection,
@@ -19,7 +19,9 @@ export class MqttEngine implements Engine {
   private readonly siblings: Siblings = {named: false, takeovers: 0};
   private readonly version: 4 | 5;
 
-  constructor(private readonly settings: EngineSettings) {
+  constructor(
+    private readonly settings: BrokerSettings & {protocolVersion?: 4 | 5},
+  ) {
     // Its backlog would come, and be acknowledged, before any subscription.
     if ((settings.connectOptions as IClientOptions)?.clean === false) {
       throw new LoopwireError(

@@ -6,9 +6,8 @@ import {
 } from '@loopwire/core/internal';
 import type {Redis, RedisOptions} from 'ioredis';
 import {ignore, PubSubErrorCodes} from '../../common/errors';
-import type {EngineSettings} from '../options';
 import {batchWrites} from '../sockets';
-import type {EngineHost} from '../types';
+import type {BrokerSettings, EngineHost} from '../types';
 import {Client, withScripts} from './scripts';
 import {limitSilence} from './silence';
 
@@ -58,7 +57,7 @@ export class Clients {
   private readonly all = new Set<Redis>();
 
   constructor(
-    private readonly settings: EngineSettings,
+    private readonly settings: BrokerSettings,
     private readonly host: EngineHost,
   ) {
     const borrowed = settings.client as Redis | undefined;

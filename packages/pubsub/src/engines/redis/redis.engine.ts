@@ -2,8 +2,8 @@ import {show} from '@loopwire/core/internal';
 import {randomUUID} from 'node:crypto';
 import {setImmediate as nextTurn} from 'node:timers/promises';
 import {ignore, pubSubError} from '../../common/errors';
-import type {EngineSettings} from '../options';
 import type {
+  BrokerSettings,
   Capabilities,
   Engine,
   EngineConnection,
@@ -19,9 +19,16 @@ import {Stream} from './stream';
 import {Tail, TailState} from './tail';
 import {Writer} from './writer';
 
+interface RedisSettings extends BrokerSettings {
+  maxHistory?: number;
+  maxHistoryBytes?: number;
+  claimAfter?: number;
+}
+
 /** Redis Streams, on Redis 6.2 or later. Replies go by Redis Pub/Sub. */
 export class RedisEngine implements Engine {
   readonly name = 'Redis';
+  readonly separatesNamespaces = true;
   readonly capabilities: Capabilities = {
     headers: true,
     groups: true,
@@ -38,7 +45,7 @@ export class RedisEngine implements Engine {
   private tailState?: TailState;
   private readonly traces = new WeakMap<GroupSpec, MemberTrace>();
 
-  constructor(private readonly settings: EngineSettings) {}
+  constructor(private readonly settings: RedisSettings) {}
 
   async connect(host: ServiceHost): Promise<EngineConnection> {
     const {settings, traces} = this;
