@@ -2,20 +2,20 @@ import {ErrorCodes, Health, LoopwireError, Service} from '@loopwire/core';
 import {withTimeout} from '@loopwire/core/async';
 import {is, openUnitOfWork, readOptions, show} from '@loopwire/core/internal';
 import {EventEmitter, types} from '../platform';
-import {keyOfTag} from '../stores/key-tags';
-import {Entry, expiryOf} from '../stores/memory/entry';
+import {Entry, expiryOf, keyOfTag} from '../stores/memory/entry';
 import {HeldInvalidations} from '../tracking/invalidations';
-import {CacheEngine} from './engine';
+import {CacheInternals} from './cache-internals';
 import type {Invalidation} from './invalidation';
 import {obtainMany, valuesInOrder} from './loading/many';
+import {getOrLoad} from './loading/get-or-load';
 import {put} from './loading/put';
-import {obtainSync} from './loading/sync';
+import {getOrLoadSync} from './loading/get-or-load-sync';
 import type {Resolution} from './loading/types';
 import {Monitor} from './monitor';
 import {invalidArgument, readKey, readTags} from './names';
 import {configure} from './options';
 import {READ_RULES, readPolicy, SET_RULES} from './policy';
-import {readersOf} from './table-tags';
+import {readersOf} from './dependencies/table-tags';
 import {IN_TRANSACTION} from './transactions';
 import type {
   CachedFunction,
@@ -31,8 +31,7 @@ import type {
   WrapOptions,
 } from './types';
 import {invalidateAtEnd, relayInvalidation} from './unit-of-work';
-import {copyOf} from './values/copy';
-import {present} from './values/present';
+import {copyOf, present} from './values/copy';
 import {wrapFunction} from './wrap';
 
 // The import is read through a getter, which would show in each warm read.
@@ -56,15 +55,20 @@ export class CacheService extends EventEmitter implements Service {
     'pendingInvalidations',
   ];
 
-  private readonly engine: CacheEngine;
+  private readonly internals: CacheInternals;
   private readonly refreshers = new Set<() => void>();
   private closed?: Promise<void>;
 
   constructor(options?: CacheServiceOptions) {
     super();
     const {settings, memory, ledger} = configure(options);
-    this.engine = new CacheEngine(settings, memory, new Monitor(this), ledger);
-    memory.evictionListeners.add(this.engine.monitor.evicted);
+    this.internals = new CacheInternals(
+      settings,
+      memory,
+      new Monitor(this),
+      ledger,
+    );
+    memory.evictionListeners.add(this.internals.monitor.evicted);
   }
 
   /** Gets a value, or loads and stores it. Concurrent callers share one load. */
@@ -82,9 +86,9 @@ export class CacheService extends EventEmitter implements Service {
     const given = (typeof options === 'object' ? options : undefined) as
       ResolveOptions | undefined;
     if (!given?.fresh && !given?.model) {
-      const entry = this.engine.peek<T>(key);
+      const entry = this.internals.peek<T>(key);
       if (entry !== undefined) {
-        return (given?.copy ?? this.engine.settings.copy)
+        return (given?.copy ?? this.internals.settings.copy)
           ? Promise.resolve(copyOf(entry.value) as T)
           : (entry.promise ??= Promise.resolve(entry.value));
       }
@@ -104,7 +108,7 @@ export class CacheService extends EventEmitter implements Service {
     const policy = readPolicy(
       'resolveSync',
       options,
-      this.engine.settings.defaults,
+      this.internals.settings.defaults,
     );
     const load = (): T => {
       const value = loader();
@@ -115,8 +119,8 @@ export class CacheService extends EventEmitter implements Service {
       );
     };
     if (this.bypasses()) return load();
-    const result = obtainSync(
-      this.engine,
+    const result = getOrLoadSync(
+      this.internals,
       readKey(key),
       load,
       policy,
@@ -139,7 +143,7 @@ export class CacheService extends EventEmitter implements Service {
     const policy = readPolicy(
       'resolveMany',
       options,
-      this.engine.settings.defaults,
+      this.internals.settings.defaults,
     );
     const wanted = keys.map(readKey);
     const given = new Map(wanted.map((name, index) => [name, keys[index]]));
@@ -153,7 +157,7 @@ export class CacheService extends EventEmitter implements Service {
       const loaded = new Map(names.map((name, index) => [name, values[index]]));
       return wanted.map(name => loaded.get(name) as T | undefined);
     }
-    const results = await obtainMany(this.engine, names, load, policy);
+    const results = await obtainMany(this.internals, names, load, policy);
     const byName = new Map(names.map((name, index) => [name, results[index]]));
     return wanted.map(name => this.present(byName.get(name)!, policy));
   }
@@ -166,11 +170,11 @@ export class CacheService extends EventEmitter implements Service {
     checkFunction('wrap', fn);
     return wrapFunction(
       {
-        state: this.engine,
+        state: this.internals,
         refreshers: this.refreshers,
         resolve: async (key, load, policy) =>
           this.present(
-            await this.engine.obtain(key, () => load(), policy),
+            await getOrLoad(this.internals, key, () => load(), policy),
             policy,
           ),
         remove: what => this.remove(what),
@@ -188,11 +192,12 @@ export class CacheService extends EventEmitter implements Service {
     const how = options && readOptions('get', options, READ_RULES);
     const name = readKey(key);
     if (this.bypasses()) return undefined;
-    const caller = this.engine.builds.current();
-    const entry = this.engine.peek(name) ?? (await this.engine.lookup(name));
+    const caller = this.internals.dependencyScopes.current();
+    const entry =
+      this.internals.peek(name) ?? (await this.internals.lookup(name));
     if (entry) return this.present(entry, how);
-    this.engine.monitor.miss(name);
-    this.engine.use(caller, name, []);
+    this.internals.monitor.miss(name);
+    this.internals.use(caller, name, []);
     return undefined;
   }
 
@@ -200,9 +205,9 @@ export class CacheService extends EventEmitter implements Service {
   async has(key: string): Promise<boolean> {
     const name = readKey(key);
     if (this.bypasses()) return false;
-    const caller = this.engine.builds.current();
-    const entry = await this.engine.reader.find(name);
-    this.engine.use(caller, name, entry?.tags ?? [], entry);
+    const caller = this.internals.dependencyScopes.current();
+    const entry = await this.internals.reader.find(name);
+    this.internals.use(caller, name, entry?.tags ?? [], entry);
     return entry !== undefined && Date.now() < entry.freshUntil;
   }
 
@@ -215,12 +220,12 @@ export class CacheService extends EventEmitter implements Service {
     const policy = readPolicy(
       'set',
       options,
-      this.engine.settings.defaults,
+      this.internals.settings.defaults,
       SET_RULES,
     );
     if (this.bypasses()) return this.delete(key).then(() => false);
     const [stored] = await Promise.all([
-      put(this.engine, readKey(key), value, policy),
+      put(this.internals, readKey(key), value, policy),
       this.refuseIfClosed(),
     ]);
     return stored;
@@ -242,7 +247,7 @@ export class CacheService extends EventEmitter implements Service {
    * verdict of a signed-in edge route's guards. Elsewhere it does nothing.
    */
   dependOn(...tags: (string | readonly string[])[]): void {
-    const dependencies = this.engine.builds.current();
+    const dependencies = this.internals.dependencyScopes.current();
     for (const tag of readTags(tags)) dependencies?.add(tag);
   }
 
@@ -269,32 +274,32 @@ export class CacheService extends EventEmitter implements Service {
 
   /** @internal Acts on the invalidations that have waited in an outbox. */
   relay(records: Invalidation[]): Promise<void>[] {
-    return records.map(what => relayInvalidation(this.engine, what));
+    return records.map(what => relayInvalidation(this.internals, what));
   }
 
   /** @internal Whether entries outlive the process, so that invalidations must too. */
   get isShared(): boolean {
-    return !!this.engine.shared;
+    return !!this.internals.shared;
   }
 
   /** @internal What an outbox is to keep, of what waits for this commit. */
   heldInvalidations(transaction: object): Invalidation[] {
     return this.isShared
-      ? HeldInvalidations.heldBy(transaction, this.engine)
+      ? HeldInvalidations.heldBy(transaction, this.internals)
       : [];
   }
 
   /** The entries in this process's memory, the most recently used first. */
   entries(): CacheEntryInfo[] {
     const now = Date.now();
-    return this.engine.memory
+    return this.internals.memory
       .list()
       .filter(entry => now < expiryOf(entry))
       .map(entry => describeEntry(entry, now));
   }
 
   stats(): CacheStats {
-    const {monitor, memory, flights, shared} = this.engine;
+    const {monitor, memory, flights, shared} = this.internals;
     return {
       ...monitor.counts,
       entries: memory.size,
@@ -306,7 +311,7 @@ export class CacheService extends EventEmitter implements Service {
 
   /** A store that is out of reach, or full, makes the cache `degraded`, never `down`. */
   health(): Health {
-    const breaker = this.engine.shared?.breaker;
+    const breaker = this.internals.shared?.breaker;
     if (this.closed) return {status: 'down', reason: 'The cache is closed'};
     const isDown = breaker?.state === 'down';
     const error = isDown ? breaker.lastError : breaker?.writeError;
@@ -316,12 +321,12 @@ export class CacheService extends EventEmitter implements Service {
 
   /** Connects. It resolves also when the store is out of reach. */
   async start(): Promise<void> {
-    const {engine} = this;
+    const {internals} = this;
     if (this.closed) await this.closed;
     this.closed = undefined;
-    engine.reopen();
-    engine.memory.evictionListeners.add(engine.monitor.evicted);
-    await engine.shared?.breaker.start();
+    internals.reopen();
+    internals.memory.evictionListeners.add(internals.monitor.evicted);
+    await internals.shared?.breaker.start();
     this.refreshers.forEach(startTimer => startTimer());
   }
 
@@ -332,7 +337,7 @@ export class CacheService extends EventEmitter implements Service {
 
   removeAllListeners(...event: [(string | symbol)?]): this {
     super.removeAllListeners(...event);
-    this.engine.monitor.watchListeners();
+    this.internals.monitor.watchListeners();
     return this;
   }
 
@@ -345,38 +350,38 @@ export class CacheService extends EventEmitter implements Service {
     const policy = readPolicy(
       'resolve',
       options,
-      this.engine.settings.defaults,
+      this.internals.settings.defaults,
     );
     return this.present(
-      await this.engine.obtain(key, () => loader(), policy),
+      await getOrLoad(this.internals, key, () => loader(), policy),
       policy,
     );
   }
 
   private present<T>(found: {value: unknown}, options?: ReadOptions): T {
-    return present(found, options, this.engine.settings.copy);
+    return present(found, options, this.internals.settings.copy);
   }
 
   /** A call that runs in a transaction neither reads nor fills the cache. */
   private bypasses(): boolean {
     if (!findUnitOfWork()) return false;
-    this.engine.builds.current()?.refuse(IN_TRANSACTION);
+    this.internals.dependencyScopes.current()?.refuse(IN_TRANSACTION);
     return true;
   }
 
   private async remove(what: Invalidation): Promise<void> {
     const unit = openUnitOfWork();
-    if (unit) return invalidateAtEnd(unit, this.engine, this, what);
-    this.engine.monitor.counts.invalidations += what.tags?.length ?? 1;
+    if (unit) return invalidateAtEnd(unit, this.internals, this, what);
+    this.internals.monitor.counts.invalidations += what.tags?.length ?? 1;
     await Promise.all([
-      this.engine.writer.invalidate(what),
+      this.internals.writer.invalidate(what),
       this.refuseIfClosed(),
     ]);
   }
 
   /** The change is kept for the next start, but there may be none. */
   private async refuseIfClosed(): Promise<void> {
-    if (this.engine.shared?.breaker.state !== 'closed') return;
+    if (this.internals.shared?.breaker.state !== 'closed') return;
     throw new LoopwireError(
       ErrorCodes.CLOSED,
       'The cache is closed, so its store was not changed: call start() first',
@@ -384,12 +389,12 @@ export class CacheService extends EventEmitter implements Service {
   }
 
   private async shutDown(): Promise<void> {
-    const {closing, tasks, shared, memory, monitor} = this.engine;
+    const {closing, tasks, shared, memory, monitor} = this.internals;
     closing.abort();
     const drained = tasks.drain().then(() => shared?.flush());
     await withTimeout(
       drained,
-      this.engine.settings.drainTimeout,
+      this.internals.settings.drainTimeout,
       'Draining the cache',
     ).catch(error => monitor.failure(error, {operation: 'close'}));
     tasks.abandon();
@@ -398,9 +403,12 @@ export class CacheService extends EventEmitter implements Service {
   }
 }
 
-export function engineOf(service: CacheService): CacheEngine {
-  return service['engine'];
+export function internalsOf(service: CacheService): CacheInternals {
+  return service['internals'];
 }
+
+// SHIM
+export const engineOf = internalsOf;
 
 function checkFunction(call: string, value: unknown): void {
   if (typeof value === 'function') return;

@@ -9,7 +9,7 @@ import {Follower} from './shared/follower';
 import {KeyValueLedger} from './shared/key-value.ledger';
 import {recordPrefixOf} from './shared/store-names';
 import {timedLedger} from './shared/timed-ledger';
-import {markingCalls} from './store-calls';
+import {markingCalls} from './shared-tier/store-calls';
 
 /** The options that stand for a store. */
 export const SERVER_RULES = REDIS_RULES;

@@ -1,5 +1,7 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {show} from '@loopwire/core/internal';
+import {digestOf} from '../platform';
+import {describe, Indescribable} from './values/describe';
 
 const MAX_LENGTH = 65_536;
 export const MAX_TAGS = 10_000;
@@ -40,4 +42,33 @@ export function joinTags(
   throw invalidArgument(
     `A cache entry may have ${MAX_TAGS} tags, not ${tags.length}`,
   );
+}
+
+const MAX_PLAIN = 200;
+
+/**
+ * Text that is the same for equal arguments, in any process, and differs for
+ * others. The order of an object's properties does not count, nor do `undefined`
+ * arguments at the end.
+ */
+export function keyOfArguments(args: readonly unknown[]): string {
+  const count = args.findLastIndex(arg => arg !== undefined) + 1;
+  let text: string;
+  try {
+    text = args
+      .slice(0, count)
+      .map(arg => describe(arg))
+      .join(',');
+  } catch (error) {
+    if (!(error instanceof Indescribable)) throw error;
+    throw invalidArgument(
+      `A cache key cannot be made from an argument that ${error.message}: give the "key" option`,
+    );
+  }
+  return text.length > MAX_PLAIN ? `#${digestOf(text)}` : text;
+}
+
+/** 192 bits of the digest. */
+export function shortDigestOf(data: string | Uint8Array): string {
+  return digestOf(data).slice(0, 32);
 }

@@ -17,7 +17,7 @@ export class Reader {
     private readonly shared?: SharedTier,
   ) {
     // A store that cannot announce invalidations is asked every time.
-    this.trust = shared?.follower ?? {trustedUntil: shared ? 0 : Infinity};
+    this.trust = shared?.subscriber ?? {trustedUntil: shared ? 0 : Infinity};
   }
 
   get trustsMemory(): boolean {
@@ -48,8 +48,8 @@ export class Reader {
     if (!shared) return this.recall(key);
     await shared.breaker.ready();
     if (shared.breaker.state !== 'up') return undefined;
-    if (shared.follower && this.memory.get(key)) {
-      if (!this.trustsMemory) await shared.follower.confirm();
+    if (shared.subscriber && this.memory.get(key)) {
+      if (!this.trustsMemory) await shared.subscriber.confirm();
       const entry = this.trustsMemory ? this.recall(key) : undefined;
       // Another instance may have refreshed what is stale here.
       if (entry && Date.now() < entry.freshUntil) return entry;
@@ -68,7 +68,7 @@ export class Reader {
       const known = memory.get(key);
       if (known?.id === data.id) return known;
       const entry = new Entry(data);
-      if (!this.shared?.follower) entry.versions = data.versions;
+      if (!this.shared?.subscriber) entry.versions = data.versions;
       if (memory.fits(entry)) memory.put(entry);
       return entry;
     }

@@ -1,31 +1,31 @@
 import {LoopwireError} from '@loopwire/core';
 import {OutboxSender, UnitOfWork} from '@loopwire/core/internal';
 import {CacheErrorCodes} from '../stores/errors';
-import type {CacheEngine} from './engine';
+import type {CacheInternals} from './cache-internals';
 import type {Invalidation} from './invalidation';
 
 /** Invalidates when the unit has ended, and again from its outbox. */
 export async function invalidateAtEnd(
   unit: UnitOfWork,
-  engine: CacheEngine,
+  internals: CacheInternals,
   sender: OutboxSender,
   what: Invalidation,
 ): Promise<void> {
   unit.atEnd(() => {
-    engine.monitor.counts.invalidations += what.tags?.length ?? 1;
-    return engine.writer
+    internals.monitor.counts.invalidations += what.tags?.length ?? 1;
+    return internals.writer
       .invalidate(what)
       ?.catch(error =>
-        engine.monitor.failure(error, {operation: 'invalidate'}),
+        internals.monitor.failure(error, {operation: 'invalidate'}),
       );
   });
   // Without a store, what a crash would leave stale ends with the process.
-  if (engine.shared) await unit.store('invalidation', sender, what);
+  if (internals.shared) await unit.store('invalidation', sender, what);
 }
 
 /** Rejects where the store has not heard, so that the outbox keeps the row. */
 export async function relayInvalidation(
-  {writer, shared}: CacheEngine,
+  {writer, shared}: CacheInternals,
   what: Invalidation,
 ): Promise<void> {
   if (shared?.breaker.state !== 'down') await writer.invalidate(what);

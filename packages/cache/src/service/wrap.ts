@@ -2,12 +2,11 @@ import {is, readOptions} from '@loopwire/core/internal';
 import {digestOf, LRUCache, randomId} from '../platform';
 import {Timer, unref} from '../platform/timers';
 import {inBackground} from '../platform/tracing';
-import {keyOfArguments} from './arguments';
+import {joinTags, keyOfArguments, readKey} from './names';
 import type {Invalidation} from './invalidation';
 import {startLoad} from './loading/load';
-import {watch} from './loading/obtain';
-import {joinTags, readKey} from './names';
-import type {CacheState} from './state';
+import {watch} from './loading/get-or-load';
+import type {CacheInternals} from './cache-internals';
 import {IN_TRANSACTION, isInTransaction} from './transactions';
 import {Policy, RESOLVE_RULES, toPolicy} from './policy';
 import type {CachedFunction} from './types';
@@ -37,7 +36,7 @@ const WRAP_RULES = {
 
 /** What a cached function needs from its service. */
 export interface WrapHost {
-  state: CacheState;
+  state: CacheInternals;
   /** Each starts a timer, at `start()`; the timers end at `close()`. */
   refreshers: Set<() => void>;
   resolve(key: string, load: () => unknown, policy: Policy): Promise<unknown>;
@@ -81,7 +80,7 @@ export function wrapFunction(
     how: Policy,
   ): Promise<unknown> => {
     if (isInTransaction(args)) {
-      state.builds.current()?.refuse(IN_TRANSACTION);
+      state.dependencyScopes.current()?.refuse(IN_TRANSACTION);
       return fn.apply(self, args);
     }
     const name = keyOf(args);

@@ -4,7 +4,7 @@ import {spawn} from 'node:child_process';
 import {once} from 'node:events';
 import * as fs from 'node:fs';
 import {join} from 'node:path';
-import {engineOf} from '../../internal';
+import {internalsOf} from '../../service/cache.service';
 import {CacheErrorCodes, FileStore} from '../../service';
 import {fileNameOf} from '../../stores/file/file-format';
 import {useServices} from '../fixtures/services';
@@ -90,7 +90,7 @@ describe('FileStore', () => {
     const cache = givenCache({store: new FileStore({directory})});
     await cache.set('key', 1);
     const name = fileNameOf(
-      `${engineOf(cache).settings.namespace}:cache:e:key`,
+      `${internalsOf(cache).settings.namespace}:cache:e:key`,
     );
     fs.truncateSync(join(directory, name), 200);
     expect(await cache.get('key')).to.be.undefined();

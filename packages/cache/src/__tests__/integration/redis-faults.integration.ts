@@ -10,7 +10,7 @@ import {
   waitFor,
 } from '@loopwire/test-support';
 import {inspect} from 'node:util';
-import {engineOf} from '../../internal';
+import {internalsOf} from '../../service/cache.service';
 import {CacheErrorCodes, CacheServiceOptions} from '../../service';
 import {command} from '../fixtures/redis-topologies';
 import {
@@ -113,7 +113,7 @@ describe('CacheService when Redis fails', () => {
     await loader.started;
     await breakLink(cache);
     await givenCache({url: redis.url}).invalidate('tag');
-    expect(engineOf(cache).peek('key')).to.be.undefined();
+    expect(internalsOf(cache).peek('key')).to.be.undefined();
     link.refusing = false;
     await untilUp(cache);
     expect(await cache.get('key')).to.be.undefined();
@@ -126,7 +126,7 @@ describe('CacheService when Redis fails', () => {
     const cache = await givenFilled({url: link.url, timeout: '250ms'});
     link.silence();
     await givenCache({url: redis.url}).invalidate('tag');
-    await waitFor(() => !engineOf(cache).peek('key'));
+    await waitFor(() => !internalsOf(cache).peek('key'));
     expect(await cache.resolve('key', () => 'new')).to.equal('new');
     await waitFor(() => cache.set('key', 'newer'));
   });
@@ -136,10 +136,10 @@ describe('CacheService when Redis fails', () => {
     const [state] = await command<string[]>(redis, 'KEYS', '*:state');
     await command(redis, 'HINCRBY', state, 'index', 1);
     // Long before the time-out, which is 20 seconds here.
-    await waitFor(() => !engineOf(cache).reader.trustsMemory);
+    await waitFor(() => !internalsOf(cache).reader.trustsMemory);
     await givenCache({url: redis.url}).invalidate('unrelated');
-    await waitFor(() => engineOf(cache).reader.trustsMemory);
-    expect(engineOf(cache).peek('key')).to.be.undefined();
+    await waitFor(() => internalsOf(cache).reader.trustsMemory);
+    expect(internalsOf(cache).peek('key')).to.be.undefined();
   });
 
   it('still invalidates when Redis is out of memory', async () => {

@@ -13,7 +13,7 @@ import {
 import Redis from 'ioredis';
 import {rmSync, writeFileSync} from 'node:fs';
 import {join} from 'node:path';
-import {engineOf} from '../../internal';
+import {internalsOf} from '../../service/cache.service';
 import {CacheErrorCodes} from '../../service';
 import {namesOf} from '../../service/shared/store-names';
 import {LOG_LENGTH} from '../../stores/redis/scripts';
@@ -42,7 +42,7 @@ describe('CacheService instances on one Redis', () => {
   it('answers a warm read from memory', async () => {
     await a.resolve('key', () => 1, {tags: 'tag'});
     await command(redis, 'DEL', keyOf('e:key'));
-    expect(engineOf(a).peek('key')).to.have.property('value', 1);
+    expect(internalsOf(a).peek('key')).to.have.property('value', 1);
     expect(await a.resolve('key', () => 2)).to.equal(1);
   });
 
@@ -183,7 +183,7 @@ describe('CacheService instances on one Redis', () => {
     it(`finds the one of 2,500 tags that was revoked among ${others}`, async () => {
       const tags = Array.from({length: 2500}, (_item, n) => `t${n}`);
       const unrelated = Array.from({length: others}, (_item, n) => `u${n}`);
-      const ticket = await engineOf(a).shared!.begin('key', [], 0);
+      const ticket = await internalsOf(a).shared!.begin('key', [], 0);
       const names = namesOf('key', tags);
       const how = {lifetime: 0, replaces: false};
       await b.invalidate(unrelated);
@@ -196,7 +196,7 @@ describe('CacheService instances on one Redis', () => {
   it('empties memory when Redis is flushed', async () => {
     await a.set('key', 'old');
     await command(redis, 'FLUSHALL');
-    await waitFor(() => !engineOf(a).peek('key'));
+    await waitFor(() => !internalsOf(a).peek('key'));
   });
 
   it('is not disturbed by the same namespace in another database', async () => {
@@ -204,7 +204,7 @@ describe('CacheService instances on one Redis', () => {
     await givenCache({url: `${redis.url}/1`}).clear();
     await b.set('marker', 1);
     await a.set('marker', 2);
-    expect(engineOf(a).peek('key')).to.have.property('value', 1);
+    expect(internalsOf(a).peek('key')).to.have.property('value', 1);
   });
 
   it('reads a damaged entry as a miss, and reports it', async () => {
@@ -261,10 +261,10 @@ describe('CacheService instances on one Redis', () => {
   });
 
   function keyOf(name: string): string {
-    return `${engineOf(a).settings.namespace}:cache:${name}`;
+    return `${internalsOf(a).settings.namespace}:cache:${name}`;
   }
 
   function ledgerKeyOf(name: string): string {
-    return keyOf(`{${engineOf(a).settings.namespace}}:${name}`);
+    return keyOf(`{${internalsOf(a).settings.namespace}}:${name}`);
   }
 });

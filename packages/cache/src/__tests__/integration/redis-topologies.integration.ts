@@ -7,7 +7,7 @@ import {
   waitFor,
 } from '@loopwire/test-support';
 import Redis, {Cluster} from 'ioredis';
-import {engineOf} from '../../internal';
+import {internalsOf} from '../../service/cache.service';
 import {RedisStore} from '../../service';
 import {testCacheStore} from '../../testing';
 import {testLateNotices, testNesting} from '../fixtures/nesting';
@@ -41,7 +41,7 @@ describe('CacheService on a three-node Redis Cluster', () => {
     const [a, b] = [givenCache({client}), givenCache({client})];
     const keys = Array.from({length: 60}, (_item, n) => `key${n}`);
     for (const key of keys) await a.set(key, 1, {tags: 'tag'});
-    const pattern = `${engineOf(a).settings.namespace}:cache:e:*`;
+    const pattern = `${internalsOf(a).settings.namespace}:cache:e:*`;
     for (const node of nodes) {
       expect(await command(node, 'KEYS', pattern)).to.not.be.empty();
     }
@@ -55,7 +55,7 @@ describe('CacheService on a three-node Redis Cluster', () => {
     const keys = Array.from({length: 60}, (_item, n) => `key${n}`);
     await cache.resolveMany(keys, missing => missing, {tags: 'tag'});
     await cache.clear();
-    const pattern = `${engineOf(cache).settings.namespace}:cache:*[ekt]:[kt]*`;
+    const pattern = `${internalsOf(cache).settings.namespace}:cache:*[ekt]:[kt]*`;
     for (const node of nodes) {
       await waitFor(
         async () => (await command(node, 'KEYS', pattern)).length === 0,
@@ -66,7 +66,7 @@ describe('CacheService on a three-node Redis Cluster', () => {
   it('notices one frozen node while the others answer', async () => {
     const cache = givenCache({client, timeout: '500ms'});
     await waitFor(() => cache.set('key', 1));
-    const state = `${engineOf(cache).settings.namespace}:*:state`;
+    const state = `${internalsOf(cache).settings.namespace}:*:state`;
     const hasState = async (node: TestServer): Promise<boolean> =>
       (await command(node, 'KEYS', state)).length > 0;
     const frozen = nodes[(await hasState(nodes[0])) ? 1 : 0];
@@ -132,7 +132,7 @@ describe('CacheService behind Redis Sentinel', () => {
     const [a, b] = [givenCache({client}), givenCache({client})];
     await a.set('key', 'old', {tags: 'tag'});
     expect(await b.get('key')).to.equal('old');
-    const entries = `${engineOf(a).settings.namespace}:cache:e:key`;
+    const entries = `${internalsOf(a).settings.namespace}:cache:e:key`;
     await waitFor(() => command(replica, 'EXISTS', entries));
 
     await waitFor(() => command(sentinel, 'SENTINEL', 'FAILOVER', 'main'));

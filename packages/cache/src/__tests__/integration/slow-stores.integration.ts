@@ -6,7 +6,7 @@ import {
   TestServer,
   waitFor,
 } from '@loopwire/test-support';
-import {engineOf} from '../../internal';
+import {internalsOf} from '../../service/cache.service';
 import {CacheStore} from '../../service';
 import {NarrowLink, startNarrowLink} from '../fixtures/narrow-link';
 import {useServices} from '../fixtures/services';
@@ -54,7 +54,7 @@ describe('CacheService on a narrow link to Redis', () => {
   it('finds a frozen server during a transfer by one time-out', async () => {
     const cache = givenCache({url: link.url, timeout});
     await cache.start();
-    const {records} = engineOf(cache).shared!['ledger'];
+    const {records} = internalsOf(cache).shared!['ledger'];
     const writing = records.set('large', value);
     redis.freeze();
     try {

@@ -36,7 +36,7 @@ describe('CacheService bounds', () => {
   it('stays flat over a million distinct keys and tags', () => {
     const cache = givenCache({memory: {maxEntries: 1000}});
     const heapAfter = (from: number, to: number): number => {
-      const {memory} = cache['engine'];
+      const {memory} = cache['internals'];
       for (let n = from; n < to; n++) {
         if (n % 5) memory.invalidateTag(`t${n}`);
         else cache.resolveSync(`k${n}`, () => n, {tags: `t${n + (n % 2)}`});

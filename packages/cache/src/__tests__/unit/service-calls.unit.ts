@@ -1,7 +1,7 @@
 import {expect} from '@loopback/testlab';
 import {ErrorCodes} from '@loopwire/core';
-import {engineOf} from '../../internal';
-import {keyOfArguments} from '../../service/arguments';
+import {internalsOf} from '../../service/cache.service';
+import {keyOfArguments} from '../../service/names';
 import {
   givenCounter,
   givenPausedLoader,
@@ -217,14 +217,14 @@ describe('CacheService calls', () => {
     });
 
     it('is not forgotten among many others', async () => {
-      const draft = await engineOf(cache).draft('key', ['tag']);
+      const draft = await internalsOf(cache).draft('key', ['tag']);
       await cache.invalidate('tag');
       await cache.invalidate(
         Array.from({length: 30_000}, (_item, n) => `t${n}`),
       );
       expect(await draft.set('old')).to.be.false();
       expect(
-        await (await engineOf(cache).draft('key', ['tag'])).set('new'),
+        await (await internalsOf(cache).draft('key', ['tag'])).set('new'),
       ).to.be.true();
     });
   });

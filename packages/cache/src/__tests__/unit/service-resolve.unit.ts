@@ -1,6 +1,6 @@
 import {expect} from '@loopback/testlab';
 import {ErrorCodes} from '@loopwire/core';
-import {engineOf} from '../../internal';
+import {internalsOf} from '../../service/cache.service';
 import {
   failing,
   givenCounter,
@@ -123,10 +123,10 @@ describe('CacheService.resolve', () => {
   });
 
   it('lets waiters load for themselves after a private result', async () => {
-    const policy = engineOf(cache).policy();
+    const policy = internalsOf(cache).policy();
     const results = await Promise.all(
       ['mine', 'yours'].map(value =>
-        engineOf(cache).obtain(
+        internalsOf(cache).obtain(
           'key',
           load => (load.keepPrivate(), value),
           policy,

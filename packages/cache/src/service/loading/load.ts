@@ -1,8 +1,8 @@
 import {traceLoad} from '../../platform/tracing';
-import type {Dependencies} from '../dependencies';
+import type {Dependencies} from '../dependencies/dependencies';
 import {joinTags} from '../names';
 import {lifetimeOf, Policy} from '../policy';
-import type {CacheState} from '../state';
+import type {CacheInternals} from '../cache-internals';
 import {Snapshot, takeSnapshot} from '../values/snapshot';
 import {attempt} from './attempts';
 import type {Flight, FlightMode} from './flights';
@@ -21,7 +21,7 @@ export interface LoadMode extends Omit<FlightMode, 'refresh'> {
 
 /** Begins a load of `key`, which stores its result if that is still good. */
 export function startLoad(
-  state: CacheState,
+  state: CacheInternals,
   key: string,
   loader: Loader,
   policy: Policy,
@@ -46,7 +46,7 @@ class Load implements LoadControl {
   private unlock?: (stored: boolean) => void;
 
   constructor(
-    private readonly state: CacheState,
+    private readonly state: CacheInternals,
     private readonly flight: Flight,
     private readonly policy: Policy,
     private readonly mode: LoadMode,
@@ -113,14 +113,14 @@ class Load implements LoadControl {
   }
 
   private async load(loader: Loader): Promise<Outcome> {
-    const {monitor, closing, builds} = this.state;
+    const {monitor, closing, dependencyScopes} = this.state;
     const timed = monitor.time('load');
     monitor.counts.loads++;
-    const dependencies = builds.begin(this.policy.track);
+    const dependencies = dependencyScopes.begin(this.policy.track);
     const outcome: Outcome = {dependencies};
     const load = (): Promise<unknown> =>
       attempt(
-        () => builds.run(dependencies, () => loader(this)),
+        () => dependencyScopes.run(dependencies, () => loader(this)),
         this.policy,
         closing.signal,
         () => this.isStreaming,
@@ -133,7 +133,7 @@ class Load implements LoadControl {
     } catch (error) {
       outcome.failure = {error};
     }
-    builds.end(dependencies);
+    dependencyScopes.end(dependencies);
     timed?.();
     if (dependencies.unstorable !== undefined) {
       this.keepPrivate();

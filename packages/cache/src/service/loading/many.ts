@@ -1,12 +1,12 @@
 import {traceLoad} from '../../platform/tracing';
-import type {Dependencies} from '../dependencies';
+import type {Dependencies} from '../dependencies/dependencies';
 import {invalidArgument} from '../names';
-import type {CacheState} from '../state';
+import type {CacheInternals} from '../cache-internals';
 import type {Policy} from '../policy';
 import {attempt} from './attempts';
 import {limitTo, unlimited} from './limit';
 import {startLoad} from './load';
-import {lead, obtain, stale, watch} from './obtain';
+import {lead, findOrLoad, stale, watch} from './get-or-load';
 import type {Loader, Resolution} from './types';
 
 /** So that one call does not fill the store's queue ahead of all others. */
@@ -17,13 +17,13 @@ export type BatchLoader = (keys: string[]) => Promise<unknown[]>;
 
 /** Gets distinct keys, with one load for all that are missing or stale. */
 export async function obtainMany(
-  state: CacheState,
+  state: CacheInternals,
   keys: string[],
   load: BatchLoader,
   policy: Policy,
 ): Promise<Resolution[]> {
   const {reader, flights, monitor} = state;
-  const caller = state.builds.current();
+  const caller = state.dependencyScopes.current();
   const limit = state.shared ? limitTo(KEYS_AT_ONCE) : unlimited;
   const found = policy.fresh
     ? []
@@ -65,7 +65,7 @@ export async function obtainMany(
       if (!wanted.has(key)) {
         // Someone else is loading it; this loader runs only if that is no use.
         const loadOne: Loader = async () => (await load([key]))[0];
-        return obtain(state, caller, key, loadOne, policy);
+        return findOrLoad(state, caller, key, loadOne, policy);
       }
       monitor.miss(key);
       return lead(state, caller, start(key), policy);
@@ -75,7 +75,7 @@ export async function obtainMany(
 
 /** Gives a loader for each key. The batch runs once all have been called. */
 function gather(
-  {builds}: CacheState,
+  {dependencyScopes}: CacheInternals,
   keys: string[],
   load: BatchLoader,
 ): (key: string) => Loader {
@@ -84,15 +84,15 @@ function gather(
   let go!: () => void;
   let used: Dependencies;
   const values = new Promise<void>(resolve => (go = resolve)).then(async () => {
-    used = builds.begin();
+    used = dependencyScopes.begin();
     try {
-      return await builds.run(used, () => load(keys));
+      return await dependencyScopes.run(used, () => load(keys));
     } finally {
-      builds.end(used);
+      dependencyScopes.end(used);
     }
   });
   return key => async () => {
-    const own = builds.current();
+    const own = dependencyScopes.current();
     if (--absent === 0) go();
     try {
       return (await values)[indexes.get(key)!];

@@ -1,5 +1,5 @@
 import type {Entry} from '../../stores/memory/entry';
-import type {Dependencies} from '../dependencies';
+import type {Dependencies} from '../dependencies/dependencies';
 
 /** What a load may tell the cache. */
 export interface LoadControl {

@@ -1,6 +1,6 @@
 import type {Ledger} from '../../stores/ledger';
 import {Filter, Invalidation, keyMatcher, matchesAge} from '../invalidation';
-import {tableOf} from '../table-tags';
+import {tableOf} from '../dependencies/table-tags';
 import {decodeRecord, StoredEntry} from './record';
 import type {Records} from './records';
 import {keyName, keyOfName, tagName} from './store-names';

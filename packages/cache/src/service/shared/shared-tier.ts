@@ -29,7 +29,7 @@ export class SharedTier {
   readonly breaker: Breaker;
   readonly backlog: Backlog;
   /** Present where memory stands in front of the store. */
-  readonly follower?: Follower;
+  readonly subscriber?: Follower;
   private readonly records: Records;
   private readonly notes: string;
   private readonly revoker: Revoker;
@@ -47,7 +47,7 @@ export class SharedTier {
     this.backlog = new Backlog(settings.maxPendingInvalidations);
     this.records = new Records(ledger.records, settings.namespace);
     this.notes = `${prefixOf(settings.namespace)}n:`;
-    this.follower = followerOf(
+    this.subscriber = followerOf(
       ledger,
       what => invalidateMemory(memory, what),
       this.breaker,
@@ -56,8 +56,13 @@ export class SharedTier {
     this.revoker = new Revoker(
       ledger,
       this.records,
-      what => this.follower?.noticeOf(what) ?? '',
+      what => this.subscriber?.noticeOf(what) ?? '',
     );
+  }
+
+  // SHIM
+  get follower(): Follower | undefined {
+    return this.subscriber;
   }
 
   /** The entry, of any age, unless it was invalidated. */
@@ -86,7 +91,7 @@ export class SharedTier {
     lock = false,
   ): Promise<Ticket | undefined> {
     await this.settled();
-    const owner = lock ? this.follower?.instance : undefined;
+    const owner = lock ? this.subscriber?.instance : undefined;
     const request = owner ? {owner, millis: LOCK_MILLIS} : undefined;
     return this.breaker.optional(
       () => this.ledger.begin(namesOf(key, tags), lifetime, request),
@@ -120,11 +125,13 @@ export class SharedTier {
     );
     if (!seal) return false;
     const bytes = encodeRecord(entry, seal.versions);
-    if (!this.follower) entry.versions = seal.versions;
+    if (!this.subscriber) entry.versions = seal.versions;
     const written = await this.breaker.optional(async () => {
       await this.records.set(names[0], bytes, lifetime);
       if (replaces) {
-        await seal.replace(this.follower?.noticeOf({keys: [entry.key]}) ?? '');
+        await seal.replace(
+          this.subscriber?.noticeOf({keys: [entry.key]}) ?? '',
+        );
       }
       this.breaker.wrote();
       return true;
@@ -234,13 +241,13 @@ export class SharedTier {
     return {
       connect: () =>
         ledger.connect({
-          notice: (position, text) => this.follower?.hear(position, text),
+          notice: (position, text) => this.subscriber?.hear(position, text),
           lost: error => this.breaker.trip(error),
           degraded: error => this.breaker.degrade(error),
         }),
       prepare: async () => {
         await ledger.probe();
-        await this.follower?.prepare();
+        await this.subscriber?.prepare();
       },
       // The replay on an earlier link may yet fail, and hand its work back.
       catchUp: () =>
@@ -248,11 +255,11 @@ export class SharedTier {
         (this.backlog.size > 0 ? this.replaying.add(this.replay()) : undefined),
       up: afterGap => {
         if (afterGap) memory.history.touchAll();
-        if (this.follower) memory.dropAll();
-        this.follower?.start();
+        if (this.subscriber) memory.dropAll();
+        this.subscriber?.start();
       },
       down: () => {
-        this.follower?.stop();
+        this.subscriber?.stop();
         ledger.disconnect();
         memory.dropAll();
       },

@@ -1,5 +1,5 @@
 import {digestOf} from '../../platform';
-import {keyOfTag} from '../../stores/key-tags';
+import {keyOfTag} from '../../stores/memory/entry';
 import {KEY_NAME, TAG_NAME} from '../../stores/ledger';
 
 // Memcached has the tightest rules: 250 bytes, and no spaces.

@@ -1,4 +1,4 @@
-import {LoopwireError} from '@loopwire/core';
+import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {isAscii, types} from '../../platform';
 import {CacheErrorCodes} from '../../stores/errors';
 import {bytesOf, fromBytes, kindOfBytes} from './bytes';
@@ -18,6 +18,16 @@ const BINARY = 200;
 export function takeSnapshot(value: unknown): Snapshot {
   const taker = new Taker();
   return {value: taker.take(value, 0), size: taker.size};
+}
+
+/** Like `takeSnapshot`, but it refuses `undefined`, which would read as a miss. */
+export function snapshotToSet(value: unknown): Snapshot {
+  const snapshot = takeSnapshot(value);
+  if (snapshot.value !== undefined) return snapshot;
+  throw new LoopwireError(
+    ErrorCodes.INVALID_ARGUMENT,
+    'undefined cannot be cached: use null, or delete()',
+  );
 }
 
 /** Sets an own property, also one that is named `__proto__`. */

@@ -1,4 +1,4 @@
-import {keyOfTag} from '../key-tags';
+import {keyOfTag} from './entry';
 
 const MAX_NAMES = 10_000;
 const MAX_CHARACTERS = 1_000_000;

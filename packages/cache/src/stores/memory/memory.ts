@@ -1,8 +1,7 @@
 import {is} from '@loopwire/core/internal';
 import {LRUCache} from '../../platform';
-import {keyOfTag, keyTag} from '../key-tags';
+import {Entry, keyOfTag, keyTag, TagMark} from './entry';
 import type {StoreBounds} from '../types';
-import {Entry, TagMark} from './entry';
 import {History} from './history';
 
 export interface MemoryOptions extends StoreBounds {

@@ -1,12 +1,12 @@
 import {Dependencies} from './dependencies';
-import {MAX_TAGS} from './names';
+import {MAX_TAGS} from '../names';
 
 /**
  * A browser cannot tell which loader has gone on after an `await`. So a call
  * that comes from no loader directly counts for each one that may have made it.
  * A dependency too many costs a miss; one too few would serve an old value.
  */
-export class Builds {
+export class DependencyScopes {
   private running?: Dependencies;
   /** The builds that are waiting, and what was used meanwhile. */
   private readonly waiting = new Map<Dependencies, Dependencies[]>();

@@ -1,23 +1,51 @@
 import type {Entry} from '../../stores/memory/entry';
+import {readKey} from '../names';
 import type {Policy} from '../policy';
-import type {CacheState, Caller} from '../state';
+import {CacheInternals, Caller} from '../cache-internals';
 import type {Flight} from './flights';
 import {LoadMode, startLoad} from './load';
 import type {Loader, Outcome, Resolution} from './types';
 
-export interface ObtainMode extends Pick<LoadMode, 'client' | 'alone'> {
+export interface GetOrLoadMode extends Pick<LoadMode, 'client' | 'alone'> {
   /** Whether the caller may take a result that was moved to this key. */
   hasKey?(key: string): Promise<boolean>;
 }
 
+/** `resolve` without the copy, and with how the value was found. */
+export async function getOrLoad<T>(
+  state: CacheInternals,
+  key: string,
+  loader: Loader<T>,
+  policy: Policy,
+  mode?: GetOrLoadMode,
+): Promise<Resolution<T>> {
+  const entry = policy.fresh ? undefined : state.peek<T>(key);
+  if (entry) return {value: entry.value, status: 'hit', entry};
+  const caller = state.dependencyScopes.current();
+  const result = await findOrLoad(
+    state,
+    caller,
+    readKey(key),
+    loader,
+    policy,
+    mode,
+  );
+  return result as Resolution<T>;
+}
+
+// SHIM
+CacheInternals.prototype.obtain = function (this: CacheInternals, ...args) {
+  return getOrLoad(this, ...args);
+};
+
 /** Gets a value, or loads it; concurrent callers share one load. */
-export async function obtain(
-  state: CacheState,
+export async function findOrLoad(
+  state: CacheInternals,
   caller: Caller,
   key: string,
   loader: Loader,
   policy: Policy,
-  mode: ObtainMode = {},
+  mode: GetOrLoadMode = {},
 ): Promise<Resolution> {
   const {reader, flights, monitor, shared} = state;
   const arrived = state.memory.history.version;
@@ -69,7 +97,7 @@ export async function obtain(
 
 /** The result of a load for the caller that began it. */
 export async function lead(
-  state: CacheState,
+  state: CacheInternals,
   caller: Caller,
   flight: Flight,
   policy: Policy,
@@ -81,20 +109,20 @@ export async function lead(
 }
 
 /** Reports the failure of a load that nobody waits for. */
-export function watch({tasks, monitor}: CacheState, flight: Flight): void {
+export function watch({tasks, monitor}: CacheInternals, flight: Flight): void {
   void tasks.add(flight.done).then(({failure}) => {
     if (!failure) return;
     monitor.failure(failure.error, {operation: 'refresh', key: flight.key});
   });
 }
 
-export function stale({monitor}: CacheState, entry: Entry): Resolution {
+export function stale({monitor}: CacheInternals, entry: Entry): Resolution {
   monitor.counts.staleHits++;
   return {value: entry.value, status: 'stale', entry};
 }
 
 async function conclude(
-  state: CacheState,
+  state: CacheInternals,
   caller: Caller,
   {key, tags}: Flight,
   {value, entry, failure, isPrivate, dependencies}: Outcome,

@@ -2,7 +2,7 @@ import {AsyncLocalStorage} from 'node:async_hooks';
 import {Dependencies} from './dependencies';
 
 /** Tells which value the running code is building, across `await`. */
-export class Builds {
+export class DependencyScopes {
   private readonly storage = new AsyncLocalStorage<Dependencies | undefined>();
   private active = 0;
   private disabling = false;

@@ -1,0 +1,143 @@
+import {allowManyListeners} from '../platform';
+import type {Ledger} from '../stores/ledger';
+import type {Entry} from '../stores/memory/entry';
+import type {Memory} from '../stores/memory/memory';
+import type {Dependencies} from './dependencies/dependencies';
+import {DependencyScopes} from './dependencies/dependency-scopes';
+import {Flights} from './loading/flights';
+import type {Client, Draft, Loader, Resolution} from './loading/types';
+import type {Monitor} from './monitor';
+import {joinTags, readKey} from './names';
+import type {Settings} from './options';
+import {Policy, readPolicy, SET_RULES} from './policy';
+import {Reader} from './reader';
+import {SharedTier} from './shared/shared-tier';
+import {Tasks} from './tasks';
+import type {ResolveOptions, Ttl} from './types';
+import {snapshotToSet} from './values/snapshot';
+import {Writer} from './writer';
+
+/**
+ * The dependencies of the outer value, when a cache call is made from inside a
+ * loader. Ask `dependencyScopes` for it before the first `await`, because a
+ * browser has no async context to carry it further.
+ */
+export type Caller = Dependencies | undefined;
+
+/** The collaborators of a `CacheService`. The decorators and the proxy use them too. */
+export class CacheInternals {
+  /** The shared tier (L2). It is absent when the cache is in memory only. */
+  readonly shared?: SharedTier;
+  readonly reader: Reader;
+  readonly writer: Writer;
+  readonly flights: Flights;
+  readonly dependencyScopes = new DependencyScopes();
+  readonly tasks = new Tasks();
+  /** `close()` aborts it, and `start()` replaces it. */
+  closing = createController();
+  // SHIM
+  declare builds: DependencyScopes;
+  // SHIM
+  declare obtain: <T>(
+    key: string,
+    loader: Loader<T>,
+    policy: Policy,
+    mode?: {
+      client?: Client;
+      alone?: boolean;
+      hasKey?(key: string): Promise<boolean>;
+    },
+  ) => Promise<Resolution<T>>;
+
+  constructor(
+    readonly settings: Settings,
+    /** The memory tier (L1). */
+    readonly memory: Memory,
+    readonly monitor: Monitor,
+    ledger?: Ledger,
+  ) {
+    this.shared = ledger && new SharedTier(ledger, memory, monitor, settings);
+    this.reader = new Reader(memory, this.shared);
+    this.writer = new Writer(memory, monitor, this.tasks, this.shared);
+    this.flights = new Flights(memory.history);
+    this.builds = this.dependencyScopes; // SHIM
+  }
+
+  /** Gives a fresh entry from memory, not copied. It counts a hit, but no miss. */
+  peek<T = unknown>(key: string): Entry<T> | undefined {
+    const entry = this.reader.peek(key);
+    if (entry === undefined) return undefined;
+    const caller = this.dependencyScopes.current();
+    // Most reads are not nested, and the extra call would slow each warm read.
+    if (caller === undefined) this.monitor.hit(entry);
+    else this.hit(caller, entry);
+    return entry as Entry<T>;
+  }
+
+  /** Like `peek`, but it asks the shared tier too. */
+  async lookup<T = unknown>(key: string): Promise<Entry<T> | undefined> {
+    const caller = this.dependencyScopes.current();
+    const entry = await this.reader.find(key);
+    if (!entry || Date.now() >= entry.freshUntil) return undefined;
+    this.hit(caller, entry);
+    return entry as Entry<T>;
+  }
+
+  /** Checks the options of `resolve` once, for any number of `getOrLoad` calls. */
+  policy<T>(options?: Ttl<T> | ResolveOptions<T>): Policy {
+    return readPolicy('resolve', options, this.settings.defaults);
+  }
+
+  /**
+   * Prepares to store a value that no loader makes. Call it before reading the
+   * value's source, so that an invalidation in between keeps the value out.
+   */
+  async draft(key: string, tags: readonly string[] = []): Promise<Draft> {
+    const {writer, memory, shared, settings} = this;
+    const name = readKey(key);
+    const known = joinTags([], tags);
+    const ticket = await shared?.begin(name, known, 0);
+    const start = {since: memory.history.version, ticket};
+    return {
+      async set(value, options) {
+        const policy = readPolicy('set', options, settings.defaults, SET_RULES);
+        const all = writer.tagsOf(policy, value, joinTags(known, policy.tags));
+        const snapshot = snapshotToSet(value);
+        const entry = writer.entryOf(name, value, snapshot, policy, all);
+        return entry !== undefined && writer.keep(entry, start, true);
+      },
+    };
+  }
+
+  /** Counts a hit, and makes the caller's value depend on the entry. */
+  hit(caller: Caller, entry: Entry): void {
+    this.monitor.hit(entry);
+    this.use(caller, entry.key, entry.tags, entry);
+  }
+
+  /** Makes the caller's value depend on a key, whether or not it has an entry. */
+  use(
+    caller: Caller,
+    key: string,
+    tags: readonly string[],
+    entry?: Entry,
+  ): void {
+    if (!caller?.open) return;
+    caller.addEntry(key, tags);
+    const {shared} = this;
+    if (!shared || caller.unstorable !== undefined) return;
+    if (shared.subscriber) caller.basis.heard ??= shared.subscriber.position;
+    else caller.basis.add(entry);
+  }
+
+  reopen(): void {
+    if (this.closing.signal.aborted) this.closing = createController();
+  }
+}
+
+function createController(): AbortController {
+  const controller = new AbortController();
+  // Every load that waits for a retry or a lock listens to this one signal.
+  allowManyListeners(controller.signal);
+  return controller;
+}

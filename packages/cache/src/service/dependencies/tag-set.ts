@@ -1,0 +1,51 @@
+import {tableOf} from './table-tags';
+
+/** The most tags that an entry has for single records and keys. */
+export const MAX_RECORD_TAGS = 500;
+
+/** Tags, in which a table's take the place of its records' past a bound. */
+export class TagSet implements Iterable<string> {
+  private readonly others = new Set<string>();
+  private readonly byTable = new Map<string, Set<string>>();
+  private records = 0;
+
+  /** `widen` gives the tag that covers all of a table's records. */
+  constructor(private readonly widen: (table: string) => string) {}
+
+  get size(): number {
+    return this.others.size + this.records;
+  }
+
+  has(tag: string): boolean {
+    return this.others.has(tag);
+  }
+
+  add(tag: string): void {
+    const table = tableOf(tag);
+    if (table === undefined) return void this.others.add(tag);
+    let tags = this.byTable.get(table);
+    if (!tags) {
+      if (this.others.has(this.widen(table))) return;
+      this.byTable.set(table, (tags = new Set()));
+    }
+    if (tags.has(tag)) return;
+    tags.add(tag);
+    if (++this.records > MAX_RECORD_TAGS) this.widenLargest();
+  }
+
+  *[Symbol.iterator](): Iterator<string> {
+    yield* this.others;
+    for (const [table, tags] of this.byTable) {
+      if (!this.others.has(this.widen(table))) yield* tags;
+    }
+  }
+
+  private widenLargest(): void {
+    const [table, tags] = [...this.byTable].reduce((largest, each) =>
+      each[1].size > largest[1].size ? each : largest,
+    );
+    this.byTable.delete(table);
+    this.records -= tags.size;
+    this.others.add(this.widen(table));
+  }
+}
