@@ -94,3 +94,11 @@ function patchHooks(target: object | undefined): void {
   };
   patchHooks(model.base);
 }
+
+/** Whether a juggler model, or one that it extends, observes this hook. */
+export function hasHook(model: object, hook: string): boolean {
+  for (let each: Observable | undefined = model; each; each = each.base) {
+    if (each._observers?.[hook]?.length) return true;
+  }
+  return false;
+}

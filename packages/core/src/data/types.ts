@@ -50,3 +50,13 @@ export type ConnectorInterceptor = (
   proceed: Proceed,
   done: Callback,
 ) => void;
+
+export interface DataSource {
+  name?: string;
+  connected?: boolean;
+  connecting?: boolean;
+  connector: Connector;
+  settings?: Record<string, unknown>;
+  connect(): Promise<void>;
+  beginTransaction(options: object): Promise<Transaction>;
+}

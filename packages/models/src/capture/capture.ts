@@ -77,3 +77,8 @@ export class Capture {
     work.then(({error, results}) => finish(error, results), finish);
   }
 }
+
+/** Sends the changes of a repository's model to a feed, from now on. */
+export function captureChanges(repository: Repository, feed: Feed): void {
+  Capture.on(repository.modelClass.getConnector()).add(repository, feed);
+}

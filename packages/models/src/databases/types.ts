@@ -1,14 +1,6 @@
-import {Connector, Transaction} from '@loopwire/core/data';
+import {DataSource, Transaction} from '@loopwire/core/data';
 
-export interface DataSource {
-  name?: string;
-  connected?: boolean;
-  connecting?: boolean;
-  connector: Connector;
-  settings?: {disableMigration?: boolean; schema?: string; schemaName?: string};
-  connect(): Promise<void>;
-  beginTransaction(options: object): Promise<Transaction>;
-}
+export {DataSource}; // SHIM
 
 /** A transaction that knows whether its commit would be one. */
 export interface OpenTransaction {

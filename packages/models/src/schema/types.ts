@@ -1,7 +1,12 @@
 // The parts of LoopBack and the juggler that are read here. They are named by
 // shape, so that the service imports neither.
 
-import {Callback, CallOptions, Transaction} from '@loopwire/core/data';
+import {
+  Callback,
+  CallOptions,
+  DataSource,
+  Transaction,
+} from '@loopwire/core/data';
 
 export {Callback, Transaction};
 export type WriteOptions = CallOptions;
@@ -46,7 +51,7 @@ export interface Connector {
 export interface ModelClass {
   new (data: Row, options: object): {toObject(): Row};
   modelName: string;
-  dataSource: {name: string};
+  dataSource: DataSource & {name: string};
   settings: Row;
   getter?: object;
   definition: {idNames(): string[]; properties: Record<string, Property>};

@@ -50,7 +50,7 @@ export function postgresql(database: PostgreSQL): Dialect {
   // Beside the models: applications that share a database must not share an outbox.
   // Named in full as they are, since a transaction may set its own `search_path`.
   const {schema, schemaName} = dataSource.settings ?? {};
-  const name = [schema, schemaName].find(Boolean) ?? 'public';
+  const name = String([schema, schemaName].find(Boolean) ?? 'public');
   const quoted = `"${name.replaceAll('"', '""')}"`;
   const tables = tableNames(`${quoted}.`);
   return {
