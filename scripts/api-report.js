@@ -1,6 +1,6 @@
 // Compares each entry point's public API with its report in `api/`.
-// `--update` rewrites the reports.
-const {mkdtempSync, rmSync} = require('node:fs');
+// `--update` rewrites the reports. An export without TSDoc fails too.
+const {mkdtempSync, readdirSync, readFileSync, rmSync} = require('node:fs');
 const {tmpdir} = require('node:os');
 const {join} = require('node:path');
 const {Extractor, ExtractorConfig} = require('@microsoft/api-extractor');
@@ -61,4 +61,12 @@ for (const {entry} of changed) {
     `The API of ${entry.specifier} differs from its report. If that is meant, and breaks no program, run: npm run api -- --update`,
   );
   process.exitCode = 1;
+}
+
+for (const report of readdirSync(join(ROOT, 'api'))) {
+  const text = readFileSync(join(ROOT, 'api', report), 'utf8');
+  for (const [, next] of text.matchAll(/\(undocumented\)\n *(.*)/g)) {
+    console.error(`api/${report}: write a TSDoc comment for ${next}`);
+    process.exitCode = 1;
+  }
 }
