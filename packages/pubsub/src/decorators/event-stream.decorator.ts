@@ -1,5 +1,5 @@
 import {intercept} from '@loopback/core';
-import {eventStreamInterceptor} from '../event-stream/event-stream.interceptor';
+import {eventStreamInterceptor} from '../event-stream/event-streams';
 import {EVENT_STREAM_KEY} from '../event-stream/plan';
 import {EventStreamOptions} from '../types';
 import {addMethodMetadata} from './metadata';

@@ -1,41 +1,70 @@
-import {InvocationContext, MetadataInspector} from '@loopback/core';
+import {
+  InvocationContext,
+  InvocationResult,
+  MetadataInspector,
+  Next,
+} from '@loopback/core';
 import {Response, RestBindings} from '@loopback/rest';
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {within} from '@loopwire/core/internal';
 import {exchangesOf, findDecoratedMethods} from '@loopwire/core/loopback';
-import {Host} from '../decorators/host';
-import {labelOf, withStatus} from '../decorators/invocation';
-import {checkPathParameters} from '../decorators/path-parameters';
+import {checkPathParameters} from '../decorators/checks';
+import {
+  ComponentInternals,
+  isRoute,
+  labelOf,
+  resolveRunner,
+  withStatus,
+} from '../decorators/invocation';
+import {pubSubError} from '../errors';
 import {keys} from '../keys';
-import {pubSubError} from '../common/errors';
-import {usesDefaultStrategy} from '../strategy/default';
-import {EventStream} from './event-stream';
-import {openFeed} from './feed';
+import {usesDefaultStrategy} from '../strategy/pubsub-strategy.provider';
+import {ClientStream} from './client-stream';
 import {
   compileStream,
   EVENT_STREAM_KEY,
   EventStreamMetadata,
   StreamPlan,
 } from './plan';
+import {subscribeClient} from './subscription';
 
 export const EVENT_STREAMS = keys.key<EventStreams>('eventStreams');
 
-/** Serves `@eventStream`. */
+/** Runs an `@eventStream` route's method, and then opens the stream. */
+export async function eventStreamInterceptor(
+  invocation: InvocationContext,
+  next: Next,
+): Promise<InvocationResult> {
+  if (!isRoute(invocation)) return next();
+  const streams = await resolveRunner(invocation, EVENT_STREAMS);
+  const plan = streams.planOf(invocation);
+  const result = await next();
+  const response = invocation.getSync(RestBindings.Http.RESPONSE);
+  // The method, or a guard, may have chosen another answer without throwing.
+  if (response.headersSent || response.statusCode !== 200) return result;
+  await streams.serve(invocation, response, plan, result);
+  return response;
+}
+
+/** Opens an application's event streams, limits their number, and ends them. */
 export class EventStreams {
   private readonly plans = new WeakMap<EventStreamMetadata[], StreamPlan>();
-  private readonly streams = new Set<EventStream>();
+  private readonly streams = new Set<ClientStream>();
 
   constructor(
-    private readonly host: Host,
+    private readonly internals: ComponentInternals,
     private readonly maxStreams = 10_000,
   ) {
     // The HTTP server stops before any observer of ours, and waits for its
     // responses, so streams end as soon as the application's state changes.
-    host.app.on('stopping', () => this.streams.forEach(stream => stream.end()));
+    internals.app.on('stopping', () => {
+      for (const {writer} of this.streams) writer.end();
+    });
   }
 
+  /** Throws for the first `@eventStream` whose filter or options are wrong. */
   validate(): void {
-    const methods = findDecoratedMethods(this.host.app, EVENT_STREAM_KEY);
+    const methods = findDecoratedMethods(this.internals.app, EVENT_STREAM_KEY);
     for (const method of methods) {
       const {label, metadata} = method;
       const {filter} = this.compile(label, metadata);
@@ -60,68 +89,68 @@ export class EventStreams {
   /** Resolves once the stream is open. Until then an error sets the status. */
   async serve(
     invocation: InvocationContext,
+    response: Response,
     plan: StreamPlan,
     result: unknown,
-  ): Promise<Response> {
+  ): Promise<void> {
+    const {app, service} = this.internals;
     const request = invocation.getSync(RestBindings.Http.REQUEST);
-    const response = invocation.getSync(RestBindings.Http.RESPONSE);
-    if (response.destroyed || request.socket.destroyed) return response;
-    const filter = filterFor(invocation, plan, result);
-    const stream = this.add(response, plan, {
-      method: labelOf(invocation),
-      topic: filter,
-    });
-    if (this.host.app.state === 'stopping') {
-      stream.end();
-      return response;
+    if (response.destroyed || request.socket.destroyed) return;
+    const filter = renderFilter(invocation, plan, result);
+    const detail = {method: labelOf(invocation), topic: filter};
+    const stream = this.add(response, plan, detail);
+    const {writer} = stream;
+    // Neither of these clients could get an event, so each gets only the headers.
+    if (request.method === 'HEAD' || app.state === 'stopping') {
+      return writer.end();
     }
     try {
       const lastEventId = request.get('Last-Event-ID')?.trim();
-      const feed = await openFeed(this.host.service, {
+      const subscription = await subscribeClient(service, {
         context: invocation,
         filter,
         lastEventId: lastEventId === '' ? undefined : lastEventId,
         resume: plan.resume,
         maxBuffer: plan.maxBuffer,
-        signal: stream.signal,
-        onGap: () => stream.gap(),
+        signal: writer.signal,
+        onGap: () => stream.announceGap(),
       });
-      stream.open(feed);
+      stream.open(subscription);
     } catch (error) {
-      if (stream.signal.aborted) return response;
-      stream.release();
+      if (writer.signal.aborted) return;
+      writer.release();
       throw withStatus(error);
     }
-    return response;
   }
 
   private add(
     response: Response,
     plan: StreamPlan,
     detail: object,
-  ): EventStream {
-    if (this.streams.size >= this.maxStreams) {
-      const message = `${this.maxStreams} event streams are open, which is the limit "maxEventStreams"`;
+  ): ClientStream {
+    const {streams, maxStreams, internals} = this;
+    if (streams.size >= maxStreams) {
+      const message = `${maxStreams} event streams are open, which is the limit "maxEventStreams"`;
       throw withStatus(pubSubError('OVERFLOW', message));
     }
-    const stream = new EventStream(response, plan, error =>
-      this.host.report(error, detail),
-    );
-    this.streams.add(stream);
-    stream.signal.addEventListener('abort', () => this.streams.delete(stream));
+    const report = (error: unknown): void => internals.report(error, detail);
+    const stream = new ClientStream(response, plan, report);
+    streams.add(stream);
+    const {signal} = stream.writer;
+    signal.addEventListener('abort', () => streams.delete(stream));
     return stream;
   }
 
   private compile(label: string, metadata: EventStreamMetadata[]): StreamPlan {
     const plan = within(`@eventStream on ${label}`, () =>
-      compileStream(metadata, usesDefaultStrategy(this.host.app)),
+      compileStream(metadata, usesDefaultStrategy(this.internals.app)),
     );
     this.plans.set(metadata, plan);
     return plan;
   }
 }
 
-function filterFor(
+function renderFilter(
   invocation: InvocationContext,
   {filter}: StreamPlan,
   result: unknown,
@@ -129,11 +158,11 @@ function filterFor(
   try {
     return filter.render(exchangesOf(invocation).after(result), 'topic');
   } catch (error) {
-    // What the request alone lacks is the caller's fault.
-    const missing =
-      (error as LoopwireError).code === ErrorCodes.EXPRESSION_UNRESOLVED;
-    if (missing && !filter.needsResponse)
+    // A value that is missing from the request is the caller's fault.
+    const {code} = error as LoopwireError;
+    if (code === ErrorCodes.EXPRESSION_UNRESOLVED && !filter.needsResponse) {
       Object.assign(error!, {statusCode: 400});
+    }
     throw error;
   }
 }

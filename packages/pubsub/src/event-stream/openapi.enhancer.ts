@@ -7,10 +7,9 @@ import {
   ParameterObject,
   ResponseObject,
 } from '@loopback/rest';
+import {EVENT_STREAM_TYPE} from '@loopwire/core/http';
 import {findDecoratedMethods} from '@loopwire/core/loopback';
 import {EVENT_STREAM_KEY} from './plan';
-
-const MEDIA_TYPE = 'text/event-stream';
 
 /** Describes each `@eventStream` route in the OpenAPI document. */
 @injectable(asSpecEnhancer)
@@ -39,7 +38,7 @@ export class EventStreamSpecEnhancer implements OASEnhancer {
 
 function describeStream(operation: OperationObject, filter: string): void {
   const given: Partial<ResponseObject> = operation.responses?.[200] ?? {};
-  // LoopBack's stand-in speaks of a return value, which is not sent.
+  // LoopBack's default description speaks of a return value, which is not sent.
   const described = !/^(?:Return value of |$)/.test(given.description ?? '');
   if (!given.$ref) {
     const response: ResponseObject = {
@@ -48,7 +47,9 @@ function describeStream(operation: OperationObject, filter: string): void {
         ? given.description!
         : `Server-Sent Events for the topics \`${filter}\``,
       content: {
-        [MEDIA_TYPE]: given.content?.[MEDIA_TYPE] ?? {schema: {type: 'string'}},
+        [EVENT_STREAM_TYPE]: given.content?.[EVENT_STREAM_TYPE] ?? {
+          schema: {type: 'string'},
+        },
       },
     };
     operation.responses = {...operation.responses, 200: response};

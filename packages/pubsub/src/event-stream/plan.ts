@@ -1,7 +1,7 @@
 import {MetadataAccessor} from '@loopback/core';
 import {ErrorCodes, LoopwireError, Template} from '@loopwire/core';
 import {is} from '@loopwire/core/internal';
-import {sampleOf} from '../decorators/invocation';
+import {sampleOf} from '../decorators/checks';
 import {Message} from '../service';
 import {parseFilter} from '../topics/filter';
 import {EventStreamOptions} from '../types';
@@ -48,10 +48,10 @@ const RULES = {
   data: is.func<StreamPlan['data']>(),
 };
 
-/** `strict` applies the service's rules, which a user's strategy is free of. */
+/** `checksTopic` is false under a custom strategy, which has its own topic syntax. */
 export function compileStream(
   metadata: EventStreamMetadata[],
-  strict: boolean,
+  checksTopic: boolean,
 ): StreamPlan {
   if (metadata.length > 1) {
     throw new LoopwireError(
@@ -61,6 +61,6 @@ export function compileStream(
   }
   const [{filter: text, options}] = metadata;
   const filter = new Template(text);
-  if (strict) parseFilter(sampleOf(filter));
+  if (checksTopic) parseFilter(sampleOf(filter));
   return {...DEFAULTS, ...is.shape(RULES)(options ?? {}, ''), filter};
 }

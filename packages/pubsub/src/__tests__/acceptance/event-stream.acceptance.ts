@@ -7,13 +7,16 @@ import {Context, inject} from '@loopback/core';
 import {
   get,
   HttpErrors,
+  operation,
   param,
   Response,
   response,
   RestBindings,
 } from '@loopback/rest';
-import {expect, validateApiSpec} from '@loopback/testlab';
+import {expect, sinon, validateApiSpec} from '@loopback/testlab';
 import {waitFor} from '@loopwire/test-support';
+import {once} from 'node:events';
+import {request} from 'node:http';
 import {eventStream} from '../..';
 import {useApps} from '../fixtures/application';
 import {itRefusesAtStart} from '../fixtures/refusals';
@@ -154,6 +157,36 @@ describe('@eventStream', () => {
       {event: 'changed', data: {topic: 'b', payload: 1}},
     ]);
     expect(failures.map(({message}) => message)).to.eql(['cannot map']);
+  });
+
+  describe('for a HEAD request', () => {
+    class Heads {
+      @eventStream('t')
+      @operation('head', '/events')
+      events() {}
+    }
+
+    async function expectHeaders(url: string) {
+      const sent = request(url, {method: 'HEAD', agent: false}).end();
+      const [answer] = await once(sent, 'response');
+      expect(answer.statusCode).to.equal(200);
+      expect(answer.headers['content-type']).to.match(/^text\/event-stream/);
+      await once(answer.resume(), 'end');
+    }
+
+    it('sends the headers, and does not subscribe', async () => {
+      const {url, service} = await givenRunningApp({controllers: [Heads]});
+      const messages = sinon.spy(service, 'messages');
+      await expectHeaders(`${url}/events`);
+      sinon.assert.notCalled(messages);
+    });
+
+    it('sends the headers where the server takes it for a GET', async () => {
+      const {app, url} = await givenRunningApp({controllers});
+      const {server} = app.restServer.httpServer!;
+      server.prependListener('request', head => (head.method = 'GET'));
+      await expectHeaders(`${url}/devices/1/events`);
+    });
   });
 
   it('sends heartbeats and the reconnection time', async () => {

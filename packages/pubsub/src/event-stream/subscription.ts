@@ -7,10 +7,10 @@ import {PubSubAsyncIterator} from '../strategy/pubsub-async-iterator';
 import {ServiceStrategy} from '../strategy/pubsub-strategy.provider';
 import {PubSubStrategy} from '../types';
 
-// The id that a client holds until its first event: when it connected.
+/** Until its first event, a client's id is the time at which it connected. */
 const TIME_ID = /^time-(\d{1,15})$/;
 
-export interface FeedRequest {
+export interface SubscriptionRequest {
   context: Context;
   filter: string;
   lastEventId?: string;
@@ -20,28 +20,30 @@ export interface FeedRequest {
   onGap: () => void;
 }
 
-/** The messages for one client. */
-export interface Feed {
+/** One client's subscription, and where it begins. */
+export interface StreamSubscription {
   messages: AsyncIterable<Message>;
   /** What the client should resume from if it gets no event. */
   startId?: string;
   /** Whether the client asked to resume, and may have missed messages. */
-  gap: boolean;
+  hasGap: boolean;
 }
 
 /** Resolves once subscribed. The request's signal ends the subscription. */
-export async function openFeed(
+export async function subscribeClient(
   service: PubSubService,
-  request: FeedRequest,
-): Promise<Feed> {
+  request: SubscriptionRequest,
+): Promise<StreamSubscription> {
   const {context, filter, lastEventId, resume, maxBuffer, signal, onGap} =
     request;
-  const gap = lastEventId !== undefined;
+  const hasGap = lastEventId !== undefined;
   const strategy = await requireStrategy(context);
   if (!(strategy instanceof ServiceStrategy)) {
-    return {messages: await fromStrategy(strategy, request), gap};
+    return {messages: await fromStrategy(strategy, request), hasGap};
   }
-  const open = async (since?: string | Date): Promise<Feed['messages']> => {
+  const open = async (
+    since?: string | Date,
+  ): Promise<AsyncIterable<Message>> => {
     const messages = service.messages(filter, {
       context,
       maxBuffer,
@@ -53,23 +55,23 @@ export async function openFeed(
     return messages;
   };
   if (!resume || !service.capabilities(filter).replay) {
-    return {messages: await open(), gap};
+    return {messages: await open(), hasGap};
   }
-  if (gap) {
+  if (hasGap) {
     try {
       const time = TIME_ID.exec(lastEventId)?.[1];
       const since = time ? new Date(Number(time)) : lastEventId;
-      return {messages: await open(since), gap: false};
+      return {messages: await open(since), hasGap: false};
     } catch (error) {
-      // A browser gives up for good at an error status, so go live instead.
-      if (!isBadSince(error)) throw error;
+      // A browser gives up for good at an error status, so send it new messages.
+      if (!cannotResumeFrom(error)) throw error;
     }
   }
   const startId = `time-${Date.now()}`;
-  return {messages: await open(), startId, gap};
+  return {messages: await open(), startId, hasGap};
 }
 
-function isBadSince(error: unknown): boolean {
+function cannotResumeFrom(error: unknown): boolean {
   return (
     error instanceof LoopwireError &&
     (error.code === PubSubErrorCodes.SINCE_EXPIRED ||
@@ -77,10 +79,11 @@ function isBadSince(error: unknown): boolean {
   );
 }
 
+/** An application's own strategy has no replay, and may give bare payloads. */
 async function fromStrategy(
   strategy: PubSubStrategy,
-  {filter, maxBuffer, signal}: FeedRequest,
-): Promise<Feed['messages']> {
+  {filter, maxBuffer, signal}: SubscriptionRequest,
+): Promise<AsyncIterable<Message>> {
   const messages = new PubSubAsyncIterator<Message>(
     {
       subscribe: (trigger, push) =>
