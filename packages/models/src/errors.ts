@@ -1,5 +1,7 @@
-import {LoopwireError} from '@loopwire/core';
+import {ErrorCodes, LoopwireError} from '@loopwire/core';
+import {PubSubErrorCodes} from '@loopwire/pubsub';
 
+/** The `code`s of this package's errors, beside core's `ErrorCodes`. */
 export const ModelsErrorCodes = {
   /** The broker did not take a change. It will be tried again. */
   PUBLISH_FAILED: 'LOOPWIRE_MODELS_PUBLISH_FAILED',
@@ -7,6 +9,7 @@ export const ModelsErrorCodes = {
   CHANGES_LOST: 'LOOPWIRE_MODELS_CHANGES_LOST',
   /** A record could not be read after its write; its change has only the id. */
   READ_FAILED: 'LOOPWIRE_MODELS_READ_FAILED',
+  /** The cache was not invalidated after a write. */
   INVALIDATION_FAILED: 'LOOPWIRE_MODELS_INVALIDATION_FAILED',
   /** A transaction would change more records than `maxTransactionChanges`. */
   TRANSACTION_TOO_LARGE: 'LOOPWIRE_MODELS_TRANSACTION_TOO_LARGE',
@@ -24,11 +27,11 @@ export const ModelsErrorCodes = {
   BAD_REQUEST: 'LOOPWIRE_MODELS_BAD_REQUEST',
   /** 400: a filter is malformed, or names an unknown or hidden property. */
   INVALID_FILTER: 'LOOPWIRE_MODELS_INVALID_FILTER',
-  /** 401 */
+  /** 401: the token is missing, or `authenticate` refused it. */
   UNAUTHENTICATED: 'LOOPWIRE_MODELS_UNAUTHENTICATED',
-  /** 403 */
+  /** 403: `authorize` refused the call, or an included model is not exposed. */
   FORBIDDEN: 'LOOPWIRE_MODELS_FORBIDDEN',
-  /** 404 */
+  /** 404: the model is not in `expose`. */
   UNKNOWN_MODEL: 'LOOPWIRE_MODELS_UNKNOWN_MODEL',
   /** 405: the method does not exist, or is not in `expose`. */
   UNKNOWN_METHOD: 'LOOPWIRE_MODELS_UNKNOWN_METHOD',
@@ -61,3 +64,14 @@ export function modelsError(
   const statusCode = STATUS.get(kind);
   return statusCode ? Object.assign(error, {statusCode}) : error;
 }
+
+/** The codes of a publish that would fail in the same way if it were repeated. */
+export const REFUSALS = [
+  ErrorCodes.INVALID_OPTION,
+  PubSubErrorCodes.FORBIDDEN,
+  PubSubErrorCodes.INVALID_PAYLOAD,
+  PubSubErrorCodes.INVALID_TOPIC,
+  PubSubErrorCodes.PARTLY_REFUSED,
+  PubSubErrorCodes.PAYLOAD_TOO_LARGE,
+  PubSubErrorCodes.REFUSED,
+];

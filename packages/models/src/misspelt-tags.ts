@@ -6,12 +6,12 @@ interface Tagged {
   options?: Tagged;
 }
 
-// The cache's decorators, by key: that package need not be installed.
+// The cache's decorators are found by key, as that package may not be installed.
 const KEYS = ['loopwire:cache', 'loopwire:cache:invalidate'].map(key =>
   MetadataAccessor.create<Tagged | Tagged[], MethodDecorator>(key),
 );
 
-/** A warning for each tag that has a watched model's name in another case. */
+/** Returns a warning for each tag with a watched model's name in the wrong case. */
 export async function findMisspeltTags(
   app: Application,
   names: string[],

@@ -1,4 +1,4 @@
-/** Members of the pubsub service that its declarations leave out. */
+/** The `@internal` members of `PubSubService` that this package uses. */
 interface PubSubInternals {
   maxPayloadBytes: number;
   templates: {add(template: string): void};

@@ -8,12 +8,13 @@ export type Change<T = Record<string, unknown>, ID = unknown> =
 
 /** A repository call that has been asked for, as `authorize` sees it. */
 export interface RemoteCall {
-  /** What `authenticate` gave. */
+  /** What `authenticate` returned. */
   principal: unknown;
+  /** The model's name. */
   model: string;
-  /** The repository's name for it, whichever alias the caller used. */
+  /** The repository's name for the method, whichever alias the caller used. */
   method: string;
-  /** In the repository's order, with ids in the model's type. */
+  /** The arguments in the repository's order, with ids in the model's type. */
   args: unknown[];
 }
 
@@ -23,9 +24,9 @@ export interface ModelsOptions {
   prefix?: string;
   /** The queue, or group, that instances share. Default: the prefix. */
   queue?: string;
-  /** Gives the caller's principal. Giving nothing, or throwing, is a 401. */
+  /** Returns the caller's principal. Returning nothing, or throwing, is a 401. */
   authenticate?(token: string | undefined): unknown;
-  /** Allows by giving `true`; anything else is a 403. */
+  /** Allows a call by returning `true`. Anything else is a 403. */
   authorize?(call: RemoteCall): boolean | Promise<boolean>;
   /** Requests that one instance serves at once. Default 100. */
   concurrency?: number;
@@ -33,18 +34,22 @@ export interface ModelsOptions {
   pageSize?: number;
   /** Delays between attempts to publish a change. Default: 5 minutes in all. */
   retry?: Duration[];
-  /** Changes that wait for the broker. Default 10,000. */
+  /** The most changes that wait in memory for the broker. Default 10,000. */
   maxPending?: number;
-  /** The size of those changes. Default 32 MiB. */
+  /** The most bytes of such changes. Default 32 MiB. */
   maxPendingBytes?: number;
   /** Records that one transaction may change. Default 1,000,000. */
   maxTransactionChanges?: number;
-  /** The limit for `close()`. Default 10 s. */
+  /** The time limit for `close()`. Default 10 s. */
   drainTimeout?: Duration;
-  /** Stores changes, and what `@transactional` methods send, with the write. */
+  /**
+   * Stores changes, and what `@transactional` methods send, in the write's own
+   * transaction, so that a crash cannot lose them. Default `false`.
+   */
   outbox?: boolean | OutboxOptions;
 }
 
+/** The settings of the transactional outbox. */
 export interface OutboxOptions {
   /** How often to look for rows that another instance has left. Default 1 s. */
   pollInterval?: Duration;
@@ -54,6 +59,7 @@ export interface OutboxOptions {
   inboxRetention?: Duration;
 }
 
+/** The options of `@transactional`. */
 export interface TransactionalOptions {
   /** One of LoopBack's `IsolationLevel`s. Default `READ COMMITTED`. */
   isolationLevel?: string;
@@ -63,22 +69,29 @@ export interface TransactionalOptions {
 
 /** A row of the outbox that was refused for good, and is set aside. */
 export interface RefusedRow {
-  /** For `redeliver` and `discard`. */
+  /** The id to pass to `redeliver` or `discard`. */
   id: string;
+  /** Whether it is for pubsub, the callback queue or the cache. */
   kind: 'message' | 'callback' | 'invalidation';
+  /** When the row was written. */
   createdAt: Date;
+  /** Why it was refused. */
   error: {code?: string; message: string};
   /** What was to be sent, as it is stored. */
   content: unknown;
 }
 
-/** Of all instances, as of the latest poll. */
+/** The outbox's rows, from all instances, as of the latest poll. */
 export interface OutboxStats {
+  /** Rows that wait to be relayed. */
   outboxWaiting: number;
+  /** The age of the oldest waiting row. */
   outboxOldestSeconds: number;
+  /** Rows that are set aside. */
   outboxRefused: number;
 }
 
+/** The configuration of `ModelsBindings.COMPONENT`. */
 export interface ModelsComponentOptions extends ModelsOptions {
   /** Repositories whose writes are published: binding keys, or classes. */
   watch?: Array<string | {key: string} | Function>;
@@ -93,6 +106,7 @@ export interface ModelsComponentOptions extends ModelsOptions {
 
 /** The part of `CacheService` that is used. */
 export interface CacheLike {
+  /** Invalidates the entries that have any of these tags. */
   invalidate(...tags: string[]): Promise<unknown>;
   /** @internal */
   isShared?: boolean;
@@ -103,10 +117,11 @@ export interface CacheLike {
 /** A value, or a function that gives it when it is needed. */
 export type Lazy<T> = T | (() => T | Promise<T>);
 
+/** The options of `new ModelsService()`. */
 export interface ModelsServiceOptions extends ModelsOptions {
-  /** Borrowed, and never closed. */
+  /** Carries the changes and calls. The service never closes it. */
   pubsub: Lazy<PubSubService>;
-  /** Borrowed, and never closed. */
+  /** Is invalidated after each watched write. The service never closes it. */
   cache?: Lazy<CacheLike | undefined>;
   /** @internal The `CallbackService`, for the outbox. */
   callback?: Lazy<object | undefined>;
@@ -114,10 +129,13 @@ export interface ModelsServiceOptions extends ModelsOptions {
 
 /** A `DefaultCrudRepository`, or a class that extends it. */
 export interface RepositoryLike {
+  /** The LoopBack 4 model. */
   entityClass: Function;
+  /** The juggler's model, which the repository makes from `entityClass`. */
   modelClass: Function;
 }
 
+/** What `ModelsService.stats()` returns. The counters are this instance's. */
 export interface ModelsStats extends Partial<OutboxStats> {
   /** Committed changes. */
   changes: number;
@@ -129,12 +147,15 @@ export interface ModelsStats extends Partial<OutboxStats> {
   lost: number;
   /** Calls to the cache. */
   invalidations: number;
+  /** Remote calls that were received. */
   requests: number;
   /** Requests that got a 4xx reply. */
   refusals: number;
+  /** Errors that were reported as `failure` events. */
   failures: number;
   /** Changes that wait for the broker. */
   pending: number;
+  /** The size of the `pending` changes. */
   pendingBytes: number;
   /** With `outbox`: rows that this instance has passed on. */
   relayed?: number;

@@ -61,7 +61,7 @@ export const prefixRule: Rule<string> = is.rule(
   },
 );
 
-/** An id as it stands in a tag or topic. A composite id's parts join with ",". */
+/** Formats an id for a tag or topic. The parts of a composite id are joined by ",". */
 export function idText(id: unknown): string {
   if (id instanceof Date) return id.toJSON();
   if (Buffer.isBuffer(id)) return id.toString('hex');

@@ -5,11 +5,10 @@ import type {Message} from '@loopwire/pubsub';
 import {modelsError} from '../errors';
 import {internalsOf} from '../pubsub-internals';
 import {Repository} from '../schema/types';
-import {Context} from '../service/context';
+import {ModelsInternals} from '../service/internals';
 import {WireReply} from '../wire';
-import {Call, Exposed, ForPrincipal} from './exposed';
-import {describeError, statusOf} from './replies';
-import {readRequest} from './requests';
+import {Call, ExposedRepository, ForPrincipal} from './exposed';
+import {describeError, readRequest, statusOf} from './messages';
 
 async function principalOf(
   authenticate: (token: string | undefined) => unknown,
@@ -27,20 +26,20 @@ async function principalOf(
   throw modelsError('UNAUTHENTICATED', `The token ${problem}`, cause);
 }
 
-/** Answers requests for the exposed methods. */
+/** Answers the broker's requests for the exposed repository methods. */
 export class Backend {
-  private readonly models = new Map<string, Exposed>();
+  private readonly models = new Map<string, ExposedRepository>();
   private subscription?: number;
   private maxPayloadBytes = Infinity;
 
-  constructor(private readonly context: Context) {}
+  constructor(private readonly internals: ModelsInternals) {}
 
   expose(
     repository: Repository,
     methods: string[],
     forPrincipal?: ForPrincipal,
   ): void {
-    const exposed = new Exposed(repository, methods, forPrincipal);
+    const exposed = new ExposedRepository(repository, methods, forPrincipal);
     const other = this.models.get(exposed.name)?.repository.constructor;
     if (other && other !== repository.constructor) {
       const message = `the model ${exposed.name} is already exposed through ${other.name}`;
@@ -51,8 +50,8 @@ export class Backend {
 
   async start(): Promise<void> {
     if (this.models.size === 0 || this.subscription !== undefined) return;
-    const {prefix, queue, concurrency} = this.context.settings;
-    const pubsub = await this.context.pubsub();
+    const {prefix, queue, concurrency} = this.internals.settings;
+    const pubsub = await this.internals.pubsub();
     this.maxPayloadBytes = internalsOf(pubsub).maxPayloadBytes;
     this.subscription = await pubsub.respond<Buffer>(
       `${prefix}/request/#`,
@@ -67,23 +66,23 @@ export class Backend {
   }
 
   async stop(millis: number): Promise<void> {
-    const {subscription, context} = this;
+    const {subscription, internals} = this;
     if (subscription === undefined) return;
     this.subscription = undefined;
-    const pubsub = await context.pubsub();
+    const pubsub = await internals.pubsub();
     const drained = internalsOf(pubsub).drain([subscription]);
     await withTimeout(drained, millis, 'Finishing the requests in hand').catch(
-      context.report,
+      internals.report,
     );
   }
 
   private async answer({topic, payload}: Message<Buffer>): Promise<WireReply> {
-    const {context} = this;
-    const stop = context.time('request');
-    context.counters.requests++;
-    let exposed: Exposed | undefined;
+    const {internals} = this;
+    const stopTiming = internals.time('request');
+    internals.counters.requests++;
+    let exposed: ExposedRepository | undefined;
     try {
-      const {prefix, authenticate, authorize} = context.settings;
+      const {prefix, authenticate, authorize} = internals.settings;
       const request = readRequest(prefix, topic, payload);
       const principal =
         authenticate && (await principalOf(authenticate, request.token));
@@ -94,21 +93,21 @@ export class Backend {
       }
       const call = exposed.prepare(request);
       if (authorize ?? call.included.length > 0) {
-        await this.permit(principal, exposed.name, call);
+        await this.authorizeCall(principal, exposed.name, call);
       }
       const reply = {err: null, data: (await call.run(principal)) ?? null};
       this.checkSize(reply);
       return reply;
     } catch (error) {
-      if (statusOf(error) < 500) context.counters.refusals++;
-      else context.report(error, {topic});
+      if (statusOf(error) < 500) internals.counters.refusals++;
+      else internals.report(error, {topic});
       return {err: describeError(error, exposed?.shape), data: null};
     } finally {
-      stop?.();
+      stopTiming?.();
     }
   }
 
-  private async permit(
+  private async authorizeCall(
     principal: unknown,
     name: string,
     call: Call,
@@ -131,14 +130,15 @@ export class Backend {
     method: string,
     args: unknown[],
   ): Promise<void> {
-    const {authorize} = this.context.settings;
+    const {authorize} = this.internals.settings;
     if (!authorize) return;
     const answer: unknown = await authorize({principal, model, method, args});
     if (answer === true) return;
     throw modelsError('FORBIDDEN', `${model}.${method} is not allowed`);
   }
 
-  // The pubsub service would refuse it too, but not in the wire format.
+  // Pubsub would refuse a large reply too, but its error is not in the wire
+  // format.
   private checkSize(reply: WireReply): void {
     const {maxPayloadBytes} = this;
     const size = Buffer.byteLength(JSON.stringify(reply));

@@ -6,23 +6,30 @@ import {Repository} from '../schema/types';
 import {visible} from '../schema/visible';
 import {STATIC, WireRequest} from '../wire';
 import {Included, includedBy} from './filters';
-import {Crud, Operation, OPERATIONS, SENT_AS} from './operations';
-import {filter, id, Subject} from './parameters';
-import {badRequest} from './requests';
+import {badRequest} from './messages';
+import {
+  Crud,
+  filter,
+  id,
+  ModelInfo,
+  Operation,
+  OPERATIONS,
+  SENT_AS,
+} from './operations';
 
 export type ForPrincipal = (principal: unknown) => Promise<object>;
 
 /** A request that has been checked, and waits to be authorized. */
 export interface Call {
   method: string;
-  /** More than one where a list is created record by record. */
+  /** The arguments of each repository call: several if a list is created one by one. */
   argumentLists: unknown[][];
   included: Included[];
   run(principal: unknown): Promise<unknown>;
 }
 
 /** One repository, and the methods of it that may be called. */
-export class Exposed implements Subject {
+export class ExposedRepository implements ModelInfo {
   readonly name: string;
   readonly idName: string;
   readonly shape: Shape;
@@ -44,12 +51,13 @@ export class Exposed implements Subject {
     return this.standard.has('find');
   }
 
+  /** Checks a request's method and arguments, or throws a 4xx error. */
   prepare(request: WireRequest): Call {
     const {method, args} = request;
     if (this.custom.has(method)) return this.prepareCustom(request);
-    const many = method === 'create' && Array.isArray(args[0]);
+    const isList = method === 'create' && Array.isArray(args[0]);
     const operation =
-      (many ? this.standard.get('createAll') : undefined) ??
+      (isList ? this.standard.get('createAll') : undefined) ??
       this.standard.get(method);
     if (!operation) {
       const message = `${this.name} exposes no method ${show(method)}`;
@@ -57,9 +65,9 @@ export class Exposed implements Subject {
     }
     const [name] = operation.names;
     const given = this.argumentsOf(request, operation);
-    const oneByOne = many && name === 'create';
+    const oneByOne = isList && name === 'create';
     const lists = oneByOne ? (given[0] as unknown[]).map(v => [v]) : [given];
-    // What follows the parameters would be `options`, which no caller may set.
+    // Drop any further argument: it would be `options`, which no caller may set.
     const argumentLists = lists.map(list =>
       operation.parameters.map((check, index) => check(list[index], this)),
     );
@@ -67,45 +75,50 @@ export class Exposed implements Subject {
       const repository = await this.repositoryFor(principal);
       const results = [];
       for (const list of argumentLists) {
-        const all = [...list, principal === undefined ? {} : {principal}];
+        const fullArgs = [...list, principal === undefined ? {} : {principal}];
         results.push(
-          await (operation.run?.(repository, all, this) ??
-            repository[name](...all)),
+          await (operation.run?.(repository, fullArgs, this) ??
+            repository[name](...fullArgs)),
         );
       }
       return visible(oneByOne ? results : results[0], this.shape);
     };
-    const place = operation.parameters.indexOf(filter);
+    const position = operation.parameters.indexOf(filter);
     const included =
-      place < 0 ? [] : includedBy(argumentLists[0][place], this.shape);
+      position < 0 ? [] : includedBy(argumentLists[0][position], this.shape);
     return {method: name, argumentLists, included, run};
   }
 
-  private prepareCustom({method, args, id: key}: WireRequest): Call {
-    const onRecord = key !== undefined && key !== STATIC;
-    const all = onRecord ? [id(key, this), ...args] : args;
+  private prepareCustom({method, args, id: topicId}: WireRequest): Call {
+    const onRecord = topicId !== undefined && topicId !== STATIC;
+    const fullArgs = onRecord ? [id(topicId, this), ...args] : args;
     const run = async (principal: unknown): Promise<unknown> => {
       const repository = await this.repositoryFor(principal);
-      return visible(await repository[method](...all), undefined, this.shape);
+      return visible(
+        await repository[method](...fullArgs),
+        undefined,
+        this.shape,
+      );
     };
-    return {method, argumentLists: [all], included: [], run};
+    return {method, argumentLists: [fullArgs], included: [], run};
   }
 
-  /** Puts the key's id, and the wire's arguments, in the repository's order. */
+  /** Puts the topic's id, and the wire's arguments, in the repository's order. */
   private argumentsOf(request: WireRequest, operation: Operation): unknown[] {
-    const {method, args, id: key} = request;
-    if (method.endsWith('Attributes')) return [key, ...args];
-    if (key === undefined || key === STATIC) {
+    const {method, args, id: topicId} = request;
+    if (method.endsWith('Attributes')) return [topicId, ...args];
+    if (topicId === undefined || topicId === STATIC) {
       if (!operation.swapped) return args;
       return args.length > 1 ? [args[1], args[0]] : args;
     }
     if (operation.parameters[0] !== id) {
       throw badRequest(`${method} is static, and takes no id in the key`);
     }
-    if (typeof args[0] === 'object' || args.length === 0) return [key, ...args];
-    if (String(args[0]) === String(key)) return args;
+    if (typeof args[0] === 'object' || args.length === 0)
+      return [topicId, ...args];
+    if (String(args[0]) === String(topicId)) return args;
     throw badRequest(
-      `The key has the id ${show(key)}, and "args" has ${show(args[0])}`,
+      `The key has the id ${show(topicId)}, and "args" has ${show(args[0])}`,
     );
   }
 
@@ -122,7 +135,7 @@ export class Exposed implements Subject {
       !/^(?:model|entity)Class$/.test(name);
     const operation = OPERATIONS.find(({names}) => names.includes(name));
     if (operation) {
-      // A repository that has its own `upsert`, say, knows best how to do it.
+      // Prefer the repository's own method, such as an `upsert`, to our emulation.
       const own = operation.emulated && operation.names.find(n => methods[n]);
       const chosen: Operation = own
         ? {...operation, run: (target, args) => target[own](...args)}

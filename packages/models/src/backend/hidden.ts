@@ -4,25 +4,32 @@ import {Shape} from '../schema/shape';
 import {Row} from '../schema/types';
 import {visible} from '../schema/visible';
 import {isPlain} from '../wire';
-import {badRequest} from './requests';
+import {badRequest} from './messages';
 
 // A caller never receives hidden properties, so leaving one out cannot mean
 // that it should go. Only naming it changes it.
 
 /** Whether writing this data could erase something that the caller never saw. */
-export function mayErase(data: Row, shape: Shape, whole: boolean): boolean {
-  if (whole) return shape.hidesAnything();
+export function mayEraseHidden(
+  data: Row,
+  shape: Shape,
+  isReplacement: boolean,
+): boolean {
+  if (isReplacement) return shape.hidesAnything();
   return Object.keys(data).some(
     name => data[name] && shape.embedded(name)?.hidesAnything(),
   );
 }
 
-/** `whole` data replaces the record; other data, the properties that it has. */
-export function withHidden(
+/**
+ * Returns `data` with the stored hidden values that it leaves out. A replacement
+ * overwrites the whole record, and other data only the properties that it has.
+ */
+export function keepHidden(
   data: Row,
   stored: unknown,
   shape: Shape,
-  whole = true,
+  isReplacement = true,
 ): Row {
   const before = Object(stored) as Row;
   const merged = {...data};
@@ -30,20 +37,20 @@ export function withHidden(
     const inner = shape.embedded(name);
     if (!inner?.hidesAnything() || shape.hidden.has(name)) continue;
     const old = before[name];
-    if (isPlain(value)) merged[name] = withHidden(value, old, inner);
+    if (isPlain(value)) merged[name] = keepHidden(value, old, inner);
     else if (Array.isArray(value) && Array.isArray(old)) {
-      merged[name] = listWithHidden(name, value, old, inner);
+      merged[name] = keepHiddenInList(name, value, old, inner);
     }
   }
-  for (const name of whole ? shape.hidden : []) {
+  for (const name of isReplacement ? shape.hidden : []) {
     const kept = data[name] === undefined && before[name] !== undefined;
     if (kept && !shape.related(name)) merged[name] = before[name];
   }
   return merged;
 }
 
-/** Items are told by their ids, or else by what is visible: lists get reordered. */
-function listWithHidden(
+/** Matches items by id, or else by visible content, since lists get reordered. */
+function keepHiddenInList(
   name: string,
   items: unknown[],
   stored: unknown[],
@@ -56,23 +63,24 @@ function listWithHidden(
     const shown = Object(visible(item, shape)) as Row;
     return JSON.stringify(
       ids.length ? ids.map(id => shown[id]) : shown,
-      sorted,
+      withSortedKeys,
     );
   };
-  const left = new Map<string, unknown[]>();
+  const unmatched = new Map<string, unknown[]>();
   for (const old of stored) {
     const key = keyOf(old);
-    if (!left.get(key)?.push(old)) left.set(key, [old]);
+    if (!unmatched.get(key)?.push(old)) unmatched.set(key, [old]);
   }
-  let unknown = false;
+  let hasNewItem = false;
   const merged = items.map(item => {
     if (!isPlain(item)) return item;
-    const old = left.get(keyOf(item))?.shift();
-    // One that brings hidden values of its own needs none from before.
-    unknown ||= !old && isDeepStrictEqual(item, visible(item, shape));
-    return withHidden(item, old, shape);
+    const old = unmatched.get(keyOf(item))?.shift();
+    // An item that brings its own hidden values needs no stored ones.
+    hasNewItem ||= !old && isDeepStrictEqual(item, visible(item, shape));
+    return keepHidden(item, old, shape);
   });
-  if (unknown && !ids.length && [...left.values()].some(rest => rest.length)) {
+  const hasLostItem = [...unmatched.values()].some(rest => rest.length > 0);
+  if (hasNewItem && hasLostItem && ids.length === 0) {
     throw badRequest(
       `An edited item of ${show(name)} would lose its hidden properties. Give ${shape.definition.name} an id, or remove and add items in separate calls`,
     );
@@ -80,7 +88,7 @@ function listWithHidden(
   return merged;
 }
 
-function sorted(_key: string, value: unknown): unknown {
+function withSortedKeys(_key: string, value: unknown): unknown {
   if (!isPlain(value)) return value;
   const names = Object.keys(value).sort();
   return Object.fromEntries(names.map(name => [name, value[name]]));

@@ -1,49 +1,100 @@
 import {codeOf, show} from '@loopwire/core/internal';
+import {Shape} from '../schema/shape';
 import {Row} from '../schema/types';
-import {mayErase, withHidden} from './hidden';
-import {
-  data,
-  dataList,
-  filter,
-  id,
-  Parameter,
-  Subject,
-  where,
-} from './parameters';
-import {ENTITY_NOT_FOUND} from './replies';
-import {badRequest} from './requests';
+import {isPlain} from '../wire';
+import {checkFilter, checkWhere, fits} from './filters';
+import {keepHidden, mayEraseHidden} from './hidden';
+import {badRequest, ENTITY_NOT_FOUND} from './messages';
+
+/** What the checks need to know of the exposed model. */
+export interface ModelInfo {
+  shape: Shape;
+  idName: string;
+}
+
+/** Checks one argument from the wire, and returns the repository's form of it. */
+export type Parameter = (value: unknown, model: ModelInfo) => unknown;
+
+// An object here would be an operator, and could match more than one record.
+export const id: Parameter = (value, {shape, idName}) => {
+  const scalar = typeof value === 'number' || typeof value === 'string';
+  if (!scalar || value === '') {
+    throw badRequest(`The id must be text or a number, not ${show(value)}`);
+  }
+  const kind = shape.kindOf(idName);
+  if (kind === 'string') return String(value);
+  if (kind !== 'number') return value;
+  const number = String(value).trim() ? Number(value) : NaN;
+  if (Math.abs(number) <= Number.MAX_SAFE_INTEGER) return number;
+  throw badRequest(`The id must be a number, not ${show(value)}`);
+};
+
+export const filter: Parameter = (value, {shape}) =>
+  value == null ? undefined : checkFilter(value, shape);
+
+const where: Parameter = (value, {shape}) =>
+  value == null ? undefined : checkWhere(value, shape);
+
+const data: Parameter = (value, model) => {
+  if (!isPlain(value)) {
+    throw badRequest(`The data must be an object, not ${show(value)}`);
+  }
+  const {shape, idName} = model;
+  for (const name of Object.keys(value)) {
+    // An update operator such as `$rename` could copy a hidden property out.
+    if (shape.related(name) ?? name.startsWith('$')) {
+      throw badRequest(`The data may not have ${show(name)}`);
+    }
+    const kind = shape.kindOf(name);
+    if (!fits(value[name], kind)) {
+      throw badRequest(
+        `${show(name)} must be a ${kind}, not ${show(value[name])}`,
+      );
+    }
+  }
+  const copy: Row = {...value};
+  if (copy[idName] === null) delete copy[idName];
+  else if (idName in copy) copy[idName] = id(copy[idName], model);
+  return copy;
+};
+
+const dataList: Parameter = (value, model) => {
+  if (Array.isArray(value)) return value.map(item => data(item, model));
+  throw badRequest(`The data must be a list, not ${show(value)}`);
+};
 
 export type Crud = Record<string, (...args: unknown[]) => Promise<unknown>>;
 
 /** A standard method, as callers name it and as a repository does it. */
 export interface Operation {
-  /** The repository's name, then LoopBack 3's. */
+  /** The repository's name for it, and then LoopBack 3's aliases. */
   names: string[];
-  /** In the repository's order. */
+  /** The checks of its arguments, in the repository's order. */
   parameters: Parameter[];
   /** The wire has its two arguments the other way round. */
   swapped?: boolean;
   /** `DefaultCrudRepository` has no such method. */
   emulated?: boolean;
-  /** Without it, the repository's method is called and its result sent. */
-  run?(repository: Crud, args: unknown[], subject: Subject): Promise<unknown>;
+  /** By default the repository's method is called, and its result is sent. */
+  run?(repository: Crud, args: unknown[], model: ModelInfo): Promise<unknown>;
 }
 
 /** LoopBack 3 answers a write with the record. */
-function thenRead(method: string): NonNullable<Operation['run']> {
+function writeThenRead(method: string): NonNullable<Operation['run']> {
   return async (repository, [key, values, options], {idName, shape}) => {
-    const {[idName]: said = key} = values as Row;
-    if (said !== key) {
+    const {[idName]: stated = key} = values as Row;
+    if (stated !== key) {
       throw badRequest(
-        `The id ${show(key)} cannot be changed to ${show(said)}`,
+        `The id ${show(key)} cannot be changed to ${show(stated)}`,
       );
     }
     const read = (): Promise<unknown> =>
       repository.findById(key, undefined, options);
-    const whole = method === 'replaceById';
-    // Not atomic, and hooks see the stored values, as in `findById` and `save`.
-    const written = mayErase(values as Row, shape, whole)
-      ? withHidden(values as Row, await read(), shape, whole)
+    const isReplacement = method === 'replaceById';
+    // The read and the write are not atomic, and hooks see the stored hidden
+    // values, just as if the caller had used `findById` and `save`.
+    const written = mayEraseHidden(values as Row, shape, isReplacement)
+      ? keepHidden(values as Row, await read(), shape, isReplacement)
       : values;
     await repository[method](key, written, options);
     return read();
@@ -51,15 +102,15 @@ function thenRead(method: string): NonNullable<Operation['run']> {
 }
 
 function orCreate(method: string): Operation['run'] {
-  return async (repository, [values, options], subject) => {
-    const key = (values as Row)[subject.idName];
+  return async (repository, [values, options], model) => {
+    const key = (values as Row)[model.idName];
     return key !== undefined && (await repository.exists(key, options))
-      ? thenRead(method)(repository, [key, values, options], subject)
+      ? writeThenRead(method)(repository, [key, values, options], model)
       : repository.create(values, options);
   };
 }
 
-/** LoopBack 3 counts a missing record as 0, and no error. */
+/** LoopBack 3 answers a missing record with a count of 0, and not with an error. */
 async function deleteById(repository: Crud, args: unknown[]): Promise<object> {
   try {
     await repository.deleteById(...args);
@@ -92,12 +143,12 @@ export const OPERATIONS: Operation[] = [
   {
     names: ['updateById', 'updateAttributes', 'patchAttributes'],
     parameters: [id, data],
-    run: thenRead('updateById'),
+    run: writeThenRead('updateById'),
   },
   {
     names: ['replaceById'],
     parameters: [id, data],
-    run: thenRead('replaceById'),
+    run: writeThenRead('replaceById'),
   },
   {
     names: ['upsert', 'patchOrCreate', 'updateOrCreate'],

@@ -1,4 +1,6 @@
-import {encodeTopicLevel, LoopwireError} from '@loopwire/core';
+import {EntityNotFoundError} from '@loopback/repository';
+import {encodeTopicLevel, ErrorCodes, LoopwireError} from '@loopwire/core';
+import {codeOf} from '@loopwire/core/internal';
 import {isTracing} from '@loopwire/core/tracing';
 import {
   IteratorOptions,
@@ -6,13 +8,22 @@ import {
   PubSubIterator,
   PubSubService,
 } from '@loopwire/pubsub';
+import {ENTITY_NOT_FOUND} from '../backend/messages';
+import {modelsError} from '../errors';
 import {internalsOf} from '../pubsub-internals';
 import {Change} from '../types';
-import {changesTopic, idText, requestTopic, STATIC, WireRequest} from '../wire';
-import {dataOf, withStatus} from './replies';
+import {
+  changesTopic,
+  idText,
+  isPlain,
+  requestTopic,
+  STATIC,
+  WireError,
+  WireRequest,
+} from '../wire';
 import {ConnectorSettings} from './settings';
 
-/** Speaks the wire format to a backend. */
+/** Sends requests to a backend, and reads its replies and its changes. */
 export class Client {
   private current?: PubSubService;
 
@@ -20,7 +31,8 @@ export class Client {
     private readonly settings: ConnectorSettings,
     private readonly onFailure: (error: unknown, detail?: object) => void,
   ) {
-    // Now, so that bad settings are refused with the datasource.
+    // Make the service at once, so that bad settings fail the datasource's
+    // creation.
     this.service();
   }
 
@@ -80,4 +92,58 @@ export class Client {
       (this.current ??= new PubSubService(pubsub).on('failure', this.onFailure))
     );
   }
+}
+
+const STATUS = new Map<unknown, number>([
+  [ErrorCodes.TIMEOUT, 504],
+  [ErrorCodes.CLOSED, 503],
+  [PubSubErrorCodes.UNAVAILABLE, 503],
+  [PubSubErrorCodes.OVERFLOW, 503],
+  [PubSubErrorCodes.PAYLOAD_TOO_LARGE, 413],
+  [PubSubErrorCodes.INVALID_TOPIC, 400],
+]);
+
+/** Adds to a broker's error the status that a controller should answer with. */
+function withStatus(error: unknown): unknown {
+  const statusCode = STATUS.get(codeOf(error));
+  return statusCode ? Object.assign(error as Error, {statusCode}) : error;
+}
+
+function toError(err: unknown, model: string): Error {
+  const sent = (
+    isPlain(err) ? err : {message: String(err)}
+  ) as Partial<WireError>;
+  const {message, statusCode = 500, failCode, code, name, details} = sent;
+  const error =
+    code === ENTITY_NOT_FOUND
+      ? new EntityNotFoundError(sent.entityName ?? model, sent.entityId)
+      : new Error(message ?? failCode);
+  const fields = {name, message, statusCode, failCode, code, details};
+  const present = Object.entries(fields).filter(([, value]) => value != null);
+  return Object.assign(error, Object.fromEntries(present));
+}
+
+export function badReply(
+  {model, method}: Pick<WireRequest, 'model' | 'method'>,
+  expected: string,
+): Error {
+  return modelsError(
+    'BAD_REPLY',
+    `The reply to ${model}.${method} is not ${expected}`,
+  );
+}
+
+function dataOf(reply: unknown, request: WireRequest): unknown {
+  if (!isPlain(reply) || !('err' in reply || 'data' in reply)) {
+    throw badReply(request, '{err, data}');
+  }
+  if (reply.err) throw toError(reply.err, request.model);
+  return reply.data;
+}
+
+/** An older backend sends only the status, and no code. */
+export function isNotFound(error: unknown): boolean {
+  const {statusCode, code} = error as Partial<WireError>;
+  const codes: unknown[] = [undefined, ENTITY_NOT_FOUND, 'MODEL_NOT_FOUND'];
+  return statusCode === 404 && codes.includes(code);
 }

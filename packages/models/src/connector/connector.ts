@@ -4,10 +4,12 @@ import type {EventEmitter} from 'node:events';
 import {Callback, Property, Row} from '../schema/types';
 import {CONNECTOR_NAME, isPlain, WireRequest} from '../wire';
 import {Client} from './client';
-import {shortenFindById} from './find-by-id';
-import {keepIntent, noteUnset} from './intent';
-import {RemoteModel} from './remote-model';
-import {reviverOf} from './revive';
+import {
+  addFindByIdFastPath,
+  recordCalledMethod,
+  recordOmittedHidden,
+} from './model-methods';
+import {RemoteModel, reviverOf} from './remote-model';
 import {readConnectorSettings} from './settings';
 
 interface Model extends EventEmitter {
@@ -19,7 +21,6 @@ interface Model extends EventEmitter {
 export interface DataSource extends EventEmitter {
   settings: object;
   connected: boolean;
-  connector?: unknown;
 }
 
 const METHODS = [
@@ -45,7 +46,7 @@ function settle(work: Promise<unknown>, done: Callback): void {
   );
 }
 
-/** The juggler's connector interface. It connects at the first call. */
+/** A juggler connector whose database is a backend. It connects at the first call. */
 export class RemoteConnector {
   readonly name = CONNECTOR_NAME;
   readonly multiInsertSupported = true;
@@ -82,12 +83,15 @@ export class RemoteConnector {
       reviverOf(definition.properties),
     );
     this.models.set(modelName, remote);
-    // So that `create` gives what the backend's defaults and hooks have set.
+    // This makes `create` return what the backend's defaults and hooks have set.
     model.settings.updateOnLoad = true;
     model.once('dataAccessConfigured', () => {
-      keepIntent(model as unknown as Row);
-      noteUnset(model as unknown as Row);
-      shortenFindById(model, remote, () => this.use());
+      recordCalledMethod(model as unknown as Row);
+      recordOmittedHidden(model as unknown as Row);
+      addFindByIdFastPath(model, (id, options) => {
+        this.activate();
+        return remote.fetchOne('findById', [id], options);
+      });
     });
   }
 
@@ -96,10 +100,10 @@ export class RemoteConnector {
   }
 
   ping(done: Callback): void {
-    settle(this.use().ping(), done);
+    settle(this.activate().ping(), done);
   }
 
-  /** `(model, method, ...args)`, or `({model, method, id, args, token})`. */
+  /** Takes `(model, method, ...args)`, or `({model, method, id, args, token})`. */
   execute(...all: unknown[]): void {
     const done = all.pop() as Callback;
     const [first, name, ...rest] = all;
@@ -117,11 +121,11 @@ export class RemoteConnector {
         'execute takes (model, method, ...args) or ({model, method, id, args, token})',
       );
     }
-    settle(this.use().call({...given, args} as WireRequest), done);
+    settle(this.activate().call({...given, args} as WireRequest), done);
   }
 
   /** Marks the datasource as connected, so that stopping it closes the client. */
-  use(): Client {
+  activate(): Client {
     this.dataSource.connected = true;
     return this.client;
   }

@@ -1,25 +1,23 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {codeOf} from '@loopwire/core/internal';
-import {ModelsErrorCodes} from '../errors';
-import {Row} from '../schema/types';
+import {modelsError, ModelsErrorCodes} from '../errors';
+import {Property, Row} from '../schema/types';
 import {isPlain} from '../wire';
-import {Client} from './client';
-import {onlyId, portable} from './filters';
-import {CallOptions, INTENT, UNSET} from './intent';
-import {badReply, isNotFound} from './replies';
+import {badReply, Client, isNotFound} from './client';
+import {CALLED_AS, CallOptions, OMITTED_HIDDEN} from './model-methods';
 
 interface Count {
   count: number;
 }
 
-function orElse<T>(fallback: T): (error: unknown) => T {
+function ifNotFound<T>(fallback: T): (error: unknown) => T {
   return error => {
     if (isNotFound(error)) return fallback;
     throw error;
   };
 }
 
-/** One model's connector methods, as calls to a backend. */
+/** Implements the juggler's connector methods for one model, by calling a backend. */
 export class RemoteModel {
   constructor(
     private readonly client: Client,
@@ -30,43 +28,47 @@ export class RemoteModel {
 
   async all(filter: Row, options: CallOptions): Promise<Row[]> {
     const {where, fields, order, limit, skip} = filter;
-    const intent = options[INTENT];
-    if (intent !== 'findById' && intent !== 'findOne') {
-      const args = [portable({where, fields, order, limit, skip})];
-      return this.records('find', await this.call('find', args, options));
+    const calledAs = options[CALLED_AS];
+    if (calledAs !== 'findById' && calledAs !== 'findOne') {
+      const args = [toWire({where, fields, order, limit, skip})];
+      return this.toRecords('find', await this.call('find', args, options));
     }
     const id = this.idFor('findById', where as Row, options);
     const found = await (id === undefined
-      ? this.one('findOne', [portable({where, fields, order, skip})], options)
-      : this.one('findById', fields ? [id, {fields}] : [id], options));
+      ? this.fetchOne(
+          'findOne',
+          [toWire({where, fields, order, skip})],
+          options,
+        )
+      : this.fetchOne('findById', fields ? [id, {fields}] : [id], options));
     return found ? [found] : [];
   }
 
-  async one(
+  async fetchOne(
     method: string,
     args: unknown[],
     options: CallOptions,
   ): Promise<Row | null> {
     try {
       const found = await this.call(method, args, options);
-      return found ? this.records(method, [found])[0] : null;
+      return found ? this.toRecords(method, [found])[0] : null;
     } catch (error) {
-      return orElse(null)(error);
+      return ifNotFound(null)(error);
     }
   }
 
   async count(where: Row, options: CallOptions): Promise<number> {
     const id = this.idFor('exists', where, options);
     if (id === undefined) {
-      return (await this.counted('count', [portable(where)], options)).count;
+      return (await this.callForCount('count', [toWire(where)], options)).count;
     }
     const answer = await this.call('exists', [id], options);
     return (isPlain(answer) ? answer.exists : answer) ? 1 : 0;
   }
 
-  /** The juggler makes the id read-only, and then assigns the rest of `data`. */
+  /** Keeps the id out of `data`, which the juggler assigns once the id is read-only. */
   async create(data: Row, options: CallOptions): Promise<unknown> {
-    Object.assign(data, await this.record('create', data, options));
+    Object.assign(data, await this.callForRecord('create', data, options));
     const id = data[this.idName];
     if (id) delete data[this.idName];
     return id;
@@ -75,7 +77,7 @@ export class RemoteModel {
   async createAll(list: Row[], options: CallOptions): Promise<Row[]> {
     const answer = await this.call('create', [list], options);
     const {idName} = this;
-    return this.records('create', answer).map(row =>
+    return this.toRecords('create', answer).map(row =>
       Object.defineProperty(row, idName, {enumerable: !row[idName]}),
     );
   }
@@ -83,7 +85,7 @@ export class RemoteModel {
   /** A repository's `updateById` arrives as `updateAll`, so either may be meant. */
   async update(where: Row, data: Row, options: CallOptions): Promise<Count> {
     const bulk = (): Promise<Count> =>
-      this.counted('updateAll', [portable(where), data], options);
+      this.callForCount('updateAll', [toWire(where), data], options);
     const id = onlyId(where, this.idName);
     if (id === undefined) return bulk();
     try {
@@ -91,7 +93,7 @@ export class RemoteModel {
       return {count: 1};
     } catch (error) {
       if (codeOf(error) !== ModelsErrorCodes.UNKNOWN_METHOD) {
-        return orElse({count: 0})(error);
+        return ifNotFound({count: 0})(error);
       }
       return bulk().catch(second => {
         throw codeOf(second) === codeOf(error) ? error : second;
@@ -109,7 +111,7 @@ export class RemoteModel {
 
   replaceById(id: unknown, data: Row, options: CallOptions): Promise<unknown> {
     const sent = {...data};
-    for (const name of options[UNSET] ?? []) delete sent[name];
+    for (const name of options[OMITTED_HIDDEN] ?? []) delete sent[name];
     return this.call('replaceById', [id, sent], options);
   }
 
@@ -118,16 +120,16 @@ export class RemoteModel {
   }
 
   updateOrCreate(data: Row, options: CallOptions): Promise<unknown> {
-    return this.record('upsert', data, options);
+    return this.callForRecord('upsert', data, options);
   }
 
   replaceOrCreate(data: Row, options: CallOptions): Promise<unknown> {
-    return this.record('replaceOrCreate', data, options);
+    return this.callForRecord('replaceOrCreate', data, options);
   }
 
   async destroy(id: unknown, options: CallOptions): Promise<unknown> {
     const answer = await this.call('deleteById', [id], options).catch(
-      orElse({count: 0}),
+      ifNotFound({count: 0}),
     );
     return isPlain(answer) && 'count' in answer ? answer : {count: 1};
   }
@@ -135,13 +137,15 @@ export class RemoteModel {
   async destroyAll(where: Row, options: CallOptions): Promise<unknown> {
     const id = this.idFor('deleteById', where, options);
     return id === undefined
-      ? this.counted('deleteAll', [portable(where)], options)
+      ? this.callForCount('deleteAll', [toWire(where)], options)
       : this.destroy(id, options);
   }
 
-  /** The id, if the call began as `method` and no scope or hook added to it. */
+  /** Returns the id if the call began as `method`, and no scope or hook widened it. */
   private idFor(method: string, where: Row, options: CallOptions): unknown {
-    return options[INTENT] === method ? onlyId(where, this.idName) : undefined;
+    return options[CALLED_AS] === method
+      ? onlyId(where, this.idName)
+      : undefined;
   }
 
   private call(
@@ -158,21 +162,23 @@ export class RemoteModel {
     return Promise.reject(new LoopwireError(ErrorCodes.UNSUPPORTED, message));
   }
 
-  private async record(
+  private async callForRecord(
     method: string,
     data: Row,
     options: CallOptions,
   ): Promise<Row> {
-    return this.records(method, [await this.call(method, [data], options)])[0];
+    return this.toRecords(method, [
+      await this.call(method, [data], options),
+    ])[0];
   }
 
-  private records(method: string, answer: unknown): Row[] {
+  private toRecords(method: string, answer: unknown): Row[] {
     if (Array.isArray(answer) && answer.every(isPlain))
       return answer.map(this.revive);
     throw badReply({model: this.name, method}, 'records');
   }
 
-  private async counted(
+  private async callForCount(
     method: string,
     args: unknown[],
     options: CallOptions,
@@ -182,4 +188,55 @@ export class RemoteModel {
     if (typeof count === 'number') return {count};
     throw badReply({model: this.name, method}, 'a count');
   }
+}
+
+/** Prepares a filter for JSON, which would turn the juggler's `RegExp`s into `{}`. */
+function toWire(value: unknown, key?: string): unknown {
+  if (Array.isArray(value)) return value.map(item => toWire(item));
+  if (value instanceof RegExp) {
+    if (key === 'regexp') return String(value);
+    const message = `A RegExp cannot be sent in ${key ? `"${key}"` : 'a list'}: use {regexp: …}`;
+    throw modelsError('INVALID_FILTER', message);
+  }
+  // JSON would make these null, which matches other records.
+  if (typeof value === 'number' && !Number.isFinite(value)) {
+    throw modelsError('INVALID_FILTER', `${value} cannot be sent in a filter`);
+  }
+  if (!isPlain(value)) return value;
+  const copy: Row = {};
+  for (const name in value) copy[name] = toWire(value[name], name);
+  return copy;
+}
+
+/** Returns the id if `where` has no other condition. */
+function onlyId(where: Row | undefined, idName: string): unknown {
+  const id = where?.[idName];
+  const scalar = typeof id === 'string' || typeof id === 'number';
+  return scalar && Object.keys(where!).length === 1 ? id : undefined;
+}
+
+type Reviver = (value: unknown) => unknown;
+
+function reviverFor(type: unknown): Reviver | undefined {
+  if (type === Date) return value => new Date(value as string);
+  if (type === Buffer) return value => Buffer.from(value as string);
+  const item = Array.isArray(type) && reviverFor(type[0]);
+  if (!item) return undefined;
+  return value => (Array.isArray(value) ? value.map(v => v && item(v)) : value);
+}
+
+/** The juggler leaves it to a connector to restore what JSON cannot hold. */
+export function reviverOf(
+  properties: Record<string, Property>,
+): (row: Row) => Row {
+  const revivers = Object.entries(properties).flatMap(([name, {type}]) => {
+    const revive = reviverFor(type);
+    return revive ? [{name, revive}] : [];
+  });
+  return row => {
+    for (const {name, revive} of revivers) {
+      if (row[name] != null) row[name] = revive(row[name]);
+    }
+    return row;
+  };
 }

@@ -10,6 +10,7 @@ import {
 import type {PubSubService, PubSubServiceOptions} from '@loopwire/pubsub';
 import {DEFAULT_PREFIX, prefixRule} from '../wire';
 
+/** A token, or a function that is asked for one at each call. */
 export type TokenSource =
   string | (() => string | undefined | Promise<string | undefined>);
 
@@ -23,8 +24,11 @@ export interface ModelsConnectorSettings {
   host?: string;
   /** Default 5672. */
   port?: number | string;
+  /** The RabbitMQ user. Default `guest`. */
   login?: string;
+  /** That user's password. */
   password?: string;
+  /** The RabbitMQ virtual host. Default `/`. */
   vhost?: string;
   /** Default `loopback`. */
   exchange?: string;
@@ -90,7 +94,7 @@ function amqpUrl(settings: OptionsOf<typeof RULES>): string {
   return vhost ? `${url}/${encodeURIComponent(vhost)}` : url;
 }
 
-/** The juggler keeps settings of its own in the same object, so others pass. */
+/** Ignores unknown settings, since the juggler keeps its own in the same object. */
 export function readConnectorSettings(input: object): ConnectorSettings {
   // `lb4 datasource` writes blanks for what was not answered.
   const own = Object.entries(input).filter(

@@ -1,5 +1,7 @@
+import {foldId} from '@loopwire/core/data';
 import type {Table} from '../capture/table';
 import {Row, WriteOptions} from '../schema/types';
+import {idText} from '../wire';
 
 export type ChangeType = 'create' | 'update' | 'remove';
 
@@ -8,9 +10,9 @@ export interface Batch {
   table: Table;
   type: ChangeType;
   ids: unknown[];
-  /** As stored, in the order of `ids`, where the write gave them. */
+  /** The rows as stored, in the order of `ids`, if the write returned them. */
   rows?: Row[];
-  /** As published, where they were made ahead of a commit. */
+  /** The records as published, if they were prepared before the commit. */
   records?: unknown[];
   options: WriteOptions;
 }
@@ -20,6 +22,7 @@ export interface Touched extends Pick<Batch, 'table' | 'ids'> {
   all?: boolean;
 }
 
+/** Splits a batch so that each part can be read with one query. */
 export function* pagesOf(batch: Batch): Generator<Batch> {
   const {table, ids, rows, records} = batch;
   if (ids.length <= table.pageSize) {
@@ -35,4 +38,29 @@ export function* pagesOf(batch: Batch): Generator<Batch> {
       records: records?.slice(from, to),
     };
   }
+}
+
+// Tags are passed as arguments, and a call can take only so many.
+const MAX_TAGS = 1000;
+
+/** Yields the cache tags of some changes: one list for each call to the cache. */
+export function* tagsOf(batches: Touched[]): Generator<string[]> {
+  const tags = new Set<string>();
+  for (const {table, ids, all} of batches) {
+    for (const name of table.tagNames) {
+      tags.add(name);
+      // The cache gives this tag to every entry with a templated `Name:…` tag.
+      if (all) tags.add(`${name}:{*}`);
+      for (const id of ids) {
+        const text = idText(id);
+        // A route may be asked for the id in another spelling, such as another
+        // case. Its entry also has the folded tag, which all spellings share.
+        tags.add(`${name}:${text}`).add(`${name}:${foldId(text)}`);
+        if (tags.size < MAX_TAGS) continue;
+        yield [...tags];
+        tags.clear();
+      }
+    }
+  }
+  if (tags.size > 0) yield [...tags];
 }

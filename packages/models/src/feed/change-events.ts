@@ -3,10 +3,10 @@ import {Shape} from '../schema/shape';
 import {EntityClass, Repository} from '../schema/types';
 import {changesTopic} from '../wire';
 
-/** The changes that are published, for pubsub's AsyncAPI document. */
+/** Describes the change feed's topics, for pubsub's AsyncAPI document. */
 export class ChangeEvents {
   private readonly seen = new WeakSet<EntityClass>();
-  // Each tenant may have a class of its own for one model, which counts once.
+  // Tenants may each have their own class for one model, which is listed once.
   private readonly models = new Map<string, [string, EntityClass]>();
 
   constructor(private readonly prefix: string) {}
@@ -53,7 +53,7 @@ function idSchemasOf(shape: Shape): {target: object; where: object} {
   const ids = Object.entries(shape.definition.properties)
     .filter(([, property]) => property.id)
     .map(([name]) => {
-      // A number is text where JSON would lose a digit of it.
+      // A number is sent as text where JSON would round it.
       const isNumber = shape.kindOf(name) === 'number';
       return [
         name,

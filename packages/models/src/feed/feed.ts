@@ -4,61 +4,63 @@ import {withActiveTrace} from '@loopwire/core/tracing';
 import {setImmediate as nextTurn} from 'node:timers/promises';
 import {nested} from '../capture/calls';
 import {modelsError} from '../errors';
-import {storeChanges} from '../outbox/changes';
 import {Outbox} from '../outbox/outbox';
 import {Row, Transaction} from '../schema/types';
 import {visible} from '../schema/visible';
-import {Context} from '../service/context';
+import {ModelsInternals} from '../service/internals';
 import {Settings} from '../service/options';
 import {changesTopic, idText} from '../wire';
-import {Backlog} from './backlog';
-import {Batch, pagesOf, Touched} from './batch';
-import {tagsOf} from './tags';
+import {Batch, pagesOf, tagsOf, Touched} from './batch';
+import {ChangeBuffer} from './change-buffer';
 
 type Headers = Record<string, string>;
 
 const YIELD_EVERY = 100;
 
-/** Acts on committed changes. Nothing here fails the write that made them. */
+/**
+ * The change feed: it invalidates the cache for committed changes, and publishes
+ * them. Only `store` can fail the write that made them.
+ */
 export class Feed {
   readonly settings: Settings;
-  private readonly later: {batch: Batch; data?: Row; headers: Headers}[] = [];
+  /** Single changes that `tryDefer` has put off until their write has resolved. */
+  private readonly deferred: {batch: Batch; data?: Row; headers: Headers}[] =
+    [];
 
   constructor(
-    private readonly context: Context,
-    private readonly backlog: Backlog,
+    private readonly internals: ModelsInternals,
+    private readonly buffer: ChangeBuffer,
     private readonly outboxOf: (table: Batch['table']) => Outbox,
   ) {
-    this.settings = context.settings;
+    this.settings = internals.settings;
   }
 
-  /** The cache comes first, so that a subscriber who reads finds it fresh. */
+  /** Invalidates before it publishes, so that a subscriber reads fresh data. */
   async commit(batches: Batch[]): Promise<void> {
     await this.invalidate(batches);
-    const many = batches.length > 1 || batches[0]?.ids.length > 1;
-    if (!many && batches.length > 0 && this.putOff(batches[0])) {
-      if (this.count()) await nextTurn();
+    const isBulk = batches.length > 1 || batches[0]?.ids.length > 1;
+    if (!isBulk && batches.length > 0 && this.tryDefer(batches[0])) {
+      if (this.countChange()) await nextTurn();
       return;
     }
     for (const batch of batches) {
       for (const page of pagesOf(batch)) {
         const records = page.records ?? (await this.recordsOf(page));
-        await this.publish(page, records, many);
+        await this.publish(page, records, isBulk);
       }
     }
   }
 
-  /** With `outbox`, a transaction's changes are stored as they are made. */
+  /** Writes changes to the outbox, in the transaction that makes them. */
   async store(batch: Batch, transaction: Transaction): Promise<void> {
     for (const page of pagesOf(batch)) {
       const records = await this.recordsOf(page);
       const headers = withActiveTrace(page.table.headers);
       const changes = page.ids.map((id, index) => {
-        const {subject, body} = this.changeOf(page, id, records[index]);
-        return {topic: `${subject}/${page.type}`, body, headers};
+        const {recordTopic, body} = this.changeOf(page, id, records[index]);
+        return {topic: `${recordTopic}/${page.type}`, body, headers};
       });
-      await storeChanges(
-        this.outboxOf(page.table),
+      await this.outboxOf(page.table).storeChanges(
         transaction,
         changes,
         tagsOf([page]),
@@ -66,37 +68,39 @@ export class Feed {
     }
   }
 
-  /** As `commit`, for a transaction's changes, which an outbox may have. */
+  /** Follows a transaction's commit. An outbox already has its changes. */
   committed(batches: Batch[]): Promise<void> {
     if (!this.settings.outbox) return this.commit(batches);
-    for (const {ids} of batches) this.context.counters.changes += ids.length;
+    for (const {ids} of batches) this.internals.counters.changes += ids.length;
     return this.invalidate(batches);
   }
 
   async invalidate(batches: Touched[]): Promise<void> {
-    const {context} = this;
+    const {internals} = this;
     try {
-      const cache = await context.cache();
+      const cache = await internals.cache();
       if (!cache) return;
       for (const tags of tagsOf(batches)) {
-        context.counters.invalidations++;
-        await cache.invalidate(...tags).catch(error => this.staleCache(error));
+        internals.counters.invalidations++;
+        await cache
+          .invalidate(...tags)
+          .catch(error => this.reportStaleCache(error));
       }
     } catch (error) {
-      this.staleCache(error);
+      this.reportStaleCache(error);
     }
   }
 
-  /** Records have changed that the database could not name. */
+  /** Handles a write that changed records whose ids the database does not tell. */
   async unnamed(table: Batch['table']): Promise<void> {
     await this.invalidate([{table, ids: [], all: true}]);
-    this.context.counters.lost++;
+    this.internals.counters.lost++;
     const message = `A write changed ${table.name} records whose ids its database does not tell, so they will not be published`;
     const topics = [changesTopic(this.settings.prefix, table.name)];
-    this.context.report(modelsError('CHANGES_LOST', message), {topics});
+    this.internals.report(modelsError('CHANGES_LOST', message), {topics});
   }
 
-  /** A record that cannot be read, or is gone by now, is `undefined`. */
+  /** Returns the records as they are published: `undefined` for an unreadable one. */
   async recordsOf(batch: Batch): Promise<unknown[]> {
     const {table, type, options} = batch;
     const records: unknown[] = [];
@@ -107,7 +111,7 @@ export class Feed {
     for (const row of rows) {
       records.push(row && (await table.present(row, options).catch(fail)));
     }
-    if (failure) this.unreadable(batch, failure);
+    if (failure) this.reportUnreadable(batch, failure);
     return records;
   }
 
@@ -123,83 +127,84 @@ export class Feed {
   private async publish(
     batch: Batch,
     records: unknown[],
-    many: boolean,
+    isBulk: boolean,
   ): Promise<void> {
-    const {backlog} = this;
+    const {buffer} = this;
     const headers = withActiveTrace(batch.table.headers);
     for (const [index, id] of batch.ids.entries()) {
-      if (backlog.isCrowded(many)) await backlog.room(many);
-      this.catchUp();
+      if (buffer.isCrowded(isBulk)) await buffer.waitForRoom(isBulk);
+      this.flushDeferred();
       this.enqueue(batch, id, records[index], headers);
-      if (this.count()) await nextTurn();
+      if (this.countChange()) await nextTurn();
     }
   }
 
-  /** Counts a change, and tells when to let the event loop serve its sockets. */
-  private count(): boolean {
-    return ++this.context.counters.changes % YIELD_EVERY === 0;
+  /** Returns true when it is time to let the event loop serve its sockets. */
+  private countChange(): boolean {
+    return ++this.internals.counters.changes % YIELD_EVERY === 0;
   }
 
   private enqueue(
     batch: Batch,
-    raw: unknown,
-    found: unknown,
+    storedId: unknown,
+    record: unknown,
     headers: Headers,
   ): void {
-    const {subject, body} = this.changeOf(batch, raw, found);
-    this.backlog.add(subject, batch.type, body, headers);
+    const {recordTopic, body} = this.changeOf(batch, storedId, record);
+    this.buffer.add(recordTopic, batch.type, body, headers);
   }
 
   private changeOf(
     {table, type}: Batch,
-    raw: unknown,
-    found: unknown,
-  ): {subject: string; body: string} {
-    const id = table.typed(raw);
+    storedId: unknown,
+    record: unknown,
+  ): {recordTopic: string; body: string} {
+    const id = table.typed(storedId);
     const target = visible(id);
-    const record = found ?? visible(table.whereId(id));
+    const data = record ?? visible(table.whereId(id));
     const change =
-      type === 'remove'
-        ? {target, type, where: record}
-        : {target, type, data: record};
+      type === 'remove' ? {target, type, where: data} : {target, type, data};
     const base = changesTopic(this.settings.prefix, table.name);
-    const subject = `${base}/${encodeTopicLevel(idText(id))}`;
-    return {subject, body: JSON.stringify(change)};
+    const recordTopic = `${base}/${encodeTopicLevel(idText(id))}`;
+    return {recordTopic, body: JSON.stringify(change)};
   }
 
-  /** Lets a plain write resolve first; its change is made in the same turn of the loop. */
-  private putOff(batch: Batch): boolean {
+  /**
+   * Puts off serializing a single change until the end of this turn of the event
+   * loop, so that its write resolves first. That suits only a removal, or a record
+   * that needs neither a read nor a hook.
+   */
+  private tryDefer(batch: Batch): boolean {
     const {table, type, rows} = batch;
     const data = rows && table.asItIs(rows[0]);
-    if ((type !== 'remove' && !data) || this.backlog.isCrowded(true))
+    if ((type !== 'remove' && !data) || this.buffer.isCrowded(true))
       return false;
     const headers = withActiveTrace(table.headers);
-    if (this.later.push({batch, data, headers}) === 1)
-      setImmediate(() => this.catchUp());
+    if (this.deferred.push({batch, data, headers}) === 1)
+      setImmediate(() => this.flushDeferred());
     return true;
   }
 
-  /** Hands the changes that were put off to the backlog. */
-  catchUp(): void {
-    if (this.later.length === 0) return;
-    for (const {batch, data, headers} of this.later.splice(0)) {
+  flushDeferred(): void {
+    if (this.deferred.length === 0) return;
+    for (const {batch, data, headers} of this.deferred.splice(0)) {
       let record: unknown;
       try {
         record = data && batch.table.show(data);
       } catch (error) {
-        this.unreadable(batch, error);
+        this.reportUnreadable(batch, error);
       }
       this.enqueue(batch, batch.ids[0], record, headers);
     }
   }
 
-  private unreadable({table}: Batch, error: unknown): void {
+  private reportUnreadable({table}: Batch, error: unknown): void {
     const message = `A ${table.name} could not be read after a write, so its change has only the id: ${messageOf(error)}`;
-    this.context.report(modelsError('READ_FAILED', message, error));
+    this.internals.report(modelsError('READ_FAILED', message, error));
   }
 
-  private staleCache(error: unknown): void {
+  private reportStaleCache(error: unknown): void {
     const message = `The cache was not invalidated after a write: ${messageOf(error)}`;
-    this.context.report(modelsError('INVALIDATION_FAILED', message, error));
+    this.internals.report(modelsError('INVALIDATION_FAILED', message, error));
   }
 }

@@ -1,81 +1,131 @@
-import {withTimeout} from '@loopwire/core/async';
-import {messageOf, OutgoingKind, show} from '@loopwire/core/internal';
-import {inBackground} from '@loopwire/core/tracing';
+import {RetryLoop, waitAtMost} from '@loopwire/core/async';
 import {Transaction} from '@loopwire/core/data';
-import {createHash} from 'node:crypto';
+import {messageOf, OutgoingKind, show} from '@loopwire/core/internal';
+import {createHash, randomBytes} from 'node:crypto';
 import {Database} from '../databases/types';
 import {modelsError} from '../errors';
-import {Context} from '../service/context';
-import {Journal} from './journal';
+import {ModelsInternals} from '../service/internals';
 import {Relay} from './relay';
+import {OutboxWriter} from './rows';
 import {storeOf} from './stores';
 import {Census, FORMAT_VERSION, KINDS, OutboxStore} from './stores/types';
 
-const FORGET_EVERY_MS = 60_000;
-const FORGET_AT_ONCE = 1000;
-// Counting a long backlog may take this share of the time, at most.
+const PRUNE_EVERY_MS = 60_000;
+const PRUNE_BATCH = 1000;
+// Polling slows down so that counting many rows takes only this share of the time.
 const COUNTING_SHARE = 0.05;
+
+// With the time and a serial number, this makes a message id in pubsub's form.
+const PROCESS_ID = randomBytes(9).toString('hex');
+let serial = 0;
 
 /** One datasource's outbox and inbox, and this instance's relays for it. */
 export class Outbox {
   readonly store: OutboxStore;
   readonly name: string;
-  /** What the table held at the last look. */
-  census: Census[] = [];
-  /** While it is, no row is passed on. */
-  isPaused = false;
-  private countedAt = 0;
-  private unreachable?: string;
+  /** What the table held at the last poll. */
+  rowCounts: Census[] = [];
+  countedAt = 0;
   private readonly relays = new Map<OutgoingKind, Relay>();
-  private readonly journals = new WeakMap<Transaction, Journal>();
-  /** Stands for the polling that is wanted now. */
-  private polling?: {timer?: NodeJS.Timeout; last?: Promise<void>};
-  private forgetAt = 0;
+  private readonly writers = new WeakMap<Transaction, OutboxWriter>();
+  /** Looks for rows that other instances have left, and prunes the inbox. */
+  private readonly poller: RetryLoop = new RetryLoop({
+    runBatch: signal => this.poll(signal),
+    onFailure: error => this.onPollFailure(error),
+    unref: true,
+  });
+  private pruneAt = 0;
 
   constructor(
-    readonly context: Context,
+    readonly internals: ModelsInternals,
     readonly database: Database,
   ) {
     this.name = database.dataSource.name ?? database.kind;
     this.store = storeOf(database);
     for (const kind of KINDS) {
-      this.relays.set(kind, new Relay(context, this.store, kind));
+      this.relays.set(kind, new Relay(internals, this.store, kind));
     }
   }
 
-  /** The time since the census, which its rows have aged by. */
-  get sinceCensus(): number {
-    return performance.now() - this.countedAt;
+  // SHIM
+  get context(): ModelsInternals {
+    return this.internals;
   }
 
-  get trouble(): string | undefined {
-    const troubles = [...this.relays.values()].map(relay => relay.trouble);
-    return this.unreachable ?? troubles.find(Boolean);
+  /** Why rows are not getting through, if they are not. */
+  get problem(): string | undefined {
+    const loops = [
+      this.poller,
+      ...[...this.relays.values()].map(it => it.loop),
+    ];
+    const failing = loops.find(loop => loop.failures > 0);
+    return failing && messageOf(failing.lastError);
   }
 
-  journalOf(transaction: Transaction): Journal {
-    let journal = this.journals.get(transaction);
-    if (!journal) {
-      journal = new Journal(this.store, transaction);
-      this.journals.set(transaction, journal);
+  // SHIM
+  journalOf(transaction: Transaction): OutboxWriter {
+    return this.writerOf(transaction);
+  }
+
+  writerOf(transaction: Transaction): OutboxWriter {
+    let writer = this.writers.get(transaction);
+    if (!writer) {
+      writer = new OutboxWriter(this.store, transaction);
+      this.writers.set(transaction, writer);
     }
-    return journal;
+    return writer;
   }
 
-  /** Records a message in the inbox. Gives false where it has been handled. */
-  async receive(parts: string[], transaction: Transaction): Promise<boolean> {
-    const hash = createHash('sha256').update(JSON.stringify(parts));
+  /**
+   * Inserts changes, and their cache tags. The relay checks their size and asks
+   * `authorize` later, so that a refused change does not fail its write.
+   */
+  async storeChanges(
+    transaction: Transaction,
+    changes: {topic: string; body: string; headers: object}[],
+    tagLists: Iterable<string[]>,
+  ): Promise<void> {
+    const cache = await this.internals.cache();
+    const writer = this.writerOf(transaction);
+    for (const tags of cache?.isShared ? tagLists : []) {
+      void writer.add('invalidation', {tags});
+    }
+    for (const change of changes) {
+      void writer.add('message', {
+        id: `${Date.now()}-${PROCESS_ID}-${++serial}`,
+        ...change,
+        contentType: 'application/json',
+        unchecked: true,
+      });
+    }
+    await writer.written;
+  }
+
+  /** Records a message in the inbox. Returns false if it was handled before. */
+  async receive(
+    identity: string[],
+    transaction: Transaction,
+  ): Promise<boolean> {
+    const hash = createHash('sha256').update(JSON.stringify(identity));
     const isNew = await this.store.receive(hash.digest('hex'), transaction);
-    if (!isNew) this.context.outboxCounters.duplicates++;
+    if (!isNew) this.internals.outboxCounters.duplicates++;
     return isNew;
   }
 
   wake(kinds: Iterable<OutgoingKind> = KINDS): void {
-    if (this.isPaused) return;
-    for (const kind of kinds) this.relays.get(kind)?.wake();
+    for (const kind of kinds) this.relays.get(kind)?.loop.wake();
   }
 
-  async check(): Promise<void> {
+  /** While it is paused, no row is relayed. */
+  setPaused(isPaused: boolean): void {
+    for (const relay of this.relays.values()) {
+      const isResuming = relay.isPaused && !isPaused;
+      relay.isPaused = isPaused;
+      if (isResuming) relay.loop.wake();
+    }
+  }
+
+  async checkTables(): Promise<void> {
     const version = await this.store.version();
     if (version === FORMAT_VERSION) return;
     const problem = version
@@ -87,73 +137,56 @@ export class Outbox {
     );
   }
 
-  /** Looks for rows that other instances have left, from now on. */
   start(): void {
-    if (this.polling) return;
+    if (this.poller.isStarted) return;
     this.relays.forEach(relay => relay.start());
-    const polling: Outbox['polling'] = (this.polling = {});
-    const poll = async (): Promise<void> => {
-      const pause = await this.poll();
-      if (this.polling === polling)
-        polling.timer = setTimeout(run, pause).unref();
-    };
-    const run = (): void => void (polling.last = poll());
-    inBackground(run);
+    this.poller.start();
+    this.poller.wake();
   }
 
-  /** Goes on relaying for up to `millis`, unless that is failing. */
+  /** Goes on relaying for up to `millis`. Other rows stay in the table. */
   async close(millis: number): Promise<void> {
-    const {polling} = this;
-    this.polling = undefined;
-    clearTimeout(polling?.timer);
-    const relays = [...this.relays.values()];
-    const ended = Promise.all([
-      polling?.last,
-      ...relays.map(relay => relay.finish()),
-    ]);
-    await withTimeout(ended, Math.max(millis, 1), 'Relaying').catch(() => {});
-    relays.forEach(relay => relay.stop());
+    this.poller.stop();
+    const finished = [...this.relays.values()].map(relay => relay.finish());
+    const ended = Promise.all([this.poller.whenIdle(), ...finished]);
+    await waitAtMost(ended, Math.max(millis, 1));
+    this.relays.forEach(relay => relay.loop.stop());
   }
 
-  /** Counts the rows, and has those that wait passed on. */
+  /** Counts the rows, and wakes the relays that have some waiting. */
   async count(): Promise<void> {
-    this.census = await this.store.census();
+    this.rowCounts = await this.store.census();
     this.countedAt = performance.now();
-    this.wake(this.census.filter(it => !it.refused).map(it => it.kind));
+    this.wake(this.rowCounts.filter(it => !it.refused).map(it => it.kind));
   }
 
-  private async poll(): Promise<number> {
-    const {pollInterval} = this.context.settings.outbox!;
+  /** Returns the pause before the next poll. */
+  private async poll(signal: AbortSignal): Promise<number> {
+    const {pollInterval} = this.internals.settings.outbox!;
     const start = performance.now();
-    try {
-      await this.count();
-      const spent = performance.now() - start;
-      await this.forget();
-      this.unreachable = undefined;
-      return Math.min(
-        Math.max(pollInterval, spent / COUNTING_SHARE),
-        pollInterval * 10,
-      );
-    } catch (error) {
-      this.unreachable = messageOf(error);
-      const message = `The outbox in ${show(this.name)} cannot be read: ${this.unreachable}`;
-      this.context.report(modelsError('PUBLISH_FAILED', message, error));
-      return pollInterval;
-    }
+    await this.count();
+    const pause = (performance.now() - start) / COUNTING_SHARE;
+    await this.pruneInbox(signal);
+    this.poller.wake();
+    return Math.min(Math.max(pollInterval, pause), pollInterval * 10);
   }
 
-  private async forget(): Promise<void> {
-    const {inboxRetention} = this.context.settings.outbox!;
-    if (performance.now() < this.forgetAt) return;
-    // It stops for the next census, and goes on after it.
+  private onPollFailure(error: unknown): number {
+    const message = `The outbox in ${show(this.name)} cannot be read: ${messageOf(error)}`;
+    this.internals.report(modelsError('PUBLISH_FAILED', message, error));
+    return this.internals.settings.outbox!.pollInterval;
+  }
+
+  private async pruneInbox(signal: AbortSignal): Promise<void> {
+    const {inboxRetention} = this.internals.settings.outbox!;
+    if (performance.now() < this.pruneAt) return;
+    // Long pruning makes way for the next poll, which then goes on with it.
     const until = performance.now() + 500;
     while (
-      (await this.store.forget(inboxRetention, FORGET_AT_ONCE)) ===
-      FORGET_AT_ONCE
+      (await this.store.forget(inboxRetention, PRUNE_BATCH)) === PRUNE_BATCH
     ) {
-      if (!this.polling || performance.now() > until) return;
+      if (signal.aborted || performance.now() > until) return;
     }
-    this.forgetAt =
-      performance.now() + Math.min(inboxRetention, FORGET_EVERY_MS);
+    this.pruneAt = performance.now() + Math.min(inboxRetention, PRUNE_EVERY_MS);
   }
 }

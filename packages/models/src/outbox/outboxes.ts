@@ -1,32 +1,32 @@
 import {Health} from '@loopwire/core';
+import {sleep} from '@loopwire/core/async';
 import {is, readOptions, show} from '@loopwire/core/internal';
 import {createHash} from 'node:crypto';
-import {setTimeout as delay} from 'node:timers/promises';
 import {Database} from '../databases/types';
 import {modelsError} from '../errors';
-import {Context} from '../service/context';
+import {ModelsInternals} from '../service/internals';
 import {OutboxStats, RefusedRow} from '../types';
 import {Outbox} from './outbox';
-import {decode} from './records';
+import {decode} from './rows';
 import {Row} from './stores/types';
 
 // A row of this age means that no instance is keeping up.
 const LATE_SECONDS = 30;
 const FLUSH_POLL_MS = 10;
 
-/** A service's outboxes: one for each datasource that it has met. */
+/** Manages a service's outboxes: one for each datasource that it has met. */
 export class Outboxes {
   private readonly all = new Map<Database, Outbox>();
   private state: 'new' | 'started' | 'closed' = 'new';
 
-  constructor(private readonly context: Context) {}
+  constructor(private readonly internals: ModelsInternals) {}
 
-  /** Gives nothing without the `outbox` option. */
+  /** Returns nothing when the `outbox` option is off. */
   of(database: Database): Outbox | undefined {
-    if (!this.context.settings.outbox) return undefined;
+    if (!this.internals.settings.outbox) return undefined;
     let outbox = this.all.get(database);
     if (outbox) return outbox;
-    this.all.set(database, (outbox = new Outbox(this.context, database)));
+    this.all.set(database, (outbox = new Outbox(this.internals, database)));
     if (this.state === 'started') outbox.start();
     return outbox;
   }
@@ -39,7 +39,7 @@ export class Outboxes {
   }
 
   async check(): Promise<void> {
-    for (const outbox of this.all.values()) await outbox.check();
+    for (const outbox of this.all.values()) await outbox.checkTables();
   }
 
   start(): void {
@@ -47,16 +47,13 @@ export class Outboxes {
     this.all.forEach(outbox => outbox.start());
   }
 
+  /** Holds the rows back until `resume()` or `flush()`. */
   pause(): void {
-    this.all.forEach(outbox => (outbox.isPaused = true));
+    this.all.forEach(outbox => outbox.setPaused(true));
   }
 
   resume(): void {
-    for (const outbox of this.all.values()) {
-      if (!outbox.isPaused) continue;
-      outbox.isPaused = false;
-      outbox.wake();
-    }
+    this.all.forEach(outbox => outbox.setPaused(false));
   }
 
   async close(millis: number): Promise<void> {
@@ -71,8 +68,8 @@ export class Outboxes {
       const start = performance.now();
       for (const outbox of this.all.values()) await outbox.count();
       if (this.stats().outboxWaiting === 0) return;
-      // Counting a long backlog must not crowd out relaying it.
-      await delay(FLUSH_POLL_MS + (performance.now() - start) * 2);
+      // Counting many rows must not crowd out relaying them.
+      await sleep(FLUSH_POLL_MS + (performance.now() - start) * 2);
     }
   }
 
@@ -83,7 +80,7 @@ export class Outboxes {
     for (const {store, name} of this.all.values()) {
       for (const row of await store.refused(limit - found.length || 1)) {
         found.push({
-          id: idOf(name, row),
+          id: refusedRowId(name, row),
           kind: row.kind,
           createdAt: new Date(row.createdAt),
           error: JSON.parse(row.error),
@@ -94,13 +91,14 @@ export class Outboxes {
     return found.slice(0, limit);
   }
 
+  /** Sends a refused row again, or removes it. */
   async settle(how: 'revive' | 'discard', id: string): Promise<void> {
     const wanted = String(id).trim();
     const [, name, number] = /^(.*):(\d{1,18}):\w+$/s.exec(wanted) ?? [];
     for (const outbox of this.all.values()) {
       if (outbox.name !== name) continue;
       const [row] = await outbox.store.refused(1, number);
-      if (!row || idOf(name, row) !== wanted) continue;
+      if (!row || refusedRowId(name, row) !== wanted) continue;
       if (await outbox.store[how](number)) return outbox.count();
     }
     throw modelsError('NOT_REFUSED', `No refused row has the id ${show(id)}`);
@@ -108,10 +106,11 @@ export class Outboxes {
 
   stats(): OutboxStats {
     const stats = {outboxWaiting: 0, outboxOldestSeconds: 0, outboxRefused: 0};
-    for (const {census, sinceCensus} of this.all.values()) {
-      for (const {refused, count, age} of census) {
+    for (const {rowCounts, countedAt} of this.all.values()) {
+      const sinceCount = performance.now() - countedAt;
+      for (const {refused, count, age} of rowCounts) {
         stats[refused ? 'outboxRefused' : 'outboxWaiting'] += count;
-        const seconds = refused ? 0 : Math.round(age + sinceCensus) / 1000;
+        const seconds = refused ? 0 : Math.round(age + sinceCount) / 1000;
         stats.outboxOldestSeconds = Math.max(
           stats.outboxOldestSeconds,
           seconds,
@@ -121,23 +120,23 @@ export class Outboxes {
     return stats;
   }
 
-  /** Never `down`: writes go on whatever waits. */
+  /** Is never `down`, because writes go on however many rows wait. */
   health(): Health {
     const {outboxWaiting, outboxOldestSeconds, outboxRefused} = this.stats();
-    const trouble = [...this.all.values()].map(it => it.trouble).find(Boolean);
-    if (!trouble && outboxRefused === 0 && outboxOldestSeconds < LATE_SECONDS) {
+    const problem = [...this.all.values()].map(it => it.problem).find(Boolean);
+    if (!problem && outboxRefused === 0 && outboxOldestSeconds < LATE_SECONDS) {
       return {status: 'up'};
     }
     const counts = `${outboxWaiting} rows wait in the outbox, the oldest for ${Math.round(outboxOldestSeconds)} s, and ${outboxRefused} are set aside`;
     return {
       status: 'degraded',
-      reason: trouble ? `${counts}: ${trouble}` : counts,
+      reason: problem ? `${counts}: ${problem}` : counts,
     };
   }
 }
 
-/** Tenants' datasources may have one name, and each numbers its rows from 1. */
-function idOf(name: string, {id, body}: Row): string {
+/** Includes a hash, since tenants' datasources may share a name and row numbers. */
+function refusedRowId(name: string, {id, body}: Row): string {
   const digest = createHash('sha256').update(body).digest('hex');
   return `${name}:${id}:${digest.slice(0, 12)}`;
 }

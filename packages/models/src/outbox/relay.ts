@@ -1,3 +1,4 @@
+import {repeat, RetryLoop} from '@loopwire/core/async';
 import {
   codeOf,
   messageOf,
@@ -5,113 +6,87 @@ import {
   OutgoingKind,
   redact,
 } from '@loopwire/core/internal';
-import {inBackground} from '@loopwire/core/tracing';
+import {randomBytes} from 'node:crypto';
 import {modelsError} from '../errors';
-import {Signal} from '../feed/signal';
-import {Context} from '../service/context';
-import {Lease} from './lease';
-import {decode, encode, isRefusal} from './records';
+import {ModelsInternals} from '../service/internals';
+import {decode, encode, isRefusal} from './rows';
 import {BATCH_BYTES, OutboxStore, Row} from './stores/types';
 
 const BATCH_ROWS = {message: 1000, callback: 200, invalidation: 100};
-// Under steady writing, a round waits this long for company.
+// After a batch that was not full, wait this long for more rows.
 const LINGER_MS = 10;
-// While another instance has the lease, which may have read before our commit.
+// Ask again this soon when another instance holds the lease, because it may have
+// read the table before our commit.
 const CONTENDED_MS = 25;
 const RETRY_MS = [100, 200, 500, 1000, 2000];
 const MAX_ERROR_LENGTH = 1000;
 
-/** Passes one kind of row on, in order. Each kind has its own, so none blocks another. */
+/**
+ * Passes an outbox's rows of one kind, in order, to the service that sends them.
+ * Each kind has its own relay, so that none blocks another.
+ */
 export class Relay {
-  /** Why rows are not getting through. */
-  trouble?: string;
-  /** Set while it has work. */
-  private running?: Promise<void>;
+  readonly loop: RetryLoop = new RetryLoop({
+    runBatch: signal => this.relayBatch(signal),
+    onFailure: (error, failures) => this.onFailure(error, failures),
+    onIdle: () => this.lease.release(),
+  });
+  /** While this is true, no batch is begun. */
+  isPaused = false;
+  private isFinishing = false;
   private readonly lease: Lease;
-  private readonly stopping = new Signal();
-  private finishing = false;
-  private stopped = false;
-  /** Rows may have been committed since the last look. */
-  private woken = false;
-  private failures = 0;
 
   constructor(
-    private readonly context: Context,
+    private readonly internals: ModelsInternals,
     private readonly store: OutboxStore,
     private readonly kind: OutgoingKind,
   ) {
-    this.lease = new Lease(store, kind, context.settings.outbox!.lease);
-  }
-
-  wake(): void {
-    this.woken = true;
-    if (this.stopped) return;
-    this.running ??= inBackground(() => this.run()).finally(() => {
-      this.running = undefined;
-      if (this.woken) this.wake();
-    });
+    this.lease = new Lease(store, kind, internals.settings.outbox!.lease);
+    this.start();
   }
 
   start(): void {
-    this.stopped = this.finishing = false;
+    this.isFinishing = false;
+    this.loop.start();
   }
 
-  /** Resolves when it has nothing more to do, or cannot do it. */
+  /** Resolves when no row is left to relay, or relaying is failing. */
   async finish(): Promise<void> {
-    this.finishing = true;
-    if (this.failures > 0) return this.stop();
-    while (this.running) await this.running;
+    this.isFinishing = true;
+    if (this.loop.failures > 0) this.loop.stop();
+    else await this.loop.whenIdle();
   }
 
-  /** The round in hand ends by itself. What waits stays in the table. */
-  stop(): void {
-    this.stopped = true;
-    this.stopping.fire();
-  }
-
-  private async run(): Promise<void> {
-    while (this.woken && !this.stopped) {
-      this.woken = false;
-      let pause: number;
-      try {
-        pause = await this.round();
-        this.failures = 0;
-        this.trouble = undefined;
-      } catch (error) {
-        pause = await this.failed(error);
-      }
-      if (pause > 0 && !this.stopped) await this.stopping.wait(pause);
-    }
-    await this.lease.release();
-  }
-
-  /** Gives the time to wait before the next. */
-  private async round(): Promise<number> {
-    const {store, kind, lease} = this;
-    const sender = await this.context.sender(kind);
-    // It is left to an instance that has the component.
+  /** Returns the pause before the next batch. */
+  private async relayBatch(signal: AbortSignal): Promise<number> {
+    const {store, kind, lease, loop} = this;
+    const sender = !this.isPaused && (await this.internals.sender(kind));
+    // Without the component, leave the rows to an instance that has it.
     if (!sender) return 0;
     if (!(await lease.take())) {
-      if (this.finishing) return 0;
-      if ((await store.next(kind, 1)).length > 0) this.woken = true;
+      if (this.isFinishing) return 0;
+      if ((await store.next(kind, 1)).length > 0) loop.wake();
       return CONTENDED_MS;
     }
-    // After a failure one row tries the way, so that an outage holds no more.
-    const limit = this.failures > 0 ? 1 : BATCH_ROWS[kind];
+    // After a failure, probe with one row, so an outage holds no more in memory.
+    const limit = loop.failures > 0 ? 1 : BATCH_ROWS[kind];
     const rows = await store.next(kind, limit);
     if (rows.length === 0) return 0;
-    // A process that was frozen meanwhile must not send what another has.
-    if (lease.isHeld && !this.stopped) {
-      await lease.keepDuring(this.pass(rows, sender));
-    } else this.woken = true;
+    // If this process was frozen meanwhile, another may have sent these rows.
+    if (lease.isHeld && !signal.aborted) {
+      await lease.renewDuring(this.send(rows, sender));
+    } else loop.wake();
     const bytes = rows.reduce((sum, row) => sum + row.body.length, 0);
     if (rows.length < limit && bytes < BATCH_BYTES) return LINGER_MS;
-    this.woken = true;
+    loop.wake();
     return 0;
   }
 
-  /** What follows a row that must be sent again is sent again too, to stay behind it. */
-  private async pass(rows: Row[], sender: OutboxSender): Promise<void> {
+  /**
+   * Removes rows up to the first failure. Later ones are sent again, to stay
+   * behind it.
+   */
+  private async send(rows: Row[], sender: OutboxSender): Promise<void> {
     const readable: Row[] = [];
     const records: object[] = [];
     for (const row of rows) {
@@ -134,8 +109,8 @@ export class Relay {
         break;
       }
     }
-    // First, as `flush()` ends when the table is empty.
-    this.context.outboxCounters.relayed += sent.length;
+    // Count before removing, because `flush()` resolves once the table is empty.
+    this.internals.outboxCounters.relayed += sent.length;
     if (sent.length > 0) await this.store.remove(sent);
     if (failure) throw failure.reason;
   }
@@ -144,20 +119,60 @@ export class Relay {
     const message = redact(messageOf(error)).slice(0, MAX_ERROR_LENGTH);
     await this.store.refuse(id, encode({code: codeOf(error), message}));
     const text = `Row ${id} of the outbox, a ${this.kind}, is set aside: ${message}`;
-    this.context.report(modelsError('ROW_REFUSED', text, error));
+    this.internals.report(modelsError('ROW_REFUSED', text, error));
   }
 
-  private async failed(error: unknown): Promise<number> {
-    this.woken = true;
-    this.trouble = messageOf(error);
-    if (this.finishing) this.stop();
+  private async onFailure(error: unknown, failures: number): Promise<number> {
+    if (this.isFinishing) this.loop.stop();
     // Another instance may be able to reach what this one cannot.
     await this.lease.release();
-    if (!this.stopped) {
-      this.context.counters.retries++;
-      const message = `The outbox's ${this.kind}s wait for another attempt: ${this.trouble}`;
-      this.context.report(modelsError('PUBLISH_FAILED', message, error));
+    if (this.loop.isStarted) {
+      this.internals.counters.retries++;
+      const message = `The outbox's ${this.kind}s wait for another attempt: ${messageOf(error)}`;
+      this.internals.report(modelsError('PUBLISH_FAILED', message, error));
     }
-    return RETRY_MS[Math.min(this.failures++, RETRY_MS.length - 1)];
+    return RETRY_MS[Math.min(failures, RETRY_MS.length) - 1];
+  }
+}
+
+/**
+ * The sole right to relay one kind of row, which keeps the order across instances.
+ * It is a row with an expiry and not a database lock, so a pooler cannot lose it,
+ * and a frozen holder cannot keep it.
+ */
+class Lease {
+  private readonly owner = randomBytes(12).toString('hex');
+  /** When the last successful request for it began. */
+  private takenAt = -Infinity;
+
+  constructor(
+    private readonly store: OutboxStore,
+    private readonly kind: OutgoingKind,
+    private readonly millis: number,
+  ) {}
+
+  get isHeld(): boolean {
+    return performance.now() - this.takenAt < this.millis;
+  }
+
+  async take(): Promise<boolean> {
+    const now = performance.now();
+    if (now - this.takenAt < this.millis / 4) return true;
+    const taken = await this.store.lease(this.kind, this.owner, this.millis);
+    this.takenAt = taken ? now : -Infinity;
+    return taken;
+  }
+
+  /** Keeps the lease, since a broker may take longer to answer than it lasts. */
+  async renewDuring<T>(work: Promise<T>): Promise<T> {
+    const renew = (): Promise<unknown> => this.take().catch(() => {});
+    return work.finally(repeat(this.millis / 3, renew, {unref: true}));
+  }
+
+  /** Never rejects: a lease that is not released expires. */
+  async release(): Promise<void> {
+    if (!this.isHeld) return;
+    this.takenAt = -Infinity;
+    await this.store.lease(this.kind, this.owner, 0).catch(() => {});
   }
 }

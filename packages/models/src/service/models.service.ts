@@ -1,4 +1,5 @@
 import {ErrorCodes, Health, LoopwireError, Service} from '@loopwire/core';
+import {Mutex} from '@loopwire/core/async';
 import {
   createFailureReporter,
   OutboxSender,
@@ -8,9 +9,9 @@ import {EventEmitter} from 'node:events';
 import {Backend} from '../backend/backend';
 import {Capture} from '../capture/capture';
 import {DataSource} from '../databases/types';
+import {ChangeBuffer} from '../feed/change-buffer';
 import {ChangeEvents} from '../feed/change-events';
 import {Feed} from '../feed/feed';
-import {Backlog} from '../feed/backlog';
 import {Outboxes} from '../outbox/outboxes';
 import {KINDS} from '../outbox/stores/types';
 import {asRepository} from '../schema/repository';
@@ -23,10 +24,14 @@ import {
   RepositoryLike,
 } from '../types';
 import {CONNECTOR_NAME} from '../wire';
-import {Context, Counters} from './context';
+import {Counters, ModelsInternals} from './internals';
 import {readSettings} from './options';
 
-/** Publishes repositories' changes, and answers calls to them. */
+/**
+ * Publishes the changes of watched repositories, relays the outbox, and answers
+ * remote calls to exposed repositories. `ModelsComponent` makes one for an
+ * application. It emits `failure` and `timing`.
+ */
 export class ModelsService extends EventEmitter implements Service {
   /** @internal */
   static readonly gauges: string[] = [
@@ -41,16 +46,17 @@ export class ModelsService extends EventEmitter implements Service {
   readonly outboxes: Outboxes;
   /** @internal */
   readonly changeEvents: ChangeEvents;
-  /** @internal Finds an application's datasources, which its start has yet to do. */
+  /** @internal Finds an application's datasources, for a migration before its start. */
   findDataSources?: () => Promise<void>;
 
-  private readonly context: Context;
-  private readonly backlog: Backlog;
+  private readonly internals: ModelsInternals;
+  private readonly buffer: ChangeBuffer;
   private readonly feed: Feed;
   private readonly backend: Backend;
-  /** The latest `start()` or `close()`; each waits for the one before. */
-  private turn: Promise<unknown> = Promise.resolve();
+  /** Makes each `start()` and `close()` wait for the one before. */
+  private readonly lifeCycle = new Mutex();
 
+  /** Checks the options, and throws an error that names a bad one. */
   constructor(options: ModelsServiceOptions) {
     super();
     const settings = readSettings(options);
@@ -61,7 +67,7 @@ export class ModelsService extends EventEmitter implements Service {
       callback: settings.callback,
       invalidation: settings.cache,
     };
-    this.context = {
+    this.internals = {
       settings,
       counters,
       outboxCounters: {relayed: 0, duplicates: 0},
@@ -77,20 +83,21 @@ export class ModelsService extends EventEmitter implements Service {
         report(error, detail);
       },
     };
-    this.backlog = new Backlog(this.context);
+    this.buffer = new ChangeBuffer(this.internals);
     this.feed = new Feed(
-      this.context,
-      this.backlog,
+      this.internals,
+      this.buffer,
       ({connector}) => this.enlist(connector.dataSource as DataSource).outbox!,
     );
     this.changeEvents = new ChangeEvents(settings.prefix);
-    this.backend = new Backend(this.context);
-    this.outboxes = new Outboxes(this.context);
+    this.backend = new Backend(this.internals);
+    this.outboxes = new Outboxes(this.internals);
   }
 
   /**
-   * From now on, sees each write to this repository's model on its datasource,
-   * through any instance. It needs no `start()`, and a second call does nothing.
+   * Publishes each later write to this repository's model on its datasource,
+   * through any repository instance. It needs no `start()`, and a second call does
+   * nothing.
    */
   watch(repository: RepositoryLike): void {
     const checked = asRepository(repository);
@@ -101,7 +108,7 @@ export class ModelsService extends EventEmitter implements Service {
         'a remote repository cannot be watched: watch it in the application that stores it',
       );
     }
-    if (this.context.settings.outbox) {
+    if (this.internals.settings.outbox) {
       const dataSource = connector.dataSource as DataSource;
       const {modelName} = checked.modelClass;
       Joiner.on(dataSource).watched.set(
@@ -114,8 +121,11 @@ export class ModelsService extends EventEmitter implements Service {
   }
 
   /**
-   * Answers calls to these methods, from the next `start()`. `forPrincipal`
-   * gives the instance that serves an authenticated caller.
+   * Answers remote calls to a repository, from the next `start()`.
+   *
+   * @param methods - The names of the methods that may be called.
+   * @param forPrincipal - Returns the repository instance that serves an
+   * authenticated caller.
    */
   expose(
     repository: RepositoryLike,
@@ -133,7 +143,7 @@ export class ModelsService extends EventEmitter implements Service {
 
   /** @internal The services whose sends go to the outbox. */
   senders(): Promise<unknown[]> {
-    return Promise.all(KINDS.map(kind => this.context.sender(kind)));
+    return Promise.all(KINDS.map(kind => this.internals.sender(kind)));
   }
 
   /** Makes the outbox's tables. The component has `app.migrateSchema()` call it. */
@@ -144,12 +154,12 @@ export class ModelsService extends EventEmitter implements Service {
     await this.outboxes.migrate(options?.existingSchema === 'drop');
   }
 
-  /** Lists the outbox's rows that are set aside, the oldest first. `limit` is 100. */
+  /** Lists the oldest outbox rows that are set aside: 100 by default, 1,000 at most. */
   refusedRows(filter?: {limit?: number}): Promise<RefusedRow[]> {
     return this.outboxes.refused(filter);
   }
 
-  /** Has a row that is set aside sent again, with the id that it had. */
+  /** Sends a row from `refusedRows()` again, with the message id that it had. */
   redeliver(id: string): Promise<void> {
     return this.outboxes.settle('revive', id);
   }
@@ -159,10 +169,11 @@ export class ModelsService extends EventEmitter implements Service {
     return this.outboxes.settle('discard', id);
   }
 
+  /** Checks the outbox's tables, then begins to answer calls and poll the outbox. */
   start(): Promise<void> {
-    return this.inTurn(async () => {
+    return this.lifeCycle.run(async () => {
       await this.outboxes.check();
-      this.backlog.open();
+      this.buffer.open();
       await this.backend.start();
       this.outboxes.start();
     });
@@ -170,27 +181,28 @@ export class ModelsService extends EventEmitter implements Service {
 
   /** Resolves when every change so far has been published or given up. */
   async flush(): Promise<void> {
-    this.feed.catchUp();
-    await this.backlog.flush();
+    this.feed.flushDeferred();
+    await this.buffer.flush();
     await this.outboxes.flush();
   }
 
-  /** Finishes the requests in hand, and publishes the changes that wait. */
+  /** Finishes running calls and publishes waiting changes, within `drainTimeout`. */
   close(): Promise<void> {
-    return this.inTurn(async () => {
-      const {drainTimeout} = this.context.settings;
+    return this.lifeCycle.run(async () => {
+      const {drainTimeout} = this.internals.settings;
       const deadline = performance.now() + drainTimeout;
       await this.backend.stop(drainTimeout);
-      this.feed.catchUp();
+      this.feed.flushDeferred();
       const left = deadline - performance.now();
-      await Promise.all([this.backlog.close(left), this.outboxes.close(left)]);
+      await Promise.all([this.buffer.close(left), this.outboxes.close(left)]);
     });
   }
 
+  /** Returns the counters and gauges. */
   stats(): ModelsStats {
-    this.feed.catchUp();
-    const {size: pending, bytes: pendingBytes} = this.backlog;
-    const {counters, outboxCounters, settings} = this.context;
+    this.feed.flushDeferred();
+    const {size: pending, bytes: pendingBytes} = this.buffer;
+    const {counters, outboxCounters, settings} = this.internals;
     const outbox = settings.outbox && {
       ...outboxCounters,
       ...this.outboxes.stats(),
@@ -198,14 +210,9 @@ export class ModelsService extends EventEmitter implements Service {
     return {...counters, pending, pendingBytes, ...outbox};
   }
 
+  /** Is `degraded` while changes wait for an absent broker, or the outbox is behind. */
   health(): Health {
-    const health = this.backlog.health();
+    const health = this.buffer.health();
     return health.status === 'up' ? this.outboxes.health() : health;
-  }
-
-  private inTurn(step: () => Promise<void>): Promise<void> {
-    const done = this.turn.then(step);
-    this.turn = done.catch(() => {});
-    return done;
   }
 }

@@ -63,7 +63,7 @@ const RULES = {
   callback: lazy<object | undefined>('send'),
 };
 
-/** Durations are in milliseconds. */
+/** The options, checked, with defaults, and with durations in milliseconds. */
 export interface Settings extends Pick<
   ModelsOptions,
   'authenticate' | 'authorize' | 'pageSize' | 'queue'

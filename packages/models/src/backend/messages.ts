@@ -1,8 +1,11 @@
 import {decodeTopicLevel} from '@loopwire/core';
-import {messageOf, show} from '@loopwire/core/internal';
+import {messageOf, redact, show} from '@loopwire/core/internal';
 import {isUtf8} from 'node:buffer';
+import {STATUS_CODES} from 'node:http';
 import {modelsError} from '../errors';
-import {isPlain, STATIC, WireRequest} from '../wire';
+import {Shape} from '../schema/shape';
+import {visible} from '../schema/visible';
+import {isPlain, STATIC, WireError, WireRequest} from '../wire';
 
 const MAX_DEPTH = 32;
 const FIELDS = ['model', 'id', 'method', 'args', 'token'];
@@ -69,7 +72,10 @@ function parse(body: Buffer): WireRequest {
   return {model, method, id: id ?? undefined, args, token};
 }
 
-/** Brokers grant access by topic, so the body may not say anything else. */
+/**
+ * Parses a request. Brokers grant access by topic, so the body must name the same
+ * model, id and method as the topic does.
+ */
 export function readRequest(
   prefix: string,
   topic: string,
@@ -84,19 +90,86 @@ export function readRequest(
   if (levels.length < 3) {
     throw badRequest('The key must end with <model>.<id or static>.<method>');
   }
-  // An AMQP peer leaves the dots of an id as they are, which makes levels.
+  // An AMQP peer does not escape the dots in an id, so the id may span levels.
   const named = {
     model: levels[0],
     id: levels.slice(1, -1).join('.'),
     method: levels.at(-1)!,
   };
   for (const part of ['model', 'id', 'method'] as const) {
-    const said = String(request[part] ?? STATIC);
-    if (said === named[part] || said === decodeTopicLevel(named[part]))
+    const stated = String(request[part] ?? STATIC);
+    if (stated === named[part] || stated === decodeTopicLevel(named[part]))
       continue;
     throw badRequest(
-      `The key has the ${part} ${show(named[part])}, and the body ${show(said)}`,
+      `The key has the ${part} ${show(named[part])}, and the body ${show(stated)}`,
     );
   }
   return request;
+}
+
+export const ENTITY_NOT_FOUND = 'ENTITY_NOT_FOUND';
+const MAX_MESSAGE = 2048;
+
+interface Thrown extends Partial<WireError> {
+  status?: unknown;
+}
+
+export function statusOf(error: unknown): number {
+  const {statusCode, status, code} = Object(error) as Thrown;
+  const given = Number(statusCode ?? status);
+  if (Number.isInteger(given) && given >= 400 && given < 600) return given;
+  return code === ENTITY_NOT_FOUND ? 404 : 500;
+}
+
+// The juggler's own message quotes each refused value, which may be a hidden one
+// that a hook has set. This one names only the properties.
+function validationMessage({details}: Thrown): string | undefined {
+  const {context, messages} = Object(details) as {
+    context?: string;
+    messages?: Record<string, string[]>;
+  };
+  if (!messages) return undefined;
+  const faults = Object.entries(messages).map(
+    ([name, texts]) => `\`${name}\` ${[texts].flat().join(', ')}`,
+  );
+  return `The \`${context}\` instance is not valid. Details: ${faults.join('; ')}.`;
+}
+
+/**
+ * Turns an error into a reply's `err`. As over HTTP, the message of a 5xx is
+ * withheld, because a database's error may quote rows.
+ */
+export function describeError(error: unknown, shape?: Shape): WireError {
+  const thrown = Object(error) as Thrown;
+  const statusCode = statusOf(error);
+  const failCode = STATUS_CODES[statusCode] ?? 'Error';
+  const {code, name, entityName, entityId} = thrown;
+  const described: WireError = {message: failCode, statusCode, failCode};
+  if (typeof code === 'string' || typeof code === 'number') {
+    described.code = code;
+  }
+  if (statusCode >= 500) return described;
+
+  const invalid = name === 'ValidationError';
+  const safeMessage =
+    invalid && shape?.hidesAnything() && validationMessage(thrown);
+  const message =
+    typeof safeMessage === 'string' ? safeMessage : thrown.message;
+  if (message) described.message = redact(`${message}`.slice(0, MAX_MESSAGE));
+  if (typeof name === 'string') described.name = name;
+  if (code === ENTITY_NOT_FOUND) {
+    Object.assign(described, {entityName, entityId: visible(entityId)});
+  }
+  try {
+    // A validation's details name properties, and hold none of their values.
+    const details = visible(
+      thrown.details,
+      undefined,
+      invalid ? undefined : shape,
+    );
+    if (details !== undefined) described.details = details;
+  } catch {
+    // Details with no JSON form, such as a cycle, are left out.
+  }
+  return described;
 }

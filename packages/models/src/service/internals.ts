@@ -18,8 +18,11 @@ export class Counters {
   failures = 0;
 }
 
-/** What the parts of one service share. */
-export interface Context {
+/**
+ * The collaborators that a `ModelsService` shares with its feed, outbox and
+ * backend.
+ */
+export interface ModelsInternals {
   settings: Settings;
   counters: Counters;
   outboxCounters: {relayed: number; duplicates: number};
@@ -28,6 +31,6 @@ export interface Context {
   cache(): CacheLike | undefined | Promise<CacheLike | undefined>;
   /** The service that takes this kind of outbox row, if the application has it. */
   sender(kind: OutgoingKind): Promise<OutboxSender | undefined>;
-  /** Gives a function that emits `timing`, if anyone listens. */
+  /** Returns a function that emits `timing`, if anyone listens. */
   time(operation: string): (() => void) | undefined;
 }
