@@ -1,5 +1,5 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
-import {show} from '@loopwire/core/internal';
+import {codeOf, driverError, show} from '@loopwire/core/internal';
 
 /** The values of `error.code` that this package adds to core's `ErrorCodes`. */
 export const PubSubErrorCodes = {
@@ -50,6 +50,19 @@ export class PartialOutageError extends LoopwireError {
   constructor(message: string) {
     super(PubSubErrorCodes.UNAVAILABLE, message);
   }
+}
+
+/** Whether trying again, on another connection, may help. */
+export function isTransient(error: unknown): boolean {
+  const code = codeOf(error);
+  return code === PubSubErrorCodes.UNAVAILABLE || code === ErrorCodes.TIMEOUT;
+}
+
+/** Turns a client library's error into `UNAVAILABLE`, and keeps one of ours. */
+export function wrapError(error: unknown, message: string): LoopwireError {
+  return error instanceof LoopwireError
+    ? error
+    : driverError(PubSubErrorCodes.UNAVAILABLE, message, error);
 }
 
 export function unroutedError(topic: string): LoopwireError {

@@ -1,4 +1,5 @@
-import {Application, BindingKey, Context} from '@loopback/core';
+import {Application, BindingKey, BindingScope, Context} from '@loopback/core';
+import {RestApplication, RestBindings, ValidationOptions} from '@loopback/rest';
 import {
   invalidOption,
   is,
@@ -7,10 +8,11 @@ import {
   Rule,
   within,
 } from '@loopwire/core/internal';
-import {applicationAjv} from './application-ajv';
+import {isInstanceOf} from '@loopwire/core/loopback';
 import {asyncApiRule} from './asyncapi/options';
 import {RepositoryLog} from './log/repository-log';
 import {EventLogRepositoryLike} from './log/types';
+import {Ajv} from './schemas/types';
 import {Authorize, PubSubServiceOptions} from './service';
 import {
   readSettings as readServiceSettings,
@@ -30,10 +32,10 @@ const repositoryRule = is.object<EventLogRepositoryLike>(
   'deleteAll',
 );
 
-/** Gives the repository, or its binding key. */
+/** Reads a repository, its class or its key, as a repository or a binding key. */
 const sourceRule: Rule<EventLogRepositoryLike | string> = (value, name) => {
   if (typeof value === 'function') return `repositories.${value.name}`;
-  if (value instanceof BindingKey) return value.toString();
+  if (isInstanceOf(value, BindingKey)) return String(value);
   return (typeof value === 'string' ? is.name : repositoryRule)(value, name);
 };
 
@@ -72,6 +74,7 @@ export function readSettings(
   return {timeout, drainTimeout, ...readOptions(OWNER, options, RULES)};
 }
 
+/** Turns the component's options into those of its service. */
 export function serviceOptionsOf(
   given: PubSubComponentOptions | undefined,
   app: Application,
@@ -112,4 +115,31 @@ export async function resolveRepository(
     if (found) return repositoryRule(found, 'log');
     throw invalidOption('log', `names "${source}", which is not bound`);
   });
+}
+
+/** Creates Ajv with the options, formats and keywords that request bodies get. */
+function applicationAjv(app: Application): Ajv {
+  const {AJV_FACTORY, REQUEST_BODY_PARSER_OPTIONS, SERVER} = RestBindings;
+  const server = app.getSync(SERVER, {optional: true});
+  const context = new Context(server ?? app);
+  try {
+    // LoopBack's own binding is a singleton, which would miss later formats if
+    // it were resolved now.
+    const owner = app.isBound(AJV_FACTORY) ? app : new RestApplication();
+    const provider = owner.getBinding(AJV_FACTORY).providerConstructor;
+    if (provider) {
+      context
+        .bind<unknown>(AJV_FACTORY)
+        .toProvider(provider)
+        .inScope(BindingScope.TRANSIENT);
+    }
+    const options: ValidationOptions =
+      context.getSync(REQUEST_BODY_PARSER_OPTIONS, {optional: true})
+        ?.validation ?? {};
+    const factory: ValidationOptions['ajvFactory'] =
+      options.ajvFactory ?? context.getSync(AJV_FACTORY);
+    return factory(options) as unknown as Ajv;
+  } finally {
+    context.close();
+  }
 }

@@ -22,7 +22,16 @@ import {actionBindings} from './strategy/actions';
 import {PubSubStrategyProvider} from './strategy/pubsub-strategy.provider';
 import {PubSubComponentOptions} from './types';
 
-/** Adds the service, the actions, `@publish`, `@subscribe` and `@eventStream`. */
+/**
+ * Adds `PubSubService`, its actions, `@publish`, `@subscribe` and `@eventStream`
+ * to an application. Without a `url`, messages stay in the process.
+ *
+ * @example
+ * ```ts
+ * app.component(PubSubComponent);
+ * app.configure(PubSubBindings.COMPONENT).to({url: 'mqtt://localhost'});
+ * ```
+ */
 export class PubSubComponent implements Component {
   constructor(@inject(CoreBindings.APPLICATION_INSTANCE) app: Application) {
     const {CONFIG, PUBSUB_CONFIG, PUBSUB_STRATEGY} = PubSubBindings;

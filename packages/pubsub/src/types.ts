@@ -10,6 +10,7 @@ import type {
   SubscribeOptions,
 } from './service';
 
+/** The configuration of `PubSubBindings.COMPONENT`. */
 export interface PubSubComponentOptions extends Omit<
   PubSubServiceOptions,
   'log' | 'authorize'
@@ -17,9 +18,9 @@ export interface PubSubComponentOptions extends Omit<
   /** A repository of `EventLog`, which makes `since` work on any engine. */
   log?: EventLogSource | EventLogOptions;
   /**
-   * Allows by giving `true`. Through a decorator or an action, `context` is the
-   * LoopBack context of the call. Through the service it is the call's `context`
-   * option, or else the application.
+   * Allows an action by returning `true`. Through a decorator or an action,
+   * `context` is the LoopBack context of the call. Through the service it is the
+   * call's `context` option, or else the application.
    */
   authorize?(
     action: 'publish' | 'subscribe',
@@ -46,6 +47,7 @@ export interface PubSubComponentOptions extends Omit<
       };
 }
 
+/** The options of `@publish`. */
 export interface PublishDecoratorOptions extends Omit<
   PublishOptions,
   'context'
@@ -59,11 +61,13 @@ export interface PublishDecoratorOptions extends Omit<
   [option: string]: any;
 }
 
+/** The options of `@subscribe`. */
 export type SubscribeDecoratorOptions = Omit<
   SubscribeOptions,
   'context' | 'defer' | 'signal'
 >;
 
+/** The options of `@eventStream`. */
 export interface EventStreamOptions {
   /** The time between comments that keep a stream open. Default 15 s. */
   heartbeat?: Duration;
@@ -83,8 +87,11 @@ export interface EventStreamOptions {
 
 /** The arguments of `@publish`. */
 export interface PubSubMetadata {
+  /** The template for the topic. */
   triggerName: string;
+  /** The payload or its template. Without one, the response body is sent. */
   payload?: any;
+  /** The decorator's options. */
   options?: PublishDecoratorOptions;
 }
 
@@ -94,53 +101,67 @@ export interface PubSubConfig {
   eventEmitter?: EventEmitter;
   /** A connected MQTT.js client. It is borrowed, and never closed. */
   client?: any;
+  /** The broker's host. Without it or a `client`, messages stay in process. */
   host?: string;
+  /** Default: the protocol's own. */
   port?: number | string;
-  /** Default `mqtt`. */
+  /** The scheme of the broker's URL. Default `mqtt`. */
   protocol?: string;
+  /** The account at the broker. */
   username?: string;
+  /** The account's password. */
   password?: string;
+  /** The application's own settings, which the component ignores. */
   [setting: string]: any;
 }
 
-/** What the actions and the decorators call: an engine plus `setConfig`. */
+/** What the actions and the decorators call: a `PubSubEngine` with `setConfig`. */
 export interface PubSubStrategy {
+  /** Sends a payload on a topic. */
   publish(triggerName: string, payload: any, options?: object): Promise<void>;
+  /** Calls `onMessage` with each payload, and resolves to an id. */
   subscribe(
     triggerName: string,
     onMessage: Function,
     options?: object,
   ): Promise<number>;
+  /** Ends one subscription by its id, or all with this topic. */
   unsubscribe(idOrTriggerName: number | string): Promise<void> | void;
+  /** Subscribes, and iterates over the payloads. */
   asyncIterator(
     triggers: string | string[],
     options?: object,
   ): ValueOrPromise<AsyncIterator<any>>;
+  /** Is called by `PUBSUB_CONFIG_ACTION`, and returns the settings. */
   setConfig(config?: object): ValueOrPromise<PubSubConfig | undefined>;
 }
 
+/** The action `PUBSUB_PUBLISH`, with the arguments of the service's `publish`. */
 export type PubSubPublishFn = (
   topic: string,
   payload: any,
   options?: object,
 ) => Promise<void>;
 
+/** The action `PUBSUB_SUBSCRIBE`, which resolves to the subscription's id. */
 export type PubSubSubscribeFn = (
   filter: string,
   onMessage: ((payload: any, message: Message<any>) => unknown) | Function,
   options?: object,
 ) => Promise<number>;
 
+/** The action `PUBSUB_UNSUBSCRIBE`. */
 export type PubSubUnsubscribeFn = (
   idOrFilter: number | string,
 ) => Promise<void>;
 
-/** Resolves to the iterator once its subscription is in place. */
+/** The action `PUBSUB_ASYNC_ITERATOR`, which resolves once it has subscribed. */
 export type PubSubIterableFn = <T = any>(
   filters: string | string[],
   options?: object,
 ) => Promise<AsyncIterableIterator<T>>;
 
+/** The action `PUBSUB_CONFIG_ACTION`. */
 export type PubSubConfigFn = (
   config?: object,
 ) => Promise<PubSubConfig | undefined>;

@@ -1,5 +1,5 @@
 import {Expression, Template} from '@loopwire/core';
-import {uniqueName} from '../schemas/unique-name';
+import {uniqueName} from '../schemas/subschemas';
 import {Filter} from '../topics/filter';
 import {isPlaceholder} from '../topics/topic';
 
@@ -41,7 +41,7 @@ export class Address {
     }
   }
 
-  /** Matches at least the topics that the address stands for. */
+  /** A filter that matches at least the topics that the address stands for. */
   get filter(): Filter {
     const levels = this.pattern
       .split('/')

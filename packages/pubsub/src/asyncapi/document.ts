@@ -6,9 +6,9 @@ import {PubSubBindings} from '../keys';
 import {sentEventsOf} from '../publishing/publication';
 import {isModel} from '../schemas/fields';
 import {schemaOfModel} from '../schemas/model-schema';
-import {uniqueName} from '../schemas/unique-name';
+import {uniqueName} from '../schemas/subschemas';
 import {PubSubService, SubscribeOptions} from '../service';
-import {Target} from '../service/links/router';
+import {RouteTarget} from '../service/router';
 import {usesDefaultStrategy} from '../strategy/pubsub-strategy.provider';
 import {Address} from './address';
 import {Channels, Operation} from './channels';
@@ -42,7 +42,7 @@ export async function buildDocument(
   }
   const components = new Components(models);
 
-  // A strategy of the user's own has servers that are not known here.
+  // The servers of a custom strategy are not known here.
   const targets = usesDefaultStrategy(app) ? service.router.targets : [];
   const {servers, names} = serversOf(targets);
   const channels = new Channels();
@@ -106,12 +106,12 @@ async function receivedEventsOf(
   ];
 }
 
-function serversOf(targets: Target[]): {
+function serversOf(targets: RouteTarget[]): {
   servers: Record<string, Server>;
-  names: Map<Target, string>;
+  names: Map<RouteTarget, string>;
 } {
   const servers: Record<string, Server> = {};
-  const names = new Map<Target, string>();
+  const names = new Map<RouteTarget, string>();
   for (const target of targets) {
     const server = serverOf(target);
     const name = uniqueName(server.protocol, it => Object.hasOwn(servers, it));

@@ -9,7 +9,8 @@ const TITLE_SUFFIX = /^(?:$|Partial|Optional_|Excluding_|WithRelations)/;
 
 /**
  * An OpenAPI schema describes a model as a request has it: with its hidden
- * properties, and without nulls. This finds the model that such a schema was made from.
+ * properties, and without nulls. This class finds the model that such a schema
+ * was made from, and corrects both.
  */
 export class KnownModels {
   private readonly all = new Set<ModelClass>();
@@ -17,7 +18,7 @@ export class KnownModels {
   /** Adds the application's models, and those of its repositories. */
   async addBound(context: Context): Promise<void> {
     for (const {key} of context.find(/^(?:models|repositories)\.[^:]+$/)) {
-      // A repository may need a request.
+      // Skip a repository that cannot be resolved outside a request.
       const value = await context.get<unknown>(key).catch(() => undefined);
       this.add(Object(value).entityClass ?? value);
     }
@@ -39,8 +40,8 @@ export class KnownModels {
     for (const {type} of fieldsOf(model).values()) this.add(type);
   }
 
-  /** Admits what the model's instances hold, such as a database's nulls. */
-  asPublished(schema: JsonSchema): JsonSchema {
+  /** Widens a schema to what instances really hold, such as a database's nulls. */
+  withNulls(schema: JsonSchema): JsonSchema {
     const [model] = this.sourcesOf(schema);
     if (!model) return schema;
     const properties = {...schema.properties};

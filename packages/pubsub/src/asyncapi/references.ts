@@ -12,7 +12,7 @@ export class References {
   constructor(
     private readonly root: JsonSchema,
     components: Record<string, JsonSchema> = {},
-    /** Set where it describes the body of a route's request or response. */
+    /** Is set when it describes the body of a route's request or response. */
     readonly side?: 'request' | 'response',
   ) {
     for (const each of subschemasOf(root)) {
@@ -21,7 +21,7 @@ export class References {
     this.components = {schemas: {...components, ...definitionsIn(root)}};
   }
 
-  /** Gives nothing for a schema without a `$ref`, or with one to another document. */
+  /** Follows a `$ref`. One to another document gives `undefined`. */
   targetOf({$ref}: JsonSchema): JsonSchema | undefined {
     if (typeof $ref !== 'string') return undefined;
     if (this.byId.has($ref)) return this.byId.get($ref);
@@ -32,7 +32,7 @@ export class References {
     return at(base, keys) ?? at(outside, keys);
   }
 
-  /** Equal for schemas that are alike, with all that they refer to. */
+  /** Returns equal text for schemas that are alike, with all they refer to. */
   fingerprintOf(schema: JsonSchema): string {
     let text = this.fingerprints.get(schema) ?? '';
     if (text) return text;

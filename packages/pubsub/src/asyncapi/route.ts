@@ -10,12 +10,12 @@ const SPEC: OperationObject = {
   responses: {200: {description: 'The AsyncAPI document'}},
 };
 
-// A controller, since LoopBack's default authentication skips other routes.
+// This is a controller because LoopBack's authentication skips other routes.
 class AsyncApiController {
   constructor(readonly getDocument: () => Promise<object>) {}
 }
 
-/** A route, so that the sequence and its guards apply as to any other. */
+/** Serves the document as a route, so that the sequence's guards apply to it. */
 export async function serveAsyncApi(
   app: Application,
   {path, info}: AsyncApiSettings,

@@ -17,7 +17,7 @@ import {References} from './references';
 
 type Schemas = Record<string, JsonSchema>;
 
-/** Works out an event's payload from what its method takes and gives. */
+/** Works out an event's payload from its method's request and response. */
 export class SentPayload {
   private readonly operation?: OperationObject;
   private readonly schemas: Schemas;
@@ -48,27 +48,30 @@ export class SentPayload {
 
   describe(): JsonSchema {
     const {schema, payload} = this.event;
-    if (schema) return this.partOf(schema, []);
+    if (schema) return this.schemaAt(schema, []);
     return payload === undefined
-      ? this.partOf(this.responseBody(), [], 'response')
-      : this.outline(payload);
+      ? this.schemaAt(this.responseBody(), [], 'response')
+      : this.schemaOfValue(payload);
   }
 
   // Only types are given, as a fixed value may be a credential.
-  private outline(value: unknown): JsonSchema {
+  private schemaOfValue(value: unknown): JsonSchema {
     const template = templateIn(value);
-    if (template) return this.resultOf(template);
+    if (template) return this.schemaOfTemplate(template);
     if (value === null) return {type: 'null'};
     if (['string', 'number', 'boolean'].includes(typeof value)) {
       return {type: typeof value};
     }
     if (Array.isArray(value)) return {type: 'array'};
     if (!isPlainObject(value)) return {};
-    const fields = Object.entries(value).map(([k, v]) => [k, this.outline(v)]);
+    const fields = Object.entries(value).map(([k, v]) => [
+      k,
+      this.schemaOfValue(v),
+    ]);
     return {type: 'object', properties: Object.fromEntries(fields)};
   }
 
-  private resultOf({parts}: Template): JsonSchema {
+  private schemaOfTemplate({parts}: Template): JsonSchema {
     const [only] = parts;
     if (parts.length > 1 || typeof only === 'string') return {type: 'string'};
     if (only.source === 'statusCode') return {type: 'integer'};
@@ -76,7 +79,7 @@ export class SentPayload {
     if (only.location !== 'body') return {};
     const request = this.operation?.requestBody as
       RequestBodyObject | undefined;
-    return this.partOf(
+    return this.schemaAt(
       only.source === 'request'
         ? jsonIn(request?.content)
         : this.responseBody(),
@@ -93,7 +96,7 @@ export class SentPayload {
     return jsonIn(success?.[1].content) ?? this.returned;
   }
 
-  private partOf(
+  private schemaAt(
     root: JsonSchema | undefined,
     pointer: readonly string[],
     side?: References['side'],
@@ -104,7 +107,7 @@ export class SentPayload {
     for (const key of pointer) {
       // An optional model is one of two alternatives, the other being null.
       part = part.anyOf?.[1]?.type === 'null' ? part.anyOf[0] : part;
-      const {properties = {}, items} = this.components.shown(
+      const {properties = {}, items} = this.components.asPublished(
         references.targetOf(part) ?? part,
         references,
       );

@@ -1,5 +1,5 @@
-import {kindOfClient} from '../engines/options';
-import {Target} from '../service/links/router';
+import {kindOfClient} from '../engines/registry';
+import {RouteTarget} from '../service/router';
 
 export interface Server {
   title?: string;
@@ -10,22 +10,22 @@ export interface Server {
   description?: string;
 }
 
-interface Place {
+interface Location {
   scheme: string;
   host: string;
   path?: string;
 }
 
-/** Where a broker is. Only parts of its URL that cannot be a credential are read. */
-export function serverOf({engine, namespace, settings}: Target): Server {
-  const place = settings.url
-    ? placeOfUrl(settings.url)
-    : placeOf(settings.client);
-  if (!place) {
+/** Describes a broker, from the parts of its URL that cannot be a credential. */
+export function serverOf({engine, namespace, settings}: RouteTarget): Server {
+  const location = settings.url
+    ? locationOfUrl(settings.url)
+    : locationOfClient(settings.client);
+  if (!location) {
     const host = settings.engine ? 'unknown' : 'localhost';
     return {host, protocol: engine.name};
   }
-  const {scheme: protocol, host, path = ''} = place;
+  const {scheme: protocol, host, path = ''} = location;
   if (protocol.startsWith('amqp')) {
     const {exchange = 'loopback'} = settings;
     return {
@@ -54,7 +54,7 @@ export function serverOf({engine, namespace, settings}: Target): Server {
   };
 }
 
-function placeOfUrl(text: string): Place {
+function locationOfUrl(text: string): Location {
   const {protocol, host, pathname, search, hash} = new URL(text);
   const scheme = protocol.slice(0, -1);
   // With a "/", "?" or "#" in the password, what was read as the host is its start.
@@ -63,7 +63,7 @@ function placeOfUrl(text: string): Place {
     : {scheme, host, path: pathname};
 }
 
-function placeOf(client: unknown): Place | undefined {
+function locationOfClient(client: unknown): Location | undefined {
   const kind = kindOfClient(client);
   if (!kind) return undefined;
   const {protocol, tls, hostname, host, port} = Object(Object(client).options);

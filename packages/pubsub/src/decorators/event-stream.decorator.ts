@@ -8,6 +8,17 @@ import {addMethodMetadata} from './metadata';
  * Answers a route with Server-Sent Events, once its method has succeeded.
  *
  * @param filter - A template for the topic filter.
+ *
+ * @example
+ * ```ts
+ * class DeviceController {
+ *   @eventStream('devices/{$request.path.id}/#')
+ *   @get('/devices/{id}/events')
+ *   events(@param.path.number('id') id: number) {
+ *     if (id < 1) throw new HttpErrors.NotFound();
+ *   }
+ * }
+ * ```
  */
 export function eventStream(
   filter: string,

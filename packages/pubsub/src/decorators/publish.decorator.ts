@@ -4,6 +4,7 @@ import {publishInterceptor} from '../publishing/publish.interceptor';
 import {PublishDecoratorOptions, PubSubMetadata} from '../types';
 import {addMethodMetadata, setMethodMetadata} from './metadata';
 
+/** The metadata key under which a method's first `@publish` is stored. */
 export const PUBSUB_METADATA_KEY = MetadataAccessor.create<
   PubSubMetadata,
   MethodDecorator
@@ -15,6 +16,18 @@ export const PUBSUB_METADATA_KEY = MetadataAccessor.create<
  * @param triggerName - A template for the topic.
  * @param payload - A template, or a value whose strings may be templates. The
  * default is the response body.
+ * @param options - With `required`, the response waits for the broker.
+ *
+ * @example
+ * ```ts
+ * class DeviceController {
+ *   @publish('devices/{$response.body#/id}/created')
+ *   @post('/devices')
+ *   create(@requestBody() device: Device) {
+ *     return device;
+ *   }
+ * }
+ * ```
  */
 export function publish(
   triggerName: string,
@@ -29,7 +42,7 @@ export function publish(
   };
 }
 
-/** Gives the arguments of a method's first `@publish`. */
+/** Returns the arguments of a method's first `@publish`. */
 export function getPubSubMetadata(
   controllerClass: Function,
   methodName: string,

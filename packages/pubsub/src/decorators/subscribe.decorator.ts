@@ -5,6 +5,20 @@ import {addMethodMetadata} from './metadata';
 /**
  * Calls a controller's or a service's method with `(payload, message)` for each
  * message that matches `filter`. A method may have several.
+ *
+ * @param filter - `+` matches one level and `#` the rest. `{name}` is a `+`
+ * whose value goes into `message.params`.
+ * @param options - With a `group`, the instances share the messages.
+ *
+ * @example
+ * ```ts
+ * class DeviceController {
+ *   @subscribe('devices/{id}/renamed', {group: 'registry'})
+ *   rename(name: string, message: Message) {
+ *     console.log(message.params.id, name);
+ *   }
+ * }
+ * ```
  */
 export function subscribe(
   filter: string,

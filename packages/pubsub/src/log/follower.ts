@@ -1,7 +1,7 @@
-import {withTimeout} from '@loopwire/core/async';
+import {Deferred, repeat, RetryLoop, waitAtMost} from '@loopwire/core/async';
 import type {Packet} from '../engines/types';
 import {ignore} from '../errors';
-import type {LogAudience} from '../service/types';
+import type {LogSubscribers} from '../service/types';
 import {LogReader, messagesLost} from './reader';
 import {Position, positionOf} from './rows';
 import {LogTable} from './table';
@@ -13,96 +13,100 @@ const MAX_HELD = 10_000;
 /**
  * Delivers logged messages in the log's order. With several writers the broker
  * has another order, and then "after the last id that I saw" would skip or
- * repeat messages. So a packet that is out of turn only prompts a read.
+ * repeat messages. So a packet that is out of order only prompts a read.
  */
 export class LogFollower {
   /**
-   * A time stands in until the table has been read: when the subscriber joined,
-   * or that of the first message from the broker if that is earlier.
+   * The position of the last row that was delivered. Until the table has been
+   * read, it is the time at which following began.
    */
   private cursor: Position | Date = new Date();
-  /** Packets that may be from another application's log. */
+  /** These packets wait for a read to tell whether they are from this log. */
   private readonly held: (Position & {pass(): void})[] = [];
-  private readonly timer: NodeJS.Timeout;
-  private reading?: Promise<void>;
-  private queued?: Promise<void>;
+  private readonly loop = new RetryLoop({
+    runBatch: () => this.catchUp(),
+    onFailure: ignore,
+  });
+  private readonly stopPolling: () => Promise<void>;
+  /** Resolves after the next read to begin. All callers of `sync` share it. */
+  private nextRead?: Deferred;
+  private isReading = false;
   private readAt = -Infinity;
-  private closed = false;
 
   constructor(
     private readonly table: LogTable,
     private readonly reader: LogReader,
-    private readonly audience: LogAudience,
+    private readonly subscribers: LogSubscribers,
     private readonly report: (error: unknown) => void,
   ) {
-    // Finds what the broker lost, even when no later message comes.
-    this.timer = setInterval(() => {
-      if (!audience.isEmpty()) void this.catchUp();
-    }, POLL_MS).unref();
+    // Polling finds what the broker lost, even when no later message comes.
+    const poll = (): void => {
+      if (!subscribers.isEmpty()) this.loop.wake();
+    };
+    this.stopPolling = repeat(POLL_MS, poll, {unref: true});
+    this.loop.start();
   }
 
   receive(packet: Packet, pass: () => void): void {
-    const place = positionOf(packet.id);
+    const position = positionOf(packet.id);
     const {cursor} = this;
-    if (!place) return pass();
-    if (cursor instanceof Date || place.epoch !== cursor.epoch) {
+    if (!position) return pass();
+    if (cursor instanceof Date || position.epoch !== cursor.epoch) {
       if (this.held.length >= MAX_HELD) return pass();
-      this.held.push({...place, pass});
-    } else if (place.id <= cursor.id) {
+      this.held.push({...position, pass});
+    } else if (position.id <= cursor.id) {
       return;
-    } else if (place.id === cursor.id + 1 && !this.reading) {
-      this.cursor = place;
-      return this.audience.deliver(packet);
+    } else if (position.id === cursor.id + 1 && !this.isReading) {
+      this.cursor = position;
+      return this.subscribers.deliver(packet);
     }
-    void this.catchUp();
+    this.loop.wake();
   }
 
   /** Moves to the end of the log, so that a new subscriber gets nothing older. */
-  sync(): Promise<void> {
-    return withTimeout(this.catchUp(), SYNC_LIMIT_MS, 'Reading').catch(ignore);
+  async sync(): Promise<void> {
+    const {promise} = (this.nextRead ??= new Deferred());
+    this.loop.wake();
+    await waitAtMost(promise, SYNC_LIMIT_MS);
   }
 
-  /** Waits for a query under way, as the datasource stops next. */
+  /** Waits for a query under way, because the datasource stops next. */
   async close(): Promise<void> {
-    this.closed = true;
-    clearInterval(this.timer);
-    await this.reading;
+    this.loop.stop();
+    this.nextRead?.resolve();
+    await Promise.all([this.stopPolling(), this.loop.whenIdle()]);
   }
 
-  /** One read at a time; callers meanwhile share the next. Never rejects. */
-  private catchUp(): Promise<void> {
-    if (this.closed) return Promise.resolve();
-    if (this.reading) {
-      return (this.queued ??= this.reading.then(() => {
-        this.queued = undefined;
-        return this.catchUp();
-      }));
-    }
-    return (this.reading = this.read()
-      .catch(error => {
-        if (!this.closed) this.report(error);
-      })
-      .finally(() => (this.reading = undefined)));
+  /** Only reports a failure, because the next poll or packet tries again. */
+  private async catchUp(): Promise<void> {
+    const {nextRead} = this;
+    this.nextRead = undefined;
+    this.isReading = true;
+    await this.read().catch(error => {
+      if (this.loop.isStarted) this.report(error);
+    });
+    this.isReading = false;
+    nextRead?.resolve();
   }
 
   private async read(): Promise<void> {
-    const idle = this.audience.isEmpty();
-    // Nothing was followed meanwhile, so the cursor may be far behind.
+    const idle = this.subscribers.isEmpty();
+    // Without subscribers nothing was read, so the cursor may be far behind.
     if (idle && performance.now() - this.readAt > POLL_MS)
       this.cursor = new Date();
     const waiting = this.held.length;
     const head = await this.table.newest();
     if (!head) this.cursor = {epoch: '', id: 0};
-    else if (idle && this.audience.isEmpty())
+    else if (idle && this.subscribers.isEmpty())
       this.cursor = {epoch: head.epoch, id: head.id};
     else await this.deliverUpTo(head);
     this.readAt = performance.now();
     for (const {epoch, pass} of this.held.splice(0, waiting)) {
-      if (epoch !== head?.epoch && !this.closed) pass();
+      if (epoch !== head?.epoch && this.loop.isStarted) pass();
     }
   }
 
-  /** What the broker has brought is due, whatever time its row has. */
+  /** Starts at `time`, or earlier if the broker has brought an older row. */
   private async startAt(time: Date, head: Position): Promise<Position> {
     let {id} = await this.reader.positionAt(time, head);
     for (const heard of this.held) {
@@ -117,12 +121,12 @@ export class LogFollower {
     if (after instanceof Date) after = await this.startAt(after, head);
     else if (after.epoch !== epoch) after = {epoch, id: 0};
     this.cursor = after;
-    const wants = (topic: string): boolean => this.audience.wants(topic);
+    const wants = (topic: string): boolean => this.subscribers.wants(topic);
     for await (const page of this.reader.pages({after, upTo, wants})) {
-      if (this.closed) return;
+      if (!this.loop.isStarted) return;
       if (page.incomplete) this.report(messagesLost());
       this.cursor = {epoch, id: page.end};
-      for (const packet of page.packets) this.audience.deliver(packet);
+      for (const packet of page.packets) this.subscribers.deliver(packet);
     }
   }
 }

@@ -4,18 +4,18 @@ import {pubSubError} from '../errors';
 import {Position, positionOf, Row, toPacket} from './rows';
 import {LogTable} from './table';
 
-const ENTRIES_PER_PAGE = 1000;
+const SUMMARIES_PER_PAGE = 1000;
 const BODIES_PER_PAGE = 100;
 
-export interface Span {
-  /** The last row that is not wanted. */
+interface RowRange {
+  /** The range begins after this row. */
   after: Position;
-  /** The id of the last row that is. */
+  /** The id of the range's last row. */
   upTo: number;
   wants(topic: string): boolean;
 }
 
-export interface Page {
+interface Page {
   packets: Packet[];
   /** The id of the last row that was looked at. */
   end: number;
@@ -23,6 +23,7 @@ export interface Page {
   incomplete: boolean;
 }
 
+/** Reads ranges of the log in pages, for a replay and for the follower. */
 export class LogReader {
   constructor(
     private readonly table: LogTable,
@@ -30,10 +31,10 @@ export class LogReader {
     private readonly report: (error: unknown) => void,
   ) {}
 
-  /** Gives what follows `since`, up to the row that is newest now. */
+  /** Yields what follows `since`, up to the row that is newest now. */
   async *replay(
     since: string | Date,
-    wants: Span['wants'],
+    wants: RowRange['wants'],
   ): AsyncIterable<Packet> {
     const head = await this.table.newest();
     const after =
@@ -56,7 +57,7 @@ export class LogReader {
     }
   }
 
-  /** The place before the first row from `time` on. */
+  /** Returns the position before the first row from `time` on. */
   async positionAt(time: Date, {epoch, id}: Position): Promise<Position> {
     if (time.getTime() <= 0) return {epoch, id: 0};
     const before = await this.table.newestBefore(time);
@@ -64,15 +65,15 @@ export class LogReader {
   }
 
   /** Reads topics first, and then the bodies that are wanted. */
-  async *pages({after, upTo, wants}: Span): AsyncIterable<Page> {
+  async *pages({after, upTo, wants}: RowRange): AsyncIterable<Page> {
     for (let at = after.id; at < upTo;) {
-      const last = Math.min(upTo, at + ENTRIES_PER_PAGE);
-      const entries = await this.table.entries(
+      const last = Math.min(upTo, at + SUMMARIES_PER_PAGE);
+      const summaries = await this.table.entries(
         {id: {between: [at + 1, last]}},
-        ENTRIES_PER_PAGE,
+        SUMMARIES_PER_PAGE,
       );
-      const ids = entries.filter(({topic}) => wants(topic)).map(({id}) => id);
-      let incomplete = entries.length < last - at;
+      const ids = summaries.filter(({topic}) => wants(topic)).map(({id}) => id);
+      let incomplete = summaries.length < last - at;
       do {
         const some = ids.splice(0, BODIES_PER_PAGE);
         const rows = await this.table.rows(some);

@@ -1,6 +1,7 @@
+import {repeat} from '@loopwire/core/async';
 import type {Packet} from '../engines/types';
 import {ignore} from '../errors';
-import type {LogAudience, MessageLog} from '../service/types';
+import type {LogSubscribers, MessageLog} from '../service/types';
 import {LogFollower} from './follower';
 import {LogReader} from './reader';
 import {positionOf} from './rows';
@@ -27,8 +28,7 @@ export class RepositoryLog implements MessageLog {
   private readonly retention: number;
   private report: (error: unknown) => void = ignore;
   private follower?: LogFollower;
-  private timer?: NodeJS.Timeout;
-  private trimming?: Promise<void>;
+  private stopTrimming?: () => Promise<void>;
 
   constructor({repository, retention, timeout}: RepositoryLogOptions) {
     this.retention = retention;
@@ -37,27 +37,28 @@ export class RepositoryLog implements MessageLog {
     this.reader = new LogReader(this.table, retention, e => this.report(e));
   }
 
-  start(report: (error: unknown) => void, audience: LogAudience): void {
+  start(report: (error: unknown) => void, subscribers: LogSubscribers): void {
     if (this.follower) return;
     this.report = report;
-    this.follower = new LogFollower(this.table, this.reader, audience, report);
+    this.follower = new LogFollower(
+      this.table,
+      this.reader,
+      subscribers,
+      report,
+    );
     if (this.retention === 0) return;
     const interval = Math.min(
       Math.max(this.retention, MIN_TRIM_MS),
       MAX_TRIM_MS,
     );
-    this.timer = setInterval(() => {
-      this.trimming ??= this.trim()
-        .catch(report)
-        .finally(() => (this.trimming = undefined));
-    }, interval).unref();
+    const trim = (): Promise<void> => this.trim().catch(report);
+    this.stopTrimming = repeat(interval, trim, {unref: true});
   }
 
   async close(): Promise<void> {
-    clearInterval(this.timer);
     const {follower} = this;
     this.follower = undefined;
-    await Promise.all([follower?.close(), this.trimming]);
+    await Promise.all([follower?.close(), this.stopTrimming?.()]);
   }
 
   append(packet: Packet): Promise<string> {
@@ -85,8 +86,8 @@ export class RepositoryLog implements MessageLog {
     await this.follower?.sync();
   }
 
-  // The newest expired row stays: it carries the numbering through a quiet
-  // spell, and shows that nothing after it was removed.
+  // The newest expired row stays: the next row is numbered after it, and it
+  // shows that nothing after it was removed.
   private async trim(): Promise<void> {
     const {table, retention} = this;
     const kept = await table.newestBefore(new Date(Date.now() - retention));

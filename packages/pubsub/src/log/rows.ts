@@ -5,20 +5,20 @@ import {pubSubError} from '../errors';
 const VERSION = 1;
 const MESSAGE_ID = /^log-([\da-f]{12})-(\d{1,15})$/;
 
-/** A place in the log: just after the row `id`. */
+/** A position in the log: just after the row `id`. */
 export interface Position {
   epoch: string;
   id: number;
 }
 
 /** What can be read of a row without its body. */
-export interface Entry extends Position {
+export interface RowSummary extends Position {
   topic: string;
   createdAt: Date;
   writeId: string;
 }
 
-export interface Row extends Entry {
+export interface Row extends RowSummary {
   version: number;
   message?: string | null;
   encoding: 'utf8' | 'base64';
@@ -37,13 +37,13 @@ export function positionOf(
   return match ? {epoch: match[1], id: Number(match[2])} : undefined;
 }
 
-export function toRow(packet: Packet, place: Omit<Entry, 'topic'>): Row {
+export function toRow(packet: Packet, summary: Omit<RowSummary, 'topic'>): Row {
   const {topic, contentType, headers} = packet;
   const body = Buffer.from(packet.body);
   // PostgreSQL's text cannot hold a zero byte.
   const encoding = isUtf8(body) && !body.includes(0) ? 'utf8' : 'base64';
   return {
-    ...place,
+    ...summary,
     version: VERSION,
     topic,
     message: body.toString(encoding),
@@ -74,3 +74,5 @@ export function toPacket(row: Row): Packet {
     time: row.createdAt.getTime(),
   };
 }
+
+export type Entry = RowSummary; // SHIM

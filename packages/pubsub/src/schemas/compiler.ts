@@ -1,10 +1,9 @@
 import {invalidOption, messageOf} from '@loopwire/core/internal';
 import {isModel} from './fields';
-import {jsonReaderFor} from './json-body';
-import {stockAjv} from './loopback';
+import {defaultAjv} from './loopback';
 import {SchemaMismatchError} from './mismatch';
 import {schemaOfModel} from './model-schema';
-import {checkKeys} from './prohibited-keys';
+import {checkKeys, jsonReaderFor} from './payload-checks';
 import {revive} from './revive';
 import {definitionsIn} from './subschemas';
 import type {Ajv, AjvError, JsonSchema, PayloadSchema, Validate} from './types';
@@ -16,7 +15,7 @@ const OPENAPI_ANNOTATIONS = ['example', 'externalDocs', 'xml'];
 export class SchemaCompiler {
   private readonly compiled = new WeakMap<object, PayloadSchema>();
 
-  constructor(private readonly createAjv: () => Ajv = stockAjv) {}
+  constructor(private readonly createAjv: () => Ajv = defaultAjv) {}
 
   compile(source: object): PayloadSchema {
     let schema = this.compiled.get(source);
@@ -41,14 +40,14 @@ function compile(source: object, ajv: Ajv): PayloadSchema {
   const accept = (payload: unknown, topic: string): unknown =>
     model ? revive(model, payload, topic) : payload;
   const refuse = (errors: AjvError[], topic: string): never => {
-    const shown = ajv.opts.ajvErrorTransformer?.(errors) ?? errors;
-    throw new SchemaMismatchError(topic, shown);
+    const transformed = ajv.opts.ajvErrorTransformer?.(errors) ?? errors;
+    throw new SchemaMismatchError(topic, transformed);
   };
-  const readNow = (payload: unknown, topic: string): unknown =>
+  const readSync = (payload: unknown, topic: string): unknown =>
     validate(payload)
       ? accept(payload, topic)
       : refuse(validate.errors!, topic);
-  const readLater = async (
+  const readAsync = async (
     payload: unknown,
     topic: string,
   ): Promise<unknown> => {
@@ -63,7 +62,7 @@ function compile(source: object, ajv: Ajv): PayloadSchema {
     return accept(payload, topic);
   };
   const isAsync = '$async' in validate;
-  const read = isAsync ? readLater : readNow;
+  const read = isAsync ? readAsync : readSync;
   return {
     isAsync,
     read(body, topic) {
@@ -89,14 +88,14 @@ function validatorOf(schema: JsonSchema, ajv: Ajv): Validate {
 
 /**
  * `getModelSchemaRef` refers to components, and brings them as `definitions`.
- * The root and each definition get `mark`.
+ * The keywords in `extra` are added to the root and to each definition.
  */
-function withComponents(schema: JsonSchema, mark: object): JsonSchema {
+function withComponents(schema: JsonSchema, extra: object): JsonSchema {
   const definitions: Record<string, object> = {};
   const schemas: Record<string, object> = {};
   for (const [name, each] of Object.entries(definitionsIn(schema))) {
-    definitions[name] = typeof each === 'object' ? {...each, ...mark} : each;
-    schemas[name] = {...each, ...mark, $id: undefined};
+    definitions[name] = typeof each === 'object' ? {...each, ...extra} : each;
+    schemas[name] = {...each, ...extra, $id: undefined};
   }
-  return {components: {schemas}, ...schema, definitions, ...mark};
+  return {components: {schemas}, ...schema, definitions, ...extra};
 }

@@ -5,7 +5,7 @@ import type {ModelClass, Property} from './types';
 export interface Field extends Omit<Property, 'type' | 'itemType'> {
   isList: boolean;
   isRelation: boolean;
-  /** Of the value, or of a list's items: a model, or a name such as `date`. */
+  /** The type of the value, or of a list's items: a model, or a name like `date`. */
   type: ModelClass | string;
 }
 

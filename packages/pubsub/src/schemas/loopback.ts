@@ -1,6 +1,6 @@
 import type {Ajv, JsonSchema, ModelClass} from './types';
 
-// LoopBack is loaded as a server's client is: when a schema first needs it.
+// The service works without LoopBack, so it is loaded when a schema needs it.
 function load<T>(name: string): T {
   return require(name);
 }
@@ -20,13 +20,13 @@ interface Repository {
   ModelMetadataHelper: {getModelMetadata(model: Function): ModelMetadata};
 }
 
-/** Ajv as it is in a new application, whose bindings alone give it out. */
-export function stockAjv(): Ajv {
+/** Creates LoopBack's default Ajv, which only an application's bindings expose. */
+export function defaultAjv(): Ajv {
   const rest = load<Rest>('@loopback/rest');
   return new rest.RestApplication().getSync(rest.RestBindings.AJV_FACTORY)({});
 }
 
-/** What `@model` was given beside the definition. */
+/** Returns the title, description and `jsonSchema` that `@model` was given. */
 export function metadataOf(model: ModelClass): ModelMetadata {
   const repository = load<Repository>('@loopback/repository');
   return repository.ModelMetadataHelper.getModelMetadata(model);

@@ -8,14 +8,14 @@ const MAX_DETAILS = 100;
 
 /** A payload does not fit, and so trying again cannot help. */
 export class SchemaMismatchError extends LoopwireError {
-  /** For a responder's reply: what LoopBack answers to such a body. */
+  /** A responder replies with this, as LoopBack does to an invalid body. */
   readonly statusCode = 422;
-  /** In the form of LoopBack's validation errors. */
+  /** These have the form of LoopBack's validation errors. */
   readonly details: object[];
 
   constructor(topic: string, errors: AjvError[]) {
-    const telling = errors.filter(error => !isAboutAlternatives(error));
-    const faults = telling.length > 0 ? telling : errors;
+    const specific = errors.filter(error => !isAboutAlternatives(error));
+    const faults = specific.length > 0 ? specific : errors;
     const named = faults.slice(0, MAX_NAMED).map(explain);
     if (faults.length > MAX_NAMED) {
       named.push(`and ${faults.length - MAX_NAMED} more`);
@@ -32,7 +32,7 @@ export class SchemaMismatchError extends LoopwireError {
     }));
   }
 
-  /** For a fault that Ajv did not find. */
+  /** Creates the error for a fault that our own checks found, and not Ajv. */
   static at(topic: string, path: string, message: string): SchemaMismatchError {
     const error = {instancePath: path, message, keyword: 'format', params: {}};
     return new SchemaMismatchError(topic, [error]);

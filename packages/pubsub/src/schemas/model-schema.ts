@@ -2,7 +2,7 @@ import {hiddenPropertiesOf} from '@loopwire/core/data';
 import {Field, fieldsOf} from './fields';
 import {metadataOf} from './loopback';
 import type {JsonSchema, ModelClass} from './types';
-import {uniqueName} from './unique-name';
+import {uniqueName} from './subschemas';
 
 const BYTES: JsonSchema = {
   description: 'Bytes: base64, or a Node.js Buffer as JSON',
@@ -26,14 +26,14 @@ const OF_TYPE = new Map<string, JsonSchema>([
   ['binary', BYTES],
 ]);
 
-/** What a model's schema has beside its visible properties. */
+/** Says what a model's schema includes beside its visible properties. */
 export interface Extras {
   hidden?: boolean;
   relations?: boolean;
 }
 
 /**
- * The schema of a model's instances as they are published. `getJsonSchema`
+ * Describes a model's instances as they are published. `getJsonSchema`
  * describes a request instead: it refuses the nulls that a database gives and
  * the JSON of a Buffer, requires hidden properties, and takes two models of one
  * name for the same.
@@ -100,7 +100,7 @@ export function schemaOfField(
   };
 }
 
-// The user's own keywords, such as `enum`, are kept away from a null.
+// Use `anyOf` beside the user's keywords, as one such as `enum` refuses a null.
 function orNull(schema: JsonSchema, isPlain: boolean): JsonSchema {
   if (Object.keys(schema).length === 0) return schema;
   return isPlain && schema.type

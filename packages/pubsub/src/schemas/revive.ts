@@ -17,7 +17,7 @@ export function revive(
 
   function instanceOf(model: ModelClass, json: object, path: string): object {
     const data = json as Record<string, unknown>;
-    // LoopBack copies data by assignment, so it would change the instance's class.
+    // LoopBack copies data by assignment, so this key would replace the class.
     if (Object.hasOwn(data, 'constructor')) {
       refuse(`${path}/constructor`, 'is reserved');
     }

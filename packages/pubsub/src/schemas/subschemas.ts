@@ -9,7 +9,7 @@ const NAMES_SCHEMAS = new Set([
   ...['patternProperties', 'properties'],
 ]);
 
-/** A copy of a schema, with each schema directly inside it replaced. */
+/** Copies a schema, and replaces each schema that is directly inside it. */
 export function mapSubschemas(
   schema: JsonSchema,
   replace: (inner: JsonSchema) => JsonSchema,
@@ -24,14 +24,14 @@ export function mapSubschemas(
   });
 }
 
-/** A schema and all that are inside it, the outer ones first. */
+/** Lists a schema and all that are inside it, the outer ones first. */
 export function subschemasOf(root: JsonSchema): Set<JsonSchema> {
   const all = new Set([root]);
   for (const each of all) mapSubschemas(each, inner => all.add(inner));
   return all;
 }
 
-/** The `definitions` at any depth. Of two with one name, the outer stands. */
+/** Collects the `definitions` at any depth. Of two with one name, the outer wins. */
 export function definitionsIn(root: JsonSchema): Record<string, JsonSchema> {
   const all = [...subschemasOf(root)].map(each => each.definitions);
   return Object.assign({}, ...all.reverse());
@@ -44,4 +44,19 @@ function mapValues(
   return Object.fromEntries(
     Object.entries(object).map(([key, value]) => [key, map(value, key)]),
   );
+}
+
+/** Returns a name that is not taken, and that needs no escape in a `$ref`. */
+export function uniqueName(
+  wanted: string,
+  isTaken: (name: string) => boolean,
+): string {
+  const words = wanted.match(/[A-Za-z\d-]+/g) ?? ['unnamed'];
+  const base = words.join('_');
+  let name = base;
+  // Readers keep names in plain objects, where `constructor` is taken.
+  for (let count = 2; isTaken(name) || name in {}; count++) {
+    name = `${base}_${count}`;
+  }
+  return name;
 }

@@ -2,7 +2,7 @@ import {show} from '@loopwire/core/internal';
 import {pubSubError} from '../errors';
 import type {Authorize} from './types';
 
-/** Throws or rejects on a refusal. Gives a promise only if `authorize` does. */
+/** Throws or rejects on a refusal. It returns a promise only if `authorize` does. */
 export function checkAllowed(
   authorize: Authorize,
   action: 'publish' | 'subscribe',

@@ -10,7 +10,7 @@ import {
   within,
 } from '@loopwire/core/internal';
 import {isTraceHeader} from '@loopwire/core/tracing';
-import {ENGINE_RULES} from '../engines/options';
+import {ENGINE_RULES} from '../engines/registry';
 import {isModel} from '../schemas/fields';
 import type {Ajv} from '../schemas/types';
 import {UNPRINTABLE} from '../topics/topic';
@@ -19,7 +19,8 @@ import type {Authorize, MessageLog} from './types';
 const MAX_HEADER_BYTES = 16_384;
 // RabbitMQ routes by CC and BCC.
 const RESERVED_HEADER = /^(?:loopwire-|B?CC$|__proto__$)/;
-// Tracing's own headers must not stop a handler from passing headers on.
+// Tracing headers up to this size do not count, so that a handler can pass on
+// the headers of a message that was at the limit.
 const MAX_TRACE_BYTES = 512;
 const MILLIS = /^\d{13}$/;
 const ISO_TIME = /^\d{4}-\d\d-\d\d(?:$|[T ]\d\d:)/i;
@@ -97,7 +98,7 @@ export const headersRule: Rule<Record<string, string> | undefined> = (
     }
     result[key] = headerValue(item, `${name}.${key}`);
     const bytes = Buffer.byteLength(result[key]);
-    // One spelling of each, so that what goes uncounted is bounded.
+    // Only the lower-case spelling is exempt, which bounds the uncounted bytes.
     const isTrace = isTraceHeader(key) && key === key.toLowerCase();
     if (isTrace && bytes <= MAX_TRACE_BYTES) continue;
     size += Buffer.byteLength(key) + bytes;
@@ -144,7 +145,8 @@ export function readRequestOptions(options: unknown): RequestSettings {
   return readOptions('request', options, REQUEST_RULES);
 }
 
-// Without a group, every instance would handle every message.
+// A blank name is refused and not ignored: without a group, every instance
+// would handle every message.
 const groupName = is.data(
   is.rule('1 to 255 bytes of printable text', value => {
     const text = typeof value === 'string' ? trim(value) : '';

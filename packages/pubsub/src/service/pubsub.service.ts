@@ -1,4 +1,5 @@
 import {ErrorCodes, Health, LoopwireError, Service} from '@loopwire/core';
+import {Mutex} from '@loopwire/core/async';
 import {
   createFailureReporter,
   currentUnitOfWork,
@@ -15,10 +16,9 @@ import {SchemaCompiler} from '../schemas/compiler';
 import {Filter, parseFilter} from '../topics/filter';
 import {TopicTemplates} from '../topics/templates';
 import {invalidTopic} from '../topics/topic';
-import {Context, Counters} from './context';
+import {ServiceInternals, Counters} from './internals';
 import {closedError} from '../errors';
-import {createRouter, Router, Target} from './links/router';
-import {Mutex} from './mutex';
+import {createRouter, Router, RouteTarget} from './router';
 import {
   PublishSettings,
   readPublishOptions,
@@ -28,7 +28,7 @@ import {
   SubscribeSettings,
 } from './options';
 import type {HeldMessage} from './publishing/held-messages';
-import {Runtime} from './runtime';
+import {RunningService} from './running-service';
 import {HandlerSubscription} from './subscriptions/handler';
 import {IteratorSubscription} from './subscriptions/iterator';
 import {Responder} from './subscriptions/responder';
@@ -45,6 +45,7 @@ import type {
   SubscribeOptions,
 } from './types';
 
+/** One topic filter, or a list of up to 1,000. */
 type Filters = string | readonly string[];
 
 const NO_OPTIONS = Object.freeze({});
@@ -59,7 +60,19 @@ function parseFilters(input: Filters): Filter[] {
   return list.map(parseFilter);
 }
 
-/** Publishes and subscribes, in process or through a broker. */
+/**
+ * Publishes and subscribes, in process or through a broker. Inject it with
+ * `PubSubBindings.SERVICE`, or create it with `new` outside LoopBack. It emits
+ * `failure` for each error that reaches no caller.
+ *
+ * @example
+ * ```ts
+ * const pubsub = new PubSubService({url: 'redis://localhost'});
+ * await pubsub.subscribe('devices/+/readings', console.log, {group: 'ingest'});
+ * await pubsub.publish('devices/7/readings', {celsius: 21.5});
+ * await pubsub.close();
+ * ```
+ */
 export class PubSubService extends EventEmitter implements Service {
   /** @internal */
   static readonly gauges: string[] = [
@@ -70,14 +83,15 @@ export class PubSubService extends EventEmitter implements Service {
   ];
 
   /** @internal */
-  readonly report: Context['report'];
+  readonly report: ServiceInternals['report'];
+  /** @internal */
+  readonly router: Router<RouteTarget>;
 
-  private readonly context: Context;
-  private readonly targets: Router<Target>;
-  private runtime?: Runtime;
-  /** Set from `close()` until the next `start()`. */
+  private readonly internals: ServiceInternals;
+  private running?: RunningService;
+  /** Is set from `close()` until the next `start()`. */
   private closing?: Promise<void>;
-  private lastSubscription = 0;
+  private lastSubscriptionId = 0;
 
   constructor(options?: PubSubServiceOptions) {
     super();
@@ -86,11 +100,11 @@ export class PubSubService extends EventEmitter implements Service {
     const report = createFailureReporter(this, 'pubsub');
     const prefix = `${randomBytes(9).toString('hex')}-`;
     let count = 0;
-    this.targets = createRouter(settings);
-    this.context = {
+    this.router = createRouter(settings);
+    this.internals = {
       settings,
       counters,
-      isolation: new Mutex(),
+      isolationLock: new Mutex(),
       schemas: new SchemaCompiler(settings.createAjv),
       templates: new TopicTemplates(),
       nextId: () => prefix + ++count,
@@ -99,38 +113,33 @@ export class PubSubService extends EventEmitter implements Service {
         report(error, detail);
       },
     };
-    this.report = this.context.report;
+    this.report = this.internals.report;
   }
 
   /** @internal */
   get maxPayloadBytes(): number {
-    return this.context.settings.maxPayloadBytes;
-  }
-
-  /** @internal */
-  get router(): Router<Target> {
-    return this.targets;
+    return this.internals.settings.maxPayloadBytes;
   }
 
   /** @internal */
   get schemas(): SchemaCompiler {
-    return this.context.schemas;
+    return this.internals.schemas;
   }
 
   /** @internal */
   get templates(): TopicTemplates {
-    return this.context.templates;
+    return this.internals.templates;
   }
 
   /** @internal */
   get responders(): Responder[] {
-    const open = [...(this.runtime?.registry.open.values() ?? [])];
+    const open = [...(this.running?.registry.open.values() ?? [])];
     return open.filter((each): each is Responder => each instanceof Responder);
   }
 
   /**
-   * Connects. A broker that is out of reach is reported and retried; one that
-   * refuses the credentials makes this reject.
+   * Connects, as the first use also does. An unreachable broker is reported and
+   * retried. One that refuses the credentials makes this reject.
    */
   async start(): Promise<void> {
     while (this.closing) {
@@ -138,22 +147,28 @@ export class PubSubService extends EventEmitter implements Service {
       await closing;
       if (this.closing === closing) this.closing = undefined;
     }
-    await this.running().started;
+    await this.ensureRunning().started;
   }
 
-  /** Lets handlers and publishes finish, then ends every subscription. */
+  /**
+   * Lets handlers and publishes finish within `drainTimeout`, and then ends
+   * every subscription. Only `start()` opens the service again.
+   */
   close(): Promise<void> {
-    // A new promise each time, so that a `start()` in between gives way.
+    // Each call makes a new promise, so a `start()` that waits sees the later close.
     this.closing = (this.closing ?? Promise.resolve()).then(async () => {
-      await this.runtime?.close();
-      this.runtime = undefined;
+      await this.running?.close();
+      this.running = undefined;
     });
     return this.closing;
   }
 
   /**
-   * Resolves when the broker has accepted the message. Under `@transactional`
-   * it resolves sooner, and the message waits for the commit.
+   * Publishes a message, and resolves when the broker has accepted it. Under
+   * `@transactional` it resolves sooner, and the message waits for the commit.
+   *
+   * @param topic - Levels separated by `/`, without wildcards.
+   * @param payload - A string, bytes, or any value that has a JSON form.
    */
   publish(
     topic: string,
@@ -163,9 +178,9 @@ export class PubSubService extends EventEmitter implements Service {
     try {
       const settings = options ? readPublishOptions(options) : NO_OPTIONS;
       const unit = currentUnitOfWork();
-      if (unit) return this.publishIn(unit, topic, payload, settings);
-      const {publisher, remote} = this.running();
-      const stop = remote ? startTiming(this, 'publish') : undefined;
+      if (unit) return this.publishAfterCommit(unit, topic, payload, settings);
+      const {publisher, hasRemoteEngine} = this.ensureRunning();
+      const stop = hasRemoteEngine ? startTiming(this, 'publish') : undefined;
       const sent = publisher.publish(topic, payload, settings);
       return stop ? sent.finally(stop) : sent;
     } catch (error) {
@@ -175,11 +190,17 @@ export class PubSubService extends EventEmitter implements Service {
 
   /** @internal Sends what has waited in an outbox. */
   relay(messages: HeldMessage[]): Promise<void>[] {
-    const {publisher} = this.running();
+    const {publisher} = this.ensureRunning();
     return messages.map(message => publisher.release(message, true));
   }
 
-  /** Gives the subscription's id, once the broker has acknowledged it. */
+  /**
+   * Calls `handler` for each message that matches a filter.
+   *
+   * @param filter - `+` matches one level and `#` the rest. `{name}` is a `+`
+   * whose value goes into `message.params`.
+   * @returns The id for `unsubscribe`, once the broker has acknowledged.
+   */
   async subscribe<T = unknown>(
     filter: Filters,
     handler: MessageHandler<T>,
@@ -194,7 +215,7 @@ export class PubSubService extends EventEmitter implements Service {
    * the call; one that is running finishes.
    */
   async unsubscribe(idOrFilter: number | string): Promise<void> {
-    const open = this.runtime?.registry.open;
+    const open = this.running?.registry.open;
     if (typeof idOrFilter === 'number') {
       await open?.get(idOrFilter)?.end();
       return;
@@ -211,11 +232,11 @@ export class PubSubService extends EventEmitter implements Service {
    * @internal
    */
   async drain(ids: number[]): Promise<void> {
-    const registry = this.runtime?.registry;
+    const registry = this.running?.registry;
     await registry?.drain(ids.flatMap(id => registry.open.get(id) ?? []));
   }
 
-  /** Subscribes at once, and holds the payloads until they are read. */
+  /** Subscribes at once, and buffers the payloads for a `for await` loop. */
   asyncIterator<T = unknown>(
     filters: Filters,
     options?: IteratorOptions,
@@ -223,7 +244,7 @@ export class PubSubService extends EventEmitter implements Service {
     return this.iterate(filters, options, false);
   }
 
-  /** As `asyncIterator`, with whole messages. */
+  /** Works like `asyncIterator`, but yields whole messages. */
   messages<T = unknown>(
     filters: Filters,
     options?: IteratorOptions,
@@ -231,7 +252,7 @@ export class PubSubService extends EventEmitter implements Service {
     return this.iterate(filters, options, true);
   }
 
-  /** Publishes, and gives the first reply. */
+  /** Publishes a request, and resolves to the first reply. It is never retried. */
   request<R = unknown>(
     topic: string,
     payload?: unknown,
@@ -241,7 +262,7 @@ export class PubSubService extends EventEmitter implements Service {
       const settings = options ? readRequestOptions(options) : NO_OPTIONS;
       const stop = startTiming(this, 'request');
       const reply = outsideUnitOfWork(() =>
-        this.running().requests.send(topic, payload, settings),
+        this.ensureRunning().requests.send(topic, payload, settings),
       );
       return (stop ? reply.finally(stop) : reply) as Promise<R>;
     } catch (error) {
@@ -249,7 +270,11 @@ export class PubSubService extends EventEmitter implements Service {
     }
   }
 
-  /** Subscribes, and replies with what the handler gives or throws. */
+  /**
+   * Answers each `request()` with what the handler returns or throws.
+   *
+   * @returns The id for `unsubscribe`.
+   */
   async respond<T = unknown>(
     filter: Filters,
     handler: MessageHandler<T>,
@@ -260,55 +285,57 @@ export class PubSubService extends EventEmitter implements Service {
     return this.handle(Responder, filter, handler, settings);
   }
 
-  /** What can be asked for a topic or filter, or else of every engine in use. */
+  /** Returns what all engines of a filter support, or without one, all in use. */
   capabilities(filter?: string): Capabilities {
-    const {targets, context} = this;
-    const all = filter
-      ? targets.forFilter(parseFilter(filter))
-      : targets.targets;
+    const {router, internals} = this;
+    const all = filter ? router.forFilter(parseFilter(filter)) : router.targets;
     const shared = {...all[0].engine.capabilities};
     for (const name of Object.keys(shared) as Array<keyof Capabilities>) {
       shared[name] = all.every(({engine}) => engine.capabilities[name]);
     }
-    shared.replay = !!context.settings.log || (shared.replay && !all[1]);
+    // Without a log, no order spans two engines, and so no replay can.
+    shared.replay =
+      !!internals.settings.log || (shared.replay && all.length === 1);
     return shared;
   }
 
+  /** Returns the totals since the service was created, and its current sizes. */
   stats(): PubSubStats {
-    const {runtime} = this;
+    const {running} = this;
     const stats = {
-      ...this.context.counters,
-      subscriptions: runtime?.registry.open.size ?? 0,
+      ...this.internals.counters,
+      subscriptions: running?.registry.open.size ?? 0,
       brokerSubscriptions: 0,
       buffered: 0,
-      pending: runtime?.requests.size ?? 0,
+      pending: running?.requests.size ?? 0,
     };
-    for (const {attachments, calls} of runtime?.links ?? []) {
-      stats.brokerSubscriptions += attachments.size;
-      stats.pending += calls.size;
+    for (const {subscriptions, operations} of running?.brokers ?? []) {
+      stats.brokerSubscriptions += subscriptions.size;
+      stats.pending += operations.size;
     }
-    for (const {buffer} of runtime?.registry.open.values() ?? []) {
+    for (const {buffer} of running?.registry.open.values() ?? []) {
       stats.buffered += buffer.length;
     }
     return stats;
   }
 
+  /** Is `down` while a broker is unreachable, and `degraded` while one is slow. */
   health(): Health {
     if (this.closing) return {status: 'down', reason: 'closed'};
-    const all = (this.runtime?.links ?? []).map(link => link.health());
+    const all = (this.running?.brokers ?? []).map(broker => broker.health());
     const worst =
       all.find(({status}) => status === 'down') ??
       all.find(({status}) => status === 'degraded');
     return worst ?? {status: 'up'};
   }
 
-  private async publishIn(
+  private async publishAfterCommit(
     unit: UnitOfWork,
     topic: string,
     payload: unknown,
     settings: PublishSettings,
   ): Promise<void> {
-    const {publisher} = this.running();
+    const {publisher} = this.ensureRunning();
     const {message, allowed} = publisher.hold(topic, payload, settings);
     if (allowed) await allowed;
     const stored = unit.store('message', this, message);
@@ -322,19 +349,19 @@ export class PubSubService extends EventEmitter implements Service {
   }
 
   /** Starts at first use, and again after a start that failed. */
-  private running(): Runtime {
-    const {runtime} = this;
-    if (runtime && !runtime.spent) return runtime;
+  private ensureRunning(): RunningService {
+    const {running} = this;
+    if (running && !running.isShutDown) return running;
     if (this.closing) throw closedError();
-    return (this.runtime = inBackground(
-      () => new Runtime(this.context, this.targets),
+    return (this.running = inBackground(
+      () => new RunningService(this.internals, this.router),
     ));
   }
 
-  /** Handlers may still publish while the service closes; nobody may join. */
-  private accepting(): Runtime {
+  /** Handlers may still publish while the service closes; nobody may subscribe. */
+  private ensureOpen(): RunningService {
     if (this.closing) throw closedError();
-    return this.running();
+    return this.ensureRunning();
   }
 
   private async handle<T>(
@@ -348,17 +375,17 @@ export class PubSubService extends EventEmitter implements Service {
       const message = `The handler must be a function, not ${show(handler)}`;
       throw new LoopwireError(ErrorCodes.INVALID_ARGUMENT, message);
     }
-    const {registry, publisher} = this.accepting();
+    const {registry, publisher} = this.ensureOpen();
     for (const {text} of filters) {
-      // One without a `{name}` may be for a single user or record.
+      // A filter without `{name}` may hold an id, which must not name a span.
       if (text.includes('{')) this.templates.add(text);
     }
-    const id = ++this.lastSubscription;
+    const id = ++this.lastSubscriptionId;
     const work = handler as MessageHandler;
     await inBackground(() =>
       registry.add(
         id,
-        new kind(this.context, filters, settings, work, publisher),
+        new kind(this.internals, filters, settings, work, publisher),
       ),
     );
     return id;
@@ -367,20 +394,20 @@ export class PubSubService extends EventEmitter implements Service {
   private iterate<T>(
     filters: Filters,
     options: IteratorOptions | undefined,
-    whole: boolean,
+    yieldsMessages: boolean,
   ): PubSubIterator<T> {
     const parsed = parseFilters(filters);
     const settings = readSubscribeOptions(options, 'iterator');
-    const {registry, publisher} = this.accepting();
-    const made = new IteratorSubscription(
-      this.context,
+    const {registry, publisher} = this.ensureOpen();
+    const subscription = new IteratorSubscription(
+      this.internals,
       parsed,
       settings,
-      whole,
+      yieldsMessages,
       publisher,
     );
-    return made.iterator(
-      inBackground(() => registry.add(++this.lastSubscription, made)),
+    return subscription.iterator(
+      inBackground(() => registry.add(++this.lastSubscriptionId, subscription)),
     );
   }
 }

@@ -1,13 +1,13 @@
 // A message's spans, by OpenTelemetry's conventions for messaging.
 import {Span} from '@loopwire/core/tracing';
 import type {Engine, Packet} from '../engines/types';
-import type {Context} from './context';
-import {visibleIdOf} from './subscriptions/outbox-ids';
+import type {ServiceInternals} from './internals';
+import {visibleIdOf} from './publishing/held-messages';
 import type {Delivery} from './subscriptions/subscription';
 
-/** Runs `send` in a span, which it first names in the packet's headers. */
+/** Runs `send` in a new span, and adds that span to the packet's headers. */
 export function traceSend<T>(
-  {templates}: Context,
+  {templates}: ServiceInternals,
   engine: Engine,
   packet: Packet,
   send: () => Promise<T>,
@@ -22,9 +22,9 @@ export function traceSend<T>(
   return span.run(send);
 }
 
-/** For one attempt at a message. */
+/** Creates the span of one attempt to handle a message. */
 export function processSpan(
-  {packet, filter, link}: Delivery,
+  {packet, filter, broker}: Delivery,
   group: string | undefined,
 ): Span {
   return new Span(`process ${filter.text}`, {
@@ -32,7 +32,7 @@ export function processSpan(
     headers: packet.headers,
     detached: true,
     attributes: {
-      ...attributesOf('process', link?.engine, packet, filter.text),
+      ...attributesOf('process', broker?.engine, packet, filter.text),
       'messaging.consumer.group.name': group,
       'messaging.message.id': visibleIdOf(packet),
     },

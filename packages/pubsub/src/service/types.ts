@@ -8,24 +8,29 @@ import type {
 } from '../engines/types';
 import type {Ajv} from '../schemas/types';
 
+/** A message, as a subscriber receives it. */
 export interface Message<T = unknown> {
-  /** Where replay exists, a value for `since`. */
+  /** Identifies the message. Where replay works, it is a value for `since`. */
   id: string;
+  /** The topic on which it was published. */
   topic: string;
   /** The decoded values of the filter's `{name}` levels. */
   params: Record<string, string>;
+  /** The publisher's headers. They are empty on MQTT 3.1.1. */
   headers: Record<string, string>;
   /** When it was published or, where the publisher did not say, received. */
   time: Date;
+  /** The subscriber's own copy: a string, a `Buffer`, or a value from JSON. */
   payload: T;
 }
 
+/** Handles one message. It fails by throwing or rejecting. */
 export type MessageHandler<T = unknown> = (
   payload: T,
   message: Message<T>,
 ) => unknown;
 
-/** Allows by giving `true`. `context` is the call's `context` option. */
+/** Allows an action by returning `true`. `context` is the call's `context` option. */
 export type Authorize = (
   action: 'publish' | 'subscribe',
   topic: string,
@@ -33,10 +38,10 @@ export type Authorize = (
 ) => boolean | Promise<boolean>;
 
 /** The subscriptions without a group, as a log sees them. */
-export interface LogAudience {
+export interface LogSubscribers {
   isEmpty(): boolean;
   wants(topic: string): boolean;
-  /** Hands a packet, once, to each that matches. */
+  /** Hands a packet, once, to each subscriber that matches. */
   deliver(packet: Packet): void;
 }
 
@@ -50,14 +55,14 @@ export interface MessageLog extends History {
   /** `report` takes the failures of background work. */
   start?(
     report: (error: unknown) => void,
-    audience: LogAudience,
+    subscribers: LogSubscribers,
   ): void | Promise<void>;
   /**
-   * Takes each live packet, to deliver its own in the log's order. For any
-   * other it calls `pass`.
+   * Takes each packet from the broker. The log delivers those that it stores, in
+   * its own order, and calls `pass` for any other.
    */
   receive?(packet: Packet, pass: () => void): void;
-  /** Awaited before a subscriber joins, so that it gets nothing older. */
+  /** Is awaited before a subscriber joins, so that it gets nothing older. */
   sync?(): Promise<void>;
   close?(): void | Promise<void>;
 }
@@ -88,6 +93,7 @@ export interface EngineOptions {
   connectOptions?: object;
 }
 
+/** The options of `new PubSubService()`. */
 export interface PubSubServiceOptions extends EngineOptions {
   /** Sends the topics of a filter to another engine. The first match wins. */
   routes?: Record<string, string | Engine | EngineOptions>;
@@ -95,51 +101,57 @@ export interface PubSubServiceOptions extends EngineOptions {
   log?: MessageLog;
   /** @internal The component gives the application's. */
   createAjv?: () => Ajv;
+  /** Is asked before each publish, request and subscription. Default: allows all. */
   authorize?: Authorize;
-  /** The limit for one operation. Default 10 s. */
+  /** The time limit for one operation. Default 10 s. */
   timeout?: Duration;
-  /** The limit for `close()`. Default 10 s. */
+  /** How long `close()` waits for handlers and publishes. Default 10 s. */
   drainTimeout?: Duration;
-  /** How often a quiet link is checked. Default 15 s. */
+  /** How often a quiet connection is checked. Default 15 s. */
   heartbeat?: Duration;
   /** Delays between a group's attempts. Default 100 ms, 1 s and 5 s. */
   retry?: Duration[];
-  /** Bytes in one body. Default 1 MiB. */
+  /** The most bytes in one body. Default 1 MiB. */
   maxPayloadBytes?: number;
-  /** Messages that wait for one subscriber. Default 10,000. */
+  /** The most messages that may wait for one subscriber. Default 10,000. */
   maxBuffer?: number;
-  /** Publishes, and requests, that wait for an answer. Default 100,000. */
+  /** The most publishes, or requests, that may await an answer. Default 100,000. */
   maxPending?: number;
-  /** Default 100,000. */
+  /** The most subscriptions that may be open. Default 100,000. */
   maxSubscriptions?: number;
 }
 
+/** The options of `PubSubService.publish()`. */
 export interface PublishOptions {
+  /** Text that travels beside the payload, up to 16 KiB in all. */
   headers?: Record<string, string>;
-  /** The label for a string or bytes, which are then sent as they are. */
+  /** The media type of a string or bytes, which are then sent as they are. */
   contentType?: string;
-  /** MQTT. Default 1. */
+  /** MQTT's quality of service. Default 1. */
   qos?: QoS;
   /** MQTT: the broker keeps it for later subscribers. */
   retain?: boolean;
   /** Rejects with `UNROUTED` where the broker says that nobody took it. */
   mandatory?: boolean;
-  /** Handed to `authorize`. */
+  /** Is passed to `authorize`. */
   context?: unknown;
 }
 
+/** The options of `PubSubService.request()`. */
 export interface RequestOptions extends Omit<
   PublishOptions,
   'retain' | 'mandatory'
 > {
-  /** Default: the service's `timeout`. */
+  /** How long to wait for the reply. Default: the service's `timeout`. */
   timeout?: Duration;
+  /** Rejects the request with the signal's reason. */
   signal?: AbortSignal;
 }
 
-/** What a full buffer does. Each is counted and reported. */
+/** What a full buffer does: end the subscription, or drop a message. */
 export type Overflow = 'error' | 'drop-oldest' | 'drop-newest';
 
+/** The options of `asyncIterator()` and `messages()`. */
 export interface IteratorOptions {
   /** Subscribers with the same group and filter share the work. */
   group?: string;
@@ -149,17 +161,17 @@ export interface IteratorOptions {
   durable?: boolean;
   /** Messages that a member holds at once. Default: 16, or 2 × concurrency. */
   prefetch?: number;
-  /** Handed out this often without an answer, it is a dead letter. Default 5. */
+  /** Unanswered deliveries, as in crashes, that make a dead letter. Default 5. */
   maxDeliveries?: number;
   /** Replays after this message id, or from this time, and then goes live. */
   since?: string | number | Date;
   /** Ends the subscription. */
   signal?: AbortSignal;
-  /** MQTT. Default 1. */
+  /** MQTT's quality of service. Default 1. */
   qos?: QoS;
-  /** Default: the service's `maxBuffer`. */
+  /** The most messages that may wait. Default: the service's `maxBuffer`. */
   maxBuffer?: number;
-  /** Default: `error` for iterators, `drop-oldest` for handlers. */
+  /** Applies past `maxBuffer`. Default: `drop-oldest`, or `error` for iterators. */
   overflow?: Overflow;
   /**
    * Called when a subscriber without a group may have missed messages: after
@@ -172,32 +184,41 @@ export interface IteratorOptions {
    * or retried. With a model class, one that fits becomes an instance of it.
    */
   schema?: Function | object;
-  /** Gives each body as a `Buffer`, whatever its label. */
+  /** Gives each body as a `Buffer`, whatever its content type. */
   raw?: boolean;
-  /** With the broker out of reach: resolve, and subscribe when it is back. */
+  /** Resolves even while the broker is unreachable, and subscribes later. */
   defer?: boolean;
-  /** Handed to `authorize`. */
+  /** Is passed to `authorize`. */
   context?: unknown;
 }
 
+/** The options of `PubSubService.subscribe()`. */
 export interface SubscribeOptions extends IteratorOptions {
   /** Handlers that run at once. Default 1, which keeps the order. */
   concurrency?: number;
-  /** Delays between attempts; after the last the message is a dead letter. */
+  /**
+   * Delays between attempts. After the last attempt the message is a dead
+   * letter. Default: the service's `retry` in a group, and otherwise none.
+   */
   retry?: Duration[];
 }
 
-/** As for `subscribe`, but `concurrency` is 100 by default. */
+/** The options of `respond()`, in which `concurrency` is 100 by default. */
 export type RespondOptions = Omit<SubscribeOptions, 'since' | 'retry'>;
 
+/** An iterator over a subscription. Leaving a `for await` loop unsubscribes. */
 export interface PubSubIterator<T> extends AsyncIterableIterator<T> {
   /** Resolves once the broker has acknowledged the subscription. */
   readonly ready: Promise<void>;
+  /** Unsubscribes. */
   return(): Promise<IteratorResult<T>>;
+  /** Unsubscribes, and rejects with the error. */
   throw(error?: unknown): Promise<IteratorResult<T>>;
+  /** Returns this iterator. */
   [Symbol.asyncIterator](): PubSubIterator<T>;
 }
 
+/** The result of `stats()`. The last four are current sizes; the rest are totals. */
 export interface PubSubStats {
   /** Messages and requests that an engine accepted. */
   published: number;
@@ -209,10 +230,15 @@ export interface PubSubStats {
   unrouted: number;
   /** Messages that the broker removed from a group's backlog, unhandled. */
   trimmed: number;
+  /** Repeated attempts of handlers. */
   retries: number;
+  /** Dead letters that were published. */
   deadLetters: number;
+  /** Errors that were reported as `failure`. */
   failures: number;
+  /** Connections that replaced a lost one. */
   reconnects: number;
+  /** Open subscriptions. */
   subscriptions: number;
   /** Distinct filters, and group members, on the engines. */
   brokerSubscriptions: number;

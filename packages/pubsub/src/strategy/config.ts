@@ -12,7 +12,7 @@ const RULES = {
   password: is.password,
 };
 
-/** Applications have bound their settings to either key. */
+/** Merges `CONFIG` and `PUBSUB_CONFIG`, because applications bind either. */
 export function boundConfig(context: Context): PubSubConfig {
   const {CONFIG, PUBSUB_CONFIG} = PubSubBindings;
   const own = context.getBinding(PUBSUB_CONFIG).type === BindingType.CONSTANT;
@@ -22,7 +22,7 @@ export function boundConfig(context: Context): PubSubConfig {
   };
 }
 
-/** Gives the service options that `PubSubBindings.CONFIG` stands for. */
+/** Returns the service options that `PubSubBindings.CONFIG` stands for. */
 export function optionsFromConfig(
   config: PubSubConfig = {},
 ): PubSubServiceOptions {

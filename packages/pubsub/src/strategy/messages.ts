@@ -11,7 +11,7 @@ export function isMessage(value: unknown): value is Message {
   );
 }
 
-/** Stands in for the message where a user's strategy gives a payload alone. */
+/** Stands in for the message where a custom strategy delivers a payload alone. */
 export function messageFor(filter: string, payload: unknown): Message {
   return {
     id: randomUUID(),

@@ -7,13 +7,15 @@ const DONE: IteratorReturnResult<undefined> = Object.freeze({
   value: undefined,
 });
 
-/** The part of a `PubSubEngine` that it uses. */
+/** The part of a `PubSubEngine` that the iterator uses. */
 interface Source {
+  /** Calls `onMessage` with each payload, and resolves to an id. */
   subscribe(
     triggerName: string,
     onMessage: Function,
     options?: object,
   ): Promise<number>;
+  /** Ends the subscription with that id. */
   unsubscribe(idOrTriggerName: number | string): Promise<void> | void;
 }
 
@@ -31,7 +33,7 @@ export class PubSubAsyncIterator<T> implements AsyncIterableIterator<T> {
     [];
   private readonly maxBuffer: number;
   private readonly signal?: AbortSignal;
-  private released?: Promise<unknown>;
+  private unsubscribed?: Promise<unknown>;
   private failure?: {error: unknown};
 
   constructor(
@@ -58,28 +60,32 @@ export class PubSubAsyncIterator<T> implements AsyncIterableIterator<T> {
     else signal?.addEventListener('abort', this.abort);
   }
 
+  /** Resolves to the next payload. */
   async next(): Promise<IteratorResult<T>> {
     if (this.payloads.length) {
       return {done: false, value: this.payloads.shift()!};
     }
-    if (!this.released) return new Promise(read => this.readers.push(read));
+    if (!this.unsubscribed) return new Promise(read => this.readers.push(read));
     const {failure} = this;
     this.failure = undefined;
     if (failure) throw failure.error;
     return DONE;
   }
 
+  /** Unsubscribes, and drops the payloads that wait. */
   async return(): Promise<IteratorResult<T>> {
     this.abort();
-    await this.released;
+    await this.unsubscribed;
     return DONE;
   }
 
+  /** Unsubscribes, and rejects with the error. */
   async throw(error?: unknown): Promise<IteratorResult<T>> {
     await this.return();
     throw error;
   }
 
+  /** Returns this iterator. */
   [Symbol.asyncIterator](): this {
     return this;
   }
@@ -91,7 +97,7 @@ export class PubSubAsyncIterator<T> implements AsyncIterableIterator<T> {
   };
 
   private push(value: T): void {
-    if (this.released) return;
+    if (this.unsubscribed) return;
     const read = this.readers.shift();
     if (read) {
       read(Promise.resolve({done: false, value}));
@@ -104,14 +110,14 @@ export class PubSubAsyncIterator<T> implements AsyncIterableIterator<T> {
   }
 
   private end(failure?: {error: unknown}): void {
-    if (this.released) return;
+    if (this.unsubscribed) return;
     this.failure = failure;
     this.signal?.removeEventListener('abort', this.abort);
-    this.released = Promise.all(
+    this.unsubscribed = Promise.all(
       this.ids.map(id => id.then(n => this.engine.unsubscribe(n), ignore)),
     );
     // `return()` gives the engine's error; an abort has nobody to give it to.
-    this.released.catch(ignore);
+    this.unsubscribed.catch(ignore);
     for (const read of this.readers.splice(0)) read(this.next());
   }
 }

@@ -18,11 +18,13 @@ export class PubSubStrategyProvider implements Provider<PubSubStrategy> {
     @inject.context() private readonly context: Context,
   ) {}
 
+  /** Returns a strategy for the context in which it is resolved. */
   value(): PubSubStrategy {
     return new ServiceStrategy(this.service, this.context);
   }
 }
 
+/** Passes each call to the service, with a LoopBack context for `authorize`. */
 export class ServiceStrategy implements PubSubStrategy {
   constructor(
     private readonly service: PubSubService,
@@ -57,7 +59,7 @@ export class ServiceStrategy implements PubSubStrategy {
     return this.service.asyncIterator<T>(filters, this.inContext(options));
   }
 
-  /** The service keeps its connection: only the answer reflects `config`. */
+  /** Only the result reflects `config`: the service keeps its connection. */
   async setConfig(config?: object): Promise<PubSubConfig> {
     return {...(await this.context.get(PubSubBindings.CONFIG)), ...config};
   }

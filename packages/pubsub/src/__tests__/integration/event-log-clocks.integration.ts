@@ -57,10 +57,11 @@ describe("the event log, when instances' clocks differ", () => {
         await writer.app.stop();
         setClock(2 * DAY);
         const timers = sandbox.useFakeTimers({
-          toFake: ['setInterval', 'clearInterval'],
+          toFake: ['setTimeout', 'clearTimeout'],
         });
         const {app} = await givenInstance();
         timers.tick(60_000);
+        timers.restore();
         await waitFor(async () => (await repository.count()).count < 6);
         await app.stop();
         const rows = await repository.find({order: ['id ASC']});

@@ -2,12 +2,14 @@ import {codeOf, messageOf, redact} from '@loopwire/core/internal';
 import {PubSubErrorCodes} from '../../errors';
 import type {Packet} from '../../engines/types';
 import {UNPRINTABLE} from '../../topics/topic';
-import type {Link} from '../links/link';
-import {DEAD_LETTER} from '../links/router';
+import type {BrokerConnection} from '../connections/broker-connection';
+import {DEAD_LETTER} from '../router';
 import {headersRule} from '../options';
-import {visibleIdOf} from '../subscriptions/outbox-ids';
+import {visibleIdOf} from './held-messages';
 import type {Publisher} from './publisher';
 
+/** A message whose dead letter was refused returns to its group after this. */
+export const RETURN_DELAY_MS = 1000;
 const MAX_TEXT = 1024;
 const BRIEF_TEXT = 100;
 const MAX_HEADERS = 256;
@@ -21,14 +23,14 @@ function printable(text: string): string {
   return redact(text).slice(0, MAX_TEXT).replace(ALL_UNPRINTABLE, ' ');
 }
 
-/** Another client's headers may be such as a broker would refuse from us. */
-function sendable(given: Packet['headers'] = {}): Record<string, string> {
+/** Keeps the headers that we may send. Another client's may break our rules. */
+function validHeaders(given: Packet['headers'] = {}): Record<string, string> {
   let kept: Record<string, string> = {};
   for (const [name, value] of Object.entries(given).slice(0, MAX_HEADERS)) {
     try {
       kept = headersRule({...kept, [name]: value}, 'headers')!;
     } catch {
-      // Left out.
+      // The dead letter matters more than this header.
     }
   }
   return kept;
@@ -41,17 +43,17 @@ export async function sendDeadLetter(
   failure: {error: unknown; attempts: number; group?: string},
 ): Promise<void> {
   let topic = `${DEAD_LETTER}/${packet.topic}`;
-  let link: Link;
+  let broker: BrokerConnection;
   try {
-    link = publisher.linkFor(topic, {});
+    broker = publisher.brokerFor(topic, {});
   } catch {
-    // Too long with the prefix. The header still names the topic.
+    // The prefix made the topic too long. The header still names the topic.
     topic = DEAD_LETTER;
-    link = publisher.linkFor(topic, {});
+    broker = publisher.brokerFor(topic, {});
   }
   const {error, attempts, group} = failure;
-  const code = (error as {code?: unknown} | undefined)?.code;
-  const headers = sendable(packet.headers);
+  const code = codeOf(error);
+  const headers = validHeaders(packet.headers);
   headers['x-error'] = printable(messageOf(error));
   if (code !== undefined) headers['x-error-code'] = printable(String(code));
   headers['x-attempts'] = String(attempts);
@@ -59,17 +61,17 @@ export async function sendDeadLetter(
   headers['x-original-id'] = printable(visibleIdOf(packet) ?? '');
   if (group) headers['x-group'] = group;
   const {body, contentType} = packet;
-  const send = (labels: Packet['headers']): Promise<void> =>
+  const send = (sentHeaders: Packet['headers']): Promise<void> =>
     publisher.logAndSend(
-      link,
-      {topic, body, contentType, headers: labels, time: Date.now()},
+      broker,
+      {topic, body, contentType, headers: sentHeaders, time: Date.now()},
       {replaces: group !== undefined},
     );
   try {
     await send(headers);
   } catch (refusal) {
     if (codeOf(refusal) !== PubSubErrorCodes.REFUSED) throw refusal;
-    // The headers may be what took it past the broker's limit.
+    // The headers may be what took the message past the broker's limit.
     await send({'x-error': headers['x-error'].slice(0, BRIEF_TEXT)});
   }
 }

@@ -1,17 +1,17 @@
 import {isUtf8} from 'node:buffer';
 import type {Packet, SendOptions} from '../../engines/types';
 
-/** A message as it waits for a commit, or in an outbox: a stored format. */
+/** A message that waits for a commit, or in an outbox. This format is stored. */
 export interface HeldMessage extends Omit<SendOptions, 'ttl'> {
-  /** Opens with the time, as the service's own ids do. */
+  /** Begins with the time, as the service's own ids do. */
   id: string;
   topic: string;
   body: string;
-  /** Set where `body` stands for bytes that are not text. */
+  /** Is set when the bytes are not text, and so `body` is in base64. */
   base64?: true;
   contentType?: string;
   headers?: Record<string, string>;
-  /** Set where `authorize` has yet to be asked. */
+  /** Is set when `authorize` has yet to be asked. */
   unchecked?: true;
 }
 
@@ -37,4 +37,20 @@ export function fromHeld(held: HeldMessage): Packet {
     time: Date.now(),
     headers,
   };
+}
+
+/**
+ * Where there is a history, a packet's id is its position in it. An outbox may
+ * send a message twice, so the id that subscribers see travels in this header.
+ */
+export const OUTBOX_ID_HEADER = 'loopwire-outbox-id';
+
+export function visibleIdOf(packet: Packet): string {
+  return packet.headers?.[OUTBOX_ID_HEADER] ?? packet.id!;
+}
+
+export function visibleHeadersOf({headers}: Packet): Record<string, string> {
+  const copy = {...headers};
+  if (headers?.[OUTBOX_ID_HEADER]) delete copy[OUTBOX_ID_HEADER];
+  return copy;
 }

@@ -1,5 +1,5 @@
 import {ErrorCodes} from '@loopwire/core';
-import {withTimeout} from '@loopwire/core/async';
+import {Mutex, PendingWork, withTimeout} from '@loopwire/core/async';
 import {codeOf, messageOf} from '@loopwire/core/internal';
 import {
   isTraceHeader,
@@ -10,38 +10,40 @@ import {timeIn} from '../../engines/stamp';
 import type {Packet, SendOptions} from '../../engines/types';
 import {checkTopic, invalidTopic} from '../../topics/topic';
 import {checkAllowed} from '../authorize';
-import type {Context} from '../context';
-import {DONE} from '../../common/deferred';
+import type {ServiceInternals} from '../internals';
 import {ignore, pubSubError, PubSubErrorCodes} from '../../errors';
-import type {Link} from '../links/link';
-import {requireCapability, Router} from '../links/router';
+import type {BrokerConnection} from '../connections/broker-connection';
+import type {Operation} from '../connections/pending-operations';
+import {requireCapability, Router} from '../router';
 import type {PublishSettings} from '../options';
 import {checkSize, isBytes} from '../../payloads/codec';
 import {localPacket, plainPacket, wirePacket} from '../../payloads/packets';
 import {traceSend} from '../spans';
-import {OUTBOX_ID_HEADER} from '../subscriptions/outbox-ids';
-import {fromHeld, HeldMessage, toHeld} from './held-messages';
+import {fromHeld, HeldMessage, OUTBOX_ID_HEADER, toHeld} from './held-messages';
 
+const RESOLVED = Promise.resolve();
+// These codes tell the caller that a message has reached nobody.
 const NOT_DELIVERED: unknown[] = [
   PubSubErrorCodes.REFUSED,
   PubSubErrorCodes.OVERFLOW,
   ErrorCodes.CLOSED,
 ];
 
-/** Checks, encodes, authorizes, logs and sends. */
+/** Checks, encodes, authorizes and logs a message, and sends it to its broker. */
 export class Publisher {
-  /** Publishes that wait for `authorize` or the log. */
-  readonly held = new Set<Promise<void>>();
-  /** For each topic, when its latest publish has been authorized. */
-  private readonly turns = new Map<string, Promise<void>>();
-  private released: Promise<unknown> = DONE;
-  /** A topic that is known to be valid. Publishers often repeat the last. */
-  private checked = '/';
-  private readonly count = (): void => void this.context.counters.published++;
+  /** The publishes that wait for `authorize` or the log. */
+  readonly unsent = new PendingWork();
+  /** Resolves, for each topic, when `authorize` has answered its last publish. */
+  private readonly authorizedByTopic = new Map<string, Promise<void>>();
+  private readonly releaseOrder = new Mutex();
+  /** Saves checking a topic again: publishers often repeat the last one. */
+  private lastValidTopic = '/';
+  private readonly countPublished = (): void =>
+    void this.internals.counters.published++;
 
   constructor(
-    private readonly context: Context,
-    private readonly router: Router<Link>,
+    private readonly internals: ServiceInternals,
+    private readonly router: Router<BrokerConnection>,
     private readonly started: Promise<void>,
   ) {}
 
@@ -51,11 +53,11 @@ export class Publisher {
     payload: unknown,
     options: PublishSettings,
   ): Promise<void> {
-    const link = this.linkFor(topic, options);
-    const packet = this.pack(link, topic, payload, options);
-    if (!isTracing()) return this.authorizeAndSend(link, packet, options);
-    return traceSend(this.context, link.engine, packet, () =>
-      this.authorizeAndSend(link, packet, options),
+    const broker = this.brokerFor(topic, options);
+    const packet = this.encode(broker, topic, payload, options);
+    if (!isTracing()) return this.authorizeAndSend(broker, packet, options);
+    return traceSend(this.internals, broker.engine, packet, () =>
+      this.authorizeAndSend(broker, packet, options),
     );
   }
 
@@ -65,52 +67,55 @@ export class Publisher {
     payload: unknown,
     options: PublishSettings,
   ): {message: HeldMessage; allowed?: Promise<void>} {
-    const {engine} = this.linkFor(topic, options);
-    const packet = this.pack({local: false, engine}, topic, payload, options);
+    const {engine} = this.brokerFor(topic, options);
+    const packet = this.encode(
+      {isLocal: false, engine},
+      topic,
+      payload,
+      options,
+    );
     packet.headers = withActiveTrace(packet.headers);
-    const id = `${packet.time}-${this.context.nextId()}`;
+    const id = `${packet.time}-${this.internals.nextId()}`;
     const allowed = this.authorize(topic, options.context);
     return {message: toHeld(id, packet, options), allowed};
   }
 
-  /** With `keepId`, subscribers see the same id however often it is sent. */
+  /** Sends a held message. With `keepId`, each copy of it shows the same id. */
   async release(message: HeldMessage, keepId: boolean): Promise<void> {
-    const {log, maxPayloadBytes, authorize} = this.context.settings;
+    const {log, maxPayloadBytes, authorize} = this.internals.settings;
     const {qos, retain, mandatory} = message;
-    // Not its headers: a change goes without them where the engine has none.
+    // Do not require `headers`: an engine that lacks them sends the body alone.
     const options = {qos, retain, mandatory};
-    const link = this.linkFor(message.topic, options);
+    const broker = this.brokerFor(message.topic, options);
     const packet = fromHeld(message);
     checkSize(packet.body, maxPayloadBytes);
-    if (log ?? link.engine.capabilities.replay) {
+    if (log ?? broker.engine.capabilities.replay) {
       packet.id = undefined;
       if (keepId) {
         packet.headers = {...packet.headers, [OUTBOX_ID_HEADER]: message.id};
       }
     } else packet.time = timeIn(message.id) ?? packet.time;
     if (authorize) {
-      // One turn for all, so that none overtakes a message that is being asked about.
+      // All messages queue here, so that none overtakes one that awaits its answer.
       const allowed =
         message.unchecked && this.authorize(message.topic, undefined);
-      const turn = this.released.then(() => allowed);
-      this.released = turn.catch(ignore);
-      await turn;
+      await this.releaseOrder.run(async () => allowed);
     }
-    const send = (): Promise<void> => this.logAndSend(link, packet, options);
+    const send = (): Promise<void> => this.logAndSend(broker, packet, options);
     return isTracing()
-      ? traceSend(this.context, link.engine, packet, send)
+      ? traceSend(this.internals, broker.engine, packet, send)
       : send();
   }
 
-  /** Gives the link for a topic, once sure that it can do what is asked. */
-  linkFor(topic: string, options: PublishSettings): Link {
-    if (topic !== this.checked) checkTopic(topic);
-    this.checked = topic;
-    const link = this.router.forTopic(topic);
-    const {engine} = link;
+  /** Returns a topic's broker, or throws if its engine cannot do what is asked. */
+  brokerFor(topic: string, options: PublishSettings): BrokerConnection {
+    if (topic !== this.lastValidTopic) checkTopic(topic);
+    this.lastValidTopic = topic;
+    const broker = this.router.forTopic(topic);
+    const {engine} = broker;
     const problem = engine.refuses?.(topic);
     if (problem) throw invalidTopic('topic', topic, problem);
-    // A message is worth more than its trace.
+    // Tracing headers are no reason to refuse a message: `send` drops them.
     if (options.headers && !Object.keys(options.headers).every(isTraceHeader))
       requireCapability(engine, 'headers', '"headers"');
     if (options.contentType)
@@ -119,22 +124,22 @@ export class Publisher {
     if (options.mandatory)
       requireCapability(engine, 'mandatory', '"mandatory"');
     if (options.qos !== undefined) requireCapability(engine, 'qos', '"qos"');
-    return link;
+    return broker;
   }
 
-  pack(
-    {local, engine}: Pick<Link, 'local' | 'engine'>,
+  encode(
+    {isLocal, engine}: Pick<BrokerConnection, 'isLocal' | 'engine'>,
     topic: string,
     payload: unknown,
     {headers, contentType}: PublishSettings,
   ): Packet {
-    const {maxPayloadBytes} = this.context.settings;
+    const {maxPayloadBytes} = this.internals.settings;
     if (contentType && typeof payload !== 'string' && !isBytes(payload)) {
       const message =
         'With "contentType" the payload must be a string or bytes';
       throw pubSubError('INVALID_PAYLOAD', message);
     }
-    const packet = local
+    const packet = isLocal
       ? localPacket(topic, payload, maxPayloadBytes)
       : wirePacket(
           topic,
@@ -148,37 +153,40 @@ export class Publisher {
     return packet;
   }
 
-  /** Answers that come late keep their order within a topic. */
+  /** Asks `authorize`. One topic's promises settle in the order of the calls. */
   authorize(topic: string, context: unknown): Promise<void> | undefined {
-    const {authorize, timeout} = this.context.settings;
+    const {authorize, timeout} = this.internals.settings;
     if (!authorize) return undefined;
     const answer = checkAllowed(authorize, 'publish', topic, context);
-    const before = this.turns.get(topic);
-    if (!answer && !before) return undefined;
-    const allowed = answer ? withTimeout(answer, timeout, 'authorize') : DONE;
+    const previous = this.authorizedByTopic.get(topic);
+    if (!answer && !previous) return undefined;
+    const allowed = answer
+      ? withTimeout(answer, timeout, 'authorize')
+      : RESOLVED;
     allowed.catch(ignore);
-    const turn = before ? before.then(() => allowed) : allowed;
-    const over: Promise<void> = turn.catch(ignore).then(() => {
-      if (this.turns.get(topic) === over) this.turns.delete(topic);
+    const turn = previous ? previous.then(() => allowed) : allowed;
+    const answered: Promise<void> = turn.catch(ignore).then(() => {
+      if (this.authorizedByTopic.get(topic) === answered)
+        this.authorizedByTopic.delete(topic);
     });
-    this.turns.set(topic, over);
+    this.authorizedByTopic.set(topic, answered);
     return turn;
   }
 
   async logAndSend(
-    link: Link,
+    broker: BrokerConnection,
     packet: Packet,
     options: SendOptions,
   ): Promise<void> {
-    const {log, timeout} = this.context.settings;
-    if (!log) return this.send(link, packet, options);
-    const entry = this.started.then(() => log.append(plainPacket(packet)));
-    packet.id = await withTimeout(entry, timeout, 'Writing to the log');
+    const {log, timeout} = this.internals.settings;
+    if (!log) return this.send(broker, packet, options);
+    const appended = this.started.then(() => log.append(plainPacket(packet)));
+    packet.id = await withTimeout(appended, timeout, 'Writing to the log');
     try {
-      await this.send(link, packet, options);
+      await this.send(broker, packet, options);
     } catch (cause) {
       if (!NOT_DELIVERED.includes(codeOf(cause))) throw cause;
-      // Subscribers follow the log, so no code may say that none gets it.
+      // Subscribers also read the log, so the code must not say that none gets it.
       const message = `The message is in the log, but the engine did not take it: ${messageOf(cause)}`;
       const refused = codeOf(cause) === PubSubErrorCodes.REFUSED;
       throw pubSubError(refused ? 'PARTLY_REFUSED' : 'UNAVAILABLE', message, {
@@ -188,49 +196,49 @@ export class Publisher {
   }
 
   private authorizeAndSend(
-    link: Link,
+    broker: BrokerConnection,
     packet: Packet,
     options: PublishSettings,
   ): Promise<void> {
-    const {authorize, log} = this.context.settings;
-    if (!authorize && !log) return this.send(link, packet, options);
-    this.checkRoom();
+    const {authorize, log} = this.internals.settings;
+    if (!authorize && !log) return this.send(broker, packet, options);
+    this.checkCapacity();
     const turn = this.authorize(packet.topic, options.context);
-    if (!turn && !log) return this.send(link, packet, options);
+    if (!turn && !log) return this.send(broker, packet, options);
     const sent = turn
-      ? turn.then(() => this.logAndSend(link, packet, options))
-      : this.logAndSend(link, packet, options);
-    const forget = (): void => void this.held.delete(sent);
-    this.held.add(sent);
-    sent.then(forget, forget);
-    return sent;
+      ? turn.then(() => this.logAndSend(broker, packet, options))
+      : this.logAndSend(broker, packet, options);
+    return this.unsent.track(sent);
   }
 
   private send(
-    link: Link,
+    broker: BrokerConnection,
     packet: Packet,
     options: SendOptions,
   ): Promise<void> {
-    if (packet.headers && !link.engine.capabilities.headers) {
+    if (packet.headers && !broker.engine.capabilities.headers) {
       packet.headers = undefined;
     }
-    if (link.local && link.up) {
-      void link.up.publish(packet, options);
-      this.context.counters.published++;
-      return DONE;
+    // In process, a publish cannot wait, so it needs no time limit.
+    if (broker.isLocal && broker.readyConnection) {
+      void broker.readyConnection.publish(packet, options);
+      this.internals.counters.published++;
+      return RESOLVED;
     }
-    if (!link.engine.capabilities.replay) {
-      packet.id ??= `${packet.time}-${this.context.nextId()}`;
+    if (!broker.engine.capabilities.replay) {
+      packet.id ??= `${packet.time}-${this.internals.nextId()}`;
     }
-    const sent = link[options.replaces ? 'call' : 'send']('publish', up =>
-      up.publish(packet, options),
-    );
-    return sent.then(this.count);
+    const publish: Operation<void> = connection =>
+      connection.publish(packet, options);
+    const sent = options.replaces
+      ? broker.call('publish', publish)
+      : broker.send('publish', publish);
+    return sent.then(this.countPublished);
   }
 
-  private checkRoom(): void {
-    const {maxPending} = this.context.settings;
-    if (this.held.size < maxPending) return;
+  private checkCapacity(): void {
+    const {maxPending} = this.internals.settings;
+    if (this.unsent.size < maxPending) return;
     const message = `publish is refused: ${maxPending} others ("maxPending") wait for authorize or the log`;
     throw pubSubError('OVERFLOW', message);
   }

@@ -1,10 +1,11 @@
+import {Deadline, timeoutError} from '@loopwire/core/async';
 import {messageOf, redact, show} from '@loopwire/core/internal';
 import {isTracing} from '@loopwire/core/tracing';
 import type {EngineConnection, Packet} from '../../engines/types';
-import type {Context} from '../context';
-import {pubSubError, timeoutError} from '../../common/errors';
-import type {Link} from '../links/link';
-import {requireCapability} from '../links/router';
+import type {ServiceInternals} from '../internals';
+import {pubSubError} from '../../errors';
+import type {BrokerConnection} from '../connections/broker-connection';
+import {requireCapability} from '../router';
 import type {RequestSettings} from '../options';
 import {payloadOf} from '../../payloads/packets';
 import {traceSend} from '../spans';
@@ -24,26 +25,27 @@ export function describeError(error: unknown): object {
 
 interface Request {
   topic: string;
-  /** Set once it has been sent. */
-  link?: Link;
+  /** Is set once the request has been sent. */
+  broker?: BrokerConnection;
   resolve(value: unknown): void;
   reject(error: unknown): void;
-  timer: NodeJS.Timeout;
-  unlisten?: () => void;
+  deadline: Deadline;
+  removeAbortListener?: () => void;
 }
 
+/** The address at which one connection receives its replies. */
 interface Inbox {
   address?: string;
-  made: Promise<string>;
+  created: Promise<string>;
 }
 
-/** The requests that wait for a reply. */
-export class Requests {
+/** Sends requests, and matches each reply to its request. */
+export class PendingRequests {
   private readonly waiting = new Map<string, Request>();
   private readonly inboxes = new WeakMap<EngineConnection, Inbox>();
 
   constructor(
-    private readonly context: Context,
+    private readonly internals: ServiceInternals,
     private readonly publisher: Publisher,
   ) {}
 
@@ -57,19 +59,19 @@ export class Requests {
     payload: unknown,
     options: RequestSettings,
   ): Promise<unknown> {
-    const {publisher, context} = this;
-    const link = publisher.linkFor(topic, options);
-    requireCapability(link.engine, 'requests', 'request()');
+    const {publisher, internals} = this;
+    const broker = publisher.brokerFor(topic, options);
+    requireCapability(broker.engine, 'requests', 'request()');
     options.signal?.throwIfAborted();
-    this.checkRoom();
-    const packet = publisher.pack(link, topic, payload, options);
-    if (!isTracing()) return this.ask(link, packet, options);
-    return traceSend(context, link.engine, packet, () =>
-      this.ask(link, packet, options),
+    this.checkCapacity();
+    const packet = publisher.encode(broker, topic, payload, options);
+    if (!isTracing()) return this.sendAndWait(broker, packet, options);
+    return traceSend(internals, broker.engine, packet, () =>
+      this.sendAndWait(broker, packet, options),
     );
   }
 
-  /** A reply that is late, or is not the first, finds nobody. */
+  /** Settles a request with its reply. A late or second reply is ignored. */
   receive(packet: Packet): void {
     const request = this.take(String(packet.correlationId));
     if (!request) return;
@@ -90,45 +92,51 @@ export class Requests {
     request.reject(pubSubError('REQUEST_FAILED', message, {cause: payload}));
   }
 
-  /** Rejects those that were sent on `link`, or all. */
-  reject(error: unknown, link?: Link): void {
+  /** Rejects the requests that were sent on `broker`, or all. */
+  reject(error: unknown, broker?: BrokerConnection): void {
     for (const [id, request] of this.waiting) {
-      if (!link || request.link === link) this.take(id)!.reject(error);
+      if (!broker || request.broker === broker) this.take(id)!.reject(error);
     }
   }
 
-  private ask(
-    link: Link,
+  private sendAndWait(
+    broker: BrokerConnection,
     packet: Packet,
     options: RequestSettings,
   ): Promise<unknown> {
-    const {publisher, context} = this;
-    const {signal, qos, timeout: ttl = context.settings.timeout} = options;
+    const {publisher, internals} = this;
+    const {signal, qos, timeout: ttl = internals.settings.timeout} = options;
     const {topic} = packet;
-    const id = context.nextId();
+    const id = internals.nextId();
     packet.correlationId = id;
     const allowed = publisher.authorize(topic, options.context);
 
     return new Promise((resolve, reject) => {
       const fail = (error: unknown): void => this.take(id)?.reject(error);
-      const timer = setTimeout(
-        () => fail(timeoutError(`The request on ${show(topic)}`, ttl)),
-        ttl,
+      const deadline = new Deadline(ttl, () =>
+        fail(timeoutError(`The request on ${show(topic)}`, ttl)),
       );
-      const request: Request = {topic, link: undefined, resolve, reject, timer};
+      const request: Request = {
+        topic,
+        broker: undefined,
+        resolve,
+        reject,
+        deadline,
+      };
       this.waiting.set(id, request);
       if (signal) {
         const abort = (): void => fail(signal.reason);
         signal.addEventListener('abort', abort);
-        request.unlisten = () => signal.removeEventListener('abort', abort);
+        request.removeAbortListener = () =>
+          signal.removeEventListener('abort', abort);
       }
       const send = (): Promise<void> =>
-        link.send('request', connection =>
+        broker.send('request', connection =>
           this.withInbox(connection, address => {
             if (!this.waiting.has(id)) return undefined;
-            request.link = link;
+            request.broker = broker;
             packet.replyTo = address;
-            context.counters.published++;
+            internals.counters.published++;
             return connection.publish(packet, {qos, ttl});
           }),
         );
@@ -142,27 +150,27 @@ export class Requests {
   ): Promise<void> | void {
     let inbox = this.inboxes.get(connection);
     if (!inbox) {
-      const fresh: Inbox = (inbox = {made: connection.inbox!()});
+      const fresh: Inbox = (inbox = {created: connection.inbox!()});
       this.inboxes.set(connection, fresh);
-      fresh.made.then(
+      fresh.created.then(
         address => (fresh.address = address),
         () => this.inboxes.delete(connection),
       );
     }
-    return inbox.address ? use(inbox.address) : inbox.made.then(use);
+    return inbox.address ? use(inbox.address) : inbox.created.then(use);
   }
 
   private take(id: string): Request | undefined {
     const request = this.waiting.get(id);
     if (!request) return undefined;
     this.waiting.delete(id);
-    clearTimeout(request.timer);
-    request.unlisten?.();
+    request.deadline.cancel();
+    request.removeAbortListener?.();
     return request;
   }
 
-  private checkRoom(): void {
-    const {maxPending} = this.context.settings;
+  private checkCapacity(): void {
+    const {maxPending} = this.internals.settings;
     if (this.size < maxPending) return;
     const message = `request is refused: ${maxPending} others ("maxPending") wait for a reply`;
     throw pubSubError('OVERFLOW', message);

@@ -1,10 +1,15 @@
+import {startTimer} from '@loopwire/core/async';
 import {invalidOption} from '@loopwire/core/internal';
 import type {Filter} from '../../topics/filter';
-import type {Context} from '../context';
+import type {ServiceInternals} from '../internals';
 import {ignore} from '../../errors';
 import {Fifo} from '../../fifo';
 import type {SubscribeSettings} from '../options';
-import {isDeadLetter, sendDeadLetter} from '../publishing/dead-letters';
+import {
+  isDeadLetter,
+  RETURN_DELAY_MS,
+  sendDeadLetter,
+} from '../publishing/dead-letters';
 import type {Publisher} from '../publishing/publisher';
 import type {PubSubIterator} from '../types';
 import {Delivery, Subscription} from './subscription';
@@ -14,21 +19,21 @@ type Reader = (step: Step | Promise<Step>) => void;
 
 const finished = (): Step => ({value: undefined, done: true});
 
-/** Holds messages until they are asked for. */
+/** Holds messages until an iterator's `next()` asks for them. */
 export class IteratorSubscription extends Subscription {
   private readonly readers = new Fifo<Reader>();
-  /** In a group: what has been read. Asking for more acknowledges it. */
+  /** A group's messages that were read. The next `next()` acknowledges them. */
   private unsettled: Delivery[] = [];
   private failure?: {error: unknown};
 
   constructor(
-    context: Context,
+    internals: ServiceInternals,
     filters: Filter[],
     options: SubscribeSettings,
-    private readonly whole: boolean,
+    private readonly yieldsMessages: boolean,
     private readonly publisher: Publisher,
   ) {
-    super(context, filters, options, options.overflow ?? 'error');
+    super(internals, filters, options, options.overflow ?? 'error');
     if (this.schema?.isAsync) {
       const problem = 'has an asynchronous keyword or format: use subscribe()';
       throw invalidOption('schema', problem);
@@ -53,7 +58,7 @@ export class IteratorSubscription extends Subscription {
 
   wake(): void {
     while (this.readers.length > 0) {
-      const step = this.step();
+      const step = this.nextStep();
       if (!step) return;
       this.readers.shift()!(step);
     }
@@ -68,11 +73,11 @@ export class IteratorSubscription extends Subscription {
     return this.end({}, true);
   }
 
-  end(outcome: {error?: unknown} = {}, keep = false): Promise<void> {
+  end(outcome: {error?: unknown} = {}, keepBuffer = false): Promise<void> {
     const failed = 'error' in outcome;
     if (failed && !this.ended) this.failure = {error: outcome.error};
     const stopping = super.end(outcome);
-    if (!failed && !keep) {
+    if (!failed && !keepBuffer) {
       this.failure = undefined;
       if (!this.options.group) this.buffer.clear();
     }
@@ -88,12 +93,12 @@ export class IteratorSubscription extends Subscription {
     return undefined;
   }
 
-  protected get free(): boolean {
+  protected get isFree(): boolean {
     return this.readers.length > 0;
   }
 
-  protected release(): void {
-    super.release();
+  protected returnUnhandled(): void {
+    super.returnUnhandled();
     for (const {settle} of this.unsettled.splice(0).reverse()) settle!(false);
   }
 
@@ -101,9 +106,9 @@ export class IteratorSubscription extends Subscription {
     if (this.unsettled.length > 0) {
       for (const {settle} of this.unsettled.splice(0)) settle!(true);
     }
-    const step = this.readers.length === 0 ? this.step() : undefined;
+    const step = this.readers.length === 0 ? this.nextStep() : undefined;
     if (step) return Promise.resolve(step);
-    this.mayBeFree();
+    this.notifyFree();
     return new Promise(resolve => this.readers.push(resolve));
   }
 
@@ -112,17 +117,17 @@ export class IteratorSubscription extends Subscription {
     return finished();
   }
 
-  /** The next result, if there is one yet. */
-  private step(): Step | Promise<Step> | undefined {
+  /** Returns the iterator's next result, if there is one yet. */
+  private nextStep(): Step | Promise<Step> | undefined {
     // An ended member's messages go back to its group.
     while (!(this.ended && this.options.group)) {
       const delivery = this.take();
       if (!delivery) break;
       try {
-        const value = this.whole
+        const value = this.yieldsMessages
           ? this.messageOf(delivery)
           : this.payloadOf(delivery);
-        this.context.counters.delivered++;
+        this.internals.counters.delivered++;
         if (delivery.settle) this.unsettled.push(delivery);
         return {value, done: false};
       } catch (error) {
@@ -135,24 +140,25 @@ export class IteratorSubscription extends Subscription {
     return failure ? Promise.reject(failure.error) : finished();
   }
 
+  /** Reports an unreadable message, and in a group makes it a dead letter. */
   private async skip(
     {packet, settle, fault}: Delivery,
     error: unknown,
   ): Promise<void> {
-    const {context, publisher} = this;
+    const {internals, publisher} = this;
     const {group} = this.options;
-    context.report(error, {topic: packet.topic, id: packet.id, group});
+    internals.report(error, {topic: packet.topic, id: packet.id, group});
     if (!settle) return;
     try {
       if (!isDeadLetter(packet)) {
         const attempts = fault?.attempts ?? 1;
         await sendDeadLetter(publisher, packet, {error, attempts, group});
-        context.counters.deadLetters++;
+        internals.counters.deadLetters++;
       }
       settle(true);
     } catch (refusal) {
-      context.report(refusal, {topic: packet.topic});
-      setTimeout(settle, 1000, false).unref();
+      internals.report(refusal, {topic: packet.topic});
+      startTimer(RETURN_DELAY_MS, () => settle(false), {unref: true});
     }
   }
 }

@@ -1,37 +1,37 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
-import {withTimeout} from '@loopwire/core/async';
-import {show} from '@loopwire/core/internal';
+import {waitAtMost, withTimeout} from '@loopwire/core/async';
+import {codeOf, show} from '@loopwire/core/internal';
 import {addAbortListener} from 'node:events';
 import type {Filter} from '../../topics/filter';
 import {invalidTopic} from '../../topics/topic';
 import {checkAllowed} from '../authorize';
-import type {Context} from '../context';
+import type {ServiceInternals} from '../internals';
 import {ignore, pubSubError} from '../../errors';
-import type {Link} from '../links/link';
-import {requireCapability, Router} from '../links/router';
+import type {BrokerConnection} from '../connections/broker-connection';
+import {requireCapability, Router} from '../router';
 import {historyOf, Replay} from './replay';
 import {Responder} from './responder';
-import {connectSources} from './sources';
+import {connectSources} from './filter-receiver';
 import type {Subscription} from './subscription';
 
-/** What a goodbye to the broker may take when the time to drain is used up. */
-export const LAST_CHANCE = 250;
+/** Closing a connection gets this long, even once `drainTimeout` is used up. */
+export const MIN_CLOSE_MS = 250;
 
 /** Opens subscriptions, and knows those that are open. */
-export class Registry {
+export class SubscriptionRegistry {
   readonly open = new Map<number, Subscription>();
-  /** Also those that have ended and are finishing their work. */
+  /** The open subscriptions, and ended ones that are finishing their work. */
   readonly unfinished = new Set<Subscription>();
 
   constructor(
-    private readonly context: Context,
-    private readonly router: Router<Link>,
+    private readonly internals: ServiceInternals,
+    private readonly router: Router<BrokerConnection>,
     private readonly started: Promise<void>,
   ) {}
 
   /** Throws at once for bad input. Resolves once the broker has acknowledged. */
   add(id: number, subscription: Subscription): Promise<void> {
-    const links = this.check(subscription);
+    const brokers = this.check(subscription);
     const {signal} = subscription.options;
     const end = (): void => void subscription.end();
     const listening = signal && addAbortListener(signal, end);
@@ -45,56 +45,59 @@ export class Registry {
       this.unfinished.delete(subscription),
     );
     if (signal?.aborted) end();
-    return this.establish(subscription, links);
+    return this.establish(subscription, brokers);
   }
 
-  /** Lets them handle what they hold, within the limit, and ends them. */
+  /** Lets subscriptions handle what they hold, for `drainTimeout`, and ends them. */
   async drain(
     subscriptions: Subscription[],
-    otherWork: () => Array<Promise<void>> = () => [],
+    otherWork: () => Array<Promise<unknown>> = () => [],
   ): Promise<void> {
-    const {settings, report} = this.context;
+    const {settings, report} = this.internals;
     try {
       const finished = this.finish(subscriptions, otherWork);
       await withTimeout(finished, settings.drainTimeout, 'Draining pubsub');
     } catch (error) {
       report(error);
-      // Forgotten, so that a later drain does not wait for them once more.
+      // Forget them, so that a later drain does not wait for them once more.
       const left = subscriptions.filter(each => this.unfinished.delete(each));
       const ended = Promise.all(left.map(each => each.abandon()));
-      await withTimeout(ended, LAST_CHANCE, 'close').catch(ignore);
+      await waitAtMost(ended, MIN_CLOSE_MS);
     }
   }
 
   private async finish(
     subscriptions: Subscription[],
-    otherWork: () => Array<Promise<void>>,
+    otherWork: () => Array<Promise<unknown>>,
   ): Promise<void> {
     await Promise.all(subscriptions.map(each => each.drain()));
-    const work = (): Array<Promise<void>> => [
+    const work = (): Array<Promise<unknown>> => [
       ...subscriptions.flatMap(each => each.whenIdle() ?? []),
       ...otherWork(),
     ];
-    const {log} = this.context.settings;
+    const {log} = this.internals.settings;
     // Handlers publish, and what they publish may start other handlers.
     do {
       await Promise.allSettled(work());
-      // The log may still be reading what came out of turn.
+      // The log may still be reading messages that arrived out of order.
       if (subscriptions.some(each => !each.ended)) await log?.sync?.();
     } while (work().length > 0);
     for (const each of subscriptions) if (!each.ended) void each.end();
     await Promise.all(subscriptions.map(each => each.finished.promise));
   }
 
-  private check(subscription: Subscription): Link[] {
-    const {maxSubscriptions, log} = this.context.settings;
+  /** Returns the subscription's brokers, or throws if one cannot serve it. */
+  private check(subscription: Subscription): BrokerConnection[] {
+    const {maxSubscriptions, log} = this.internals.settings;
     const {group, durable, since, qos} = subscription.options;
     if (this.open.size >= maxSubscriptions) {
       const message = `There are ${maxSubscriptions} subscriptions ("maxSubscriptions") already`;
       throw pubSubError('OVERFLOW', message);
     }
-    const links = new Set(subscription.filters.flatMap(f => this.linksOf(f)));
-    for (const {engine} of links) {
+    const brokers = new Set(
+      subscription.filters.flatMap(f => this.brokersOf(f)),
+    );
+    for (const {engine} of brokers) {
       if (group) requireCapability(engine, 'groups', '"group"');
       if (durable) requireCapability(engine, 'durable', '"durable"');
       if (qos !== undefined) requireCapability(engine, 'qos', '"qos"');
@@ -105,27 +108,27 @@ export class Registry {
         requireCapability(engine, 'requests', 'respond()');
       }
     }
-    if (since && !log && links.size > 1) {
+    if (since && !log && brokers.size > 1) {
       const message = '"since" needs a "log" when the filters span engines';
       throw new LoopwireError(ErrorCodes.UNSUPPORTED, message);
     }
-    return [...links];
+    return [...brokers];
   }
 
-  private linksOf(filter: Filter): Link[] {
-    const links = this.router.forFilter(filter);
-    for (const {engine} of links) {
+  private brokersOf(filter: Filter): BrokerConnection[] {
+    const brokers = this.router.forFilter(filter);
+    for (const {engine} of brokers) {
       const problem = engine.refuses?.(filter.pattern);
       if (problem) throw invalidTopic('filter', filter.text, problem);
     }
-    return links;
+    return brokers;
   }
 
   private async establish(
     subscription: Subscription,
-    links: Link[],
+    brokers: BrokerConnection[],
   ): Promise<void> {
-    const {timeout} = this.context.settings;
+    const {timeout} = this.internals.settings;
     const {defer, signal} = subscription.options;
     const what = `Subscribing to ${show(subscription.filters[0].text)}`;
     const ended = subscription.ending.promise.then(outcome => {
@@ -134,30 +137,31 @@ export class Registry {
       throw new LoopwireError(ErrorCodes.CLOSED, `${what} was called off`);
     });
     ended.catch(ignore);
-    const limited = (work: Promise<unknown>): Promise<unknown> =>
+    const withinLimit = (work: Promise<unknown>): Promise<unknown> =>
       withTimeout(Promise.race([work, ended]), timeout, what);
     try {
       const allowed = this.authorize(subscription);
-      if (allowed) await limited(allowed);
+      if (allowed) await withinLimit(allowed);
       if (subscription.ended) await ended;
-      const made = this.connect(subscription, links);
-      made.catch(ignore);
+      const connected = this.connect(subscription, brokers);
+      connected.catch(ignore);
       if (!defer) {
-        await limited(made);
+        await withinLimit(connected);
         return;
       }
+      // With `defer`, wait for the broker's answer only while it is reachable.
       await Promise.race([this.started, ended]);
-      if (links.every(link => link.up)) {
-        await limited(made).catch(error => {
-          if (error?.code !== ErrorCodes.TIMEOUT) throw error;
+      if (brokers.every(broker => broker.readyConnection)) {
+        await withinLimit(connected).catch(error => {
+          if (codeOf(error) !== ErrorCodes.TIMEOUT) throw error;
         });
       }
-      made.catch(error => subscription.ended || subscription.fail(error));
+      connected.catch(error => subscription.ended || subscription.fail(error));
     } catch (cause) {
-      const late = (cause as LoopwireError)?.code === ErrorCodes.TIMEOUT;
-      const culprits = late ? [...links, ...subscription.sources] : [];
-      const problem = culprits.find(it => it.problem)?.problem;
-      const error = problem ?? cause;
+      // An outage that is known explains more than the time-out that it caused.
+      const timedOut = codeOf(cause) === ErrorCodes.TIMEOUT;
+      const suspects = timedOut ? [...brokers, ...subscription.sources] : [];
+      const error = suspects.find(it => it.problem)?.problem ?? cause;
       if (!subscription.ended) void subscription.end({error});
       throw error;
     }
@@ -167,7 +171,7 @@ export class Registry {
     filters,
     options,
   }: Subscription): Promise<unknown> | undefined {
-    const {authorize} = this.context.settings;
+    const {authorize} = this.internals.settings;
     if (!authorize) return undefined;
     const answers: Array<Promise<void>> = [];
     for (const {pattern} of filters) {
@@ -182,11 +186,11 @@ export class Registry {
 
   private async connect(
     subscription: Subscription,
-    links: Link[],
+    brokers: BrokerConnection[],
   ): Promise<void> {
-    const {context, router} = this;
+    const {internals, router} = this;
     const {since, group} = subscription.options;
-    const {log} = context.settings;
+    const {log} = internals.settings;
     if (log?.sync && !group) {
       await this.started;
       await log.sync();
@@ -196,11 +200,11 @@ export class Registry {
       since &&
       new Replay(
         subscription,
-        log ?? historyOf(links[0], () => !subscription.ended),
+        log ?? historyOf(brokers[0], () => !subscription.ended),
         since,
-        context.report,
+        internals.report,
       );
-    connectSources(subscription, router, context);
+    connectSources(subscription, router, internals);
     await Promise.all(subscription.sources.map(source => source.ready));
     if (!replay) return;
     await this.started;

@@ -1,17 +1,25 @@
+import {sleep} from '@loopwire/core/async';
+import {codeOf, show} from '@loopwire/core/internal';
+import {timeIn} from '../../engines/stamp';
 import type {History, Packet} from '../../engines/types';
-import {pubSubError} from '../../errors';
+import {isTransient, pubSubError, PubSubErrorCodes} from '../../errors';
 import {Fifo} from '../../fifo';
-import {isTransient} from '../links/calls';
-import type {Link} from '../links/link';
-import {isOutboxId, placeOf} from './outbox-ids';
+import type {BrokerConnection} from '../connections/broker-connection';
+import {visibleIdOf} from '../publishing/held-messages';
 import type {Delivery, Subscription} from './subscription';
 
-// How far, and how long, a live copy may trail its replayed twin.
+// A replayed message may also arrive live, up to this many messages or this
+// much later.
 const MAX_REMEMBERED = 10_000;
 const REMEMBER_MS = 60_000;
+// The clock that made an outbox id may be this far ahead of the history's.
+const CLOCK_SKEWS_MS = [60_000, 1000, 0];
 
-/** An engine's own history, read on whichever connection is up. */
-export function historyOf(link: Link, wanted: () => boolean): History {
+/** Returns an engine's own history, whose reads survive a reconnection. */
+export function historyOf(
+  broker: BrokerConnection,
+  wanted: () => boolean,
+): History {
   let history: History | undefined;
   return {
     get startedAt() {
@@ -22,7 +30,7 @@ export function historyOf(link: Link, wanted: () => boolean): History {
       let packets: AsyncIterator<Packet> | undefined;
       while (wanted()) {
         try {
-          const step = await link.call('replay', connection => {
+          const step = await broker.call('replay', connection => {
             if (!packets || history !== connection.history) {
               history = connection.history!;
               packets = history.read(since)[Symbol.asyncIterator]();
@@ -35,8 +43,8 @@ export function historyOf(link: Link, wanted: () => boolean): History {
         } catch (error) {
           if (!isTransient(error)) throw error;
           packets = undefined;
-          // Lets a link that is breaking say so before the next attempt.
-          await new Promise(resolve => setTimeout(resolve, 50));
+          // Give a broken connection time to be noticed before the next attempt.
+          await sleep(50);
         }
       }
     },
@@ -48,11 +56,11 @@ export function historyOf(link: Link, wanted: () => boolean): History {
  * and those that were replayed too are dropped.
  */
 export class Replay {
-  private readonly held = new Fifo<Delivery>();
+  private readonly liveMessages = new Fifo<Delivery>();
   private readonly replayed = new Set<string>();
   private lastId?: string;
 
-  /** Make it before the subscription has a source. */
+  /** Create this before the subscription has a source, to miss no message. */
   constructor(
     private readonly subscription: Subscription,
     private readonly history: History,
@@ -60,13 +68,14 @@ export class Replay {
     private readonly report: (error: unknown) => void,
   ) {
     if (typeof since === 'string') this.remember((this.lastId = since));
-    subscription.gate = delivery => subscription.admit(this.held, delivery);
+    subscription.intercept = delivery =>
+      subscription.enqueue(this.liveMessages, delivery);
   }
 
   /** Call it once live messages flow. Rejects if `since` cannot be served. */
   async begin(): Promise<void> {
     if (isOutboxId(this.since)) {
-      this.since = await placeOf(this.history, this.since);
+      this.since = await findInHistory(this.history, this.since);
       this.remember((this.lastId = this.since));
     }
     const {filters} = this.subscription;
@@ -82,13 +91,13 @@ export class Replay {
     });
   }
 
-  /** Nobody knows whether there were messages before, so it is no refusal. */
+  /** Warns if a restart emptied the history. Nothing may be lost, so it goes on. */
   private checkRestart(): void {
     const {subscription, since} = this;
     const {startedAt = -Infinity} = this.history;
     if (!(since instanceof Date) || since.getTime() >= startedAt) return;
     const message = `The replay since ${since.toISOString()} may be incomplete: the engine's history begins at ${new Date(startedAt).toISOString()}`;
-    if (subscription.options.onGap) subscription.missed();
+    if (subscription.options.onGap) subscription.notifyGap();
     else this.report(pubSubError('MESSAGES_LOST', message));
   }
 
@@ -98,7 +107,7 @@ export class Replay {
   ): Promise<void> {
     const {subscription} = this;
     for (; !step.done; step = await packets.next()) {
-      await subscription.whenRoom();
+      await subscription.whenBufferHasRoom();
       if (subscription.ended) {
         await packets.return?.();
         return;
@@ -114,7 +123,7 @@ export class Replay {
     const filter = subscription.filters.find(it => it.matches(packet.topic));
     if (!filter) return;
     this.remember(packet.id!);
-    const delivery = {packet, filter, link: undefined, settle: undefined};
+    const delivery = {packet, filter, broker: undefined, settle: undefined};
     subscription.buffer.push(delivery);
     subscription.wake();
   }
@@ -123,9 +132,9 @@ export class Replay {
     const {replayed} = this;
     replayed.add(id);
     if (replayed.size <= MAX_REMEMBERED * 2) return;
-    // Held twins go now, as their ids are about to be forgotten.
-    for (const delivery of this.held.clear()) {
-      if (this.isNew(delivery)) this.held.push(delivery);
+    // Drop the held duplicates first, because their ids are about to be forgotten.
+    for (const delivery of this.liveMessages.clear()) {
+      if (this.isNew(delivery)) this.liveMessages.push(delivery);
     }
     const older = [...replayed].slice(0, MAX_REMEMBERED);
     for (const each of older) replayed.delete(each);
@@ -134,14 +143,14 @@ export class Replay {
   private goLive(): void {
     const {subscription} = this;
     const {buffer} = subscription;
-    for (const delivery of this.held.clear()) {
+    for (const delivery of this.liveMessages.clear()) {
       if (this.isNew(delivery)) buffer.push(delivery);
     }
     const until = performance.now() + REMEMBER_MS;
-    subscription.gate = delivery => {
+    subscription.intercept = delivery => {
       if (!this.isNew(delivery)) return;
-      if (performance.now() > until) subscription.gate = undefined;
-      if (subscription.admit(buffer, delivery)) subscription.wake();
+      if (performance.now() > until) subscription.intercept = undefined;
+      if (subscription.enqueue(buffer, delivery)) subscription.wake();
     };
     subscription.wake();
   }
@@ -151,4 +160,24 @@ export class Replay {
     if (this.replayed.has(packet.id!)) return false;
     return lastId === undefined || !history.isUpTo?.(packet.id!, lastId);
   }
+}
+
+function isOutboxId(since: string | Date): since is string {
+  return typeof since === 'string' && timeIn(since) !== undefined;
+}
+
+/** Returns the history's own id for the first copy of an outbox message. */
+async function findInHistory(history: History, id: string): Promise<string> {
+  for (const skew of CLOCK_SKEWS_MS) {
+    try {
+      for await (const packet of history.read(new Date(timeIn(id)! - skew))) {
+        if (visibleIdOf(packet) === id) return packet.id!;
+      }
+      break;
+    } catch (error) {
+      if (codeOf(error) !== PubSubErrorCodes.SINCE_EXPIRED) throw error;
+    }
+  }
+  const message = `Cannot replay since ${show(id)}: it is unknown, or from before what is kept`;
+  throw pubSubError('SINCE_EXPIRED', message);
 }

@@ -6,16 +6,16 @@ import type {Message} from '../types';
 import {HandlerSubscription} from './handler';
 import type {Delivery} from './subscription';
 
-/** Sends what the handler gives, or throws, to whoever asked. */
+/** Replies to each request with what the handler returns or throws. */
 export class Responder extends HandlerSubscription {
-  protected get delays(): number[] {
+  protected get retryDelays(): number[] {
     return [];
   }
 
   protected async invoke(message: Message, delivery: Delivery): Promise<void> {
     const result = await this.handler(message.payload, message);
     if (!delivery.packet.replyTo) return;
-    await this.reply(delivery, this.pack(delivery, result));
+    await this.reply(delivery, this.encode(delivery, result));
   }
 
   protected async giveUp(
@@ -27,31 +27,31 @@ export class Responder extends HandlerSubscription {
       return super.giveUp(delivery, error, attempts);
     }
     try {
-      const reply = this.pack(delivery, describeError(error));
+      const reply = this.encode(delivery, describeError(error));
       reply.headers = {[ERROR_HEADER]: '1'};
       await this.reply(delivery, reply);
     } catch {
-      this.context.report(error, {topic: delivery.packet.topic});
+      this.internals.report(error, {topic: delivery.packet.topic});
     }
     return true;
   }
 
-  private pack({link, packet}: Delivery, payload: unknown): Packet {
-    const reply = this.publisher.pack(link!, packet.topic, payload, {});
+  private encode({broker, packet}: Delivery, payload: unknown): Packet {
+    const reply = this.publisher.encode(broker!, packet.topic, payload, {});
     reply.correlationId = packet.correlationId;
     return reply;
   }
 
   /**
-   * The work is done, so a reply that fails does not bring the request back.
-   * Of one that is refused, the requester can still be told.
+   * The handler has run, so a reply that cannot be sent is only reported. If the
+   * broker refuses it, this throws, and the requester gets that error instead.
    */
-  private reply({link, packet}: Delivery, reply: Packet): Promise<void> {
-    return link!
+  private reply({broker, packet}: Delivery, reply: Packet): Promise<void> {
+    return broker!
       .send('reply', connection => connection.reply!(packet.replyTo!, reply))
       .catch(error => {
         if (codeOf(error) === PubSubErrorCodes.REFUSED) throw error;
-        this.context.report(error, {topic: packet.topic});
+        this.internals.report(error, {topic: packet.topic});
       });
   }
 }

@@ -1,131 +1,135 @@
+import {Condition, Deferred} from '@loopwire/core/async';
 import {messageOf, show} from '@loopwire/core/internal';
 import type {Packet, Settle} from '../../engines/types';
 import type {Filter} from '../../topics/filter';
-import type {Context} from '../context';
-import {Deferred, DONE} from '../../common/deferred';
+import type {ServiceInternals} from '../internals';
 import {pubSubError} from '../../errors';
 import {Fifo} from '../../fifo';
-import type {Link} from '../links/link';
-import type {Source} from '../links/types';
+import type {BrokerConnection} from '../connections/broker-connection';
+import type {MessageSource} from '../connections/broker-subscription';
 import type {SubscribeSettings} from '../options';
 import {payloadOf} from '../../payloads/packets';
 import type {PayloadSchema} from '../../schemas/types';
 import type {Message, Overflow} from '../types';
-import {visibleHeadersOf, visibleIdOf} from './outbox-ids';
+import {visibleHeadersOf, visibleIdOf} from '../publishing/held-messages';
 
-/** Why a message goes to no handler, and how often it has been tried. */
-export interface Fault {
+/** Says why a message must not reach the handler, and how often it was tried. */
+export interface DeliveryFault {
   error: Error;
   attempts: number;
 }
 
+/** One message on its way to one subscriber. */
 export interface Delivery {
   packet: Packet;
   filter: Filter;
-  /** Absent in a replay. */
-  link: Link | undefined;
-  /** Present in a group. */
+  /** Is absent for a replayed message. */
+  broker: BrokerConnection | undefined;
+  /** Acknowledges or returns a group's message, and is absent otherwise. */
   settle: Settle | undefined;
-  fault?: Fault;
-  /** Set once its payload has proved readable, so that a retry may help. */
-  read?: boolean;
+  fault?: DeliveryFault;
+  /** Is set once the payload has been decoded. Only then can a retry help. */
+  wasRead?: boolean;
 }
 
-/** A subscriber's buffer, and its life from `ready` to the end. */
+/** Buffers one subscriber's messages, for a handler or an iterator. */
 export abstract class Subscription {
   readonly buffer = new Fifo<Delivery>();
-  readonly sources: Source[] = [];
-  /** Resolves when it takes no more messages. Holds the error, if any. */
+  readonly sources: MessageSource[] = [];
+  /** Resolves, with any error, when the subscription takes no more messages. */
   readonly ending = new Deferred<{error?: unknown}>();
   /** Resolves when its work is done and the broker has been told. */
   readonly finished = new Deferred();
-  /** Stands between the sources and the buffer during a replay. */
-  gate?: (delivery: Delivery) => void;
+  /** Takes live messages in place of the buffer, during a replay. */
+  intercept?: (delivery: Delivery) => void;
   onEnd?: () => void;
   ended = false;
 
   protected readonly schema?: PayloadSchema;
   private readonly maxBuffer: number;
   private stopping?: Promise<void>;
-  private emptied?: Deferred;
-  private freed?: Deferred;
+  // Most subscriptions never wait for these, so they are created on demand.
+  private emptied?: Condition;
+  private freed?: Condition;
   private gapPending = false;
-  private reportedAt = -Infinity;
+  private overflowReportedAt = -Infinity;
 
   constructor(
-    protected readonly context: Context,
+    protected readonly internals: ServiceInternals,
     readonly filters: Filter[],
     readonly options: SubscribeSettings,
     private readonly overflow: Overflow,
   ) {
-    this.maxBuffer = options.maxBuffer ?? context.settings.maxBuffer;
-    this.schema = options.schema && context.schemas.compile(options.schema);
+    this.maxBuffer = options.maxBuffer ?? internals.settings.maxBuffer;
+    this.schema = options.schema && internals.schemas.compile(options.schema);
   }
 
-  /** The buffer has something new. */
+  /** Is called when the buffer has a new message. */
   abstract wake(): void;
   /** Tells the subscriber of an error that has ended the subscription. */
   abstract fail(error: unknown): void;
-  /** The service is closing. Resolves when the brokers send no more. */
+  /** Prepares for `close()`, and resolves when the brokers send no more. */
   abstract drain(): Promise<void>;
   /** Resolves when no handler runs or is about to. */
-  abstract whenIdle(): Promise<void> | undefined;
+  abstract whenIdle(): Promise<unknown> | undefined;
 
   /** Whether a message that came now would be handled without waiting. */
-  protected abstract get free(): boolean;
+  protected abstract get isFree(): boolean;
 
-  offer(delivery: Delivery): void {
-    if (this.gate) this.gate(delivery);
-    else if (this.admit(this.buffer, delivery)) this.wake();
+  receive(delivery: Delivery): void {
+    if (this.intercept) this.intercept(delivery);
+    else if (this.enqueue(this.buffer, delivery)) this.wake();
   }
 
-  /** Queues it, or applies the overflow policy. `prefetch` bounds a group. */
-  admit(queue: Fifo<Delivery>, delivery: Delivery): boolean {
-    if (queue.length < this.maxBuffer || delivery.settle) {
-      queue.push(delivery);
+  /** Buffers a message, or applies `overflow`. A group is bounded by `prefetch`. */
+  enqueue(target: Fifo<Delivery>, delivery: Delivery): boolean {
+    if (target.length < this.maxBuffer || delivery.settle) {
+      target.push(delivery);
       return true;
     }
-    this.context.counters.dropped++;
+    this.internals.counters.dropped++;
     if (this.overflow === 'drop-oldest') {
-      queue.shift();
-      queue.push(delivery);
+      target.shift();
+      target.push(delivery);
     }
-    this.tellOfOverflow();
-    this.missed();
+    this.reportOverflow();
+    this.notifyGap();
     return false;
   }
 
-  /** Calls `onGap`, once for all that was missed in this turn. */
-  missed(): void {
+  /** Calls `onGap`, once for all that was missed in this tick. */
+  notifyGap(): void {
     const {onGap} = this.options;
     if (!onGap || this.gapPending) return;
     this.gapPending = true;
-    DONE.then(() => {
-      this.gapPending = false;
-      return this.ended || onGap();
-    }).catch(this.context.report);
+    Promise.resolve()
+      .then(() => {
+        this.gapPending = false;
+        return this.ended || onGap();
+      })
+      .catch(this.internals.report);
   }
 
   /** Resolves when a replay may add to the buffer. */
-  whenRoom(): Promise<void> | undefined {
+  whenBufferHasRoom(): Promise<unknown> | undefined {
     const room = this.buffer.length < Math.min(this.maxBuffer, 256);
-    return room ? undefined : (this.emptied ??= new Deferred()).promise;
+    return room ? undefined : (this.emptied ??= new Condition()).wait();
   }
 
   async whenFree(): Promise<void> {
-    while (!this.ended && !this.free) {
-      await (this.freed ??= new Deferred()).promise;
+    while (!this.ended && !this.isFree) {
+      await (this.freed ??= new Condition()).wait();
     }
   }
 
-  /** Drops the group deliveries that `which` picks, or all, and gives them. */
+  /** Removes and returns the group's messages that `which` picks, or all. */
   removeUnsettled(which?: (delivery: Delivery) => boolean): Delivery[] {
     const removed: Delivery[] = [];
     for (const each of this.buffer.clear()) {
       if (each.settle && (!which || which(each))) removed.push(each);
       else this.buffer.push(each);
     }
-    this.mayBeFree();
+    this.notifyFree();
     return removed;
   }
 
@@ -135,36 +139,32 @@ export abstract class Subscription {
     this.ended = true;
     this.onEnd?.();
     this.ending.resolve(outcome);
-    this.emptied?.resolve();
-    this.mayBeFree();
+    this.emptied?.notify();
+    this.notifyFree();
     this.stopping = this.stopSources();
     void this.stopping.then(() => this.finish());
     return this.stopping;
   }
 
-  /** The time to drain is up. */
+  /** Ends the subscription when `drainTimeout` has passed. */
   async abandon(): Promise<void> {
     const unhandled = this.buffer.toArray().filter(each => !each.settle);
-    if (!this.ended) this.context.counters.dropped += unhandled.length;
+    if (!this.ended) this.internals.counters.dropped += unhandled.length;
     await this.end();
   }
 
-  /** Gives back what was in hand when the sources stopped. */
-  protected release(): void {
+  /** Returns the unhandled messages to their group. */
+  protected returnUnhandled(): void {
     for (const {settle} of this.removeUnsettled().reverse()) settle!(false);
   }
 
-  protected mayBeFree(): void {
-    this.freed?.resolve();
-    this.freed = undefined;
+  protected notifyFree(): void {
+    this.freed?.notify();
   }
 
   protected take(): Delivery | undefined {
     const delivery = this.buffer.shift();
-    if (this.emptied && this.buffer.length === 0) {
-      this.emptied.resolve();
-      this.emptied = undefined;
-    }
+    if (this.buffer.length === 0) this.emptied?.notify();
     return delivery;
   }
 
@@ -201,28 +201,28 @@ export abstract class Subscription {
 
   private async stopSources(): Promise<void> {
     await Promise.all(this.sources.map(source => source.stop()));
-    this.release();
+    this.returnUnhandled();
   }
 
   private async finish(): Promise<void> {
     await this.whenIdle();
-    this.release();
+    this.returnUnhandled();
     await Promise.all(this.sources.map(async source => source.close?.()));
     this.finished.resolve();
   }
 
-  private tellOfOverflow(): void {
+  private reportOverflow(): void {
     const {overflow, maxBuffer, filters} = this;
     // An error for each message would make a slow subscriber slower.
     const now = performance.now();
-    if (now - this.reportedAt < 1000) return;
-    this.reportedAt = now;
+    if (now - this.overflowReportedAt < 1000) return;
+    this.overflowReportedAt = now;
     const effect = overflow === 'error' ? 'has ended' : 'is losing messages';
     const error = pubSubError(
       'OVERFLOW',
       `A subscriber to ${show(filters[0].text)} is ${maxBuffer} messages ("maxBuffer") behind, and ${effect}`,
     );
     if (overflow === 'error') this.fail(error);
-    else this.context.report(error, {filter: filters[0].text});
+    else this.internals.report(error, {filter: filters[0].text});
   }
 }

@@ -1,13 +1,21 @@
-import {DONE} from '../../common/deferred';
 import {ignore} from '../../errors';
 import type {PubSubIterator} from '../types';
 
+/** Whether to keep a value. */
 type Answer = boolean | Promise<boolean>;
+/** The arguments of a GraphQL resolver. */
 // eslint-disable-next-line @typescript-eslint/no-explicit-any
 type Arguments = any[];
 type Values<T> = AsyncIterator<T> & {ready?: Promise<void>};
 
-/** Keeps the values of an iterator for which `keep` gives true. */
+/**
+ * Keeps the values of an iterator for which `keep` returns `true`.
+ *
+ * @example
+ * ```ts
+ * const hot = withFilter(pubsub.asyncIterator<number>('celsius'), n => n > 30);
+ * ```
+ */
 export function withFilter<T>(
   iterator: AsyncIterator<T>,
   keep: (value: T) => Answer,
@@ -31,7 +39,8 @@ export function withFilter<T>(
     filtered(source(root, ...rest), value => keep(value, ...rest));
 }
 
-// Not a generator: its `return()` would wait behind a pending `next()`.
+// This is no generator, because a generator's `return()` would wait
+// behind a pending `next()`.
 function filtered<T>(
   source: Values<T> | Promise<Values<T>>,
   keep: (value: T) => Answer,
@@ -39,7 +48,7 @@ function filtered<T>(
   const opened = Promise.resolve(source);
   const ready = opened.then(values => values.ready);
   ready.catch(ignore);
-  let turn: Promise<unknown> = DONE;
+  let previous: Promise<unknown> = Promise.resolve();
   let ended = false;
 
   const end = async (): Promise<IteratorResult<T>> => {
@@ -47,7 +56,7 @@ function filtered<T>(
     await opened.then(values => values.return?.(), ignore);
     return {value: undefined, done: true};
   };
-  // A loop, as a chain of promises would grow with each rejected value.
+  // This loops, because a chain of promises would grow with each skipped value.
   const find = async (): Promise<IteratorResult<T>> => {
     const values = await opened;
     while (!ended) {
@@ -65,8 +74,8 @@ function filtered<T>(
   const iterator: PubSubIterator<T> = {
     ready,
     next() {
-      const step = turn.then(find);
-      turn = step.catch(ignore);
+      const step = previous.then(find);
+      previous = step.catch(ignore);
       return step;
     },
     return: end,

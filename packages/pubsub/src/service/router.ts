@@ -1,14 +1,18 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {within} from '@loopwire/core/internal';
-import {createEngine} from '../../engines/create';
-import type {EngineSettings} from '../../engines/options';
-import type {Capabilities, Engine} from '../../engines/types';
-import {Filter, parseFilter} from '../../topics/filter';
-import type {Settings} from '../options';
+import {
+  createEngine,
+  EngineSettings,
+  inheritedSettings,
+} from '../engines/registry';
+import type {Capabilities, Engine} from '../engines/types';
+import {Filter, parseFilter} from '../topics/filter';
+import type {Settings} from './options';
 
 export const DEAD_LETTER = 'dead-letter';
 
-export interface Target {
+/** The engine that a route leads to. */
+export interface RouteTarget {
   engine: Engine;
   namespace: string;
   settings: EngineSettings;
@@ -32,7 +36,7 @@ export class Router<T> {
     return this.fallback;
   }
 
-  /** The targets that may carry a topic of this filter. */
+  /** Returns the targets that may carry a topic of this filter. */
   forFilter(filter: Filter): T[] {
     const found = new Set<T>();
     for (const [route, target] of this.routes) {
@@ -43,49 +47,43 @@ export class Router<T> {
   }
 
   map<U>(make: (target: T) => U): Router<U> {
-    const made = new Map(this.targets.map(target => [target, make(target)]));
+    const created = new Map(this.targets.map(target => [target, make(target)]));
     return new Router(
-      this.routes.map(([filter, target]) => [filter, made.get(target)!]),
-      made.get(this.fallback)!,
+      this.routes.map(([filter, target]) => [filter, created.get(target)!]),
+      created.get(this.fallback)!,
     );
   }
 }
 
-export function createRouter(settings: Settings): Router<Target> {
-  const {namespace, exchange, protocolVersion, claimAfter} = settings;
-  const {maxHistory, maxHistoryBytes} = settings;
-  const shared = {
-    exchange,
-    protocolVersion,
-    claimAfter,
-    maxHistory,
-    maxHistoryBytes,
-  };
-  const made = new Map<unknown, Target>();
-  const targetOf = (own: EngineSettings, path: string): Target => {
-    const given = Object.values(own);
-    // Routes that name the same URL or engine, and nothing else, share a link.
-    const key = given.length === 1 ? (own.url ?? own.engine ?? own) : own;
-    const all = {...shared, ...own};
-    const target = made.get(key) ?? {
+export function createRouter(settings: Settings): Router<RouteTarget> {
+  const inherited = inheritedSettings(settings);
+  const created = new Map<unknown, RouteTarget>();
+  const targetOf = (own: EngineSettings, path: string): RouteTarget => {
+    // Routes that name the same URL or engine, and nothing else, share a target.
+    const key =
+      Object.keys(own).length === 1 ? (own.url ?? own.engine ?? own) : own;
+    const all = {...inherited, ...own};
+    const target = created.get(key) ?? {
       engine: within('PubSub', () => createEngine(all, path)),
-      namespace: own.namespace ?? namespace,
+      namespace: own.namespace ?? settings.namespace,
       settings: all,
     };
-    made.set(key, target);
+    created.set(key, target);
     return target;
   };
   const routes = Object.entries(settings.routes ?? {}).map(
-    ([text, own]): [Filter, Target] => [
+    ([text, own]): [Filter, RouteTarget] => [
       within('PubSub: option "routes"', () => parseFilter(text)),
       targetOf(own, `routes.${text}.`),
     ],
   );
   // Unless a route says otherwise, a dead letter stays on its topic's engine.
-  const deadLetters = routes.map(([{levels}, target]): [Filter, Target] => [
-    new Filter('', [DEAD_LETTER, ...levels]),
-    target,
-  ]);
+  const deadLetters = routes.map(
+    ([{levels}, target]): [Filter, RouteTarget] => [
+      new Filter('', [DEAD_LETTER, ...levels]),
+      target,
+    ],
+  );
   return new Router([...routes, ...deadLetters], targetOf(settings, ''));
 }
 

@@ -1,8 +1,9 @@
+import type {Mutex} from '@loopwire/core/async';
 import type {SchemaCompiler} from '../schemas/compiler';
 import type {TopicTemplates} from '../topics/templates';
-import type {Mutex} from './mutex';
 import type {Settings} from './options';
 
+/** The running totals of `stats()`. */
 export class Counters {
   published = 0;
   delivered = 0;
@@ -15,16 +16,17 @@ export class Counters {
   reconnects = 0;
 }
 
-/** What the parts of one service share. */
-export interface Context {
+/** What the classes behind one `PubSubService` share. */
+export interface ServiceInternals {
   readonly settings: Settings;
   readonly counters: Counters;
-  /** Held while a suspect is handled, in whichever subscription. */
-  readonly isolation: Mutex;
+  /** Is held while any subscriber handles a message that may cause a crash. */
+  readonly isolationLock: Mutex;
   readonly schemas: SchemaCompiler;
-  /** They name the spans of what is sent. */
+  /** The known topic templates, which name the spans of sent messages. */
   readonly templates: TopicTemplates;
+  /** Counts a failure that reaches no caller, and emits `failure`. */
   report(error: unknown, detail?: object): void;
-  /** Gives an id that no other message has. */
+  /** Returns an id that no other message has. */
   nextId(): string;
 }

@@ -1,3 +1,4 @@
+// What happens to a payload before Ajv validates it.
 import {messageOf} from '@loopwire/core/internal';
 import {decode, JSON_TYPE} from '../payloads/codec';
 import {SchemaMismatchError} from './mismatch';
@@ -41,4 +42,32 @@ function wantsStructure(
     [named[name], ...(allOf ?? [])].some(wants) ||
     [anyOf, oneOf].some(choices => choices?.every(wants))
   );
+}
+
+function startsWithKey(key: string, name: string): boolean {
+  return key === name || key.startsWith(`${name}.`);
+}
+
+/** Refuses the keys that LoopBack's body parser refuses, such as `__proto__`. */
+export function checkKeys(
+  payload: unknown,
+  topic: string,
+  prohibited: string[] = [],
+): void {
+  const names = ['__proto__', 'constructor.prototype', ...prohibited];
+  // This does not recurse, because a payload may be deeper than the stack.
+  const waiting: [value: unknown, path: string][] = [[payload, '']];
+  for (const [value, path] of waiting) {
+    if (typeof value !== 'object' || !value) continue;
+    const isConstructor = path.endsWith('/constructor');
+    for (const [key, inner] of Object.entries(value)) {
+      if (
+        names.some(name => startsWithKey(key, name)) ||
+        (isConstructor && startsWithKey(key, 'prototype'))
+      ) {
+        throw SchemaMismatchError.at(topic, `${path}/${key}`, 'is reserved');
+      }
+      if (typeof inner === 'object') waiting.push([inner, `${path}/${key}`]);
+    }
+  }
 }
