@@ -3,6 +3,7 @@ export {toMillis} from './duration';
 export {codeOf, driverError, messageOf} from './errors';
 export {asReceived, isStream, lookUp} from './expressions/evaluate';
 export {parseExpression} from './expressions/parse';
+export * from './libraries';
 export {redact, show} from './redact';
 export {DRIVERS, loadDriver} from './service/drivers';
 export {
