@@ -6,37 +6,41 @@ import {
   createBindingFromClass,
   inject,
 } from '@loopback/core';
-import {LoopwireError} from '@loopwire/core';
 import {is, readOptions} from '@loopwire/core/internal';
-import {
-  componentKeys,
-  installComponent,
-  sentEventsBinding,
-} from '@loopwire/core/loopback';
+import {installComponent, sentEventsBinding} from '@loopwire/core/loopback';
 import {getCallbackMetadata} from './callback.decorator';
-import {CallbackErrorCodes} from './errors';
-import {PUBLISH} from './internal-keys';
-import {CallbackBindings} from './keys';
+import {prepareCallbacks, topicEventsOf} from './discovery';
+import {callbackError} from './errors';
+import {CallbackBindings, keys, PUBLISH} from './keys';
 import {CallbackSpecEnhancer} from './openapi/callback.spec-enhancer';
-import {createCheckAction, createResolveAction} from './sequence/actions';
-import {CallbackStrategyProvider} from './sequence/callback-strategy.provider';
-import {DISPATCHER} from './sequence/callback.interceptor';
-import {CallbackDispatcher} from './sequence/dispatcher';
-import {PLANNER} from './sequence/planner';
-import {prepareCallbacks} from './sequence/validate';
+import {PLANNER} from './plans/planner';
+import {
+  CallbackStrategyProvider,
+  createCheckAction,
+  createResolveAction,
+} from './sequence/callback-strategy.provider';
+import {CallbackDispatcher, DISPATCHER} from './sequence/dispatcher';
 import {CallbackService} from './service/callback.service';
 import {SERVICE_RULES} from './service/options';
 import {CallbackServiceOptions} from './service/types';
-import {topicEventsOf} from './topic-events';
-import {CallbackComponentOptions, CallbackMetadata} from './types';
+import {CallbackComponentOptions} from './types';
 
 const RULES = {...SERVICE_RULES, deliverDeclared: is.flag};
 
-/** Delivers `@callback`s, and describes them in the OpenAPI document. */
+/**
+ * Delivers `@callback`s, and describes them in the OpenAPI document.
+ *
+ * @example
+ * ```ts
+ * app.component(CallbackComponent);
+ * app.configure(CallbackBindings.COMPONENT).to({secret: process.env.WEBHOOK_SECRET});
+ * ```
+ */
 export class CallbackComponent implements Component {
+  /** Binds the service, the default strategy and the sequence actions. */
   constructor(@inject(CoreBindings.APPLICATION_INSTANCE) app: Application) {
     const dispatcher = new CallbackDispatcher(app);
-    const keys = componentKeys<CallbackService, CallbackMetadata>('Callback');
+
     installComponent(app, {
       keys,
       metadataOf: getCallbackMetadata,
@@ -80,8 +84,8 @@ function publishThrough(app: Application): CallbackServiceOptions['publish'] {
   return async (...args) => {
     const publish = await app.get(PUBLISH, {optional: true});
     if (publish) return publish(...args);
-    throw new LoopwireError(
-      CallbackErrorCodes.NO_PUBLISHER,
+    throw callbackError(
+      'NO_PUBLISHER',
       'A topic callback needs a publish action: add PubSubComponent from @loopwire/pubsub',
     );
   };

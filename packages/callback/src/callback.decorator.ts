@@ -4,16 +4,33 @@ import {
   MetadataInspector,
   Reflector,
 } from '@loopback/core';
-import {ALL_CALLBACKS} from './internal-keys';
-import {CALLBACK_METADATA_KEY} from './keys';
-import {callbackInterceptor} from './sequence/callback.interceptor';
+import {ALL_CALLBACKS, CALLBACK_METADATA_KEY} from './keys';
+import {callbackInterceptor} from './sequence/dispatcher';
 import {CallbackMetadata, CallbackOptions} from './types';
 
 const OWN_CALLBACKS = 'loopwire:own-callbacks';
 
 /**
- * After each successful call, sends the response body to the URL or topic that
- * `expression` gives. A method may have any number of these.
+ * After each successful call of the method, sends the response body to a URL or a
+ * topic. A method may have any number of these.
+ *
+ * @example
+ * ```ts
+ * class ExportController {
+ *   @callback('done', '{$request.body#/callbackUrl}')
+ *   @post('/exports')
+ *   create(@requestBody() job: {callbackUrl?: string}) {
+ *     return {id: 7};
+ *   }
+ * }
+ * ```
+ *
+ * @param name - The callback's name in the OpenAPI document.
+ * @param expression - A template with OpenAPI runtime expressions. It is a URL if
+ * it opens with `http://`, `https://` or an expression, and else a topic.
+ * @param method - The webhook's HTTP method. Default `post`.
+ * @param parent - For a method that is not a route, the operation that documents
+ * it.
  */
 export function callback(
   name: string,

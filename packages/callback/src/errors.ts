@@ -1,3 +1,5 @@
+import {LoopwireError} from '@loopwire/core';
+
 /** Codes of this package's errors, beside core's `ErrorCodes`. */
 export const CallbackErrorCodes = {
   /** The URL or topic is malformed. */
@@ -34,3 +36,11 @@ export const CallbackErrorCodes = {
   /** `verifyWebhook` refused a request. */
   INVALID_SIGNATURE: 'LOOPWIRE_CALLBACK_INVALID_SIGNATURE',
 } as const;
+
+export function callbackError(
+  kind: keyof typeof CallbackErrorCodes,
+  message: string,
+  options?: {cause: unknown},
+): LoopwireError {
+  return new LoopwireError(CallbackErrorCodes[kind], message, options);
+}

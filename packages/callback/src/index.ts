@@ -2,11 +2,11 @@ export {CallbackComponent} from './callback.component';
 export {callback, getCallbackMetadata} from './callback.decorator';
 export {
   isRuntimeExpression,
+  resolvePayload,
   resolveTriggerName,
+  sanitizeObjKeys,
   TriggerData,
-} from './compatibility/expressions';
-export {sanitizeObjKeys} from './compatibility/keys';
-export {resolvePayload} from './compatibility/payload';
+} from './compatibility';
 export {
   CallbackTransport,
   Delivery,

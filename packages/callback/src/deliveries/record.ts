@@ -1,5 +1,6 @@
+import {messageOf} from '@loopwire/core/internal';
 import {originOf} from '../destinations/targets';
-import {Body, CONTENT_TYPES, payloadOf} from './body';
+import {callbackError} from '../errors';
 import {
   CallbackTransport,
   Delivery,
@@ -10,9 +11,9 @@ import {
 export const FORMAT_VERSION = 1;
 /** The one origin that all topics count as. */
 export const TOPICS = 'topics';
-// It goes into names on the server, and no longer one can be resolved.
+// An origin goes into key names on the server. DNS resolves no longer one anyway.
 const MAX_ORIGIN_LENGTH = 300;
-// About what a record costs beside its body and target.
+// This is roughly the memory that a record takes beside its body and target.
 const OVERHEAD_BYTES = 512;
 
 /** An attempt as it is stored. Times are milliseconds. */
@@ -52,13 +53,13 @@ export function isRecord(data: unknown): data is DeliveryRecord {
   );
 }
 
-/** What limits and backlogs go by. */
+/** The origin by which a delivery is limited and parked. */
 export function originOfRecord({transport, target}: DeliveryRecord): string {
   if (transport === 'topic') return TOPICS;
   return originOf(target).slice(0, MAX_ORIGIN_LENGTH);
 }
 
-/** For `sort`. What cannot be read comes first. */
+/** Compares records by when they were sent. Unreadable ones come first. */
 export function sendingOrder(a?: DeliveryRecord, b?: DeliveryRecord): number {
   return (
     (a?.createdAt ?? 0) - (b?.createdAt ?? 0) ||
@@ -103,4 +104,65 @@ function toAttempt(stored: AttemptRecord): DeliveryAttempt {
   if (error) attempt.error = {...error};
   if (retryAt !== undefined) attempt.retryAt = new Date(retryAt);
   return attempt;
+}
+
+/**
+ * A payload as it is stored. Text is kept as a JSON string, since PostgreSQL
+ * stores neither a NUL nor half of a surrogate pair.
+ */
+interface Body {
+  type: 'none' | 'json' | 'text' | 'bytes';
+  body: string;
+}
+
+export const CONTENT_TYPES = {
+  none: undefined,
+  json: 'application/json',
+  text: 'text/plain; charset=utf-8',
+  bytes: 'application/octet-stream',
+};
+
+export function encodeBody(payload: unknown, maxBytes: number): Body {
+  const checkSize = (size: number): void => {
+    if (size <= maxBytes) return;
+    throw callbackError(
+      'INVALID_PAYLOAD',
+      `The payload has ${size} bytes, and maxPayloadBytes is ${maxBytes}`,
+    );
+  };
+  if (payload instanceof Uint8Array) {
+    checkSize(payload.byteLength);
+    return {type: 'bytes', body: Buffer.from(payload).toString('base64')};
+  }
+  if (typeof payload === 'string') {
+    checkSize(Buffer.byteLength(payload));
+    return {type: 'text', body: JSON.stringify(payload)};
+  }
+  const json = toJson(payload);
+  if (json === undefined) return {type: 'none', body: ''};
+  checkSize(Buffer.byteLength(json));
+  return {type: 'json', body: json};
+}
+
+function toJson(payload: unknown): string | undefined {
+  try {
+    return JSON.stringify(payload);
+  } catch (cause) {
+    throw callbackError(
+      'INVALID_PAYLOAD',
+      `The payload cannot be written as JSON: ${messageOf(cause)}`,
+      {cause},
+    );
+  }
+}
+
+export function payloadOf({type, body}: Body): unknown {
+  if (type === 'none') return undefined;
+  return type === 'bytes' ? Buffer.from(body, 'base64') : JSON.parse(body);
+}
+
+/** The bytes that are signed and sent. */
+export function bytesOf({type, body}: Body): Buffer {
+  if (type === 'bytes') return Buffer.from(body, 'base64');
+  return Buffer.from(type === 'text' ? JSON.parse(body) : body);
 }

@@ -1,3 +1,4 @@
+/** How a callback travels: as an HTTP request, or as a pubsub message. */
 export type CallbackTransport = 'webhook' | 'topic';
 
 /** `pending`: waiting, under way or due for a retry. `dead`: given up. */
@@ -5,10 +6,11 @@ export type DeliveryStatus = 'pending' | 'delivered' | 'dead';
 
 /** One try at a delivery. */
 export interface DeliveryAttempt {
-  /** From 1. It counts on after `redeliver`. */
+  /** Counts from 1, and goes on counting after `redeliver`. */
   number: number;
+  /** When the attempt began. */
   startedAt: Date;
-  /** In seconds. */
+  /** How long it took, in seconds. */
   duration: number;
   /** The receiver's answer, if there was one. */
   statusCode?: number;
@@ -22,14 +24,22 @@ export interface DeliveryAttempt {
 export interface Delivery {
   /** Also the `webhook-id` header of every attempt. */
   id: string;
+  /** The callback's name. */
   name: string;
+  /** Whether `target` is a URL or a topic. */
   transport: CallbackTransport;
   /** The URL or the topic. */
   target: string;
+  /** The HTTP method, in lower case. */
   method: string;
+  /** The headers that were given, without credentials or the signature. */
   headers: Record<string, string>;
+  /** The value that is sent. */
   payload: unknown;
+  /** How far the delivery has got. */
   status: DeliveryStatus;
+  /** When `send` was called. */
   createdAt: Date;
+  /** The last 101 attempts, the oldest first. */
   attempts: DeliveryAttempt[];
 }

@@ -2,11 +2,34 @@ import {invalidOption, is, show} from '@loopwire/core/internal';
 import ipaddr from 'ipaddr.js';
 import {isIP} from 'node:net';
 import {domainToASCII} from 'node:url';
-import {Address, parseAddress} from './address';
+
+export type Address = ipaddr.IPv4 | ipaddr.IPv6;
+
+// RFC 4291, section 2.4: no public address lies outside this range.
+const GLOBAL_UNICAST = ipaddr.IPv6.parseCIDR('2000::/3');
+// RFC 6052, section 2.1: on an IPv6-only network, this is how IPv4 is reached.
+const NAT64 = ipaddr.IPv6.parseCIDR('64:ff9b::/96');
+
+/** Parses any spelling of an address. IPv4 inside IPv6 is returned as IPv4. */
+export function parseAddress(text: string): Address | undefined {
+  const bare = text.replace(/^\[(.*)\]$/, '$1');
+  if (!ipaddr.isValid(bare)) return undefined;
+  const address = ipaddr.process(bare);
+  return address instanceof ipaddr.IPv6 && address.match(NAT64)
+    ? new ipaddr.IPv4(address.toByteArray().slice(-4))
+    : address;
+}
+
+export function isPublic(address: Address): boolean {
+  return (
+    address.range() === 'unicast' &&
+    (address instanceof ipaddr.IPv4 || address.match(GLOBAL_UNICAST))
+  );
+}
 
 const HOST_NAME = /^(?:\*\.)?[\w-]+(?:\.[\w-]+)*$/;
 
-/** The hosts and ranges that may be private. */
+/** The `allow` option: hosts and ranges that webhooks may reach though private. */
 export class AllowList {
   readonly names: string[] = [];
   readonly ranges: [Address, number][] = [];
@@ -44,7 +67,7 @@ export function readAllowList(value: unknown, option: string): AllowList {
   return list;
 }
 
-// Only the plain spelling: "10/8" would be read as 0.0.0.10/8.
+// Accept only a full address, since "10/8" would be read as 0.0.0.10/8.
 function readRange(entry: string): [Address, number] | undefined {
   const [host, bits] = entry.replace(/[[\]]/g, '').split(/\/(.*)/);
   if (!isIP(host)) return undefined;

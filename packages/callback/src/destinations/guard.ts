@@ -3,11 +3,10 @@ import {withTimeout} from '@loopwire/core/async';
 import {codeOf} from '@loopwire/core/internal';
 import dns, {LookupAddress, LookupOptions} from 'node:dns';
 import {isIP, LookupFunction} from 'node:net';
-import {CallbackErrorCodes} from '../errors';
-import {isPublic, parseAddress} from './address';
-import {AllowList} from './allow-list';
+import {callbackError, CallbackErrorCodes} from '../errors';
+import {AllowList, isPublic, parseAddress} from './allow-list';
 
-// A caller waits for this check, and each attempt makes it again anyway.
+// This is short because a caller waits for it, and each attempt checks again.
 const CHECK_TIMEOUT = 1000;
 
 /** Keeps webhooks from addresses that are neither public nor allowed. */
@@ -23,8 +22,8 @@ export class DestinationGuard {
   }
 
   /**
-   * Checks a URL's host name if it is an address, for which a socket calls no
-   * `lookup`. Gives whether it was one.
+   * Checks a host that is an IP address, for which a socket never calls `lookup`.
+   * Returns whether it was one.
    */
   checkLiteral(hostname: string): boolean {
     if (!hostname.startsWith('[') && !isIP(hostname)) return false;
@@ -42,8 +41,8 @@ export class DestinationGuard {
   }
 
   /**
-   * For sockets. They get only the addresses that passed, so no second answer
-   * from DNS can come between the check and the connection.
+   * The sockets' resolver. They get only addresses that passed, so no second
+   * answer from DNS can come between the check and the connection.
    */
   readonly lookup: LookupFunction = (hostname, options, callback) => {
     this.resolve(hostname, options).then(
@@ -74,10 +73,10 @@ export class DestinationGuard {
   }
 }
 
-// Callers see it, so it does not say what a name resolved to.
+// Callers see this error, so it does not say what a name resolved to.
 function forbidden(hostname: string): LoopwireError {
-  return new LoopwireError(
-    CallbackErrorCodes.FORBIDDEN_TARGET,
+  return callbackError(
+    'FORBIDDEN_TARGET',
     `The host ${hostname} is not public, and the "allow" option does not list it`,
   );
 }

@@ -1,6 +1,6 @@
 import {LoopwireError} from '@loopwire/core';
 import {show} from '@loopwire/core/internal';
-import {CallbackErrorCodes} from '../errors';
+import {callbackError} from '../errors';
 
 const MAX_URL_LENGTH = 8192;
 // MQTT's limit.
@@ -9,10 +9,10 @@ const MAX_TOPIC_BYTES = 65_535;
 export const OPENS_WITH_HTTP = /^https?:\/\//i;
 
 export function invalidTarget(message: string): LoopwireError {
-  return new LoopwireError(CallbackErrorCodes.INVALID_TARGET, message);
+  return callbackError('INVALID_TARGET', message);
 }
 
-/** Messages leave the URL out, since it may hold a secret. */
+/** Parses and checks a URL. Errors do not quote it, since it may hold a secret. */
 export function parseWebhookUrl(value: unknown): URL {
   const given = value instanceof URL ? value.href : value;
   if (typeof given === 'string' && given.length > MAX_URL_LENGTH) {
@@ -22,7 +22,7 @@ export function parseWebhookUrl(value: unknown): URL {
   if (!OPENS_WITH_HTTP.test(text)) {
     throw invalidTarget('The URL must open with http:// or https://');
   }
-  // The parser would drop tabs and line breaks without a word.
+  // `new URL()` would silently drop tabs and line breaks.
   if (/\p{Cc}/u.test(text)) {
     throw invalidTarget('The URL holds a control character');
   }

@@ -7,9 +7,9 @@ import {
   OperationObject,
 } from '@loopback/rest';
 import {findDecoratedMethods} from '@loopwire/core/loopback';
-import {ALL_CALLBACKS} from '../internal-keys';
+import {ALL_CALLBACKS} from '../keys';
 import {Plan} from '../plans/plan';
-import {PLANNER} from '../sequence/planner';
+import {PLANNER} from '../plans/planner';
 import {operationsOf} from './declared';
 import {describeCallback} from './describe';
 
@@ -45,7 +45,7 @@ export class CallbackSpecEnhancer implements OASEnhancer {
   }
 }
 
-// What the operation's own spec says about a callback stands.
+// Whatever the operation's own spec says about a callback is kept.
 function addCallback(
   operation: OperationObject,
   plan: Plan,

@@ -1,15 +1,15 @@
 import {
   ContentObject,
+  getControllerSpec,
   OpenApiSpec,
   OperationObject,
   ParameterObject,
+  post,
   RequestBodyObject,
   ResponseObject,
 } from '@loopback/rest';
-import {isPlainObject, templateIn} from '../plans/payload';
-import {Plan} from '../plans/plan';
+import {isPlainObject, Plan, templateIn} from '../plans/plan';
 import {sendsBody} from '../webhooks/sender';
-import {shareModels} from './models';
 
 const SIGNATURE_HEADERS = {
   'webhook-id': 'The same on every attempt of one delivery.',
@@ -61,7 +61,7 @@ function contentOf(
   spec: OpenApiSpec,
 ): ContentObject | undefined {
   const {payload, schema} = plan.metadata.options ?? {};
-  if (schema) return asJson(shareModels(schema, spec));
+  if (schema) return asJson(hoistModels(schema, spec));
   if (payload === undefined) return successContent(parent);
   const whole = typeof payload === 'string' && wholeBody(payload);
   if (whole === 'response') return successContent(parent);
@@ -70,7 +70,7 @@ function contentOf(
   if (whole === 'request' && request?.['application/json']?.schema) {
     return asJson(request['application/json'].schema);
   }
-  return asJson(outline(payload));
+  return asJson(outlineSchema(payload));
 }
 
 function wholeBody(text: string): string | undefined {
@@ -93,13 +93,37 @@ function successContent(parent: OperationObject): ContentObject | undefined {
 }
 
 // Only the keys are known ahead: an expression may give any type.
-function outline(value: unknown): object {
+function outlineSchema(value: unknown): object {
   if (Array.isArray(value)) return {type: 'array', items: {}};
   if (!isPlainObject(value)) return {};
-  const fields = Object.entries(value).map(([key, v]) => [key, outline(v)]);
+  const fields = Object.entries(value).map(([key, v]) => [
+    key,
+    outlineSchema(v),
+  ]);
   return {type: 'object', properties: Object.fromEntries(fields)};
 }
 
 function asJson(schema: object): ContentObject {
   return {'application/json': {schema: structuredClone(schema)}};
+}
+
+const JSON_TYPE = 'application/json';
+
+/**
+ * Gives a schema as the document can hold it, with the models of
+ * `getModelSchemaRef` and `x-ts-type` moved to its components. LoopBack does
+ * that only for a controller's routes, so the schema is lent to one.
+ */
+function hoistModels(schema: object, spec: OpenApiSpec): object {
+  const content = {[JSON_TYPE]: {schema}};
+  class Carrier {
+    @post('/', {responses: {200: {description: '', content}}})
+    carry(): void {}
+  }
+  const {paths, components} = getControllerSpec(Carrier);
+  if (components?.schemas) {
+    const schemas = {...components.schemas, ...spec.components?.schemas};
+    spec.components = {...spec.components, schemas};
+  }
+  return paths['/'].post.responses[200].content[JSON_TYPE].schema;
 }

@@ -10,16 +10,9 @@ import {
 import {readMethod, readName} from '../service/request';
 import {CallbackMetadata} from '../types';
 import {readHeaderName} from '../webhooks/headers';
-import {
-  compilePayload,
-  Evaluator,
-  fromFunction,
-  isPlainObject,
-  templateIn,
-} from './payload';
 import {Target} from './target';
 
-/** A callback, checked, with its templates parsed. */
+/** A callback's declaration, checked, and with its templates parsed. */
 export interface Plan {
   metadata: CallbackMetadata;
   /** `Controller.method`, for messages. */
@@ -39,7 +32,7 @@ const when: Rule<Evaluator> = (value, name) => {
   if (parts.length !== 1 || typeof only === 'string') {
     throw invalidOption(name, 'must be a function or one runtime expression');
   }
-  // Headers and query parameters are text.
+  // Headers and query parameters are text, so "false" and "0" count as false.
   return exchange => {
     const found = lookUp(only, exchange);
     return typeof found === 'string'
@@ -75,7 +68,7 @@ export function compilePlan(
   lenient = false,
 ): Plan {
   const owner = `@callback on ${label}`;
-  const given = lenient ? knownOf(metadata.options) : metadata.options;
+  const given = lenient ? onlyKnownOptions(metadata.options) : metadata.options;
   const options = readOptions(owner, given, OPTION_RULES);
   return within(owner, () => {
     readParent(metadata.parent ?? {}, 'parent');
@@ -93,9 +86,51 @@ export function compilePlan(
   });
 }
 
-function knownOf(options: unknown): unknown {
+function onlyKnownOptions(options: unknown): unknown {
   if (!isPlainObject(options)) return options;
   return Object.fromEntries(
     Object.entries(options).filter(([key]) => Object.hasOwn(OPTION_RULES, key)),
   );
+}
+
+/** Computes a value, or a promise of one, from a request and its response. */
+type Evaluator = (exchange: Exchange) => unknown;
+
+// Text that does not match, such as "$5" or "{}", is sent as it is.
+const HAS_EXPRESSION =
+  /\{\s*\$|^\s*\$(?:url|method|statuscode|request|response)\b/i;
+
+export function templateIn(text: string): Template | undefined {
+  return HAS_EXPRESSION.test(text) ? new Template(text) : undefined;
+}
+
+function fromFunction(source: Function): Evaluator {
+  return exchange => source(exchange.response?.body, exchange);
+}
+
+function compilePayload(payload: unknown): Evaluator {
+  if (payload === undefined) return exchange => exchange.response?.body;
+  return typeof payload === 'function'
+    ? fromFunction(payload)
+    : compileValue(payload);
+}
+
+function compileValue(value: unknown): Evaluator {
+  const template = typeof value === 'string' ? templateIn(value) : undefined;
+  if (template) return exchange => template.evaluate(exchange);
+  if (Array.isArray(value)) {
+    const items = value.map(compileValue);
+    return exchange => items.map(item => item(exchange));
+  }
+  if (!isPlainObject(value)) return () => value;
+  const fields = Object.entries(value).map(
+    ([key, field]) => [key, compileValue(field)] as const,
+  );
+  return exchange =>
+    Object.fromEntries(fields.map(([key, field]) => [key, field(exchange)]));
+}
+
+export function isPlainObject(value: unknown): value is object {
+  if (typeof value !== 'object' || value === null) return false;
+  return [Object.prototype, null].includes(Object.getPrototypeOf(value));
 }

@@ -15,7 +15,7 @@ import {
 } from '../destinations/targets';
 
 // Stands for an expression while a template's literal text is examined.
-const HOLE = '\0';
+const PLACEHOLDER = '\0';
 const LABEL = /^[\p{L}\p{M}\p{N}_-]+$/u;
 const HOST = /^[\p{L}\p{M}\p{N}_.-]+$/u;
 const PORT = /^\d+$/;
@@ -24,7 +24,7 @@ const PORT = /^\d+$/;
 export class Target {
   readonly template: Template;
   readonly transport: CallbackTransport;
-  /** Whether no substituted value has a say in a webhook's host or port. */
+  /** Whether a webhook's host and port are literal text, with no expression. */
   readonly hasFixedHost: boolean = false;
   /** What each expression in a URL's host or port may be, in order. */
   private readonly hostRules: RegExp[] = [];
@@ -35,9 +35,9 @@ export class Target {
     const opensAsUrl = typeof first !== 'string' || OPENS_WITH_HTTP.test(first);
     this.transport = transport ?? (opensAsUrl ? 'webhook' : 'topic');
     const outline = this.template.parts
-      .map(part => (typeof part === 'string' ? part : HOLE))
+      .map(part => (typeof part === 'string' ? part : PLACEHOLDER))
       .join('');
-    const sample = outline.replaceAll(HOLE, '1');
+    const sample = outline.replaceAll(PLACEHOLDER, '1');
     if (this.transport === 'topic') {
       checkTopic(sample);
     } else if (typeof first === 'string') {
@@ -45,12 +45,12 @@ export class Target {
         .replace(OPENS_WITH_HTTP, '')
         .split(/[/\\?#]/)[0];
       parseWebhookUrl(sample);
-      this.hostRules = rulesFor(authority);
+      this.hostRules = hostRulesFor(authority);
       this.hasFixedHost = this.hostRules.length === 0;
     }
   }
 
-  /** Whether the request leaves out a value that it needs. */
+  /** Whether the request lacks a value that the template needs. */
   isAbsent(exchange: Exchange): boolean {
     const {needsResponse, expressions, parts} = this.template;
     if (needsResponse) return false;
@@ -76,24 +76,26 @@ export class Target {
         `The value of ${expression.text} cannot stand in that part of the host`,
       );
     });
-    return trimOpening(url, template.parts[0], exchange);
+    return trimLeadingUrl(url, template.parts[0], exchange);
   }
 }
 
-function rulesFor(authority: string): RegExp[] {
-  if (!authority.includes(HOLE)) {
+function hostRulesFor(authority: string): RegExp[] {
+  if (!authority.includes(PLACEHOLDER)) {
     if (authority) return [];
     throw invalidTarget('The URL has no host');
   }
   const [, host, port = ''] = /^(.*?)(?::([^:\]]*))?$/s.exec(authority)!;
-  const pieces = host.split(HOLE);
+  const pieces = host.split(PLACEHOLDER);
   const rules: RegExp[] =
-    host === HOLE ? [HOST] : Array(pieces.length - 1).fill(LABEL);
+    host === PLACEHOLDER ? [HOST] : Array(pieces.length - 1).fill(LABEL);
   // In "example.com{…}" a value would make another domain of it.
   const hostIsSafe =
-    host === HOLE || pieces.length === 1 || /\.[^.]/.test(pieces.at(-1)!);
-  if (hostIsSafe && port === HOLE) return [...rules, PORT];
-  if (hostIsSafe && !port.includes(HOLE)) return rules;
+    host === PLACEHOLDER ||
+    pieces.length === 1 ||
+    /\.[^.]/.test(pieces.at(-1)!);
+  if (hostIsSafe && port === PLACEHOLDER) return [...rules, PORT];
+  if (hostIsSafe && !port.includes(PLACEHOLDER)) return rules;
   throw new LoopwireError(
     ErrorCodes.INVALID_OPTION,
     'a value could change the fixed host of this URL: put a "/" or "?" before the expression',
@@ -101,7 +103,7 @@ function rulesFor(authority: string): RegExp[] {
 }
 
 // A pasted URL may end in a space, and the template may go on after it.
-function trimOpening(
+function trimLeadingUrl(
   url: string,
   first: string | Expression,
   exchange: Exchange,

@@ -1,26 +1,25 @@
-import {LoopwireError} from '@loopwire/core';
 import {DeliveryRecord, originOfRecord, sizeOf} from '../deliveries/record';
-import {CallbackErrorCodes} from '../errors';
+import {callbackError} from '../errors';
 
-const RESERVE = 0.1;
+const OVERDRAFT = 0.1;
 
 interface Usage {
   count: number;
   bytes: number;
 }
 
-/** What one delivery has taken. */
-export interface Charge {
+/** The part of the budget that one delivery holds. */
+export interface Reservation {
   origin: string;
   size: number;
 }
 
 /**
- * Bounds the unfinished deliveries that this process keeps in memory. Past the
- * limits there is a reserve for origins that hold less than is left of it, so
- * that one origin's backlog does not get the others' deliveries refused.
+ * Bounds the unfinished deliveries that this process keeps in memory. Origins that
+ * hold few may go a tenth past the limits, so that one origin's pile-up does not
+ * get the others' deliveries refused.
  */
-export class Budget {
+export class MemoryBudget {
   private readonly total: Usage = {count: 0, bytes: 0};
   private readonly origins = new Map<string, Usage>();
   private refusing = false;
@@ -34,7 +33,7 @@ export class Budget {
   }
 
   /** Throws when there is no room. */
-  take(record: DeliveryRecord): Charge {
+  take(record: DeliveryRecord): Reservation {
     const {maxPending, maxBytes} = this.limits;
     const {total} = this;
     const origin = originOfRecord(record);
@@ -53,7 +52,7 @@ export class Budget {
     return {origin, size};
   }
 
-  release({origin, size}: Charge): void {
+  release({origin, size}: Reservation): void {
     const own = this.origins.get(origin)!;
     if (--own.count === 0) this.origins.delete(origin);
     own.bytes -= size;
@@ -63,15 +62,15 @@ export class Budget {
   }
 
   private refuse({name}: DeliveryRecord, limit: string): never {
-    // With nothing held, only this delivery is too large.
+    // With nothing held, the queue is not full: this one delivery is too large.
     this.refusing = this.total.count > 0;
-    throw new LoopwireError(
-      CallbackErrorCodes.QUEUE_FULL,
+    throw callbackError(
+      'QUEUE_FULL',
       `There is no room for the callback "${name}": ${limit}`,
     );
   }
 }
 
 function fits(total: number, own: number, limit: number): boolean {
-  return total <= limit || total + own <= limit * (1 + RESERVE);
+  return total <= limit || total + own <= limit * (1 + OVERDRAFT);
 }

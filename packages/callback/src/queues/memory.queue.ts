@@ -1,29 +1,38 @@
+import {PendingWork, startTimer, Timer} from '@loopwire/core/async';
 import {LRUCache} from 'lru-cache';
 import {DeliveryRecord} from '../deliveries/record';
 import {DeliveryStatus} from '../deliveries/types';
-import {Budget, Charge} from './budget';
-import {Busy} from './busy';
-import {Consumer, DeliveryQueue, Entry, Lease, QueueSettings} from './types';
+import {MemoryBudget, Reservation} from './budget';
+import {
+  Consumer,
+  DeliveryQueue,
+  Lease,
+  ListedDelivery,
+  QueueSettings,
+} from './types';
 
 interface Pending {
   record: DeliveryRecord;
-  charge: Charge;
+  reservation: Reservation;
   dueAt: number;
-  timer?: NodeJS.Timeout;
+  timer?: Timer;
 }
 
 type History = LRUCache<string, DeliveryRecord>;
 
-/** The queue of one process. It keeps its deliveries from close to open, and offers all that are due: a backlog waits with the consumer. */
+/**
+ * The in-process queue, which keeps its deliveries from a close to the next open.
+ * It parks nothing: deliveries for a busy origin wait in the consumer.
+ */
 export class MemoryQueue implements DeliveryQueue {
-  readonly budget: Budget;
+  readonly budget: MemoryBudget;
   private readonly pending = new Set<Pending>();
   private readonly finished: {delivered?: History; dead?: History};
-  private readonly leases = new Busy();
+  private readonly leases = new PendingWork();
   private consumer?: Consumer;
 
   constructor(settings: QueueSettings) {
-    this.budget = new Budget(settings);
+    this.budget = new MemoryBudget(settings);
     this.finished = {
       delivered: createHistory(settings.maxDelivered, settings.maxBytes),
       dead: createHistory(settings.maxDead, settings.maxBytes),
@@ -45,7 +54,7 @@ export class MemoryQueue implements DeliveryQueue {
 
   /** Throws when full. */
   put(record: DeliveryRecord): Promise<void> {
-    const item = {record, charge: this.budget.take(record), dueAt: 0};
+    const item = {record, reservation: this.budget.take(record), dueAt: 0};
     this.pending.add(item);
     this.offer(item);
     return Promise.resolve();
@@ -55,7 +64,7 @@ export class MemoryQueue implements DeliveryQueue {
     statuses: DeliveryStatus[],
     offset: number,
     limit: number,
-  ): Promise<Entry[]> {
+  ): Promise<ListedDelivery[]> {
     const recordsOf = (status: DeliveryStatus): DeliveryRecord[] =>
       status === 'pending'
         ? this.records().reverse()
@@ -74,10 +83,10 @@ export class MemoryQueue implements DeliveryQueue {
     return true;
   }
 
-  pause(): Promise<void> {
+  async pause(): Promise<void> {
     this.consumer = undefined;
     this.pending.forEach(({timer}) => clearTimeout(timer));
-    return this.leases.idle();
+    await this.leases.drain();
   }
 
   async close(): Promise<void> {
@@ -87,7 +96,7 @@ export class MemoryQueue implements DeliveryQueue {
   private schedule(item: Pending): void {
     if (!this.consumer) return;
     const delay = Math.max(0, item.dueAt - Date.now());
-    item.timer = setTimeout(() => this.offer(item), delay);
+    item.timer = startTimer(delay, () => this.offer(item));
   }
 
   private offer(item: Pending): void {
@@ -95,7 +104,7 @@ export class MemoryQueue implements DeliveryQueue {
     this.leases.begin();
     const lease: Lease = {
       record: item.record,
-      origin: item.charge.origin,
+      origin: item.reservation.origin,
       settle: async status => this.settle(item, status),
       putBack: async () => this.schedule(item),
     };
@@ -103,14 +112,14 @@ export class MemoryQueue implements DeliveryQueue {
   }
 
   private settle(item: Pending, status: DeliveryStatus): true {
-    const {record, charge} = item;
+    const {record, reservation} = item;
     if (status === 'pending') {
       item.dueAt = record.attempts.at(-1)?.retryAt ?? 0;
       this.schedule(item);
     } else {
       this.pending.delete(item);
-      this.budget.release(charge);
-      this.finished[status]?.set(record.id, record, {size: charge.size});
+      this.budget.release(reservation);
+      this.finished[status]?.set(record.id, record, {size: reservation.size});
     }
     return true;
   }

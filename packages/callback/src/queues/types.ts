@@ -1,6 +1,8 @@
 import {DeliveryRecord} from '../deliveries/record';
 import {DeliveryStatus} from '../deliveries/types';
 
+export const QUEUE_URL_SCHEMES = ['redis', 'rediss', 'postgres', 'postgresql'];
+
 /** The service's options that a queue reads. Durations are milliseconds. */
 export interface QueueSettings {
   url?: string;
@@ -15,14 +17,14 @@ export interface QueueSettings {
   lockDuration: number;
 }
 
-export interface Entry {
+export interface ListedDelivery {
   record: DeliveryRecord;
   status: DeliveryStatus;
 }
 
 /**
- * A delivery that is due, and is this process's until one of these is called.
- * None rejects: a queue that cannot store the outcome offers it again.
+ * A due delivery, which belongs to this process until one of these methods is
+ * called. None rejects: a queue that cannot store the outcome offers it again.
  */
 export interface Lease {
   record: DeliveryRecord;
@@ -34,17 +36,18 @@ export interface Lease {
   settle(status: DeliveryStatus): Promise<boolean>;
   /** Gives it back untried. */
   putBack(): Promise<void>;
-  /** Gives it back untried, to wait in its origin's backlog until `unpark`. */
+  /** Gives it back untried, to wait on the server until its origin is unparked. */
   park?(): Promise<void>;
 }
 
+/** What a queue offers its due deliveries to. */
 export interface Consumer {
   /** Settles the lease. Never rejects. */
   take(lease: Lease): Promise<void>;
   /** Whether a delivery to the origin would have to wait. */
   isBusy(origin: string): boolean;
-  /** Is told, again and again, that the origin has parked deliveries. */
-  onBacklog(origin: string): void;
+  /** Is called, repeatedly, while the origin has parked deliveries. */
+  onParked(origin: string): void;
 }
 
 /** Keeps deliveries, and offers each when it is due. */
@@ -58,7 +61,7 @@ export interface DeliveryQueue {
     statuses: DeliveryStatus[],
     offset: number,
     limit: number,
-  ): Promise<Entry[]>;
+  ): Promise<ListedDelivery[]>;
   /** Makes a dead delivery due. Gives false when there is no such one. */
   revive(id: string): Promise<boolean>;
   /**
@@ -70,7 +73,7 @@ export interface DeliveryQueue {
   close(): Promise<void>;
 }
 
-/** A queue on a server, which other processes take from. Deliveries reach it through an `Outbox`. */
+/** A queue on a server, which instances share. A `DeliveryBuffer` writes to it. */
 export interface SharedQueue extends DeliveryQueue {
   /** While it is false, `add` sends nothing. */
   readonly connected: boolean;

@@ -2,18 +2,25 @@ import {Context, inject, Provider} from '@loopback/core';
 import {RestBindings} from '@loopback/rest';
 import {ErrorCodes, Exchange, LoopwireError} from '@loopwire/core';
 import {exchangesOf} from '@loopwire/core/loopback';
-import {CALL} from '../internal-keys';
-import {CallbackBindings} from '../keys';
+import {CALL, CallbackBindings} from '../keys';
 import {compilePlan, Plan} from '../plans/plan';
-import {CallbackObject, CallbackStrategy, Packet} from '../types';
-import {PLANNER} from './planner';
+import {PLANNER} from '../plans/planner';
+import {
+  CallbackCheckFn,
+  CallbackObject,
+  CallbackResolveFn,
+  CallbackStrategy,
+  Packet,
+} from '../types';
 
 /** The default strategy: it resolves the route's `@callback` as written. */
 export class CallbackStrategyProvider implements Provider<
   CallbackStrategy | undefined
 > {
+  /** Takes the context of the request that is being served. */
   constructor(@inject.context() private readonly context: Context) {}
 
+  /** Returns the strategy for this request. */
   value(): CallbackStrategy | undefined {
     return {
       checkCallback: () => this.check(),
@@ -76,10 +83,31 @@ export class CallbackStrategyProvider implements Provider<
       const {request} = call.exchange;
       return {...exchangesOf(context).after(result), request};
     }
-    // A sequence of actions binds no route, and path parameters come from it.
+    // An action-based sequence binds no route, so find it for the path parameters.
     const request = context.getSync(RestBindings.Http.REQUEST, optional);
     const route =
       request && context.getSync(RestBindings.HANDLER).findRoute(request);
     return exchangesOf(context, route).after(result);
   }
+}
+
+// A sequence gets its actions before the route is known, so each looks up the
+// strategy only when it is called.
+
+export function createCheckAction(context: Context): CallbackCheckFn {
+  return async (request, response, options) => {
+    const strategy = await context.get(CallbackBindings.CALLBACK_STRATEGY);
+    return strategy?.checkCallback(request, response, options);
+  };
+}
+
+export function createResolveAction(context: Context): CallbackResolveFn {
+  return async (callback: CallbackObject, ...rest: unknown[]) => {
+    const strategy = await context.get(CallbackBindings.CALLBACK_STRATEGY);
+    if (strategy) return strategy.resolveCallback(callback, rest.at(-1));
+    throw new LoopwireError(
+      ErrorCodes.INVALID_ARGUMENT,
+      'The strategy provider gave nothing for this route: call resolve only when check gave a callback',
+    );
+  };
 }

@@ -1,26 +1,57 @@
-import {Application, Context, InvocationContext, Next} from '@loopback/core';
-import {OperationObject, RestBindings} from '@loopback/rest';
-import {Exchange} from '@loopwire/core';
-import {asReceived, currentUnitOfWork} from '@loopwire/core/internal';
+import {
+  Application,
+  Context,
+  Interceptor,
+  InvocationContext,
+  Next,
+} from '@loopback/core';
+import {
+  HttpErrors,
+  OperationObject,
+  RestBindings,
+  RouteEntry,
+} from '@loopback/rest';
+import {ErrorCodes, Exchange, LoopwireError} from '@loopwire/core';
+import {
+  asReceived,
+  codeOf,
+  currentUnitOfWork,
+  messageOf,
+} from '@loopwire/core/internal';
 import {exchangesOf, onSuccess, sequenceInjects} from '@loopwire/core/loopback';
-import {CALL} from '../internal-keys';
-import {CallbackBindings} from '../keys';
+import {CALL, CallbackBindings, FinishedCall, keys} from '../keys';
 import {Plan} from '../plans/plan';
+import {Planner} from '../plans/planner';
 import {CallbackService} from '../service/callback.service';
 import {Packet} from '../types';
 import {CallbackStrategyProvider} from './callback-strategy.provider';
-import {Planner} from './planner';
-import {precheck} from './precheck';
 
-interface Call {
-  exchange: Exchange;
-  result: unknown;
-}
+export const DISPATCHER = keys.key<CallbackDispatcher>('dispatcher');
 
-/** Runs a method between the checking of its callbacks and their sending. */
+/** Intercepts each method that has a `@callback`. */
+export const callbackInterceptor: Interceptor = (context, next) => {
+  const dispatcher = context.getSync(DISPATCHER, {optional: true});
+  if (!dispatcher) {
+    throw new LoopwireError(
+      ErrorCodes.INVALID_OPTION,
+      `@callback on ${context.targetName} needs app.component(CallbackComponent)`,
+    );
+  }
+  return dispatcher.aroundMethod(context, next);
+};
+
+/** Intercepts every route, but only with the `deliverDeclared` option. */
+export const declaredCallbackInterceptor: Interceptor = (context, next) => {
+  const operation = (context.source?.value as RouteEntry | undefined)?.spec;
+  return operation?.callbacks
+    ? context.getSync(DISPATCHER).aroundOperation(context, operation, next)
+    : next();
+};
+
+/** Checks a method's callback targets, runs it, and then sends the callbacks. */
 export class CallbackDispatcher {
   readonly planner: Planner;
-  private readonly takenOver = sequenceInjects(
+  private readonly sequenceSendsCallbacks = sequenceInjects(
     CallbackBindings.CALLBACK_CHECK,
     CallbackBindings.CALLBACK_RESOLVE,
   );
@@ -31,8 +62,9 @@ export class CallbackDispatcher {
 
   aroundMethod(context: InvocationContext, next: Next): Promise<unknown> {
     const plans = this.planner.ofMethod(context.target, context.methodName);
-    // The actions carry one callback, so such a sequence gets the first.
-    return context.source?.type === 'route' && this.takenOver(context)
+    // A sequence that injects the actions sends the first callback itself.
+    return context.source?.type === 'route' &&
+      this.sequenceSendsCallbacks(context)
       ? this.around(context, plans.slice(1), next, true)
       : this.around(context, plans, next, false);
   }
@@ -53,20 +85,20 @@ export class CallbackDispatcher {
     context: InvocationContext,
     plans: Plan[],
     next: Next,
-    keepCall: boolean,
+    bindsCall: boolean,
   ): Promise<unknown> {
     const service = await context.get(CallbackBindings.SERVICE);
     const exchanges = exchangesOf(context);
     const before = snapshot(exchanges.before());
     const wanted = plans.filter(({target}) => !target.isAbsent(before));
-    await Promise.all(wanted.map(plan => precheck(plan, before, service)));
+    await Promise.all(wanted.map(plan => checkTarget(plan, before, service)));
 
     const result = await next();
-    const callOf = (value: unknown): Call => ({
+    const callOf = (value: unknown): FinishedCall => ({
       exchange: {...exchanges.after(value), request: before.request},
       result: value,
     });
-    if (keepCall) {
+    if (bindsCall) {
       context.getSync(RestBindings.Http.CONTEXT).bind(CALL).to(callOf(result));
     }
     if (wanted.length === 0) return result;
@@ -101,7 +133,7 @@ function hasOwnStrategy(context: Context): boolean {
 
 async function send(
   plan: Plan,
-  call: Call,
+  call: FinishedCall,
   context: Context,
   service: CallbackService,
 ): Promise<void> {
@@ -118,7 +150,7 @@ async function send(
     try {
       headers[header] = render(exchange);
     } catch (error) {
-      // The callback is worth more than one of its headers.
+      // Send the callback without this header.
       service.report(error, {name, source: plan.label});
     }
   }
@@ -130,7 +162,7 @@ async function send(
 // The strategy sees each callback in turn as the route's `METADATA`.
 async function askStrategy(
   {metadata}: Plan,
-  call: Call,
+  call: FinishedCall,
   parent: Context,
 ): Promise<Packet | undefined> {
   const context = new Context(parent);
@@ -146,5 +178,31 @@ async function askStrategy(
     return callback && (await strategy?.resolveCallback(callback, call.result));
   } finally {
     context.close();
+  }
+}
+
+/** Refuses, as 422, a request that makes a malformed or forbidden target. */
+async function checkTarget(
+  {name, target}: Plan,
+  exchange: Exchange,
+  service: CallbackService,
+): Promise<void> {
+  const {needsResponse, expressions} = target.template;
+  if (needsResponse || expressions.length === 0) return;
+  try {
+    const rendered = target.render(exchange);
+    if (target.transport === 'topic') return;
+    if (target.hasFixedHost) service.checkAddress(rendered);
+    else await service.checkDestination(rendered);
+  } catch (error) {
+    // Quote only the expressions: the literal text may hold the receiver's secret.
+    const sources = expressions.map(({text}) => text);
+    const refusal = new HttpErrors.UnprocessableEntity(
+      `The callback "${name}" cannot use ${sources.join(', ')}. ${messageOf(error)}`,
+    );
+    throw Object.assign(refusal, {
+      code: codeOf(error),
+      details: {callback: name, expressions: sources},
+    });
   }
 }

@@ -1,5 +1,5 @@
 import {ErrorCodes, Health, LoopwireError, Service} from '@loopwire/core';
-import {withTimeout} from '@loopwire/core/async';
+import {waitAtMost, withTimeout} from '@loopwire/core/async';
 import {
   codeOf,
   createFailureReporter,
@@ -17,14 +17,14 @@ import {AttemptRecord, DeliveryRecord, toDelivery} from '../deliveries/record';
 import {Delivery, DeliveryStatus} from '../deliveries/types';
 import {DestinationGuard} from '../destinations/guard';
 import {originOf, parseWebhookUrl} from '../destinations/targets';
-import {CallbackErrorCodes} from '../errors';
+import {callbackError, CallbackErrorCodes} from '../errors';
 import {BullQueue} from '../queues/bullmq/bull.queue';
 import {MemoryQueue} from '../queues/memory.queue';
 import {DeliveryQueue} from '../queues/types';
 import {WebhookSender} from '../webhooks/sender';
+import {DeliveryBuffer} from './delivery-buffer';
 import {DeliveryWorker} from './delivery-worker';
 import {readSettings, Settings} from './options';
-import {Outbox} from './outbox';
 import {createRecord} from './request';
 import {
   CallbackEvents,
@@ -37,15 +37,24 @@ import {
 const debug = debugFactory('loopwire:callback');
 
 // The time that interrupted deliveries get to go back into the queue.
-const HAND_BACK_TIMEOUT = 500;
-const RELAY_TIMEOUT = 10_000;
+const HAND_BACK_MS = 500;
+const RELAY_TIMEOUT_MS = 10_000;
 const FILTER_RULES = {
   status: is.oneOf('pending', 'delivered', 'dead'),
   limit: is.integer(1, 1000),
   offset: is.integer(0),
 };
 
-/** Queues callbacks, and delivers them to URLs and topics at least once. */
+/**
+ * Queues callbacks, and delivers them to URLs and topics at least once.
+ * `CallbackComponent` makes one for an application.
+ *
+ * @example
+ * ```ts
+ * const service = new CallbackService({secret: process.env.WEBHOOK_SECRET});
+ * await service.send({url: 'https://example.com/hook', payload: {id: 7}});
+ * ```
+ */
 export class CallbackService extends EventEmitter implements Service {
   /** @internal */
   static readonly gauges = ['active', 'inMemory'];
@@ -57,8 +66,8 @@ export class CallbackService extends EventEmitter implements Service {
   private readonly guard: DestinationGuard;
   private readonly webhooks: WebhookSender;
   private readonly queue: DeliveryQueue;
-  /** Where deliveries are that no server has. */
-  private readonly local: MemoryQueue | Outbox;
+  /** Holds the deliveries that no server has. */
+  private readonly inMemory: MemoryQueue | DeliveryBuffer;
   private readonly counts = {
     accepted: 0,
     dropped: 0,
@@ -67,12 +76,13 @@ export class CallbackService extends EventEmitter implements Service {
     delivered: 0,
     abandoned: 0,
   };
-  private topics = 0;
+  private topicSerial = 0;
   private closeCalls = 0;
   private worker?: DeliveryWorker;
   private starting?: Promise<void>;
   private closing?: Promise<{undelivered: Delivery[]}>;
 
+  /** Checks the options, and throws an error that names a bad one. */
   constructor(options?: CallbackServiceOptions) {
     super();
     const settings = (this.settings = readSettings(options));
@@ -80,31 +90,36 @@ export class CallbackService extends EventEmitter implements Service {
     this.webhooks = new WebhookSender(settings, this.guard);
     if (settings.url ?? settings.client) {
       const queue = (this.queue = new BullQueue(settings, this.report));
-      this.local = new Outbox(queue, settings, this.report);
+      this.inMemory = new DeliveryBuffer(queue, settings, this.report);
     } else {
-      this.queue = this.local = new MemoryQueue(settings);
+      this.queue = this.inMemory = new MemoryQueue(settings);
     }
   }
 
+  /** Listens to one of the `CallbackEvents`. */
   on<E extends keyof CallbackEvents>(
     event: E,
     listener: (...args: CallbackEvents[E]) => void,
   ): this;
+  /** Listens to any other event. */
   on(event: string | symbol, listener: (...args: never[]) => void): this;
   on(event: string | symbol, listener: Function): this {
     return super.on(event, listener as () => void);
   }
 
-  /** A server that is out of reach does not fail it; one that refuses does. */
+  /**
+   * Begins to deliver; the first `send` does so too. It rejects if the queue's
+   * server refuses the account, but not if the server is out of reach.
+   */
   async start(): Promise<void> {
     const {closing, closeCalls} = this;
     if (closing) {
       await closing;
-      // The latest call decides.
+      // A `close()` that came while this waited is the later call, and wins.
       if (this.closeCalls !== closeCalls) return;
       if (this.closing === closing) this.closing = this.starting = undefined;
     }
-    return this.started();
+    return this.ensureStarted();
   }
 
   /**
@@ -113,7 +128,7 @@ export class CallbackService extends EventEmitter implements Service {
    */
   async send(request: DeliveryRequest): Promise<string> {
     const record = createRecord(request, this.settings.maxPayloadBytes);
-    if (record.transport === 'topic') record.serial = this.topics++;
+    if (record.transport === 'topic') record.serial = this.topicSerial++;
     const unit = currentUnitOfWork();
     const {id, name} = record;
     if (!unit) await this.accept(record);
@@ -125,52 +140,49 @@ export class CallbackService extends EventEmitter implements Service {
     return id;
   }
 
-  /** @internal Queues what has waited in an outbox. Nothing is held on the way. */
+  /** @internal Queues rows from the transactional outbox, bypassing the buffer. */
   relay(records: DeliveryRecord[]): Promise<void>[] {
     const {queue} = this;
     if (!(queue instanceof BullQueue)) {
-      // After one that finds the queue full, the rest wait too.
+      // Chain them, so that none overtakes one that found the queue full.
       let last = Promise.resolve();
       return records.map(
         record => (last = last.then(() => this.accept(record))),
       );
     }
-    const added = this.started().then(async () => {
-      await withTimeout(queue.add(records), RELAY_TIMEOUT, 'Queueing');
-      records.forEach(record => this.accepted(record));
+    const added = this.ensureStarted().then(async () => {
+      await withTimeout(queue.add(records), RELAY_TIMEOUT_MS, 'Queueing');
+      records.forEach(record => this.onAccepted(record));
     });
     return records.map(() => added);
   }
 
   private async accept(record: DeliveryRecord): Promise<void> {
-    await this.started();
+    await this.ensureStarted();
     if (this.closing) throw closedError();
     const stopTiming = startTiming(this, 'send');
     let queued: Promise<void>;
     try {
-      queued = this.local.put(record);
+      queued = this.inMemory.put(record);
     } catch (error) {
       if (codeOf(error) === CallbackErrorCodes.QUEUE_FULL) {
         this.counts.dropped++;
       }
       throw error;
     }
-    this.accepted(record);
+    this.onAccepted(record);
     await queued;
     stopTiming?.();
   }
 
-  private accepted(record: DeliveryRecord): void {
+  private onAccepted(record: DeliveryRecord): void {
     this.counts.accepted++;
     if (this.listenerCount('accepted') > 0) {
       emitSafely(this, 'accepted', toDelivery(record, 'pending'));
     }
   }
 
-  /**
-   * Rejects when `url` is malformed or forbidden, as an attempt would. A name
-   * that does not resolve now is accepted.
-   */
+  /** Rejects a malformed or forbidden URL. A name that does not resolve passes. */
   async checkDestination(url: string): Promise<void> {
     await this.guard.check(parseWebhookUrl(url));
   }
@@ -180,7 +192,7 @@ export class CallbackService extends EventEmitter implements Service {
     this.guard.checkLiteral(parseWebhookUrl(url).hostname);
   }
 
-  /** One page: pending, then dead, then delivered; the latest of each first. */
+  /** Lists one page: pending, then dead, then delivered, each with the latest first. */
   async deliveries(filter?: DeliveryFilter): Promise<Delivery[]> {
     const given = readOptions('deliveries', filter, FILTER_RULES);
     const {status, offset = 0, limit = 100} = given;
@@ -188,53 +200,53 @@ export class CallbackService extends EventEmitter implements Service {
       ? [status]
       : ['pending', 'dead', 'delivered'];
     // What is in process can still be read after `close()`.
-    if (this.queue instanceof BullQueue) await this.started();
+    if (this.queue instanceof BullQueue) await this.ensureStarted();
     const entries = await this.queue.list(statuses, offset, limit);
     return entries.map(entry => toDelivery(entry.record, entry.status));
   }
 
   /** Sends a dead delivery again, with the same id and all its retries. */
   async redeliver(id: string): Promise<void> {
-    await this.started();
+    await this.ensureStarted();
     const text = String(id).trim();
     if (/^msg_[\w-]{1,64}$/.test(text) && (await this.queue.revive(text))) {
       return;
     }
-    throw new LoopwireError(
-      CallbackErrorCodes.NOT_DEAD,
-      `No dead delivery has the id ${show(id)}`,
-    );
+    throw callbackError('NOT_DEAD', `No dead delivery has the id ${show(id)}`);
   }
 
+  /** Returns this process's counters and gauges. */
   stats(): CallbackStats {
     return {
       ...this.counts,
       active: this.worker?.active ?? 0,
-      inMemory: this.local.size,
+      inMemory: this.inMemory.size,
     };
   }
 
+  /** Is `degraded` while the queue is unavailable, paused or full. */
   health(): Health {
     if (this.closing) return {status: 'down', reason: 'The service is closed'};
-    if (this.local.budget.full) {
+    if (this.inMemory.budget.full) {
       return {status: 'degraded', reason: 'The queue is full'};
     }
     const reason =
       this.queue.problem ??
-      (this.local instanceof Outbox && this.local.problem);
+      (this.inMemory instanceof DeliveryBuffer && this.inMemory.problem);
     return reason ? {status: 'degraded', reason} : {status: 'up'};
   }
 
   /**
-   * Drains within `drainTimeout`. Gives, and reports as a `failure`, the
-   * unfinished deliveries that only this process has; `start()` resumes them.
+   * Finishes deliveries for up to `drainTimeout`. It returns the unfinished ones
+   * that only this process has, and reports them as a `failure`. `start()` resumes
+   * them.
    */
   close(): Promise<{undelivered: Delivery[]}> {
     this.closeCalls++;
     return (this.closing ??= this.shutDown());
   }
 
-  private started(): Promise<void> {
+  private ensureStarted(): Promise<void> {
     if (this.closing) return Promise.reject(closedError());
     return (this.starting ??= inBackground(() => this.open()).catch(error => {
       this.starting = undefined;
@@ -246,37 +258,37 @@ export class CallbackService extends EventEmitter implements Service {
     const worker = (this.worker = new DeliveryWorker(
       this.settings,
       this.webhooks,
-      (record, status, error) => this.attempted(record, status, error),
+      (record, status, error) => this.onAttempt(record, status, error),
       this.queue instanceof BullQueue ? this.queue : undefined,
     ));
     await this.queue.open(worker);
-    if (this.local instanceof Outbox) this.local.start();
+    if (this.inMemory instanceof DeliveryBuffer) this.inMemory.start();
   }
 
   private async shutDown(): Promise<{undelivered: Delivery[]}> {
     await this.starting?.catch(() => {});
-    const {worker, queue, local} = this;
-    const outbox = local instanceof Outbox ? local : undefined;
+    const {worker, queue, inMemory} = this;
+    const buffer = inMemory instanceof DeliveryBuffer ? inMemory : undefined;
     if (worker) {
       const settled = queue.pause();
-      // Other instances, or the next start, take what has not begun.
-      if (outbox) worker.refuse();
-      const drained = Promise.all([settled, outbox?.emptied()]);
-      await atMost(this.settings.drainTimeout, drained);
-      outbox?.stop();
+      // A shared queue keeps what has not begun, for whichever instance runs.
+      if (buffer) worker.refuseNew();
+      const drained = Promise.all([settled, buffer?.whenEmpty()]);
+      await waitAtMost(drained, this.settings.drainTimeout);
+      buffer?.stop();
       worker.interrupt();
-      await atMost(HAND_BACK_TIMEOUT, settled);
+      await waitAtMost(settled, HAND_BACK_MS);
       await Promise.all([queue.close(), this.webhooks.close()]);
     }
     return {
-      undelivered: this.reportLeftOver(
-        outbox?.unconfirmed ?? worker?.interrupted,
+      undelivered: this.reportUndelivered(
+        buffer?.unconfirmed ?? worker?.interrupted,
       ),
     };
   }
 
-  private reportLeftOver(cutOff?: Set<DeliveryRecord>): Delivery[] {
-    const records = this.local.records();
+  private reportUndelivered(cutOff?: Set<DeliveryRecord>): Delivery[] {
+    const records = this.inMemory.records();
     const undelivered = records.map(record => toDelivery(record, 'pending'));
     if (records.length === 0) return undelivered;
     const unconfirmed = records
@@ -288,15 +300,15 @@ export class CallbackService extends EventEmitter implements Service {
       unconfirmed.length > 0
         ? ` (${unconfirmed.length} of them had no answer, and may arrive all the same)`
         : '';
-    const error = new LoopwireError(
-      CallbackErrorCodes.UNDELIVERED,
+    const error = callbackError(
+      'UNDELIVERED',
       `Callbacks left undelivered, which end with this process: ${records.length}${doubt}`,
     );
     this.report(error, {undelivered, unconfirmed});
     return undelivered;
   }
 
-  private attempted(
+  private onAttempt(
     record: DeliveryRecord,
     status: DeliveryStatus,
     cause: unknown,
@@ -323,10 +335,7 @@ export class CallbackService extends EventEmitter implements Service {
     const to =
       record.transport === 'topic' ? record.target : originOf(record.target);
     const message = `The callback "${name}" (${id}) to ${to} is dead after attempt ${number}: ${error?.message}`;
-    this.report(new LoopwireError(CallbackErrorCodes.DEAD, message, {cause}), {
-      id,
-      name,
-    });
+    this.report(callbackError('DEAD', message, {cause}), {id, name});
   }
 }
 
@@ -336,8 +345,4 @@ function isUnanswered({statusCode}: AttemptRecord): boolean {
 
 function closedError(): LoopwireError {
   return new LoopwireError(ErrorCodes.CLOSED, 'The callback service is closed');
-}
-
-async function atMost(millis: number, work: Promise<unknown>): Promise<void> {
-  await withTimeout(work, millis, 'Draining').catch(() => {});
 }

@@ -11,6 +11,7 @@ import {
 import type {LookupFunction} from 'node:net';
 import {Delivery} from '../deliveries/types';
 import {readAllowList} from '../destinations/allow-list';
+import {QUEUE_URL_SCHEMES} from '../queues/types';
 import {readSecret, SigningKey} from '../webhooks/signature';
 import {CallbackServiceOptions} from './types';
 
@@ -20,7 +21,7 @@ const HOUR = 60 * MINUTE;
 const MIB = 1024 * 1024;
 export const MAX_RETRIES = 100;
 
-// With jitter a delay still fits a timer.
+// Even with jitter, a delay of this length fits a timer.
 const MAX_DAYS = 20;
 const delay = is.delay(MAX_DAYS);
 
@@ -40,7 +41,7 @@ const secret: Rule<SigningKey[] | ((delivery: Delivery) => unknown)> = (
 
 const pem: Rule<string | Buffer> = (value, name) => {
   if (Buffer.isBuffer(value)) return value;
-  // A variable has one line, and PEM has no backslash of its own.
+  // An environment variable has one line, so its line breaks come escaped.
   if (typeof value === 'string') return unquote(value).replaceAll('\\n', '\n');
   throw invalidOption(name, 'must be PEM text or a Buffer');
 };
@@ -52,7 +53,7 @@ const redisClient: Rule<object> = (value, name) => {
 };
 
 export const SERVICE_RULES = {
-  url: is.url('redis', 'rediss', 'postgres', 'postgresql'),
+  url: is.url(...QUEUE_URL_SCHEMES),
   client: redisClient,
   namespace: is.namespace,
   secret,

@@ -1,48 +1,48 @@
 import {LRUCache} from 'lru-cache';
 
-/** How an origin's last attempt went. */
-export type Pace = 'hanging' | 'slow' | 'quick';
+/** How quickly an origin answered its last attempt. */
+export type Speed = 'hanging' | 'slow' | 'quick';
 
-/** The right to make one attempt, until it is given to `leave`. */
-export interface Place {
+/** The right to make one attempt, until it is passed to `release`. */
+export interface Slot {
   origin: Origin;
-  pace: Pace;
+  speed: Speed;
 }
 
-/** Is given nothing when the limits are closed first. */
-export type Waiter = (place?: Place) => void;
+/** Is called with a slot, or with nothing if `dismiss` comes first. */
+export type Waiter = (slot?: Slot) => void;
 
-const PACES: Pace[] = ['hanging', 'slow', 'quick'];
+const SPEEDS: Speed[] = ['hanging', 'slow', 'quick'];
 const MAX_IDLE_ORIGINS = 10_000;
 
 class Origin {
   running = 0;
   readonly waiters = new Set<Waiter>();
-  // One iterator for good: each new one would step over all that have left.
-  readonly line = this.waiters.values();
+  // One iterator is reused, as each new one would step over all deleted waiters.
+  readonly nextWaiters = this.waiters.values();
 
   constructor(
     readonly name: string,
-    public lastPace?: Pace,
+    public lastSpeed?: Speed,
   ) {}
 
   /** An origin that has yet to answer is trusted with one attempt. */
-  get pace(): Pace {
-    return this.lastPace ?? (this.running === 0 ? 'slow' : 'hanging');
+  get speed(): Speed {
+    return this.lastSpeed ?? (this.running === 0 ? 'slow' : 'hanging');
   }
 }
 
 /**
- * Limits the attempts to each origin, and to all together. Hanging origins
- * share half of `maxActive`, and with the slow ones seven eighths, so that no
- * number of them shuts out a quick one.
+ * Limits the concurrent attempts to each origin, and to all together. Hanging
+ * origins may use half of `maxActive`, and together with slow ones seven eighths,
+ * so that no number of them shuts out a quick one.
  */
 export class OriginLimits {
   private readonly origins = new Map<string, Origin>();
-  private readonly idle = new LRUCache<string, Pace>({max: MAX_IDLE_ORIGINS});
+  private readonly idle = new LRUCache<string, Speed>({max: MAX_IDLE_ORIGINS});
   private readonly taken = {hanging: 0, slow: 0, quick: 0};
-  /** Origins that wait, and are below their own limit. They take turns. */
-  private readonly turns = {
+  /** Origins that have waiters and are below their own limit. They take turns. */
+  private readonly waitingOrigins = {
     hanging: new Set<Origin>(),
     slow: new Set<Origin>(),
     quick: new Set<Origin>(),
@@ -55,20 +55,21 @@ export class OriginLimits {
   hasRoom(name: string): boolean {
     const origin = this.origins.get(name);
     if (!origin) return this.fits(this.idle.peek(name) ?? 'slow', 0);
-    return origin.waiters.size === 0 && this.fits(origin.pace, origin.running);
+    return origin.waiters.size === 0 && this.fits(origin.speed, origin.running);
   }
 
-  tryEnter(name: string): Place | undefined {
+  tryAcquire(name: string): Slot | undefined {
     return this.hasRoom(name) ? this.take(this.originOf(name)) : undefined;
   }
 
-  enter(name: string): Place | Promise<Place | undefined> {
+  acquire(name: string): Slot | Promise<Slot | undefined> {
     return (
-      this.tryEnter(name) ?? new Promise(resolve => this.wait(name, resolve))
+      /** Queues for a slot, after `tryAcquire` has returned nothing. */
+      this.tryAcquire(name) ?? new Promise(resolve => this.wait(name, resolve))
     );
   }
 
-  /** For when `tryEnter` gave nothing. */
+  /** For when `tryAcquire` gave nothing. */
   wait(name: string, waiter: Waiter): void {
     const origin = this.originOf(name);
     origin.waiters.add(waiter);
@@ -81,17 +82,17 @@ export class OriginLimits {
     this.update(origin);
   }
 
-  /** `pace` is absent when no attempt was made. */
-  leave({origin, pace: takenAs}: Place, pace?: Pace): void {
-    this.turns[origin.pace].delete(origin);
+  /** Frees a slot. `speed` is absent when no attempt was made. */
+  release({origin, speed: takenAs}: Slot, speed?: Speed): void {
+    this.waitingOrigins[origin.speed].delete(origin);
     this.taken[takenAs]--;
     origin.running--;
-    origin.lastPace = pace ?? origin.lastPace;
+    origin.lastSpeed = speed ?? origin.lastSpeed;
     this.update(origin);
-    for (const each of PACES) this.admit(each);
+    for (const each of SPEEDS) this.serveWaiters(each);
   }
 
-  /** Sends away all that wait. */
+  /** Calls every waiter without a slot. */
   dismiss(): void {
     for (const origin of this.origins.values()) {
       for (const waiter of origin.waiters) waiter();
@@ -100,21 +101,21 @@ export class OriginLimits {
     }
   }
 
-  private admit(pace: Pace): void {
-    const turns = this.turns[pace];
-    if (turns.size === 0) return;
-    for (const origin of turns) {
-      if (!this.fits(pace, 0)) return;
-      if (!this.fits(pace, origin.running)) continue;
-      const waiter: Waiter = origin.line.next().value;
+  private serveWaiters(speed: Speed): void {
+    const waitingOrigins = this.waitingOrigins[speed];
+    if (waitingOrigins.size === 0) return;
+    for (const origin of waitingOrigins) {
+      if (!this.fits(speed, 0)) return;
+      if (!this.fits(speed, origin.running)) continue;
+      const waiter: Waiter = origin.nextWaiters.next().value;
       origin.waiters.delete(waiter);
-      turns.delete(origin);
+      waitingOrigins.delete(origin);
       waiter(this.take(origin));
       this.update(origin);
     }
   }
 
-  private fits(pace: Pace, running: number): boolean {
+  private fits(speed: Speed, running: number): boolean {
     const {concurrency, maxActive} = this.limits;
     const {hanging, slow, quick} = this.taken;
     if (running >= concurrency || hanging + slow + quick >= maxActive) {
@@ -127,16 +128,16 @@ export class OriginLimits {
       running < share * maxActive - taken;
     return (
       within(1, hanging + slow + quick) &&
-      (pace === 'quick' || within(7 / 8, hanging + slow)) &&
-      (pace !== 'hanging' || within(1 / 2, hanging))
+      (speed === 'quick' || within(7 / 8, hanging + slow)) &&
+      (speed !== 'hanging' || within(1 / 2, hanging))
     );
   }
 
-  private take(origin: Origin): Place {
-    const {pace} = origin;
-    this.taken[pace]++;
+  private take(origin: Origin): Slot {
+    const {speed} = origin;
+    this.taken[speed]++;
     origin.running++;
-    return {origin, pace};
+    return {origin, speed};
   }
 
   private originOf(name: string): Origin {
@@ -149,11 +150,12 @@ export class OriginLimits {
   }
 
   private update(origin: Origin): void {
-    const {name, running, waiters, pace, lastPace} = origin;
-    if (waiters.size === 0) this.turns[pace].delete(origin);
-    else if (running < this.limits.concurrency) this.turns[pace].add(origin);
+    const {name, running, waiters, speed, lastSpeed} = origin;
+    if (waiters.size === 0) this.waitingOrigins[speed].delete(origin);
+    else if (running < this.limits.concurrency)
+      this.waitingOrigins[speed].add(origin);
     if (waiters.size > 0 || running > 0) return;
     this.origins.delete(name);
-    this.idle.set(name, lastPace);
+    this.idle.set(name, lastSpeed);
   }
 }

@@ -7,8 +7,9 @@ const RESERVED =
   /^(?:webhook-(?:id|timestamp|signature)|host|content-length|transfer-encoding|connection|keep-alive|upgrade|expect|te|trailer|__proto__)$/;
 
 /**
- * Gives names in lower case. What is not printable ASCII in a value is
- * percent-encoded, so that it stays that header's text.
+ * Checks headers, and returns them with names in lower case. Characters outside
+ * printable ASCII are percent-encoded, so that a value cannot start another
+ * header.
  */
 export function readHeaders(
   value: unknown,
@@ -55,7 +56,7 @@ const readValue = is.rule('text', value =>
     : undefined,
 );
 
-// By way of bytes, since half of a surrogate pair would throw.
+// Go through bytes, since half of a surrogate pair would make this throw.
 function percentEncode(text: string): string {
   return encodeURIComponent(Buffer.from(text).toString());
 }

@@ -2,8 +2,15 @@ import {LoopwireError} from '@loopwire/core';
 import {sendToPeer} from '@loopwire/core/http';
 import {driverError} from '@loopwire/core/internal';
 import {uninstrumented} from '@loopwire/core/tracing';
-import {bytesOf, CONTENT_TYPES} from '../deliveries/body';
-import {DeliveryRecord, toDelivery} from '../deliveries/record';
+import type {LookupFunction, Socket} from 'node:net';
+import type {SecureContextOptions} from 'node:tls';
+import type {Agent} from 'undici';
+import {
+  bytesOf,
+  CONTENT_TYPES,
+  DeliveryRecord,
+  toDelivery,
+} from '../deliveries/record';
 import {Delivery} from '../deliveries/types';
 import {DestinationGuard} from '../destinations/guard';
 import {
@@ -12,14 +19,13 @@ import {
   parseWebhookUrl,
 } from '../destinations/targets';
 import {CallbackErrorCodes} from '../errors';
-import {Connections, ConnectionSettings} from './connections';
-import {Cutoff} from './cutoff';
-import {Answer, exchange} from './exchange';
 import {readCredentials} from './headers';
-import {readSecret, SigningKey} from './signature';
-import {Signer} from './signer';
+import {Cancellation, ReceiverResponse, sendRequest} from './http-request';
+import {readSecret, Signer, SigningKey} from './signature';
 
-interface SenderSettings extends ConnectionSettings {
+interface SenderSettings {
+  timeout: number;
+  tls?: SecureContextOptions;
   secret?: SigningKey[] | ((delivery: Delivery) => unknown);
   credentials?: (delivery: Delivery) => unknown;
 }
@@ -33,9 +39,9 @@ export function sendsBody(method: string): boolean {
 
 /** Signs and sends one attempt of a webhook. */
 export class WebhookSender {
-  private connections?: Connections;
-  /** Origins that the guard has passed as written. Names it checks at connect. */
-  private readonly passed = new Set<string>();
+  private pool?: ConnectionPool;
+  /** Origins whose text the guard has checked. Names are checked at each connect. */
+  private readonly checkedOrigins = new Set<string>();
   private readonly signer = new Signer();
 
   constructor(
@@ -45,12 +51,15 @@ export class WebhookSender {
     if (Array.isArray(settings.secret)) this.signer.check(settings.secret);
   }
 
-  async send(record: DeliveryRecord, cutoff: Cutoff): Promise<Answer> {
+  async send(
+    record: DeliveryRecord,
+    cancellation: Cancellation,
+  ): Promise<ReceiverResponse> {
     const origin = originOf(record.target);
-    if (!this.passed.has(origin)) this.checkOrigin(origin);
+    if (!this.checkedOrigins.has(origin)) this.checkOrigin(origin);
     const {secret = [], credentials} = this.settings;
     const ask = (source: Function): Promise<unknown> =>
-      cutoff.race(source(toDelivery(record, 'pending')));
+      cancellation.race(source(toDelivery(record, 'pending')));
     const keys = Array.isArray(secret)
       ? secret
       : readSecret((await ask(secret)) ?? [], 'secret()');
@@ -81,12 +90,12 @@ export class WebhookSender {
       headers,
       body: body.length > 0 ? body : null,
     };
-    if (cutoff.reason) throw cutoff.reason;
-    this.connections ??= new Connections(this.settings, this.guard.lookup);
-    const {agent} = this.connections;
+    if (cancellation.reason) throw cancellation.reason;
+    this.pool ??= new ConnectionPool(this.settings, this.guard.lookup);
+    const {agent} = this.pool;
     try {
       return await uninstrumented(() =>
-        sendToPeer(request, () => exchange(agent, request, cutoff)),
+        sendToPeer(request, () => sendRequest(agent, request, cancellation)),
       );
     } catch (error) {
       if (error instanceof LoopwireError) throw error;
@@ -96,9 +105,9 @@ export class WebhookSender {
   }
 
   async close(): Promise<void> {
-    const {connections} = this;
-    this.connections = undefined;
-    await connections?.close();
+    const {pool} = this;
+    this.pool = undefined;
+    await pool?.close();
   }
 
   private checkOrigin(origin: string): void {
@@ -106,7 +115,42 @@ export class WebhookSender {
     if (url.origin !== origin)
       throw invalidTarget('The URL is not in its normal form');
     this.guard.checkLiteral(url.hostname);
-    if (this.passed.size >= MAX_ORIGINS) this.passed.clear();
-    this.passed.add(origin);
+    if (this.checkedOrigins.size >= MAX_ORIGINS) this.checkedOrigins.clear();
+    this.checkedOrigins.add(origin);
+  }
+}
+
+// Receivers may ask for a longer keep-alive, but there may be very many of them.
+const MAX_IDLE_MS = 30_000;
+
+/** The connections to receivers, from the first webhook until `close`. */
+class ConnectionPool {
+  readonly agent: Agent;
+  // The agent cannot close a socket that is still connecting. An abort signal
+  // could, but Node keeps each socket in memory for as long as its signal.
+  private readonly sockets = new Set<Socket>();
+
+  constructor({timeout, tls}: SenderSettings, lookup: LookupFunction) {
+    // undici is slow to load, and an application with only topics never needs it.
+    const undici = require('undici') as typeof import('undici');
+    const connect = undici.buildConnector({...tls, timeout, lookup});
+    this.agent = new undici.Agent({
+      connect: (options, callback) => {
+        const socket = connect(options, callback) as unknown as Socket;
+        this.sockets.add(socket);
+        socket.once('close', () => this.sockets.delete(socket));
+      },
+      // The worker's deadline covers the whole attempt.
+      headersTimeout: 0,
+      bodyTimeout: 0,
+      keepAliveMaxTimeout: MAX_IDLE_MS,
+    });
+  }
+
+  async close(): Promise<void> {
+    const destroyed = this.agent.destroy();
+    // Without an error, undici would wait on for a connection.
+    for (const socket of this.sockets) socket.destroy(new Error('Closed'));
+    await destroyed;
   }
 }

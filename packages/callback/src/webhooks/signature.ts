@@ -1,5 +1,6 @@
 import {invalidOption, is, unquote} from '@loopwire/core/internal';
 import {createHmac} from 'node:crypto';
+import {CallbackErrorCodes} from '../errors';
 
 /** A `whsec_` string, or several while one replaces another. */
 export type WebhookSecret = string | readonly string[];
@@ -9,7 +10,7 @@ const SECRET = /^whsec_[\w+/-]{2,}={0,2}$/;
 
 export interface SigningKey {
   bytes: Buffer;
-  /** Standard Webhooks libraries take only padded base64, with "+" and "/". */
+  /** Whether it is padded base64 with "+" and "/", as receivers' libraries require. */
   standard: boolean;
 }
 
@@ -42,7 +43,7 @@ export function readSecret(value: unknown, option: string): SigningKey[] {
     });
 }
 
-/** Standard Webhooks, signature scheme `v1`. */
+/** Signs a webhook by the scheme `v1` of Standard Webhooks. */
 export function sign(
   key: SigningKey,
   id: string,
@@ -51,4 +52,38 @@ export function sign(
 ): string {
   const hmac = createHmac('sha256', key.bytes).update(`${id}.${timestamp}.`);
   return `v1,${hmac.update(body).digest('base64')}`;
+}
+
+const WARNINGS = {
+  UNSIGNED:
+    'Webhooks are sent unsigned, so receivers cannot tell who sent them. Set the "secret" option.',
+  NONSTANDARD_SECRET:
+    'A webhook secret is not padded base64 with "+" and "/", so the Standard Webhooks libraries of your receivers may refuse it. Buffer.from(secret.slice(6), "base64").toString("base64") gives the same key in the form that they take after "whsec_".',
+};
+
+/** Signs webhooks, and warns once of each thing that would trouble a receiver. */
+export class Signer {
+  private readonly warned = new Set<string>();
+
+  check(keys: readonly SigningKey[]): void {
+    if (keys.some(key => !key.standard)) this.warn('NONSTANDARD_SECRET');
+  }
+
+  /** Gives the `webhook-signature` header, if there is a key. */
+  sign(
+    keys: readonly SigningKey[],
+    id: string,
+    timestamp: string,
+    body: Uint8Array,
+  ): string | undefined {
+    if (keys.length === 0) return void this.warn('UNSIGNED');
+    this.check(keys);
+    return keys.map(key => sign(key, id, timestamp, body)).join(' ');
+  }
+
+  private warn(name: keyof typeof WARNINGS): void {
+    if (this.warned.has(name)) return;
+    this.warned.add(name);
+    process.emitWarning(WARNINGS[name], {code: CallbackErrorCodes[name]});
+  }
 }

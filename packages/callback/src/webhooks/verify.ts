@@ -1,7 +1,7 @@
 import {Duration, ErrorCodes, LoopwireError} from '@loopwire/core';
 import {invalidOption, is, readOptions, within} from '@loopwire/core/internal';
 import {timingSafeEqual} from 'node:crypto';
-import {CallbackErrorCodes} from '../errors';
+import {callbackError} from '../errors';
 import {readSecret, sign, WebhookSecret} from './signature';
 
 const OWNER = 'verifyWebhook';
@@ -12,8 +12,10 @@ const DEFAULT_TOLERANCE = 5 * 60_000;
  * payload: parsed JSON, text or bytes, as `Content-Type` says. Its refusals
  * have a `statusCode`, so a LoopBack method can let them through.
  *
+ * @param body - The raw body. In LoopBack, give its media type `'x-parser': 'raw'`.
  * @param headers - Node's `request.headers`, or a `Headers`.
  * @param options - `tolerance` is how far from now the timestamp may be.
+ * Default 5 minutes.
  */
 export function verifyWebhook<T = unknown>(
   body: Uint8Array | string | undefined,
@@ -87,8 +89,8 @@ function decode(bytes: Buffer, contentType: string): unknown {
     // It also drops a byte-order mark.
     return JSON.parse(new TextDecoder('utf-8', {fatal: true}).decode(bytes));
   } catch {
-    const error = new LoopwireError(
-      CallbackErrorCodes.INVALID_PAYLOAD,
+    const error = callbackError(
+      'INVALID_PAYLOAD',
       'The body is signed, but is not JSON in UTF-8',
     );
     throw Object.assign(error, {statusCode: 400});
@@ -96,9 +98,6 @@ function decode(bytes: Buffer, contentType: string): unknown {
 }
 
 function refusal(message: string): Error {
-  const error = new LoopwireError(
-    CallbackErrorCodes.INVALID_SIGNATURE,
-    message,
-  );
+  const error = callbackError('INVALID_SIGNATURE', message);
   return Object.assign(error, {statusCode: 401});
 }

@@ -137,7 +137,7 @@ export class Backend {
     throw modelsError('FORBIDDEN', `${model}.${method} is not allowed`);
   }
 
-  // Pubsub would refuse a large reply too, but its error is not in the wire
+  // Pubsub would refuse a large reply too, but not with a reply in the wire
   // format.
   private checkSize(reply: WireReply): void {
     const {maxPayloadBytes} = this;

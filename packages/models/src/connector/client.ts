@@ -31,8 +31,7 @@ export class Client {
     private readonly settings: ConnectorSettings,
     private readonly onFailure: (error: unknown, detail?: object) => void,
   ) {
-    // Make the service at once, so that bad settings fail the datasource's
-    // creation.
+    // Make the service at once, so that the datasource refuses bad settings.
     this.service();
   }
 

@@ -18,10 +18,7 @@ export class Counters {
   failures = 0;
 }
 
-/**
- * The collaborators that a `ModelsService` shares with its feed, outbox and
- * backend.
- */
+/** What a `ModelsService` shares with its feed, outboxes and backend. */
 export interface ModelsInternals {
   settings: Settings;
   counters: Counters;

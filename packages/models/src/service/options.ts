@@ -1,13 +1,14 @@
 import {
   invalidOption,
   is,
+  OptionsOf,
   readOptions,
   Rule,
   toMillis,
   within,
 } from '@loopwire/core/internal';
 import type {PubSubService} from '@loopwire/pubsub';
-import {CacheLike, Lazy, ModelsOptions} from '../types';
+import {CacheLike, ModelsOptions} from '../types';
 import {DEFAULT_PREFIX, prefixRule} from '../wire';
 
 function lazy<T>(...methods: string[]): Rule<() => T | Promise<T>> {
@@ -63,40 +64,27 @@ const RULES = {
   callback: lazy<object | undefined>('send'),
 };
 
+const DEFAULTS = {
+  prefix: DEFAULT_PREFIX,
+  concurrency: 100,
+  retry: [100, 400, 1500, 3000, ...Array<number>(59).fill(5000)],
+  maxPending: 10_000,
+  maxPendingBytes: 32 * 2 ** 20,
+  maxTransactionChanges: 1_000_000,
+  drainTimeout: 10_000,
+  cache: (): CacheLike | undefined | Promise<CacheLike | undefined> =>
+    undefined,
+};
+
 /** The options, checked, with defaults, and with durations in milliseconds. */
-export interface Settings extends Pick<
-  ModelsOptions,
-  'authenticate' | 'authorize' | 'pageSize' | 'queue'
-> {
-  prefix: string;
-  concurrency: number;
-  retry: number[];
-  maxPending: number;
-  maxPendingBytes: number;
-  maxTransactionChanges: number;
-  drainTimeout: number;
-  outbox?: typeof OUTBOX_DEFAULTS;
-  callback?(): unknown;
-  pubsub: Extract<Lazy<PubSubService>, Function>;
-  cache: Extract<Lazy<CacheLike | undefined>, Function>;
-}
+export type Settings = OptionsOf<typeof RULES> &
+  typeof DEFAULTS & {pubsub(): PubSubService | Promise<PubSubService>};
 
 export function readSettings(options: unknown): Settings {
   const owner = 'ModelsService';
   const {pubsub, ...given} = readOptions(owner, options, RULES);
   return within(owner, () => {
     if (!pubsub) throw invalidOption('pubsub', 'is needed');
-    return {
-      prefix: DEFAULT_PREFIX,
-      concurrency: 100,
-      retry: [100, 400, 1500, 3000, ...Array<number>(59).fill(5000)],
-      maxPending: 10_000,
-      maxPendingBytes: 32 * 2 ** 20,
-      maxTransactionChanges: 1_000_000,
-      drainTimeout: 10_000,
-      cache: () => undefined,
-      ...given,
-      pubsub,
-    };
+    return {...DEFAULTS, ...given, pubsub};
   });
 }

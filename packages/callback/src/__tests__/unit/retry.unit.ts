@@ -1,8 +1,8 @@
 import {expect} from '@loopback/testlab';
 import {AttemptRecord} from '../../deliveries/record';
+import {nextDelay} from '../../service/delivery-worker';
 import {readSettings} from '../../service/options';
-import {nextDelay} from '../../service/retry';
-import {retryAfterOf} from '../../webhooks/retry-after';
+import {retryAfterOf} from '../../webhooks/http-request';
 
 describe('the delay before a retry', () => {
   const [MINUTE, HOUR] = [60_000, 3_600_000];

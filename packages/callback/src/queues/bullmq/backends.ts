@@ -11,38 +11,44 @@ import {QueueSettings} from '../types';
 
 export type BullMQ = typeof import('bullmq');
 
-/** One set of connections to a server. It never reconnects. */
+/** One set of sockets to Redis or PostgreSQL, and all that differs between the two. */
 export interface Backend {
   queueName: string;
-  /** For BullMQ's constructors. */
+  /** The options for BullMQ's constructors. */
   options: {connection: object; prefix?: string};
   factory: BackendFactory;
   /** Names a queue that belongs to this one. */
   subqueue(name: string): {name: string; prefix?: string};
-  /** The state from which `clean` takes the oldest jobs without a scan. */
+  /**
+   * How `Parking` stores tickets: in the job state from which `clean` takes the
+   * oldest without a scan, at its front or at its back.
+   */
   tickets: {
     state: 'prioritized' | 'wait';
     first: JobsOptions;
     last: JobsOptions;
   };
-  /** Removes what an emptied queue leaves, and strands no parent of a new job. */
+  /** Deletes an empty ticket queue, without harming a ticket that is being added. */
   tidy(queue: Queue): Promise<unknown>;
   /** Drops every connection at once, also to a server that does not answer. */
   destroy(): void;
 }
 
-export type Connect = (onLost: (error: Error) => void) => Backend;
+export type CreateBackend = (onLost: (error: Error) => void) => Backend;
 
 const ignore = (): void => {};
 
 /** Loads the drivers, so that a missing one is an error at start. */
-export function backendFor(bull: BullMQ, settings: QueueSettings): Connect {
+export function backendFor(
+  bull: BullMQ,
+  settings: QueueSettings,
+): CreateBackend {
   return settings.url?.startsWith('postgres')
     ? postgres(bull, settings)
     : redis(bull, settings);
 }
 
-/** Whether the server said no to the account or database, which lasts. */
+/** Whether the server refused the account or database, which no retry will mend. */
 export function isRefusal(error: unknown): boolean {
   const cause = (error as Error).cause as Error | undefined;
   return (
@@ -55,7 +61,10 @@ export function isDeadlock(error: unknown): boolean {
   return codeOf((error as Error).cause) === '40P01';
 }
 
-function redis(bull: BullMQ, {url, client, namespace}: QueueSettings): Connect {
+function redis(
+  bull: BullMQ,
+  {url, client, namespace}: QueueSettings,
+): CreateBackend {
   const ioredis = loadDriver<typeof import('ioredis')>('ioredis', require);
   const borrowed = client as Redis | undefined;
   const overrides = {
@@ -89,7 +98,7 @@ function redis(bull: BullMQ, {url, client, namespace}: QueueSettings): Connect {
         first: {priority: 1},
         last: {priority: 2},
       },
-      // It fails when another instance has just done the same.
+      // This fails when another instance has just done the same.
       tidy: queue => queue.obliterate().catch(ignore),
       factory: bull.createRedisBackend as BackendFactory,
       destroy() {
@@ -103,7 +112,10 @@ function redis(bull: BullMQ, {url, client, namespace}: QueueSettings): Connect {
   };
 }
 
-function postgres(bull: BullMQ, {url, namespace}: QueueSettings): Connect {
+function postgres(
+  bull: BullMQ,
+  {url, namespace}: QueueSettings,
+): CreateBackend {
   const pg = loadDriver<typeof import('pg')>('pg', require);
   // A client that breaks while BullMQ migrates with it has no other listener.
   class Client extends pg.Client {
@@ -129,7 +141,8 @@ function postgres(bull: BullMQ, {url, namespace}: QueueSettings): Connect {
       },
       subqueue: name => ({name: `${queueName}/${name}`}),
       tickets: {state: 'wait', first: {lifo: true}, last: {}},
-      // Here `obliterate` would strand them, and `trimEvents` is missing.
+      // Here `obliterate` would leave a new ticket's job parked for ever, and
+      // `trimEvents` is not implemented.
       tidy: queue =>
         (
           queue.getBackend() as unknown as PostgresQueueBackend
@@ -142,7 +155,7 @@ function postgres(bull: BullMQ, {url, namespace}: QueueSettings): Connect {
   };
 }
 
-// In the URL they would replace BullMQ's own, which name its schema.
+// Left in the URL, `options` would replace BullMQ's own, which name its schema.
 function splitOptions(url: string): object {
   const parsed = new URL(url);
   const options = parsed.searchParams.get('options');

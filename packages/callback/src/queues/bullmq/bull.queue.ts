@@ -1,3 +1,4 @@
+import {repeat} from '@loopwire/core/async';
 import {FailureReporter} from '@loopwire/core/internal';
 import type {BulkJobOptions, Job, JobType, Queue} from 'bullmq';
 import {
@@ -6,10 +7,10 @@ import {
   originOfRecord,
 } from '../../deliveries/record';
 import {DeliveryStatus} from '../../deliveries/types';
-import {Consumer, Entry, QueueSettings, SharedQueue} from '../types';
+import {Consumer, ListedDelivery, QueueSettings, SharedQueue} from '../types';
+import {QueueConnection} from './connection';
 import {JobConsumer} from './job-consumer';
-import {Link} from './link';
-import {isNoLongerOurs, Outcomes} from './outcomes';
+import {isJobLost, OutcomeWriter} from './outcomes';
 import {Parking} from './parking';
 
 const JOB_TYPES: Record<DeliveryStatus, JobType[]> = {
@@ -20,7 +21,7 @@ const JOB_TYPES: Record<DeliveryStatus, JobType[]> = {
 
 /** The queue that instances share: BullMQ, on Redis or PostgreSQL. */
 export class BullQueue implements SharedQueue {
-  private link: Link;
+  private connection: QueueConnection;
   private parking: Parking;
   private consumer: Consumer;
   private jobs?: JobConsumer;
@@ -33,29 +34,29 @@ export class BullQueue implements SharedQueue {
 
   get problem(): string | undefined {
     if (this.pausedOnServer) return 'The callback queue is paused in BullMQ';
-    return this.link?.problem ?? this.jobs?.problem;
+    return this.connection?.problem ?? this.jobs?.problem;
   }
 
   get connected(): boolean {
-    return !this.link.error;
+    return !this.connection.error;
   }
 
   async open(consumer: Consumer): Promise<void> {
-    const link = (this.link = new Link(this.settings, this.report));
-    await link.open();
+    const connection = new QueueConnection(this.settings, this.report);
+    this.connection = connection;
+    await connection.open();
     this.consumer = consumer;
-    const parking = (this.parking = new Parking(link, origin =>
-      consumer.onBacklog(origin),
+    const parking = (this.parking = new Parking(connection, origin =>
+      consumer.onParked(origin),
     ));
-    const outcomes = new Outcomes(link, parking);
-    const jobs = (this.jobs = new JobConsumer(link, outcomes, consumer));
-    void jobs.run();
-    // Apart, so that other upkeep makes no lock late.
-    void this.repeat(link, () =>
-      link.runInTurn(session => jobs.renewLocks(session)),
+    const outcomes = new OutcomeWriter(connection, parking);
+    const jobs = (this.jobs = new JobConsumer(connection, outcomes, consumer));
+    // These run apart, so that slow upkeep never delays the renewal of a lock.
+    void this.keepRunning(() =>
+      connection.runExclusive(session => jobs.renewLocks(session)),
     );
-    void this.repeat(link, async () => {
-      this.pausedOnServer = await link.run(({queue}) => queue.isPaused());
+    void this.keepRunning(async () => {
+      this.pausedOnServer = await connection.run(({queue}) => queue.isPaused());
       await parking.refresh();
     });
   }
@@ -68,27 +69,28 @@ export class BullQueue implements SharedQueue {
     for (const data of records) {
       const origin = originOfRecord(data);
       const busy = this.consumer.isBusy(origin);
-      const hasBacklog = this.parking.has(origin);
-      if (busy && hasBacklog) {
+      const hasParked = this.parking.has(origin);
+      if (busy && hasParked) {
         parked.push(data);
         continue;
       }
       const count = (counts.get(origin) ?? 0) + 1;
       counts.set(origin, count);
-      const waits = busy || hasBacklog || count > this.settings.concurrency;
+      const waits = busy || hasParked || count > this.settings.concurrency;
       const opts: BulkJobOptions = {jobId: data.id};
-      // Jobs without a priority go first, so a burst that is not parked yet
-      // holds nobody up. Topics keep their order.
+      // BullMQ serves jobs without a priority first, so a burst that is not parked
+      // yet delays no other origin. Topics get none, to keep their order.
       if (waits && data.transport === 'webhook') opts.priority = 1;
       jobs.push({name: 'callback', data, opts});
     }
-    if (jobs.length > 0) await this.link.run(({queue}) => queue.addBulk(jobs));
+    if (jobs.length > 0)
+      await this.connection.run(({queue}) => queue.addBulk(jobs));
     if (parked.length > 0) await this.parking.add(parked);
   }
 
   unpark(origin: string, count: number): Promise<number> {
     return this.parking.release(origin, count).catch(error => {
-      this.link.complain(error);
+      this.connection.reportError(error);
       return 0;
     });
   }
@@ -97,19 +99,21 @@ export class BullQueue implements SharedQueue {
     statuses: DeliveryStatus[],
     offset: number,
     limit: number,
-  ): Promise<Entry[]> {
-    return this.link.run(({queue}) => readPage(queue, statuses, offset, limit));
+  ): Promise<ListedDelivery[]> {
+    return this.connection.run(({queue}) =>
+      readPage(queue, statuses, offset, limit),
+    );
   }
 
   async revive(id: string): Promise<boolean> {
     try {
-      return await this.link.run(async ({queue}) => {
+      return await this.connection.run(async ({queue}) => {
         const job = await queue.getJob(id);
         await job?.retry('failed');
         return job !== undefined;
       });
     } catch (error) {
-      if (isNoLongerOurs(error)) return false;
+      if (isJobLost(error)) return false;
       throw error;
     }
   }
@@ -119,15 +123,18 @@ export class BullQueue implements SharedQueue {
   }
 
   async close(): Promise<void> {
-    void this.pause();
-    this.link?.close();
+    this.jobs?.stop();
+    this.connection?.close();
   }
 
-  private async repeat(link: Link, work: () => Promise<void>): Promise<void> {
-    while (!link.closed) {
-      await work().catch(error => link.complain(error));
-      await link.rest(Math.min(this.settings.lockDuration / 4, 1000));
-    }
+  /** Runs `work` at once, and then regularly until the connection closes. */
+  private async keepRunning(work: () => Promise<void>): Promise<void> {
+    const {connection, settings} = this;
+    const task = (): Promise<void> =>
+      work().catch(error => connection.reportError(error));
+    await task();
+    const interval = Math.min(settings.lockDuration / 4, 1000);
+    repeat(interval, task, {signal: connection.closed});
   }
 }
 
@@ -136,20 +143,20 @@ async function readPage(
   statuses: DeliveryStatus[],
   offset: number,
   limit: number,
-): Promise<Entry[]> {
+): Promise<ListedDelivery[]> {
   const counts = await queue.getJobCounts(
     ...statuses.flatMap(status => JOB_TYPES[status]),
   );
-  // By id, since a job may move on between two reads.
-  const page = new Map<string, Entry>();
+  // The page is keyed by id, since a job may change state between two reads.
+  const page = new Map<string, ListedDelivery>();
   let skip = offset;
   for (const status of statuses) {
     const types = JOB_TYPES[status];
-    // Twice, since one that falls due goes back to a list that has been read.
+    // Read twice, since a job that falls due moves to a list already read.
     const twice = status === 'pending' && skip === 0;
     for (const type of twice ? [...types, ...types] : types) {
       const wanted = limit - page.size;
-      // The counts are old by now, so they serve only to skip.
+      // The counts may be out of date, so they are used only for skipping.
       if (wanted > 0 && (skip === 0 || skip < counts[type])) {
         for (const job of await queue.getJobs(type, skip, skip + wanted - 1)) {
           const record = recordOf(job);

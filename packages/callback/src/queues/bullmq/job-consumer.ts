@@ -1,4 +1,4 @@
-import {LoopwireError} from '@loopwire/core';
+import {PendingWork, RetryLoop, sleep} from '@loopwire/core/async';
 import {messageOf} from '@loopwire/core/internal';
 import type {JobJson} from 'bullmq';
 import {randomUUID} from 'node:crypto';
@@ -8,21 +8,20 @@ import {
   originOfRecord,
   sendingOrder,
 } from '../../deliveries/record';
-import {CallbackErrorCodes} from '../../errors';
-import {Busy} from '../busy';
+import {callbackError} from '../../errors';
 import {Consumer} from '../types';
-import {Link, REST_AFTER_ERROR} from './link';
-import {Lock, Outcomes} from './outcomes';
+import {QueueConnection, RETRY_DELAY_MS} from './connection';
+import {Lock, OutcomeWriter} from './outcomes';
 import {Session} from './session';
 
 const ROUND_SIZE = 32;
-/** The longest wait for word of a job, in seconds, before asking anyway. */
-const MAX_BLOCK = 5;
+/** The longest wait for the server to announce a job, before asking anyway. */
+const MAX_BLOCK_SECONDS = 5;
 
 /** What BullMQ answers when it is asked for the next job. */
 type Next = [job?: JobJson, id?: string, limitedFor?: number, dueAt?: number];
 
-interface Taken extends Lock {
+interface LockedJob extends Lock {
   record?: DeliveryRecord;
 }
 
@@ -33,50 +32,58 @@ interface Completion {
 }
 
 /**
- * Takes jobs from BullMQ, and lends them to the consumer. It asks in rounds,
- * and sorts what each brings, so that jobs are lent in the order sent although
- * the answers cross. Completing a job asks for the next in the same command.
+ * Takes jobs from BullMQ, and lends them to the consumer. It fetches in rounds and
+ * sorts each round's jobs, so that they are lent in the order sent even when the
+ * answers cross. Completing a job fetches the next in the same command.
  */
 export class JobConsumer {
-  /** Why jobs cannot be taken, while they cannot. */
-  problem?: string;
   private readonly locks = new Set<Lock>();
   private readonly completions: Completion[] = [];
   private readonly name = randomUUID();
-  private readonly busy = new Busy();
+  private readonly pendingWork = new PendingWork();
   private tokens = 0;
   /** How many jobs to ask for: none while the queue is empty. */
   private demand = 1;
-  private listening = false;
-  /** Word of a job has come since the last round asked for one. */
-  private notified = false;
-  private paused = false;
-  private wake?: () => void;
+  private isWaitingForJob = false;
+  /** Whether a wait for a job has ended since the last round fetched. */
+  private mayHaveJob = false;
+  private isPaused = false;
+  private readonly loop: RetryLoop = new RetryLoop({
+    runBatch: () => this.runRound(),
+    onFailure: error => {
+      this.demand = 1;
+      this.connection.reportError(error);
+      return RETRY_DELAY_MS;
+    },
+  });
 
   constructor(
-    private readonly link: Link,
-    private readonly outcomes: Outcomes,
+    private readonly connection: QueueConnection,
+    private readonly outcomes: OutcomeWriter,
     private readonly consumer: Consumer,
-  ) {}
-
-  async run(): Promise<void> {
-    const {link, locks, completions} = this;
-    while (!link.closed) {
-      // As many again as can be under way may wait for a place.
-      const room = 2 * link.settings.maxActive - locks.size;
-      const spare = Math.max(1, ROUND_SIZE - completions.length);
-      if (this.notified) this.demand ||= 1;
-      const count = this.paused ? 0 : Math.min(this.demand, room, spare);
-      if (count > 0) this.notified = false;
-      if (count > 0 || completions.length > 0) await this.round(count);
-      else await new Promise<void>(resolve => (this.wake = resolve));
-    }
-    for (const {done} of completions.splice(0)) done();
+  ) {
+    this.loop.start();
+    this.loop.wake();
   }
 
-  pause(): Promise<void> {
-    this.paused = true;
-    return this.busy.idle();
+  /** Why jobs cannot be taken, while they cannot. */
+  get problem(): string | undefined {
+    return this.loop.failures > 0 ? messageOf(this.loop.lastError) : undefined;
+  }
+
+  /** Takes no more jobs, and resolves when those that it has are settled. */
+  async pause(): Promise<void> {
+    this.isPaused = true;
+    await this.pendingWork.drain();
+  }
+
+  /** Completions that are not stored yet are given up, so their jobs run again. */
+  stop(): void {
+    this.isPaused = true;
+    this.loop.stop();
+    void this.loop.whenIdle().then(() => {
+      for (const {done} of this.completions.splice(0)) done();
+    });
   }
 
   /** Keeps this process's locks, and frees those that others have let lapse. */
@@ -87,14 +94,24 @@ export class JobConsumer {
       await backend.extendLocks(
         locks.map(({id}) => id),
         locks.map(({token}) => token),
-        this.link.settings.lockDuration,
+        this.connection.settings.lockDuration,
       );
     }
     await backend.moveStalledJobsToWait();
   }
 
-  private async round(count: number): Promise<void> {
-    this.busy.begin();
+  private async runRound(): Promise<void> {
+    // Let completions that arrive together share the round.
+    await Promise.resolve();
+    // Beside the running attempts, as many jobs again may wait for a slot.
+    const room = 2 * this.connection.settings.maxActive - this.locks.size;
+    const spare = Math.max(1, ROUND_SIZE - this.completions.length);
+    if (this.mayHaveJob) this.demand ||= 1;
+    const count = this.isPaused ? 0 : Math.min(this.demand, room, spare);
+    if (count > 0) this.mayHaveJob = false;
+    else if (this.completions.length === 0) return;
+
+    this.pendingWork.begin();
     const answers = await Promise.allSettled([
       ...this.completions.splice(0).map(each => this.complete(each)),
       ...Array.from({length: count}, () => this.fetch()),
@@ -102,34 +119,31 @@ export class JobConsumer {
     const jobs = answers.flatMap(answer =>
       answer.status === 'fulfilled' && answer.value ? [answer.value] : [],
     );
-    if (this.demand > 0)
-      this.demand = Math.min(this.demand + jobs.length, ROUND_SIZE);
+    this.demand &&= Math.min(this.demand + jobs.length, ROUND_SIZE);
     jobs.sort((a, b) => sendingOrder(a.record, b.record));
     for (const job of jobs) void this.lend(job);
-    this.busy.end();
+    this.pendingWork.end();
 
-    const failure = answers.find(
-      (answer): answer is PromiseRejectedResult => answer.status === 'rejected',
-    );
-    this.problem = failure && messageOf(failure.reason);
-    if (!failure) return;
-    this.demand = 1;
-    this.link.complain(failure.reason);
-    await this.link.rest(REST_AFTER_ERROR);
+    for (const answer of answers) {
+      if (answer.status === 'rejected') throw answer.reason;
+    }
+    this.loop.wake();
   }
 
-  private async fetch(): Promise<Taken | undefined> {
+  private async fetch(): Promise<LockedJob | undefined> {
     const token = `${this.name}:${this.tokens++}`;
-    const next = await this.link.run(({worker}) =>
+    const next = await this.connection.run(({worker}) =>
       worker.getBackend().moveToActive(token),
     );
     return this.read(next as Next, token);
   }
 
-  private async complete(completion: Completion): Promise<Taken | undefined> {
+  private async complete(
+    completion: Completion,
+  ): Promise<LockedJob | undefined> {
     const {lock, record, done} = completion;
     try {
-      const next = await this.outcomes.complete(lock, record, !this.paused);
+      const next = await this.outcomes.complete(lock, record, !this.isPaused);
       this.locks.delete(lock);
       done();
       return next && this.read(next as Next, lock.token);
@@ -139,34 +153,34 @@ export class JobConsumer {
     }
   }
 
-  private read([job, id, , dueAt]: Next, token: string): Taken | undefined {
+  private read([job, id, , dueAt]: Next, token: string): LockedJob | undefined {
     if (job && id) return {id, token, record: parse(job.data)};
     this.demand = 0;
-    if (!this.listening && !this.paused) void this.listen(dueAt);
+    if (!this.isWaitingForJob && !this.isPaused) void this.waitForJob(dueAt);
     return undefined;
   }
 
-  // The wait takes no job, so a pause need not call it off.
-  private async listen(dueAt?: number): Promise<void> {
-    const dueIn = dueAt ? (dueAt - Date.now()) / 1000 : MAX_BLOCK;
-    const seconds = Math.min(Math.max(dueIn, 0.002), MAX_BLOCK);
-    this.listening = true;
+  // This takes no job, so `pause` need not cancel it.
+  private async waitForJob(dueAt?: number): Promise<void> {
+    const dueIn = dueAt ? (dueAt - Date.now()) / 1000 : MAX_BLOCK_SECONDS;
+    const seconds = Math.min(Math.max(dueIn, 0.002), MAX_BLOCK_SECONDS);
+    this.isWaitingForJob = true;
     try {
-      await this.link.run(
+      await this.connection.run(
         ({worker}) => worker.getBackend().waitForJob(seconds),
         seconds,
       );
     } catch (error) {
-      this.link.complain(error);
-      await this.link.rest(REST_AFTER_ERROR);
+      this.connection.reportError(error);
+      await sleep(RETRY_DELAY_MS, {signal: this.connection.closed});
     }
-    this.listening = false;
-    this.notified = true;
-    this.wake?.();
+    this.isWaitingForJob = false;
+    this.mayHaveJob = true;
+    this.loop.wake();
   }
 
-  private async lend(job: Taken): Promise<void> {
-    this.busy.begin();
+  private async lend(job: LockedJob): Promise<void> {
+    this.pendingWork.begin();
     this.locks.add(job);
     const {outcomes} = this;
     const {record} = job;
@@ -185,8 +199,8 @@ export class JobConsumer {
       await this.setAside(job);
     }
     this.locks.delete(job);
-    this.busy.end();
-    this.wake?.();
+    this.pendingWork.end();
+    this.loop.wake();
   }
 
   private completeInRound(
@@ -194,19 +208,17 @@ export class JobConsumer {
     record: DeliveryRecord,
   ): Promise<boolean> {
     return new Promise(resolve => {
-      if (this.link.closed) return resolve(false);
+      if (!this.loop.isStarted) return resolve(false);
       this.completions.push({lock, record, done: () => resolve(true)});
-      this.wake?.();
+      this.loop.wake();
     });
   }
 
-  // It stays among the dead, for a version that can read it.
+  // The job stays among the dead, for a version that can read it.
   private async setAside(lock: Lock): Promise<void> {
     const message = `The queued delivery ${lock.id} has a format that this version cannot read`;
     await this.outcomes.giveUp(lock, message);
-    this.link.complain(
-      new LoopwireError(CallbackErrorCodes.UNREADABLE, message),
-    );
+    this.connection.reportError(callbackError('UNREADABLE', message));
   }
 }
 

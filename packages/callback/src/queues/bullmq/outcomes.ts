@@ -1,10 +1,11 @@
+import {sleep} from '@loopwire/core/async';
 import {codeOf} from '@loopwire/core/internal';
 import type {Job} from 'bullmq';
 import {DeliveryRecord} from '../../deliveries/record';
-import {Link, REST_AFTER_ERROR} from './link';
+import {QueueConnection, RETRY_DELAY_MS} from './connection';
 import {Parking} from './parking';
 
-// Few enough that other commands do not wait long behind them.
+// A batch is small enough that other commands do not wait long behind it.
 const PARKED_AT_ONCE = 32;
 
 /** This process's hold on a job. It outlives the session that took it. */
@@ -14,7 +15,7 @@ export interface Lock {
 }
 
 /** Stores what became of the jobs that this process has locked. */
-export class Outcomes {
+export class OutcomeWriter {
   private readonly toPark: {
     lock: Lock;
     record: DeliveryRecord;
@@ -22,13 +23,13 @@ export class Outcomes {
   }[] = [];
 
   constructor(
-    private readonly link: Link,
+    private readonly connection: QueueConnection,
     private readonly parking: Parking,
   ) {}
 
   /**
-   * Tries once, and gives BullMQ's answer to `fetchNext`. The attempts go in as
-   * the job's result, so that success is one write.
+   * Tries once, and returns BullMQ's answer to `fetchNext`. The attempts are
+   * stored as the job's result, so that a success takes one write.
    */
   async complete(
     lock: Lock,
@@ -41,17 +42,18 @@ export class Outcomes {
       );
       return Array.isArray(next) ? next : undefined;
     } catch (error) {
-      if (!isNoLongerOurs(error)) throw error;
-      const {JobPendingChildren} = this.link.bull.ErrorCode;
+      if (!isJobLost(error)) throw error;
+      const {JobPendingChildren} = this.connection.bull.ErrorCode;
       if (codeOf((error as Error).cause) !== JobPendingChildren)
         return undefined;
-      // An instance ended, or repeated a write, half-way through parking it.
+      // The job has a stray ticket: an instance crashed, or repeated a write,
+      // while it was parking the job.
       await this.parking.removeTickets(record);
       return this.complete(lock, record, fetchNext);
     }
   }
 
-  /** Stores a failed attempt. Gives whether the job is now as `status` says. */
+  /** Stores a failed attempt. Returns whether the job has reached `status`. */
   async fail(
     lock: Lock,
     record: DeliveryRecord,
@@ -60,7 +62,7 @@ export class Outcomes {
     const {retryAt = 0, error} = record.attempts.at(-1)!;
     // BullMQ lets anyone replace a job's data, so the lock is checked first.
     await this.persist(lock, async job => {
-      const {lockDuration} = this.link.settings;
+      const {lockDuration} = this.connection.settings;
       if (await job.extendLock(lock.token, lockDuration))
         await job.updateData(record);
     });
@@ -73,7 +75,7 @@ export class Outcomes {
     if (await this.persist(lock, job => job.moveToFailed(error, lock.token))) {
       return true;
     }
-    // A try whose answer was lost may have stored it.
+    // A write whose answer was lost may have stored it all the same.
     return this.write(lock, job => job.isFailed()).catch(() => false);
   }
 
@@ -93,14 +95,14 @@ export class Outcomes {
       await this.retry(() =>
         this.parking.addTickets(batch.map(({record}) => record)),
       );
-      await Promise.all(batch.map(({lock}) => this.awaitTicket(lock)));
+      await Promise.all(batch.map(({lock}) => this.moveToParked(lock)));
       for (const {done} of this.toPark.splice(0, batch.length)) done();
     }
   }
 
-  private awaitTicket(lock: Lock): Promise<boolean> {
+  private moveToParked(lock: Lock): Promise<boolean> {
     return this.persist(lock, async job => {
-      // A place may have come free, and taken the ticket, already.
+      // This is false if a free slot has already taken the ticket away.
       if (await job.moveToWaitingChildren(lock.token)) return;
       await job.moveToWait(lock.token);
     });
@@ -118,27 +120,28 @@ export class Outcomes {
   }
 
   private write<T>({id}: Lock, change: (job: Job) => Promise<T>): Promise<T> {
-    return this.link.run(session => change(session.job(id)));
+    return this.connection.run(session => change(session.job(id)));
   }
 
-  /** Tries until it is stored, the job is another's, or the link is closed. */
+  /** Tries until the write succeeds, the job is lost, or the connection is closed. */
   private async retry(write: () => Promise<unknown>): Promise<boolean> {
-    const {link} = this;
-    while (!link.closed) {
+    const {connection} = this;
+    const signal = connection.closed;
+    while (!signal.aborted) {
       try {
         await write();
         return true;
       } catch (error) {
-        if (isNoLongerOurs(error)) break;
-        link.complain(error);
-        await link.rest(REST_AFTER_ERROR);
+        if (isJobLost(error)) break;
+        connection.reportError(error);
+        await sleep(RETRY_DELAY_MS, {signal});
       }
     }
     return false;
   }
 }
 
-/** BullMQ's negative codes: the job, or the lock on it, is not as expected. */
-export function isNoLongerOurs(error: unknown): boolean {
+/** BullMQ's negative codes mean that the job is gone, moved, or locked by another. */
+export function isJobLost(error: unknown): boolean {
   return Number(codeOf((error as Error).cause)) < 0;
 }

@@ -1,7 +1,7 @@
 import type {Job, JobsOptions, Queue} from 'bullmq';
 import {randomUUID} from 'node:crypto';
 import {DeliveryRecord, originOfRecord} from '../../deliveries/record';
-import {Link} from './link';
+import {QueueConnection} from './connection';
 import {Session} from './session';
 
 const FORMAT = 'parked.v1';
@@ -10,13 +10,14 @@ const MAX_NOTES = 8;
 type FlowEntry = ReturnType<Job['toFlowEntry']>;
 
 /**
- * Keeps backlogs by origin, with BullMQ's flows. A parked delivery stays the
- * job that it was, and waits for a child: a ticket in a queue of its origin,
- * which nobody works on. Removing the ticket makes it due, in one step.
+ * Parks the deliveries of a busy origin on the server, with BullMQ's flows. A
+ * parked delivery stays the same job, and waits for a child job: a "ticket" in a
+ * queue for its origin, which no worker reads. Removing the ticket makes the
+ * delivery due, in one step.
  *
- * The origins are found by notes in one more queue. Each write of tickets has a
- * new note in its transaction, and a note goes only if the tickets were seen to
- * be gone after it was read. So no crash or race leaves a ticket without one.
+ * "Notes" in one more queue tell which origins have tickets. Each write of tickets
+ * adds a note in the same transaction. A note is removed only if, after it was
+ * read, the tickets were seen to be gone. So no crash or race hides a ticket.
  *
  * As stored, a parked job is in the state `waiting-children`. Tickets are empty
  * jobs in the queue `parked.v1.<origin>`, and notes are empty jobs in `parked.v1`
@@ -27,17 +28,17 @@ export class Parking {
   private notes = new Map<string, string[]>();
 
   constructor(
-    private readonly link: Link,
-    private readonly onBacklog: (origin: string) => void,
+    private readonly connection: QueueConnection,
+    private readonly onParked: (origin: string) => void,
   ) {}
 
   has(origin: string): boolean {
     return this.notes.has(origin);
   }
 
-  /** Stores new deliveries at the end of their backlogs. */
+  /** Stores new deliveries as parked, behind those that are parked already. */
   add(records: DeliveryRecord[]): Promise<void> {
-    return this.link.run(session =>
+    return this.connection.run(session =>
       this.write(session, records, record => [
         session
           .job(record.id, record)
@@ -47,9 +48,9 @@ export class Parking {
     );
   }
 
-  /** Gives stored deliveries a ticket. They are older, so they go first. */
+  /** Parks deliveries that are already stored. They are older, so they go first. */
   addTickets(records: DeliveryRecord[]): Promise<void> {
-    return this.link.runInTurn(session =>
+    return this.connection.runExclusive(session =>
       this.write(session, records, record => [
         this.ticketFor(session, record, session.backend.tickets.first),
       ]),
@@ -59,13 +60,13 @@ export class Parking {
   /** Makes up to `count` of an origin's deliveries due, and gives how many. */
   async release(origin: string, count: number): Promise<number> {
     const notes = [...(this.notes.get(origin) ?? [])];
-    const {length} = await this.link.run(session =>
+    const {length} = await this.connection.run(session =>
       ticketsOf(session, origin).clean(0, count, session.backend.tickets.state),
     );
     if (length < count) {
       this.notes.delete(origin);
       await this.removeNotes(notes);
-      await this.link.run(session =>
+      await this.connection.run(session =>
         session.backend.tidy(ticketsOf(session, origin)),
       );
     }
@@ -74,7 +75,7 @@ export class Parking {
 
   /** Removes the tickets of a delivery that is not parked. */
   removeTickets(record: DeliveryRecord): Promise<void> {
-    return this.link.run(async session => {
+    return this.connection.run(async session => {
       const tickets = ticketsOf(session, originOfRecord(record));
       // On PostgreSQL, `removeUnprocessedChildren` leaves the job waiting for them.
       const {unprocessed = []} = await session.job(record.id).getDependencies();
@@ -84,9 +85,9 @@ export class Parking {
     });
   }
 
-  /** Learns of the backlogs that other instances made, or left. */
+  /** Learns which origins other instances have parked deliveries for. */
   async refresh(): Promise<void> {
-    const ids = await this.link.run(session =>
+    const ids = await this.connection.run(session =>
       notesOf(session).getRanges(['wait'], 0, -1),
     );
     this.notes = new Map();
@@ -96,7 +97,9 @@ export class Parking {
       // A newer note covers all that the older ones did.
       const older = [...notes];
       const jobId = noteId(origin);
-      await this.link.run(session => notesOf(session).add('note', {}, {jobId}));
+      await this.connection.run(session =>
+        notesOf(session).add('note', {}, {jobId}),
+      );
       await this.removeNotes(older);
     }
   }
@@ -106,13 +109,13 @@ export class Parking {
     const notes = this.notes.get(origin);
     if (notes) notes.push(id);
     else this.notes.set(origin, [id]);
-    this.onBacklog(origin);
+    this.onParked(origin);
   }
 
-  // In turn, so as to leave PostgreSQL's pool to the deliveries.
+  // Remove them one by one, to leave PostgreSQL's pool free for deliveries.
   private async removeNotes(ids: string[]): Promise<void> {
     for (const id of ids) {
-      await this.link.run(session => notesOf(session).remove(id));
+      await this.connection.run(session => notesOf(session).remove(id));
     }
   }
 
@@ -123,8 +126,8 @@ export class Parking {
   ): Promise<void> {
     const origins = new Set(records.map(originOfRecord));
     const notes = [...origins].map(noteId);
-    const {Job} = this.link.bull;
-    // Not by `FlowProducer.addBulk`, which resolves when the server refuses.
+    const {Job} = this.connection.bull;
+    // `FlowProducer.addBulk` would resolve even when the server refuses.
     const results = await session.queue
       .getBackend()
       .addFlow([
@@ -145,9 +148,9 @@ export class Parking {
     const parent = {id: record.id, queue: session.queue.qualifiedName};
     const parentKey = session.queue.toKey(record.id);
     const tickets = ticketsOf(session, originOfRecord(record));
-    // `clean` spares what is younger than its caller's clock.
+    // Backdate it, as `clean` spares jobs that are newer than its caller's clock.
     const options = {...position, parent, timestamp: 1};
-    const {Job} = this.link.bull;
+    const {Job} = this.connection.bull;
     return new Job(tickets, 'ticket', {}, options, randomUUID()).toFlowEntry({
       parentKey,
       parentDependenciesKey: `${parentKey}:dependencies`,

@@ -1,18 +1,24 @@
 import {LoopwireError} from '@loopwire/core';
+import {Deadline} from '@loopwire/core/async';
 import {driverError} from '@loopwire/core/internal';
 import type {IQueueBackend, Job, Queue, Worker} from 'bullmq';
 import {LRUCache} from 'lru-cache';
 import {CallbackErrorCodes} from '../../errors';
 import {QueueSettings} from '../types';
-import {Backend, BullMQ, Connect} from './backends';
+import {Backend, BullMQ, CreateBackend} from './backends';
 
-const TICK = 500;
-// Ticks, and not the clock, so that a pause of this process does not count.
-const SILENT_TICKS = 20;
-const LATE_TICKS = 6;
+// A command that is unanswered for this long degrades health, or ends the session.
+const SLOW_MS = 3000;
+const SILENT_MS = 10_000;
 // Nothing here reads BullMQ's stream of events.
 const MAX_EVENTS = 100;
 const MAX_SUBQUEUES = 256;
+
+interface PendingCommand {
+  reject(error: unknown): void;
+  deadline: Deadline;
+  slowAfter: number;
+}
 
 export function unavailable(error: unknown): LoopwireError {
   const code = CallbackErrorCodes.QUEUE_UNAVAILABLE;
@@ -22,34 +28,30 @@ export function unavailable(error: unknown): LoopwireError {
 }
 
 /**
- * BullMQ on one set of connections, until they break or go silent. BullMQ's own
- * recovery differs between its back ends, and can wait for ever, so a broken
- * session is replaced and never mended.
+ * BullMQ's objects on one set of sockets, which last until `signal` aborts.
+ * BullMQ's own recovery differs between its back ends, and can wait for ever, so a
+ * broken session is replaced and never repaired.
  */
 export class Session {
   readonly worker: Worker;
   readonly queue: Queue;
   readonly backend: Backend;
-  /** Why it has ended. */
-  error?: LoopwireError;
-  /** The operations under way: how to fail each, and the tick to do it at. */
-  private readonly waiting = new Map<(error: Error) => void, number>();
+  private readonly pending = new Set<PendingCommand>();
   private readonly subqueues = new LRUCache<string, Queue>({
     max: MAX_SUBQUEUES,
   });
-  private readonly watchdog: NodeJS.Timeout;
-  private ticks = 0;
 
   constructor(
     private readonly bull: BullMQ,
-    connect: Connect,
+    createBackend: CreateBackend,
     {lockDuration, maxDelivered, maxDead}: QueueSettings,
-    private readonly onEnd: (error: LoopwireError) => void,
+    private readonly signal: AbortSignal,
+    /** Tells the owner that the session is broken, so that it aborts `signal`. */
+    readonly fail: (error: unknown) => void,
   ) {
-    const end = (error: Error): void => this.end(error);
-    this.backend = connect(end);
+    this.backend = createBackend(fail);
     const {queueName, options, factory} = this.backend;
-    // Without a processor it fetches only when it is asked to.
+    // A worker without a processor fetches jobs only when it is asked to.
     this.worker = new bull.Worker(
       queueName,
       null,
@@ -63,26 +65,24 @@ export class Session {
         removeOnFail: {count: maxDead},
       },
       factory,
-    ).on('error', end) as Worker;
+    ).on('error', fail) as Worker;
     this.queue = new bull.Queue(
       queueName,
       {...options, streams: {events: {maxLen: MAX_EVENTS}}},
       () => this.worker.getBackend(),
-    ).on('error', end) as Queue;
-    this.watchdog = setInterval(() => this.tick(), TICK);
+    ).on('error', fail) as Queue;
+    signal.addEventListener('abort', () => this.destroy());
   }
 
-  /** Whether an answer is overdue, though not yet for long enough to end it. */
-  get late(): boolean {
-    const soon = this.ticks + SILENT_TICKS - LATE_TICKS;
-    return [...this.waiting.values()].some(due => due <= soon);
+  get isSlow(): boolean {
+    return [...this.pending].some(it => it.deadline.elapsed >= it.slowAfter);
   }
 
   job(id: string, data: object = {}): Job {
     return new this.bull.Job(this.worker, 'callback', data, {}, id);
   }
 
-  /** A further queue, on the same connections. It needs no closing. */
+  /** Returns another BullMQ queue on the same sockets. It needs no closing. */
   subqueue(key: string): Queue {
     let queue = this.subqueues.get(key);
     if (!queue) {
@@ -99,38 +99,35 @@ export class Session {
 
   /**
    * Rejects when the session ends, which it does if `work` gets no answer.
-   * `blocksFor` is the seconds that the server may rightly hold it.
+   * `blocksFor` is how many seconds the command may block on the server by design.
    */
   run<T>(work: () => Promise<T>, blocksFor = 0): Promise<T> {
     return new Promise((resolve, reject) => {
-      if (this.error) return reject(this.error);
-      const patience = SILENT_TICKS + (blocksFor * 1000) / TICK;
-      this.waiting.set(reject, this.ticks + patience);
-      work()
-        .then(resolve, reject)
-        .finally(() => this.waiting.delete(reject));
+      if (this.signal.aborted) return reject(this.signal.reason);
+      const working = work();
+      const blocking = blocksFor * 1000;
+      const deadline = new Deadline(blocking + SILENT_MS, this.onSilence);
+      const command = {reject, deadline, slowAfter: blocking + SLOW_MS};
+      this.pending.add(command);
+      working.then(resolve, reject).finally(() => {
+        deadline.cancel();
+        this.pending.delete(command);
+      });
     });
   }
 
-  end(cause: unknown): void {
-    if (this.error) return;
-    const error = (this.error = unavailable(cause));
-    clearInterval(this.watchdog);
-    for (const reject of this.waiting.keys()) reject(error);
-    this.waiting.clear();
+  private readonly onSilence = (): void =>
+    this.fail(new Error('The server does not answer'));
+
+  private destroy(): void {
+    for (const {reject, deadline} of this.pending) {
+      deadline.cancel();
+      reject(this.signal.reason);
+    }
     const backend = this.worker.getBackend();
-    // On PostgreSQL only this ends the timer of a wait for work.
+    // On PostgreSQL, nothing else clears the timer of a pending `waitForJob`.
     backend.disconnectBlocking(false).catch(() => {});
     this.worker.close(true).catch(() => {});
     this.backend.destroy();
-    this.onEnd(error);
-  }
-
-  private tick(): void {
-    this.ticks++;
-    for (const due of this.waiting.values()) {
-      if (due > this.ticks) continue;
-      return this.end(new Error('The server does not answer'));
-    }
   }
 }

@@ -1,15 +1,14 @@
 import {Context, MetadataInspector} from '@loopback/core';
 import {OperationObject} from '@loopback/rest';
 import {within} from '@loopwire/core/internal';
-import {componentKeys} from '@loopwire/core/loopback';
-import {ALL_CALLBACKS} from '../internal-keys';
+import {ALL_CALLBACKS, keys} from '../keys';
 import {declaredCallbacks} from '../openapi/declared';
-import {compilePlan, Plan} from '../plans/plan';
 import {CallbackMetadata} from '../types';
+import {compilePlan, Plan} from './plan';
 
-export const PLANNER = componentKeys('Callback').key<Planner>('planner');
+export const PLANNER = keys.key<Planner>('planner');
 
-/** Compiles each of an application's callbacks once. */
+/** Compiles each of an application's callbacks into a `Plan`, once. */
 export class Planner {
   private readonly plans = new WeakMap<CallbackMetadata, Plan>();
   private readonly declared = new WeakMap<OperationObject, Plan[]>();
