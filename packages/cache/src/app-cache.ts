@@ -1,16 +1,35 @@
-import {Application, BindingKey, BindingType, Context} from '@loopback/core';
+import {
+  Application,
+  Binding,
+  BindingKey,
+  BindingType,
+  Context,
+} from '@loopback/core';
 import {RequestContext, RestServer} from '@loopback/rest';
 import {is, messageOf, readOptions} from '@loopwire/core/internal';
-import {findServers} from '@loopwire/core/loopback';
-import {ResolutionListener} from './inputs/resolutions';
+import {
+  checkPrivateMembers,
+  findServers,
+  isInstanceOf,
+  listenToResolutions,
+  ResolutionObserver,
+} from '@loopwire/core/loopback';
+import {isRequestScoped, isShared} from './inputs/contexts';
+import {
+  CONTROLLER,
+  mayGiveCachedInstance,
+  recordController,
+  recordInstance,
+  traceResolution,
+} from './inputs/resolutions';
 import {CacheBindings} from './keys';
 import {ignoreRule} from './metadata/options';
 import {MethodCache} from './method-cache';
-import {ModelClasses} from './results/model-classes';
 import {ParsedBodies} from './results/parsed-bodies';
+import {ModelClasses} from './results/result-types';
 import {ServerInfo} from './server-info';
-import {CacheService, engineOf} from './service/cache.service';
-import {CacheEngine} from './service/engine';
+import {CacheService, internalsOf} from './service/cache.service';
+import {CacheInternals} from './service/cache-internals';
 import {SERVICE_RULES} from './service/options';
 import {Tracker} from './tracking/tracker';
 import {CacheComponentOptions} from './types';
@@ -22,7 +41,7 @@ export const DEFAULT_STRATEGY_TAG = 'loopwire.cache.defaultStrategy';
 
 const OWN_RULES = {ignore: ignoreRule, track: is.flag};
 
-/** Undefined in an application without the component: decorators do nothing. */
+/** Gives `undefined` without the component, and then the decorators do nothing. */
 export function appCacheOf(context: Context): AppCache | undefined {
   // Read on every cached call, so it skips the cost of resolving a binding.
   const binding = context.getBinding(APP_CACHE.key, {optional: true});
@@ -35,11 +54,11 @@ export function hasCustomStrategy(context: Context): boolean {
 }
 
 /** What the decorators of one application share. */
-export class AppCache implements ResolutionListener {
+export class AppCache {
   private readonly models = new ModelClasses();
   /** The REST servers that `findServers()` last found. */
   servers: RestServer[] = [];
-  private current?: {service: CacheService; engine: CacheEngine};
+  private current?: {service: CacheService; internals: CacheInternals};
   /** Present under `track`. */
   tracker?: Tracker;
   private parsedBodies?: ParsedBodies;
@@ -47,18 +66,38 @@ export class AppCache implements ResolutionListener {
   private readonly methods = new WeakMap<object, Map<string, MethodCache>>();
   private readonly infos = new WeakMap<RestServer, ServerInfo>();
 
-  constructor(readonly app: Application) {}
+  constructor(readonly app: Application) {
+    const repositories: ResolutionObserver = {
+      resolved: (value, _binding, context) => {
+        if (appCacheOf(context) === this) this.addDataAccess(value);
+      },
+    };
+    listenToResolutions(app, traceResolution);
+    listenToResolutions(app, (binding, context) =>
+      this.record(binding, context),
+    );
+    listenToResolutions(app, ({key}) =>
+      key.startsWith('datasources.') || key.startsWith('repositories.')
+        ? repositories
+        : undefined,
+    );
+  }
 
   get service(): CacheService {
     return this.inUse().service;
   }
 
-  get engine(): CacheEngine {
-    return this.inUse().engine;
+  get internals(): CacheInternals {
+    return this.inUse().internals;
+  }
+
+  // SHIM
+  get engine(): CacheInternals {
+    return this.internals;
   }
 
   get bodies(): ParsedBodies {
-    const maxBytes = (): number => this.engine.settings.memory.maxBytes / 2;
+    const maxBytes = (): number => this.internals.settings.memory.maxBytes / 2;
     return (this.parsedBodies ??= new ParsedBodies(maxBytes(), this.models));
   }
 
@@ -71,15 +110,16 @@ export class AppCache implements ResolutionListener {
     return new CacheService(Object.fromEntries(rest));
   }
 
-  /** The service may also be one that the application has bound itself. */
+  /** Starts to use a service, which may be one that the application bound itself. */
   use(service: CacheService, options?: CacheComponentOptions): void {
+    checkPrivateMembers(this.app);
     const {ignore, track} = options ?? {};
     const own = readOptions('CacheComponent', {ignore, track}, OWN_RULES);
-    const engine = engineOf(service);
+    const internals = internalsOf(service);
     this.ignore = own.ignore ?? [];
-    this.current = {service, engine};
-    if (own.track && this.tracker?.engine !== engine) {
-      this.tracker = new Tracker(this.app, engine);
+    this.current = {service, internals};
+    if (own.track && this.tracker?.engine !== internals) {
+      this.tracker = new Tracker(this.app, internals);
     }
     this.tracker?.trackBound();
   }
@@ -91,7 +131,7 @@ export class AppCache implements ResolutionListener {
     let method = all.get(name);
     if (!method) {
       method = new MethodCache(prototype, name, {
-        engine: this.engine,
+        internals: this.internals,
         ignore: this.ignore,
         track: this.tracker !== undefined,
         allowsCustomOptions: hasCustomStrategy(context),
@@ -115,7 +155,7 @@ export class AppCache implements ResolutionListener {
 
   serverOf(http: RequestContext): ServerInfo {
     let context = http.parent;
-    while (context && !(context instanceof RestServer)) {
+    while (context && !isInstanceOf(context, RestServer)) {
       context = context.parent;
     }
     if (!context) throw new Error('The request belongs to no REST server');
@@ -129,25 +169,53 @@ export class AppCache implements ResolutionListener {
     return servers;
   }
 
-  cachesRoute(controller: Function, name: string, http: Context): boolean {
-    return this.methodOf(controller.prototype, name, http).cache !== undefined;
-  }
-
-  resolved(value: object): void {
-    this.models.addFrom(value);
-    // A script may write without ever starting the application.
-    if (!this.current && this.isToTrack()) this.inUse();
-    this.tracker?.track(value);
+  /**
+   * Whether the cache sees how a context's instances are made. A stopped
+   * application has no resolution hook, so its requests share no entries.
+   */
+  observes(context: Context): boolean {
+    return this.app.state !== 'stopped' || isShared(context);
   }
 
   /** Emits the service's `failure` event for a fault that fails no call. */
   report(error: unknown, method?: string): void {
     const failure =
       error instanceof Error ? error : new Error(messageOf(error));
-    this.engine.monitor.failure(failure, {method});
+    this.internals.monitor.failure(failure, {method});
   }
 
-  private isToTrack(): boolean {
+  private record(
+    binding: Readonly<Binding>,
+    context: Context,
+  ): ResolutionObserver | undefined {
+    const isController = binding.key === CONTROLLER;
+    const matters =
+      isController ||
+      isRequestScoped(binding) ||
+      mayGiveCachedInstance(binding);
+    // An application within this one may have a cache of its own.
+    if (!matters || appCacheOf(context) !== this) return undefined;
+    return isController
+      ? recordController(binding, context, this.isCachedRoute)
+      : recordInstance(binding, context);
+  }
+
+  private readonly isCachedRoute = (
+    type: Function,
+    name: string,
+    http: Context,
+  ): boolean => this.methodOf(type.prototype, name, http).cache !== undefined;
+
+  /** Takes note of a repository or a datasource that has been resolved. */
+  private addDataAccess(value: unknown): void {
+    if (Object(value) !== value) return;
+    this.models.addFrom(value as object);
+    // A script may write without ever starting the application.
+    if (!this.current && this.isConfiguredToTrack()) this.inUse();
+    this.tracker?.track(value);
+  }
+
+  private isConfiguredToTrack(): boolean {
     const key = `${CacheBindings.COMPONENT}:$config`;
     const {source} = this.app.getBinding(key, {optional: true}) ?? {};
     return (
@@ -155,7 +223,7 @@ export class AppCache implements ResolutionListener {
     );
   }
 
-  private inUse(): {service: CacheService; engine: CacheEngine} {
+  private inUse(): {service: CacheService; internals: CacheInternals} {
     if (!this.current) {
       const {app} = this;
       const service = app.getSync(CacheBindings.SERVICE);

@@ -7,20 +7,27 @@ import {
   injectable,
 } from '@loopback/core';
 import {componentKeys, installComponent} from '@loopwire/core/loopback';
-import {APP_CACHE, AppCache, appCacheOf} from './app-cache';
+import {APP_CACHE, AppCache} from './app-cache';
 import {validateDecorators} from './decorators/validate';
 import {attachEdges} from './edge/attach';
 import {installSend} from './http/send';
-import {adoptConstants} from './inputs/owners';
-import {observeResolutions} from './inputs/resolutions';
+import {setOwnersOfConstants} from './inputs/instances';
 import {CacheBindings} from './keys';
-import {getCacheMetadata} from './metadata/metadata';
+import {getCacheMetadata} from './metadata/options';
 import {CacheService} from './service';
 import {actionBindings} from './strategy/actions';
 import {defaultStrategyBinding} from './strategy/default-strategy';
 import {CacheComponentOptions, CacheMetadata} from './types';
 
-/** Binds the cache service, and makes `@cache` and `@cache.invalidate` work. */
+/**
+ * Binds the cache service, and makes `@cache` and `@cache.invalidate` work.
+ *
+ * @example
+ * ```ts
+ * app.component(CacheComponent);
+ * app.configure(CacheBindings.COMPONENT).to({url: process.env.REDIS_URL});
+ * ```
+ */
 @injectable({tags: {[ContextTags.KEY]: CacheBindings.COMPONENT}})
 export class CacheComponent implements Component {
   constructor(@inject(CoreBindings.APPLICATION_INSTANCE) app: Application) {
@@ -34,11 +41,10 @@ export class CacheComponent implements Component {
       async validate(service) {
         cache.use(service, await app.getConfig(CacheBindings.COMPONENT));
         await validateDecorators(cache);
-        adoptConstants(app);
+        setOwnersOfConstants(app);
         await cache.tracker?.defineModels();
       },
     });
-    observeResolutions(appCacheOf);
     installSend(app);
     attachEdges(cache);
   }

@@ -2,7 +2,7 @@ export {CacheComponent} from './cache.component';
 export {cache} from './decorators/cache.decorator';
 export {EdgeHandler, edgeHandler} from './edge/edge-handler';
 export {CACHE_METADATA_KEY, CacheBindings} from './keys';
-export {getCacheMetadata} from './metadata/metadata';
+export {getCacheMetadata} from './metadata/options';
 export {
   CacheDefaults,
   CachedFunction,
@@ -46,4 +46,4 @@ export {
   CacheTag,
   PathCacheStrategy,
 } from './types';
-export {tableTag} from './service/table-tags';
+export {tableTag} from './service/dependencies/table-tags';

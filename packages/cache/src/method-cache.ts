@@ -5,15 +5,15 @@ import {LearnedInputs} from './inputs/learned-inputs';
 import {InputRules} from './inputs/rules';
 import {CACHE_METADATA_KEY} from './keys';
 import {hasLocalInterceptor} from './metadata/guards';
-import {INVALIDATE_METADATA_KEY} from './metadata/metadata';
 import {
   CacheSettings,
   Defaults,
+  INVALIDATE_METADATA_KEY,
   readCacheSettings,
   tagsRule,
 } from './metadata/options';
 import {Tag} from './metadata/tags';
-import {Classes} from './results/model-classes';
+import {Classes} from './results/result-types';
 
 /** One method's decorators in one application, and what its calls have shown. */
 export class MethodCache {
@@ -24,11 +24,11 @@ export class MethodCache {
   readonly learned = new LearnedInputs();
   /** The classes in a route's results. */
   readonly classes = new Classes();
-  /** For each server, as each has its own credentials. */
+  /** The rules for each server, as each has its own credential headers. */
   readonly rules = new Map<object | undefined, InputRules>();
   /** The instances on which the route's interceptor is about to call it. */
   readonly intercepted = new WeakSet<object>();
-  /** Set once the chain is seen to use something of a run that no entry has. */
+  /** Set once middleware or an interceptor reads something that a hit would lack. */
   isUnrepeatable = false;
   isRoute: boolean;
   returnsPromise: boolean;
@@ -69,7 +69,8 @@ export class MethodCache {
 
 export type CachedMethod = MethodCache & {cache: CacheSettings};
 
-// Mixins often share a name. With one key, an override would wait for itself.
+// Mixins often share a class name, so namesakes are numbered. If they shared a
+// key, an override that calls `super` would wait for its own load.
 function classNameOf(prototype: object): string {
   const {name} = prototype.constructor;
   let namesakes = 0;

@@ -10,7 +10,7 @@ export interface CacheComponentOptions extends CacheServiceOptions {
    * through any repository invalidates the entries that it may have changed.
    */
   track?: boolean;
-  /** Binding keys and header names that tell no method's entries apart. */
+  /** Binding keys and header names that never count in a key, for any method. */
   ignore?: BindingAddress | readonly BindingAddress[];
 }
 
@@ -24,13 +24,13 @@ export type CacheTag =
 
 /** The options of `@cache`. */
 export interface CacheOptions {
-  /** What `@cache.invalidate` and `invalidate()` remove the entry by. */
+  /** Tags by which `@cache.invalidate` and `invalidate()` can remove the entry. */
   tags?: CacheTag | readonly CacheTag[];
   /** With `false`, the entry is kept for its ttl whatever is written. */
   track?: boolean;
   /** Request headers that count even if the method does not read them. Routes only. */
   vary?: string | readonly string[];
-  /** Binding keys and header names that do not count, even if it does. */
+  /** Binding keys and header names that do not count even if the method reads them. */
   ignore?: BindingAddress | readonly BindingAddress[];
   /**
    * Stands for the arguments, path and query in the key: a function of the
@@ -44,7 +44,7 @@ export interface CacheOptions {
   scope?: 'user' | 'shared';
   /**
    * Answers hits ahead of all middleware: `true` on a public route, and on a
-   * signed-in one for as long as the guards' verdict on a caller may stand.
+   * signed-in one for `reauthorizeAfter` once the guards have let a caller in.
    */
   edge?: boolean | {reauthorizeAfter: Duration};
   /** How long an expired entry is served while it is refreshed. */
@@ -67,30 +67,38 @@ export interface CacheOptions {
 export interface CacheMetadata {
   /** In seconds; 0 means until invalidated. */
   ttl: number;
+  /** The options as they were written, or `{}`. */
   options: CacheOptions;
 }
 
 /** A hit, as a strategy gives it. */
 export interface Cache {
+  /** The entry's key. */
   id: string;
   /** The result to send. */
   data: Untyped;
+  /** The entry's lifetime, in seconds. */
   ttl: number;
 }
 
+/** Gives the hit for a request, or `undefined` on a miss. */
 export type CacheCheckFn = (request: Request) => Promise<Cache | undefined>;
 
-/** Never rejects, so a sequence need not await it. */
+/** Stores a request's result. It never rejects, so a sequence need not await it. */
 export type CacheSetFn = (request: Request, result: Untyped) => Promise<void>;
 
 /** Takes the place of the cache service for routes, and owns their keys. */
 export interface CacheStrategy {
+  /** Gives the hit for a request, or nothing on a miss. */
   check(request: Request): Promise<Cache | undefined | null>;
+  /** Stores the result of a request that missed. */
   set(request: Request, result: Untyped): Promise<void>;
 }
 
 /** A strategy that takes a path; `pathStrategy` adapts it. */
 export interface PathCacheStrategy {
+  /** Gives the hit for a path, or nothing on a miss. */
   check(path: string): Promise<Cache | undefined | null>;
+  /** Stores the result for a path that missed. */
   set(path: string, result: Untyped): Promise<void>;
 }

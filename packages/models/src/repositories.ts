@@ -13,7 +13,12 @@ import {
   show,
   within,
 } from '@loopwire/core/internal';
-import {componentKeys} from '@loopwire/core/loopback';
+import {
+  componentKeys,
+  isInstanceOf,
+  listenToResolutions,
+  ResolutionObserver,
+} from '@loopwire/core/loopback';
 import {PubSubBindings} from '@loopwire/pubsub';
 import {keys} from './keys';
 import {findMisspeltTags} from './misspelt-tags';
@@ -43,10 +48,11 @@ const RULES = {
 };
 
 /** Finds the repositories that the options name, and hands them to the service. */
-export class Repositories {
-  /** The keys and patterns in the option of this name. */
+export class ConfiguredRepositories {
+  /** The binding keys and patterns in the `dataSources` option. */
   dataSources: string[] = [];
-  private watched = new Set<string>();
+  /** The binding keys in the `watch` option, once the options have been read. */
+  private watched?: Set<string>;
   private exposed: Record<string, string[]> = {};
   private readonly warned = new Set<string>();
 
@@ -72,18 +78,13 @@ export class Repositories {
     });
   }
 
-  async attach(service: ModelsService): Promise<void> {
-    await this.watch(service);
-    await this.expose(service);
-  }
-
   async watch(service: ModelsService): Promise<void> {
     const names: string[] = [];
-    for (const key of this.watched) {
+    for (const key of this.watched ?? []) {
       const repository = await this.resolve('watch', key).catch(error => {
-        // One that injects a part of the request is watched at its first use.
+        // A repository that injects part of the request is watched at its first use.
         const later = isRepository(this.app.getBinding(key, {optional: true}));
-        if (!later || !(error instanceof ResolutionError)) throw error;
+        if (!later || !isInstanceOf(error, ResolutionError)) throw error;
       });
       if (!repository) continue;
       within(`${OWNER}: ${key}`, () => service.watch(repository));
@@ -96,7 +97,7 @@ export class Repositories {
     }
   }
 
-  private async expose(service: ModelsService): Promise<void> {
+  async expose(service: ModelsService): Promise<void> {
     for (const [name, methods] of Object.entries(this.exposed)) {
       const key = name.trim();
       const repository = await this.resolve('expose', key);
@@ -112,30 +113,27 @@ export class Repositories {
    */
   watchOnResolution(): void {
     const {app} = this;
-    for (const binding of app.find(isRepository)) this.intercept(binding);
-    app.on('bind', ({binding}) => {
-      if (isRepository(binding)) this.intercept(binding);
-    });
-  }
-
-  private intercept(binding: Readonly<Binding>): void {
-    const {app} = this;
-    const original = binding.getValue;
     const configuration = `${keys.COMPONENT.key}:$config`;
-    const watch = (value: RepositoryLike | undefined): unknown => {
-      // Until it is configured, making the service would fix its options.
-      if (!value || !app.isBound(configuration)) return value;
-      const service = app.getValueOrPromise<ModelsService>(keys.SERVICE);
-      return transformValueOrPromise(service, made => {
-        if (!this.watched.has(binding.key)) replace(original);
-        else within(`${OWNER}: ${binding.key}`, () => made!.watch(value));
-        return value;
-      });
+    const observer: ResolutionObserver = {
+      resolved: (value, binding) => {
+        const {key} = binding;
+        // The option names the application's binding, not a request's stand-in.
+        if (!value || app.getBinding(key, {optional: true}) !== binding) return;
+        // Making the service before it is configured would fix its options.
+        if (!app.isBound(configuration)) return;
+        const made = app.getValueOrPromise<ModelsService>(keys.SERVICE);
+        return transformValueOrPromise(made, service => {
+          if (!this.watched?.has(key)) return;
+          within(`${OWNER}: ${key}`, () =>
+            service!.watch(value as RepositoryLike),
+          );
+        });
+      },
     };
-    const replace = (getValue: unknown): unknown =>
-      Object.assign(binding, {getValue});
-    replace((...args: Parameters<typeof original>) =>
-      transformValueOrPromise(original.apply(binding, args), watch),
+    listenToResolutions(app, binding =>
+      this.watched?.has(binding.key) !== false && isRepository(binding)
+        ? observer
+        : undefined,
     );
   }
 

@@ -1,63 +1,69 @@
+// Connects the application's `@transactional` methods to their datasources.
 import {
   Application,
   Binding,
+  BindingType,
   Context,
-  describeInjectedArguments,
-  describeInjectedProperties,
   ResolutionError,
-  transformValueOrPromise,
 } from '@loopback/core';
+import {DataSource, hasConnector} from '@loopwire/core/data';
 import {invalidOption, show, within} from '@loopwire/core/internal';
-import {findDecoratedMethods} from '@loopwire/core/loopback';
-import {DataSource} from './databases/types';
-import {keys} from './keys';
+import {
+  findDecoratedMethods,
+  injectionsOf,
+  isInstanceOf,
+  listenToResolutions,
+  ResolutionObserver,
+} from '@loopwire/core/loopback';
 import {ModelsService} from './service/models.service';
 import {
   adopt,
-  contextOf,
-  hasTransactionalMethods,
+  needsContext,
   TRANSACTIONAL_KEY,
 } from './transactions/declarations';
-import {wireOutermost} from './transactions/wire';
+import {makeTransactionsOutermost} from './transactions/transactional.decorator';
 
-/** Completes each class with `@transactional` as it is bound. */
-export function wireOnBinding(app: Application): void {
-  const wire = ({valueConstructor, source}: Readonly<Binding>): void => {
-    if (valueConstructor) wireOutermost(valueConstructor.prototype);
-    else if (source?.type === 'Constant') wireInstance(source.value, () => app);
+/** Prepares each class and instance with `@transactional` that an application resolves. */
+export function prepareTransactionalMethods(app: Application): void {
+  // What a provider or a factory makes is known only when it is resolved.
+  const productObserver: ResolutionObserver = {
+    resolved(value, binding, context) {
+      if (!needsContext(value)) return;
+      prepareInstance(value, context.getResolutionContext(binding)!);
+    },
   };
-  const follow = (binding: Readonly<Binding>): void => {
-    wire(binding);
-    if (binding.source) return wireProducts(binding);
-    // `bind(key)` comes before its `toClass()`.
-    const onChange = (): void => {
-      if (!binding.source) return;
-      binding.off('changed', onChange);
-      wireProducts(binding);
-      queueMicrotask(() => wire(binding));
-    };
-    binding.on('changed', onChange);
+  listenToResolutions(app, ({source, key}, context) => {
+    if (source?.type === BindingType.CLASS)
+      prepareClass(source.value.prototype);
+    else if (source?.type !== BindingType.CONSTANT) return productObserver;
+    else if (needsContext(source.value)) {
+      prepareInstance(source.value, context.getOwnerContext(key) ?? app);
+    }
+    return undefined;
+  });
+
+  // The user may call a bound instance directly, and never resolve it.
+  const prepareConstant = (binding: Readonly<Binding>): void => {
+    const {source} = binding;
+    // `bind(key)` comes before its `to(value)`.
+    if (!source) binding.once('changed', () => prepareConstant(binding));
+    else if (needsContext(source.value)) prepareInstance(source.value, app);
   };
-  app.find().forEach(follow);
-  app.on('bind', ({binding}) => follow(binding));
+  app.find().forEach(prepareConstant);
+  app.on('bind', ({binding}) => prepareConstant(binding));
 }
 
-/** What a provider or a factory makes is known only as it is resolved. */
-function wireProducts(binding: Readonly<Binding>): void {
-  const {source, getValue: original} = binding;
-  if (source?.type !== 'Provider' && source?.type !== 'DynamicValue') return;
-  const getValue = (...args: Parameters<typeof original>): unknown =>
-    transformValueOrPromise(original.apply(binding, args), value => {
-      wireInstance(value, () => args[0].getResolutionContext(binding)!);
-      return value;
-    });
-  Object.assign(binding, {getValue});
+const preparedClasses = new WeakSet<object>();
+
+function prepareClass(prototype: object): void {
+  if (!prototype || preparedClasses.has(prototype)) return;
+  preparedClasses.add(prototype);
+  makeTransactionsOutermost(prototype);
 }
 
-function wireInstance(value: unknown, context: () => Context): void {
-  if (!hasTransactionalMethods(value) || contextOf(value)) return;
-  wireOutermost(Object.getPrototypeOf(value));
-  adopt(value, context());
+function prepareInstance(instance: object, context: Context): void {
+  prepareClass(Object.getPrototypeOf(instance));
+  adopt(instance, context);
 }
 
 /** Hands the service the datasource of each `@transactional`, which it may refuse. */
@@ -71,12 +77,13 @@ export async function enlistDataSources(
     app,
     TRANSACTIONAL_KEY,
   )) {
-    wireOutermost(target.prototype);
+    makeTransactionsOutermost(target.prototype);
     const {key} = metadata;
-    // Middleware may bind it. One that nothing else asks for is a misspelling.
+    // Middleware may bind the key later. If no class injects it, it is a typo.
     if (!app.isBound(key) && isInjected(app, key)) continue;
     const found =
-      app.isBound(key) && (await app.get<DataSource>(key).catch(perRequest));
+      app.isBound(key) &&
+      (await app.get<DataSource>(key).catch(ignoreUnresolved));
     if (found === undefined) continue;
     within(`@transactional on ${label}`, () =>
       enlist(service, found, 'dataSource', key),
@@ -84,7 +91,10 @@ export async function enlistDataSources(
   }
 }
 
-/** Those that requests choose among: their rows must not wait for the next request. */
+/**
+ * Enlists the `dataSources` option. Requests choose among these, and their
+ * outbox rows must be relayed without waiting for such a request.
+ */
 async function enlistListed(
   app: Application,
   service: ModelsService,
@@ -107,45 +117,21 @@ function enlist(
   option: string,
   key: string,
 ): void {
-  if (found && found.connector) return void service.enlist(found);
+  if (found && hasConnector(found)) return void service.enlist(found);
   const problem = found ? 'is not a datasource' : 'is not bound';
   throw invalidOption(option, `names ${show(key)}, which ${problem}`);
 }
 
 function isInjected(app: Application, key: string): boolean {
   return app.find().some(({valueConstructor, providerConstructor}) => {
-    const made = valueConstructor ?? providerConstructor;
-    if (!made) return false;
-    return [
-      ...describeInjectedArguments(made, ''),
-      ...Object.values(describeInjectedProperties(made.prototype)),
-    ].some(injection => String(injection?.bindingSelector) === key);
+    const type = valueConstructor ?? providerConstructor;
+    const injections = type ? injectionsOf(type) : [];
+    return injections.some(each => String(each.bindingSelector) === key);
   });
 }
 
-/** One that depends on the request is enlisted at its first use. */
-function perRequest(error: unknown): undefined {
-  if (error instanceof ResolutionError) return undefined;
+/** A datasource that depends on the request is enlisted at its first use. */
+function ignoreUnresolved(error: unknown): undefined {
+  if (isInstanceOf(error, ResolutionError)) return undefined;
   throw error;
-}
-
-interface Migratable {
-  migrateSchema?(options?: {
-    existingSchema?: string;
-    models?: string[];
-  }): Promise<void>;
-}
-
-/** Has `app.migrateSchema()` make the outbox's tables, ahead of anything that it seeds. */
-export function migrateWithApplication(app: Application): void {
-  const original = (app as Migratable).migrateSchema?.bind(app);
-  if (!original) return;
-  (app as Migratable).migrateSchema = async options => {
-    const config = await app.getConfig<{outbox?: unknown}>(keys.COMPONENT);
-    if (!config?.outbox) return original(options);
-    const drop = options?.existingSchema === 'drop' && !options.models;
-    const service = await app.get(keys.SERVICE);
-    await service.migrateSchema({existingSchema: drop ? 'drop' : 'alter'});
-    return original(options);
-  };
 }

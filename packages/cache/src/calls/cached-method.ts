@@ -11,17 +11,16 @@ import {applyFieldChanges} from '../inputs/fields';
 import {InputValues} from '../inputs/input-values';
 import {Lookup} from '../inputs/lookup';
 import {Run} from '../inputs/observed-run';
-import {injectsNothing, isDerived, Owner} from '../inputs/owners';
+import {injectsNothing, isDerived, Owner} from '../inputs/instances';
 import {InputRules} from '../inputs/rules';
 import {entryTags, needsResponse} from '../metadata/tags';
 import {CachedMethod} from '../method-cache';
 import {CREDENTIALS, ServerInfo} from '../server-info';
-import {keyOfArguments} from '../service/arguments';
+import {joinTags, keyOfArguments} from '../service/names';
 import {Resolution} from '../service/loading/types';
-import {joinTags} from '../service/names';
 import {Policy} from '../service/policy';
 import {IN_TRANSACTION, isInTransaction} from '../service/transactions';
-import {present} from '../service/values/present';
+import {present} from '../service/values/copy';
 
 /** One call of a cached method that is not a route. */
 export interface MethodCall {
@@ -40,7 +39,7 @@ export function callCached(call: MethodCall): unknown {
   const report = (error: unknown): undefined =>
     void app.report(error, method.label);
   if (isInTransaction(call.args)) {
-    app.engine.builds.current()?.refuse(IN_TRANSACTION);
+    app.internals.dependencyScopes.current()?.refuse(IN_TRANSACTION);
     return run();
   }
   let opening: ValueOrPromise<Lookup | undefined>;
@@ -53,10 +52,13 @@ export function callCached(call: MethodCall): unknown {
     return run();
   }
   const give = (found: Pick<Resolution, 'value'>): unknown =>
-    present(found, method.cache, app.engine.settings.copy);
+    present(found, method.cache, app.internals.settings.copy);
   const resolve = async (lookup?: Lookup): Promise<unknown> => {
     if (!lookup) return run();
-    const runner = {run, inBackground: (at: Context) => makeAgain(call, at)};
+    const runner = {
+      run,
+      inBackground: (at: Context) => recreateInstance(call, at),
+    };
     return give(lookup.peek() ?? (await lookup.obtain(runner, policy)));
   };
   if (isPromiseLike(opening)) {
@@ -68,11 +70,11 @@ export function callCached(call: MethodCall): unknown {
   if (!opening) return run();
   const runSync = (): unknown => {
     const result = run();
-    // It declares no promise, and has turned out to give one.
+    // The method declares no promise, but may turn out to return one.
     if (isPromiseLike(result)) method.returnsPromise = true;
     return result;
   };
-  return transformValueOrPromise(opening.obtainSync(runSync, policy), give);
+  return transformValueOrPromise(opening.getOrLoadSync(runSync, policy), give);
 }
 
 function openLookup(call: MethodCall): ValueOrPromise<Lookup | undefined> {
@@ -96,7 +98,7 @@ function openLookup(call: MethodCall): ValueOrPromise<Lookup | undefined> {
   }
   const named = typeof cache.key === 'function' ? [cache.key(...args)] : args;
   return Lookup.open({
-    engine: app.engine,
+    internals: app.internals,
     label,
     learned,
     rules,
@@ -124,8 +126,8 @@ function rulesOf(method: CachedMethod, server?: ServerInfo): InputRules {
   return rules;
 }
 
-/** The instance's own services may close with its request. */
-async function makeAgain(
+/** Makes an instance for a refresh, as the first one's services may have closed. */
+async function recreateInstance(
   {instance, owner, invoke}: MethodCall,
   context: Context,
 ): Promise<Run<unknown>> {

@@ -1,19 +1,40 @@
 import {
+  MetadataInspector,
+  MetadataKey,
   MethodDecoratorFactory,
   MethodMultiDecoratorFactory,
 } from '@loopback/core';
 import {Duration} from '@loopwire/core';
 import {isBlank, toMillis} from '@loopwire/core/internal';
+import {placeInterceptor} from '@loopwire/core/loopback';
+import {callMethod} from '../calls/method-call';
+import {injectOwner} from '../inputs/instances';
 import {CACHE_METADATA_KEY} from '../keys';
 import {CacheMetadata, CacheOptions, CacheTag} from '../types';
-import {INVALIDATE_METADATA_KEY} from '../metadata/metadata';
-import {wire} from './wire';
+import {INVALIDATE_METADATA_KEY} from '../metadata/options';
+import {routeInterceptor} from './route.interceptor';
 
 const DEFAULT_TTL = 60;
+const ROUTE_METADATA_KEY = 'openapi-v3:methods';
+const WRAPPER = Symbol('loopwire.cache.wrapper');
 
 /**
  * Caches the response of a GET route, or the result of a service or repository
- * method by its arguments. A `ttl` of 0 means until invalidated.
+ * method by its arguments.
+ *
+ * @param ttl - How long an entry lives: seconds, or text such as `'5 mins'`. The
+ * default is 60 seconds, and 0 means until invalidated.
+ *
+ * @example
+ * ```ts
+ * class ReportController {
+ *   @cache('5 mins', {tags: ['reports']})
+ *   @get('/report')
+ *   build() {
+ *     return {builtAt: new Date()};
+ *   }
+ * }
+ * ```
  */
 export function cache(
   ttl: Duration = DEFAULT_TTL,
@@ -22,7 +43,7 @@ export function cache(
   const millis = toMillis(isBlank(ttl) ? DEFAULT_TTL : ttl);
   // A bad ttl is kept as it is, for `app.start()` to refuse by name.
   const seconds = millis === undefined ? (ttl as number) : millis / 1000;
-  return wired(
+  return withCaching(
     MethodDecoratorFactory.createDecorator<CacheMetadata>(
       CACHE_METADATA_KEY,
       {ttl: seconds, options},
@@ -31,15 +52,27 @@ export function cache(
   );
 }
 
+/** The decorators that go with `@cache`. */
 export namespace cache {
   /**
    * Invalidates tags when the method ends, before its response leaves. It does
    * so when the method throws too, as it may have written by then.
+   *
+   * @param tags - Templates, or functions of the method's arguments.
+   *
+   * @example
+   * ```ts
+   * class ReportController {
+   *   @cache.invalidate('Report:{$request.path.id}')
+   *   @del('/reports/{id}')
+   *   async remove(@param.path.string('id') id: string) {}
+   * }
+   * ```
    */
   export function invalidate(
     ...tags: (CacheTag | readonly CacheTag[])[]
   ): MethodDecorator {
-    return wired(
+    return withCaching(
       MethodMultiDecoratorFactory.createDecorator(
         INVALIDATE_METADATA_KEY,
         [{tags: tags.flat()}],
@@ -49,9 +82,50 @@ export namespace cache {
   }
 }
 
-function wired(record: MethodDecorator): MethodDecorator {
+function withCaching(record: MethodDecorator): MethodDecorator {
   return (target, method, descriptor) => {
     record(target, method, descriptor);
-    wire(target, method as string, descriptor);
+    installCaching(target, method as string, descriptor);
   };
+}
+
+/**
+ * A route is served by an interceptor, which has the request. Other calls do
+ * not pass through interceptors, so the method itself is wrapped for them.
+ */
+function installCaching(
+  prototype: object,
+  method: string,
+  // Plain JavaScript calls a decorator as a function, often without a descriptor.
+  descriptor: PropertyDescriptor = {
+    value: Reflect.get(prototype, method),
+    writable: true,
+    configurable: true,
+  },
+): void {
+  const original: unknown = descriptor.value;
+  if (typeof prototype === 'function' || typeof original !== 'function') return;
+  placeInterceptor(prototype, method, routeInterceptor, 'innermost');
+  const wrapped = Reflect.get(original, WRAPPER) === prototype;
+  if (wrapped || onlyCachesRoute(prototype, method)) return;
+  injectOwner(prototype);
+  const declaration = {prototype, name: method, original};
+  descriptor.value = Object.defineProperties(
+    function (this: object, ...args: unknown[]): unknown {
+      return callMethod(declaration, this, args);
+    },
+    {
+      name: {value: original.name},
+      length: {value: original.length},
+      [WRAPPER]: {value: prototype},
+    },
+  );
+  Object.defineProperty(prototype, method, descriptor);
+}
+
+// Such a method needs no wrapper, which spares its controller an injection.
+function onlyCachesRoute(prototype: object, method: string): boolean {
+  const has = (key: MetadataKey<unknown, MethodDecorator>): boolean =>
+    MetadataInspector.getMethodMetadata(key, prototype, method) !== undefined;
+  return has(ROUTE_METADATA_KEY) && !has(INVALIDATE_METADATA_KEY);
 }

@@ -30,7 +30,8 @@ function interceptRoute(invocation: InvocationContext, next: Next): NonVoid {
             method.intercepted.delete(invocation.target);
           }
         });
-  const cached = isCached(call) && !openUnitOfWork();
+  const cached =
+    isCached(call) && !openUnitOfWork() && call.app.observes(invocation);
   return (cached ? consult(call, run) : run()) as NonVoid;
 }
 

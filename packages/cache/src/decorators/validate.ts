@@ -7,14 +7,18 @@ import {
 } from '@loopback/core';
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {invalidOption, within} from '@loopwire/core/internal';
-import {DecoratedMethod, findDecoratedMethods} from '@loopwire/core/loopback';
+import {
+  DecoratedMethod,
+  findDecoratedMethods,
+  placeInterceptor,
+} from '@loopwire/core/loopback';
 import {guardOf} from '../metadata/guards';
 import {CACHE_METADATA_KEY} from '../keys';
 import {AppCache, hasCustomStrategy} from '../app-cache';
-import {INVALIDATE_METADATA_KEY} from '../metadata/metadata';
+import {INVALIDATE_METADATA_KEY} from '../metadata/options';
 import {MethodCache} from '../method-cache';
 import {needsRequest} from '../metadata/tags';
-import {interceptInnermost} from './wire';
+import {routeInterceptor} from './route.interceptor';
 
 const KEYS: MetadataAccessor<unknown, MethodDecorator>[] = [
   CACHE_METADATA_KEY,
@@ -48,7 +52,7 @@ async function validateMethod(
   const {binding, target, method, label} = found;
   const decorated = app.methodOf(target.prototype, method, context);
   // An override with an `@intercept` of its own drops the inherited ones.
-  interceptInnermost(target.prototype, method);
+  placeInterceptor(target.prototype, method, routeInterceptor, 'innermost');
   // A controller's routes may also come from a specification given elsewhere.
   if (!decorated.isRoute && !binding.key.startsWith('controllers.')) {
     within(label, () => refuseRouteOptions(decorated, found));
@@ -105,7 +109,7 @@ function refuseStaticMethods(context: Context): void {
       for (const method of Object.keys(all ?? {})) {
         throw new LoopwireError(
           ErrorCodes.INVALID_OPTION,
-          // What LoopBack records for a method decorator that is on a class.
+          // LoopBack records this name for a method decorator that is on a class.
           method === 'undefined'
             ? `${target!.name}: the cache's decorators go on methods, not on a class`
             : `${target!.name}.${method}: a static method belongs to no application, so it cannot use the cache`,

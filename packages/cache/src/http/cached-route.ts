@@ -63,7 +63,7 @@ export function openLookup(
     const {prefix, text} = describeCall(call);
     const {engine} = app;
     return Lookup.open({
-      engine,
+      internals: engine,
       label,
       learned,
       rules,

@@ -1,6 +1,6 @@
 import {Context} from '@loopback/core';
-import {shortDigestOf} from '../service/digest';
-import {CacheEngine} from '../service/engine';
+import {shortDigestOf} from '../service/names';
+import {CacheInternals} from '../service/cache-internals';
 import {Entry} from '../stores/memory/entry';
 import {InputValues} from './input-values';
 import {includes, LearnedInputs, Names} from './learned-inputs';
@@ -8,15 +8,15 @@ import {InputRules} from './rules';
 
 /** What is known of a call to a cached method before it runs. */
 export interface KnownCall {
-  engine: CacheEngine;
+  internals: CacheInternals;
   /** `Class.method` */
   label: string;
   learned: LearnedInputs;
   rules: InputRules;
   context: Context;
-  /** Opens the key, for people and for `deleteMatching`. */
+  /** The readable start of the key, which `deleteMatching` can match. */
   prefix: string;
-  /** What tells this call from the method's others, beside its inputs. */
+  /** What else tells this call from others, such as the method's settings. */
   text: string;
   /** The inputs that are known before the run. */
   given: InputValues;
@@ -36,15 +36,15 @@ export class Candidates {
   /** The likeliest first. */
   all: Candidate[] = [];
   private readonly base: string;
-  /** The sets that other instances have learned, once they have been asked for. */
-  private noted?: Names[];
+  /** The sets that other instances have learned, once the store has been asked. */
+  private sharedSets?: Names[];
   private last?: {text: string; key: string};
 
   constructor(private readonly call: KnownCall) {
     this.base = `${call.text}${call.given}\n`;
   }
 
-  /** Gives a promise only while an input's value is awaited. */
+  /** Works the keys out anew. Gives a promise only if an input's value is awaited. */
   update(): Promise<void> | undefined {
     const {rules, context, learned} = this.call;
     const sets = learned.sets.length > 0 ? learned.sets : [[]];
@@ -64,9 +64,9 @@ export class Candidates {
   }
 
   keyOf(values: InputValues): string {
-    // Nothing is ever stored under a key that has a problem in it.
+    // Inputs with a problem give a key under which nothing is ever stored.
     const text = values.problem ?? String(values);
-    // Most runs read what was expected of them.
+    // Most runs read the expected inputs, so the last digest is reused.
     if (text !== this.last?.text) {
       const key = `${this.call.prefix}:${shortDigestOf(this.base + text)}`;
       this.last = {text, key};
@@ -74,29 +74,29 @@ export class Candidates {
     return this.last.key;
   }
 
-  /** Gives the one that has an entry, the fresh first; or else the likeliest. */
+  /** Gives a candidate with a fresh entry, else with a stale one, else the likeliest. */
   async choose(): Promise<[Candidate, Entry?]> {
-    const {engine, label, learned} = this.call;
+    const {internals, label, learned} = this.call;
     const {all} = this;
     const entries = await Promise.all(
-      all.map(({key}) => engine.reader.find(key)),
+      all.map(({key}) => internals.reader.find(key)),
     );
     let index = entries.findIndex(each => each && Date.now() < each.freshUntil);
     if (index < 0) index = entries.findIndex(Boolean);
     if (index >= 0) return [all[index], entries[index]];
-    if (!engine.shared || this.noted) return [all[0]];
-    this.noted = learned.addNote(await engine.shared.readNote(label));
+    if (!internals.shared || this.sharedSets) return [all[0]];
+    this.sharedSets = learned.addNote(await internals.shared.readNote(label));
     const tried = all.map(({values}) => values.names);
     if (learned.sets.every(names => includes(tried, names))) return [all[0]];
     await this.update();
     return this.choose();
   }
 
-  /** Tells other instances of a set that they do not know. */
+  /** Stores the learned sets for other instances, if they lack this one. */
   async share(names: Names): Promise<void> {
-    const {engine, label, learned} = this.call;
+    const {internals, label, learned} = this.call;
     const isPlain = learned.sets.length === 1 && names.length === 0;
-    if (!this.noted || isPlain || includes(this.noted, names)) return;
-    await engine.shared?.writeNote(label, learned.toNote());
+    if (!this.sharedSets || isPlain || includes(this.sharedSets, names)) return;
+    await internals.shared?.writeNote(label, learned.toNote());
   }
 }

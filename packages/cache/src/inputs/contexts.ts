@@ -1,5 +1,6 @@
 import {Binding, BindingScope, Context} from '@loopback/core';
-import {RequestContext} from '@loopback/rest';
+import type {RequestContext} from '@loopback/rest';
+import {ownBindingsOf} from '@loopwire/core/loopback';
 
 /** Whether all requests share a context, so that nothing in it is an input. */
 export function isShared(context: Context): boolean {
@@ -16,9 +17,12 @@ export function isRequestScoped({scope}: Readonly<Binding>): boolean {
   return scope === BindingScope.REQUEST || scope === BindingScope.CONTEXT;
 }
 
+/** The context of the HTTP request that a context belongs to, if there is one. */
 export function requestContextOf(context: Context): RequestContext | undefined {
   for (let each = context; !isShared(each); each = each.parent!) {
-    if (each instanceof RequestContext) return each;
+    // `instanceof` would miss the class of another copy of @loopback/rest.
+    if ('serverConfig' in each && 'request' in each)
+      return each as RequestContext;
   }
   return undefined;
 }
@@ -32,5 +36,5 @@ export function ownContexts(context: Context): Context[] {
 
 /** The keys that were bound for this request alone. */
 export function ownKeys(context: Context): string[] {
-  return ownContexts(context).flatMap(each => [...each['registry'].keys()]);
+  return ownContexts(context).flatMap(each => [...ownBindingsOf(each).keys()]);
 }

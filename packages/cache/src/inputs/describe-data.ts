@@ -1,4 +1,7 @@
+// Turns an input's value into text that is equal only for equal values.
 import {Context} from '@loopback/core';
+import {isDataSource} from '@loopwire/core/data';
+import {isContext} from '@loopwire/core/loopback';
 import {IncomingMessage, ServerResponse} from 'node:http';
 import {types} from 'node:util';
 import {
@@ -10,17 +13,20 @@ import {
 import {isOpaque} from '../service/values/snapshot';
 import {isTransaction} from '../service/transactions';
 import {requestContextOf} from './contexts';
-import {dataSourceIdOf, isDataSource, localIdOf, sharedKeyOf} from './identity';
+import {dataSourceIdOf, localIdOf, sharedKeyOf} from './identity';
 import {Creation} from './instances';
 import {readsOf} from './request-reads';
 import {isWatchedView} from './taps/watch';
 
 const MAX_OBJECTS = 10_000;
 
-/** What may be passed over, because something else accounts for it. */
+/**
+ * What may be left out of a description, because other inputs account for it:
+ * nothing, functions, or all that cannot be described.
+ */
 export type Leniency = 'none' | 'functions' | 'all';
 
-// For each function, the request in which it was first met, until a second.
+/** The request in which each function was first seen; `undefined` after a second. */
 const firstMet = new WeakMap<object, WeakRef<object> | undefined>();
 
 /** Gives text for a value that a request holds. Throws `Indescribable`. */
@@ -42,12 +48,12 @@ export function describeData(
     if (Array.isArray(value)) return describeObject(value, inner);
     if (leniency !== 'all' && isKeylessProxy(value))
       throw new Indescribable('holds a Proxy');
-    if (isPlain(value)) return withHidden(value, inner);
+    if (isPlain(value)) return describeAllFields(value, inner);
     const name = nameOf(value, context);
     if (name) return name;
     if (isTransaction(value)) throw new Indescribable('is a transaction');
     try {
-      return withHidden(value, inner);
+      return describeAllFields(value, inner);
     } catch (error) {
       // The entities of other ORMs hold much besides their data.
       const {toJSON} = value as {toJSON?: unknown};
@@ -63,8 +69,8 @@ export function describeData(
   return describe(data, override);
 }
 
-/** Gives text for what has been put into an instance since it was made. */
-export function describeFilling(
+/** Gives text for the state of a request-scoped value. Throws `Indescribable`. */
+export function describeState(
   creation: Creation,
   context: Context,
   isClass: boolean,
@@ -86,9 +92,9 @@ export function describeFilling(
     if (isHidden && typeof key === 'symbol') continue;
     const value: unknown = Reflect.get(instance, key);
     const same = creation.fields!.isUnchanged(key, value);
-    // What a constructor set follows from what it read, which counts already.
+    // Skip what the constructor set: it follows from its reads, which count already.
     if (same && isClass && Object(value) !== value) continue;
-    // It may be the way to state that only the constructor's closures hold.
+    // Other code may have called the function, and so changed a closure's state.
     const isClosure = exposed && mayHoldState(value, instance);
     const leniency =
       same && !isClosure ? asMade : isHidden && !exposed ? 'all' : 'none';
@@ -98,7 +104,7 @@ export function describeFilling(
   return `{${fields.sort()}}`;
 }
 
-// Injected getters and bound methods hold none, nor do a repository's relations.
+// Injected getters, bound methods and a repository's relations hold no state.
 function mayHoldState(value: unknown, instance: object): boolean {
   if (typeof value !== 'function' || 'entityClass' in instance) return false;
   return !/^(?:[gs]etter$|bound )/.test(value.name);
@@ -109,7 +115,7 @@ function isPlain(value: object): boolean {
   return prototype === Object.prototype || prototype === null;
 }
 
-/** It may make up any property, and shows none. */
+/** Whether it is a proxy that lists no keys, though it may answer for any. */
 function isKeylessProxy(value: object): boolean {
   return (
     types.isProxy(value) &&
@@ -119,7 +125,11 @@ function isKeylessProxy(value: object): boolean {
   );
 }
 
-function withHidden(value: object, inner: (item: unknown) => string): string {
+/** Describes an object together with its non-enumerable properties. */
+function describeAllFields(
+  value: object,
+  inner: (item: unknown) => string,
+): string {
   let text = describeObject(value, inner);
   if (isOpaque(value)) return text;
   for (const key of Object.getOwnPropertyNames(value)) {
@@ -131,7 +141,7 @@ function withHidden(value: object, inner: (item: unknown) => string): string {
 
 /** Names an object that is told apart by what it is, and not by its data. */
 function nameOf(value: object, context: Context): string | undefined {
-  if (value instanceof Context) {
+  if (isContext(value)) {
     // Reads through this request's own objects are seen as they happen.
     return value.isVisibleTo(context) || isOwn(value, context)
       ? 'Context'
@@ -154,7 +164,8 @@ function isOwn(value: Context, context: Context): boolean {
   return requestContextOf(context)?.isVisibleTo(value) ?? false;
 }
 
-// A function that outlives a request has not closed over one.
+// A function may have closed over a request's data. It is known not to once a
+// second request holds the same function.
 function describeFunction(
   value: Function,
   context: Context,

@@ -2,7 +2,6 @@ import {Context} from '@loopback/core';
 import {EventEmitter} from 'node:events';
 import {types} from 'node:util';
 import {sharedKeyOf} from './identity';
-import {setsPrivateFields} from './private-fields';
 
 type Fields = Record<string | symbol, unknown>;
 type IsIgnored = (holder: object) => boolean;
@@ -11,12 +10,12 @@ type Path = (string | symbol)[];
 /** A field at some depth, and what is there now: `undefined` if it was removed. */
 export type FieldChange = [path: Path, value: unknown];
 
-// Each request pays for a snapshot. These bound it below an instance's own fields.
+// Each request pays for a snapshot, so these limit how deep and wide it goes.
 const MAX_HOLDERS = 32;
 const MAX_SIZE = 100;
 const tooLarge = new WeakSet<object>();
 
-/** An object that the instance holds, or the instance, as it was. */
+/** The instance, or an object that it holds, with a copy of its fields. */
 interface Holder {
   value: object;
   path: Path;
@@ -25,9 +24,9 @@ interface Holder {
   items?: unknown[];
 }
 
-/** What an instance held when it was made, and what the objects in it did. */
+/** The fields of a new instance and of the objects in it, to find later changes. */
 export class FieldSnapshot {
-  /** The nearest first. */
+  /** The instance first, and then the objects in it, nearest first. */
   private readonly holders: Holder[];
 
   constructor(instance: object, context: Context) {
@@ -56,7 +55,7 @@ export class FieldSnapshot {
     this.holders = holders;
   }
 
-  /** Whether a method of its class can change it unseen. */
+  /** Whether the instance's methods set `#private` fields, which cannot be seen. */
   get hasPrivateState(): boolean {
     return setsPrivateFields(Object.getPrototypeOf(this.holders[0].value));
   }
@@ -66,18 +65,19 @@ export class FieldSnapshot {
     return key in fields && Object.is(fields[key], value);
   }
 
-  /** What has been set since, as by an interceptor or by `forTenant(id)`. */
+  /** What has been set since the snapshot, say by an interceptor or `forTenant(id)`. */
   changes(context: Context, isIgnored?: IsIgnored): FieldChange[] {
     const changes: FieldChange[] = [];
     for (const holder of this.holders) {
       const found = differences(holder);
-      if (found.length > 0 && isOwn(holder, context, isIgnored))
+      if (found.length > 0 && belongsToInstance(holder, context, isIgnored))
         changes.push(...found);
     }
     return changes;
   }
 }
 
+/** Repeats the changes on another instance, which a background refresh has made. */
 export function applyFieldChanges(
   instance: object,
   changes: FieldChange[],
@@ -91,7 +91,8 @@ export function applyFieldChanges(
   }
 }
 
-// Requests, responses, contexts and datasources are emitters, and have other inputs.
+// Emitters are left out: requests, responses, contexts and datasources are
+// covered by other kinds of input.
 function isHolder(value: unknown): value is object {
   return (
     typeof value === 'object' &&
@@ -112,7 +113,7 @@ function isLarge(value: object): boolean {
   return Object.keys(value).length > MAX_SIZE && !!tooLarge.add(value);
 }
 
-// Deep down lie libraries' objects, whose getters may do anything.
+// Deeper objects are often a library's, so their getters are not called.
 function fieldsOf(value: object, path: Path): Fields {
   if (path.length < 2) return {...value};
   const fields: Fields = {};
@@ -150,8 +151,8 @@ function areSame(a: unknown[], b: unknown[]): boolean {
   return a.length === b.length && a.every((each, i) => Object.is(each, b[i]));
 }
 
-/** Whether the instance still holds it. Other requests change what they all share. */
-function isOwn(
+/** Whether the instance still holds an object, and other requests do not share it. */
+function belongsToInstance(
   {value, path, parent}: Holder,
   context: Context,
   isIgnored?: IsIgnored,
@@ -159,18 +160,42 @@ function isOwn(
   return (
     !parent ||
     (Reflect.get(parent.value, path.at(-1)!) === value &&
-      isOwn(parent, context, isIgnored) &&
+      belongsToInstance(parent, context, isIgnored) &&
       !isIgnored?.(value) &&
       !sharedKeyOf(value, context))
   );
 }
 
+// The fields that LoopBack and the look-up tap give to a request's context.
 const STOCK_CONTEXT =
   /^(?:_.*|domain|name|registry|scope|tagIndexer|subscriptionManager|configResolver|request|response|responseFinished|serverConfig|getBinding|contains|find)$/;
 
-/** What middleware has set on a request's context itself. Reads of it cannot be seen. */
+/** The fields that middleware set on a request's context. They count, read or not. */
 export function contextFieldsOf(http: Context): FieldChange[] {
   return Object.keys(http)
     .filter(field => !STOCK_CONTEXT.test(field))
     .map(field => [['context', field], Reflect.get(http, field)]);
+}
+
+// An assignment to a `#private` field, also as TypeScript and Babel compile it.
+const ASSIGNMENT =
+  /\.#[\p{L}\p{N}_$]+\s*(?:[-+*/|&?]*=(?!=)|\+\+|--)|(?:\+\+|--)this\.#|_classPrivateFieldSet/u;
+
+const privateSetters = new WeakMap<object, boolean>();
+
+/** Whether a class assigns to a `#private` field anywhere but in its constructor. */
+function setsPrivateFields(prototype: object | null): boolean {
+  if (!prototype || prototype === Object.prototype) return false;
+  let answer = privateSetters.get(prototype);
+  if (answer === undefined) {
+    answer =
+      Object.entries(Object.getOwnPropertyDescriptors(prototype)).some(
+        ([name, {value, set}]) =>
+          name !== 'constructor' &&
+          typeof (set ?? value) === 'function' &&
+          ASSIGNMENT.test(String(set ?? value)),
+      ) || setsPrivateFields(Object.getPrototypeOf(prototype));
+    privateSetters.set(prototype, answer);
+  }
+  return answer;
 }

@@ -1,6 +1,12 @@
+// Names the objects that are compared by identity, and not by their data.
 import {Binding, BindingScope, BindingType, Context} from '@loopback/core';
+import {DataSource, sharedSettingsOf} from '@loopwire/core/data';
+import {cachedValueOf, ownBindingsOf} from '@loopwire/core/loopback';
 import {digestOf, randomId} from '../platform';
 import {isShared} from './contexts';
+
+// SHIM
+export {isDataSource} from '@loopwire/core/data';
 
 const ids = new WeakMap<object, string>();
 const longLived = new WeakMap<Context, {bindings?: Readonly<Binding>[]}>();
@@ -12,7 +18,7 @@ export function localIdOf(value: object): string {
   return id;
 }
 
-/** The key by which all requests share an object, if they do. */
+/** The key of the constant or singleton that an object is, if all requests share it. */
 export function sharedKeyOf(
   value: object,
   context: Context,
@@ -23,8 +29,7 @@ export function sharedKeyOf(
     const found = longLivedBindings(home).find(binding =>
       binding.source?.type === BindingType.CONSTANT
         ? binding.source.value === value
-        : // Resolving it would make every singleton that is not in use.
-          (binding as Binding)['_cache']?.get(home) === value,
+        : cachedValueOf(binding, home) === value,
     );
     if (found) return found.key;
   }
@@ -39,40 +44,23 @@ function longLivedBindings(context: Context): Readonly<Binding>[] {
     const forget = (): undefined => (fresh.bindings = undefined);
     context.on('bind', forget).on('unbind', forget);
   }
-  return (known.bindings ??= [...context['registry'].values()].filter(
+  return (known.bindings ??= [...ownBindingsOf(context).values()].filter(
     ({type, scope}) =>
       type === BindingType.CONSTANT || scope !== BindingScope.TRANSIENT,
   ));
 }
 
-interface DataSourceLike {
-  name?: string;
-  settings: object;
-  connector?: {name?: string};
-}
-
-export function isDataSource(value: object): value is DataSourceLike {
-  return 'modelBuilder' in value && 'settings' in value && 'ready' in value;
-}
-
 const dataSourceIds = new WeakMap<object, string>();
 
-/** The same on each instance, where the data is not in this process. */
-export function dataSourceIdOf(source: DataSourceLike): string {
+/** Names a datasource. All instances agree on the name, unless its data is local. */
+export function dataSourceIdOf(source: DataSource): string {
   let id = dataSourceIds.get(source);
   if (id) return id;
-  const settings = JSON.stringify(source.settings, (key, value: unknown) =>
-    key === 'connector' && typeof value !== 'string' ? undefined : value,
-  );
-  const isLocal =
-    /memory/.test(source.connector?.name ?? 'memory') ||
-    settings.includes(':memory:') ||
-    // A hook may choose the schema or the credentials.
-    Object.entries(source.settings).some(
-      ([key, value]) =>
-        typeof value === 'function' && key !== 'connector' && key !== 'onError',
-    );
-  id = isLocal ? localIdOf(source) : digestOf(`${source.name} ${settings}`);
+  const settings = sharedSettingsOf(source);
+  id =
+    settings === undefined
+      ? localIdOf(source)
+      : digestOf(`${source.name} ${settings}`);
   dataSourceIds.set(source, id);
   return id;
 }

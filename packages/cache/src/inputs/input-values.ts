@@ -8,16 +8,17 @@ import {
   ValueOrPromise,
 } from '@loopback/core';
 import {messageOf} from '@loopwire/core/internal';
+import {hasCachedValue} from '@loopwire/core/loopback';
 import {Indescribable} from '../service/values/describe';
-import {isRequestScoped, ownKeys, requestContextOf} from './contexts';
-import {describeData, describeFilling} from './describe-data';
+import {isRequestScoped, isShared, ownKeys, requestContextOf} from './contexts';
+import {describeData, describeState} from './describe-data';
 import {FieldChange, FieldSnapshot} from './fields';
 import {localIdOf} from './identity';
 import {creationOf} from './instances';
 import {
   ALL_HEADERS,
   BINDING_KEYS,
-  isGateway,
+  isUncountedKey,
   PRIVATE_FIELDS,
   propertyName,
   quotedKeyOf,
@@ -31,7 +32,7 @@ export const MAX_INPUTS = 256;
 
 /** Some of a request's inputs, each as text that is equal for equal values. */
 export class InputValues {
-  /** By name. The text is empty where the request has no such input. */
+  /** The text of each input by name. It is empty if the request lacks the input. */
   readonly texts = new Map<string, string>();
   /** Why these inputs cannot make a key. */
   problem?: string;
@@ -42,7 +43,7 @@ export class InputValues {
     private readonly context: Context,
   ) {}
 
-  /** Gives those that count whether or not they are read, where the request has them. */
+  /** Gives the request's inputs that count whether or not they are read. */
   static always(rules: InputRules, context: Context): InputValues {
     const values = new InputValues(rules, context);
     unobserved(() => {
@@ -66,7 +67,7 @@ export class InputValues {
     else if (name) this.add(name);
   }
 
-  /** Adds those of a constructor's reads that found something. */
+  /** Adds a constructor's reads, leaving out those that found nothing. */
   addFound(reads: readonly Read[]): void {
     for (const read of reads) if (read.value !== undefined) this.addRead(read);
   }
@@ -92,7 +93,7 @@ export class InputValues {
     this.addFields(fields.changes(context, isIgnored));
   }
 
-  /** For an instance whose methods other code may have called. */
+  /** Refuses an instance with `#private` state that other code may have changed. */
   addPrivateState(fields: FieldSnapshot): void {
     if (!fields.hasPrivateState || this.rules.isIgnored(PRIVATE_FIELDS)) return;
     const why = 'is set by a method of its class, and cannot be read';
@@ -169,7 +170,7 @@ export class InputValues {
     const {rules, context} = this;
     if (name === BINDING_KEYS) {
       const counts = (key: string): boolean =>
-        !isGateway(key) && rules.counts(`binding:${key}`);
+        !isUncountedKey(key) && rules.counts(`binding:${key}`);
       return JSON.stringify(ownKeys(context).filter(counts).sort());
     }
     if (value === undefined) return '';
@@ -184,7 +185,7 @@ export class InputValues {
     if (name.startsWith('resolved:') && isPromiseLike(value)) {
       return value.then(late => unobserved(() => this.describe('', late)));
     }
-    // A profile's methods add nothing to who it is.
+    // The methods of a user's profile say nothing about who the user is.
     return describeData(value, context, name === USER ? 'functions' : 'none');
   }
 
@@ -207,7 +208,8 @@ export class InputValues {
       );
     }
     if (!isOwn) return this.describeInstance(bound);
-    // What a class reads is seen as it is made. A factory may close over anything.
+    // A class's reads are seen while it is made. A factory may have closed over
+    // anything, so only its value can stand for it.
     if (source && source.type !== BindingType.DYNAMIC_VALUE) {
       const type = `class ${localIdOf(source.value)}`;
       if (binding.scope === BindingScope.TRANSIENT) return type;
@@ -219,20 +221,25 @@ export class InputValues {
     return transformValueOrPromise(binding.getValue(context), data);
   }
 
-  /** A request-scoped instance counts as what made it and what filled it. */
+  /** A request-scoped value counts as what was read to make it, and its state. */
   private describeInstance({
     binding,
     context,
   }: BoundValue): ValueOrPromise<string> {
     const creation = creationOf(binding, context);
-    if (!creation) return '';
+    if (!creation) {
+      // One that is not made yet holds nothing: the run will see it being made.
+      const home = context.getResolutionContext(binding)!;
+      if (isShared(home) || !hasCachedValue(binding, home)) return '';
+      throw new Indescribable('is still being made, or was made unobserved');
+    }
     const isClass = binding.type === BindingType.CLASS;
-    const filling = describeFilling(creation, context, isClass);
+    const state = describeState(creation, context, isClass);
     const made = new InputValues(this.rules, this.context);
     made.addFound(creation.reads);
     return transformValueOrPromise(made.settled(), () => {
       this.problem ??= made.problem;
-      return filling + JSON.stringify(String(made));
+      return state + JSON.stringify(String(made));
     });
   }
 }

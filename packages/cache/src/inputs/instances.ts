@@ -1,11 +1,12 @@
-import {Binding, Context} from '@loopback/core';
+// What the cache remembers about the instances that bindings make.
+import {Binding, BindingType, Context, inject} from '@loopback/core';
+import {injectionsOf, setCachedValue} from '@loopwire/core/loopback';
+import {isShared} from './contexts';
 import {FieldSnapshot} from './fields';
 import {Read} from './values';
 
-/** How an instance was made, so that what happened to it since can be told. */
+/** How a request-scoped value was made, to compare with what it is later. */
 export class Creation {
-  /** Code outside a cached class has got hold of it, and may have filled it. */
-  exposed = false;
   readonly fields?: FieldSnapshot;
 
   constructor(
@@ -13,6 +14,8 @@ export class Creation {
     /** What making it read from the request. */
     readonly reads: readonly Read[],
     context: Context,
+    /** Code outside a cached class has resolved it, and may have changed it. */
+    public exposed = false,
   ) {
     if (typeof instance !== 'object' || instance === null) return;
     this.fields = new FieldSnapshot(instance, context);
@@ -24,7 +27,7 @@ const CREATIONS = Symbol('loopwire.cache.creations');
 
 type Home = Context & {[CREATIONS]?: Map<Readonly<Binding>, Creation>};
 
-/** The instance that a binding has made for this request, if it has. */
+/** How a binding made its value for this request, if the cache saw that. */
 export function creationOf(
   binding: Readonly<Binding>,
   context: Context,
@@ -33,7 +36,7 @@ export function creationOf(
   return home?.[CREATIONS]?.get(binding);
 }
 
-export function noteCreation(
+export function setCreation(
   binding: Readonly<Binding>,
   resolutionContext: Home,
   creation: Creation,
@@ -47,6 +50,85 @@ export function shareInstance(
   context: Context,
   creation: Creation,
 ): void {
-  (binding as Binding)['_cacheValue'](context, creation.instance);
-  noteCreation(binding, context, creation);
+  setCachedValue(binding, context, creation.instance);
+  setCreation(binding, context, creation);
+}
+
+/** Where an instance with cache decorators came from. */
+export interface Owner {
+  context: Context;
+  /** The key of the binding that gave it. */
+  key?: string;
+  /** What making it read from the request; undefined if the cache did not see that. */
+  reads?: readonly Read[];
+  /** Present if it was made for one request. */
+  fields?: FieldSnapshot;
+}
+
+const INJECTED = '__loopwireCacheOwner';
+const OWNER = Symbol('loopwire.cache.owner');
+
+interface Owned {
+  [INJECTED]?: Owner;
+  [OWNER]?: Owner;
+}
+
+export function ownerOf(instance: object | undefined): Owner | undefined {
+  return (instance as Owned | undefined)?.[OWNER];
+}
+
+/** Whether an instance only inherits its owner, as after `Object.create(this)`. */
+export function isDerived(instance: object): boolean {
+  return !Object.hasOwn(instance, OWNER);
+}
+
+/** Whether an instance or prototype has a method that the cache has wrapped. */
+export function hasCacheDecorators(value: unknown): value is object {
+  return typeof value === 'object' && value !== null && INJECTED in value;
+}
+
+/** Has LoopBack inject its owner into each instance of a class. */
+export function injectOwner(prototype: object): void {
+  if (INJECTED in prototype) return;
+  Object.defineProperty(prototype, INJECTED, {
+    set(this: object, value: Owner) {
+      // Not enumerable, so that it stays out of logs and JSON.
+      Reflect.defineProperty(this, OWNER, {value, configurable: true});
+    },
+  });
+  inject('', {decorator: '@cache'}, (context, _injection, session): Owner => ({
+    context,
+    key: session.currentBinding?.key,
+    reads: isShared(context) ? [] : undefined,
+  }))(prototype, INJECTED);
+}
+
+/** An instance keeps its first owner. A later call only adds reads that it lacks. */
+export function setOwner(value: unknown, owner: Owner): void {
+  if (!hasCacheDecorators(value)) return;
+  const known = ownerOf(value);
+  if (!known) (value as Owned)[INJECTED] = owner;
+  else if (!known.reads) {
+    Object.assign(known, {reads: owner.reads, fields: owner.fields});
+  }
+}
+
+/** Gives an owner to each instance that the user made and bound. */
+export function setOwnersOfConstants(context: Context): void {
+  for (const {source, key} of context.find()) {
+    if (source?.type !== BindingType.CONSTANT) continue;
+    setOwner(source.value, {context, key, reads: []});
+  }
+}
+
+const withoutInjections = new WeakMap<Function, boolean>();
+
+/** Whether LoopBack injects nothing into a class, apart from its owner. */
+export function injectsNothing(type: Function): boolean {
+  let answer = withoutInjections.get(type);
+  if (answer === undefined) {
+    answer = injectionsOf(type).every(({member}) => member === INJECTED);
+    withoutInjections.set(type, answer);
+  }
+  return answer;
 }

@@ -1,40 +1,40 @@
-import {shortDigestOf} from '../service/digest';
+import {shortDigestOf} from '../service/names';
 import {quotedKeyOf} from './names';
 
 export const MAX_SETS = 16;
 /** Misses in a row, each with a new value of one input, before that is reported. */
 const MAX_STREAK = 10;
-/** A note is `{v, sets}`, at `<namespace>:cache:n:<method>`. */
+/** Instances share their sets in a note: `{v, sets}` at `<namespace>:cache:n:<method>`. */
 const NOTE_FORMAT = 1;
 
+/** The sorted names of the inputs that one run read. */
 export type Names = readonly string[];
 
 /** What one method's runs have read. */
 export class LearnedInputs {
-  /** One list of names for each way that a run has gone; the latest first. */
+  /** Each distinct set of inputs that a run has read, the latest first. */
   sets: readonly Names[] = [];
   hasHit = false;
   /** Set when a refresh found that its inputs end with the request. */
   refreshesInForeground = false;
+  /** For each input, the digests of its values in the latest misses. */
   private streaks = new Map<string, string[]>();
 
-  /** Gives whether they are new. */
-  add(names: Names): boolean {
-    if (isSame(this.sets[0], names)) return false;
+  /** Puts a set first. */
+  add(names: Names): void {
+    if (isSame(this.sets[0], names)) return;
     const others = this.sets.filter(each => !isSame(each, names));
-    const isNew = others.length === this.sets.length;
     this.sets = [names, ...others].slice(0, MAX_SETS);
-    return isNew;
   }
 
-  /** For other instances, which can then find entries that they never made. */
+  /** With this note, other instances can find entries that they never made. */
   toNote(): string {
     return JSON.stringify({v: NOTE_FORMAT, sets: this.sets});
   }
 
   /**
-   * Adds another instance's sets, and gives them. A note can only cost a miss:
-   * a key holds the names that it was made from.
+   * Adds another instance's sets, and gives them. A wrong note can only cost a
+   * miss, because a key holds the names that it was made from.
    */
   addNote(note: string | undefined): Names[] {
     const noted = parseNote(note);
@@ -43,8 +43,8 @@ export class LearnedInputs {
     return noted;
   }
 
-  /** Counts a miss, and gives the reason once an input has differed on each. */
-  noteMiss(
+  /** Counts a miss. Gives a reason to report once an input has differed on each. */
+  countMiss(
     texts: Iterable<[name: string, text: string]>,
     isCredential: (name: string) => boolean,
   ): string | undefined {
@@ -59,7 +59,7 @@ export class LearnedInputs {
       );
     }
     const differing = [...streaks].filter(([, all]) => all.length > 1);
-    // Other credentials are another caller, whose first request must miss.
+    // Start again for new credentials: another caller's first request must miss.
     if (differing.some(([name]) => isCredential(name))) {
       for (const [, all] of differing) all.splice(0, all.length - 1);
     }

@@ -1,5 +1,6 @@
 import {Context, isPromiseLike, ValueOrPromise} from '@loopback/core';
-import {obtainSync} from '../service/loading/sync';
+import {getOrLoad} from '../service/loading/get-or-load';
+import {getOrLoadSync} from '../service/loading/get-or-load-sync';
 import {Client, LoadControl, Resolution} from '../service/loading/types';
 import {Policy} from '../service/policy';
 import {Entry} from '../stores/memory/entry';
@@ -9,7 +10,7 @@ import {InputValues} from './input-values';
 import {ObservedRun, Runner} from './observed-run';
 import {observedReadsOf} from './request-reads';
 
-/** After this many loads that turned out to be others', a caller runs its own. */
+/** A caller that has joined this many loads for other keys runs the method itself. */
 const MAX_JOINS = 3;
 
 /** Finds or makes the entry for one call. */
@@ -22,12 +23,12 @@ export class Lookup {
     private readonly candidates: Candidates,
   ) {}
 
-  /** Gives `undefined`, and says why, for a call that cannot be keyed. */
+  /** Gives `undefined`, and emits `skip`, for a call that cannot be keyed. */
   static open(call: KnownCall): ValueOrPromise<Lookup | undefined> {
-    const {engine, label, given} = call;
+    const {internals, label, given} = call;
     const settling = given.settled();
     if (settling) return settling.then(() => Lookup.open(call));
-    if (given.problem) return void engine.monitor.skip(label, given.problem);
+    if (given.problem) return void internals.monitor.skip(label, given.problem);
     const candidates = new Candidates(call);
     const lookup = new Lookup(call, candidates);
     return candidates.update()?.then(() => lookup) ?? lookup;
@@ -42,7 +43,7 @@ export class Lookup {
   /** A fresh entry from memory. */
   peek(): Entry | undefined {
     for (const candidate of this.candidates.all) {
-      const entry = this.call.engine.peek(candidate.key);
+      const entry = this.call.internals.peek(candidate.key);
       if (entry) return this.take(candidate, entry);
     }
     return undefined;
@@ -52,29 +53,31 @@ export class Lookup {
   async find(): Promise<Entry | undefined> {
     const [candidate, entry] = await this.candidates.choose();
     if (!entry || Date.now() >= entry.freshUntil) return undefined;
-    const {engine} = this.call;
-    engine.hit(engine.builds.current(), entry);
+    const {internals} = this.call;
+    internals.hit(internals.dependencyScopes.current(), entry);
     return this.take(candidate, entry);
   }
 
   /** Finds the entry, or runs the method and stores its result. */
   async obtain<T>(runner: Runner<T>, given: Policy): Promise<Resolution<T>> {
     const {call, candidates} = this;
-    const {engine} = call;
+    const {internals} = call;
     const policy = this.policyOf(given);
     const client = clientOf(call.context);
     for (let joins = 0; ; joins++) {
       const [candidate, found] =
-        !engine.shared && candidates.all.length === 1
+        !internals.shared && candidates.all.length === 1
           ? [candidates.all[0]]
           : await candidates.choose();
       if (found && !policy.fresh && Date.now() < found.freshUntil) {
-        engine.hit(engine.builds.current(), found);
+        internals.hit(internals.dependencyScopes.current(), found);
         const entry = this.take(candidate, found) as Entry<T>;
         return {value: entry.value, status: 'hit', entry};
       }
       let ran = false;
       let taken = candidate;
+      // A load moves to the key of what it really read. This tells whether that
+      // key is right for this caller too.
       const hasKey = async (key: string): Promise<boolean> => {
         await candidates.update();
         taken = candidates.all.find(each => each.key === key) ?? candidate;
@@ -90,38 +93,39 @@ export class Lookup {
       let result: Resolution<T>;
       try {
         const mode = {client, alone, hasKey};
-        result = await engine.obtain(candidate.key, load, policy, mode);
+        result = await getOrLoad(internals, candidate.key, load, policy, mode);
       } catch (error) {
         if (!ran) this.take(taken);
         throw error;
       }
       if (result.status === 'moved') continue;
       if (result.status !== 'miss') this.take(taken, result.entry);
-      else if (result.entry) await this.stored(result.entry);
+      else if (result.entry) await this.afterStoring(result.entry);
       return result;
     }
   }
 
-  /** The same in memory only. It gives a promise only if the method does. */
-  obtainSync(run: () => unknown, given: Policy): ValueOrPromise<Resolution> {
+  /** As `obtain`, in memory only. It gives a promise only if the method does. */
+  getOrLoadSync(run: () => unknown, given: Policy): ValueOrPromise<Resolution> {
     const {call, candidates} = this;
-    const {engine} = call;
+    const {internals} = call;
     const entry = this.peek();
     if (entry) return {value: entry.value, status: 'hit', entry};
     const {all} = candidates;
-    const candidate = all.find(({key}) => engine.reader.recall(key)) ?? all[0];
+    const candidate =
+      all.find(({key}) => internals.reader.recall(key)) ?? all[0];
     const load = (control: LoadControl): unknown =>
       this.begin(
         new ObservedRun(call, candidates, candidate, control),
       ).inForeground(run, true);
     const done = (result: Resolution): Resolution => {
       if (result.status === 'miss' && result.entry) {
-        void this.stored(result.entry);
+        void this.afterStoring(result.entry);
       }
       return result;
     };
-    const result = obtainSync(
-      engine,
+    const result = getOrLoadSync(
+      internals,
       candidate.key,
       load,
       this.policyOf(given),
@@ -135,7 +139,7 @@ export class Lookup {
 
   private begin(run: ObservedRun): ObservedRun {
     this.read = run.read;
-    this.passOn([]);
+    this.reportToOuterRun([]);
     return run;
   }
 
@@ -149,12 +153,12 @@ export class Lookup {
       this.call.learned.hasHit = true;
       entry.inputs ??= this.inputs;
     }
-    this.passOn(candidate.values.texts.keys());
+    this.reportToOuterRun(candidate.values.texts.keys());
     return entry as E;
   }
 
-  /** Whatever is being built from this result has read its inputs too. */
-  private passOn(names: Iterable<string>): void {
+  /** A cached method that uses this result depends on this call's inputs too. */
+  private reportToOuterRun(names: Iterable<string>): void {
     const {rules, given, context} = this.call;
     const reads = observedReadsOf(context);
     if (!reads) return;
@@ -170,24 +174,24 @@ export class Lookup {
   }
 
   private policyOf(policy: Policy): Policy {
-    const {engine, label, learned} = this.call;
+    const {internals, label, learned} = this.call;
     const own: Partial<Policy> = {
       label,
-      onSkip: reason => reason && engine.monitor.skip(label, reason),
+      onSkip: reason => reason && internals.monitor.skip(label, reason),
     };
     if (learned.refreshesInForeground) own.staleWhileRevalidate = 0;
-    // After a spread, V8 makes a new hidden class for each added property.
+    // `Object.assign` is faster here than a spread with added properties.
     return Object.assign({}, policy, own);
   }
 
-  private async stored(entry: Entry): Promise<void> {
-    const {engine, label, rules, learned} = this.call;
+  private async afterStoring(entry: Entry): Promise<void> {
+    const {internals, label, rules, learned} = this.call;
     entry.inputs = this.inputs;
-    const never = learned.noteMiss(this.texts, name =>
+    const reason = learned.countMiss(this.texts, name =>
       rules.isCredential(name),
     );
-    if (never) engine.monitor.skip(label, never);
-    if (engine.shared) await this.candidates.share(this.read?.names ?? []);
+    if (reason) internals.monitor.skip(label, reason);
+    if (internals.shared) await this.candidates.share(this.read?.names ?? []);
   }
 }
 

@@ -14,7 +14,7 @@ export type Run<T> = (
 /** How to run a cached method. */
 export interface Runner<T> {
   run: Run<T>;
-  /** Makes the method's instance again, and gives the way to run it there. */
+  /** Makes a new instance in a refresh's context, and gives the way to run it. */
   inBackground(context: Context): Promise<Run<T>>;
 }
 
@@ -57,12 +57,12 @@ export class ObservedRun {
     return after(result, end);
   }
 
-  /** Runs it when its caller has been answered. */
+  /** Refreshes a stale entry, after its caller has been answered. */
   async inBackground<T>(runner: Runner<T>): Promise<T> {
-    const {engine, rules, context, given} = this.call;
-    const build = engine.builds.current();
+    const {internals, rules, context, given} = this.call;
+    const build = internals.dependencyScopes.current();
     const isRunning = (): boolean =>
-      engine.builds.current()?.isWithin(build) ?? false;
+      internals.dependencyScopes.current()?.isWithin(build) ?? false;
     const refresh = new RefreshContext(context, rules, isRunning);
     const read = (this.read = new InputValues(rules, refresh.context));
     this.expected.values.texts.forEach((text, name) =>
@@ -72,7 +72,7 @@ export class ObservedRun {
     try {
       await refresh.inherit([...given.texts, ...read.texts]);
       const run = await runner.inBackground(refresh.context);
-      // The request that set it off is still reading too.
+      // The request that started the refresh may still be reading, so filter.
       recording = this.record(refresh.context, isRunning);
       return await run(this.control, read);
     } finally {
@@ -93,7 +93,8 @@ export class ObservedRun {
       if (accepts?.() === false) return;
       const {size} = read.texts;
       const before = expected.texts.get(each.name);
-      // A route has the request to itself: what changed since is its own doing.
+      // Keep the value from before the run. A route has the request to itself, so
+      // any change since then is the method's own.
       if (rules.options.isRoute && before !== undefined && !expected.problem) {
         if (rules.inputOf(each) === each.name) {
           return void read.texts.set(each.name, before);
@@ -101,31 +102,32 @@ export class ObservedRun {
       }
       read.addRead(each);
       if (read.problem) control.keepPrivate();
-      // Those who wait have not been compared on this one.
+      // Callers who joined this load may differ in the new input, so release them.
       else if (read.texts.size > size && before === undefined) control.moveTo();
     }).watchRequest();
   }
 
+  /** Moves the result to the key of what was read, or keeps it from others. */
   private settle(): void {
-    const {engine, label, learned} = this.call;
+    const {internals, label, learned} = this.call;
     const {read, control} = this;
     if (read.problem) {
       control.keepPrivate();
-      return engine.monitor.skip(label, read.problem);
+      return internals.monitor.skip(label, read.problem);
     }
     learned.add(read.names);
     control.moveTo(this.candidates.keyOf(read));
   }
 
   private async giveUpRefreshing(input: string): Promise<void> {
-    const {engine, label, learned} = this.call;
+    const {internals, label, learned} = this.call;
     this.control.keepPrivate();
     learned.refreshesInForeground = true;
-    engine.monitor.skip(
+    internals.monitor.skip(
       label,
       `its input ${input} changes when the request ends, so it is no longer refreshed in the background`,
     );
-    await engine.writer.invalidate({keys: [this.expected.key]});
+    await internals.writer.invalidate({keys: [this.expected.key]});
   }
 }
 

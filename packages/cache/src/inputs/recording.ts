@@ -3,24 +3,30 @@ import {
   BindingScope,
   BindingType,
   Context,
-  describeInjectedArguments,
-  describeInjectedProperties,
   isPromiseLike,
 } from '@loopback/core';
-import {requestContextOf} from './contexts';
-import {isGateway} from './names';
+import {hasConnector} from '@loopwire/core/data';
+import {
+  hasLookupTap,
+  injectionsOf,
+  LookupListener,
+  tapLookups,
+} from '@loopwire/core/loopback';
+import {isShared, requestContextOf} from './contexts';
+import {BINDING_KEYS, isUncountedKey} from './names';
 import {ReadObserver, readsOf, RequestReads, unobserved} from './request-reads';
-import {tapContexts} from './taps/context.tap';
 import {tapRequest} from './taps/request.tap';
 import {Read, valueOf} from './values';
 
-/** Hands on each read from a request, from now until `stop()`. */
+/** Calls `onRead` with each input that a request's code reads, until `stop()`. */
 export class Recording implements ReadObserver {
   private readonly reads: RequestReads;
+  /** The keys of the bindings that are being resolved, outermost first. */
   private via: readonly string[] = [];
+  /** The keys of the providers and factories that have not finished. */
   private providers: readonly string[] = [];
-  private last?: string;
-  private tapped = false;
+  private lastName?: string;
+  private watchesRequest = false;
 
   constructor(
     private readonly context: Context,
@@ -34,8 +40,8 @@ export class Recording implements ReadObserver {
 
   /** Watches the request object too, which costs more than its bindings do. */
   watchRequest(): this {
-    if (this.tapped) return this;
-    this.tapped = true;
+    if (this.watchesRequest) return this;
+    this.watchesRequest = true;
     const http = requestContextOf(this.context);
     if (http) unobserved(() => tapRequest(http, this.reads));
     return this;
@@ -45,10 +51,9 @@ export class Recording implements ReadObserver {
     this.reads.remove(this);
   }
 
-  /** Stops when `work` ends, and calls `done` before anything else hears of that. */
-  during<T>(work: () => T, done?: (value: unknown) => void): T {
+  /** Runs `work`, and stops when it has ended. */
+  during<T>(work: () => T): T {
     const stop = (): void => this.stop();
-    const finish = (value: unknown): void => (stop(), done?.(value));
     let result: T;
     try {
       result = work();
@@ -56,15 +61,15 @@ export class Recording implements ReadObserver {
       stop();
       throw error;
     }
-    if (isPromiseLike(result)) result.then(finish, stop);
-    else finish(result);
+    if (isPromiseLike(result)) result.then(stop, stop);
+    else stop();
     return result;
   }
 
   read(name: string): void {
-    // One look-up passes several taps.
-    if (name === this.last && name.startsWith('binding')) return;
-    this.last = name;
+    // Skip repeats: LoopBack looks a key up several times to resolve it once.
+    if (name === this.lastName && name.startsWith('binding')) return;
+    this.lastName = name;
     const value = valueOf(name, this.context);
     this.onRead({name, value, via: this.via, provider: this.providers.at(-1)});
   }
@@ -82,23 +87,46 @@ export class Recording implements ReadObserver {
     };
     return value => {
       this.via = via;
-      this.last = undefined;
+      this.lastName = undefined;
       if (!computes) return;
-      // It may read on after an `await`.
+      // An async provider may read more after an `await`.
       if (value instanceof Promise) value.then(forget, forget);
       else forget();
     };
   }
 }
 
-/** Whether resolving a binding may run code that has the request in hand. */
+/** Reports each key that is looked up in a request's contexts, bound or not. */
+function tapContexts(context: Context, reads: RequestReads): void {
+  let listener: LookupListener | undefined;
+  for (let each = context; !isShared(each); each = each.parent!) {
+    if (hasLookupTap(each)) return;
+    tapLookups(each, (listener ??= new LookupReporter(reads)));
+  }
+}
+
+class LookupReporter implements LookupListener {
+  constructor(private readonly reads: RequestReads) {}
+
+  lookedUp(key: string): void {
+    if (this.reads.isObserved && !isUncountedKey(key)) {
+      this.reads.read(`binding:${key}`);
+    }
+  }
+
+  searched(): void {
+    this.reads.read(BINDING_KEYS);
+  }
+}
+
+/** Whether resolving a binding may run code that can read the request object. */
 export function mayReachRequest(binding: Readonly<Binding>): boolean {
   const {source, scope, key} = binding;
   switch (source?.type) {
     case BindingType.ALIAS:
       return false;
     case BindingType.CONSTANT:
-      return isGateway(key) || mayHoldRequest(source.value);
+      return isUncountedKey(key) || mayHoldRequest(source.value);
     case BindingType.CLASS:
       if (scope === BindingScope.SINGLETON) return false;
       return scope !== BindingScope.TRANSIENT || injectsContext(source.value);
@@ -108,20 +136,20 @@ export function mayReachRequest(binding: Readonly<Binding>): boolean {
 }
 
 function mayHoldRequest(value: unknown): boolean {
-  return Object(value) === value && !('connector' in (value as object));
+  return Object(value) === value && !hasConnector(value);
 }
 
+/** The decorators whose injections look bindings up, which the cache sees. */
 const BY_KEY = /^@(?:inject(?:\.[gs]etter)?|repository|service|config|cache)$/;
 const injecting = new WeakMap<Function, boolean>();
 
+/** Whether a class has a custom injection, which is handed the whole context. */
 export function injectsContext(type: Function): boolean {
   let injects = injecting.get(type);
   if (injects === undefined) {
-    injects = [
-      ...describeInjectedArguments(type, ''),
-      ...Object.values(describeInjectedProperties(type.prototype)),
-    ].some(
-      each => each?.resolve && !BY_KEY.test(each.metadata.decorator ?? ''),
+    injects = injectionsOf(type).some(
+      ({resolve, metadata}) =>
+        resolve && !BY_KEY.test(metadata.decorator ?? ''),
     );
     injecting.set(type, injects);
   }

@@ -12,14 +12,14 @@ import {watchProperty} from './taps/watch';
 
 /**
  * Where a method runs after its caller has been answered. It sees the caller's
- * own request and bindings, and has a life of its own: request-scoped services
- * are made again, and close when it ends. What the method does to the response
+ * request and bindings, but request-scoped services are made again, and close
+ * when the refresh ends. What the method does to the response
  * is recorded, and sent to nobody.
  */
 export class RefreshContext {
   readonly context: Context;
   private readonly response?: Response;
-  /** The inputs that it shares with the request, which may yet change them. */
+  /** The inputs that the refresh shares with the request, which may change them. */
   private readonly shared = new Map<string, string>();
   private readonly inherited = new Set<string>();
 
@@ -43,6 +43,7 @@ export class RefreshContext {
       Reflect.set(response, name, value);
     }
     this.context = new RequestContext(request, response, parent, serverConfig);
+    // The constructor has pointed the request at the new context, so undo that.
     Reflect.set(request, MIDDLEWARE_CONTEXT, http);
     const own = {res: response, fresh: false};
     for (const [key, value] of Object.entries(own)) {
@@ -50,7 +51,7 @@ export class RefreshContext {
     }
   }
 
-  /** Takes over each instance that the request filled, and a new one is not. */
+  /** Reuses the request's own instance wherever a new one would differ from it. */
   async inherit(inputs: Iterable<[name: string, text: string]>): Promise<void> {
     for (const [name, text] of inputs) await this.inheritOne(name, text);
   }
@@ -85,7 +86,7 @@ export class RefreshContext {
     if (binding && isRequestScoped(binding)) {
       const creation = text && creationOf(binding, parent);
       if (!creation) return;
-      // What it injects comes first, or the new one would be given an empty one.
+      // Inherit its dependencies first, so that the new instance is given them.
       for (const read of creation.reads) {
         if (this.rules.inputOf(read) !== read.name) continue;
         await this.inheritOne(read.name, await this.textOf(read.name, parent));

@@ -1,215 +1,144 @@
+// A constructor's injections are inputs too, and they are resolved before a cached
+// method is called. So the cache records how each request's instances are made.
+import {Binding, BindingType, Context, CoreBindings} from '@loopback/core';
 import {
-  Binding,
-  BindingScope,
-  BindingType,
-  Context,
-  CoreBindings,
-  isPromiseLike,
-  ResolutionOptions,
-  ResolutionOptionsOrSession,
-} from '@loopback/core';
+  hasCachedValue,
+  ownBindingsOf,
+  ResolutionObserver,
+} from '@loopwire/core/loopback';
 import {isRequestScoped, isShared} from './contexts';
 import {FieldSnapshot} from './fields';
-import {Creation, creationOf, noteCreation} from './instances';
-import {adopt, injectsNothing, tracksOwner} from './owners';
+import {
+  Creation,
+  creationOf,
+  hasCacheDecorators,
+  injectsNothing,
+  setCreation,
+  setOwner,
+} from './instances';
 import {injectsContext, mayReachRequest, Recording} from './recording';
-import {observedReadsOf, RequestReads} from './request-reads';
+import {observedReadsOf} from './request-reads';
 import {Read} from './values';
 
-/** What an application with the cache wants to know of its bindings. */
-export interface ResolutionListener {
-  cachesRoute(controller: Function, method: string, http: Context): boolean;
-  /** Hears of each value that may be, or have, a datasource. */
-  resolved(value: object): void;
-}
+export const CONTROLLER = CoreBindings.CONTROLLER_CURRENT.key;
 
-type Find = (context: Context) => ResolutionListener | undefined;
-type Resolve = () => unknown;
-
-const CONTROLLER = CoreBindings.CONTROLLER_CURRENT.key;
-
-let listenerOf: Find | undefined;
-
-/**
- * A constructor's injections are inputs, and are resolved before anything knows
- * that a cached method will be called. LoopBack has no hook around resolving a
- * binding, so `getValue` is wrapped, once. It does nothing in other applications.
- */
-export function observeResolutions(find: Find): void {
-  if (listenerOf) return;
-  listenerOf = find;
-  const {getValue} = Binding.prototype;
-  Binding.prototype.getValue = function (
-    this: Binding,
-    context: Context,
-    options?: ResolutionOptionsOrSession,
-  ) {
-    const reads = observedReadsOf(context);
-    if (!reads && !isOfInterest(this)) {
-      // Most are constants, whose session would cost more than this wrapper does.
-      if (isPlainConstant(this, options)) return this.source!.value;
-      return getValue.call(this, context, options as undefined);
-    }
-    // Not a closure, for which every call would allocate.
-    const resolve = getValue.bind(this, context, options as undefined);
-    return resolveObserved(this, context, resolve, reads);
-  };
-}
-
-function resolveObserved(
-  binding: Binding,
+/** Tells a request's recordings which binding their next reads are made for. */
+export function traceResolution(
+  binding: Readonly<Binding>,
   context: Context,
-  resolve: Resolve,
-  reads?: RequestReads,
-): unknown {
-  const exposes = !reads?.observers.some(each => each.buildsCachedInstance);
-  // Its own key is read on the way to it, and not by way of it.
-  if (reads) context.getOwnerContext(binding.key);
-  const ends = reads?.observers.map(each => each.resolving?.(binding));
-  let value: unknown;
-  try {
-    return (value = observe(binding, context, resolve, exposes));
-  } finally {
-    ends?.forEach(end => end?.(value));
-  }
+): ResolutionObserver | undefined {
+  const reads = observedReadsOf(context);
+  if (!reads) return undefined;
+  // Report the binding's own key now, so that it is not read "via" itself.
+  context.getOwnerContext(binding.key);
+  const ends = reads.observers.map(each => each.resolving?.(binding));
+  return {returned: result => ends.forEach(end => end?.(result))};
 }
 
-function isPlainConstant(
-  {source, scope}: Binding,
-  options?: ResolutionOptionsOrSession,
-): boolean {
-  return (
-    source?.type === BindingType.CONSTANT &&
-    scope === BindingScope.TRANSIENT &&
-    !(options as ResolutionOptions | undefined)?.asProxyWithInterceptors
-  );
+/** Records how a request's controller is made, if its route is cached. */
+export function recordController(
+  binding: Readonly<Binding>,
+  context: Context,
+  isCached: (controller: Function, method: string, http: Context) => boolean,
+): ResolutionObserver | undefined {
+  const http = context.getResolutionContext(binding);
+  if (!http) return undefined;
+  const bindings = ownBindingsOf(http);
+  const type = bindings.get(CoreBindings.CONTROLLER_CLASS.key)?.source?.value;
+  const method = bindings.get(CoreBindings.CONTROLLER_METHOD_NAME.key)?.source
+    ?.value;
+  if (!type || !method || !isCached(type, method, http)) return undefined;
+  if (hasCachedValue(binding, http)) return undefined;
+  const reads: Read[] = [];
+  const resolved = (controller: unknown): void =>
+    setCreation(binding, http, new Creation(controller, reads, http));
+  const bound = http.parent!.getBinding(`controllers.${type.name}`, {
+    optional: true,
+  });
+  // If the class is not bound, the user's factory makes it, and has the context.
+  const isClass = bound?.valueConstructor === type;
+  if (isClass && injectsNothing(type)) return {resolved};
+  const recording = new Recording(http, read => reads.push(read), true);
+  if (!isClass || injectsContext(type)) recording.watchRequest();
+  return stopping(recording, resolved);
 }
 
-function isOfInterest(binding: Binding): boolean {
-  return (
-    binding.key === CONTROLLER ||
-    isRequestScoped(binding) ||
-    mayMakeCached(binding) ||
-    isDataAccess(binding.key)
-  );
+/** How the current controller was made. */
+export function controllerCreationOf(http: Context): Creation | undefined {
+  const binding = ownBindingsOf(http).get(CONTROLLER);
+  return binding && creationOf(binding, http);
 }
 
-function mayMakeCached({source, key}: Binding): boolean {
+/** Whether a binding may give an instance with cache decorators. */
+export function mayGiveCachedInstance({
+  source,
+  key,
+}: Readonly<Binding>): boolean {
   return source?.type === BindingType.CLASS
-    ? tracksOwner(source.value.prototype)
+    ? hasCacheDecorators(source.value.prototype)
     : source?.type !== BindingType.CONSTANT &&
         (key.startsWith('services.') || key.startsWith('repositories.'));
 }
 
-function isDataAccess(key: string): boolean {
-  return key.startsWith('datasources.') || key.startsWith('repositories.');
-}
-
-function observe(
-  binding: Binding,
+/** Records how a request-scoped value, or an instance with cache decorators, is made. */
+export function recordInstance(
+  binding: Readonly<Binding>,
   context: Context,
-  resolve: Resolve,
-  exposes: boolean,
-): unknown {
-  const listener = isOfInterest(binding) && listenerOf!(context);
-  const home = listener && context.getResolutionContext(binding);
-  if (!listener || !home) return resolve();
-  const value =
-    binding.key === CONTROLLER
-      ? makeController(binding, home, resolve, listener)
-      : makeInstance(binding, home, resolve, exposes);
-  if (isDataAccess(binding.key)) {
-    whenResolved(
-      value,
-      made => Object(made) === made && listener.resolved(made!),
-    );
-  }
-  return value;
-}
-
-function makeController(
-  binding: Binding,
-  http: Context,
-  resolve: Resolve,
-  listener: ResolutionListener,
-): unknown {
-  const constant = <T>(key: {key: string}): T | undefined =>
-    http['registry'].get(key.key)?.source?.value as T;
-  const type = constant<Function>(CoreBindings.CONTROLLER_CLASS);
-  const method = constant<string>(CoreBindings.CONTROLLER_METHOD_NAME);
-  if (!type || !method || !listener.cachesRoute(type, method, http))
-    return resolve();
-  if (creationOf(binding, http)) return resolve();
-  const bound = http.parent!.getBinding(`controllers.${type.name}`, {
-    optional: true,
-  });
-  const reads: Read[] = [];
-  const note = (controller: unknown): void =>
-    noteCreation(binding, http, new Creation(controller, reads, http));
-  // Otherwise a factory of the user's own makes it, and has the context.
-  const isClass = bound?.valueConstructor === type;
-  if (isClass && injectsNothing(type)) {
-    const controller = resolve();
-    whenResolved(controller, note);
-    return controller;
-  }
-  const recording = new Recording(http, read => reads.push(read), true);
-  if (!isClass || injectsContext(type)) recording.watchRequest();
-  return recording.during(resolve, note);
-}
-
-function makeInstance(
-  binding: Binding,
-  home: Context,
-  resolve: Resolve,
-  exposes: boolean,
-): unknown {
+): ResolutionObserver | undefined {
   const {key} = binding;
-  const [scoped, cached] = [isRequestScoped(binding), mayMakeCached(binding)];
-  if (!scoped && !cached) return resolve();
+  const home = context.getResolutionContext(binding);
+  if (!home) return undefined;
   if (isShared(home)) {
-    const value = resolve();
-    whenResolved(value, made => adopt(made, {context: home, key, reads: []}));
-    return value;
+    return {resolved: made => setOwner(made, {context: home, key, reads: []})};
   }
-  const known = scoped && creationOf(binding, home);
-  if (known) {
-    known.exposed ||= exposes;
-    return resolve();
+  const exposed = !observedReadsOf(context)?.observers.some(
+    each => each.buildsCachedInstance,
+  );
+  // This resolution makes nothing, so a recording of it would be falsely empty.
+  if (hasCachedValue(binding, home)) {
+    const expose = (): void => {
+      const creation = creationOf(binding, home);
+      if (creation) creation.exposed = true;
+    };
+    return exposed ? {resolved: expose} : undefined;
   }
   const reads: Read[] = [];
-  const own = `binding:${key}`;
-  const note = (read: Read): unknown => read.name === own || reads.push(read);
-  const recording = new Recording(home, note, cached);
+  const ownName = `binding:${key}`;
+  const recording = new Recording(
+    home,
+    read => read.name === ownName || reads.push(read),
+    mayGiveCachedInstance(binding),
+  );
   if (mayReachRequest(binding)) recording.watchRequest();
-  return recording.during(resolve, made => {
-    if (scoped && !creationOf(binding, home)) {
-      const creation = new Creation(made, reads, home);
-      creation.exposed = exposes;
-      noteCreation(binding, home, creation);
+  return stopping(recording, made => {
+    if (isRequestScoped(binding)) {
+      setCreation(binding, home, new Creation(made, reads, home, exposed));
     }
-    // A factory that the request bound may have closed over anything.
-    const hidden =
+    // A factory that the request bound may have closed over anything, so what it
+    // made counts as an input too.
+    const isOwnFactory =
       binding.type === BindingType.DYNAMIC_VALUE &&
       !isShared(home.getOwnerContext(key)!);
-    const all = hidden ? [...reads, {name: own, value: made}] : reads;
-    if (!tracksOwner(made)) return;
-    adopt(made, {
+    if (!hasCacheDecorators(made)) return;
+    setOwner(made, {
       context: home,
       key,
-      reads: all,
+      reads: isOwnFactory ? [...reads, {name: ownName, value: made}] : reads,
       fields: new FieldSnapshot(made, home),
     });
   });
 }
 
-function whenResolved(value: unknown, use: (value: unknown) => unknown): void {
-  if (isPromiseLike(value)) value.then(use, () => {});
-  else use(value);
-}
-
-/** How the current controller was made. */
-export function controllerCreationOf(http: Context): Creation | undefined {
-  const binding = http['registry'].get(CONTROLLER);
-  return binding && creationOf(binding, http);
+/** Stops a recording when the resolution ends, and then hands on its value. */
+function stopping(
+  recording: Recording,
+  use: (value: unknown) => void,
+): ResolutionObserver {
+  return {
+    failed: () => recording.stop(),
+    resolved(value) {
+      recording.stop();
+      use(value);
+    },
+  };
 }

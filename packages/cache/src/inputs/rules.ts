@@ -1,8 +1,8 @@
 import {ALL_HEADERS, headerOf, RESPONSE_SHAPE, splitName, USER} from './names';
 import {Read} from './values';
 
-// They differ on each request, or say nothing of what it may see.
-const UNDECLARED = new RegExp(
+// These headers differ on each request, or do not affect what it may see.
+const INCIDENTAL = new RegExp(
   `^(?:${[
     'user-agent|referr?er',
     'trace(?:parent|state)|baggage|b3|x-b3-.+|uber-trace-id|grpc-trace-bin',
@@ -11,22 +11,23 @@ const UNDECLARED = new RegExp(
     'x-request-start|x-amz-cf-id',
   ].join('|')})$`,
 );
-// They decide between a stored response and 304, and not what is stored.
+// These headers choose between a stored response and 304, not what is stored.
 const CONDITIONAL = /^if-(?:none-match|modified-since)$/;
 // A route's key has these already.
 const OF_ROUTE =
   /^(?:header:host$|binding:(?:controller\.|rest\.operation(?:Spec|\.route)))/;
+// The `key` option replaces these.
 const OF_URL =
   /^(?:request:(?:url|originalUrl|baseUrl|query|params)|binding:rest\.operation\.params)$/;
 const PRINCIPAL = /^binding:security\.(?:user|subject)$/;
 
-/** Whether a header counts only where it is declared. */
+/** Whether a header counts only if `vary` or a parameter declares it. */
 export function isIncidental(header: string): boolean {
-  return CONDITIONAL.test(header) || UNDECLARED.test(header);
+  return CONDITIONAL.test(header) || INCIDENTAL.test(header);
 }
 
 export interface RuleOptions {
-  /** Without it, the caller counts where the run reads who that is. */
+  /** Without a scope, the caller counts only if the run reads who it is. */
   scope?: 'user' | 'shared';
   ignore: readonly string[];
   /** Headers that count whether or not they are read. */
@@ -71,7 +72,8 @@ export class InputRules {
   inputOf({name, via, provider}: Read): string | undefined {
     if (via?.some(key => this.ignored.has(key))) return undefined;
     if (this.counts(name)) return name;
-    // What a provider makes of the caller, such as a tenant's datasource.
+    // Under `'shared'` the caller does not count, but what a provider derives from
+    // the caller does, such as a tenant's datasource.
     const derived = provider && this.isCaller(name) && !this.isIgnored(name);
     return derived ? `resolved:${provider}` : undefined;
   }
@@ -100,7 +102,7 @@ export class InputRules {
     return this.options.credentials.includes(headerOf(name)!);
   }
 
-  /** `Cookie` is not among these: it may as well hold a language or a tenant. */
+  /** Whether an input names the caller. `Cookie` does not: it may hold a tenant too. */
   isCaller(name: string): boolean {
     const header = headerOf(name);
     return header === undefined

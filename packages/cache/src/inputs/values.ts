@@ -1,5 +1,7 @@
+// Reads the present value of an input, given its name.
 import {Binding, Context, CoreBindings} from '@loopback/core';
 import {RequestContext, Response, RestBindings} from '@loopback/rest';
+import {ownBindingsOf} from '@loopwire/core/loopback';
 import {IncomingMessage} from 'node:http';
 import {isRequestScoped, isShared, requestContextOf} from './contexts';
 import {propertyName, splitName} from './names';
@@ -9,7 +11,7 @@ import {peerValueOf} from './taps/header.tap';
 /** One input, as it was when something read it. */
 export interface Read {
   name: string;
-  /** `undefined` where the request has none. */
+  /** `undefined` if the request does not have the input. */
   value: unknown;
   /** The keys of the bindings that were being resolved. */
   via?: readonly string[];
@@ -24,14 +26,14 @@ export class BoundValue {
   constructor(
     readonly binding: Readonly<Binding>,
     readonly context: Context,
-    /** The request bound it; otherwise it only has an instance of its own. */
+    /** True if the request bound it; false for a shared, request-scoped binding. */
     readonly isOwn: boolean,
   ) {
     this.source = binding.source;
   }
 }
 
-/** Reads an input now. Call it where reads are not observed. */
+/** Reads an input. Call it within `unobserved`, so that this read does not count. */
 export function valueOf(name: string, context: Context): unknown {
   const [kind, key] = splitName(name);
   if (kind === 'binding') return boundValueOf(key, context);
@@ -40,6 +42,7 @@ export function valueOf(name: string, context: Context): unknown {
   return http && requestValueOf(kind, key, http.request, http.response);
 }
 
+/** Reads an input that is not a binding. The edge has no context, only a request. */
 export function requestValueOf(
   kind: string,
   key: string,
@@ -78,12 +81,12 @@ function boundValueOf(key: string, context: Context): unknown {
 
 function isOwnKey(key: string, context: Context): boolean {
   for (let each = context; !isShared(each); each = each.parent!) {
-    if (each['registry'].has(key)) return true;
+    if (ownBindingsOf(each).has(key)) return true;
   }
   return false;
 }
 
-// LoopBack's own objects for the route hold more than tells two routes apart.
+// LoopBack's objects for the route are large, so a short name stands for each.
 function routeValueOf(key: string, context: Context): unknown {
   switch (key) {
     case CoreBindings.CONTROLLER_CURRENT.key:

@@ -20,7 +20,7 @@ interface GuardMetadata {
   skip?: boolean;
 }
 
-/** Names what is declared to run before the method, if anything is. */
+/** Names a declared guard that may refuse a request to the method, if it has one. */
 export async function guardOf(
   context: Context,
   target: Function,
@@ -41,7 +41,7 @@ export async function guardOf(
   return hasLocalInterceptor(target, method) ? '@intercept' : undefined;
 }
 
-/** Whether a global interceptor, but authorization's, runs around routes. */
+/** Whether a global interceptor other than authorization's runs around routes. */
 export function hasGlobalInterceptor(context: Context): boolean {
   return context.findByTag(ContextTags.GLOBAL_INTERCEPTOR).some(binding => {
     const source = binding.tagMap[ContextTags.GLOBAL_INTERCEPTOR_SOURCE];
@@ -52,6 +52,7 @@ export function hasGlobalInterceptor(context: Context): boolean {
   });
 }
 
+/** Whether a method or its class has an `@intercept` of the user's. */
 export function hasLocalInterceptor(target: Function, method: string): boolean {
   const interceptors: InterceptorOrKey[] = [
     ...(MetadataInspector.getClassMetadata(INTERCEPT_CLASS_KEY, target) ?? []),

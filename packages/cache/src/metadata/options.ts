@@ -1,10 +1,31 @@
+// Reads and checks the arguments of the cache's decorators.
+import {MetadataAccessor, MetadataInspector} from '@loopback/core';
 import {Template} from '@loopwire/core';
 import {invalidOption, is, OptionsOf, Rule} from '@loopwire/core/internal';
-import {shortDigestOf} from '../service/digest';
-import {CacheEngine} from '../service/engine';
+import {CACHE_METADATA_KEY} from '../keys';
+import {shortDigestOf} from '../service/names';
+import {CacheInternals} from '../service/cache-internals';
 import {Policy} from '../service/policy';
 import {CacheMetadata} from '../types';
 import {Tag, tagRule} from './tags';
+
+/** Holds the arguments of each `@cache.invalidate` on a method. */
+export const INVALIDATE_METADATA_KEY = MetadataAccessor.create<
+  {tags: unknown[]}[],
+  MethodDecorator
+>('loopwire:cache:invalidate');
+
+/** Gives the arguments of a method's `@cache`, or `undefined` if it has none. */
+export function getCacheMetadata(
+  controllerClass: Function,
+  methodName: string,
+): CacheMetadata | undefined {
+  return MetadataInspector.getMethodMetadata(
+    CACHE_METADATA_KEY,
+    controllerClass.prototype,
+    methodName,
+  );
+}
 
 // RFC 9110, section 5.5
 const FIELD_VALUE = /^[\t -~]+$/;
@@ -25,7 +46,7 @@ export const ignoreRule = is.commaList(is.bindingKey);
 
 export const tagsRule = is.list(tagRule);
 
-const varied: Rule<string> = (value, name) => {
+const varyRule: Rule<string> = (value, name) => {
   const header = is.headerName(value, name);
   if (header !== '*') return header;
   throw invalidOption(name, 'must be the name of a header, not "*"');
@@ -33,7 +54,7 @@ const varied: Rule<string> = (value, name) => {
 
 const RULES = {
   tags: is.data(tagsRule),
-  vary: is.commaList(varied),
+  vary: is.commaList(varyRule),
   ignore: ignoreRule,
   key: is.data(tagRule),
   scope: is.oneOf('user', 'shared'),
@@ -53,7 +74,7 @@ export interface CacheSettings extends OptionsOf<typeof RULES> {
   ttl: number;
   tags: Tag[];
   vary: string[];
-  /** With those of the component. */
+  /** Includes the component's `ignore`. */
   ignore: string[];
   policy: Policy;
   /** Part of each key, so that entries made under other settings are misses. */
@@ -62,7 +83,7 @@ export interface CacheSettings extends OptionsOf<typeof RULES> {
 
 /** What the component adds to each `@cache`. */
 export interface Defaults {
-  engine: CacheEngine;
+  internals: CacheInternals;
   ignore: readonly string[];
   track: boolean;
   /** A custom strategy is handed the options that are not known here. */
@@ -97,7 +118,7 @@ export function readCacheSettings(
     timeout,
     track: options.track,
   };
-  const policy = defaults.engine.policy(timing);
+  const policy = defaults.internals.policy(timing);
   const ignore = [...defaults.ignore, ...(options.ignore ?? [])];
   const lifetime = [ttl, policy.staleWhileRevalidate, policy.staleIfError];
   const fingerprint = shortDigestOf(

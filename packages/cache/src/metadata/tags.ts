@@ -38,8 +38,8 @@ export function entryTags(tags: readonly Tag[], source: TagSource): string[] {
 }
 
 /**
- * Gives the tags to invalidate. For a template that finds nothing, its whole
- * family goes: the write may have happened, and its target is not known.
+ * Gives the tags to invalidate. If a template finds nothing, its whole family
+ * is invalidated: the write may have happened, and its target is not known.
  */
 export function invalidatedTags(
   tags: readonly Tag[],
@@ -56,7 +56,8 @@ export function invalidatedTags(
   });
 }
 
-// Each entry tagged by `Device:{…}`, whatever the expression, has `Device:{*}`.
+// A family is all entries that templates with the same opening text have tagged:
+// each entry with `Device:{…}`, whatever the expression, also has `Device:{*}`.
 function familyOf(tag: Tag): string[] {
   if (!(tag instanceof Template) || tag.expressions.length === 0) return [];
   const [opening] = tag.parts;

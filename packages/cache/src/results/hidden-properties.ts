@@ -3,6 +3,7 @@
 import {LoopwireError} from '@loopwire/core';
 import {CacheErrorCodes} from '../stores/errors';
 
+/** Called when code reads a hidden property. */
 export type HiddenRead = (name: string) => void;
 
 export function hiddenNamesOf(model: object): string[] {
@@ -12,7 +13,7 @@ export function hiddenNamesOf(model: object): string[] {
   return definition?.settings?.hiddenProperties ?? [];
 }
 
-/** Has the models in a method's own result report each such read. */
+/** Has the models in a method's own result report each read of a hidden property. */
 export function watchHidden(value: unknown, onRead: HiddenRead): void {
   if (typeof value !== 'object' || value === null) return;
   if (ArrayBuffer.isView(value)) return;
@@ -31,11 +32,11 @@ export function watchHidden(value: unknown, onRead: HiddenRead): void {
   }
 }
 
-/** A prototype for a stored model, on which such a read fails rather than misleads. */
+/** A prototype for a restored model, whose hidden properties throw when read. */
 export function withoutHidden(prototype: object, onRead: HiddenRead): object {
-  const guarded: object = Object.create(prototype);
+  const hiding: object = Object.create(prototype);
   for (const name of hiddenNamesOf(prototype)) {
-    Object.defineProperty(guarded, name, {
+    Object.defineProperty(hiding, name, {
       get() {
         onRead(name);
         throw new LoopwireError(
@@ -49,5 +50,5 @@ export function withoutHidden(prototype: object, onRead: HiddenRead): object {
       },
     });
   }
-  return guarded;
+  return hiding;
 }

@@ -1,8 +1,7 @@
 import {LRUCache} from 'lru-cache';
 import {Indescribable} from '../service/values/describe';
 import {HiddenRead} from './hidden-properties';
-import {Classes} from './model-classes';
-import {restore} from './result-types';
+import {Classes, restore} from './result-types';
 
 /** A JSON body, and what `typesOf` gave for its result. */
 export interface JsonBody {
@@ -30,7 +29,7 @@ export class ParsedBodies {
 
   /**
    * Gives a value that must not be changed, or `undefined` when it holds a class
-   * that this process has yet to meet.
+   * that this process has not seen yet.
    */
   get(
     json: JsonBody,

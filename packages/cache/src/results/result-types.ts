@@ -4,7 +4,6 @@ import {types} from 'node:util';
 import {hasPrivateFields, Indescribable} from '../service/values/describe';
 import {isOpaque} from '../service/values/snapshot';
 import {HiddenRead, hiddenNamesOf, withoutHidden} from './hidden-properties';
-import {Classes} from './model-classes';
 
 interface TypeTree {
   class?: string;
@@ -17,18 +16,63 @@ interface TypeTree {
   items?: [count: number, type: TypeTree | null][];
 }
 
+/** What `restore` needs from the application. */
 export interface Restorer {
+  /** Gives the prototype of the class with this name. */
   find(name: string): object | undefined;
   onHiddenRead: HiddenRead;
 }
 
+interface ModelClass extends Function {
+  definition?: {relations?: Record<string, {target?(): ModelClass}>};
+}
+
+/** Classes by name. A name that two classes have stands for neither. */
+export class Classes {
+  private readonly prototypes = new Map<string, object | undefined>();
+
+  /** Gives whether the name stands for this class. */
+  add(name: string, prototype: object): boolean {
+    if (!this.prototypes.has(name)) this.prototypes.set(name, prototype);
+    if (this.prototypes.get(name) === prototype) return true;
+    this.prototypes.set(name, undefined);
+    return false;
+  }
+
+  get(name: string): object | undefined {
+    return this.prototypes.get(name);
+  }
+}
+
+/**
+ * The models of an application's repositories. With them, a process can restore
+ * the entities of a response that another process stored.
+ */
+export class ModelClasses extends Classes {
+  private readonly met = new WeakSet<object>();
+
+  addFrom(repository: object): void {
+    this.addModel((repository as {entityClass?: ModelClass}).entityClass);
+  }
+
+  private addModel(model: ModelClass | undefined): void {
+    if (typeof model !== 'function' || this.met.has(model)) return;
+    this.met.add(model);
+    this.add(model.name, model.prototype);
+    for (const relation of Object.values(model.definition?.relations ?? {})) {
+      this.addModel(relation.target?.());
+    }
+  }
+}
+
 const HIDDEN = '"hidden":true';
 
+/** Whether a result had hidden properties, by the text that `typesOf` gave. */
 export function hasHidden(tree: string): boolean {
   return tree.includes(HIDDEN);
 }
 
-/** Gives the tree as text, which is empty for plain JSON. Throws `Indescribable`. */
+/** Gives a result's `TypeTree` as text, empty for plain JSON. Throws `Indescribable`. */
 export function typesOf(value: unknown, classes: Classes): string {
   if (typeof value !== 'object' || value === null) return '';
   if (Array.isArray(value) && !('toJSON' in value)) {
@@ -128,18 +172,18 @@ function apply(
   const prototype = restorer.find(tree.class);
   if (!prototype) throw new Indescribable(`holds an unknown ${tree.class}`);
   if (tree.hidden) {
-    return Object.setPrototypeOf(value, guardedOf(prototype, restorer));
+    return Object.setPrototypeOf(value, hidingPrototypeOf(prototype, restorer));
   }
   return Object.setPrototypeOf(
     value,
-    tree.converted ? convertedOf(prototype) : prototype,
+    tree.converted ? convertedPrototypeOf(prototype) : prototype,
   );
 }
 
 const convertedPrototypes = new WeakMap<object, object>();
 
-// An instance of the class, whose fields are its JSON already.
-function convertedOf(prototype: object): object {
+// The restored fields are the JSON already, so `toJSON` must not convert again.
+function convertedPrototypeOf(prototype: object): object {
   let converted = convertedPrototypes.get(prototype);
   if (!converted) {
     const value = function (this: object): object {
@@ -151,11 +195,11 @@ function convertedOf(prototype: object): object {
   return converted;
 }
 
-const guardedPrototypes = new WeakMap<Restorer, Map<object, object>>();
+const hidingPrototypes = new WeakMap<Restorer, Map<object, object>>();
 
-function guardedOf(prototype: object, restorer: Restorer): object {
-  const all = guardedPrototypes.get(restorer) ?? new Map<object, object>();
-  guardedPrototypes.set(restorer, all);
+function hidingPrototypeOf(prototype: object, restorer: Restorer): object {
+  const all = hidingPrototypes.get(restorer) ?? new Map<object, object>();
+  hidingPrototypes.set(restorer, all);
   if (!all.has(prototype)) {
     all.set(prototype, withoutHidden(prototype, restorer.onHiddenRead));
   }

@@ -2,7 +2,7 @@ import {Context, InvocationContext} from '@loopback/core';
 import type {IncomingMessage, ServerResponse} from 'node:http';
 import {asReceived, isStream} from '../expressions/evaluate';
 import {Exchange, ExchangeMessage} from '../expressions/types';
-import {boundValue} from './bound-value';
+import {boundValue} from './bindings';
 import {hasAnswered} from '../http/response-end';
 
 // The parts of @loopback/rest that are read here, so that core needs none of it.
@@ -13,6 +13,7 @@ interface Request extends IncomingMessage {
   body?: unknown;
 }
 
+/** The parts of a resolved route that expressions read. */
 export interface RouteLike {
   pathParams?: object;
   spec?: {parameters?: object[]};
@@ -39,8 +40,8 @@ export interface Exchanges {
 export function exchangesOf(context: Context, route?: RouteLike): Exchanges {
   const request = boundValue<Request>(context, 'rest.http.request');
   const response = boundValue<ServerResponse>(context, 'rest.http.response');
-  const source =
-    context instanceof InvocationContext ? context.source : undefined;
+  // Only an invocation has a source.
+  const {source} = context as InvocationContext;
   const matched =
     route ??
     (source?.type === 'route'
@@ -49,7 +50,7 @@ export function exchangesOf(context: Context, route?: RouteLike): Exchanges {
   const before: Exchange = request ? requestSide(request, matched) : {};
   return {
     before: () => before,
-    // After a spread, V8 makes a new hidden class for each added property.
+    // `Object.assign` is faster here than a spread with added properties.
     after: result =>
       Object.assign({}, before, {
         statusCode: statusOf(response, result),
@@ -66,7 +67,8 @@ function requestSide(request: Request, route?: RouteLike): Exchange {
   };
 }
 
-// Classes, as an object literal with getters is slow to make.
+// The two messages are classes, because an object literal with getters is slow
+// to create.
 class RequestMessage implements ExchangeMessage {
   readonly header: object;
   readonly body: unknown;
@@ -111,7 +113,7 @@ function asParsed(
   return parsed;
 }
 
-// As LoopBack's `send` will set it.
+// Gives the status that LoopBack's `send` is going to set.
 function statusOf(
   response: ServerResponse | undefined,
   result: unknown,

@@ -1,29 +1,33 @@
 // For Loopwire's own packages, which pin this one exactly. Not public API.
-export {boundValue} from './bound-value';
-export {isContext, isInstanceOf} from './copies';
-export {DecoratedMethod, findDecoratedMethods} from './decorated';
+import * as members from './private-members';
+
+export {boundValue, findServers, isContext, isInstanceOf} from './bindings';
 export {Exchanges, exchangesOf, RouteLike} from './exchange';
 export {ComponentDefinition, installComponent} from './install';
 export {ComponentKeys, componentKeys} from './keys';
 export {observeLifeCycle} from './life-cycle';
 export {acceptsExpressClasses} from './message-classes';
-export {onSuccess} from './outcome';
 export {
-  cachedValueOf,
-  checkPrivateMembers,
-  hasCachedValue,
-  hasLookupTap,
-  httpHandlerOf,
-  LookupListener,
-  ownBindingsOf,
-  setCachedValue,
-  tapLookups,
-} from './private-members';
-export {findServers} from './servers';
-export {sequenceInjects} from './takeover';
+  DecoratedMethod,
+  findDecoratedMethods,
+  injectionsOf,
+  placeInterceptor,
+  sequenceInjects,
+} from './metadata';
+export {onSuccess} from './outcome';
+export {checkPrivateMembers, LookupListener} from './private-members';
+export {
+  listenToResolutions,
+  ResolutionListener,
+  ResolutionObserver,
+} from './resolution-hook';
 export {
   SENT_EVENTS,
   SentEvent,
   SentEvents,
   sentEventsBinding,
 } from './sent-events';
+
+// A re-export compiles to a getter, and these run on every request.
+export const {cachedValueOf, hasCachedValue, setCachedValue} = members;
+export const {hasLookupTap, httpHandlerOf, ownBindingsOf, tapLookups} = members;

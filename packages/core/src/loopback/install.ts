@@ -8,15 +8,23 @@ import {
   ValueOrPromise,
 } from '@loopback/core';
 import {Service} from '../service/types';
-import {bindReadyCheck, reportDegradation} from './health';
 import {ComponentKeys} from './keys';
 import {observeLifeCycle, startServersLast} from './life-cycle';
 import {useExpressClasses} from './message-classes';
 import {exportMetrics} from './metrics';
 
+// Spelled as @loopback/health spells them, so that it need not be installed.
+const READY_CHECK = 'health.readyCheck';
+const HEALTH_CHECKER = 'health.HeathChecker';
+
+interface HealthChecker {
+  registerReadinessCheck(check: object): void;
+}
+
+/** What one component, with options `O`, service `S` and metadata `M`, is made of. */
 export interface ComponentDefinition<O, S extends Service, M> {
   keys: ComponentKeys<S, M>;
-  /** Runs once, at the first use or at start. It must open no handle. */
+  /** Runs once, at the first use or at start. It must open no socket or timer. */
   createService(options: O | undefined, app: Application): ValueOrPromise<S>;
   /** Gives the value of `METADATA` for the route that is being served. */
   metadataOf?(controller: Function, method: string): M | undefined;
@@ -24,7 +32,7 @@ export interface ComponentDefinition<O, S extends Service, M> {
   defaults?: Binding[];
   /**
    * Checks the application's decorators. It runs before any component starts,
-   * so that a refusal leaves no handle, and again at each start.
+   * so that an error leaves nothing open, and again at each start.
    */
   validate?(service: S): ValueOrPromise<void>;
 }
@@ -45,6 +53,7 @@ export function installComponent<O, S extends Service, M>(
     )
     .inScope(BindingScope.SINGLETON);
   const bindings: Binding[] = [service, ...(definition.defaults ?? [])];
+  bindings.push(readyCheckBinding(app, keys));
   if (metadataOf) {
     bindings.push(
       Binding.bind(keys.METADATA).toDynamicValue(({context}) =>
@@ -55,7 +64,6 @@ export function installComponent<O, S extends Service, M>(
   for (const binding of bindings) {
     if (!app.isBound(binding.key)) app.add(binding);
   }
-  bindReadyCheck(app, keys);
 
   const validated = async (): Promise<S> => {
     const instance = await app.get(keys.SERVICE);
@@ -67,11 +75,7 @@ export function installComponent<O, S extends Service, M>(
   let removeMetrics: (() => void) | undefined;
   observeLifeCycle(app, keys.name, keys.name, {
     async init() {
-      await reportDegradation(
-        app,
-        String(keys.key('state')),
-        await validated(),
-      );
+      await showDegradation(app, String(keys.key('state')), await validated());
     },
     async start() {
       const instance = await validated();
@@ -81,6 +85,39 @@ export function installComponent<O, S extends Service, M>(
     async stop() {
       removeMetrics?.();
       await (await app.get(keys.SERVICE)).close();
+    },
+  });
+}
+
+/** A check that @loopback/health finds. Only `down` fails it. */
+function readyCheckBinding(
+  app: Application,
+  keys: ComponentKeys<Service, unknown>,
+): Binding {
+  return Binding.bind(keys.key('ready'))
+    .to(async () => {
+      const {status, reason} = (await app.get(keys.SERVICE)).health();
+      if (status === 'down') throw new Error(reason ?? 'down');
+    })
+    .tag(READY_CHECK);
+}
+
+/**
+ * A bound check can only pass or fail. This one shows `DEGRADED` with the
+ * reason, a state that the checker lists but leaves out of its verdict.
+ */
+async function showDegradation(
+  app: Application,
+  name: string,
+  service: Service,
+): Promise<void> {
+  const optional = {optional: true};
+  const checker = await app.get<HealthChecker>(HEALTH_CHECKER, optional);
+  checker?.registerReadinessCheck({
+    runCheck: async () => {},
+    getStatus() {
+      const {status, reason = ''} = service.health();
+      return {name, state: status === 'up' ? 'UP' : 'DEGRADED', data: {reason}};
     },
   });
 }

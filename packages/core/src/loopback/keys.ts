@@ -3,7 +3,7 @@ import {BindingKey, Component} from '@loopback/core';
 export type ComponentName =
   'Cache' | 'CachedFetch' | 'PubSub' | 'Callback' | 'Models';
 
-/** The keys that every component has, and the maker of its other keys. */
+/** The keys that every component has, and a function that makes its other keys. */
 export interface ComponentKeys<S, M> {
   readonly name: ComponentName;
   readonly COMPONENT: BindingKey<Component>;

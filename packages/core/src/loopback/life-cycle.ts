@@ -7,7 +7,8 @@ import {
 
 const GROUP = CoreTags.LIFE_CYCLE_OBSERVER_GROUP;
 
-// Each stage may use those before it. `consumers` take work from a broker.
+// The order of starting: each stage may use those before it. `consumers` are
+// the subscribers and workers that take work from a broker.
 const STAGES = [
   'Cache',
   'CachedFetch',
@@ -20,8 +21,8 @@ const STAGES = [
 export type Stage = (typeof STAGES)[number];
 
 /**
- * Groups start in alphabetical order and stop in reverse, so these names fall
- * between `datasource` and `server`.
+ * Adds an observer that starts and stops with a stage. LoopBack starts groups in
+ * alphabetical order, so these fall between `datasource` and `server`.
  */
 export function observeLifeCycle(
   app: Application,
@@ -39,8 +40,8 @@ export function observeLifeCycle(
 
 /**
  * LoopBack means servers to start last, but sorts by a tag that it never gives
- * them. Left so, requests would arrive before our services start, and outlive
- * them at stop.
+ * them. Without the tag, requests would arrive before our services have
+ * started, and after they have stopped.
  */
 export function startServersLast(app: Application): void {
   // Every server is bound by then, and the registry has not yet fixed its order.

@@ -24,7 +24,7 @@ export function exportMetrics(
     create: (name: string) => M,
   ): M => {
     const name = `${prefix}_${suffix}`;
-    // The registry is the process's: of two applications, the later one shows.
+    // All applications in a process share the registry, so the latest one wins.
     register.removeSingleMetric(name);
     const metric = create(name);
     own.set(name, metric);
@@ -83,7 +83,7 @@ export function exportMetrics(
   };
 }
 
-// Each copy of prom-client has its own registry: take the one that is served.
+// Each copy of prom-client has its own registry: take the one that `/metrics` serves.
 function promClient(): typeof PromClient {
   return createRequire(require.resolve('@loopback/metrics'))('prom-client');
 }

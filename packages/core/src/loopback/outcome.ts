@@ -3,17 +3,18 @@ import type {ServerResponse} from 'node:http';
 import {currentUnitOfWork} from '../service/unit-of-work';
 import {beforeResponse, hasAnswered} from '../http/response-end';
 
-// Only the middleware sequence binds it.
+// Only the middleware sequence binds the final result.
 const RETURN_VALUE = 'rest.operation.returnValue';
 
 /**
- * Runs `work`, which must not reject, once a call that gave `result` can no
- * longer fail. On a route, interceptors and middleware may yet fail it, as a
- * commit does, or redact the result. So `work` gets their result, does not run
- * if the answer is an error, and the response waits for it.
+ * Runs `work` once a call that gave `result` can no longer fail.
  *
- * Under `@transactional` it runs before the commit, which what it sends waits
- * for. There it may reject, and so roll the call back.
+ * On a route, interceptors and middleware may still fail the call or redact its
+ * result. So `work` gets the final result, and does not run if the response is
+ * an error. The response waits for it, and it must not reject.
+ *
+ * Under `@transactional`, `work` runs just before the commit, and its messages
+ * are sent after the commit. There it may reject, which rolls the call back.
  */
 export async function onSuccess(
   invocation: InvocationContext,
@@ -37,7 +38,7 @@ export async function onSuccess(
   };
   const once = (): Promise<void> => (done ??= settle());
   beforeResponse(response, once);
-  // A stream may never end.
+  // A streamed response may never end, so the work starts when the stream does.
   response.once('pipe', () => void once());
   response.once('close', () => void (response.headersSent && once()));
 }

@@ -1,7 +1,14 @@
 // The only file that touches private members of LoopBack. `checkPrivateMembers`
 // tries them at start, so that a release which changes one is noticed.
-import {Binding, BindingAddress, BindingScope, Context} from '@loopback/core';
+import {
+  Binding,
+  BindingAddress,
+  BindingScope,
+  Context,
+  CoreTags,
+} from '@loopback/core';
 import {unexpectedMember, warnOfUnexpectedMember} from '../libraries';
+import {isContext} from './bindings';
 
 /** The bindings of a context itself, without those of its parents. */
 export function ownBindingsOf(context: Context): ReadonlyMap<string, Binding> {
@@ -34,6 +41,14 @@ export function setCachedValue(
   value: unknown,
 ): void {
   (binding as Binding)['_cacheValue'](context, value);
+}
+
+/** Gives an application, and those of its servers that exist already. */
+export function withCreatedServers(app: Context): Context[] {
+  const servers = app
+    .findByTag(CoreTags.SERVER)
+    .map(binding => cachedValueOf(binding, app) ?? binding.source?.value);
+  return [app, ...servers.filter(server => isContext(Object(server)))];
 }
 
 /**
@@ -128,10 +143,11 @@ const CONTEXT_CHECKS: Checks<Context> = {
 };
 
 /**
- * Tries the private members in each copy of `@loopback/context` that made one of
- * these contexts or their bindings. Throws if one does not behave as expected.
+ * Tries the private members in each copy of `@loopback/context` that an
+ * application uses. Throws if one does not behave as expected.
  */
-export function checkPrivateMembers(contexts: Context[]): void {
+export function checkPrivateMembers(app: Context): void {
+  const contexts = withCreatedServers(app);
   const bindings = contexts.flatMap(context => context.find());
   for (const type of new Set(contexts.map(baseClassOf))) {
     check(CONTEXT_CHECKS, new type() as Context);

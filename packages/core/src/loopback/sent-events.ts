@@ -11,21 +11,21 @@ export interface SentEvent {
   description?: string;
   /** A template, or text with a `{name}` for each level that varies. */
   topic: Template | string;
-  /** Names only: a value may be a credential. */
+  /** The names of its headers. Values are left out, as one may be a credential. */
   headers?: string[];
   contentType?: string;
   /** A JSON schema, in which `{'x-ts-type': Model}` stands for a model. */
   schema?: object;
-  /** Where there is no `schema`: as `@publish` takes it. */
+  /** The payload as `@publish` takes it, from which a missing schema is derived. */
   payload?: unknown;
-  /** What expressions read: a method, or else a route's OpenAPI operation. */
+  /** Expressions are typed by this method, or else by the OpenAPI `operation`. */
   method?: {target: Function; method: string};
   operation?: object;
 }
 
 export type SentEvents = () => ValueOrPromise<SentEvent[]>;
 
-/** Nothing calls `list` in an application without pubsub. */
+/** Offers a component's events to pubsub. Without pubsub, nothing calls `list`. */
 export function sentEventsBinding(
   keys: ComponentKeys<unknown, unknown>,
   list: SentEvents,

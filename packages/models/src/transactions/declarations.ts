@@ -1,12 +1,13 @@
+// What `@transactional` records on a class, and on each of its instances.
 import {Context, inject, MetadataAccessor} from '@loopback/core';
 import {is} from '@loopwire/core/internal';
 
-/** One `@transactional`, checked. */
+/** The checked arguments of one `@transactional`. */
 export interface Declaration {
   /** The datasource's binding key. */
   key: string;
   isolationLevel?: string;
-  /** Milliseconds. */
+  /** In milliseconds. */
   timeout: number;
 }
 
@@ -22,32 +23,39 @@ export function dataSourceKey(value: unknown, option: string): string {
 }
 
 const INJECTED = '__loopwireTransactionContext';
-const contexts = new WeakMap<object, Context>();
+/** The contexts of instances that LoopBack made, and of those that the user made. */
+const injected = new WeakMap<object, Context>();
+const adopted = new WeakMap<object, Context>();
 
 /** Has LoopBack tell each instance that it makes where to find the datasource. */
 export function injectContext(prototype: object): void {
   if (INJECTED in prototype) return;
   Object.defineProperty(prototype, INJECTED, {
     set(this: object, context: Context) {
-      contexts.set(this, context);
+      injected.set(this, context);
     },
   });
-  inject(
-    '',
-    {decorator: '@transactional'},
-    context => context,
-  )(prototype, INJECTED);
+  const metadata = {decorator: '@transactional'};
+  inject('', metadata, context => context)(prototype, INJECTED);
 }
 
-export function hasTransactionalMethods(value: unknown): value is object {
-  return typeof value === 'object' && value !== null && INJECTED in value;
+/** Whether a value has `@transactional` methods, and was made with `new`. */
+export function needsContext(value: unknown): value is object {
+  if (typeof value !== 'object' || value === null) return false;
+  return INJECTED in value && !injected.has(value);
 }
 
-/** For an instance that the user made, and bound or provided. */
+/**
+ * Gives a context to an instance that the user made. If several requests get the
+ * same instance, it keeps the context that they share, and not the first one's.
+ */
 export function adopt(instance: object, context: Context): void {
-  if (!contexts.has(instance)) contexts.set(instance, context);
+  let shared: Context | undefined = adopted.get(instance) ?? context;
+  while (shared && !shared.isVisibleTo(context)) shared = shared.parent;
+  if (shared) adopted.set(instance, shared);
 }
 
+/** The context in which an instance's methods find their datasource. */
 export function contextOf(instance: object): Context | undefined {
-  return contexts.get(instance);
+  return injected.get(instance) ?? adopted.get(instance);
 }

@@ -1,19 +1,29 @@
-import {MethodDecoratorFactory} from '@loopback/core';
+import {
+  InvocationContext,
+  MetadataInspector,
+  MethodDecoratorFactory,
+  Next,
+} from '@loopback/core';
+import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {
   invalidOption,
   is,
+  openUnitOfWork,
   outsideUnitOfWork,
   readOptions,
   within,
 } from '@loopwire/core/internal';
+import {placeInterceptor} from '@loopwire/core/loopback';
 import {TransactionalOptions} from '../types';
 import {
+  contextOf,
   dataSourceKey,
   Declaration,
   injectContext,
   TRANSACTIONAL_KEY,
 } from './declarations';
-import {interceptOutermost, wrap} from './wire';
+import {invokeInTransaction} from './invoke';
+import {Unit} from './unit';
 
 const DEFAULT_TIMEOUT = 60_000;
 const LEVELS = [
@@ -38,7 +48,21 @@ const RULES = {
  * Runs a route, a subscriber or a service's method in one transaction, which each
  * repository call on the datasource joins. What it sends waits for the commit.
  *
- * @param dataSource - A binding key, such as `datasources.db`.
+ * @param dataSource - A binding key, such as `datasources.db`, or just `db`.
+ * @param options - The isolation level and the time limit.
+ *
+ * @example
+ * ```ts
+ * class OrderService {
+ *   constructor(@repository(OrderRepository) private orders: OrderRepository) {}
+ *
+ *   @transactional('db')
+ *   async replace(id: number, order: Order) {
+ *     await this.orders.deleteById(id);
+ *     return this.orders.create(order);
+ *   }
+ * }
+ * ```
  */
 export function transactional(
   dataSource: string | {key: string},
@@ -52,7 +76,7 @@ export function transactional(
       timeout: DEFAULT_TIMEOUT,
       ...readOptions(owner, options, RULES),
     };
-    // Plain JavaScript calls a decorator as a function, often without one.
+    // Plain JavaScript calls a decorator as a function, often without a descriptor.
     const descriptor: PropertyDescriptor = given ?? {
       value: Reflect.get(prototype, name),
       writable: true,
@@ -62,12 +86,13 @@ export function transactional(
       decoratorName: '@transactional',
     })(prototype, name, descriptor);
     injectContext(prototype);
-    interceptOutermost(prototype, name);
+    placeInterceptor(prototype, name, transactionInterceptor, 'outermost');
     descriptor.value = wrap(descriptor.value, name, declaration);
     Object.defineProperty(prototype, name, descriptor);
   };
 }
 
+/** Helpers for code that runs under `@transactional`. */
 export namespace transactional {
   /** Starts work that is no part of the transaction, and may outlive it. */
   export function outside<T>(work: () => T): T {
@@ -80,4 +105,72 @@ function keyOf(dataSource: unknown, prototype: object): string {
     throw invalidOption('dataSource', 'cannot be found for a static method');
   }
   return dataSourceKey(dataSource, 'dataSource');
+}
+
+/**
+ * Puts the transaction around whatever other decorators have added, such as
+ * `@publish` and `@callback`. Call it once the class is complete.
+ */
+export function makeTransactionsOutermost(prototype: object): void {
+  const all = MetadataInspector.getAllMethodMetadata(
+    TRANSACTIONAL_KEY,
+    prototype,
+  );
+  for (const [name, declaration] of Object.entries(all ?? {})) {
+    placeInterceptor(prototype, name, transactionInterceptor, 'outermost');
+    const original: Function = Reflect.get(prototype, name);
+    const value = wrap(original, name, declaration);
+    if (value === original) continue;
+    const descriptor = {value, writable: true, configurable: true};
+    Object.defineProperty(prototype, name, descriptor);
+  }
+}
+
+/** Opens the transaction of a route or a subscriber. */
+function transactionInterceptor(
+  invocation: InvocationContext,
+  next: Next,
+): Promise<unknown> {
+  const {target, targetClass, methodName} = invocation;
+  const declaration = MetadataInspector.getMethodMetadata(
+    TRANSACTIONAL_KEY,
+    target,
+    methodName,
+  )!;
+  const label = `${targetClass.name}.${methodName}`;
+  return invokeInTransaction(declaration, label, invocation, next, invocation);
+}
+
+const wrappers = new WeakSet<object>();
+
+/** A direct call passes no interceptor, so the method itself is wrapped too. */
+function wrap(
+  original: Function,
+  name: string,
+  declaration: Declaration,
+): Function {
+  if (wrappers.has(original)) return original;
+  async function wrapper(this: object, ...args: unknown[]): Promise<unknown> {
+    const label = `${this.constructor.name}.${name}`;
+    const work = (): unknown => original.apply(this, args);
+    const unit = openUnitOfWork() as Unit | undefined;
+    const invocation = unit?.invocation as InvocationContext | undefined;
+    if (invocation?.target === this && invocation.methodName === name) {
+      return unit!.join(work);
+    }
+    // An instance that `new` made, and nothing binds, has no context of its own.
+    const context = contextOf(this) ?? invocation;
+    if (!context) {
+      throw new LoopwireError(
+        ErrorCodes.UNSUPPORTED,
+        `@transactional on ${label} cannot find "${declaration.key}": bind the class or the instance in the application`,
+      );
+    }
+    return invokeInTransaction(declaration, label, context, work);
+  }
+  wrappers.add(wrapper);
+  return Object.defineProperties(wrapper, {
+    name: {value: original.name},
+    length: {value: original.length},
+  });
 }

@@ -17,7 +17,7 @@ describe("LoopBack's private members", () => {
 
   it('are as expected in the installed version', () => {
     class OwnBinding extends Binding {}
-    checkPrivateMembers([new Application().add(new OwnBinding('own'))]);
+    checkPrivateMembers(new Application().add(new OwnBinding('own')));
   });
 
   it('show what a binding keeps, without resolving it', () => {
@@ -36,8 +36,8 @@ describe("LoopBack's private members", () => {
   ] as unknown as [string, Record<string, Function>, string][]) {
     it(`name the library and its version when ${member} has changed`, () => {
       const app = new Application();
-      sinon.stub(prototype, method);
-      expect(() => checkPrivateMembers([app])).to.throw(
+      sinon.stub(prototype, method).returns([]);
+      expect(() => checkPrivateMembers(app)).to.throw(
         new RegExp(`^In @loopback/context ${version}, ${member} is not as`),
       );
     });

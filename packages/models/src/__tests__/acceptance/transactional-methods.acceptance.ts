@@ -1,4 +1,4 @@
-import {inject} from '@loopback/core';
+import {Context, inject} from '@loopback/core';
 import {post, Response, RestBindings} from '@loopback/rest';
 import {expect} from '@loopback/testlab';
 import {useDatabase, waitFor} from '@loopwire/test-support';
@@ -24,6 +24,20 @@ describe('@transactional, on less usual methods', () => {
     const shop = await givenShop({controllers: [Export]});
     await shop.client.post('/export').expect(200, '');
     await waitFor(async () => (await shop.ids()).length === 1);
+  });
+
+  it("keeps no request's context for an instance that requests share", async () => {
+    const {app, purchases, ids} = await givenShop();
+    const shared = new Work();
+    app.bind('shared').toDynamicValue(() => shared);
+    const first = new Context(app);
+    first.bind('datasources.db').toDynamicValue(() => {
+      throw new Error("the first request's datasource");
+    });
+    await first.get('shared');
+    const work = await new Context(app).get<Work>('shared');
+    await work.run(() => purchases.create({id: 'a'}));
+    expect(await ids()).to.eql(['a']);
   });
 
   it('works on what a provider or a factory makes', async () => {

@@ -1,0 +1,200 @@
+// LoopBack has no hook around the resolution of a binding, so this file wraps
+// `Binding.prototype.getValue`, and is the only one that does. It also wraps
+// `Context.prototype.add`, to find bindings from other copies of LoopBack.
+import {
+  Application,
+  Binding,
+  BindingScope,
+  BindingType,
+  Context,
+  isPromiseLike,
+  ResolutionOptions,
+} from '@loopback/core';
+import {baseClassOf, withCreatedServers} from './private-members';
+
+/**
+ * Called before each resolution in an application, so it must be cheap. It
+ * gives an observer if it wants to know the outcome.
+ */
+export type ResolutionListener = (
+  binding: Readonly<Binding>,
+  context: Context,
+) => ResolutionObserver | undefined;
+
+/** Follows a resolution. It can neither change the value nor hide it from others. */
+export interface ResolutionObserver {
+  /** `getValue` has returned a value or a promise, or has thrown. */
+  returned?(result: unknown): void;
+  /** The value is there. Whoever asked for it waits for a promise that this gives. */
+  resolved?(
+    value: unknown,
+    binding: Readonly<Binding>,
+    context: Context,
+  ): unknown;
+  failed?(): void;
+}
+
+/** Marks the prototypes that are wrapped. */
+const WRAPPED = Symbol('loopwire.resolutionHook');
+
+type Marked = {[WRAPPED]?: true};
+type GetValue = (context: Context, options?: ResolutionOptions) => unknown;
+
+/** The listeners of each application that has not stopped. */
+const listenersOf = new WeakMap<Context, ResolutionListener[]>();
+const unwrappers = new Set<() => void>();
+let listenerCount = 0;
+
+/**
+ * Tells `listener` of each resolution in an application or a context below it,
+ * from now until the application stops, and again when it restarts.
+ */
+export function listenToResolutions(
+  app: Application,
+  listener: ResolutionListener,
+): void {
+  const listen = (): void => {
+    const listeners = listenersOf.get(app) ?? [];
+    if (listeners.includes(listener)) return;
+    listenersOf.set(app, [...listeners, listener]);
+    listenerCount++;
+    withCreatedServers(app).forEach(wrapCopiesIn);
+  };
+  listen();
+  app.on('starting', listen).on('stopped', () => {
+    listenerCount -= listenersOf.get(app)?.length ?? 0;
+    listenersOf.delete(app);
+    if (listenerCount === 0) unwrappers.forEach(unwrap => unwrap());
+  });
+}
+
+/** Wraps each copy of LoopBack that made a context, its parents or their bindings. */
+function wrapCopiesIn(context: Context): void {
+  for (let each: Context | undefined = context; each; each = each.parent) {
+    wrap(each, 'add', wrapAdd);
+  }
+  for (const binding of context.find()) wrap(binding, 'getValue', wrapGetValue);
+}
+
+function wrap<F>(
+  instance: object,
+  method: string,
+  createWrapper: (original: F) => F,
+): void {
+  if ((instance as Marked)[WRAPPED]) return;
+  const {prototype} = baseClassOf(instance);
+  // A test's stand-in for a binding belongs to no copy of LoopBack.
+  if (!Object.hasOwn(prototype, method)) return;
+  const original: F = prototype[method];
+  const wrapper = (prototype[method] = createWrapper(original));
+  Object.defineProperty(prototype, WRAPPED, {value: true, configurable: true});
+  unwrappers.add(function unwrap() {
+    // Removing ours would also remove a later wrapper, so ours stays, idle.
+    if (prototype[method] !== wrapper) return;
+    prototype[method] = original;
+    delete prototype[WRAPPED];
+    unwrappers.delete(unwrap);
+  });
+}
+
+function wrapAdd(add: Context['add']): Context['add'] {
+  return function (this: Context, binding) {
+    if (!(binding as Marked)[WRAPPED] && isListenedTo(this)) {
+      wrap(binding, 'getValue', wrapGetValue);
+    }
+    return add.call(this, binding);
+  };
+}
+
+function isListenedTo(context?: Context): boolean {
+  return (
+    !!context && (listenersOf.has(context) || isListenedTo(context.parent))
+  );
+}
+
+function wrapGetValue(getValue: GetValue): GetValue {
+  // A class's method has no `prototype`. Never skip another library's wrapper.
+  const isStock = getValue.name === 'getValue' && !getValue.prototype;
+  return function (this: Binding, context, options) {
+    let isOurs = false;
+    let observers: ResolutionObserver[] | undefined;
+    let result: unknown;
+    try {
+      for (let each: Context | undefined = context; each; each = each.parent) {
+        const listeners = listenersOf.get(each);
+        if (!listeners) continue;
+        isOurs = true;
+        for (const listener of listeners) {
+          const observer = listener(this, context);
+          // The last to begin is the first to hear the outcome, as if nested.
+          if (observer)
+            observers = observers ? [observer, ...observers] : [observer];
+        }
+      }
+      if (isOurs && !(context as Marked)[WRAPPED]) wrapCopiesIn(context);
+      // Skipping LoopBack's resolution session for constants pays for the hook.
+      result =
+        isOurs && isStock && isPlainConstant(this, options)
+          ? this.source!.value
+          : getValue.call(this, context, options);
+    } catch (error) {
+      observers?.forEach(observer => observer.returned?.(undefined));
+      observers?.forEach(observer => observer.failed?.());
+      throw error;
+    }
+    return observers ? follow(observers, result, this, context) : result;
+  };
+}
+
+function isPlainConstant(
+  {source, scope}: Binding,
+  options?: ResolutionOptions,
+): boolean {
+  return (
+    source?.type === BindingType.CONSTANT &&
+    scope === BindingScope.TRANSIENT &&
+    !options?.asProxyWithInterceptors
+  );
+}
+
+function follow(
+  observers: ResolutionObserver[],
+  result: unknown,
+  binding: Binding,
+  context: Context,
+): unknown {
+  for (const observer of observers) observer.returned?.(result);
+  if (!observers.some(observer => observer.resolved)) return result;
+  if (!isPromiseLike(result))
+    return deliver(observers, result, binding, context);
+  return result.then(
+    value => deliver(observers, value, binding, context),
+    error => {
+      for (const observer of observers) observer.failed?.();
+      throw error;
+    },
+  );
+}
+
+/** Gives every observer the value, even if one of them throws. */
+function deliver(
+  observers: ResolutionObserver[],
+  value: unknown,
+  binding: Binding,
+  context: Context,
+): unknown {
+  let waits: unknown[] | undefined;
+  let errors: unknown[] | undefined;
+  for (const observer of observers) {
+    try {
+      const wait = observer.resolved?.(value, binding, context);
+      if (isPromiseLike(wait)) (waits ??= []).push(wait);
+    } catch (error) {
+      (errors ??= []).push(error);
+    }
+  }
+  if (!waits && errors) throw errors[0];
+  if (!waits) return value;
+  if (errors) waits.push(Promise.reject(errors[0]));
+  return Promise.all(waits).then(() => value);
+}

@@ -1,0 +1,144 @@
+// node checks.js <order> <copies>
+// Runs each check on a new application, and prints the failures by name as JSON.
+import type {Context} from '@loopback/core';
+import {CachedFetchBindings} from '@loopwire/proxy/loopback';
+import {waitFor} from '@loopwire/test-support';
+import assert from 'node:assert/strict';
+import {ComponentName, PLACES, startApplication, Wired} from './application';
+import {loadAnotherCopy, loadLoopBack, LoopBack} from './loopback-copies';
+
+/** What has a copy of LoopBack other than the one that Loopwire resolves. */
+export type Copies = 'nothing' | 'an extension' | 'the application';
+
+interface Notes {
+  add(id: number, fails?: boolean): Promise<void>;
+  exists(id: number): Promise<boolean>;
+}
+
+async function call({app}: Wired, path: string, tenant = 'a', method = 'GET') {
+  const headers = {'x-tenant': tenant};
+  const response = await fetch(app.restServer.url + path, {method, headers});
+  const isHit = response.headers.get('cache-status') === 'loopwire; hit';
+  return {status: response.status, text: await response.text(), isHit};
+}
+
+export const CHECKS: Record<string, (wired: Wired) => Promise<void>> = {
+  async 'gives each tenant its own response, wherever the provider is bound'(
+    wired,
+  ) {
+    for (const place of PLACES) {
+      for (const [index, tenant] of ['a', 'b', 'a', 'b'].entries()) {
+        const {text, isHit} = await call(wired, `/tenant/${place}`, tenant);
+        assert.deepEqual(
+          {place, text, isHit},
+          {place, text: JSON.stringify({tenant}), isHit: index > 1},
+        );
+      }
+    }
+  },
+
+  async 'runs @transactional on what a factory makes, each time'({app}) {
+    const places: [Context, string][] = [
+      [app, 'repositories.Unwatched'],
+      [app.restServer, 'made.inServer'],
+    ];
+    let id = 100;
+    for (const [context, key] of [...places, ...places]) {
+      const notes = await context.get<Notes>(key);
+      await notes.add(++id);
+      assert.equal(await notes.exists(id), true);
+      await assert.rejects(notes.add(++id, true), /refused/);
+      assert.equal(await notes.exists(id), false);
+    }
+  },
+
+  async "caches and invalidates a service's method"(wired) {
+    const read = async (tenant: string) =>
+      (await call(wired, '/counter', tenant)).text;
+    assert.deepEqual(
+      [await read('a'), await read('b'), await read('a')],
+      ['a 1', 'b 2', 'a 1'],
+    );
+    await call(wired, '/notes/1', 'a', 'POST');
+    assert.equal(await read('a'), 'a 3');
+  },
+
+  async 'tracks queries'(wired) {
+    await call(wired, '/notes');
+    assert.equal((await call(wired, '/notes')).isHit, true);
+    await call(wired, '/notes/2', 'a', 'POST');
+    assert.match((await call(wired, '/notes')).text, /"id":2\b/);
+  },
+
+  async 'answers at the edge'(wired) {
+    await waitFor(async () => {
+      const {requests} = wired;
+      const {isHit} = await call(wired, '/edge');
+      return isHit && wired.requests === requests;
+    });
+  },
+
+  async 'publishes, calls back and streams a commit, but no rollback'(wired) {
+    const {app, topics} = wired;
+    const stream = (
+      await fetch(`${app.restServer.url}/events`)
+    ).body!.getReader();
+    assert.equal(
+      (await call(wired, '/notes/3?fails=true', 'a', 'POST')).status,
+      409,
+    );
+    await call(wired, '/notes/004', 'a', 'POST');
+    const sent = (id: number) =>
+      topics.filter(topic => topic.split('/').includes(`${id}`));
+    // `@publish`, `@callback` and the change feed each send one.
+    await waitFor(() => sent(4).length === 3);
+    assert.deepEqual(sent(3), []);
+    let text = '';
+    while (!text.includes('{"id":4}')) {
+      text += Buffer.from((await stream.read()).value!).toString();
+    }
+    await stream.cancel();
+  },
+
+  async 'binds the cached fetch'({app}) {
+    const cachedFetch = await app.get(CachedFetchBindings.FETCH);
+    const response = await cachedFetch(`${app.restServer.url}/edge`);
+    assert.equal(await response.text(), '{}');
+  },
+};
+
+export const RESTORES = "restores LoopBack's prototypes when it stops";
+
+async function runChecks(order: ComponentName[], copies: Copies) {
+  const lb = copies === 'the application' ? loadAnotherCopy() : loadLoopBack();
+  const extension = copies === 'an extension' ? loadAnotherCopy(['core']) : lb;
+  const methodsOf = ({Binding, Context}: LoopBack) => [
+    Binding.prototype.getValue,
+    Context.prototype.add,
+  ];
+  const methods = () => [lb, extension, loadLoopBack()].map(methodsOf);
+  const originals = methods();
+  const wired = await startApplication(order, lb, extension);
+  const failures: Record<string, string> = {};
+  const all: typeof CHECKS = {
+    ...CHECKS,
+    async [RESTORES]({app}) {
+      await app.stop();
+      assert.deepEqual(methods(), originals);
+    },
+  };
+  for (const [name, check] of Object.entries(all)) {
+    await check(wired).catch(error => (failures[name] = String(error.stack)));
+  }
+  console.log(JSON.stringify(failures));
+}
+
+if (require.main === module) {
+  const [order, copies] = process.argv.slice(2);
+  runChecks(order.split(',') as ComponentName[], copies as Copies).catch(
+    error => {
+      console.error(error);
+      process.exit(1);
+    },
+  );
+}
