@@ -166,7 +166,12 @@ class Lease {
   /** Keeps the lease, since a broker may take longer to answer than it lasts. */
   async renewDuring<T>(work: Promise<T>): Promise<T> {
     const renew = (): Promise<unknown> => this.take().catch(() => {});
-    return work.finally(repeat(this.millis / 3, renew, {unref: true}));
+    const stopRenewing = repeat(this.millis / 3, renew, {unref: true});
+    try {
+      return await work;
+    } finally {
+      await stopRenewing();
+    }
   }
 
   /** Never rejects: a lease that is not released expires. */

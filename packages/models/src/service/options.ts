@@ -61,7 +61,7 @@ const RULES = {
   ...SHARED_RULES,
   pubsub: lazy<PubSubService>('publish', 'respond'),
   cache: lazy<CacheLike | undefined>('invalidate'),
-  callback: lazy<object | undefined>('send'),
+  callback: lazy<unknown>('send'),
 };
 
 const DEFAULTS = {
