@@ -4,12 +4,12 @@ import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {Address} from './asyncapi/address';
 import {serveAsyncApi} from './asyncapi/route';
 import {ComponentInternals} from './decorators/invocation';
+import {sentEventsOf} from './decorators/publication';
+import {PUBLISH_RUNNER, PublishRunner} from './decorators/publish.interceptor';
 import {SUBSCRIBE_RUNNER, SubscribeRunner} from './decorators/subscribe-runner';
 import {EVENT_STREAMS, EventStreams} from './event-stream/event-streams';
 import {PubSubBindings} from './keys';
 import {readSettings, resolveRepository, Settings} from './options';
-import {sentEventsOf} from './publishing/publication';
-import {PUBLISH_RUNNER, PublishRunner} from './publishing/publish.interceptor';
 import {PubSubComponentOptions} from './types';
 
 /** Binds the runner of each of the three decorators. */

@@ -9,7 +9,7 @@ import {
   within,
 } from '@loopwire/core/internal';
 import {isInstanceOf} from '@loopwire/core/loopback';
-import {asyncApiRule} from './asyncapi/options';
+import {asyncApiRule} from './asyncapi/route';
 import {RepositoryLog} from './log/repository-log';
 import {EventLogRepositoryLike} from './log/types';
 import {Ajv} from './schemas/types';

@@ -1,5 +1,5 @@
-import {JsonSchema} from '../schemas/types';
 import {uniqueName} from '../schemas/subschemas';
+import {JsonSchema} from '../schemas/types';
 import {Address} from './address';
 
 interface Reference {

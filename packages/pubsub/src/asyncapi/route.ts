@@ -1,9 +1,55 @@
 import {Application} from '@loopback/core';
 import {OperationObject, RestServer} from '@loopback/rest';
-import {invalidOption, within} from '@loopwire/core/internal';
+import {invalidOption, is, Rule, within} from '@loopwire/core/internal';
 import {findServers} from '@loopwire/core/loopback';
 import {buildDocument} from './document';
-import {AsyncApiSettings} from './options';
+
+const DEFAULT_PATH = '/asyncapi.json';
+
+const path = is.rule('a path such as "/asyncapi.json"', value => {
+  const text = typeof value === 'string' ? value.trim() : '';
+  return /^(?:\/[\w.~-]+)+$/.test(text) ? text : undefined;
+});
+const url = is.rule('a URL', value =>
+  typeof value === 'string' && URL.canParse(value)
+    ? new URL(value).href
+    : undefined,
+);
+
+const licenseShape = is.shape({name: is.text, url});
+const license: Rule<object> = (value, name) => {
+  const read = licenseShape(value, name);
+  if (read.name) return read;
+  throw invalidOption(`${name}.name`, 'is missing');
+};
+
+const shape = is.shape({
+  path,
+  info: is.shape({
+    title: is.text,
+    version: is.text,
+    description: is.text,
+    termsOfService: url,
+    contact: is.shape({name: is.text, url, email: is.text}),
+    license,
+  }),
+});
+
+export interface AsyncApiSettings {
+  path: string;
+  info?: object;
+}
+
+/** Reads the component's option `asyncApi`. */
+export function asyncApiRule(
+  value: unknown,
+  name: string,
+): AsyncApiSettings | undefined {
+  if (typeof value === 'object') {
+    return {path: DEFAULT_PATH, ...shape(value, name)};
+  }
+  return is.flag(value, name) ? {path: DEFAULT_PATH} : undefined;
+}
 
 const SPEC: OperationObject = {
   'x-visibility': 'undocumented',

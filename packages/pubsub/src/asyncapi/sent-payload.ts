@@ -8,7 +8,7 @@ import {
 } from '@loopback/rest';
 import {Template} from '@loopwire/core';
 import {SentEvent} from '@loopwire/core/loopback';
-import {isPlainObject, templateIn} from '../publishing/publication';
+import {isPlainObject, templateIn} from '../decorators/publication';
 import {isModel} from '../schemas/fields';
 import {schemaOfModel} from '../schemas/model-schema';
 import {JsonSchema} from '../schemas/types';

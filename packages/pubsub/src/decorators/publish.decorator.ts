@@ -1,8 +1,8 @@
 import {intercept, MetadataAccessor, MetadataInspector} from '@loopback/core';
-import {PUBLICATIONS_KEY} from '../publishing/publication';
-import {publishInterceptor} from '../publishing/publish.interceptor';
 import {PublishDecoratorOptions, PubSubMetadata} from '../types';
 import {addMethodMetadata, setMethodMetadata} from './metadata';
+import {PUBLICATIONS_KEY} from './publication';
+import {publishInterceptor} from './publish.interceptor';
 
 /** The metadata key under which a method's first `@publish` is stored. */
 export const PUBSUB_METADATA_KEY = MetadataAccessor.create<

@@ -1,6 +1,6 @@
-import {SUBSCRIPTIONS_KEY} from './subscribe-runner';
 import {SubscribeDecoratorOptions} from '../types';
 import {addMethodMetadata} from './metadata';
+import {SUBSCRIPTIONS_KEY} from './subscribe-runner';
 
 /**
  * Calls a controller's or a service's method with `(payload, message)` for each

@@ -1,8 +1,8 @@
 import {hiddenPropertiesOf} from '@loopwire/core/data';
 import {Field, fieldsOf} from './fields';
 import {metadataOf} from './loopback';
-import type {JsonSchema, ModelClass} from './types';
 import {uniqueName} from './subschemas';
+import type {JsonSchema, ModelClass} from './types';
 
 const BYTES: JsonSchema = {
   description: 'Bytes: base64, or a Node.js Buffer as JSON',

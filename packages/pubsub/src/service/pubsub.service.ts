@@ -12,13 +12,12 @@ import {inBackground} from '@loopwire/core/tracing';
 import {randomBytes} from 'node:crypto';
 import {EventEmitter} from 'node:events';
 import type {Capabilities} from '../engines/types';
+import {closedError} from '../errors';
 import {SchemaCompiler} from '../schemas/compiler';
 import {Filter, parseFilter} from '../topics/filter';
 import {TopicTemplates} from '../topics/templates';
 import {invalidTopic} from '../topics/topic';
 import {ServiceInternals, Counters} from './internals';
-import {closedError} from '../errors';
-import {createRouter, Router, RouteTarget} from './router';
 import {
   PublishSettings,
   readPublishOptions,
@@ -28,10 +27,11 @@ import {
   SubscribeSettings,
 } from './options';
 import type {HeldMessage} from './publishing/held-messages';
+import {Responder} from './request-reply';
+import {createRouter, Router, RouteTarget} from './router';
 import {RunningService} from './running-service';
 import {HandlerSubscription} from './subscriptions/handler';
 import {IteratorSubscription} from './subscriptions/iterator';
-import {Responder} from './subscriptions/responder';
 import type {
   IteratorOptions,
   Message,
@@ -86,6 +86,10 @@ export class PubSubService extends EventEmitter implements Service {
   readonly report: ServiceInternals['report'];
   /** @internal */
   readonly router: Router<RouteTarget>;
+  /** @internal */
+  readonly schemas: SchemaCompiler;
+  /** @internal */
+  readonly templates = new TopicTemplates();
 
   private readonly internals: ServiceInternals;
   private running?: RunningService;
@@ -101,12 +105,13 @@ export class PubSubService extends EventEmitter implements Service {
     const prefix = `${randomBytes(9).toString('hex')}-`;
     let count = 0;
     this.router = createRouter(settings);
+    this.schemas = new SchemaCompiler(settings.createAjv);
     this.internals = {
       settings,
       counters,
       isolationLock: new Mutex(),
-      schemas: new SchemaCompiler(settings.createAjv),
-      templates: new TopicTemplates(),
+      schemas: this.schemas,
+      templates: this.templates,
       nextId: () => prefix + ++count,
       report(error, detail) {
         counters.failures++;
@@ -119,16 +124,6 @@ export class PubSubService extends EventEmitter implements Service {
   /** @internal */
   get maxPayloadBytes(): number {
     return this.internals.settings.maxPayloadBytes;
-  }
-
-  /** @internal */
-  get schemas(): SchemaCompiler {
-    return this.internals.schemas;
-  }
-
-  /** @internal */
-  get templates(): TopicTemplates {
-    return this.internals.templates;
   }
 
   /** @internal */
@@ -381,12 +376,10 @@ export class PubSubService extends EventEmitter implements Service {
       if (text.includes('{')) this.templates.add(text);
     }
     const id = ++this.lastSubscriptionId;
-    const work = handler as MessageHandler;
+    const untyped = handler as MessageHandler;
+    // The subscription is created in the background too: it keeps that async context.
     await inBackground(() =>
-      registry.add(
-        id,
-        new kind(this.internals, filters, settings, work, publisher),
-      ),
+      registry.add(id, new kind(publisher, filters, settings, untyped)),
     );
     return id;
   }
@@ -400,11 +393,10 @@ export class PubSubService extends EventEmitter implements Service {
     const settings = readSubscribeOptions(options, 'iterator');
     const {registry, publisher} = this.ensureOpen();
     const subscription = new IteratorSubscription(
-      this.internals,
+      publisher,
       parsed,
       settings,
       yieldsMessages,
-      publisher,
     );
     return subscription.iterator(
       inBackground(() => registry.add(++this.lastSubscriptionId, subscription)),

@@ -6,7 +6,7 @@ import {
 } from './connections/broker-connection';
 import type {ServiceInternals} from './internals';
 import {Publisher} from './publishing/publisher';
-import {PendingRequests} from './publishing/requests';
+import {PendingRequests} from './request-reply';
 import type {Router, RouteTarget} from './router';
 import {MIN_CLOSE_MS, SubscriptionRegistry} from './subscriptions/registry';
 import type {LogSubscribers} from './types';

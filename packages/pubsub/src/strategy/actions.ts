@@ -1,7 +1,7 @@
 import {Binding, BindingKey, Context} from '@loopback/core';
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
+import {wasPublished} from '../decorators/custom-sequence';
 import {PubSubBindings} from '../keys';
-import {wasPublished} from '../publishing/custom-sequence';
 import {PubSubStrategy} from '../types';
 import {PubSubAsyncIterator} from './pubsub-async-iterator';
 

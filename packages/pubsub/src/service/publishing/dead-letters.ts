@@ -1,10 +1,10 @@
 import {codeOf, messageOf, redact} from '@loopwire/core/internal';
-import {PubSubErrorCodes} from '../../errors';
 import type {Packet} from '../../engines/types';
+import {PubSubErrorCodes} from '../../errors';
 import {UNPRINTABLE} from '../../topics/topic';
 import type {BrokerConnection} from '../connections/broker-connection';
-import {DEAD_LETTER} from '../router';
 import {headersRule} from '../options';
+import {DEAD_LETTER} from '../router';
 import {visibleIdOf} from './held-messages';
 import type {Publisher} from './publisher';
 
@@ -14,10 +14,6 @@ const MAX_TEXT = 1024;
 const BRIEF_TEXT = 100;
 const MAX_HEADERS = 256;
 const ALL_UNPRINTABLE = new RegExp(`${UNPRINTABLE.source}+`, 'gu');
-
-export function isDeadLetter({topic}: Packet): boolean {
-  return topic === DEAD_LETTER || topic.startsWith(`${DEAD_LETTER}/`);
-}
 
 function printable(text: string): string {
   return redact(text).slice(0, MAX_TEXT).replace(ALL_UNPRINTABLE, ' ');
@@ -42,6 +38,8 @@ export async function sendDeadLetter(
   packet: Packet,
   failure: {error: unknown; attempts: number; group?: string},
 ): Promise<void> {
+  // A dead letter that fails makes no other, or there would be no end to them.
+  if (packet.topic.split('/', 1)[0] === DEAD_LETTER) return;
   let topic = `${DEAD_LETTER}/${packet.topic}`;
   let broker: BrokerConnection;
   try {
@@ -74,4 +72,5 @@ export async function sendDeadLetter(
     // The headers may be what took the message past the broker's limit.
     await send({'x-error': headers['x-error'].slice(0, BRIEF_TEXT)});
   }
+  publisher.internals.counters.deadLetters++;
 }

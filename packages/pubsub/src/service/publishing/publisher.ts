@@ -8,16 +8,15 @@ import {
 } from '@loopwire/core/tracing';
 import {timeIn} from '../../engines/stamp';
 import type {Packet, SendOptions} from '../../engines/types';
-import {checkTopic, invalidTopic} from '../../topics/topic';
-import {checkAllowed} from '../authorize';
-import type {ServiceInternals} from '../internals';
 import {ignore, pubSubError, PubSubErrorCodes} from '../../errors';
-import type {BrokerConnection} from '../connections/broker-connection';
-import type {Operation} from '../connections/pending-operations';
-import {requireCapability, Router} from '../router';
-import type {PublishSettings} from '../options';
 import {checkSize, isBytes} from '../../payloads/codec';
 import {localPacket, plainPacket, wirePacket} from '../../payloads/packets';
+import {checkTopic, invalidTopic} from '../../topics/topic';
+import type {BrokerConnection} from '../connections/broker-connection';
+import type {Operation} from '../connections/pending-operations';
+import {checkAllowed, ServiceInternals} from '../internals';
+import type {PublishSettings} from '../options';
+import {requireCapability, Router} from '../router';
 import {traceSend} from '../spans';
 import {fromHeld, HeldMessage, OUTBOX_ID_HEADER, toHeld} from './held-messages';
 
@@ -42,7 +41,7 @@ export class Publisher {
     void this.internals.counters.published++;
 
   constructor(
-    private readonly internals: ServiceInternals,
+    readonly internals: ServiceInternals,
     private readonly router: Router<BrokerConnection>,
     private readonly started: Promise<void>,
   ) {}
@@ -68,12 +67,9 @@ export class Publisher {
     options: PublishSettings,
   ): {message: HeldMessage; allowed?: Promise<void>} {
     const {engine} = this.brokerFor(topic, options);
-    const packet = this.encode(
-      {isLocal: false, engine},
-      topic,
-      payload,
-      options,
-    );
+    // The message may be stored, so it is encoded even for an engine in process.
+    const target = {engine, isLocal: false};
+    const packet = this.encode(target, topic, payload, options);
     packet.headers = withActiveTrace(packet.headers);
     const id = `${packet.time}-${this.internals.nextId()}`;
     const allowed = this.authorize(topic, options.context);
@@ -89,6 +85,7 @@ export class Publisher {
     const broker = this.brokerFor(message.topic, options);
     const packet = fromHeld(message);
     checkSize(packet.body, maxPayloadBytes);
+    // A log, or an engine with a history, gives the packet an id of its own.
     if (log ?? broker.engine.capabilities.replay) {
       packet.id = undefined;
       if (keepId) {
@@ -139,14 +136,10 @@ export class Publisher {
         'With "contentType" the payload must be a string or bytes';
       throw pubSubError('INVALID_PAYLOAD', message);
     }
+    const hasHeaders = engine.capabilities.headers;
     const packet = isLocal
       ? localPacket(topic, payload, maxPayloadBytes)
-      : wirePacket(
-          topic,
-          payload,
-          maxPayloadBytes,
-          engine.capabilities.headers,
-        );
+      : wirePacket(topic, payload, maxPayloadBytes, hasHeaders);
     packet.time = Date.now();
     packet.headers = headers;
     if (contentType) packet.contentType = contentType;
@@ -189,9 +182,8 @@ export class Publisher {
       // Subscribers also read the log, so the code must not say that none gets it.
       const message = `The message is in the log, but the engine did not take it: ${messageOf(cause)}`;
       const refused = codeOf(cause) === PubSubErrorCodes.REFUSED;
-      throw pubSubError(refused ? 'PARTLY_REFUSED' : 'UNAVAILABLE', message, {
-        cause,
-      });
+      const kind = refused ? 'PARTLY_REFUSED' : 'UNAVAILABLE';
+      throw pubSubError(kind, message, {cause});
     }
   }
 

@@ -1,12 +1,12 @@
 import {show} from '@loopwire/core/internal';
 import type {Packet, Settle} from '../../engines/types';
-import type {Filter} from '../../topics/filter';
-import type {ServiceInternals} from '../internals';
 import {pubSubError} from '../../errors';
+import type {Filter} from '../../topics/filter';
 import type {BrokerConnection} from '../connections/broker-connection';
-import {GroupMember} from '../connections/group-member';
-import type {Router} from '../router';
 import type {Receiver} from '../connections/broker-subscription';
+import {GroupMember} from '../connections/group-member';
+import type {ServiceInternals} from '../internals';
+import type {Router} from '../router';
 import type {DeliveryFault, Subscription} from './subscription';
 
 const MAX_DELIVERIES = 5;

@@ -4,14 +4,9 @@ import {AsyncResource} from 'node:async_hooks';
 import {setMaxListeners} from 'node:events';
 import {SchemaMismatchError} from '../../schemas/mismatch';
 import type {Filter} from '../../topics/filter';
-import type {ServiceInternals} from '../internals';
 import type {MessageSource} from '../connections/broker-subscription';
 import type {SubscribeSettings} from '../options';
-import {
-  isDeadLetter,
-  RETURN_DELAY_MS,
-  sendDeadLetter,
-} from '../publishing/dead-letters';
+import {RETURN_DELAY_MS, sendDeadLetter} from '../publishing/dead-letters';
 import type {Publisher} from '../publishing/publisher';
 import {processSpan} from '../spans';
 import type {Message, MessageHandler} from '../types';
@@ -49,13 +44,12 @@ export class HandlerSubscription extends Subscription {
     this.scope.runInAsyncScope(this.runBuffered, this);
 
   constructor(
-    internals: ServiceInternals,
+    publisher: Publisher,
     filters: Filter[],
     options: SubscribeSettings,
     protected readonly handler: MessageHandler,
-    protected readonly publisher: Publisher,
   ) {
-    super(internals, filters, options, options.overflow ?? 'drop-oldest');
+    super(publisher, filters, options, options.overflow ?? 'drop-oldest');
   }
 
   wake(): void {
@@ -120,10 +114,9 @@ export class HandlerSubscription extends Subscription {
     const {group, retry} = options;
     const detail = {topic: packet.topic, id: packet.id, group, attempts};
     internals.report(error, detail);
-    if (!(group ?? retry) || isDeadLetter(packet)) return true;
+    if (!(group ?? retry)) return true;
     try {
       await sendDeadLetter(this.publisher, packet, {error, attempts, group});
-      internals.counters.deadLetters++;
       return true;
     } catch (refusal) {
       internals.report(refusal, detail);
@@ -173,17 +166,12 @@ export class HandlerSubscription extends Subscription {
     try {
       result = this.attempt(delivery);
     } catch (error) {
-      void this.retryOrGiveUp(
-        delivery,
-        error,
-        delivery.wasRead ? this.retryDelays : [],
-      );
-      return;
+      return void this.retryOrGiveUp(delivery, error);
     }
     if (isThenable(result)) {
       Promise.resolve(result).then(
         () => this.complete(delivery, true),
-        error => this.retryOrGiveUp(delivery, error, this.retryDelays),
+        error => this.retryOrGiveUp(delivery, error),
       );
     } else {
       this.complete(delivery, true);
@@ -221,10 +209,9 @@ export class HandlerSubscription extends Subscription {
   private async retryOrGiveUp(
     delivery: Delivery,
     error: unknown,
-    retryDelays: number[],
   ): Promise<void> {
     let attempts = delivery.fault?.attempts ?? 1;
-    for (const delay of retryDelays) {
+    for (const delay of delivery.wasRead ? this.retryDelays : []) {
       if (error instanceof SchemaMismatchError) break;
       if (!(await this.waitToRetry(delivery, delay))) {
         if (!delivery.settle) {

@@ -1,15 +1,10 @@
 import {startTimer} from '@loopwire/core/async';
 import {invalidOption} from '@loopwire/core/internal';
-import type {Filter} from '../../topics/filter';
-import type {ServiceInternals} from '../internals';
 import {ignore} from '../../errors';
 import {Fifo} from '../../fifo';
+import type {Filter} from '../../topics/filter';
 import type {SubscribeSettings} from '../options';
-import {
-  isDeadLetter,
-  RETURN_DELAY_MS,
-  sendDeadLetter,
-} from '../publishing/dead-letters';
+import {RETURN_DELAY_MS, sendDeadLetter} from '../publishing/dead-letters';
 import type {Publisher} from '../publishing/publisher';
 import type {PubSubIterator} from '../types';
 import {Delivery, Subscription} from './subscription';
@@ -27,13 +22,12 @@ export class IteratorSubscription extends Subscription {
   private failure?: {error: unknown};
 
   constructor(
-    internals: ServiceInternals,
+    publisher: Publisher,
     filters: Filter[],
     options: SubscribeSettings,
     private readonly yieldsMessages: boolean,
-    private readonly publisher: Publisher,
   ) {
-    super(internals, filters, options, options.overflow ?? 'error');
+    super(publisher, filters, options, options.overflow ?? 'error');
     if (this.schema?.isAsync) {
       const problem = 'has an asynchronous keyword or format: use subscribe()';
       throw invalidOption('schema', problem);
@@ -150,11 +144,8 @@ export class IteratorSubscription extends Subscription {
     internals.report(error, {topic: packet.topic, id: packet.id, group});
     if (!settle) return;
     try {
-      if (!isDeadLetter(packet)) {
-        const attempts = fault?.attempts ?? 1;
-        await sendDeadLetter(publisher, packet, {error, attempts, group});
-        internals.counters.deadLetters++;
-      }
+      const attempts = fault?.attempts ?? 1;
+      await sendDeadLetter(publisher, packet, {error, attempts, group});
       settle(true);
     } catch (refusal) {
       internals.report(refusal, {topic: packet.topic});

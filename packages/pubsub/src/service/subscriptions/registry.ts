@@ -2,16 +2,15 @@ import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {waitAtMost, withTimeout} from '@loopwire/core/async';
 import {codeOf, show} from '@loopwire/core/internal';
 import {addAbortListener} from 'node:events';
+import {ignore, pubSubError} from '../../errors';
 import type {Filter} from '../../topics/filter';
 import {invalidTopic} from '../../topics/topic';
-import {checkAllowed} from '../authorize';
-import type {ServiceInternals} from '../internals';
-import {ignore, pubSubError} from '../../errors';
 import type {BrokerConnection} from '../connections/broker-connection';
+import {checkAllowed, ServiceInternals} from '../internals';
+import {Responder} from '../request-reply';
 import {requireCapability, Router} from '../router';
-import {historyOf, Replay} from './replay';
-import {Responder} from './responder';
 import {connectSources} from './filter-receiver';
+import {historyOf, Replay} from './replay';
 import type {Subscription} from './subscription';
 
 /** Closing a connection gets this long, even once `drainTimeout` is used up. */
@@ -89,14 +88,13 @@ export class SubscriptionRegistry {
   /** Returns the subscription's brokers, or throws if one cannot serve it. */
   private check(subscription: Subscription): BrokerConnection[] {
     const {maxSubscriptions, log} = this.internals.settings;
-    const {group, durable, since, qos} = subscription.options;
+    const {filters, options} = subscription;
+    const {group, durable, since, qos} = options;
     if (this.open.size >= maxSubscriptions) {
       const message = `There are ${maxSubscriptions} subscriptions ("maxSubscriptions") already`;
       throw pubSubError('OVERFLOW', message);
     }
-    const brokers = new Set(
-      subscription.filters.flatMap(f => this.brokersOf(f)),
-    );
+    const brokers = new Set(filters.flatMap(filter => this.brokersOf(filter)));
     for (const {engine} of brokers) {
       if (group) requireCapability(engine, 'groups', '"group"');
       if (durable) requireCapability(engine, 'durable', '"durable"');
@@ -167,15 +165,12 @@ export class SubscriptionRegistry {
     }
   }
 
-  private authorize({
-    filters,
-    options,
-  }: Subscription): Promise<unknown> | undefined {
+  private authorize(subscription: Subscription): Promise<unknown> | undefined {
     const {authorize} = this.internals.settings;
     if (!authorize) return undefined;
+    const {context} = subscription.options;
     const answers: Array<Promise<void>> = [];
-    for (const {pattern} of filters) {
-      const {context} = options;
+    for (const {pattern} of subscription.filters) {
       const answer = checkAllowed(authorize, 'subscribe', pattern, context);
       if (!answer) continue;
       answer.catch(ignore);

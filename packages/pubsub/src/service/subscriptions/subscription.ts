@@ -1,17 +1,18 @@
 import {Condition, Deferred} from '@loopwire/core/async';
 import {messageOf, show} from '@loopwire/core/internal';
 import type {Packet, Settle} from '../../engines/types';
-import type {Filter} from '../../topics/filter';
-import type {ServiceInternals} from '../internals';
 import {pubSubError} from '../../errors';
 import {Fifo} from '../../fifo';
-import type {BrokerConnection} from '../connections/broker-connection';
-import type {MessageSource} from '../connections/broker-subscription';
-import type {SubscribeSettings} from '../options';
 import {payloadOf} from '../../payloads/packets';
 import type {PayloadSchema} from '../../schemas/types';
-import type {Message, Overflow} from '../types';
+import type {Filter} from '../../topics/filter';
+import type {BrokerConnection} from '../connections/broker-connection';
+import type {MessageSource} from '../connections/broker-subscription';
+import type {ServiceInternals} from '../internals';
+import type {SubscribeSettings} from '../options';
 import {visibleHeadersOf, visibleIdOf} from '../publishing/held-messages';
+import type {Publisher} from '../publishing/publisher';
+import type {Message, Overflow} from '../types';
 
 /** Says why a message must not reach the handler, and how often it was tried. */
 export interface DeliveryFault {
@@ -45,6 +46,7 @@ export abstract class Subscription {
   onEnd?: () => void;
   ended = false;
 
+  protected readonly internals: ServiceInternals;
   protected readonly schema?: PayloadSchema;
   private readonly maxBuffer: number;
   private stopping?: Promise<void>;
@@ -55,11 +57,12 @@ export abstract class Subscription {
   private overflowReportedAt = -Infinity;
 
   constructor(
-    protected readonly internals: ServiceInternals,
+    protected readonly publisher: Publisher,
     readonly filters: Filter[],
     readonly options: SubscribeSettings,
     private readonly overflow: Overflow,
   ) {
+    const internals = (this.internals = publisher.internals);
     this.maxBuffer = options.maxBuffer ?? internals.settings.maxBuffer;
     this.schema = options.schema && internals.schemas.compile(options.schema);
   }

@@ -7,10 +7,10 @@ import {
   SentEvent,
   SentEvents,
 } from '@loopwire/core/loopback';
-import {sampleOf} from '../decorators/checks';
 import {readPublishOptions} from '../service/options';
 import {checkTopic} from '../topics/topic';
 import {PubSubMetadata} from '../types';
+import {sampleOf} from './checks';
 
 export const PUBLICATIONS_KEY = MetadataAccessor.create<
   PubSubMetadata[],

@@ -14,23 +14,19 @@ import {
   findDecoratedMethods,
   onSuccess,
 } from '@loopwire/core/loopback';
-import {
-  checkCapabilities,
-  checkPathParameters,
-  sampleOf,
-} from '../decorators/checks';
+import {ignore} from '../errors';
+import {keys, PubSubBindings} from '../keys';
+import {usesDefaultStrategy} from '../strategy/pubsub-strategy.provider';
+import {PubSubMetadata} from '../types';
+import {checkCapabilities, checkPathParameters, sampleOf} from './checks';
+import {rememberPublications, sequencePublishes} from './custom-sequence';
 import {
   ComponentInternals,
   isRoute,
   labelOf,
   resolveRunner,
   withStatus,
-} from '../decorators/invocation';
-import {ignore} from '../errors';
-import {keys, PubSubBindings} from '../keys';
-import {usesDefaultStrategy} from '../strategy/pubsub-strategy.provider';
-import {PubSubMetadata} from '../types';
-import {rememberPublications, sequencePublishes} from './custom-sequence';
+} from './invocation';
 import {compilePublication, Publication, PUBLICATIONS_KEY} from './publication';
 
 export const PUBLISH_RUNNER = keys.key<PublishRunner>('publisher');

@@ -1,20 +1,23 @@
 import {Deadline, timeoutError} from '@loopwire/core/async';
-import {messageOf, redact, show} from '@loopwire/core/internal';
+import {codeOf, messageOf, redact, show} from '@loopwire/core/internal';
 import {isTracing} from '@loopwire/core/tracing';
-import type {EngineConnection, Packet} from '../../engines/types';
-import type {ServiceInternals} from '../internals';
-import {pubSubError} from '../../errors';
-import type {BrokerConnection} from '../connections/broker-connection';
-import {requireCapability} from '../router';
-import type {RequestSettings} from '../options';
-import {payloadOf} from '../../payloads/packets';
-import {traceSend} from '../spans';
-import type {Publisher} from './publisher';
+import type {EngineConnection, Packet} from '../engines/types';
+import {pubSubError, PubSubErrorCodes} from '../errors';
+import {payloadOf} from '../payloads/packets';
+import type {BrokerConnection} from './connections/broker-connection';
+import type {ServiceInternals} from './internals';
+import type {RequestSettings} from './options';
+import type {Publisher} from './publishing/publisher';
+import {requireCapability} from './router';
+import {traceSend} from './spans';
+import {HandlerSubscription} from './subscriptions/handler';
+import type {Delivery} from './subscriptions/subscription';
+import type {Message} from './types';
 
-/** Marks a reply whose body is what `describeError` gives. */
-export const ERROR_HEADER = 'loopwire-error';
+/** Marks a reply whose body is what `describeError` returns. */
+const ERROR_HEADER = 'loopwire-error';
 
-export function describeError(error: unknown): object {
+function describeError(error: unknown): object {
   const {code, statusCode} = Object(error) as Record<string, unknown>;
   return {
     message: redact(messageOf(error)).slice(0, 1024),
@@ -63,7 +66,11 @@ export class PendingRequests {
     const broker = publisher.brokerFor(topic, options);
     requireCapability(broker.engine, 'requests', 'request()');
     options.signal?.throwIfAborted();
-    this.checkCapacity();
+    const {maxPending} = internals.settings;
+    if (this.size >= maxPending) {
+      const message = `request is refused: ${maxPending} others ("maxPending") wait for a reply`;
+      throw pubSubError('OVERFLOW', message);
+    }
     const packet = publisher.encode(broker, topic, payload, options);
     if (!isTracing()) return this.sendAndWait(broker, packet, options);
     return traceSend(internals, broker.engine, packet, () =>
@@ -80,13 +87,9 @@ export class PendingRequests {
       payload = payloadOf(packet);
     } catch (error) {
       const message = `The reply on ${show(request.topic)} cannot be read: ${messageOf(error)}`;
-      request.reject(pubSubError('MALFORMED_MESSAGE', message));
-      return;
+      return request.reject(pubSubError('MALFORMED_MESSAGE', message));
     }
-    if (!packet.headers?.[ERROR_HEADER]) {
-      request.resolve(payload);
-      return;
-    }
+    if (!packet.headers?.[ERROR_HEADER]) return request.resolve(payload);
     const {message: why} = Object(payload) as {message?: unknown};
     const message = `The responder on ${show(request.topic)} failed: ${typeof why === 'string' ? why : 'it gave no reason'}`;
     request.reject(pubSubError('REQUEST_FAILED', message, {cause: payload}));
@@ -168,11 +171,54 @@ export class PendingRequests {
     request.removeAbortListener?.();
     return request;
   }
+}
 
-  private checkCapacity(): void {
-    const {maxPending} = this.internals.settings;
-    if (this.size < maxPending) return;
-    const message = `request is refused: ${maxPending} others ("maxPending") wait for a reply`;
-    throw pubSubError('OVERFLOW', message);
+/** Replies to each request with what the handler returns or throws. */
+export class Responder extends HandlerSubscription {
+  protected get retryDelays(): number[] {
+    return [];
+  }
+
+  protected async invoke(message: Message, delivery: Delivery): Promise<void> {
+    const result = await this.handler(message.payload, message);
+    if (!delivery.packet.replyTo) return;
+    await this.reply(delivery, this.encode(delivery, result));
+  }
+
+  protected async giveUp(
+    delivery: Delivery,
+    error: unknown,
+    attempts: number,
+  ): Promise<boolean> {
+    if (!delivery.packet.replyTo) {
+      return super.giveUp(delivery, error, attempts);
+    }
+    try {
+      const reply = this.encode(delivery, describeError(error));
+      reply.headers = {[ERROR_HEADER]: '1'};
+      await this.reply(delivery, reply);
+    } catch {
+      this.internals.report(error, {topic: delivery.packet.topic});
+    }
+    return true;
+  }
+
+  private encode({broker, packet}: Delivery, payload: unknown): Packet {
+    const reply = this.publisher.encode(broker!, packet.topic, payload, {});
+    reply.correlationId = packet.correlationId;
+    return reply;
+  }
+
+  /**
+   * The handler has run, so a reply that cannot be sent is only reported. If the
+   * broker refuses it, this throws, and the requester gets that error instead.
+   */
+  private reply({broker, packet}: Delivery, reply: Packet): Promise<void> {
+    return broker!
+      .send('reply', connection => connection.reply!(packet.replyTo!, reply))
+      .catch(error => {
+        if (codeOf(error) === PubSubErrorCodes.REFUSED) throw error;
+        this.internals.report(error, {topic: packet.topic});
+      });
   }
 }
