@@ -20,5 +20,5 @@ export {type MapLike, MapStore} from './stores/map.store';
 export type {MemoryOptions} from './stores/memory/memory';
 export {MemoryStore} from './stores/memory/memory.store';
 export type {CacheStore, StoreBounds} from './stores/types';
-export type {StorageLike} from './stores/web/items';
+export type {StorageLike} from './stores/web/storage-items';
 export {WebStorageStore} from './stores/web/web-storage.store';

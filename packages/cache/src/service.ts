@@ -21,7 +21,7 @@ export {MapLike, MapStore} from './stores/map.store';
 export {MemoryOptions} from './stores/memory/memory';
 export {MemoryStore} from './stores/memory/memory.store';
 export {RedisStore} from './stores/redis/redis.store';
-export {RedisClient, RedisStoreOptions} from './stores/redis/types';
+export {RedisClient, RedisStoreOptions} from './stores/types';
 export {
   KeyValueRepositoryLike,
   RepositoryStore,

@@ -6,7 +6,7 @@ export * from './browser/event-emitter';
 export * from './browser/lru-cache';
 
 function hasTag<T>(tag: string): (value: unknown) => value is T {
-  // Unlike `instanceof`, it knows a value from another frame.
+  // Unlike `instanceof`, this recognises a value from another frame.
   return (value): value is T =>
     Object.prototype.toString.call(value) === `[object ${tag}]`;
 }

@@ -22,7 +22,7 @@ export function isBuffer(value: unknown): boolean {
   return Buffer.isBuffer(value);
 }
 
-/** Shares `memory`. */
+/** Gives a view of `memory`, and makes no copy. */
 export function bufferOver(memory: ArrayBuffer): Buffer {
   return Buffer.from(memory);
 }
@@ -56,7 +56,7 @@ export function sha256(bytes: Uint8Array): Uint8Array {
   return crypto.createHash('sha256').update(bytes).digest();
 }
 
-/** SHA-256, as text that is safe in a key or a header. */
+/** Gives a SHA-256 digest, as text that is safe in a key or a header. */
 export function digestOf(data: string | Uint8Array): string {
   // Node has the quicker one-step form from 20.12.
   return (
@@ -65,7 +65,7 @@ export function digestOf(data: string | Uint8Array): string {
   );
 }
 
-/** 80 random bits as text. Node draws UUIDs from a pool, which is quick. */
+/** Gives 80 random bits as text. Node draws UUIDs from a pool, which is quick. */
 export function randomId(): string {
   const uuid = crypto.randomUUID();
   const digits = uuid.slice(0, 8) + uuid.slice(24);

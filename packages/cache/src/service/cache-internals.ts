@@ -1,18 +1,18 @@
+import {PendingWork} from '@loopwire/core/async';
 import {allowManyListeners} from '../platform';
-import type {Ledger} from '../stores/ledger';
+import type {VersionStore} from '../stores/version-store';
 import type {Entry} from '../stores/memory/entry';
 import type {Memory} from '../stores/memory/memory';
 import type {Dependencies} from './dependencies/dependencies';
 import {DependencyScopes} from './dependencies/dependency-scopes';
-import {Flights} from './loading/flights';
+import {SingleFlight} from './loading/single-flight';
 import type {Client, Draft, Loader, Resolution} from './loading/types';
 import type {Monitor} from './monitor';
 import {joinTags, readKey} from './names';
 import type {Settings} from './options';
-import {Policy, readPolicy, SET_RULES} from './policy';
+import {lifetimeOf, Policy, readPolicy, SET_RULES, tagsOfValue} from './policy';
 import {Reader} from './reader';
-import {SharedTier} from './shared/shared-tier';
-import {Tasks} from './tasks';
+import {SharedTier} from './shared-tier/shared-tier';
 import type {ResolveOptions, Ttl} from './types';
 import {snapshotToSet} from './values/snapshot';
 import {Writer} from './writer';
@@ -30,9 +30,10 @@ export class CacheInternals {
   readonly shared?: SharedTier;
   readonly reader: Reader;
   readonly writer: Writer;
-  readonly flights: Flights;
+  readonly singleFlight: SingleFlight;
   readonly dependencyScopes = new DependencyScopes();
-  readonly tasks = new Tasks();
+  /** `close()` waits for this work, and then replaces it to forget what hangs. */
+  pendingWork = new PendingWork();
   /** `close()` aborts it, and `start()` replaces it. */
   closing = createController();
   // SHIM
@@ -54,14 +55,19 @@ export class CacheInternals {
     /** The memory tier (L1). */
     readonly memory: Memory,
     readonly monitor: Monitor,
-    ledger?: Ledger,
+    versionStore?: VersionStore,
   ) {
-    this.shared = ledger && new SharedTier(ledger, memory, monitor, settings);
+    this.shared =
+      versionStore && new SharedTier(versionStore, memory, monitor, settings);
     this.reader = new Reader(memory, this.shared);
-    this.writer = new Writer(memory, monitor, this.tasks, this.shared);
-    this.flights = new Flights(memory.history);
+    this.writer = new Writer(memory, monitor, this.track, this.shared);
+    this.singleFlight = new SingleFlight(memory.history);
     this.builds = this.dependencyScopes; // SHIM
   }
+
+  /** Makes `close()` wait for the work. */
+  readonly track = <T>(work: Promise<T>): Promise<T> =>
+    this.pendingWork.track(work);
 
   /** Gives a fresh entry from memory, not copied. It counts a hit, but no miss. */
   peek<T = unknown>(key: string): Entry<T> | undefined {
@@ -89,6 +95,34 @@ export class CacheInternals {
   }
 
   /**
+   * Invalidates the key, and then stores the value. It runs as a load that has its
+   * result already, so that no other load can begin meanwhile and overwrite it.
+   */
+  async set(key: string, value: unknown, policy: Policy): Promise<boolean> {
+    const {writer, shared} = this;
+    const snapshot = snapshotToSet(value);
+    const tags = tagsOfValue(value, policy);
+    const entry = writer.entryOf(key, value, snapshot, policy, tags);
+    const sent = writer.invalidate({keys: [key]});
+    if (!entry) {
+      await sent;
+      return false;
+    }
+    const ttl = entry.freshUntil === Infinity ? 0 : new Date(entry.freshUntil);
+    const {done} = this.singleFlight.start(key, {tags}, {}, async inFlight => {
+      if (shared) {
+        const lifetime = lifetimeOf({...policy, ttl});
+        inFlight.lease = await shared.acquireLease(key, tags, lifetime);
+      }
+      const stored = await writer.store(entry, inFlight);
+      return {value: entry.value, entry: stored ? entry : undefined};
+    });
+    const outcome = await this.track(done);
+    if (outcome.failure) throw outcome.failure.error;
+    return outcome.entry !== undefined;
+  }
+
+  /**
    * Prepares to store a value that no loader makes. Call it before reading the
    * value's source, so that an invalidation in between keeps the value out.
    */
@@ -96,15 +130,15 @@ export class CacheInternals {
     const {writer, memory, shared, settings} = this;
     const name = readKey(key);
     const known = joinTags([], tags);
-    const ticket = await shared?.begin(name, known, 0);
-    const start = {since: memory.history.version, ticket};
+    const lease = await shared?.acquireLease(name, known, 0);
+    const start = {since: memory.history.version, lease};
     return {
       async set(value, options) {
         const policy = readPolicy('set', options, settings.defaults, SET_RULES);
-        const all = writer.tagsOf(policy, value, joinTags(known, policy.tags));
+        const all = tagsOfValue(value, policy, joinTags(known, policy.tags));
         const snapshot = snapshotToSet(value);
         const entry = writer.entryOf(name, value, snapshot, policy, all);
-        return entry !== undefined && writer.keep(entry, start, true);
+        return entry !== undefined && writer.store(entry, start, true);
       },
     };
   }
@@ -126,8 +160,9 @@ export class CacheInternals {
     caller.addEntry(key, tags);
     const {shared} = this;
     if (!shared || caller.unstorable !== undefined) return;
-    if (shared.subscriber) caller.basis.heard ??= shared.subscriber.position;
-    else caller.basis.add(entry);
+    if (shared.subscriber)
+      caller.used.channelPosition ??= shared.subscriber.position;
+    else caller.used.add(entry);
   }
 
   reopen(): void {

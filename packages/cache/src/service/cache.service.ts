@@ -1,20 +1,19 @@
 import {ErrorCodes, Health, LoopwireError, Service} from '@loopwire/core';
-import {withTimeout} from '@loopwire/core/async';
+import {PendingWork, withTimeout} from '@loopwire/core/async';
 import {is, openUnitOfWork, readOptions, show} from '@loopwire/core/internal';
 import {EventEmitter, types} from '../platform';
 import {Entry, expiryOf, keyOfTag} from '../stores/memory/entry';
 import {HeldInvalidations} from '../tracking/invalidations';
 import {CacheInternals} from './cache-internals';
 import type {Invalidation} from './invalidation';
-import {obtainMany, valuesInOrder} from './loading/many';
+import {getOrLoadMany, valuesInOrder} from './loading/get-or-load-many';
 import {getOrLoad} from './loading/get-or-load';
-import {put} from './loading/put';
 import {getOrLoadSync} from './loading/get-or-load-sync';
 import type {Resolution} from './loading/types';
 import {Monitor} from './monitor';
 import {invalidArgument, readKey, readTags} from './names';
 import {configure} from './options';
-import {READ_RULES, readPolicy, SET_RULES} from './policy';
+import {Policy, READ_RULES, readPolicy, SET_RULES} from './policy';
 import {readersOf} from './dependencies/table-tags';
 import {IN_TRANSACTION} from './transactions';
 import type {
@@ -30,11 +29,11 @@ import type {
   Ttl,
   WrapOptions,
 } from './types';
-import {invalidateAtEnd, relayInvalidation} from './unit-of-work';
+import {invalidateAtEnd, relayInvalidation} from './transaction-invalidation';
 import {copyOf, present} from './values/copy';
 import {wrapFunction} from './wrap';
 
-// The import is read through a getter, which would show in each warm read.
+// An import is read through a getter, which would slow each warm read.
 const findUnitOfWork = openUnitOfWork;
 
 // Without an age, `clear` removes everything.
@@ -42,9 +41,17 @@ const age = is.data(is.duration);
 const CLEAR_RULES = {olderThan: age, newerThan: age};
 
 /**
- * A cache of values, in memory or on a store. It emits `hit`, `miss` and `evict`
- * with the key, `failure` with an error that no caller was given, and `skip` with
- * a decorated method and the reason why it is not cached.
+ * A read-through cache of values, in memory or on a store. It needs no LoopBack.
+ *
+ * It emits `hit`, `miss` and `evict` with the key; `failure` with an error that no
+ * caller was given; and `skip` with a decorated method and why it is not cached.
+ *
+ * @example
+ * ```ts
+ * const cache = new CacheService({namespace: 'shop'});
+ * const price = await cache.resolve('price:7', async () => 42, '5 mins');
+ * await cache.delete('price:7');
+ * ```
  */
 export class CacheService extends EventEmitter implements Service {
   /** @internal */
@@ -59,30 +66,37 @@ export class CacheService extends EventEmitter implements Service {
   private readonly refreshers = new Set<() => void>();
   private closed?: Promise<void>;
 
+  /** Throws for an invalid option. It connects at `start()`, or at its first use. */
   constructor(options?: CacheServiceOptions) {
     super();
-    const {settings, memory, ledger} = configure(options);
+    const {settings, memory, versionStore} = configure(options);
     this.internals = new CacheInternals(
       settings,
       memory,
       new Monitor(this),
-      ledger,
+      versionStore,
     );
     memory.evictionListeners.add(this.internals.monitor.evicted);
   }
 
-  /** Gets a value, or loads and stores it. Concurrent callers share one load. */
+  /**
+   * Gets a value, or loads and stores it. Concurrent callers share one load.
+   *
+   * @param loader - Reads the value from its source. `undefined` is not stored.
+   * @param options - A ttl, or the options of this call.
+   * @returns The caller's own copy of the value, unless `copy` is `false`.
+   */
   resolve<T>(
     key: string,
     loader: () => T | PromiseLike<T>,
     options?: Ttl<T> | ResolveOptions<T>,
   ): Promise<T> {
-    if (this.bypasses()) {
+    if (this.isBypassed()) {
       return (async () => checkFunction('resolve', loader))().then(() =>
         loader(),
       );
     }
-    // A warm read parses nothing: the options were checked by the load.
+    // A warm read parses no options, for speed. The load has checked them.
     const given = (typeof options === 'object' ? options : undefined) as
       ResolveOptions | undefined;
     if (!given?.fresh && !given?.model) {
@@ -93,7 +107,7 @@ export class CacheService extends EventEmitter implements Service {
           : (entry.promise ??= Promise.resolve(entry.value));
       }
     }
-    return this.resolveSlowly(key, loader, options);
+    return this.resolveCold(key, loader, options);
   }
 
   /** Like `resolve`, for a loader that is not async. It uses memory only. */
@@ -105,11 +119,7 @@ export class CacheService extends EventEmitter implements Service {
       | Omit<ResolveOptions<T>, 'timeout' | 'retry' | 'staleWhileRevalidate'>,
   ): T {
     checkFunction('resolveSync', loader);
-    const policy = readPolicy(
-      'resolveSync',
-      options,
-      this.internals.settings.defaults,
-    );
+    const policy = this.readPolicy('resolveSync', options);
     const load = (): T => {
       const value = loader();
       if (!(value instanceof Promise)) return value;
@@ -118,17 +128,17 @@ export class CacheService extends EventEmitter implements Service {
         'resolveSync: the loader gave a promise; use resolve()',
       );
     };
-    if (this.bypasses()) return load();
-    const result = getOrLoadSync(
-      this.internals,
-      readKey(key),
-      load,
-      policy,
-    ) as Resolution;
-    return this.present(result, policy);
+    if (this.isBypassed()) return load();
+    const found = getOrLoadSync(this.internals, readKey(key), load, policy);
+    return this.present(found as Resolution, policy);
   }
 
-  /** Gives the values in the order of `keys`, with one load for the missing. */
+  /**
+   * Gets many values, with one load for those that are missing.
+   *
+   * @param loadMissing - Gives a list in the order of its keys, a `Map` or an object.
+   * @returns The values in the order of `keys`, with `undefined` for any not found.
+   */
   async resolveMany<T, K extends string | number = string>(
     keys: readonly K[],
     loadMissing: (
@@ -140,11 +150,7 @@ export class CacheService extends EventEmitter implements Service {
       throw invalidArgument(`resolveMany needs a list, not ${show(keys)}`);
     }
     checkFunction('resolveMany', loadMissing);
-    const policy = readPolicy(
-      'resolveMany',
-      options,
-      this.internals.settings.defaults,
-    );
+    const policy = this.readPolicy('resolveMany', options);
     const wanted = keys.map(readKey);
     const given = new Map(wanted.map((name, index) => [name, keys[index]]));
     const names = [...given.keys()];
@@ -152,12 +158,12 @@ export class CacheService extends EventEmitter implements Service {
       const asked = missing.map(name => given.get(name)!);
       return valuesInOrder(asked, await loadMissing([...asked]));
     };
-    if (this.bypasses()) {
+    if (this.isBypassed()) {
       const values = names.length > 0 ? await load(names) : [];
       const loaded = new Map(names.map((name, index) => [name, values[index]]));
       return wanted.map(name => loaded.get(name) as T | undefined);
     }
-    const results = await obtainMany(this.internals, names, load, policy);
+    const results = await getOrLoadMany(this.internals, names, load, policy);
     const byName = new Map(names.map((name, index) => [name, results[index]]));
     return wanted.map(name => this.present(byName.get(name)!, policy));
   }
@@ -170,7 +176,7 @@ export class CacheService extends EventEmitter implements Service {
     checkFunction('wrap', fn);
     return wrapFunction(
       {
-        state: this.internals,
+        internals: this.internals,
         refreshers: this.refreshers,
         resolve: async (key, load, policy) =>
           this.present(
@@ -184,58 +190,54 @@ export class CacheService extends EventEmitter implements Service {
     ) as CachedFunction<A, T>;
   }
 
-  /** Gives a fresh value, or `undefined`. */
+  /** Gives the value if it is stored and fresh, and otherwise `undefined`. */
   async get<T = unknown>(
     key: string,
     options?: ReadOptions,
   ): Promise<T | undefined> {
     const how = options && readOptions('get', options, READ_RULES);
     const name = readKey(key);
-    if (this.bypasses()) return undefined;
-    const caller = this.internals.dependencyScopes.current();
-    const entry =
-      this.internals.peek(name) ?? (await this.internals.lookup(name));
+    if (this.isBypassed()) return undefined;
+    const {internals} = this;
+    const caller = internals.dependencyScopes.current();
+    const entry = internals.peek(name) ?? (await internals.lookup(name));
     if (entry) return this.present(entry, how);
-    this.internals.monitor.miss(name);
-    this.internals.use(caller, name, []);
+    internals.monitor.miss(name);
+    internals.use(caller, name, []);
     return undefined;
   }
 
-  /** Whether a fresh value is stored. Counts as neither a hit nor a miss. */
+  /** Tells whether a fresh value is stored. It counts as neither a hit nor a miss. */
   async has(key: string): Promise<boolean> {
     const name = readKey(key);
-    if (this.bypasses()) return false;
+    if (this.isBypassed()) return false;
     const caller = this.internals.dependencyScopes.current();
     const entry = await this.internals.reader.find(name);
     this.internals.use(caller, name, entry?.tags ?? [], entry);
     return entry !== undefined && Date.now() < entry.freshUntil;
   }
 
-  /** Removes the old value, and gives whether the new one was stored. */
+  /** Removes the old value and stores the new. Gives whether the new one was stored. */
   async set<T>(
     key: string,
     value: T,
     options?: Ttl<T> | SetOptions<T>,
   ): Promise<boolean> {
-    const policy = readPolicy(
-      'set',
-      options,
-      this.internals.settings.defaults,
-      SET_RULES,
-    );
-    if (this.bypasses()) return this.delete(key).then(() => false);
+    const policy = this.readPolicy('set', options, SET_RULES);
+    if (this.isBypassed()) return this.delete(key).then(() => false);
     const [stored] = await Promise.all([
-      put(this.internals, readKey(key), value, policy),
+      this.internals.set(readKey(key), value, policy),
       this.refuseIfClosed(),
     ]);
     return stored;
   }
 
+  /** Removes a key's entry, and every entry that was built from it. */
   async delete(key: string): Promise<void> {
     await this.remove({keys: [readKey(key)]});
   }
 
-  /** Removes every entry that has one of the tags. */
+  /** Removes every entry that has one of the tags, on all instances. */
   async invalidate(...tags: (string | readonly string[])[]): Promise<void> {
     const names = readTags(tags);
     if (names.length === 0) return;
@@ -243,15 +245,16 @@ export class CacheService extends EventEmitter implements Service {
   }
 
   /**
-   * Adds tags to whatever is being built: the entry of a cached call, or the
-   * verdict of a signed-in edge route's guards. Elsewhere it does nothing.
+   * Adds tags to the entry that the calling code is loading. In the guards of a
+   * signed-in edge route, it tags their remembered decision. Elsewhere it does
+   * nothing.
    */
   dependOn(...tags: (string | readonly string[])[]): void {
     const dependencies = this.internals.dependencyScopes.current();
     for (const tag of readTags(tags)) dependencies?.add(tag);
   }
 
-  /** Removes entries by key. In text, `*` stands for anything. */
+  /** Removes the entries whose keys match. In text, `*` stands for any characters. */
   async deleteMatching(pattern: string | RegExp): Promise<void> {
     await this.remove({
       filter: types.isRegExp(pattern)
@@ -272,7 +275,7 @@ export class CacheService extends EventEmitter implements Service {
     );
   }
 
-  /** @internal Acts on the invalidations that have waited in an outbox. */
+  /** @internal Carries out the invalidations that have waited in an outbox. */
   relay(records: Invalidation[]): Promise<void>[] {
     return records.map(what => relayInvalidation(this.internals, what));
   }
@@ -282,14 +285,14 @@ export class CacheService extends EventEmitter implements Service {
     return !!this.internals.shared;
   }
 
-  /** @internal What an outbox is to keep, of what waits for this commit. */
+  /** @internal Gives what waits for this transaction's commit, for its outbox. */
   heldInvalidations(transaction: object): Invalidation[] {
     return this.isShared
       ? HeldInvalidations.heldBy(transaction, this.internals)
       : [];
   }
 
-  /** The entries in this process's memory, the most recently used first. */
+  /** Lists the entries in this process's memory, the most recently used first. */
   entries(): CacheEntryInfo[] {
     const now = Date.now();
     return this.internals.memory
@@ -298,18 +301,19 @@ export class CacheService extends EventEmitter implements Service {
       .map(entry => describeEntry(entry, now));
   }
 
+  /** Gives this service's counters and current sizes. */
   stats(): CacheStats {
-    const {monitor, memory, flights, shared} = this.internals;
+    const {monitor, memory, singleFlight, shared} = this.internals;
     return {
       ...monitor.counts,
       entries: memory.size,
       bytes: memory.bytes,
-      activeLoads: flights.active,
-      pendingInvalidations: shared?.backlog.size ?? 0,
+      activeLoads: singleFlight.activeLoads,
+      pendingInvalidations: shared?.pendingInvalidations.size ?? 0,
     };
   }
 
-  /** A store that is out of reach, or full, makes the cache `degraded`, never `down`. */
+  /** An unreachable or full store gives `degraded`. Only a closed cache is `down`. */
   health(): Health {
     const breaker = this.internals.shared?.breaker;
     if (this.closed) return {status: 'down', reason: 'The cache is closed'};
@@ -319,7 +323,10 @@ export class CacheService extends EventEmitter implements Service {
     return {status: 'degraded', reason: error?.message};
   }
 
-  /** Connects. It resolves also when the store is out of reach. */
+  /**
+   * Connects, or reopens after `close()`. It resolves even if the store is
+   * unreachable.
+   */
   async start(): Promise<void> {
     const {internals} = this;
     if (this.closed) await this.closed;
@@ -327,7 +334,7 @@ export class CacheService extends EventEmitter implements Service {
     internals.reopen();
     internals.memory.evictionListeners.add(internals.monitor.evicted);
     await internals.shared?.breaker.start();
-    this.refreshers.forEach(startTimer => startTimer());
+    this.refreshers.forEach(restart => restart());
   }
 
   /** Waits for writes and refreshes, within `drainTimeout`, and disconnects. */
@@ -335,27 +342,30 @@ export class CacheService extends EventEmitter implements Service {
     return (this.closed ??= this.shutDown());
   }
 
+  /** Removes the listeners of one event or of all, as on any `EventEmitter`. */
   removeAllListeners(...event: [(string | symbol)?]): this {
     super.removeAllListeners(...event);
     this.internals.monitor.watchListeners();
     return this;
   }
 
-  private async resolveSlowly<T>(
+  private async resolveCold<T>(
     key: string,
     loader: () => T | PromiseLike<T>,
     options: unknown,
   ): Promise<T> {
     checkFunction('resolve', loader);
-    const policy = readPolicy(
-      'resolve',
-      options,
-      this.internals.settings.defaults,
-    );
-    return this.present(
-      await getOrLoad(this.internals, key, () => loader(), policy),
-      policy,
-    );
+    const policy = this.readPolicy('resolve', options);
+    const found = await getOrLoad(this.internals, key, () => loader(), policy);
+    return this.present(found, policy);
+  }
+
+  private readPolicy(
+    call: string,
+    options: unknown,
+    rules?: typeof SET_RULES,
+  ): Policy {
+    return readPolicy(call, options, this.internals.settings.defaults, rules);
   }
 
   private present<T>(found: {value: unknown}, options?: ReadOptions): T {
@@ -363,7 +373,7 @@ export class CacheService extends EventEmitter implements Service {
   }
 
   /** A call that runs in a transaction neither reads nor fills the cache. */
-  private bypasses(): boolean {
+  private isBypassed(): boolean {
     if (!findUnitOfWork()) return false;
     this.internals.dependencyScopes.current()?.refuse(IN_TRANSACTION);
     return true;
@@ -379,9 +389,12 @@ export class CacheService extends EventEmitter implements Service {
     ]);
   }
 
-  /** The change is kept for the next start, but there may be none. */
+  /**
+   * The change is kept for the next start, but the caller must know that none may
+   * come.
+   */
   private async refuseIfClosed(): Promise<void> {
-    if (this.internals.shared?.breaker.state !== 'closed') return;
+    if (this.internals.shared?.breaker.state !== 'stopped') return;
     throw new LoopwireError(
       ErrorCodes.CLOSED,
       'The cache is closed, so its store was not changed: call start() first',
@@ -389,20 +402,21 @@ export class CacheService extends EventEmitter implements Service {
   }
 
   private async shutDown(): Promise<void> {
-    const {closing, tasks, shared, memory, monitor} = this.internals;
+    const {closing, pendingWork, shared, memory, monitor} = this.internals;
     closing.abort();
-    const drained = tasks.drain().then(() => shared?.flush());
+    const drained = pendingWork.drain().then(() => shared?.flush());
     await withTimeout(
       drained,
       this.internals.settings.drainTimeout,
       'Draining the cache',
     ).catch(error => monitor.failure(error, {operation: 'close'}));
-    tasks.abandon();
+    this.internals.pendingWork = new PendingWork();
     await shared?.close();
     memory.evictionListeners.delete(monitor.evicted);
   }
 }
 
+/** Gives the inside of a service to the decorators and the proxy. */
 export function internalsOf(service: CacheService): CacheInternals {
   return service['internals'];
 }

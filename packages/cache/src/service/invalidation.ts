@@ -1,6 +1,6 @@
 import type {Memory} from '../stores/memory/memory';
 
-/** Picks entries by key or by age. Plain data: it travels between instances. */
+/** Picks entries by key or by age. It is plain data, as it is sent between instances. */
 export interface Filter {
   /** Text in which `*` stands for anything. */
   pattern?: string;
@@ -11,6 +11,7 @@ export interface Filter {
   after?: number;
 }
 
+/** Says which entries to remove. */
 export interface Invalidation {
   keys?: readonly string[];
   tags?: readonly string[];
@@ -24,14 +25,14 @@ export function keyMatcher(
 ): ((key: string) => boolean) | undefined {
   if (filter.regExp) {
     const regExp = new RegExp(...filter.regExp);
-    // Unlike test(), search() has no memory under the `g` flag.
+    // Unlike test(), search() keeps no state under the `g` flag.
     return key => key.search(regExp) >= 0;
   }
   const parts = filter.pattern?.split('*');
   return parts && (key => matchesParts(key, parts));
 }
 
-// Not a regular expression, which many stars would make very slow.
+// A regular expression would be very slow for a pattern with many stars.
 function matchesParts(key: string, parts: string[]): boolean {
   const first = parts[0];
   const last = parts[parts.length - 1];
@@ -51,12 +52,12 @@ export function matchesAge(filter: Filter, createdAt: number): boolean {
   return createdAt <= before && createdAt >= after;
 }
 
-/** Removes entries from memory, and outdates the loads that are under way. */
+/** Removes entries from memory, and keeps their running loads from being stored. */
 export function invalidateMemory(memory: Memory, what: Invalidation): void {
   what.keys?.forEach(key => memory.invalidateKey(key));
   what.tags?.forEach(tag => memory.invalidateTag(tag));
   if (what.all) {
-    memory.history.touchAll();
+    memory.history.recordAll();
     memory.dropAll();
   }
   if (!what.filter) return;

@@ -7,7 +7,7 @@ import {
 import {EventEmitter} from '../platform';
 import type {Entry} from '../stores/memory/entry';
 
-/** The service's counters and events. */
+/** Keeps the service's counters, and emits its events. */
 export class Monitor {
   readonly counts = {
     hits: 0,
@@ -22,8 +22,8 @@ export class Monitor {
     storeErrors: 0,
   };
   readonly failure: FailureReporter;
-  private hitsAreHeard = false;
-  /** Bounded by the number of decorated methods. */
+  private hasHitListener = false;
+  /** The methods whose skip was logged. The number of decorated methods bounds it. */
   private readonly logged = new Set<string>();
 
   constructor(private readonly emitter: EventEmitter) {
@@ -31,20 +31,23 @@ export class Monitor {
     this.watchListeners();
   }
 
-  /** Counting listeners on each hit would be a tenth of its cost. */
+  /**
+   * Notes when `hit` gets a listener. Asking on each hit would add a tenth to its
+   * cost.
+   */
   watchListeners(): void {
     const note = this.noteListener;
     this.emitter.off('newListener', note).on('newListener', note);
   }
 
   private readonly noteListener = (event: string | symbol): void => {
-    if (event === 'hit') this.hitsAreHeard = true;
+    if (event === 'hit') this.hasHitListener = true;
   };
 
   hit(entry: Entry): void {
     this.counts.hits++;
     entry.hits++;
-    if (this.hitsAreHeard) this.emit('hit', entry.key);
+    if (this.hasHitListener) this.emit('hit', entry.key);
   }
 
   miss(key: string): void {
@@ -57,7 +60,7 @@ export class Monitor {
     this.emit('evict', key);
   };
 
-  /** Says why a method's result is not cached. Unheard, it is logged once. */
+  /** Emits why a method is not cached. With no listener, it is logged once. */
   skip(method: string, reason: string): void {
     if (this.emitter.listenerCount('skip') > 0) {
       emitSafely(this.emitter, 'skip', method, reason);

@@ -1,3 +1,4 @@
+// Checks and makes the keys and tags of entries.
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {show} from '@loopwire/core/internal';
 import {digestOf} from '../platform';
@@ -32,7 +33,7 @@ export function readTags(tags: unknown): string[] {
   return [...new Set([tags].flat(2).map(tag => readName('tag', tag)))];
 }
 
-/** The tags of one entry: `first`, then those of `more` that are new. */
+/** Gives the tags of one entry: `first`, and then those of `more` that are new. */
 export function joinTags(
   first: readonly string[],
   more: unknown,
@@ -47,9 +48,9 @@ export function joinTags(
 const MAX_PLAIN = 200;
 
 /**
- * Text that is the same for equal arguments, in any process, and differs for
- * others. The order of an object's properties does not count, nor do `undefined`
- * arguments at the end.
+ * Gives text that is the same for equal arguments, in any process, and differs
+ * for others. The order of an object's properties does not count, nor do
+ * `undefined` arguments at the end.
  */
 export function keyOfArguments(args: readonly unknown[]): string {
   const count = args.findLastIndex(arg => arg !== undefined) + 1;
@@ -68,7 +69,7 @@ export function keyOfArguments(args: readonly unknown[]): string {
   return text.length > MAX_PLAIN ? `#${digestOf(text)}` : text;
 }
 
-/** 192 bits of the digest. */
+/** Gives 192 bits of a SHA-256 digest, as text. */
 export function shortDigestOf(data: string | Uint8Array): string {
   return digestOf(data).slice(0, 32);
 }

@@ -8,9 +8,13 @@ import {
 } from '@loopwire/core/internal';
 import {Memory, MEMORY_RULES, memoryBounds} from '../stores/memory/memory';
 import {MemoryStore} from '../stores/memory/memory.store';
-import type {Ledger} from '../stores/ledger';
+import type {VersionStore} from '../stores/version-store';
 import type {CacheStore} from '../stores/types';
-import {ledgerOf, SERVER_RULES, serverOf} from './ledgers';
+import {
+  versionStoreOf,
+  SERVER_RULES,
+  serverStoreOf,
+} from './shared-tier/version-stores';
 import {DEFAULT_RULES, Policy, toPolicy} from './policy';
 
 export const SERVICE_RULES = {
@@ -36,15 +40,16 @@ export interface Settings {
   maxPendingInvalidations: number;
 }
 
+/** Checks a service's options, and makes the tiers that they ask for. */
 export function configure(input: unknown): {
   settings: Settings;
   memory: Memory;
-  ledger?: Ledger;
+  versionStore?: VersionStore;
 } {
   const options = readOptions('CacheService', input, SERVICE_RULES);
   within('CacheService', () => refuseConflicts(options));
   const {namespace = DEFAULT_NAMESPACE} = options;
-  const store = serverOf(options) ?? options.store;
+  const store = serverStoreOf(options) ?? options.store;
   const memory =
     store instanceof MemoryStore
       ? store.memoryOf(namespace)
@@ -59,8 +64,8 @@ export function configure(input: unknown): {
     maxPendingInvalidations: options.maxPendingInvalidations ?? 10_000,
   };
   if (!store || store instanceof MemoryStore) return {settings, memory};
-  const ledger = ledgerOf(store, namespace, settings.timeout);
-  return {settings, memory, ledger};
+  const versionStore = versionStoreOf(store, namespace, settings.timeout);
+  return {settings, memory, versionStore};
 }
 
 function refuseConflicts(options: OptionsOf<typeof SERVICE_RULES>): void {
@@ -74,7 +79,7 @@ function refuseConflicts(options: OptionsOf<typeof SERVICE_RULES>): void {
       'cannot be given with a MemoryStore, which takes the bounds itself',
     );
   }
-  // These have get, set and delete too, and would lose bytes or expiry.
+  // These have `get`, `set` and `delete` too, but unwrapped would lose bytes or ttls.
   const store: object = options.store ?? {};
   const adapter =
     'expire' in store

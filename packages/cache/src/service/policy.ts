@@ -9,26 +9,36 @@ import {
 import {joinTags} from './names';
 import type {ReadOptions} from './types';
 
+/** An option that is computed from the loaded value. */
 type OfValue<R> = (value: never) => R;
 
-/** The options of a call in their normal form; times are in milliseconds. */
+/** The options of a call, checked and with defaults. Times are in milliseconds. */
 export interface Policy extends ReadOptions {
+  /** How long the value is fresh, or until when. 0 means until it is removed. */
   ttl: number | Date | OfValue<unknown>;
   /** The tags that are known before the load. */
   tags: readonly string[];
+  /** Gives more tags, from the loaded value. */
   tagsOf?: OfValue<unknown>;
+  /** How long past its ttl the value is served while it is reloaded. */
   staleWhileRevalidate: number;
+  /** How long past its ttl the value is served when its reload fails. */
   staleIfError: number;
+  /** The limit for one attempt of the loader. */
   timeout?: number;
+  /** The delay before each further attempt. */
   retry: readonly number[];
+  /** Whether to load even if a fresh value is stored. */
   fresh?: boolean;
+  /** With `false`, the loader's database queries add no tags. */
   track?: boolean;
+  /** Gives `false` for a value that is not to be stored. */
   shouldCache?: OfValue<unknown>;
-  /** Whether an error is an outage, rather than the answer. */
+  /** Whether an error is an outage, and so may be retried or covered by a stale value. */
   allowsStale: (error: unknown) => boolean;
   /** @internal `Class.method`, where a method is the loader. */
   label?: string;
-  /** Hears why a value was not stored; the reason is empty for a passing one. */
+  /** Is told why a value was not stored. The reason is empty if the cause will pass. */
   onSkip?: (reason: string) => void;
 }
 
@@ -75,7 +85,7 @@ export const RESOLVE_RULES = {
   shouldCache: is.func<OfValue<unknown>>(),
 };
 
-/** A 4xx is the caller's answer. LoopBack gives a missing entity no status. */
+/** A 4xx is an answer and no outage. So is a missing entity, which has no status. */
 function isOutage(error: unknown): boolean {
   const {statusCode, status, code} = Object(error) as Record<string, unknown>;
   if (code === ErrorCodes.TIMEOUT) return true;
@@ -102,6 +112,12 @@ export function toPolicy(
     : {...defaults, ...rest, tags};
 }
 
+/** A ttl can stand for the options of a call. */
+export function asOptions(input: unknown): unknown {
+  const isTtl = typeof input !== 'object' || input instanceof Date;
+  return isTtl ? {ttl: input} : input;
+}
+
 /** Reads the `ttl | options` argument of a call. */
 export function readPolicy(
   owner: string,
@@ -110,17 +126,23 @@ export function readPolicy(
   rules: Partial<typeof RESOLVE_RULES> = RESOLVE_RULES,
 ): Policy {
   if (input === undefined) return defaults;
-  const options =
-    typeof input === 'object' && !(input instanceof Date)
-      ? input
-      : {ttl: input};
   return toPolicy(
-    readOptions(owner, options, rules as typeof RESOLVE_RULES),
+    readOptions(owner, asOptions(input), rules as typeof RESOLVE_RULES),
     defaults,
   );
 }
 
-/** How long an entry will be kept: 0 for good, `undefined` if not yet known. */
+/** Gives the `known` tags, with those that the `tags` option computes from the value. */
+export function tagsOfValue(
+  value: unknown,
+  policy: Policy,
+  known = policy.tags,
+): readonly string[] {
+  const {tagsOf} = policy;
+  return tagsOf ? joinTags(known, tagsOf(value as never) ?? []) : known;
+}
+
+/** How long an entry will be kept: 0 without end, or `undefined` if not yet known. */
 export function lifetimeOf(policy: Policy): number | undefined {
   const {ttl} = policy;
   if (typeof ttl === 'function') return undefined;

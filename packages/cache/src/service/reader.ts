@@ -1,10 +1,11 @@
 import {Entry, expiryOf} from '../stores/memory/entry';
 import type {Memory} from '../stores/memory/memory';
-import type {SharedTier} from './shared/shared-tier';
+import type {SharedTier} from './shared-tier/shared-tier';
 
+/** A read that an invalidation overtakes is tried once more. */
 const ATTEMPTS = 2;
 
-/** Finds entries: in memory while it can be trusted, or else in the store. */
+/** Finds entries: in memory while that can be trusted, or else in the shared tier. */
 export class Reader {
   private readonly reading = new Map<
     string,
@@ -16,7 +17,7 @@ export class Reader {
     private readonly memory: Memory,
     private readonly shared?: SharedTier,
   ) {
-    // A store that cannot announce invalidations is asked every time.
+    // A store without an invalidation channel is asked on every read.
     this.trust = shared?.subscriber ?? {trustedUntil: shared ? 0 : Infinity};
   }
 
@@ -24,7 +25,7 @@ export class Reader {
     return Date.now() < this.trust.trustedUntil;
   }
 
-  /** A fresh entry from memory. This is the whole of a warm read. */
+  /** Gives a fresh entry from memory, if that is trusted. This is all of a warm read. */
   peek(key: string): Entry | undefined {
     const entry = this.memory.get(key);
     if (entry === undefined) return undefined;
@@ -34,7 +35,7 @@ export class Reader {
     return until === Infinity || Date.now() < until ? entry : undefined;
   }
 
-  /** An entry from memory that is fresh, or that may be served stale. */
+  /** Gives a fresh or stale entry from memory, whether or not that is trusted. */
   recall(key: string): Entry | undefined {
     const entry = this.memory.get(key);
     if (!entry || Date.now() < expiryOf(entry)) return entry;
@@ -42,7 +43,7 @@ export class Reader {
     return undefined;
   }
 
-  /** An entry that is fresh, or that may be served stale. */
+  /** Gives a fresh or stale entry from either tier. */
   async find(key: string): Promise<Entry | undefined> {
     const {shared} = this;
     if (!shared) return this.recall(key);
@@ -57,7 +58,7 @@ export class Reader {
     return this.fetchOnce(key);
   }
 
-  /** Asks the store, from now. */
+  /** Reads the shared tier now, and copies the entry into memory. */
   async fetch(key: string): Promise<Entry | undefined> {
     const {memory} = this;
     for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
@@ -75,7 +76,10 @@ export class Reader {
     return undefined;
   }
 
-  /** Readers of one key share a read, unless something changed since it began. */
+  /**
+   * Callers for one key share a read, unless something was invalidated since it
+   * began.
+   */
   private fetchOnce(key: string): Promise<Entry | undefined> {
     const since = this.memory.history.version;
     const current = this.reading.get(key);

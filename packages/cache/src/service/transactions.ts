@@ -15,7 +15,7 @@ export function isTransaction(value: unknown): value is TransactionLike {
   return typeof commit === 'function' && typeof rollback === 'function';
 }
 
-/** The transaction that a call is given, by itself or as `{transaction}`. */
+/** Gives the transaction among the arguments, by itself or as `{transaction}`. */
 export function transactionIn(
   args: readonly unknown[],
 ): TransactionLike | undefined {

@@ -1,14 +1,13 @@
+import {repeat} from '@loopwire/core/async';
 import {is, readOptions} from '@loopwire/core/internal';
 import {digestOf, LRUCache, randomId} from '../platform';
-import {Timer, unref} from '../platform/timers';
 import {inBackground} from '../platform/tracing';
 import {joinTags, keyOfArguments, readKey} from './names';
 import type {Invalidation} from './invalidation';
-import {startLoad} from './loading/load';
-import {watch} from './loading/get-or-load';
+import {refreshInBackground} from './loading/load';
 import type {CacheInternals} from './cache-internals';
 import {IN_TRANSACTION, isInTransaction} from './transactions';
-import {Policy, RESOLVE_RULES, toPolicy} from './policy';
+import {asOptions, Policy, RESOLVE_RULES, toPolicy} from './policy';
 import type {CachedFunction} from './types';
 
 const MAX_REFRESHED = 1000;
@@ -36,32 +35,29 @@ const WRAP_RULES = {
 
 /** What a cached function needs from its service. */
 export interface WrapHost {
-  state: CacheInternals;
-  /** Each starts a timer, at `start()`; the timers end at `close()`. */
+  internals: CacheInternals;
+  /** `start()` calls these to restart the `refreshEvery` timers, which end at `close()`. */
   refreshers: Set<() => void>;
   resolve(key: string, load: () => unknown, policy: Policy): Promise<unknown>;
   remove(what: Invalidation): Promise<void>;
 }
 
+/** Makes the cached function that `CacheService.wrap` gives. */
 export function wrapFunction(
   host: WrapHost,
   fn: (...args: Args) => unknown,
   input: unknown,
 ): CachedFunction<Args, unknown> {
-  const {state} = host;
-  const given =
-    typeof input === 'object' && !(input instanceof Date)
-      ? input
-      : {ttl: input};
+  const {internals} = host;
   const {
-    // Two closures can have one name and source, and different results.
+    // Two closures can have the same name and source, yet give different results.
     key = `${fn.name || 'function'}#${randomId()}`,
     preload = [],
     refreshEvery,
     ...options
-  } = readOptions('wrap', given, WRAP_RULES);
+  } = readOptions('wrap', asOptions(input), WRAP_RULES);
   const tag = `wrap:${typeof key === 'string' ? key : digestOf(String(key))}`;
-  const policy = toPolicy(options, state.settings.defaults);
+  const policy = toPolicy(options, internals.settings.defaults);
   policy.tags = joinTags(policy.tags, tag);
   const fresh = {...policy, fresh: true};
 
@@ -80,7 +76,7 @@ export function wrapFunction(
     how: Policy,
   ): Promise<unknown> => {
     if (isInTransaction(args)) {
-      state.dependencyScopes.current()?.refuse(IN_TRANSACTION);
+      internals.dependencyScopes.current()?.refuse(IN_TRANSACTION);
       return fn.apply(self, args);
     }
     const name = keyOf(args);
@@ -90,9 +86,9 @@ export function wrapFunction(
   };
 
   for (const args of preload) {
-    void state.tasks
-      .add(call(undefined, args, policy))
-      .catch(error => state.monitor.failure(error, {operation: 'preload'}));
+    void internals
+      .track(call(undefined, args, policy))
+      .catch(error => internals.monitor.failure(error, {operation: 'preload'}));
   }
   return Object.assign(
     function cached(this: unknown, ...args: Args): Promise<unknown> {
@@ -115,8 +111,9 @@ class Refresher {
   private readonly loads = new LRUCache<string, () => unknown>({
     max: MAX_REFRESHED,
   });
-  private timer?: Timer;
+  /** The signal that the running timer ends with. */
   private signal?: AbortSignal;
+  private stop?: () => unknown;
 
   constructor(
     private readonly host: WrapHost,
@@ -134,31 +131,24 @@ class Refresher {
   free(): void {
     this.host.refreshers.delete(this.start);
     this.loads.clear();
-    this.stop();
+    this.stop?.();
   }
 
   private readonly start = (): void => {
-    const {signal} = this.host.state.closing;
-    if (this.timer !== undefined || signal.aborted) return;
-    this.timer = unref(
-      inBackground(() => setInterval(() => this.refresh(), this.millis)),
-    );
+    const {signal} = this.host.internals.closing;
+    if (signal === this.signal) return;
     this.signal = signal;
-    signal.addEventListener('abort', this.stop);
-  };
-
-  private readonly stop = (): void => {
-    clearInterval(this.timer);
-    this.timer = undefined;
-    this.signal?.removeEventListener('abort', this.stop);
+    this.stop = inBackground(() =>
+      repeat(this.millis, () => this.refresh(), {signal, unref: true}),
+    );
   };
 
   private refresh(): void {
-    const {state} = this.host;
+    const {internals} = this.host;
     for (const [key, load] of [...this.loads.entries()]) {
-      // A load that is slower than the timer is not piled upon.
-      if (state.flights.joinable(key)) continue;
-      watch(state, startLoad(state, key, load, this.policy));
+      // Skip a key whose last load is slower than the timer, and still runs.
+      if (internals.singleFlight.joinable(key)) continue;
+      refreshInBackground(internals, key, load, this.policy);
     }
   }
 }

@@ -1,36 +1,40 @@
 import {within} from '@loopwire/core/internal';
 import {randomId} from '../platform';
-import type {Ticket} from '../stores/ledger';
 import {Entry} from '../stores/memory/entry';
 import type {Memory} from '../stores/memory/memory';
-import type {Basis} from './basis';
+import type {Lease} from '../stores/version-store';
+import type {UsedEntries} from './dependencies/dependencies';
 import {invalidateMemory, Invalidation} from './invalidation';
 import type {Monitor} from './monitor';
-import {joinTags} from './names';
 import {fixedTtl, Policy} from './policy';
-import type {SharedTier} from './shared/shared-tier';
-import type {Tasks} from './tasks';
-import type {Snapshot} from './values/snapshot';
+import type {SharedTier} from './shared-tier/shared-tier';
+import {Snapshot, takeSnapshot} from './values/snapshot';
 
-/** What must be known from before a value was read at its source. */
-export interface Origin {
-  /** The version of this process's history. */
+/** Is taken before a value is read from its source, to detect invalidations since. */
+export interface LoadStart {
+  /** The version of memory's `History` at that time. */
   since: number;
-  ticket?: Ticket;
+  lease?: Lease;
 }
 
-/** Changes what is stored, in memory and in the store. */
+/** Stores and invalidates entries in both tiers. */
 export class Writer {
   constructor(
     private readonly memory: Memory,
     private readonly monitor: Monitor,
-    private readonly tasks: Tasks,
+    /** Makes `close()` wait for the work. */
+    private readonly track: <T>(work: Promise<T>) => Promise<T>,
     private readonly shared?: SharedTier,
   ) {}
 
-  tagsOf(policy: Policy, value: unknown, known = policy.tags): Policy['tags'] {
-    const {tagsOf} = policy;
-    return tagsOf ? joinTags(known, tagsOf(value as never) ?? []) : known;
+  /** For a value that cannot be cached, it emits `failure` and gives `undefined`. */
+  trySnapshot(key: string, value: unknown): Snapshot | undefined {
+    try {
+      return takeSnapshot(value);
+    } catch (error) {
+      this.monitor.failure(error, {operation: 'write', key});
+      return undefined;
+    }
   }
 
   /** Gives `undefined` for a value that is too large, or has already expired. */
@@ -69,48 +73,41 @@ export class Writer {
   }
 
   /**
-   * Stores an entry, unless its key or a tag was invalidated since `origin`.
-   * With `replaces`, older copies elsewhere are dropped.
+   * Stores an entry, unless its key or a tag was invalidated since `start`. With
+   * `replaces`, it also invalidates other copies, and what was built from them.
    */
-  async keep(
+  async store(
     entry: Entry,
-    origin: Origin,
+    start: LoadStart,
     replaces = false,
-    basis?: Basis,
+    used?: UsedEntries,
   ): Promise<boolean> {
     const {memory, shared} = this;
-    const outdated = (): boolean =>
-      memory.history.changed(origin.since, entry.key, entry.tags);
-    if (outdated()) return false;
+    const isOutdated = (): boolean =>
+      memory.history.changed(start.since, entry.key, entry.tags);
+    if (isOutdated()) return false;
     if (shared) {
-      if (!origin.ticket) return false;
-      const write = shared.write(origin.ticket, entry, replaces, basis);
-      if (!(await this.tasks.add(write)) || outdated()) return false;
+      if (!start.lease) return false;
+      const write = shared.write(start.lease, entry, replaces, used);
+      if (!(await this.track(write)) || isOutdated()) return false;
     }
     if (replaces) {
       memory.outdateKey(entry.key);
-      // Its own change does not outdate it.
-      origin.since = memory.history.version;
+      // The load's own invalidation must not make its waiting callers load again.
+      start.since = memory.history.version;
     }
     memory.put(entry);
     return true;
   }
 
-  /** Memory is cleared before this returns; the promise is for the store. */
+  /** Memory is invalidated before this returns. The promise is for the shared tier. */
   invalidate(what: Invalidation): Promise<void> | undefined {
     invalidateMemory(this.memory, what);
     const sent = this.shared?.invalidate(what);
     if (!sent) return undefined;
-    return this.tasks.add(
-      // Reads go on during a sweep, and may bring back what it has yet to reach.
+    return this.track(
+      // Reads go on during a scan, and may bring back what it has yet to reach.
       what.filter ? sent.then(() => invalidateMemory(this.memory, what)) : sent,
     );
-  }
-
-  /** Nobody waits for this, except `close()`. */
-  release(ticket: Ticket | undefined, stored: boolean): void {
-    if (!ticket || !this.shared) return;
-    const {breaker} = this.shared;
-    void this.tasks.add(breaker.optional(() => ticket.release(stored)));
   }
 }

@@ -1,14 +1,19 @@
-import {checkBackEnd} from './check';
-import {fromText, toText} from './text';
+import {checkBackEnd, fromText, toText} from './store-helpers';
 import type {CacheStore} from './types';
 
 /** The part of a Keyv 5 instance that the store uses. */
 export interface KeyvLike {
+  /** Reads a value. */
   get(key: string): Promise<unknown>;
+  /** Writes a value, with a ttl in milliseconds. */
   set(key: string, value: string, ttl?: number): Promise<unknown>;
+  /** Removes a value. */
   delete(key: string): Promise<unknown>;
+  /** Listens for the errors that Keyv emits instead of throwing. */
   on(event: 'error', listener: (error: unknown) => void): unknown;
+  /** Stops listening. */
   off(event: 'error', listener: (error: unknown) => void): unknown;
+  /** Lists `[key, value]` pairs, if the adapter can. */
   iterator?(...args: never[]): AsyncIterable<unknown>;
 }
 
@@ -16,34 +21,40 @@ interface Failure {
   error: unknown;
 }
 
-// Keyv leaves its prefix off a key that already opens with it, and then lists
-// that key without its first part. No namespace of Keyv's is likely to be this.
+// Keyv does not add its prefix to a key that already starts with it, and then lists
+// that key cut short. So our keys start with a mark that no namespace is likely to.
 const MARK = '~';
 
 /** Keeps entries in Keyv, which is borrowed and never disconnected. */
 export class KeyvStore implements CacheStore {
+  /** Lists the keys that start with `prefix`, if the Keyv adapter can list its keys. */
   readonly keys?: (prefix: string) => AsyncIterable<string>;
+  /** Listens for errors until the returned function is called, which gives the last. */
   private watching = 0;
   private lastFailure?: Failure;
 
+  /** Takes a Keyv 5 instance. */
   constructor(private readonly keyv: KeyvLike) {
     checkBackEnd('KeyvStore', 'a Keyv instance', keyv);
     if (keyv.iterator) this.keys = prefix => this.list(prefix);
   }
 
+  /** Gives a record, or `undefined` if it is absent or has expired. */
   async get(key: string): Promise<Buffer | undefined> {
     const text = await this.keyv.get(MARK + key);
     return text === undefined || text === null ? undefined : fromText(text);
   }
 
+  /** Replaces a record. Without `ttlMillis` it does not expire. */
   async set(key: string, bytes: Buffer, ttlMillis = 0): Promise<void> {
-    // 0, as without it Keyv's own default ttl would apply.
+    // Pass 0 for no expiry, or Keyv's own default ttl would apply.
     const done = await this.write(() =>
       this.keyv.set(MARK + key, toText(bytes), ttlMillis),
     );
     if (done === false) throw new Error('Keyv did not store the record');
   }
 
+  /** Removes a record, if there is one. */
   async delete(key: string): Promise<void> {
     await this.write(() => this.keyv.delete(MARK + key));
   }

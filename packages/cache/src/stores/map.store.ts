@@ -1,14 +1,22 @@
 import {readOptions} from '@loopwire/core/internal';
-import {checkBackEnd} from './check';
-import {fromText, toText} from './text';
+import {
+  BOUNDS_RULES,
+  checkBackEnd,
+  fromText,
+  toText,
+  Usage,
+} from './store-helpers';
 import type {CacheStore, StoreBounds} from './types';
-import {BOUNDS_RULES, Usage} from './usage';
 
 /** A `Map`, or anything like one. Each method may be async. */
 export interface MapLike {
+  /** Reads a value. */
   get(key: string): unknown;
+  /** Writes a value. */
   set(key: string, value: string): unknown;
+  /** Removes a value. */
   delete(key: string): unknown;
+  /** Lists all keys. Without it, removal by pattern or by age removes everything. */
   keys?():
     Iterable<unknown> | AsyncIterable<unknown> | PromiseLike<Iterable<unknown>>;
 }
@@ -17,13 +25,14 @@ const DEFAULTS = {maxEntries: 30_000, maxBytes: 64 * 1024 * 1024};
 
 /**
  * Keeps entries, as text, in a Map-like object. A map has no expiry and no
- * bound, so the store removes the least recently used of the records it has met.
- * A value is the expiry in milliseconds (0 for never), a space, and `toText`.
+ * bound, so the store removes the least recently used of the records it has seen.
  */
 export class MapStore implements CacheStore {
+  /** Lists the keys that start with `prefix`, if the map can list its keys. */
   readonly keys?: (prefix: string) => AsyncIterable<string>;
   private readonly usage: Usage;
 
+  /** The defaults are a new `Map`, 30,000 records and 64 MiB. */
   constructor(
     private readonly map: MapLike = new Map(),
     options?: StoreBounds,
@@ -34,6 +43,7 @@ export class MapStore implements CacheStore {
     if (map.keys) this.keys = prefix => this.list(prefix);
   }
 
+  /** Gives a record, or `undefined` if it is absent or has expired. */
   async get(key: string): Promise<Buffer | undefined> {
     const found = await this.map.get(key);
     if (found === undefined || found === null) return undefined;
@@ -44,7 +54,9 @@ export class MapStore implements CacheStore {
     return fromText(text.slice(head.length));
   }
 
+  /** Replaces a record. Without `ttlMillis` it does not expire. */
   async set(key: string, bytes: Buffer, ttlMillis?: number): Promise<void> {
+    // The text is the expiry in milliseconds (0 for never), a space, and the bytes.
     const text = `${ttlMillis ? Date.now() + ttlMillis : 0} ${toText(bytes)}`;
     if (key.length + text.length > this.usage.bounds.maxBytes) {
       return this.delete(key);
@@ -53,6 +65,7 @@ export class MapStore implements CacheStore {
     await this.use(key, text);
   }
 
+  /** Removes a record, if there is one. */
   async delete(key: string): Promise<void> {
     await this.map.delete(key);
     this.usage.forget(key);
@@ -65,7 +78,7 @@ export class MapStore implements CacheStore {
 
   private async *list(prefix: string): AsyncIterable<string> {
     const keys = await this.map.keys!();
-    // A copy, as a map that reorders itself on reads would never end.
+    // Copy the keys: iterating a map that reorders itself on reads would never end.
     for await (const key of Symbol.iterator in keys ? [...keys] : keys) {
       if (typeof key === 'string' && key.startsWith(prefix)) yield key;
     }

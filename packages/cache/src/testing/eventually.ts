@@ -1,14 +1,15 @@
-const LIMIT = 15_000;
+import {Deadline, sleep} from '@loopwire/core/async';
 
-/** Repeats a check until it passes. At the limit, its error is thrown. */
+/** Repeats a check until it passes. After 15 seconds, its error is thrown. */
 export async function eventually(check: () => Promise<void>): Promise<void> {
-  const deadline = performance.now() + LIMIT;
-  for (;;) {
+  let isOverdue = false;
+  const deadline = new Deadline(15_000, () => (isOverdue = true));
+  for (; ; await sleep(10)) {
     try {
-      return await check();
+      await check();
+      return deadline.cancel();
     } catch (error) {
-      if (performance.now() > deadline) throw error;
+      if (isOverdue) throw error;
     }
-    await new Promise(resolve => setTimeout(resolve, 10));
   }
 }

@@ -30,7 +30,7 @@ function isSame(found: Buffer | undefined, bytes: Buffer): boolean {
   return found !== undefined && toBase64(found) === toBase64(bytes);
 }
 
-/** What a store does with bytes. */
+/** The tests of a store by itself. */
 export const RECORD_CASES: Record<string, Case> = {
   async 'gives undefined for an absent key'(store, prefix) {
     assert.equal(await store.get(`${prefix}absent`), undefined);

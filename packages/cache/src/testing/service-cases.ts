@@ -48,7 +48,7 @@ function pausedLoad(
   });
 }
 
-/** What services do on a store. */
+/** The tests of services that share a store. */
 export const SERVICE_CASES: Record<string, Case> = {
   async 'gives another instance the same value'(open) {
     const [a, b] = [await open(), await open()];

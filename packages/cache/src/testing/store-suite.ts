@@ -4,6 +4,7 @@ import type {CacheStore} from '../stores/types';
 import {RECORD_CASES} from './record-cases';
 import {SERVICE_CASES} from './service-cases';
 
+/** The options of `testCacheStore`. */
 export interface StoreSuiteOptions {
   /** The test runner's function that declares a test: `it` or `test`. */
   it(title: string, body: () => Promise<void>): unknown;
@@ -11,7 +12,14 @@ export interface StoreSuiteOptions {
   create(): CacheStore | Promise<CacheStore>;
 }
 
-/** Declares the tests that every store must pass, alone and under a service. */
+/**
+ * Declares the tests that every store must pass, alone and under a service.
+ *
+ * @example
+ * ```ts
+ * describe('my store', () => testCacheStore({it, create: () => new MapStore()}));
+ * ```
+ */
 export function testCacheStore(options: StoreSuiteOptions): void {
   for (const [title, run] of Object.entries(RECORD_CASES)) {
     options.it(title, async () => {

@@ -9,7 +9,7 @@ import {
   MemoryStore,
   RedisStore,
 } from '../../service';
-import {Ledger} from '../../stores/ledger';
+import {VersionStore} from '../../stores/version-store';
 import {Gates, play, scenarios} from '../fixtures/interleaving';
 
 const SEED = 20_240_611;
@@ -83,9 +83,9 @@ class SlowRedisStore extends RedisStore {
     gates.patience = 500;
   }
 
-  ledgerOf(...where: [string, string]): Ledger {
+  versionStoreOf(...where: [string, string]): VersionStore {
     const {gates} = this;
-    const ledger = super.ledgerOf(...where);
+    const versionStore = super.versionStoreOf(...where);
     const delay = <T extends object>(target: T, ...names: (keyof T)[]): T => {
       for (const name of names) {
         const method = target[name] as (...args: unknown[]) => Promise<unknown>;
@@ -94,20 +94,27 @@ class SlowRedisStore extends RedisStore {
       }
       return target;
     };
-    const begin = ledger.begin.bind(ledger);
-    const connect = ledger.connect.bind(ledger);
+    const acquire = versionStore.acquireLease.bind(versionStore);
+    const connect = versionStore.connect.bind(versionStore);
     let notices = Promise.resolve();
-    ledger.begin = async (...args) => delay(await begin(...args), 'seal');
-    ledger.connect = listener =>
+    versionStore.acquireLease = async (...args) =>
+      delay(await acquire(...args), 'assignVersions');
+    versionStore.connect = listener =>
       connect({
         ...listener,
-        notice(position, text) {
+        onMessage(position, text) {
           notices = notices
             .then(() => gates.pass(true))
-            .then(() => listener.notice(position, text));
+            .then(() => listener.onMessage(position, text));
         },
       });
-    delay(ledger.records, 'get', 'set', 'delete');
-    return delay(ledger, 'begin', 'holds', 'revoke', 'revokeAll');
+    delay(versionStore.records, 'get', 'set', 'delete');
+    return delay(
+      versionStore,
+      'acquireLease',
+      'areCurrent',
+      'revoke',
+      'revokeAll',
+    );
   }
 }

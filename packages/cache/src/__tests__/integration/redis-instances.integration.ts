@@ -15,7 +15,7 @@ import {rmSync, writeFileSync} from 'node:fs';
 import {join} from 'node:path';
 import {internalsOf} from '../../service/cache.service';
 import {CacheErrorCodes} from '../../service';
-import {namesOf} from '../../service/shared/store-names';
+import {namesOf} from '../../service/shared-tier/store-names';
 import {LOG_LENGTH} from '../../stores/redis/scripts';
 import {command} from '../fixtures/redis-topologies';
 import {
@@ -62,7 +62,7 @@ describe('CacheService instances on one Redis', () => {
     const result = a.resolve('key', loader.load);
     await loader.started;
     const left = (): Promise<number> =>
-      command<number>(redis, 'PTTL', ledgerKeyOf('lock:k:key'));
+      command<number>(redis, 'PTTL', versionKeyOf('lock:k:key'));
     let last = await left();
     await waitFor(async () => last < (last = await left()));
     loader.finish('value');
@@ -96,9 +96,9 @@ describe('CacheService instances on one Redis', () => {
     const first = a.resolve('key', loader.load, {tags: 'tag'});
     await loader.started;
     await b.invalidate('tag');
-    const lock = await command(redis, 'GET', ledgerKeyOf('lock:k:key'));
+    const lock = await command(redis, 'GET', versionKeyOf('lock:k:key'));
     const load = async (): Promise<boolean> =>
-      lock !== (await command(redis, 'GET', ledgerKeyOf('lock:k:key')));
+      lock !== (await command(redis, 'GET', versionKeyOf('lock:k:key')));
     expect(await b.resolve('key', load, {tags: 'tag'})).to.be.true();
     loader.finish('old');
     await first;
@@ -145,7 +145,7 @@ describe('CacheService instances on one Redis', () => {
     const tags = Array.from({length: LOG_LENGTH + 2000}, (_item, n) => `t${n}`);
     await a.invalidate(tags);
     expect(await command(redis, 'KEYS', keyOf('*'))).to.have.length(2);
-    const logged = await command(redis, 'ZCARD', ledgerKeyOf('log'));
+    const logged = await command(redis, 'ZCARD', versionKeyOf('log'));
     expect(logged).to.equal(LOG_LENGTH + 1);
   });
 
@@ -159,7 +159,7 @@ describe('CacheService instances on one Redis', () => {
   for (const lost of ['t:tag', 'k:key', 'state']) {
     it(`revives nothing when Redis has lost "${lost}"`, async () => {
       await a.set('key', 'old', {tags: 'tag'});
-      await command(redis, 'DEL', ledgerKeyOf(lost));
+      await command(redis, 'DEL', versionKeyOf(lost));
       await a.set('other', 1, {tags: 'tag'});
       expect(await b.get('key')).to.be.undefined();
     });
@@ -171,7 +171,7 @@ describe('CacheService instances on one Redis', () => {
       'key',
       async () => {
         await a.invalidate('other');
-        await command(redis, 'DEL', ledgerKeyOf('log'));
+        await command(redis, 'DEL', versionKeyOf('log'));
         return 'in doubt';
       },
       {tags: 'tag'},
@@ -183,13 +183,15 @@ describe('CacheService instances on one Redis', () => {
     it(`finds the one of 2,500 tags that was revoked among ${others}`, async () => {
       const tags = Array.from({length: 2500}, (_item, n) => `t${n}`);
       const unrelated = Array.from({length: others}, (_item, n) => `u${n}`);
-      const ticket = await internalsOf(a).shared!.begin('key', [], 0);
+      const lease = await internalsOf(a).shared!.acquireLease('key', [], 0);
       const names = namesOf('key', tags);
       const how = {lifetime: 0, replaces: false};
       await b.invalidate(unrelated);
-      expect((await ticket!.seal(names, how))?.versions).to.have.length(2502);
+      expect(
+        (await lease!.assignVersions(names, how))?.versions,
+      ).to.have.length(2502);
       await b.invalidate('t2499');
-      expect(await ticket!.seal(names, how)).to.be.undefined();
+      expect(await lease!.assignVersions(names, how)).to.be.undefined();
     });
   }
 
@@ -264,7 +266,7 @@ describe('CacheService instances on one Redis', () => {
     return `${internalsOf(a).settings.namespace}:cache:${name}`;
   }
 
-  function ledgerKeyOf(name: string): string {
+  function versionKeyOf(name: string): string {
     return keyOf(`{${internalsOf(a).settings.namespace}}:${name}`);
   }
 });

@@ -29,7 +29,7 @@ describe('CacheService on a narrow link to Redis', () => {
     await redis?.stop();
   });
 
-  it('writes and reads 5 MB, and keeps what memory holds', async () => {
+  it('writes and reads 5 MB, and keeps what memory areCurrent', async () => {
     const [a, b] = [0, 1].map(() => givenCache({url: link.url, timeout}));
     await a.set('small', 1);
     expect(await a.set('large', value)).to.be.true();
@@ -54,7 +54,7 @@ describe('CacheService on a narrow link to Redis', () => {
   it('finds a frozen server during a transfer by one time-out', async () => {
     const cache = givenCache({url: link.url, timeout});
     await cache.start();
-    const {records} = internalsOf(cache).shared!['ledger'];
+    const {records} = internalsOf(cache).shared!['store'];
     const writing = records.set('large', value);
     redis.freeze();
     try {

@@ -3,7 +3,7 @@ import {ErrorCodes} from '@loopwire/core';
 import {deferred, waitFor} from '@loopwire/test-support';
 import Keyv from 'keyv';
 import {CacheStore, KeyvStore, MapStore} from '../../service';
-import {withDeadline} from '../../service/shared/deadline';
+import {Watchdog} from '../../service/shared-tier/timeouts';
 import {
   failing,
   givenPausedLoader,
@@ -90,7 +90,7 @@ describe('the store time-out', () => {
       }
       return 'done';
     };
-    expect(await withDeadline(work(), 20)).to.equal('done');
+    expect(await new Watchdog(20).run(work)).to.equal('done');
   });
 });
 

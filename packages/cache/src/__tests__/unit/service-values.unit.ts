@@ -7,7 +7,7 @@ import {readFileSync} from 'node:fs';
 import {join} from 'node:path';
 import {Readable} from 'node:stream';
 import {CacheErrorCodes, MapStore} from '../../service';
-import {decodeRecord, encodeRecord} from '../../service/shared/record';
+import {decodeRecord, encodeRecord} from '../../service/shared-tier/record';
 import {useServices} from '../fixtures/services';
 
 @model({settings: {hiddenProperties: ['password']}})

@@ -1,4 +1,4 @@
-// Few enough to be the arguments of one call.
+// This many bytes can safely be the arguments of one call.
 const CHUNK = 8192;
 
 export function isBuffer(_value: unknown): boolean {

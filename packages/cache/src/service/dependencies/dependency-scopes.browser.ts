@@ -2,15 +2,16 @@ import {Dependencies} from './dependencies';
 import {MAX_TAGS} from '../names';
 
 /**
- * A browser cannot tell which loader has gone on after an `await`. So a call
- * that comes from no loader directly counts for each one that may have made it.
- * A dependency too many costs a miss; one too few would serve an old value.
+ * Tells which load the running code belongs to, without an async context. After
+ * an `await` that cannot be known, so a call then counts for every load that is
+ * waiting. A dependency too many costs a miss; one too few would serve an old
+ * value.
  */
 export class DependencyScopes {
   private running?: Dependencies;
-  /** The builds that are waiting, and what was used meanwhile. */
+  /** The loads that are waiting, each with what was used meanwhile. */
   private readonly waiting = new Map<Dependencies, Dependencies[]>();
-  /** Collects for those that are waiting now. */
+  /** Collects what is used, for all the loads that are waiting at present. */
   private common?: Dependencies;
 
   current(): Dependencies | undefined {
@@ -21,8 +22,8 @@ export class DependencyScopes {
 
   begin(tracks = true): Dependencies {
     const dependencies = new Dependencies(tracks);
-    // This comes ahead of all that its loader queues. Until then, other calls
-    // are those of its caller, as in `Promise.all([resolve(…), resolve(…)])`.
+    // This runs before anything that the loader queues. Until then, other calls are
+    // those of its caller, as in `Promise.all([resolve(…), resolve(…)])`.
     queueMicrotask(() => {
       if (!dependencies.open) return;
       this.waiting.set(dependencies, []);

@@ -1,7 +1,7 @@
 import {AsyncLocalStorage} from 'node:async_hooks';
 import {Dependencies} from './dependencies';
 
-/** Tells which value the running code is building, across `await`. */
+/** Tells which load the running code belongs to, by the async context. */
 export class DependencyScopes {
   private readonly storage = new AsyncLocalStorage<Dependencies | undefined>();
   private active = 0;
@@ -13,7 +13,7 @@ export class DependencyScopes {
     return dependencies?.open ? dependencies : undefined;
   }
 
-  /** Each is to be given to `end`. */
+  /** Opens the dependencies of a load, for `run`. Each call needs one of `end`. */
   begin(tracks = true): Dependencies {
     const dependencies = new Dependencies(tracks, this.current());
     this.active++;
@@ -25,7 +25,7 @@ export class DependencyScopes {
     dependencies.open = false;
     if (--this.active > 0 || this.disabling) return;
     this.disabling = true;
-    // On Node 20, it slows every promise in the process while it is enabled.
+    // On Node 20, an enabled storage slows every promise in the process.
     queueMicrotask(() => {
       this.disabling = false;
       if (this.active === 0) this.storage.disable();

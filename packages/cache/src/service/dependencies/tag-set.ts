@@ -3,7 +3,7 @@ import {tableOf} from './table-tags';
 /** The most tags that an entry has for single records and keys. */
 export const MAX_RECORD_TAGS = 500;
 
-/** Tags, in which a table's take the place of its records' past a bound. */
+/** A set of tags. Past `MAX_RECORD_TAGS`, a table's tag replaces those of its records. */
 export class TagSet implements Iterable<string> {
   private readonly others = new Set<string>();
   private readonly byTable = new Map<string, Set<string>>();

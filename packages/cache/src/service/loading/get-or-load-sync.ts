@@ -1,59 +1,56 @@
+// The read-through path for loaders that must answer synchronously. It cannot
+// wait, so it has no single flight, lease, retry or background refresh.
 import {traceLoad} from '../../platform/tracing';
 import type {Entry} from '../../stores/memory/entry';
-import type {Policy} from '../policy';
 import type {CacheInternals, Caller} from '../cache-internals';
-import {Snapshot, takeSnapshot} from '../values/snapshot';
-import {stale} from './get-or-load';
-import type {LoadControl, Resolution} from './types';
+import type {Dependencies} from '../dependencies/dependencies';
+import {Policy, tagsOfValue} from '../policy';
+import {serveEntry, serveStale} from './get-or-load';
+import type {Loader, LoadControl, Resolution} from './types';
 
-/**
- * Gets a value from memory, or loads it. The store is not involved. It gives a
- * promise only if the loader does.
- */
+/** Gets a value from memory, or loads it. It gives a promise only if the loader does. */
 export function getOrLoadSync(
-  state: CacheInternals,
+  internals: CacheInternals,
   key: string,
-  loader: (load: LoadControl) => unknown,
+  loader: Loader,
   policy: Policy,
 ): Resolution | Promise<Resolution> {
-  const {reader, monitor, shared} = state;
-  const caller = state.dependencyScopes.current();
-  // Connects, so that other instances' invalidations arrive.
+  const {reader, monitor, shared} = internals;
+  const caller = internals.dependencyScopes.current();
+  // Connect all the same, so that other instances' invalidations arrive.
   void shared?.breaker.ready();
-  // On such a store memory hears of no other instance's invalidations, so what
-  // it held before must not go into an entry that they will read.
+  // Without a channel, memory misses other instances' invalidations. So a value that
+  // goes to the store may use only the entries that were loaded for that value.
   const usable =
-    shared && !shared.subscriber ? caller?.basis.loadedInMemory() : undefined;
+    shared && !shared.subscriber ? caller?.used.syncEntries() : undefined;
   const found = policy.fresh ? undefined : reader.recall(key);
   const old = found && usable?.has(found) === false ? undefined : found;
-  if (old && Date.now() < old.freshUntil) {
-    state.hit(caller, old);
-    return {value: old.value, status: 'hit', entry: old};
-  }
+  const now = Date.now();
+  if (old && now < old.freshUntil)
+    return serveEntry(internals, caller, old, now);
   monitor.miss(key);
   monitor.counts.loads++;
-  return new MemoryLoad(state, caller, key, policy, usable).run(
-    loader,
-    old !== undefined,
-  );
+  const load = new SyncLoad(internals, caller, key, policy, usable);
+  return load.run(loader, old !== undefined);
 }
 
-class MemoryLoad implements LoadControl {
+/** One load whose result is stored in memory only. */
+class SyncLoad implements LoadControl {
   readonly background = false;
   private readonly since: number;
-  private readonly dependencies;
+  private readonly dependencies: Dependencies;
   private isPrivate = false;
 
   constructor(
-    private readonly state: CacheInternals,
+    private readonly internals: CacheInternals,
     private readonly caller: Caller,
     private key: string,
     private readonly policy: Policy,
     private readonly usable?: WeakSet<Entry>,
   ) {
-    this.since = state.memory.history.version;
-    this.dependencies = state.dependencyScopes.begin(policy.track);
-    this.dependencies.basis.stayInMemory(usable);
+    this.since = internals.memory.history.version;
+    this.dependencies = internals.dependencyScopes.begin(policy.track);
+    this.dependencies.used.markMemoryOnly(usable);
   }
 
   addTags(tags: readonly string[]): void {
@@ -72,81 +69,69 @@ class MemoryLoad implements LoadControl {
     this.key = key;
   }
 
-  run(
-    loader: (load: LoadControl) => unknown,
-    hasOld: boolean,
-  ): Resolution | Promise<Resolution> {
-    const {key} = this;
+  run(loader: Loader, hasOld: boolean): Resolution | Promise<Resolution> {
+    const {internals, key} = this;
     const fail = (error: unknown): Resolution => this.fail(error, hasOld, key);
     let value: unknown;
     try {
       value = traceLoad(this.policy.label, () =>
-        this.state.dependencyScopes.run(this.dependencies, () => loader(this)),
+        internals.dependencyScopes.run(this.dependencies, () => loader(this)),
       );
     } catch (error) {
       return fail(error);
     }
     if (!(value instanceof Promise)) return this.store(value);
-    // Later calls will ask the store, where this value would be missing.
-    if (this.state.shared) this.keepPrivate();
-    return value.then(each => this.store(each), fail);
+    // The loader is async, so later calls will ask the store, which lacks this value.
+    if (internals.shared) this.keepPrivate();
+    return value.then(resolved => this.store(resolved), fail);
   }
 
-  private end(): void {
-    const {state, caller, dependencies} = this;
-    state.dependencyScopes.end(dependencies);
+  private endScope(): void {
+    const {internals, caller, dependencies} = this;
+    internals.dependencyScopes.end(dependencies);
     if (caller?.open) caller.inherit(dependencies);
-    state.use(caller, this.key, this.policy.tags);
+    internals.use(caller, this.key, this.policy.tags);
   }
 
   private fail(error: unknown, hasOld: boolean, key: string): Resolution {
-    const {state, policy} = this;
-    this.end();
-    state.monitor.counts.loadErrors++;
-    const entry = hasOld ? state.reader.recall(key) : undefined;
-    if (entry) entry.lastError = error;
-    if (entry && Date.now() < entry.errorUntil && policy.allowsStale(error)) {
-      state.monitor.failure(error, {operation: 'refresh', key});
-      state.use(this.caller, key, entry.tags);
-      return stale(state, entry);
-    }
-    throw error;
+    const {internals, policy} = this;
+    this.endScope();
+    internals.monitor.counts.loadErrors++;
+    const old = hasOld ? internals.reader.recall(key) : undefined;
+    if (!old) throw error;
+    old.lastError = error;
+    if (Date.now() >= old.errorUntil || !policy.allowsStale(error)) throw error;
+    internals.monitor.failure(error, {operation: 'refresh', key});
+    internals.use(this.caller, key, old.tags);
+    return serveStale(internals, old);
   }
 
   private store(value: unknown): Resolution {
-    const {state, key} = this;
-    const {memory, monitor, shared} = state;
-    this.end();
-    const {unstorable} = this.dependencies;
-    if (unstorable !== undefined) this.policy.onSkip?.(unstorable);
-    const untouched: Resolution = {value, status: 'miss', untouched: true};
-    if (this.isPrivate || unstorable !== undefined) return untouched;
-    let snapshot: Snapshot;
-    try {
-      snapshot = takeSnapshot(value);
-    } catch (error) {
-      monitor.failure(error, {operation: 'write', key});
-      return untouched;
+    const {internals, key, policy, dependencies} = this;
+    const {memory, writer, shared} = internals;
+    this.endScope();
+    if (dependencies.unstorable !== undefined) {
+      this.keepPrivate();
+      policy.onSkip?.(dependencies.unstorable);
     }
-    const entry = this.entryOf(value, snapshot);
-    const deaf =
-      !!shared?.subscriber && /down|closed/.test(shared.breaker.state);
-    if (!entry || deaf || memory.history.changed(this.since, key, entry.tags)) {
-      return {value: snapshot.value, status: 'miss'};
-    }
+    const snapshot = !this.isPrivate && writer.trySnapshot(key, value);
+    if (!snapshot) return {value, status: 'miss', untouched: true};
+    const result: Resolution = {value: snapshot.value, status: 'miss'};
+    if (snapshot.value === undefined) return result;
+    const ownTags = tagsOfValue(value, policy);
+    internals.use(this.caller, key, ownTags);
+    if (policy.shouldCache && !policy.shouldCache(value as never))
+      return result;
+    const tags = dependencies.tagsFor(key, ownTags);
+    const entry = writer.entryOf(key, value, snapshot, policy, tags);
+    // While the channel is cut off, nothing would invalidate the entry.
+    if (shared?.subscriber && /down|stopped/.test(shared.breaker.state))
+      return result;
+    if (!entry || memory.history.changed(this.since, key, tags)) return result;
     entry.loads = 1;
     memory.put(entry);
     this.usable?.add(entry);
-    return {value: snapshot.value, status: 'miss', entry};
-  }
-
-  private entryOf(value: unknown, snapshot: Snapshot): Entry | undefined {
-    const {state, key, policy} = this;
-    if (snapshot.value === undefined) return undefined;
-    const own = state.writer.tagsOf(policy, value);
-    state.use(this.caller, key, own);
-    if (policy.shouldCache && !policy.shouldCache(value as never)) return;
-    const tags = this.dependencies.tagsFor(key, own);
-    return state.writer.entryOf(key, value, snapshot, policy, tags);
+    result.entry = entry;
+    return result;
   }
 }

@@ -1,31 +1,34 @@
+// The read-through path behind `resolve`: serve a fresh entry, or a stale one while
+// it is refreshed, or join the key's in-flight load, or else start that load.
 import type {Entry} from '../../stores/memory/entry';
+import {CacheInternals, Caller} from '../cache-internals';
 import {readKey} from '../names';
 import type {Policy} from '../policy';
-import {CacheInternals, Caller} from '../cache-internals';
-import type {Flight} from './flights';
-import {LoadMode, startLoad} from './load';
-import type {Loader, Outcome, Resolution} from './types';
+import {refreshInBackground, startLoad} from './load';
+import type {InFlightLoad} from './single-flight';
+import type {Loader, LoadMode, Outcome, Resolution} from './types';
 
 export interface GetOrLoadMode extends Pick<LoadMode, 'client' | 'alone'> {
-  /** Whether the caller may take a result that was moved to this key. */
+  /** Whether the caller may take a result that its loader moved to this key. */
   hasKey?(key: string): Promise<boolean>;
 }
 
-/** `resolve` without the copy, and with how the value was found. */
+/** Does what `resolve` does, but makes no copy, and says how it found the value. */
 export async function getOrLoad<T>(
-  state: CacheInternals,
+  internals: CacheInternals,
   key: string,
   loader: Loader<T>,
   policy: Policy,
   mode?: GetOrLoadMode,
 ): Promise<Resolution<T>> {
-  const entry = policy.fresh ? undefined : state.peek<T>(key);
+  const entry = policy.fresh ? undefined : internals.peek<T>(key);
   if (entry) return {value: entry.value, status: 'hit', entry};
-  const caller = state.dependencyScopes.current();
+  const caller = internals.dependencyScopes.current();
+  const name = readKey(key);
   const result = await findOrLoad(
-    state,
+    internals,
     caller,
-    readKey(key),
+    name,
     loader,
     policy,
     mode,
@@ -38,109 +41,116 @@ CacheInternals.prototype.obtain = function (this: CacheInternals, ...args) {
   return getOrLoad(this, ...args);
 };
 
-/** Gets a value, or loads it; concurrent callers share one load. */
+/** The rest of `getOrLoad`, for a key that has no fresh entry in memory. */
 export async function findOrLoad(
-  state: CacheInternals,
+  internals: CacheInternals,
   caller: Caller,
   key: string,
   loader: Loader,
   policy: Policy,
   mode: GetOrLoadMode = {},
 ): Promise<Resolution> {
-  const {reader, flights, monitor, shared} = state;
-  const arrived = state.memory.history.version;
-  const load = (how: LoadMode): Promise<Resolution> =>
-    lead(state, caller, startLoad(state, key, loader, policy, how), policy);
+  const {reader, singleFlight, monitor, shared} = internals;
+  const arrivedAt = internals.memory.history.version;
+  const load = (how: LoadMode): Promise<Resolution> => {
+    const inFlight = startLoad(internals, key, loader, policy, how);
+    return awaitOwnLoad(internals, caller, inFlight, policy);
+  };
   if (policy.fresh === true || mode.alone) {
     monitor.miss(key);
     return load(mode);
   }
-  // Where callers already wait for a load, there is nothing to find.
-  if (flights.joinable(key)?.refresh !== false) {
+  // A load that is no refresh means that an earlier caller just found nothing.
+  if (singleFlight.joinable(key)?.isRefresh !== false) {
     const entry = shared ? await reader.find(key) : reader.recall(key);
-    if (entry && Date.now() < entry.freshUntil) {
-      state.hit(caller, entry);
-      return {value: entry.value, status: 'hit', entry};
-    }
-    if (entry && Date.now() < entry.staleUntil) {
-      if (!flights.joinable(key) && !state.closing.signal.aborted) {
-        watch(state, startLoad(state, key, loader, policy, {background: true}));
+    const now = Date.now();
+    if (entry && now < entry.staleUntil) {
+      const isDue = now >= entry.freshUntil && !singleFlight.joinable(key);
+      if (isDue && !internals.closing.signal.aborted) {
+        refreshInBackground(internals, key, loader, policy, {background: true});
       }
-      state.hit(caller, entry);
-      return stale(state, entry);
+      return serveEntry(internals, caller, entry, now);
     }
   }
-  for (let counted = false; ; counted = true) {
-    const flight = flights.joinable(key);
-    if (!counted) monitor.miss(key);
-    if (!flight) return load(mode);
-    const began = flight.since;
-    const outcome = await flight.join(mode.client);
+  for (let isCounted = false; ; isCounted = true) {
+    const inFlight = singleFlight.joinable(key);
+    if (!isCounted) monitor.miss(key);
+    if (!inFlight) return load(mode);
+    const beganAt = inFlight.since;
+    const outcome = await inFlight.join(mode.client);
     if (!outcome) continue;
     if (outcome.isPrivate) return load({alone: true});
     const {movedTo} = outcome;
     if (movedTo !== undefined && !(await mode.hasKey?.(movedTo))) {
       return {value: undefined, status: 'moved'};
     }
-    // A tag that the load found late may have been invalidated before this
-    // caller came. The next load begins after it came, so one more is enough.
-    if (outcome.outdated && began < arrived) continue;
+    // A tag that turned up during the load may have been invalidated before this
+    // caller arrived. The next load begins after that, so one more is enough.
+    if (outcome.outdated && beganAt < arrivedAt) continue;
     monitor.counts.coalesced++;
-    // That load may be older than what this caller is building, and nothing has
-    // vouched for its result.
+    // A result that was not stored has not been checked against invalidations, and
+    // may predate the caller's own load. So the caller's value is not stored either.
     if (!outcome.entry && (shared ?? outcome.outdated) && caller?.open) {
       caller.refuse();
     }
-    return conclude(state, caller, flight, outcome, policy, 'shared');
+    return serveOutcome(internals, caller, inFlight, outcome, policy, 'shared');
   }
 }
 
-/** The result of a load for the caller that began it. */
-export async function lead(
-  state: CacheInternals,
+/** Gives the result of a load to the caller that began it. */
+export async function awaitOwnLoad(
+  internals: CacheInternals,
   caller: Caller,
-  flight: Flight,
+  inFlight: InFlightLoad,
   policy: Policy,
 ): Promise<Resolution> {
-  const outcome = await flight.done;
-  if (outcome.borrowed) state.monitor.counts.coalesced++;
-  const status = outcome.borrowed ? 'shared' : 'miss';
-  return conclude(state, caller, flight, outcome, policy, status);
+  const outcome = await inFlight.done;
+  if (outcome.loadedElsewhere) internals.monitor.counts.coalesced++;
+  const status = outcome.loadedElsewhere ? 'shared' : 'miss';
+  return serveOutcome(internals, caller, inFlight, outcome, policy, status);
 }
 
-/** Reports the failure of a load that nobody waits for. */
-export function watch({tasks, monitor}: CacheInternals, flight: Flight): void {
-  void tasks.add(flight.done).then(({failure}) => {
-    if (!failure) return;
-    monitor.failure(failure.error, {operation: 'refresh', key: flight.key});
-  });
+/** Serves an entry that is fresh at `now`, or within `staleWhileRevalidate`. */
+export function serveEntry(
+  internals: CacheInternals,
+  caller: Caller,
+  entry: Entry,
+  now: number,
+): Resolution {
+  internals.hit(caller, entry);
+  if (now >= entry.freshUntil) return serveStale(internals, entry);
+  return {value: entry.value, status: 'hit', entry};
 }
 
-export function stale({monitor}: CacheInternals, entry: Entry): Resolution {
+export function serveStale(
+  {monitor}: CacheInternals,
+  entry: Entry,
+): Resolution {
   monitor.counts.staleHits++;
   return {value: entry.value, status: 'stale', entry};
 }
 
-async function conclude(
-  state: CacheInternals,
+/** Gives a load's value. After an error, it falls back on `staleIfError` or throws. */
+async function serveOutcome(
+  internals: CacheInternals,
   caller: Caller,
-  {key, tags}: Flight,
+  {key, tags}: InFlightLoad,
   {value, entry, failure, isPrivate, dependencies}: Outcome,
   policy: Policy,
   status: Resolution['status'],
 ): Promise<Resolution> {
-  // An error is built from them too, and the caller may catch it.
+  // This holds for an error too, because the caller may catch it and go on.
   if (dependencies && caller?.open) caller.inherit(dependencies);
-  state.use(caller, entry?.key ?? key, tags, entry);
+  internals.use(caller, entry?.key ?? key, tags, entry);
   if (!failure) return {value, status, entry, untouched: isPrivate};
   const {error} = failure;
   if (policy.fresh === true || !policy.allowsStale(error)) throw error;
-  // Found again: it may have been invalidated during the load.
-  const old = await state.reader.find(key);
+  // Look the old entry up again: it may have been invalidated during the load.
+  const old = await internals.reader.find(key);
   if (!old || Date.now() >= old.errorUntil) throw error;
   if (status === 'miss') {
-    state.monitor.failure(error, {operation: 'refresh', key});
+    internals.monitor.failure(error, {operation: 'refresh', key});
   }
-  state.use(caller, key, old.tags, old);
-  return stale(state, old);
+  internals.use(caller, key, old.tags, old);
+  return serveStale(internals, old);
 }

@@ -1,41 +1,55 @@
 import type {Entry} from '../../stores/memory/entry';
 import type {Dependencies} from '../dependencies/dependencies';
 
-/** What a load may tell the cache. */
+/** Lets a loader tell the cache what it finds out while it runs. */
 export interface LoadControl {
-  /** A refresh that nobody waits for: its caller has had the stale value. */
+  /** Whether this is a refresh that nobody waits for: the caller got the stale value. */
   readonly background: boolean;
   /** Adds tags that were not known before the load. */
   addTags(tags: readonly string[]): void;
   /**
-   * The value or error is for this caller alone. It is not stored, and those
-   * who wait for it load for themselves, from now.
+   * Says that the value or error is for this caller alone. It is not stored, and
+   * the callers who wait for it start their own loads at once.
    */
   keepPrivate(): void;
-  /** The load is writing to its caller: it is private, and has no time limit. */
+  /** Says that the loader is writing to its client, so it is private and has no time limit. */
   startStreaming(): void;
   /**
-   * The value belongs under another key, which may not be known yet. Those who
-   * wait for it, and do not have that key too, get the status `moved`.
+   * Says that the value belongs under another key, which may not be known yet.
+   * Waiting callers who do not have that key too get the status `moved`.
    */
   moveTo(key?: string): void;
 }
 
 export type Loader<T = unknown> = (load: LoadControl) => T | PromiseLike<T>;
 
-/** The client on whose behalf a value is asked for. */
+/** The HTTP client on whose behalf a value is asked for. */
 export interface Client {
   hasLeft(): boolean;
 }
 
+/** Runs work when a limit on concurrency allows it. */
+export type Limit = <T>(work: () => Promise<T>) => Promise<T>;
+
+export interface LoadMode {
+  /** Whether this is a refresh that nobody waits for. */
+  background?: boolean;
+  /** Whether other callers are kept from joining the load. */
+  alone?: boolean;
+  client?: Client;
+  /** The loads of one `resolveMany` share this, for their work on the store. */
+  batchLimit?: Limit;
+}
+
+/** A value, and how the cache came by it. */
 export interface Resolution<T = unknown> {
-  /** The cache's own, unless `untouched`: not to be changed. */
+  /** Unless it is `untouched`, the cache owns it, and it must not be changed. */
   value: T;
-  /** `shared`: the result of a load that another caller began. */
+  /** `shared` means the result of a load that another caller began. */
   status: 'hit' | 'stale' | 'miss' | 'shared' | 'moved';
-  /** Present when the value is stored. */
+  /** The entry, if the value is stored. */
   entry?: Entry<T>;
-  /** The value is the very one that the loader gave. */
+  /** Whether the value is the very object that the loader gave. */
   untouched?: boolean;
 }
 
@@ -44,20 +58,19 @@ export interface Outcome {
   value?: unknown;
   entry?: Entry;
   failure?: {error: unknown};
-  /** What the loader used. */
   dependencies?: Dependencies;
-  /** Only for the caller whose loader ran. */
+  /** Whether it is only for the caller whose loader ran. */
   isPrivate?: boolean;
-  /** It belongs under this key, and not the flight's; `''` if that is not known. */
+  /** The other key that it belongs under, or `''` if that key is not known. */
   movedTo?: string;
-  /** Another instance loaded it. */
-  borrowed?: boolean;
-  /** Its key or one of its tags was invalidated while it ran. */
+  /** Whether another instance loaded it. */
+  loadedElsewhere?: boolean;
+  /** Whether its key or one of its tags was invalidated while it ran. */
   outdated?: boolean;
 }
 
-/** A value that is being made outside the cache's control. */
+/** A place in the cache for a value that is being made without a loader. */
 export interface Draft {
-  /** Gives whether it was stored. Tags in the options are added. */
+  /** Stores the value, and gives whether it was stored. Tags in `options` are added. */
   set(value: unknown, options?: unknown): Promise<boolean>;
 }

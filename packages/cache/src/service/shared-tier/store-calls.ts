@@ -1,12 +1,12 @@
-// A store may keep its records through a repository. Were those writes tracked,
-// each would invalidate, which is a write to the store again.
+// A store may keep its records through a repository. Query tracking must ignore
+// those calls: each write would invalidate, which writes to the store again.
 import {outsideUnitOfWork} from '@loopwire/core/internal';
 import {AsyncLocalStorage} from 'node:async_hooks';
 import type {CacheStore} from '../../stores/types';
 
 let calls: AsyncLocalStorage<{open: boolean}> | undefined;
 
-/** Until this is called, a store's calls cost nothing more. */
+/** Turns the marking on. It costs an async context, so only tracking asks for it. */
 export function distinguishStoreCalls(): void {
   calls ??= new AsyncLocalStorage();
 }
@@ -15,12 +15,13 @@ export function isStoreCall(): boolean {
   return calls?.getStore()?.open ?? false;
 }
 
+/** Wraps a store, so that `isStoreCall()` is true inside its methods. */
 export function markingCalls(store: CacheStore): CacheStore {
   return new Proxy(store, {
     get(target, name): unknown {
       const member: unknown = Reflect.get(target, name);
       if (typeof member !== 'function') return member;
-      // Nor is what it keeps a part of the caller's transaction.
+      // The store's writes must not join the caller's transaction either.
       return (...args: unknown[]) =>
         outsideUnitOfWork(() => marked(() => member.apply(target, args)));
     },
@@ -29,7 +30,8 @@ export function markingCalls(store: CacheStore): CacheStore {
 
 function marked(work: () => unknown): unknown {
   if (!calls) return work();
-  // A connection that it opens keeps its context, and may serve others later.
+  // The mark ends with the call, because a pooled connection keeps the async
+  // context in which it was opened, and serves the application later.
   const call = {open: true};
   const close = (): boolean => (call.open = false);
   const result = calls.run(call, work);

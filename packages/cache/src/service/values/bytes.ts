@@ -21,7 +21,7 @@ const KINDS = new Map<string, (memory: ArrayBuffer) => object>([
   ),
 ]);
 
-/** The name of a binary value's type; `undefined` for any other value. */
+/** Gives the name of a binary value's type, or `undefined` for any other value. */
 export function kindOfBytes(value: object): string | undefined {
   if (isBuffer(value)) return 'Buffer';
   if (!ArrayBuffer.isView(value) && !types.isArrayBuffer(value)) return;

@@ -1,8 +1,9 @@
+// Makes the value that a caller gets from the one that the cache owns.
 import {bytesOf, fromBytes, kindOfBytes} from './bytes';
 import type {ReadOptions} from '../types';
 import {bufferOver} from '../../platform';
 
-/** A deep copy of a snapshot's value. Every warm read runs it. */
+/** Makes a deep copy of a snapshot's value. It runs on every warm read. */
 export function copyOf(value: unknown): unknown {
   return typeof value === 'object' && value !== null
     ? copyObject(value)

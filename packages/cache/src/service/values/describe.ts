@@ -3,19 +3,19 @@ import {bytesOf, kindOfBytes} from './bytes';
 import {isOpaque} from './snapshot';
 
 const MAX_DEPTH = 64;
-// As written, and as TypeScript and Babel compile them.
+// Matches `#private` fields as written, and as TypeScript and Babel compile them.
 const PRIVATE_FIELD = /\.#[\p{L}_$]|_classPrivateField/u;
 const INDEX = /^\d+$/;
 const withPrivateFields = new WeakMap<object, boolean>();
 
-/** Its message completes "a value that …". */
+/** Says that a value cannot be part of a key. Its message completes "a value that …". */
 export class Indescribable extends Error {}
 
 /** Gives the text for an object or function, or `undefined` for the usual one. */
 export type Override = (value: object, depth: number) => string | undefined;
 
 /**
- * Text that is the same for equal values, in any process, and differs for
+ * Gives text that is the same for equal values, in any process, and differs for
  * others. The order of an object's properties does not count.
  */
 export function describe(
@@ -36,7 +36,7 @@ export function describe(
   );
 }
 
-/** The usual text for an object, given that for each value in it. */
+/** Describes an object. `inner` describes each value in it. */
 export function describeObject(
   value: object,
   inner: (item: unknown) => string,
@@ -55,7 +55,7 @@ export function describeObject(
   const record = value as Record<PropertyKey, unknown>;
   const fields = describeFields(value, keysOf(value), inner);
   if (type === 'Object') return `{${fields}}`;
-  // Both: toJSON() leaves out hidden properties, and shows private state.
+  // Use both fields and toJSON(), which omits hidden properties but shows private state.
   if (typeof record.toJSON === 'function') {
     fields.push(inner(record.toJSON()));
   } else if (hasPrivateFields(value)) {
@@ -75,7 +75,10 @@ function ownKeysOf(value: object): PropertyKey[] {
   );
 }
 
-/** With the data that it inherits from no class, as by `Object.create(defaults)`. */
+/**
+ * Includes data that is inherited from a plain object, as by
+ * `Object.create(defaults)`.
+ */
 function keysOf(value: object): PropertyKey[] {
   const keys = ownKeysOf(value);
   const base: object | null = Object.getPrototypeOf(value);
@@ -100,7 +103,7 @@ function describeFields(
     .sort();
 }
 
-/** The fields that a list, map or set has beside its items. */
+/** Describes the fields that a list, map or set has beside its items. */
 function describeExtras(
   value: object,
   inner: (item: unknown) => string,

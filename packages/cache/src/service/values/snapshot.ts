@@ -3,7 +3,7 @@ import {isAscii, types} from '../../platform';
 import {CacheErrorCodes} from '../../stores/errors';
 import {bytesOf, fromBytes, kindOfBytes} from './bytes';
 
-/** A value in the form that every store gives back, owned by the cache. */
+/** The cache's own copy of a value, in the form that every store gives back. */
 export interface Snapshot {
   value: unknown;
   /** An estimate of the memory that it takes, in bytes. */
@@ -11,13 +11,13 @@ export interface Snapshot {
 }
 
 const MAX_DEPTH = 256;
-const SLOT = 16;
-const OBJECT = 48;
-const BINARY = 200;
+const SLOT_BYTES = 16;
+const OBJECT_BYTES = 48;
+const BINARY_BYTES = 200;
 
 export function takeSnapshot(value: unknown): Snapshot {
-  const taker = new Taker();
-  return {value: taker.take(value, 0), size: taker.size};
+  const builder = new SnapshotBuilder();
+  return {value: builder.take(value, 0), size: builder.size};
 }
 
 /** Like `takeSnapshot`, but it refuses `undefined`, which would read as a miss. */
@@ -51,7 +51,7 @@ function isCode(value: unknown): boolean {
   return typeof value === 'function' || typeof value === 'symbol';
 }
 
-/** Streams, promises and the like: their properties are not their content. */
+/** Tells whether an object's properties are not its content, as with a stream. */
 export function isOpaque(value: object): boolean {
   return (
     Object.prototype.toString.call(value) !== '[object Object]' ||
@@ -60,11 +60,12 @@ export function isOpaque(value: object): boolean {
   );
 }
 
-class Taker {
+/** Copies a value, and adds up its size on the way. */
+class SnapshotBuilder {
   size = 0;
 
   take(value: unknown, depth: number, converted = false): unknown {
-    this.size += SLOT;
+    this.size += SLOT_BYTES;
     if (typeof value === 'string') {
       this.size += isAscii(value) ? value.length : 2 * value.length;
     } else if (typeof value === 'bigint') {
@@ -80,12 +81,12 @@ class Taker {
 
   private object(value: object, depth: number, converted: boolean): unknown {
     const take = (item: unknown): unknown => this.take(item, depth);
-    this.size += OBJECT;
+    this.size += OBJECT_BYTES;
     if (types.isDate(value)) return new Date(value.getTime());
     const kind = kindOfBytes(value);
     if (kind) {
       const bytes = bytesOf(value);
-      this.size += BINARY + bytes.length;
+      this.size += BINARY_BYTES + bytes.length;
       return fromBytes(kind, bytes);
     }
     if (types.isMap(value)) {

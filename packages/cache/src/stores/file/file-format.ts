@@ -9,7 +9,7 @@ export interface FileRecord {
   bytes: Buffer;
 }
 
-/** Hashed, so that no key can name a path, or collide in letter case. */
+/** Hashes the key, so that none can name a path or collide in letter case. */
 export function fileNameOf(key: string): string {
   return `${createHash('sha256').update(JSON.stringify(key)).digest('hex')}.lwc`;
 }
@@ -17,7 +17,7 @@ export function fileNameOf(key: string): string {
 export const RECORD_FILE = /^[\da-f]{64}\.lwc$/;
 export const PARTIAL_FILE = /^[\da-f]{64}\.lwc\.(\d+)\.[\w-]+\.tmp$/;
 
-/** One line that describes the record, then its bytes. */
+/** A file holds one line that describes the record, and then its bytes. */
 export function encodeFile({key, until, bytes}: FileRecord): Buffer {
   const head = JSON.stringify({key, until, length: bytes.length});
   return Buffer.concat([Buffer.from(`${MAGIC}${head}\n`), bytes]);

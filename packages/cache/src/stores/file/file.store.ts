@@ -3,7 +3,7 @@ import * as fs from 'node:fs/promises';
 import {join, resolve} from 'node:path';
 import {randomId} from '../../platform';
 import type {CacheStore, StoreBounds} from '../types';
-import {BOUNDS_RULES, Usage} from '../usage';
+import {BOUNDS_RULES, Usage} from '../store-helpers';
 import {
   decodeFile,
   encodeFile,
@@ -12,8 +12,12 @@ import {
   RECORD_FILE,
 } from './file-format';
 
+/** The options of a `FileStore`. */
 export interface FileStoreOptions extends StoreBounds {
-  /** Created if it is missing. Other files in it are left alone. */
+  /**
+   * The directory, which is created if it is missing. Other files in it are left
+   * alone.
+   */
   directory: string;
 }
 
@@ -31,25 +35,29 @@ export class FileStore implements CacheStore {
   private readonly bounds: Required<StoreBounds>;
   private usage?: Promise<Usage>;
 
+  /** The default bounds are 30,000 records and 1 GiB, counted by each process. */
   constructor(options: FileStoreOptions) {
     const {directory, ...bounds} = readOptions('FileStore', options, RULES);
     this.directory = within('FileStore', () => {
       if (!directory) throw invalidOption('directory', 'is required');
-      // Its password would become a folder's name.
+      // Refuse a URL, whose password would become a folder's name.
       if (!/^[a-z][\w+.-]+:\/\//i.test(directory)) return resolve(directory);
       throw invalidOption('directory', 'must be a folder, not a URL');
     });
     this.bounds = {...DEFAULTS, ...bounds};
   }
 
+  /** Creates the directory, and finds the records that are in it. */
   async start(): Promise<void> {
     await this.open();
   }
 
+  /** Forgets what it knew of the directory. The files stay. */
   async close(): Promise<void> {
     this.usage = undefined;
   }
 
+  /** Gives a record, or `undefined` if it is absent or has expired. */
   async get(key: string): Promise<Buffer | undefined> {
     const usage = await this.open();
     const name = fileNameOf(key);
@@ -64,6 +72,7 @@ export class FileStore implements CacheStore {
     return undefined;
   }
 
+  /** Replaces a record. Without `ttlMillis` it does not expire. */
   async set(key: string, bytes: Buffer, ttlMillis?: number): Promise<void> {
     const usage = await this.open();
     const name = fileNameOf(key);
@@ -82,12 +91,14 @@ export class FileStore implements CacheStore {
     await this.trim(usage);
   }
 
+  /** Removes a record, if there is one. */
   async delete(key: string): Promise<void> {
     await this.remove(fileNameOf(key), await this.open());
   }
 
+  /** Lists the keys that start with `prefix`. */
   async *keys(prefix: string): AsyncIterable<string> {
-    // Versions are small files, but every name is a hash: each must be opened.
+    // A file's name is a hash of its key, so each file must be read.
     for (const name of await this.list()) {
       const key = RECORD_FILE.test(name) ? await this.keyOf(name) : undefined;
       if (key?.startsWith(prefix)) yield key;
@@ -133,18 +144,18 @@ export class FileStore implements CacheStore {
   }
 
   private open(): Promise<Usage> {
-    return (this.usage ??= this.survey().catch(error => {
+    return (this.usage ??= this.scanDirectory().catch(error => {
       this.usage = undefined;
       throw error;
     }));
   }
 
-  /** Learns what earlier processes left, and clears up after killed ones. */
-  private async survey(): Promise<Usage> {
+  /** Finds the records of earlier processes, and deletes what killed ones half wrote. */
+  private async scanDirectory(): Promise<Usage> {
     await this.makeDirectory();
     const names = await this.list();
     const records: {name: string; size: number; usedAt: number}[] = [];
-    const look = async (name: string): Promise<void> => {
+    const inspect = async (name: string): Promise<void> => {
       const writer = PARTIAL_FILE.exec(name)?.[1];
       if (writer && !isAnotherProcess(Number(writer))) {
         await unlessMissing(fs.unlink(this.pathOf(name)));
@@ -156,7 +167,7 @@ export class FileStore implements CacheStore {
       records.push({name, size: stats.size, usedAt});
     };
     for (let start = 0; start < names.length; start += STAT_BATCH) {
-      await Promise.all(names.slice(start, start + STAT_BATCH).map(look));
+      await Promise.all(names.slice(start, start + STAT_BATCH).map(inspect));
     }
     const usage = new Usage(this.bounds);
     records.sort((a, b) => a.usedAt - b.usedAt);

@@ -2,12 +2,17 @@
 export interface EntryData<T = unknown> {
   /** Tells one stored result from the next under the same key. */
   readonly id: string;
+  /** The key that it is stored under. */
   readonly key: string;
+  /** The value, which must not be changed. */
   readonly value: T;
-  /** An estimate of the memory that the value takes. */
+  /** An estimate of the bytes that the value takes. */
   readonly valueSize: number;
+  /** The tags that invalidate it. */
   readonly tags: readonly string[];
+  /** When it was stored. */
   readonly createdAt: number;
+  /** The end of its ttl. */
   readonly freshUntil: number;
   /** The end of `staleWhileRevalidate`. */
   readonly staleUntil: number;
@@ -17,43 +22,61 @@ export interface EntryData<T = unknown> {
 
 /** Shared by the entries that carry a tag, so one write invalidates them all. */
 export interface TagMark {
+  /** The tag that it stands for. */
   readonly tag: string;
+  /** How many entries have it. */
   users: number;
+  /** Whether the tag has been invalidated. */
   revoked: boolean;
 }
 
 const ENTRY_OVERHEAD = 320;
 const TAG_OVERHEAD = 120;
 
-let made = 0;
+let lastSerial = 0;
 
+/** Gives the time after which an entry cannot even be served stale. */
 export function expiryOf(data: EntryData): number {
   return Math.max(data.staleUntil, data.errorUntil);
 }
 
+/** A value in this process's memory, with its tags, times and counters. */
 export class Entry<T = unknown> implements EntryData<T> {
+  /** Tells one stored result from the next under the same key. */
   readonly id: string;
+  /** The key that it is stored under. */
   readonly key: string;
+  /** The value, which must not be changed. */
   readonly value: T;
+  /** An estimate of the bytes that the value takes. */
   readonly valueSize: number;
+  /** The tags that invalidate it. */
   readonly tags: readonly string[];
+  /** When it was stored. */
   readonly createdAt: number;
+  /** The end of its ttl. */
   readonly freshUntil: number;
+  /** The end of `staleWhileRevalidate`. */
   readonly staleUntil: number;
+  /** The end of `staleIfError`. */
   readonly errorUntil: number;
   /** Bytes that count against the bound: value, key and tags. */
   readonly size: number;
   /** Tells it from other entries in this process, without holding on to it. */
-  readonly serial = ++made;
+  readonly serial = ++lastSerial;
+  /** The marks of its tags, while it is in memory. */
   marks: TagMark[] = [];
+  /** How often its key was served from the cache. */
   hits = 0;
+  /** How often its key was loaded. */
   loads = 0;
+  /** Why the last reload failed. */
   lastError: unknown = undefined;
   /** The names of the inputs that its key was made from. */
   inputs: readonly string[] | undefined = undefined;
-  /** @internal Its versions in a store that sends no notices. */
+  /** @internal Its versions, on a store that has no invalidation channel. */
   versions: readonly string[] | undefined = undefined;
-  /** Of the value, for callers that take no copy. */
+  /** A promise of the value, which callers that take no copy share. */
   promise: Promise<T> | undefined = undefined;
 
   constructor(data: EntryData<T>) {
@@ -73,16 +96,19 @@ export class Entry<T = unknown> implements EntryData<T> {
   }
 }
 
-// An entry that was built from another depends on the other's key, by a tag.
-// A release that does not know this tag reads such an entry as a miss, and the
-// entries that it stores inherit nothing.
-const PREFIX = '#key:';
+const KEY_TAG_PREFIX = '#key:';
 
+/**
+ * Gives the tag by which an entry depends on another entry's key. A release that
+ * does not know this tag reads such an entry as a miss.
+ */
 export function keyTag(key: string): string {
-  return PREFIX + key;
+  return KEY_TAG_PREFIX + key;
 }
 
-/** Gives `undefined` for any other tag. */
+/** Gives the key that a `keyTag` stands for, or `undefined` for any other tag. */
 export function keyOfTag(tag: string): string | undefined {
-  return tag.startsWith(PREFIX) ? tag.slice(PREFIX.length) : undefined;
+  return tag.startsWith(KEY_TAG_PREFIX)
+    ? tag.slice(KEY_TAG_PREFIX.length)
+    : undefined;
 }

@@ -2,8 +2,9 @@ import {keyOfTag} from './entry';
 
 const MAX_NAMES = 10_000;
 const MAX_CHARACTERS = 1_000_000;
-const MAX_RULES = 100;
+const MAX_PATTERNS = 100;
 
+/** Maps invalidated names to versions. Two are kept, and the older is dropped whole. */
 class Generation {
   readonly keys = new Map<string, number>();
   readonly tags = new Map<string, number>();
@@ -12,18 +13,19 @@ class Generation {
 }
 
 /**
- * Numbers invalidations and remembers the recent ones, so that work which began
- * at one version can tell whether its result is still good. Work that is older
- * than what is remembered counts as outdated.
+ * Numbers the invalidations of memory and remembers the recent ones. A load notes
+ * `version` when it begins, and so can tell at its end whether its result is
+ * still valid. A load that is older than what is remembered counts as outdated.
  */
 export class History {
   version = 0;
+  /** Invalidations up to this version are forgotten. */
   private floor = 0;
   private newer = new Generation();
   private older = new Generation();
-  private rules: {version: number; matches(key: string): boolean}[] = [];
+  private patterns: {version: number; matches(key: string): boolean}[] = [];
 
-  touch(kind: 'keys' | 'tags', name: string): void {
+  record(kind: 'keys' | 'tags', name: string): void {
     const {newer} = this;
     newer[kind].set(name, (newer.last = ++this.version));
     newer.characters += name.length;
@@ -37,30 +39,31 @@ export class History {
     }
   }
 
-  touchMatching(matches: (key: string) => boolean): void {
-    this.rules.push({version: ++this.version, matches});
-    if (this.rules.length > MAX_RULES) {
-      this.floor = Math.max(this.floor, this.rules.shift()!.version);
+  recordMatching(matches: (key: string) => boolean): void {
+    this.patterns.push({version: ++this.version, matches});
+    if (this.patterns.length > MAX_PATTERNS) {
+      this.floor = Math.max(this.floor, this.patterns.shift()!.version);
     }
   }
 
-  touchAll(): void {
+  recordAll(): void {
     this.floor = ++this.version;
-    this.rules = [];
+    this.patterns = [];
   }
 
+  /** Tells whether the key or a tag may have been invalidated after version `since`. */
   changed(since: number, key: string, tags: readonly string[]): boolean {
     if (since === this.version) return false;
-    const touched = (kind: 'keys' | 'tags', name: string): boolean =>
+    const wasInvalidated = (kind: 'keys' | 'tags', name: string): boolean =>
       (this.newer[kind].get(name) ?? this.older[kind].get(name) ?? 0) > since;
     const keyChanged = (name: string | undefined): boolean =>
       name !== undefined &&
-      (touched('keys', name) ||
-        this.rules.some(rule => rule.version > since && rule.matches(name)));
+      (wasInvalidated('keys', name) ||
+        this.patterns.some(each => each.version > since && each.matches(name)));
     return (
       since < this.floor ||
       keyChanged(key) ||
-      tags.some(tag => touched('tags', tag) || keyChanged(keyOfTag(tag)))
+      tags.some(tag => wasInvalidated('tags', tag) || keyChanged(keyOfTag(tag)))
     );
   }
 }

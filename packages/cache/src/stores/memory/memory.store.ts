@@ -4,7 +4,7 @@ import type {CacheStore} from '../types';
 import {Entry} from './entry';
 import {Memory, MEMORY_RULES, memoryBounds, MemoryOptions} from './memory';
 
-// No service can have this namespace.
+// The `CacheStore` methods keep their bytes in a namespace that no service can have.
 const RECORDS = '';
 
 /**
@@ -15,6 +15,7 @@ export class MemoryStore implements CacheStore {
   private readonly bounds: Required<MemoryOptions>;
   private readonly namespaces = new Map<string, Memory>();
 
+  /** The default bounds are 10,000 entries and 64 MiB. */
   constructor(options?: MemoryOptions) {
     this.bounds = memoryBounds(
       readOptions('MemoryStore', options, MEMORY_RULES),
@@ -28,12 +29,14 @@ export class MemoryStore implements CacheStore {
     return memory;
   }
 
+  /** Gives a record, or `undefined` if it is absent or has expired. */
   async get(key: string): Promise<Buffer | undefined> {
     const entry = this.memoryOf(RECORDS).get(key);
     if (!entry || entry.freshUntil <= Date.now()) return undefined;
     return concatBytes([entry.value as Uint8Array]);
   }
 
+  /** Replaces a record. Without `ttlMillis` it does not expire. */
   async set(key: string, bytes: Buffer, ttlMillis?: number): Promise<void> {
     const memory = this.memoryOf(RECORDS);
     const createdAt = Date.now();
@@ -53,10 +56,12 @@ export class MemoryStore implements CacheStore {
     else memory.drop(key);
   }
 
+  /** Removes a record, if there is one. */
   async delete(key: string): Promise<void> {
     this.memoryOf(RECORDS).drop(key);
   }
 
+  /** Lists the keys that start with `prefix`. */
   async *keys(prefix: string): AsyncIterable<string> {
     for (const {key, freshUntil} of this.memoryOf(RECORDS).list()) {
       if (key.startsWith(prefix) && freshUntil > Date.now()) yield key;

@@ -4,13 +4,14 @@ import {Entry, keyOfTag, keyTag, TagMark} from './entry';
 import type {StoreBounds} from '../types';
 import {History} from './history';
 
+/** The bounds of the entries in memory. By default: 10,000 entries and 64 MiB. */
 export interface MemoryOptions extends StoreBounds {
-  /** A larger value is served, and stored nowhere. */
+  /** A larger value is returned, but stored nowhere. Default: 8 MiB. */
   maxEntryBytes?: number;
 }
 
 export const MEMORY_RULES = {
-  // The most that a Map holds.
+  // A Map holds no more than this.
   maxEntries: is.integer(1, 2 ** 24 - 1),
   maxBytes: is.integer(),
   maxEntryBytes: is.integer(),
@@ -24,18 +25,18 @@ export function memoryBounds(options: MemoryOptions): Required<MemoryOptions> {
   return {maxEntries, maxBytes, maxEntryBytes};
 }
 
-/** Entries in this process, the least recently used first to go. */
+/** The cache's first tier (L1): entries in this process, evicted by least recent use. */
 export class Memory {
   readonly history = new History();
   readonly evictionListeners = new Set<(key: string) => void>();
   bytes = 0;
   private readonly entries: LRUCache<string, Entry>;
-  /** Only tags that an entry carries, so the entries' bound is its bound. */
+  /** It holds only tags that an entry has, so the bound on entries bounds it too. */
   private readonly marks = new Map<string, TagMark>();
 
   constructor(readonly bounds: Required<MemoryOptions>) {
     this.entries = new LRUCache({
-      // Not `max`, which allocates all of its slots at once.
+      // `trim` keeps the bounds. The `max` option would allocate all slots at once.
       maxSize: Number.MAX_SAFE_INTEGER,
       sizeCalculation: () => 1,
       dispose: entry => this.release(entry),
@@ -46,7 +47,7 @@ export class Memory {
     return this.entries.size;
   }
 
-  /** The entry, of any age, unless it was invalidated. */
+  /** Gives the entry, of any age, unless it was invalidated. */
   get(key: string): Entry | undefined {
     const entry = this.entries.get(key);
     if (entry === undefined || !isRevoked(entry)) return entry;
@@ -54,7 +55,7 @@ export class Memory {
     return undefined;
   }
 
-  /** From the most recently used. Does not count as a use. */
+  /** Lists the entries, the most recently used first. It does not count as a use. */
   list(): Entry[] {
     return [...this.entries.values()].filter(entry => !isRevoked(entry));
   }
@@ -73,7 +74,10 @@ export class Memory {
     this.trim();
   }
 
-  /** Frees an entry. Unlike an invalidation, it stops no load. */
+  /**
+   * Frees an entry. Unlike an invalidation, this lets a running load store its
+   * result.
+   */
   drop(key: string): void {
     this.entries.delete(key);
   }
@@ -87,24 +91,27 @@ export class Memory {
     this.entries.delete(key);
   }
 
-  /** Stops the loads of a key, and revokes the entries that were built from it. */
+  /**
+   * Invalidates the key's running loads and the entries built from it, but not
+   * its own.
+   */
   outdateKey(key: string): void {
-    this.history.touch('keys', key);
+    this.history.record('keys', key);
     this.revoke(keyTag(key));
   }
 
-  /** The same for many keys. */
+  /** Does the same for every key that matches. */
   outdateMatching(matches: (key: string) => boolean): void {
-    this.history.touchMatching(matches);
+    this.history.recordMatching(matches);
     for (const tag of this.marks.keys()) {
       const key = keyOfTag(tag);
       if (key !== undefined && matches(key)) this.revoke(tag);
     }
   }
 
-  /** Takes constant time: the entries go when they are next met, or evicted. */
+  /** This takes constant time: the entries go when they are next read, or evicted. */
   invalidateTag(tag: string): void {
-    this.history.touch('tags', tag);
+    this.history.record('tags', tag);
     this.revoke(tag);
   }
 
@@ -141,7 +148,7 @@ export class Memory {
 
 function isRevoked(entry: Entry): boolean {
   const {marks} = entry;
-  // On every warm read, where an iterator or a callback shows.
+  // This runs on every warm read, which an iterator or a callback would slow.
   for (let index = marks.length - 1; index >= 0; index--) {
     if (marks[index].revoked) return true;
   }

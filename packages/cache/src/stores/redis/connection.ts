@@ -1,10 +1,10 @@
 import {absorbSocketErrors, loadDriver} from '@loopwire/core/internal';
 import type {Cluster, Redis, RedisOptions} from 'ioredis';
-import type {RedisStoreOptions} from './types';
+import type {RedisStoreOptions} from '../types';
 
 export type Connection = Redis | Cluster;
 
-// The service decides when to try again, and must learn of every gap.
+// The circuit breaker does the reconnecting, and must learn of every outage.
 const NO_RECOVERY = {
   retryStrategy: null,
   reconnectOnError: null,
@@ -44,7 +44,7 @@ export function createConnection(source: RedisStoreOptions): Connection {
   return new driver.default(source.url!, options);
 }
 
-/** Opens a connection. `lost` hears of its end, with the cause where known. */
+/** Opens a connection. `lost` is called when it closes, with the cause if known. */
 export async function open(
   connection: Connection,
   lost: (error: unknown) => void,
@@ -76,7 +76,7 @@ export function escapeGlob(text: string): string {
   return text.replace(/[\\*?[\]]/g, '\\$&');
 }
 
-/** The keys that open with `prefix`, on every node, in batches. */
+/** Lists the keys that start with `prefix`, on every node, in batches. */
 export async function* scanKeys(
   connection: Connection,
   prefix: string,
@@ -90,7 +90,7 @@ export async function* scanKeys(
   }
 }
 
-/** The bytes read so far from the node whose next reply is for `key`. */
+/** Counts the bytes read so far from the node whose next reply is for `key`. */
 export function bytesReadFor(
   connection: Connection,
   key: string,

@@ -6,8 +6,8 @@ import {
   within,
 } from '@loopwire/core/internal';
 import {CacheErrorCodes} from '../errors';
-import type {Ledger} from '../ledger';
-import type {CacheStore} from '../types';
+import type {VersionStore} from '../version-store';
+import type {CacheStore, RedisClient, RedisStoreOptions} from '../types';
 import {
   Connection,
   createConnection,
@@ -16,8 +16,7 @@ import {
   setBytes,
   shut,
 } from './connection';
-import {RedisLedger} from './redis.ledger';
-import type {RedisClient, RedisStoreOptions} from './types';
+import {RedisVersionStore} from './redis-version-store';
 
 /** @internal */
 export const REDIS_RULES = {
@@ -27,13 +26,14 @@ export const REDIS_RULES = {
 
 /**
  * Keeps entries in Redis. A service that uses it also keeps them in memory,
- * hears other instances' invalidations, and shares loads with them.
+ * follows other instances' invalidations, and shares loads with them.
  */
 export class RedisStore implements CacheStore {
-  // Private at run time too: a logged store must not show the password.
+  // These are private at run time too, so that a logged store shows no password.
   readonly #source: RedisStoreOptions;
-  #link?: {connection: Connection; opened: Promise<void>};
+  #current?: {connection: Connection; opened: Promise<void>};
 
+  /** Takes a URL or a client. It connects at its first use. */
   constructor(options: RedisStoreOptions) {
     this.#source = readOptions('RedisStore', options, REDIS_RULES);
     within('RedisStore', () => {
@@ -43,42 +43,47 @@ export class RedisStore implements CacheStore {
   }
 
   /** @internal Each service has connections of its own. */
-  ledgerOf(namespace: string, recordPrefix: string): Ledger {
-    return new RedisLedger(this.#source, namespace, recordPrefix);
+  versionStoreOf(namespace: string, recordPrefix: string): VersionStore {
+    return new RedisVersionStore(this.#source, namespace, recordPrefix);
   }
 
+  /** Gives a record, or `undefined` if it is absent or has expired. */
   async get(key: string): Promise<Buffer | undefined> {
     return (await this.use(redis => redis.getBuffer(key))) ?? undefined;
   }
 
+  /** Replaces a record. Without `ttlMillis` it does not expire. */
   set(key: string, bytes: Buffer, ttlMillis?: number): Promise<void> {
     return this.use(redis => setBytes(redis, key, bytes, ttlMillis));
   }
 
+  /** Removes a record, if there is one. */
   async delete(key: string): Promise<void> {
     await this.use(redis => redis.unlink(key));
   }
 
+  /** Lists the keys that start with `prefix`. */
   async *keys(prefix: string): AsyncIterable<string> {
     const redis = await this.use(async connection => connection);
     for await (const keys of scanKeys(redis, prefix)) yield* keys;
   }
 
+  /** Closes the connection that its own methods opened. */
   async close(): Promise<void> {
-    if (this.#link) shut(this.#link.connection);
-    this.#link = undefined;
+    if (this.#current) shut(this.#current.connection);
+    this.#current = undefined;
   }
 
   private async use<T>(work: (redis: Connection) => Promise<T>): Promise<T> {
-    if (!this.#link) {
+    if (!this.#current) {
       const connection = createConnection(this.#source);
       const forget = (): void => {
-        if (this.#link?.connection === connection) void this.close();
+        if (this.#current?.connection === connection) void this.close();
       };
-      this.#link = {connection, opened: open(connection, forget)};
-      this.#link.opened.catch(forget);
+      this.#current = {connection, opened: open(connection, forget)};
+      this.#current.opened.catch(forget);
     }
-    const {connection, opened} = this.#link;
+    const {connection, opened} = this.#current;
     try {
       await opened;
       return await work(connection);

@@ -1,23 +1,59 @@
-import {Script} from './script';
+import {createHash} from 'node:crypto';
+import type {Connection} from './connection';
+import {randomId} from '../../platform';
 
-/** How many revoked names the log keeps for loads that are under way. */
+/** A Lua script, which is sent whole only to a server that lacks it. */
+export class Script {
+  private readonly sha: string;
+
+  constructor(private readonly source: string) {
+    this.sha = createHash('sha1').update(source).digest('hex');
+  }
+
+  async run<T>(redis: Connection, keys: string[], args: string[]): Promise<T> {
+    const rest = keys.concat(args);
+    try {
+      return (await redis.evalsha(this.sha, keys.length, rest as never)) as T;
+    } catch (error) {
+      if (!isMissing(error)) throw error;
+      return (await redis.eval(this.source, keys.length, rest as never)) as T;
+    }
+  }
+
+  /** Runs it only if the server that has `key` knows it, and says if it did. */
+  async runIfKnown(redis: Connection, key: string): Promise<boolean> {
+    try {
+      await redis.evalsha(this.sha, 1, key);
+      return true;
+    } catch (error) {
+      if (isMissing(error)) return false;
+      throw error;
+    }
+  }
+}
+
+function isMissing(error: unknown): boolean {
+  return String(error).includes('NOSCRIPT');
+}
+
+/** The log keeps this many revoked names, to check leases against. */
 export const LOG_LENGTH = 10_000;
 /**
- * How long an entry without a ttl stays unread. With no expiry, one that can no
- * longer be read would stay for good, and no `volatile` policy would evict it.
+ * An entry without a ttl expires after this long unread. With no expiry, one that
+ * was invalidated would stay for good, and no `volatile` policy would evict it.
  */
 export const IDLE_LIFETIME = 30 * 24 * 3_600_000;
-/** A version opens with this much of its epoch, and a dot. */
+/** A version starts with this many characters of its epoch, and a dot. */
 export const STAMP_LENGTH = 4;
 
 // Every script has the state hash and the log as its first two keys, and a
 // random text as its first argument.
 //
-// State: `log` names this run of the sequence, `index` counts invalidations,
-// tickets from before `floor` are void, and `epoch` is part of every entry's
-// versions. The log maps a name to the index that last revoked it; its member
-// '' tells an empty log from an evicted one. Each script reads both, so the
-// heartbeat keeps them among the last keys that Redis would evict.
+// In the state hash, `log` identifies this numbering of invalidations, `index`
+// counts them, leases from before `floor` are void, and `epoch` is among every
+// entry's versions. The log is a sorted set of names, scored by the index that last
+// revoked each; its member '' tells an empty log from an evicted one. Each script
+// reads both, so the heartbeat keeps them among the last keys that Redis evicts.
 const PRELUDE = `
 local state, log, random = KEYS[1], KEYS[2], ARGV[1]
 local function reset()
@@ -68,8 +104,8 @@ function script(body: string): Script {
   return new Script(PRELUDE + body);
 }
 
-/** Gives nothing where `INFO` names the server, and else the marker's id. */
-export const ADOPT = script(`
+/** Resets the state if `INFO` names a new server. Without `INFO`, gives the marker's id. */
+const CHECK_RUN_ID = script(`
 local info = redis.pcall('INFO', 'server')
 local server = type(info) == 'string' and string.match(info, 'run_id:(%x+)')
 if not server then return field('marker') or '' end
@@ -81,7 +117,7 @@ redis.call('HSET', state, 'server', server)
 `);
 
 /** Arguments: the id of the marker that this server lacks, and the new one. */
-export const MARK = script(`
+const SET_MARKER = script(`
 if (field('marker') or '') ~= ARGV[2] then return end
 write()
 if ARGV[2] ~= '' then reset() end
@@ -89,8 +125,8 @@ redis.call('HSET', state, 'marker', ARGV[3])
 `);
 
 /**
- * It fails on a server that takes no writes: no invalidation can reach one, and
- * after a failover its name leads elsewhere.
+ * Gives the channel's position. It fails on purpose on a read-only server, such as
+ * the old master after a failover, which no invalidation reaches.
  */
 export const POSITION = script(`
 write()
@@ -98,7 +134,7 @@ return {field('log'), field('index'), field('server') or field('marker') or ''}
 `);
 
 /** Keys: lock, versions. Arguments: owner (or nothing), milliseconds. */
-export const BEGIN = script(`
+export const ACQUIRE_LEASE = script(`
 local index, lock, owner = field('index'), KEYS[3], ARGV[2]
 if owner == '' then return {field('log'), index, ''} end
 local holder = redis.call('GET', lock)
@@ -115,17 +151,17 @@ return {field('log'), index, holder}
 `);
 
 /** Keys: lock. Arguments: holder, milliseconds (0 releases it). */
-export const EXTEND = script(`
+export const EXTEND_LOCK = script(`
 if redis.call('GET', KEYS[3]) == ARGV[2] then
   redis.call('PEXPIRE', KEYS[3], ARGV[3])
 end
 `);
 
 /**
- * Keys: versions. Arguments: the ticket's log and index, lifetime. A version is
+ * Keys: versions. Arguments: the lease's log and index, lifetime. A version is
  * given an eighth more, so that a shared one is not extended by every entry.
  */
-export const SEAL = script(`
+export const ASSIGN_VERSIONS = script(`
 if field('log') ~= ARGV[2] or changed(tonumber(ARGV[3]), 3) then return {} end
 local lifetime, versions = tonumber(ARGV[4]), readVersions()
 local millis = string.format('%d', lifetime + lifetime / 8)
@@ -152,10 +188,9 @@ for i = 3, #KEYS do prolong(KEYS[i], tonumber(ARGV[2]), ARGV[2]) end
 `);
 
 /**
- * Keys: versions. Arguments: channel, notice, mode. With no version named, every
- * ticket is void. The mode `replace` has two more arguments: the stem of the
- * version that it expects, and the one to put in its place. Gives the epoch from
- * before.
+ * Keys: versions. Arguments: channel, message, mode. With no version named, every
+ * lease becomes void. The mode `replace` has two more arguments: the stem of the
+ * version that it expects, and the version to put in its place. Gives the old epoch.
  */
 export const INVALIDATE = script(`
 local mode, epoch = ARGV[4], field('epoch')
@@ -186,7 +221,34 @@ redis.call('PUBLISH', ARGV[2], field('log') .. ' ' .. index .. ' ' .. ARGV[3])
 return epoch
 `);
 
-/** A script, so that a cluster runs it on the node that has the versions. */
+/** This is a script so that a cluster runs it on the node that has the versions. */
 export const SCAN = script(`
 return redis.call('SCAN', ARGV[2], 'MATCH', ARGV[3], 'COUNT', 500)
 `);
+
+/**
+ * Invalidates everything if the server process has changed. After a restart or a
+ * failover it may hold an older copy of the data, in which revoked versions live on.
+ *
+ * Where `INFO` is denied, a script marks the process: scripts are neither saved
+ * nor replicated, so only the process that was given it knows it.
+ */
+export async function checkServerIdentity(
+  redis: Connection,
+  keys: [state: string, log: string],
+): Promise<void> {
+  const [state] = keys;
+  const known = await CHECK_RUN_ID.run<string | null>(redis, keys, [
+    randomId(),
+  ]);
+  if (known === null) return;
+  if (known && (await markerOf(known).runIfKnown(redis, state))) return;
+  const marker = randomId();
+  await markerOf(marker).run(redis, [state], []);
+  await SET_MARKER.run(redis, keys, [randomId(), known, marker]);
+}
+
+function markerOf(id: string): Script {
+  // The id was read from the server, so hex keeps it from injecting Lua.
+  return new Script(`return '${Buffer.from(id).toString('hex')}'`);
+}

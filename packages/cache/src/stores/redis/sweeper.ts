@@ -1,17 +1,16 @@
 import debugFactory from 'debug';
-import {KEY_NAME, TAG_NAME} from '../ledger';
+import {KEY_NAME, TAG_NAME} from '../version-store';
 import {Connection, scanKeys} from './connection';
-import {Script} from './script';
-import {IDLE_LIFETIME, STAMP_LENGTH} from './scripts';
+import {IDLE_LIFETIME, Script, STAMP_LENGTH} from './scripts';
 
 const debug = debugFactory('loopwire:cache:redis');
 
-/** Past this, the oldest are left to expire. */
+/** With more epochs than this to sweep, the keys of the oldest are left to expire. */
 const MAX_EPOCHS = 100;
 
 /**
- * Key: an entry or a version. Arguments: texts, any of which shows that it is
- * of an epoch that has ended. One that has no expiry is given one.
+ * Key: an entry or a version. It is deleted if it contains one of the arguments,
+ * which mark epochs that have ended. Otherwise it gets an expiry, if it has none.
  */
 const FREE = new Script(`
 local value = redis.call('GET', KEYS[1])
@@ -25,8 +24,8 @@ end
 `);
 
 /**
- * Frees, in the background, what `clear()` has made unreadable. Nothing depends
- * on it: what it does not reach expires.
+ * Deletes, in the background, the keys that `clear()` has invalidated by starting
+ * a new epoch. This only saves memory: a key that it misses expires.
  */
 export class Sweeper {
   private epochs: string[] = [];
@@ -41,7 +40,7 @@ export class Sweeper {
     this.epochs = [...this.epochs, epoch].slice(-MAX_EPOCHS);
   }
 
-  /** Also takes up a sweep that an earlier connection left unfinished. */
+  /** Sweeps the added epochs. It also resumes a sweep that an earlier connection left unfinished. */
   start(redis: Connection): void {
     if (this.running === redis) return;
     this.running = redis;
@@ -75,13 +74,13 @@ export class Sweeper {
 async function free(
   redis: Connection,
   prefix: string,
-  signsOf: (name: string) => string[] | undefined,
+  marksOf: (name: string) => string[] | undefined,
 ): Promise<void> {
   for await (const keys of scanKeys(redis, prefix)) {
     await Promise.all(
       keys.map(async key => {
-        const signs = signsOf(key.slice(prefix.length));
-        if (signs) await FREE.run(redis, [key], signs);
+        const marks = marksOf(key.slice(prefix.length));
+        if (marks) await FREE.run(redis, [key], marks);
       }),
     );
   }

@@ -1,18 +1,29 @@
+import {startTimer} from '@loopwire/core/async';
 import {driverError} from '@loopwire/core/internal';
 import {LRUCache} from '../../platform';
-import {checkBackEnd} from '../check';
+import {checkBackEnd} from '../store-helpers';
 import {CacheErrorCodes} from '../errors';
 import {MemoryStore} from '../memory/memory.store';
 import type {CacheStore} from '../types';
-import {decodeItem, encodeItem, Item, ITEM_PREFIX, markTime} from './item';
-import {isQuotaError, Items, KeysNeededBy, StorageLike} from './items';
+import {
+  decodeItem,
+  encodeItem,
+  isQuotaError,
+  Item,
+  ITEM_PREFIX,
+  StorageItems,
+  KeysNeededBy,
+  markTime,
+  StorageLike,
+} from './storage-items';
 
 const METHODS = ['getItem', 'setItem', 'removeItem', 'key'];
-/** A service has one prefix. */
+/** Each service lists one prefix, so this is the most services on one store. */
 const MAX_LISTINGS = 100;
-/** Far longer than a browser takes to pass a write on to a running tab. */
-const MAX_LAG = 2000;
+/** This is far longer than a browser takes to pass a write on to another tab. */
+const MAX_LAG_MS = 2000;
 
+/** The keys that the last listing of a prefix found, and its time. */
 interface Listing {
   at: number;
   keys: Set<string>;
@@ -34,7 +45,7 @@ const page = globalThis as unknown as {
  * oldest of them go; when it is denied, they are kept in memory.
  */
 export class WebStorageStore implements CacheStore {
-  /** @internal */
+  /** @internal Lets eviction keep an entry's versions for as long as the entry. */
   keysNeededBy?: KeysNeededBy;
   private storage?: StorageLike;
   private denied?: {error: Error; memory: MemoryStore};
@@ -60,18 +71,20 @@ export class WebStorageStore implements CacheStore {
     this.storage = given;
   }
 
-  /** Frees what has expired. */
+  /** Removes the records that have expired. */
   async start(): Promise<void> {
     this.use(items => {
       for (const key of items.keys()) this.read(items, key);
     });
   }
 
+  /** Gives a record, or `undefined` if it is absent or has expired. */
   async get(key: string): Promise<Buffer | undefined> {
     const item = this.use(items => this.read(items, key));
     return item?.bytes() ?? this.denied?.memory.get(key);
   }
 
+  /** Replaces a record. Without `ttlMillis` it does not expire. */
   async set(key: string, bytes: Buffer, ttlMillis?: number): Promise<void> {
     this.use(items =>
       items.set(key, encodeItem(bytes, ttlMillis), this.keysNeededBy),
@@ -79,6 +92,7 @@ export class WebStorageStore implements CacheStore {
     await this.denied?.memory.set(key, bytes, ttlMillis);
   }
 
+  /** Removes a record, if there is one. */
   async delete(key: string): Promise<void> {
     this.use(items => items.removeEverywhere(key, this.keysNeededBy));
     if (!this.denied) return;
@@ -87,18 +101,20 @@ export class WebStorageStore implements CacheStore {
     await this.denied.memory.delete(key);
   }
 
+  /** Lists the keys that start with `prefix`. */
   async *keys(prefix: string): AsyncIterable<string> {
-    const list = (items: Items): string[] =>
+    const list = (items: StorageItems): string[] =>
       items.keys(prefix).filter(key => this.read(items, key));
     const keys = this.use(list, true) ?? [];
     this.listings.set(prefix, {at: markTime(), keys: new Set(keys)});
-    page.addEventListener?.('storage', this.hear);
+    page.addEventListener?.('storage', this.onStorageEvent);
     yield* keys;
     yield* this.denied?.memory.keys(prefix) ?? [];
   }
 
+  /** Stops listening for other tabs' writes. */
   async close(): Promise<void> {
-    page.removeEventListener?.('storage', this.hear);
+    page.removeEventListener?.('storage', this.onStorageEvent);
   }
 
   /** @internal */
@@ -109,30 +125,34 @@ export class WebStorageStore implements CacheStore {
     );
   }
 
-  /** @internal Also tells of an earlier denial. Gives the way to stop listening. */
+  /**
+   * @internal Also reports an earlier denial. Gives the function that stops
+   * listening.
+   */
   whenDenied(listener: (error: Error) => void): () => void {
     if (this.denied) listener(this.denied.error);
     this.listeners.add(listener);
     return () => this.listeners.delete(listener);
   }
 
-  /** @internal Hears of a removal that may be on its way here, by its key's end. */
+  /** @internal Calls `listener` if another tab's removal of such a key arrives soon. */
   ifRemovedMeanwhile(ending: string, listener: () => void): void {
     if (!page.addEventListener) return;
-    const hear = ({key, newValue}: StorageChange): void => {
+    const onChange = ({key, newValue}: StorageChange): void => {
       if (!newValue && key?.endsWith(ending)) listener();
     };
-    page.addEventListener('storage', hear);
-    const stop = (): void => page.removeEventListener?.('storage', hear);
-    // From the end of this task, however long that takes.
-    setTimeout(() => setTimeout(stop, MAX_LAG));
+    page.addEventListener('storage', onChange);
+    const stop = (): void => page.removeEventListener?.('storage', onChange);
+    // Count from the end of the current task, however long that takes.
+    startTimer(0, () => startTimer(MAX_LAG_MS, stop));
   }
 
   /**
-   * What another tab wrote before a listing may arrive after it. A removal by
-   * pattern has then passed it by, so it goes now.
+   * Reads an item, and removes it if it has expired or is late. An item is late
+   * if another tab wrote it before a listing but it arrived afterwards, so that a
+   * removal by pattern missed it.
    */
-  private read(items: Items, key: string): Item | undefined {
+  private read(items: StorageItems, key: string): Item | undefined {
     const text = items.get(key);
     if (!text) return undefined;
     const item = decodeItem(text);
@@ -145,19 +165,19 @@ export class WebStorageStore implements CacheStore {
     return undefined;
   }
 
-  private readonly hear = ({key}: StorageChange): void => {
+  private readonly onStorageEvent = ({key}: StorageChange): void => {
     if (!key?.startsWith(ITEM_PREFIX)) return;
     this.use(items => this.read(items, key.slice(ITEM_PREFIX.length)));
   };
 
-  /** Gives `undefined` where the storage is denied. */
+  /** Runs `work` on the storage. Gives `undefined` if the storage is denied. */
   private use<T>(
-    work: (items: Items) => T,
+    work: (items: StorageItems) => T,
     evenIfDenied = false,
   ): T | undefined {
     const {storage} = this;
     if (!storage || (this.denied && !evenIfDenied)) return undefined;
-    const items = new Items(storage);
+    const items = new StorageItems(storage);
     try {
       return work(items);
     } catch (error) {

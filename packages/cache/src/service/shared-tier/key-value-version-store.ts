@@ -1,47 +1,50 @@
 import {
-  FeedListener,
+  ConnectionListener,
   KEY_NAME,
-  Ledger,
-  Sealing,
-  Ticket,
-} from '../../stores/ledger';
+  VersionStore,
+  VersionRequest,
+  Lease,
+} from '../../stores/version-store';
 import type {CacheStore} from '../../stores/types';
 import {
   KeyValueVersions,
   LASTING,
-  placeOf,
+  nameHolding,
   Version,
-} from './key-value.versions';
+} from './key-value-versions';
 import {decodeRecord} from './record';
 import {encodeName, namesOf, prefixOf} from './store-names';
-import {timedListing} from './timed-listing';
-import {TimedRecords} from './timed-records';
+import {timedListing, TimedRecords} from './timeouts';
 
-/** Every entry depends on it. */
+/** Every entry has a version of this, so revoking it clears the namespace. */
 const EPOCH = 'epoch';
-/** Revoked before any tag is: it vouches for tags that a load finds late. */
-export const FENCE = 'fence';
-/** The same for keys, which `set` revokes far more often. */
+/**
+ * A fence is a version that is revoked before any tag is. A tag that turns up
+ * during a load is not in the lease, but is safe if the fence is still current.
+ */
+export const TAG_FENCE = 'fence';
+/** Keys have their own fence, because `set` revokes them far more often. */
 const KEY_FENCE = 'key-fence';
 /**
- * Ends the name of a key's second version, for the entries that are built from
- * its entry. A value that replaces another revokes this one alone.
+ * A key has a second version with this suffix, for the entries that were built
+ * from its entry. Replacing the key's value revokes only that one.
  */
 const DEPENDENTS = '#d';
 
 const DAY = 24 * 3_600_000;
 const UNKNOWN_LIFETIME = 3 * DAY;
 
-type Pair = [slot: string, id: string];
+/** A slot is the name under which one version is stored. */
+type SlotVersion = [slot: string, id: string];
 
 /**
- * Versions on a store that has no atomic operations. An entry takes versions
- * from before its value was read: those of its ticket, and those of the entries
- * that it was built from. So the worst outcome of a race is a miss.
+ * The version store for a plain `CacheStore`, which has no atomic operations. An
+ * entry gets versions that were read before its value was: those of its lease, and
+ * those of the entries that it used. So the worst outcome of a race is a miss.
  */
-export class KeyValueLedger implements Ledger {
+export class KeyValueVersionStore implements VersionStore {
   readonly batchSize = 25;
-  readonly records: Ledger['records'];
+  readonly records: VersionStore['records'];
   private readonly prefix: string;
   private readonly versions: KeyValueVersions;
 
@@ -55,7 +58,7 @@ export class KeyValueLedger implements Ledger {
     this.versions = new KeyValueVersions(this.records, this.prefix);
   }
 
-  async connect(_listener: FeedListener): Promise<void> {
+  async connect(_listener: ConnectionListener): Promise<void> {
     await this.store.start?.();
   }
 
@@ -64,51 +67,55 @@ export class KeyValueLedger implements Ledger {
   }
 
   disconnect(): void {
-    this.versions.abandon();
+    this.versions.forgetPending();
   }
 
   async close(): Promise<void> {
     await this.store.close?.();
   }
 
-  async begin(names: string[], lifetime?: number): Promise<Ticket> {
+  async acquireLease(names: string[], lifetime?: number): Promise<Lease> {
     const {versions} = this;
     const slots = slotsOf(names);
     const [fence, keyFence, ...known] = await Promise.all(
-      [FENCE, KEY_FENCE, ...slots].map(slot => this.obtain(slot, lifetime)),
+      [TAG_FENCE, KEY_FENCE, ...slots].map(slot => this.ensure(slot, lifetime)),
     );
-    const own = known.map(({id}, index): Pair => [slots[index], id]);
+    const leased = known.map(({id}, index): SlotVersion => [slots[index], id]);
     return {
-      seal: async (all, how) => {
-        const ids = await this.choose(slotsOf(all), own, how);
-        const fences: Pair[] = [];
-        if (how.hasLooseKeys === true || all[0] !== names[0]) {
+      assignVersions: async (all, request) => {
+        const ids = await this.chooseVersions(slotsOf(all), leased, request);
+        const fences: SlotVersion[] = [];
+        // The lease has no version for a key or a tag that came up in the load.
+        if (request.hasUnversionedKeys === true || all[0] !== names[0]) {
           fences.push([KEY_FENCE, keyFence.id]);
         }
         if (!all.slice(names.length).every(isKey)) {
-          fences.push([FENCE, fence.id]);
+          fences.push([TAG_FENCE, fence.id]);
         }
-        if (!ids || !(await versions.stand(fences))) return undefined;
+        if (!ids || !(await versions.areCurrent(fences))) return undefined;
         if (fences.length > 0) {
-          this.vouched?.(() => versions.remove([all[0], all[0] + DEPENDENTS]));
+          this.onFencedWrite?.(() =>
+            versions.remove([all[0], all[0] + DEPENDENTS]),
+          );
         }
         const replace = () => versions.remove([all[0] + DEPENDENTS]);
         return {versions: ids, replace};
       },
       release: async stored => {
+        // `known[1]` is the key's version, which is of no use without an entry.
         if (!stored && known[1].created) await versions.remove([names[0]]);
       },
     };
   }
 
-  holds(names: string[], ids: string[]): Promise<boolean> {
-    return this.versions.stand(pairsOf(names, ids));
+  areCurrent(names: string[], ids: string[]): Promise<boolean> {
+    return this.versions.areCurrent(pairsOf(names, ids));
   }
 
-  /** `choose` counts on this order. */
+  /** The order matters: `acquireLease` and `chooseVersions` rely on it. */
   async revoke(names: string[]): Promise<void> {
     const {versions} = this;
-    const fences = names.map(name => (isKey(name) ? KEY_FENCE : FENCE));
+    const fences = names.map(name => (isKey(name) ? KEY_FENCE : TAG_FENCE));
     await versions.remove([...new Set(fences)]);
     await versions.remove(names);
     await versions.remove(
@@ -129,8 +136,8 @@ export class KeyValueLedger implements Ledger {
     return keys && this.namesIn(keys);
   }
 
-  /** Hears of an entry that only a fence has vouched for. */
-  protected vouched?(withdraw: () => Promise<void>): void;
+  /** Is told of an entry that is valid only because a fence was still current. */
+  protected onFencedWrite?(revokeEntry: () => Promise<void>): void;
 
   private async *namesIn(keys: AsyncIterable<string>): AsyncIterable<string[]> {
     const probe = (): Promise<void> => this.probe();
@@ -141,17 +148,17 @@ export class KeyValueLedger implements Ledger {
   }
 
   /**
-   * Gives one version for each slot. Of two for a slot it takes the one that is
-   * revoked last; those that it leaves out must still stand afterwards.
+   * Gives one version for each slot. Where a slot has two, it takes the one that
+   * is revoked last, and then checks that those it left out are still current.
    */
-  private async choose(
+  private async chooseVersions(
     slots: string[],
-    own: Pair[],
-    {sources = [], lifetime}: Sealing,
+    leased: SlotVersion[],
+    {sources = [], lifetime}: VersionRequest,
   ): Promise<string[] | undefined> {
     const wanted = new Set(slots);
     const pairs = [
-      ...own.filter(([slot]) => wanted.has(slot)),
+      ...leased.filter(([slot]) => wanted.has(slot)),
       ...sources.flatMap(({names, versions}) => pairsOf(names, versions)),
     ];
     const chosen = new Map<string, string>();
@@ -162,45 +169,45 @@ export class KeyValueLedger implements Ledger {
     const ids = await Promise.all(
       slots.map(
         async slot =>
-          chosen.get(slot) ?? (await this.obtain(slot, lifetime)).id,
+          chosen.get(slot) ?? (await this.ensure(slot, lifetime)).id,
       ),
     );
     const rest = pairs.filter(([slot, id]) => chosen.get(slot) !== id);
-    return (await this.versions.stand(rest)) ? ids : undefined;
+    return (await this.versions.areCurrent(rest)) ? ids : undefined;
   }
 
-  private obtain(slot: string, lifetime?: number): Promise<Version> {
+  private ensure(slot: string, lifetime?: number): Promise<Version> {
     const {versions} = this;
-    if ([EPOCH, FENCE, KEY_FENCE].includes(slot)) {
-      return versions.obtain(slot, 0);
+    if ([EPOCH, TAG_FENCE, KEY_FENCE].includes(slot)) {
+      return versions.ensure(slot, 0);
     }
-    if (isKey(slot)) return versions.obtain(slot, lifetime ?? UNKNOWN_LIFETIME);
+    if (isKey(slot)) return versions.ensure(slot, lifetime ?? UNKNOWN_LIFETIME);
     return lifetime && lifetime <= DAY
-      ? versions.obtain(slot, DAY)
-      : versions.obtain(LASTING + slot, 0);
+      ? versions.ensure(slot, DAY)
+      : versions.ensure(LASTING + slot, 0);
   }
 }
 
-/** The keys of the versions that an entry stands on; none for another record. */
+/** Gives the store's keys of an entry's versions, or none for any other record. */
 export function versionKeysOf(recordKey: string, bytes: Buffer): string[] {
   try {
     const {key, tags, versions} = decodeRecord(bytes);
     const prefix = recordKey.slice(0, -`e:${encodeName(key)}`.length);
     return pairsOf(namesOf(key, tags), versions).map(
-      ([slot, id]) => `${prefix}v:${placeOf(slot, id)}`,
+      ([slot, id]) => `${prefix}v:${nameHolding(slot, id)}`,
     );
   } catch {
     return [];
   }
 }
 
-/** What an entry with these names has a version of. */
+/** Gives the slots of which an entry with these names has a version. */
 function slotsOf([key, ...others]: string[]): string[] {
   const rest = others.map(name => (isKey(name) ? name + DEPENDENTS : name));
   return [EPOCH, key, ...rest];
 }
 
-function pairsOf(names: string[], ids: readonly string[]): Pair[] {
+function pairsOf(names: string[], ids: readonly string[]): SlotVersion[] {
   return slotsOf(names).map((slot, index) => [slot, ids[index]]);
 }
 

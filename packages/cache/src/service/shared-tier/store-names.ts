@@ -1,6 +1,7 @@
+// The keys under which a shared store keeps entries and versions.
 import {digestOf} from '../../platform';
 import {keyOfTag} from '../../stores/memory/entry';
-import {KEY_NAME, TAG_NAME} from '../../stores/ledger';
+import {KEY_NAME, TAG_NAME} from '../../stores/version-store';
 
 // Memcached has the tightest rules: 250 bytes, and no spaces.
 const MAX_PLAIN = 120;
@@ -15,11 +16,11 @@ function escape(text: string): string {
   );
 }
 
-/** Any text as a short piece of printable ASCII; readable where it can be. */
+/** Turns any text into short, printable ASCII, and hashes it only if it is long. */
 export function encodeName(text: string): string {
   const plain = text.length <= MAX_PLAIN && escape(text);
   if (plain && plain.length <= MAX_PLAIN) return plain;
-  // As JSON, so that lone surrogates stay distinct.
+  // JSON keeps lone surrogates distinct, which UTF-8 would not.
   return HASHED + digestOf(JSON.stringify(text));
 }
 
@@ -36,13 +37,18 @@ export function namesOf(key: string, tags: readonly string[]): string[] {
   return [keyName(key), ...tags.map(tagName)];
 }
 
-/** The key that a name stands for, unless it was hashed. */
+/** Gives the key that a name stands for, unless it was hashed. */
 export function keyOfName(name: string): string | undefined {
   const text = name.slice(KEY_NAME.length);
   if (text.startsWith(HASHED)) return undefined;
   return text.replace(/%([\da-f]{4})/g, (_match, hex: string) =>
     String.fromCharCode(parseInt(hex, 16)),
   );
+}
+
+/** Gives the store's key for the entry that has this key name. */
+export function recordKeyOf(recordPrefix: string, name: string): string {
+  return recordPrefix + name.slice(KEY_NAME.length);
 }
 
 export function recordPrefixOf(namespace: string): string {

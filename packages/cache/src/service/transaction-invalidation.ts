@@ -4,7 +4,7 @@ import {CacheErrorCodes} from '../stores/errors';
 import type {CacheInternals} from './cache-internals';
 import type {Invalidation} from './invalidation';
 
-/** Invalidates when the unit has ended, and again from its outbox. */
+/** Invalidates when the transaction has ended, and again from its outbox. */
 export async function invalidateAtEnd(
   unit: UnitOfWork,
   internals: CacheInternals,
@@ -19,11 +19,11 @@ export async function invalidateAtEnd(
         internals.monitor.failure(error, {operation: 'invalidate'}),
       );
   });
-  // Without a store, what a crash would leave stale ends with the process.
+  // Memory alone needs no outbox row: a crash loses the stale entries too.
   if (internals.shared) await unit.store('invalidation', sender, what);
 }
 
-/** Rejects where the store has not heard, so that the outbox keeps the row. */
+/** Carries out an outbox's row. It rejects if the store is down, so the row is kept. */
 export async function relayInvalidation(
   {writer, shared}: CacheInternals,
   what: Invalidation,

@@ -1,38 +1,38 @@
 import {decodeUtf8, encodeUtf8, randomId} from '../../platform';
-import type {RecordStore} from '../../stores/ledger';
+import type {RecordStore} from '../../stores/version-store';
 
 const HOUR = 3_600_000;
 const FORMAT = /^1 (\S+) (\d+)$/;
 
 /**
- * A tag has two versions: one that expires, for entries of up to a day, and one
- * that does not. This opens the name and the id of the second.
+ * A tag has two versions: one that expires, for entries that live up to a day,
+ * and one that does not. The name and the id of the second have this prefix.
  */
 export const LASTING = '!';
 
 export interface Version {
   id: string;
-  /** 0 when it does not expire. */
+  /** When it expires, or 0 if it does not. */
   until: number;
   created?: boolean;
 }
 
 /**
- * Versions as records. Each is written once and never again, not even to extend
- * its life: so whatever races, one that was removed cannot come back.
+ * Keeps versions as records of a plain store. A version is never rewritten, not
+ * even to extend its life, so no race can bring back one that was removed.
  */
 export class KeyValueVersions {
   /** Concurrent loads must not each create the version that they share. */
-  private obtaining = new Map<string, Promise<Version>>();
+  private ensuring = new Map<string, Promise<Version>>();
 
   constructor(
     private readonly store: RecordStore,
     private readonly prefix: string,
   ) {}
 
-  /** Lets nobody wait for what is under way. */
-  abandon(): void {
-    this.obtaining = new Map();
+  /** After a lost connection, new callers must not wait for calls that may hang. */
+  forgetPending(): void {
+    this.ensuring = new Map();
   }
 
   async remove(names: string[]): Promise<void> {
@@ -46,31 +46,31 @@ export class KeyValueVersions {
   }
 
   /** Whether each name still has the version with that id. */
-  async stand(pairs: [name: string, id?: string][]): Promise<boolean> {
+  async areCurrent(pairs: [name: string, id?: string][]): Promise<boolean> {
     const current = await Promise.all(
-      pairs.map(([name, id]) => this.read(placeOf(name, id))),
+      pairs.map(([name, id]) => this.read(nameHolding(name, id))),
     );
     return current.every((each, index) => each && each.id === pairs[index][1]);
   }
 
-  /** Gives a version that lasts for `lifetime`, a new one if need be. */
-  async obtain(name: string, lifetime: number): Promise<Version> {
-    const {obtaining} = this;
-    for (let other; (other = obtaining.get(name));) {
+  /** Gives a version that lasts for `lifetime`, and creates one if need be. */
+  async ensure(name: string, lifetime: number): Promise<Version> {
+    const {ensuring} = this;
+    for (let other; (other = ensuring.get(name));) {
       const version = await other;
       if (outlasts(version, lifetime)) return {...version, created: false};
     }
     const work = this.readOrCreate(name, lifetime).finally(() =>
-      obtaining.delete(name),
+      ensuring.delete(name),
     );
-    obtaining.set(name, work);
+    ensuring.set(name, work);
     return work;
   }
 
   private async readOrCreate(name: string, lifetime: number): Promise<Version> {
     const current = await this.read(name);
     if (current && outlasts(current, lifetime)) return current;
-    // Generous, as replacing a version costs the entries that depend on it.
+    // Be generous: replacing a version invalidates the entries that have it.
     const ttl = 10 * lifetime + HOUR;
     const expires = lifetime > 0 && Number.isSafeInteger(Date.now() + ttl);
     const id = (name.startsWith(LASTING) ? LASTING : '') + randomId();
@@ -81,8 +81,8 @@ export class KeyValueVersions {
   }
 }
 
-/** Under which of a name's two versions this id is kept. */
-export function placeOf(name: string, id?: string): string {
+/** Tells under which of a tag's two names the version with this id is kept. */
+export function nameHolding(name: string, id?: string): string {
   return id?.startsWith(LASTING) ? LASTING + name : name;
 }
 

@@ -1,15 +1,14 @@
 import {randomId} from '../../platform';
 import {
-  FeedListener,
+  ConnectionListener,
   KEY_NAME,
-  Ledger,
+  VersionStore,
   LockRequest,
-  Position,
-  Seal,
-  Sealing,
-  Ticket,
-} from '../ledger';
-import {adopt} from './adopt';
+  ChannelPosition,
+  AssignedVersions,
+  VersionRequest,
+  Lease,
+} from '../version-store';
 import {
   bytesReadFor,
   Connection,
@@ -21,35 +20,36 @@ import {
   setBytes,
   shut,
 } from './connection';
-import type {Script} from './script';
 import * as scripts from './scripts';
 import {Sweeper} from './sweeper';
-import type {RedisStoreOptions} from './types';
+import type {RedisStoreOptions} from '../types';
 
-// So that a version outlasts the entry that is written just after it.
+/** A version must outlive the entry that is written just after it. */
 const VERSION_MARGIN = 1000;
+/** An entry without a ttl has its expiry renewed at most this often. */
 const PROLONG_AFTER = 24 * 3_600_000;
 
 /**
- * Versions, locks and the log share one cluster slot, so a script reads and
- * changes them at once. Entries are spread over all slots. They have a connection
- * of their own, so that a large one holds up no heartbeat or invalidation.
+ * The version store on Redis. Versions, locks and the invalidation log share one
+ * cluster slot, so a script changes them atomically; entries spread over all slots.
+ * It has three connections: for scripts, for the channel, and for entries, so that
+ * a large entry delays no heartbeat or invalidation.
  */
-export class RedisLedger implements Ledger {
+export class RedisVersionStore implements VersionStore {
   readonly batchSize = 500;
-  readonly records: Ledger['records'] = {
+  readonly records: VersionStore['records'] = {
     get: async key => (await this.data.getBuffer(key)) ?? undefined,
     set: async (key, bytes, ttl) =>
       setBytes(this.data, key, bytes, ttl ?? scripts.IDLE_LIFETIME),
     delete: async key => void (await this.data.unlink(key)),
   };
-  readonly feed = {
-    position: async (): Promise<Position> => {
+  readonly channel = {
+    position: async (): Promise<ChannelPosition> => {
       const [log, index, server] = await this.run<string[]>(
         scripts.POSITION,
         [],
       );
-      // State that was made anew must name its server before the next restart.
+      // New state must record its server, or a restart would go unnoticed.
       if (!server) await this.probe();
       return {log, index: Number(index)};
     },
@@ -58,7 +58,7 @@ export class RedisLedger implements Ledger {
   private readonly prefix: string;
   private readonly sweeper: Sweeper;
   private connections: Connection[] = [];
-  private channel = '';
+  private channelName = '';
 
   constructor(
     private readonly source: RedisStoreOptions,
@@ -69,29 +69,35 @@ export class RedisLedger implements Ledger {
     this.sweeper = new Sweeper(recordPrefix, this.prefix);
   }
 
-  async connect(listener: FeedListener): Promise<void> {
+  async connect(listener: ConnectionListener): Promise<void> {
     this.disconnect();
     const connections = [0, 1, 2].map(() => createConnection(this.source));
     const [redis, subscriber] = (this.connections = connections);
-    const current = (): boolean => this.connections === connections;
-    // Channels know neither databases nor the client's key prefix.
+    const isCurrent = (): boolean => this.connections === connections;
+    // Redis channels span all databases, and ignore the client's key prefix.
     const database = isCluster(redis) ? 0 : (redis.options.db ?? 0);
-    this.channel = `${keyPrefixOf(redis)}${this.namespace}:cache:${database}`;
+    this.channelName = `${keyPrefixOf(redis)}${this.namespace}:cache:${database}`;
     subscriber.on('message', (_channel: string, message: string) => {
       const [head = '', log = '', index] = /^(\S+) (\d+) /.exec(message) ?? [];
-      if (!head || !current()) return;
-      listener.notice({log, index: Number(index)}, message.slice(head.length));
+      if (!head || !isCurrent()) return;
+      listener.onMessage(
+        {log, index: Number(index)},
+        message.slice(head.length),
+      );
     });
     const lost = (error: unknown): void => {
-      if (current()) listener.lost(error);
+      if (isCurrent()) listener.onLost(error);
     };
     await Promise.all(connections.map(each => open(each, lost)));
-    await subscriber.subscribe(this.channel);
-    if (current()) this.sweeper.start(this.data);
+    await subscriber.subscribe(this.channelName);
+    if (isCurrent()) this.sweeper.start(this.data);
   }
 
   async probe(): Promise<void> {
-    await adopt(this.redis, [`${this.prefix}state`, `${this.prefix}log`]);
+    await scripts.checkServerIdentity(this.control, [
+      `${this.prefix}state`,
+      `${this.prefix}log`,
+    ]);
   }
 
   disconnect(): void {
@@ -104,7 +110,7 @@ export class RedisLedger implements Ledger {
     this.disconnect();
   }
 
-  received(key: string): number | undefined {
+  bytesReceived(key: string): number | undefined {
     return this.connections.length > 0
       ? bytesReadFor(this.data, key)
       : undefined;
@@ -122,50 +128,51 @@ export class RedisLedger implements Ledger {
     work().catch(() => {});
   }
 
-  async begin(
+  async acquireLease(
     names: string[],
     _lifetime: number | undefined,
     lock?: LockRequest,
-  ): Promise<Ticket> {
+  ): Promise<Lease> {
     const lockName = `lock:${names[0]}`;
     const [log, index, holder] = await this.run<string[]>(
-      scripts.BEGIN,
+      scripts.ACQUIRE_LEASE,
       lock ? [lockName, ...names] : [lockName],
       [lock?.owner ?? '', String(lock?.millis ?? 0)],
     );
     const held = lock !== undefined && holder.split(' ')[1] === lock.owner;
     const extend = async (millis: number): Promise<void> => {
       if (!held) return;
-      await this.run(scripts.EXTEND, [lockName], [holder, String(millis)]);
+      await this.run(scripts.EXTEND_LOCK, [lockName], [holder, String(millis)]);
     };
     return {
       holder: lock && !held ? holder : undefined,
       renew: held ? () => extend(lock.millis) : undefined,
       release: () => extend(0),
-      seal: (all, how) => this.seal({log, index: Number(index)}, all, how),
+      assignVersions: (all, request) =>
+        this.assignVersions({log, index: Number(index)}, all, request),
     };
   }
 
-  async holds(names: string[], versions: string[]): Promise<boolean> {
+  async areCurrent(names: string[], versions: string[]): Promise<boolean> {
     const current = await this.run<string[]>(scripts.VERSIONS, names);
     return current.every((version, index) => version === versions[index]);
   }
 
-  async revoke(names: string[], notice: string): Promise<void> {
-    await this.invalidate(names, notice, 'revoke');
+  async revoke(names: string[], message: string): Promise<void> {
+    await this.invalidate(names, message, 'revoke');
   }
 
-  async revokeAll(notice: string): Promise<void> {
-    this.sweeper.add(await this.invalidate([], notice, 'all'));
+  async revokeAll(message: string): Promise<void> {
+    this.sweeper.add(await this.invalidate([], message, 'all'));
     this.sweeper.start(this.data);
   }
 
-  async announce(notice: string): Promise<void> {
-    await this.invalidate([], notice, 'announce');
+  async announce(message: string): Promise<void> {
+    await this.invalidate([], message, 'announce');
   }
 
   async *keyNames(): AsyncIterable<string[]> {
-    const prefix = keyPrefixOf(this.redis) + this.prefix;
+    const prefix = keyPrefixOf(this.control) + this.prefix;
     const pattern = `${escapeGlob(prefix + KEY_NAME)}*`;
     let cursor = '0';
     do {
@@ -179,7 +186,7 @@ export class RedisLedger implements Ledger {
     } while (cursor !== '0');
   }
 
-  private get redis(): Connection {
+  private get control(): Connection {
     return this.connectionAt(0);
   }
 
@@ -192,40 +199,48 @@ export class RedisLedger implements Ledger {
     throw new Error('the connection was closed');
   }
 
-  private async seal(
-    {log, index}: Position,
+  private async assignVersions(
+    {log, index}: ChannelPosition,
     names: string[],
-    {lifetime, replaces, heard}: Sealing,
-  ): Promise<Seal | undefined> {
-    if (heard && heard.log !== log) return undefined;
-    const since = Math.min(index, heard?.index ?? Infinity);
+    {lifetime, replaces, channelPosition}: VersionRequest,
+  ): Promise<AssignedVersions | undefined> {
+    if (channelPosition && channelPosition.log !== log) return undefined;
+    const since = Math.min(index, channelPosition?.index ?? Infinity);
     const millis = (lifetime || scripts.IDLE_LIFETIME) + VERSION_MARGIN;
     const args = [log, `${since}`, `${millis}`];
-    const versions = await this.run<string[]>(scripts.SEAL, names, args);
+    const versions = await this.run<string[]>(
+      scripts.ASSIGN_VERSIONS,
+      names,
+      args,
+    );
     if (versions.length === 0) return undefined;
-    // The stem stays, so that of two replacements at once the later is kept.
+    // A replacement keeps the stem, so the later of two concurrent ones wins.
     const [stem] = versions[1].split('~');
     if (replaces) versions[1] = `${stem}~${randomId()}`;
-    const replace = async (notice: string): Promise<void> => {
-      await this.invalidate([names[0]], notice, 'replace', stem, versions[1]);
+    const replace = async (message: string): Promise<void> => {
+      await this.invalidate([names[0]], message, 'replace', stem, versions[1]);
     };
     return {versions, replace};
   }
 
   private invalidate(
     names: string[],
-    notice: string,
+    message: string,
     ...how: [mode: 'revoke' | 'announce' | 'all' | 'replace', ...string[]]
   ): Promise<string> {
-    return this.run(scripts.INVALIDATE, names, [this.channel, notice, ...how]);
+    return this.run(scripts.INVALIDATE, names, [
+      this.channelName,
+      message,
+      ...how,
+    ]);
   }
 
   private async run<T>(
-    script: Script,
+    script: scripts.Script,
     names: string[],
     args: string[] = [],
   ): Promise<T> {
     const keys = ['state', 'log', ...names].map(name => this.prefix + name);
-    return script.run<T>(this.redis, keys, [randomId(), ...args]);
+    return script.run<T>(this.control, keys, [randomId(), ...args]);
   }
 }

@@ -1,15 +1,57 @@
-import {decodeItem, ITEM_PREFIX} from './item';
+import {fromText, toText} from '../store-helpers';
+
+// An item of the storage is named "loopwire/" and the record's key. It holds the
+// format version, when it was written (in microseconds), when it expires (in
+// milliseconds; 0 for never), and the bytes as text.
+export const ITEM_PREFIX = 'loopwire/';
+const HEAD = /^1 (\d+) (\d+) /;
+
+let lastWritten = 0;
+
+export interface Item {
+  /** 0 for an item that is damaged, or of another version. */
+  writtenAt: number;
+  expired: boolean;
+  bytes(): Buffer;
+}
+
+/** Gives a time after every write so far, and before every later one of this tab. */
+export function markTime(): number {
+  return (lastWritten = Math.max(1000 * (Date.now() + 1), lastWritten + 1));
+}
+
+export function encodeItem(bytes: Buffer, ttlMillis?: number): string {
+  const now = Date.now();
+  lastWritten = Math.max(1000 * now, lastWritten + 1);
+  const until = ttlMillis ? Math.ceil(now + ttlMillis) : 0;
+  return `1 ${lastWritten} ${until} ${toText(bytes)}`;
+}
+
+/** Anything but our own text gives bytes that read as a damaged record. */
+export function decodeItem(text: string): Item {
+  const [head, writtenAt = 0, until = 0] = HEAD.exec(text) ?? [];
+  return {
+    writtenAt: Number(writtenAt),
+    expired: Number(until) > 0 && Number(until) <= Date.now(),
+    bytes: () => fromText(head && text.slice(head.length)),
+  };
+}
 
 /** `localStorage`, `sessionStorage`, or anything like them. */
 export interface StorageLike {
+  /** The number of items. */
   readonly length: number;
+  /** Gives the name of the item at an index. */
   key(index: number): string | null;
+  /** Reads an item. */
   getItem(name: string): string | null;
+  /** Writes an item, and throws if the storage is full. */
   setItem(name: string, text: string): void;
+  /** Removes an item. */
   removeItem(name: string): void;
 }
 
-/** The keys of the records without which this one is of no use. */
+/** Gives the keys of the records without which this one is of no use. */
 export type KeysNeededBy = (key: string, bytes: Buffer) => string[];
 
 /** Eviction reads every item, so it frees at least this share of them. */
@@ -19,20 +61,20 @@ export function isQuotaError(error: unknown): boolean {
   return /quota/i.test((error as Error | undefined)?.name ?? '');
 }
 
-/** Our items in a storage, by the keys of their records. It touches no others. */
-export class Items {
+/** Reads, writes and evicts the cache's items in a storage. It touches no others. */
+export class StorageItems {
   constructor(private readonly storage: StorageLike) {}
 
   get(key: string): string | undefined {
     return this.storage.getItem(ITEM_PREFIX + key) ?? undefined;
   }
 
-  /** Throws the storage's error where even all of our room is too little. */
+  /** Evicts older items if need be. Throws if evicting all would not make room. */
   set(key: string, text: string, neededBy?: KeysNeededBy): void {
     if (this.trySet(key, text)) return;
     const others = this.oldestFirst(key, text, neededBy);
     const room = others.reduce((sum, {size}) => sum + size, 0);
-    // Nothing is evicted for an item that cannot fit.
+    // This trial write throws, before anything is evicted, if the item cannot fit.
     if (text.length > room) this.put(key, ' '.repeat(text.length - room));
     let freed = 0;
     for (const other of others) {
@@ -48,14 +90,15 @@ export class Items {
   }
 
   /**
-   * Each tab has a copy of the storage, which lags. A browser passes on no
-   * removal of what that copy lacks, but another tab may have just written it.
+   * Each tab has its own copy of the storage, which lags. A browser does not pass
+   * on the removal of an item that this copy lacks, though another tab may have
+   * just written it. So such an item is written first.
    */
   removeEverywhere(key: string, neededBy?: KeysNeededBy): void {
     try {
       if (this.get(key) === undefined) this.set(key, '', neededBy);
     } catch (error) {
-      // Nor had the other tab any room for it.
+      // If the storage is that full, the other tab could not have written it either.
       if (!isQuotaError(error)) throw error;
     }
     this.remove(key);
@@ -90,7 +133,7 @@ export class Items {
     }
   }
 
-  /** A record is as young as the youngest that needs it, the new one included. */
+  /** A record counts as being as young as the youngest record that needs it. */
   private oldestFirst(
     newKey: string,
     newText: string,

@@ -1,8 +1,7 @@
 import {expect} from '@loopback/testlab';
-import type {Records} from '../../service/shared/records';
-import {Revoker} from '../../service/shared/revoker';
-import {tagName} from '../../service/shared/store-names';
-import type {Ledger} from '../../stores/ledger';
+import {Invalidator} from '../../service/shared-tier/invalidator';
+import {tagName} from '../../service/shared-tier/store-names';
+import type {VersionStore} from '../../stores/version-store';
 
 describe("revoking a table's tag and those of its records", () => {
   const [table, first, second] = ['/*', '?id=1', '?id=2'].map(
@@ -17,14 +16,14 @@ describe("revoking a table's tag and those of its records", () => {
   });
 
   it('leaves the table to the last when they need several steps', async () => {
-    expect(await stepsOn({batchSize: 2, feed: {}})).to.eql([
+    expect(await stepsOn({batchSize: 2, channel: {}})).to.eql([
       [first, second].map(tagName),
       [tagName(table)],
     ]);
   });
 
   it('takes one step where that is atomic', async () => {
-    expect(await stepsOn({batchSize: 3, feed: {}})).to.eql([
+    expect(await stepsOn({batchSize: 3, channel: {}})).to.eql([
       [table, first, second].map(tagName),
     ]);
   });
@@ -32,9 +31,9 @@ describe("revoking a table's tag and those of its records", () => {
   async function stepsOn(store: object) {
     const steps: string[][] = [];
     const revoke = async (names: string[]) => void steps.push(names);
-    const ledger = {...store, revoke} as unknown as Ledger;
-    const revoker = new Revoker(ledger, {} as Records, () => '');
-    await revoker.send({tags: [table, first, second]});
+    const versionStore = {...store, revoke} as unknown as VersionStore;
+    const invalidator = new Invalidator(versionStore, '', () => '');
+    await invalidator.send({tags: [table, first, second]});
     return steps;
   }
 });

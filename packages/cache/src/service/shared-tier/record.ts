@@ -2,9 +2,9 @@ import {concatBytes, decodeUtf8, encodeUtf8, sha256} from '../../platform';
 import type {EntryData} from '../../stores/memory/entry';
 import {Attachments, fromWire, toWire} from '../values/wire';
 
-// "LWC", the format version (1 byte), a checksum of all that follows (8 bytes of
-// its SHA-256), the length of the JSON (4 bytes), the JSON, and then the bytes of
-// binary values.
+// A record is an entry as bytes. It holds "LWC", the format version (1 byte), a
+// checksum of all that follows (8 bytes of its SHA-256), the length of the JSON
+// (4 bytes), the JSON, and then the bytes of binary values.
 const MAGIC = encodeUtf8('LWC');
 const VERSION = 1;
 const VERSION_AT = 3;
@@ -14,7 +14,7 @@ const JSON_AT = 16;
 
 /** An entry as a shared store holds it. */
 export interface StoredEntry extends EntryData {
-  /** The entry is good while the ledger still has these. */
+  /** The entry is valid for as long as these versions are current. */
   readonly versions: string[];
 }
 
@@ -23,7 +23,7 @@ function checksumOf(record: Buffer): Uint8Array {
   return hash.subarray(0, LENGTH_AT - CHECKSUM_AT);
 }
 
-function lengthIn(record: Uint8Array): DataView {
+function lengthField(record: Uint8Array): DataView {
   return new DataView(record.buffer, record.byteOffset + LENGTH_AT);
 }
 
@@ -46,7 +46,7 @@ export function encodeRecord(entry: EntryData, versions: string[]): Buffer {
   const head = new Uint8Array(JSON_AT);
   head.set(MAGIC);
   head[VERSION_AT] = VERSION;
-  lengthIn(head).setUint32(0, json.length);
+  lengthField(head).setUint32(0, json.length);
   const record = concatBytes([head, json, ...attachments.parts]);
   record.set(checksumOf(record), CHECKSUM_AT);
   return record;
@@ -65,7 +65,7 @@ export function decodeRecord(record: Buffer): StoredEntry {
   if (!has(checksumOf(record), CHECKSUM_AT)) {
     throw new Error('its checksum is wrong');
   }
-  const end = JSON_AT + lengthIn(record).getUint32(0);
+  const end = JSON_AT + lengthField(record).getUint32(0);
   const data = JSON.parse(
     decodeUtf8(record.subarray(JSON_AT, end)),
   ) as StoredEntry;
