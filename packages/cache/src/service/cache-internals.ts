@@ -1,19 +1,17 @@
-import {PendingWork} from '@loopwire/core/async';
-import {allowManyListeners} from '../platform';
-import type {VersionStore} from '../stores/version-store';
+import {PendingWork, withTimeout} from '@loopwire/core/async';
+import {allowManyListeners, EventEmitter} from '../platform';
 import type {Entry} from '../stores/memory/entry';
 import type {Memory} from '../stores/memory/memory';
 import type {Dependencies} from './dependencies/dependencies';
 import {DependencyScopes} from './dependencies/dependency-scopes';
 import {SingleFlight} from './loading/single-flight';
 import type {Client, Draft, Loader, Resolution} from './loading/types';
-import type {Monitor} from './monitor';
+import {Monitor} from './monitor';
 import {joinTags, readKey} from './names';
-import type {Settings} from './options';
+import {configure, Settings} from './options';
 import {lifetimeOf, Policy, readPolicy, SET_RULES, tagsOfValue} from './policy';
 import {Reader} from './reader';
 import {SharedTier} from './shared-tier/shared-tier';
-import type {ResolveOptions, Ttl} from './types';
 import {snapshotToSet} from './values/snapshot';
 import {Writer} from './writer';
 
@@ -26,14 +24,19 @@ export type Caller = Dependencies | undefined;
 
 /** The collaborators of a `CacheService`. The decorators and the proxy use them too. */
 export class CacheInternals {
+  readonly settings: Settings;
+  readonly monitor: Monitor;
+  /** The memory tier (L1). */
+  readonly memory: Memory;
   /** The shared tier (L2). It is absent when the cache is in memory only. */
   readonly shared?: SharedTier;
   readonly reader: Reader;
   readonly writer: Writer;
   readonly singleFlight: SingleFlight;
   readonly dependencyScopes = new DependencyScopes();
-  /** `close()` waits for this work, and then replaces it to forget what hangs. */
-  pendingWork = new PendingWork();
+  /** `start()` calls these to restart the `refreshEvery` timers. */
+  readonly refreshers = new Set<() => void>();
+  private pendingWork = new PendingWork();
   /** `close()` aborts it, and `start()` replaces it. */
   closing = createController();
   // SHIM
@@ -50,13 +53,12 @@ export class CacheInternals {
     },
   ) => Promise<Resolution<T>>;
 
-  constructor(
-    readonly settings: Settings,
-    /** The memory tier (L1). */
-    readonly memory: Memory,
-    readonly monitor: Monitor,
-    versionStore?: VersionStore,
-  ) {
+  constructor(options: unknown, emitter: EventEmitter) {
+    const {settings, memory, versionStore} = configure(options);
+    const monitor = (this.monitor = new Monitor(emitter));
+    this.settings = settings;
+    this.memory = memory;
+    memory.evictionListeners.add(monitor.evicted);
     this.shared =
       versionStore && new SharedTier(versionStore, memory, monitor, settings);
     this.reader = new Reader(memory, this.shared);
@@ -89,9 +91,13 @@ export class CacheInternals {
     return entry as Entry<T>;
   }
 
-  /** Checks the options of `resolve` once, for any number of `getOrLoad` calls. */
-  policy<T>(options?: Ttl<T> | ResolveOptions<T>): Policy {
-    return readPolicy('resolve', options, this.settings.defaults);
+  /** Checks the options of a call, once for any number of `getOrLoad` calls. */
+  policy(
+    options?: unknown,
+    call = 'resolve',
+    rules?: typeof SET_RULES,
+  ): Policy {
+    return readPolicy(call, options, this.settings.defaults, rules);
   }
 
   /**
@@ -127,14 +133,14 @@ export class CacheInternals {
    * value's source, so that an invalidation in between keeps the value out.
    */
   async draft(key: string, tags: readonly string[] = []): Promise<Draft> {
-    const {writer, memory, shared, settings} = this;
+    const {writer, memory, shared} = this;
     const name = readKey(key);
     const known = joinTags([], tags);
     const lease = await shared?.acquireLease(name, known, 0);
     const start = {since: memory.history.version, lease};
     return {
-      async set(value, options) {
-        const policy = readPolicy('set', options, settings.defaults, SET_RULES);
+      set: async (value, options) => {
+        const policy = this.policy(options, 'set', SET_RULES);
         const all = tagsOfValue(value, policy, joinTags(known, policy.tags));
         const snapshot = snapshotToSet(value);
         const entry = writer.entryOf(name, value, snapshot, policy, all);
@@ -165,8 +171,26 @@ export class CacheInternals {
     else caller.used.add(entry);
   }
 
-  reopen(): void {
+  async start(): Promise<void> {
     if (this.closing.signal.aborted) this.closing = createController();
+    this.memory.evictionListeners.add(this.monitor.evicted);
+    await this.shared?.breaker.start();
+    this.refreshers.forEach(restart => restart());
+  }
+
+  async close(): Promise<void> {
+    const {shared, monitor, settings} = this;
+    this.closing.abort();
+    const drained = this.pendingWork.drain().then(() => shared?.flush());
+    try {
+      await withTimeout(drained, settings.drainTimeout, 'Draining the cache');
+    } catch (error) {
+      monitor.failure(error, {operation: 'close'});
+      // The next `close()` must not wait again for the work that hangs.
+      this.pendingWork = new PendingWork();
+    }
+    await shared?.close();
+    this.memory.evictionListeners.delete(monitor.evicted);
   }
 }
 

@@ -1,19 +1,15 @@
 import {ErrorCodes, Health, LoopwireError, Service} from '@loopwire/core';
-import {PendingWork, withTimeout} from '@loopwire/core/async';
 import {is, openUnitOfWork, readOptions, show} from '@loopwire/core/internal';
 import {EventEmitter, types} from '../platform';
 import {Entry, expiryOf, keyOfTag} from '../stores/memory/entry';
-import {HeldInvalidations} from '../tracking/invalidations';
 import {CacheInternals} from './cache-internals';
 import type {Invalidation} from './invalidation';
 import {getOrLoadMany, valuesInOrder} from './loading/get-or-load-many';
 import {getOrLoad} from './loading/get-or-load';
 import {getOrLoadSync} from './loading/get-or-load-sync';
 import type {Resolution} from './loading/types';
-import {Monitor} from './monitor';
 import {invalidArgument, readKey, readTags} from './names';
-import {configure} from './options';
-import {Policy, READ_RULES, readPolicy, SET_RULES} from './policy';
+import {READ_RULES, SET_RULES} from './policy';
 import {readersOf} from './dependencies/table-tags';
 import {IN_TRANSACTION} from './transactions';
 import type {
@@ -29,7 +25,11 @@ import type {
   Ttl,
   WrapOptions,
 } from './types';
-import {invalidateAtEnd, relayInvalidation} from './transaction-invalidation';
+import {
+  heldInvalidations,
+  invalidateAtEnd,
+  relayInvalidation,
+} from './transaction-invalidation';
 import {copyOf, present} from './values/copy';
 import {wrapFunction} from './wrap';
 
@@ -63,20 +63,12 @@ export class CacheService extends EventEmitter implements Service {
   ];
 
   private readonly internals: CacheInternals;
-  private readonly refreshers = new Set<() => void>();
   private closed?: Promise<void>;
 
   /** Throws for an invalid option. It connects at `start()`, or at its first use. */
   constructor(options?: CacheServiceOptions) {
     super();
-    const {settings, memory, versionStore} = configure(options);
-    this.internals = new CacheInternals(
-      settings,
-      memory,
-      new Monitor(this),
-      versionStore,
-    );
-    memory.evictionListeners.add(this.internals.monitor.evicted);
+    this.internals = new CacheInternals(options, this);
   }
 
   /**
@@ -119,7 +111,7 @@ export class CacheService extends EventEmitter implements Service {
       | Omit<ResolveOptions<T>, 'timeout' | 'retry' | 'staleWhileRevalidate'>,
   ): T {
     checkFunction('resolveSync', loader);
-    const policy = this.readPolicy('resolveSync', options);
+    const policy = this.internals.policy(options, 'resolveSync');
     const load = (): T => {
       const value = loader();
       if (!(value instanceof Promise)) return value;
@@ -150,7 +142,7 @@ export class CacheService extends EventEmitter implements Service {
       throw invalidArgument(`resolveMany needs a list, not ${show(keys)}`);
     }
     checkFunction('resolveMany', loadMissing);
-    const policy = this.readPolicy('resolveMany', options);
+    const policy = this.internals.policy(options, 'resolveMany');
     const wanted = keys.map(readKey);
     const given = new Map(wanted.map((name, index) => [name, keys[index]]));
     const names = [...given.keys()];
@@ -158,12 +150,12 @@ export class CacheService extends EventEmitter implements Service {
       const asked = missing.map(name => given.get(name)!);
       return valuesInOrder(asked, await loadMissing([...asked]));
     };
-    if (this.isBypassed()) {
-      const values = names.length > 0 ? await load(names) : [];
-      const loaded = new Map(names.map((name, index) => [name, values[index]]));
-      return wanted.map(name => loaded.get(name) as T | undefined);
-    }
-    const results = await getOrLoadMany(this.internals, names, load, policy);
+    const results = this.isBypassed()
+      ? Array.from(names.length > 0 ? await load(names) : [], value => ({
+          value,
+          untouched: true,
+        }))
+      : await getOrLoadMany(this.internals, names, load, policy);
     const byName = new Map(names.map((name, index) => [name, results[index]]));
     return wanted.map(name => this.present(byName.get(name)!, policy));
   }
@@ -174,20 +166,9 @@ export class CacheService extends EventEmitter implements Service {
     options?: Ttl<T> | WrapOptions<A, T>,
   ): CachedFunction<A, T> {
     checkFunction('wrap', fn);
-    return wrapFunction(
-      {
-        internals: this.internals,
-        refreshers: this.refreshers,
-        resolve: async (key, load, policy) =>
-          this.present(
-            await getOrLoad(this.internals, key, () => load(), policy),
-            policy,
-          ),
-        remove: what => this.remove(what),
-      },
-      fn as (...args: unknown[]) => unknown,
-      options,
-    ) as CachedFunction<A, T>;
+    const remove = (what: Invalidation): Promise<void> => this.remove(what);
+    const cached = wrapFunction(this.internals, remove, fn as never, options);
+    return cached as CachedFunction<A, T>;
   }
 
   /** Gives the value if it is stored and fresh, and otherwise `undefined`. */
@@ -223,7 +204,7 @@ export class CacheService extends EventEmitter implements Service {
     value: T,
     options?: Ttl<T> | SetOptions<T>,
   ): Promise<boolean> {
-    const policy = this.readPolicy('set', options, SET_RULES);
+    const policy = this.internals.policy(options, 'set', SET_RULES);
     if (this.isBypassed()) return this.delete(key).then(() => false);
     const [stored] = await Promise.all([
       this.internals.set(readKey(key), value, policy),
@@ -287,9 +268,7 @@ export class CacheService extends EventEmitter implements Service {
 
   /** @internal Gives what waits for this transaction's commit, for its outbox. */
   heldInvalidations(transaction: object): Invalidation[] {
-    return this.isShared
-      ? HeldInvalidations.heldBy(transaction, this.internals)
-      : [];
+    return heldInvalidations(this.internals, transaction);
   }
 
   /** Lists the entries in this process's memory, the most recently used first. */
@@ -323,23 +302,16 @@ export class CacheService extends EventEmitter implements Service {
     return {status: 'degraded', reason: error?.message};
   }
 
-  /**
-   * Connects, or reopens after `close()`. It resolves even if the store is
-   * unreachable.
-   */
+  /** Connects, or reopens after `close()`. It resolves even if the store is down. */
   async start(): Promise<void> {
-    const {internals} = this;
     if (this.closed) await this.closed;
     this.closed = undefined;
-    internals.reopen();
-    internals.memory.evictionListeners.add(internals.monitor.evicted);
-    await internals.shared?.breaker.start();
-    this.refreshers.forEach(restart => restart());
+    await this.internals.start();
   }
 
   /** Waits for writes and refreshes, within `drainTimeout`, and disconnects. */
   close(): Promise<void> {
-    return (this.closed ??= this.shutDown());
+    return (this.closed ??= this.internals.close());
   }
 
   /** Removes the listeners of one event or of all, as on any `EventEmitter`. */
@@ -355,17 +327,9 @@ export class CacheService extends EventEmitter implements Service {
     options: unknown,
   ): Promise<T> {
     checkFunction('resolve', loader);
-    const policy = this.readPolicy('resolve', options);
+    const policy = this.internals.policy(options, 'resolve');
     const found = await getOrLoad(this.internals, key, () => loader(), policy);
     return this.present(found, policy);
-  }
-
-  private readPolicy(
-    call: string,
-    options: unknown,
-    rules?: typeof SET_RULES,
-  ): Policy {
-    return readPolicy(call, options, this.internals.settings.defaults, rules);
   }
 
   private present<T>(found: {value: unknown}, options?: ReadOptions): T {
@@ -389,30 +353,13 @@ export class CacheService extends EventEmitter implements Service {
     ]);
   }
 
-  /**
-   * The change is kept for the next start, but the caller must know that none may
-   * come.
-   */
+  /** The change is kept for the next start, but there may be none. */
   private async refuseIfClosed(): Promise<void> {
     if (this.internals.shared?.breaker.state !== 'stopped') return;
     throw new LoopwireError(
       ErrorCodes.CLOSED,
       'The cache is closed, so its store was not changed: call start() first',
     );
-  }
-
-  private async shutDown(): Promise<void> {
-    const {closing, pendingWork, shared, memory, monitor} = this.internals;
-    closing.abort();
-    const drained = pendingWork.drain().then(() => shared?.flush());
-    await withTimeout(
-      drained,
-      this.internals.settings.drainTimeout,
-      'Draining the cache',
-    ).catch(error => monitor.failure(error, {operation: 'close'}));
-    this.internals.pendingWork = new PendingWork();
-    await shared?.close();
-    memory.evictionListeners.delete(monitor.evicted);
   }
 }
 

@@ -2,3 +2,5 @@
 export async function invalidateAtEnd(..._how: unknown[]): Promise<void> {}
 
 export async function relayInvalidation(..._how: unknown[]): Promise<void> {}
+
+export const heldInvalidations = (..._how: unknown[]): never[] => [];

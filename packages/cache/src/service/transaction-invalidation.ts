@@ -1,6 +1,7 @@
 import {LoopwireError} from '@loopwire/core';
 import {OutboxSender, UnitOfWork} from '@loopwire/core/internal';
 import {CacheErrorCodes} from '../stores/errors';
+import {HeldInvalidations} from '../tracking/invalidations';
 import type {CacheInternals} from './cache-internals';
 import type {Invalidation} from './invalidation';
 
@@ -21,6 +22,16 @@ export async function invalidateAtEnd(
   });
   // Memory alone needs no outbox row: a crash loses the stale entries too.
   if (internals.shared) await unit.store('invalidation', sender, what);
+}
+
+/** Gives the invalidations that wait for a transaction's commit, for its outbox. */
+export function heldInvalidations(
+  internals: CacheInternals,
+  transaction: object,
+): Invalidation[] {
+  return internals.shared
+    ? HeldInvalidations.heldBy(transaction, internals)
+    : [];
 }
 
 /** Carries out an outbox's row. It rejects if the store is down, so the row is kept. */

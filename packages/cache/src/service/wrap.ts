@@ -4,11 +4,13 @@ import {digestOf, LRUCache, randomId} from '../platform';
 import {inBackground} from '../platform/tracing';
 import {joinTags, keyOfArguments, readKey} from './names';
 import type {Invalidation} from './invalidation';
+import {getOrLoad} from './loading/get-or-load';
 import {refreshInBackground} from './loading/load';
 import type {CacheInternals} from './cache-internals';
 import {IN_TRANSACTION, isInTransaction} from './transactions';
 import {asOptions, Policy, RESOLVE_RULES, toPolicy} from './policy';
 import type {CachedFunction} from './types';
+import {present} from './values/copy';
 
 const MAX_REFRESHED = 1000;
 
@@ -33,22 +35,13 @@ const WRAP_RULES = {
   refreshEvery: is.timeout,
 };
 
-/** What a cached function needs from its service. */
-export interface WrapHost {
-  internals: CacheInternals;
-  /** `start()` calls these to restart the `refreshEvery` timers, which end at `close()`. */
-  refreshers: Set<() => void>;
-  resolve(key: string, load: () => unknown, policy: Policy): Promise<unknown>;
-  remove(what: Invalidation): Promise<void>;
-}
-
 /** Makes the cached function that `CacheService.wrap` gives. */
 export function wrapFunction(
-  host: WrapHost,
+  internals: CacheInternals,
+  remove: (what: Invalidation) => Promise<void>,
   fn: (...args: Args) => unknown,
   input: unknown,
 ): CachedFunction<Args, unknown> {
-  const {internals} = host;
   const {
     // Two closures can have the same name and source, yet give different results.
     key = `${fn.name || 'function'}#${randomId()}`,
@@ -69,7 +62,7 @@ export function wrapFunction(
   const refresher =
     refreshEvery === undefined
       ? undefined
-      : new Refresher(host, fresh, refreshEvery);
+      : new Refresher(internals, fresh, refreshEvery);
   const call = async (
     self: unknown,
     args: Args,
@@ -82,7 +75,8 @@ export function wrapFunction(
     const name = keyOf(args);
     const load = (): unknown => fn.apply(self, args);
     refresher?.remember(name, load);
-    return host.resolve(name, load, how);
+    const found = await getOrLoad(internals, name, load, how);
+    return present(found, how, internals.settings.copy);
   };
 
   for (const args of preload) {
@@ -97,10 +91,10 @@ export function wrapFunction(
     {
       fresh: (...args: Args) => call(undefined, args, fresh),
       invalidate: async (...args: Args) =>
-        host.remove(args.length > 0 ? {keys: [keyOf(args)]} : {tags: [tag]}),
+        remove(args.length > 0 ? {keys: [keyOf(args)]} : {tags: [tag]}),
       free: () => {
         refresher?.free();
-        return host.remove({tags: [tag]});
+        return remove({tags: [tag]});
       },
     },
   );
@@ -116,26 +110,26 @@ class Refresher {
   private stop?: () => unknown;
 
   constructor(
-    private readonly host: WrapHost,
+    private readonly internals: CacheInternals,
     private readonly policy: Policy,
     private readonly millis: number,
   ) {
-    host.refreshers.add(this.start);
+    internals.refreshers.add(this.start);
     this.start();
   }
 
   remember(key: string, load: () => unknown): void {
-    if (this.host.refreshers.has(this.start)) this.loads.set(key, load);
+    if (this.internals.refreshers.has(this.start)) this.loads.set(key, load);
   }
 
   free(): void {
-    this.host.refreshers.delete(this.start);
+    this.internals.refreshers.delete(this.start);
     this.loads.clear();
     this.stop?.();
   }
 
   private readonly start = (): void => {
-    const {signal} = this.host.internals.closing;
+    const {signal} = this.internals.closing;
     if (signal === this.signal) return;
     this.signal = signal;
     this.stop = inBackground(() =>
@@ -144,7 +138,7 @@ class Refresher {
   };
 
   private refresh(): void {
-    const {internals} = this.host;
+    const {internals} = this;
     for (const [key, load] of [...this.loads.entries()]) {
       // Skip a key whose last load is slower than the timer, and still runs.
       if (internals.singleFlight.joinable(key)) continue;
