@@ -42,7 +42,7 @@ export function callback(
   const metadata = {name, expression, method, parent, options};
   return (target, member, descriptor) => {
     const methodName = String(member);
-    // Decorators run from the bottom up. A subclass's replace its parent's.
+    // Decorators run bottom up. A subclass's callbacks replace its parent's.
     const below = Reflector.getOwnMetadata(OWN_CALLBACKS, target, methodName);
     const all = [metadata, ...(below ?? [])];
     Reflector.defineMetadata(OWN_CALLBACKS, all, target, methodName);
@@ -64,7 +64,7 @@ export function getCallbackMetadata(
   );
 }
 
-// LoopBack's decorator factories refuse a second use, or merge with a parent's.
+// LoopBack's factories would refuse a second decorator, or merge in a parent's.
 function store<T>(
   key: MetadataAccessor<T, MethodDecorator>,
   target: object,

@@ -89,7 +89,7 @@ function hostRulesFor(authority: string): RegExp[] {
   const pieces = host.split(PLACEHOLDER);
   const rules: RegExp[] =
     host === PLACEHOLDER ? [HOST] : Array(pieces.length - 1).fill(LABEL);
-  // In "example.com{…}" a value would make another domain of it.
+  // In "example.com{…}", a value could turn the host into another domain.
   const hostIsSafe =
     host === PLACEHOLDER ||
     pieces.length === 1 ||

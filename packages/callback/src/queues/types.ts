@@ -52,24 +52,24 @@ export interface Consumer {
 
 /** Keeps deliveries, and offers each when it is due. */
 export interface DeliveryQueue {
-  /** Why it offers nothing, while that lasts. */
+  /** Why the queue cannot offer deliveries, while it cannot. */
   readonly problem?: string;
   open(consumer: Consumer): Promise<void>;
 
-  /** Goes through `statuses` in order, and each from its latest entry. */
+  /** Lists one page, by `statuses` in their order, and the latest of each first. */
   list(
     statuses: DeliveryStatus[],
     offset: number,
     limit: number,
   ): Promise<ListedDelivery[]>;
-  /** Makes a dead delivery due. Gives false when there is no such one. */
+  /** Makes a dead delivery due. Returns false if no dead one has this id. */
   revive(id: string): Promise<boolean>;
   /**
    * Offers nothing more until it is opened again; the rest still works.
    * Resolves once every lease is settled.
    */
   pause(): Promise<void>;
-  /** Leaves no handle, and waits for no server. */
+  /** Closes every socket and timer at once, without waiting for a server. */
   close(): Promise<void>;
 }
 

@@ -199,7 +199,7 @@ export class CallbackService extends EventEmitter implements Service {
     const statuses: DeliveryStatus[] = status
       ? [status]
       : ['pending', 'dead', 'delivered'];
-    // What is in process can still be read after `close()`.
+    // Only the in-process queue can still be read after `close()`.
     if (this.queue instanceof BullQueue) await this.ensureStarted();
     const entries = await this.queue.list(statuses, offset, limit);
     return entries.map(entry => toDelivery(entry.record, entry.status));

@@ -21,7 +21,7 @@ interface BufferedDelivery {
  * long as that fails. Writing a batch twice is safe: the queue knows each id.
  */
 export class DeliveryBuffer {
-  /** Sent to the server, which may have them although it has not said so. */
+  /** Deliveries that were written to the server, which has not confirmed them. */
   readonly unconfirmed = new Set<DeliveryRecord>();
   readonly budget: MemoryBudget;
   /** Whether the queue has timed out, so that callers no longer wait for it. */
@@ -88,7 +88,7 @@ export class DeliveryBuffer {
     while (this.size > 0) await this.loop.progress.wait();
   }
 
-  /** What is held stays, for the next start. */
+  /** Stops writing. Held deliveries stay in the buffer for the next start. */
   stop(): void {
     this.loop.stop();
     this.deliveries.forEach(delivery => delivery.releaseCaller());

@@ -130,7 +130,7 @@ export class DeliveryWorker implements Consumer {
   }
 
   private afterWrites(): Promise<void> {
-    // undici writes from an immediate, and that may be set later in this turn.
+    // Wait two turns, as undici writes from a `setImmediate` that may follow ours.
     return (this.writesDone ??= new Promise(resolve =>
       setImmediate(() => {
         this.writesDone = undefined;

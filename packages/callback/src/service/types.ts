@@ -7,7 +7,7 @@ import type {
 } from '../deliveries/types';
 import type {WebhookSecret} from '../webhooks/signature';
 
-/** What `CallbackService.send` takes: a `url` or a `topic`, and the rest. */
+/** What `CallbackService.send` takes. Give either a `url` or a `topic`. */
 export type DeliveryRequest = (
   {url: string; topic?: undefined} | {topic: string; url?: undefined}
 ) & {
@@ -40,7 +40,7 @@ export interface CallbackServiceOptions {
   namespace?: string;
   /** Signs webhooks. Without it they are sent unsigned, with a warning. */
   secret?: WebhookSecret | PerDelivery<WebhookSecret | undefined>;
-  /** Gives headers at each webhook attempt. They are never stored. */
+  /** Returns headers, such as `Authorization`, at each attempt. They are not stored. */
   credentials?: PerDelivery<Record<string, string> | undefined>;
   /** The delays between attempts. Text has commas. Default: 9 delays, over 3 days. */
   retry?: readonly Duration[] | string;
@@ -52,7 +52,7 @@ export interface CallbackServiceOptions {
   allow?: string | readonly string[];
   /** Resolves receivers' names, in place of `dns.lookup`. */
   lookup?: LookupFunction;
-  /** For receivers with a private authority, or that ask for a certificate. */
+  /** For receivers with a private certificate authority, or that require mutual TLS. */
   tls?: {
     ca?: string | Buffer | (string | Buffer)[];
     cert?: string | Buffer;

@@ -149,7 +149,7 @@ class ConnectionPool {
 
   async close(): Promise<void> {
     const destroyed = this.agent.destroy();
-    // Without an error, undici would wait on for a connection.
+    // Without an error, undici would keep waiting for the socket to connect.
     for (const socket of this.sockets) socket.destroy(new Error('Closed'));
     await destroyed;
   }

@@ -86,7 +86,7 @@ function decode(bytes: Buffer, contentType: string): unknown {
   if (!isJson) return /^text\//i.test(contentType) ? bytes.toString() : bytes;
   if (bytes.length === 0) return undefined;
   try {
-    // It also drops a byte-order mark.
+    // `TextDecoder` also drops a byte-order mark.
     return JSON.parse(new TextDecoder('utf-8', {fatal: true}).decode(bytes));
   } catch {
     const error = callbackError(

@@ -6,8 +6,8 @@ import {visible} from '../schema/visible';
 import {isPlain} from '../wire';
 import {badRequest} from './messages';
 
-// A caller never receives hidden properties, so leaving one out cannot mean
-// that it should go. Only naming it changes it.
+// A caller never receives hidden properties, so a write that leaves one out must
+// keep its stored value. Only a write that names the property changes it.
 
 /** Whether writing this data could erase something that the caller never saw. */
 export function mayEraseHidden(

@@ -67,7 +67,7 @@ export class Client {
     return this.service().asyncIterator(`${base}/${level}`, options);
   }
 
-  /** A later call connects again. */
+  /** Closes the connection. A later call connects again. */
   async close(): Promise<void> {
     const {current} = this;
     this.current = undefined;

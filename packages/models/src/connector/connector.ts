@@ -64,7 +64,7 @@ export class RemoteConnector {
         const done = args.pop() as Callback;
         settle(method.apply(this.models.get(model), args), done);
       };
-      // The juggler tells from the length whether a method takes options.
+      // The juggler reads a method's `length` to tell whether it takes options.
       Object.defineProperty(call, 'length', {value: method.length + 2});
       Object.assign(this, {[name]: call});
     }

@@ -20,9 +20,9 @@ export interface ModelsConnectorSettings {
   url?: string;
   /** A service to use in place of a connection. Borrowed, and never closed. */
   pubsub?: PubSubService;
-  /** Default `127.0.0.1`. */
+  /** The RabbitMQ server. Default `127.0.0.1`. */
   host?: string;
-  /** Default 5672. */
+  /** That server's port. Default 5672. */
   port?: number | string;
   /** The RabbitMQ user. Default `guest`. */
   login?: string;
@@ -30,7 +30,7 @@ export interface ModelsConnectorSettings {
   password?: string;
   /** The RabbitMQ virtual host. Default `/`. */
   vhost?: string;
-  /** Default `loopback`. */
+  /** The RabbitMQ exchange. Default `loopback`. */
   exchange?: string;
   /** The backend's `prefix`. Default `loopback`. */
   prefix?: string;

@@ -28,7 +28,7 @@ export function decode({version, body}: Row): object {
       const record: unknown = JSON.parse(body);
       if (record && typeof record === 'object') return record;
     } catch {
-      // It is refused below.
+      // The error below covers text that is not JSON.
     }
     problem = 'is not a JSON object';
   }

@@ -17,7 +17,7 @@ export interface Backend {
   /** The options for BullMQ's constructors. */
   options: {connection: object; prefix?: string};
   factory: BackendFactory;
-  /** Names a queue that belongs to this one. */
+  /** Returns the name and prefix of a helper queue in the same namespace. */
   subqueue(name: string): {name: string; prefix?: string};
   /**
    * How `Parking` stores tickets: in the job state from which `clean` takes the
@@ -81,7 +81,7 @@ function redis(
     const create = (): Redis => {
       const made =
         borrowed?.duplicate(overrides) ?? new ioredis.default(url!, overrides);
-      // BullMQ makes its blocking connection this way.
+      // BullMQ calls `duplicate` for its blocking client, which we must track too.
       made.duplicate = create as Redis['duplicate'];
       clients.push(absorbSocketErrors(made).on('error', onLost));
       return made;

@@ -8,7 +8,7 @@ import {Parking} from './parking';
 // A batch is small enough that other commands do not wait long behind it.
 const PARKED_AT_ONCE = 32;
 
-/** This process's hold on a job. It outlives the session that took it. */
+/** This process's lock on a job. It outlives the session that took it. */
 export interface Lock {
   id: string;
   token: string;
