@@ -6,7 +6,7 @@ import {buildDocument} from './document';
 
 const DEFAULT_PATH = '/asyncapi.json';
 
-const path = is.rule('a path such as "/asyncapi.json"', value => {
+const pathRule = is.rule('a path such as "/asyncapi.json"', value => {
   const text = typeof value === 'string' ? value.trim() : '';
   return /^(?:\/[\w.~-]+)+$/.test(text) ? text : undefined;
 });
@@ -24,7 +24,7 @@ const license: Rule<object> = (value, name) => {
 };
 
 const shape = is.shape({
-  path,
+  path: pathRule,
   info: is.shape({
     title: is.text,
     version: is.text,

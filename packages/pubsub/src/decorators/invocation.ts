@@ -53,6 +53,3 @@ export function withStatus(error: unknown): unknown {
   const statusCode = STATUS_OF_CODE.get(error.code);
   return statusCode ? Object.assign(error, {statusCode}) : error;
 }
-
-export {resolveRunner as partFor}; // SHIM
-export {sampleOf} from './checks'; // SHIM

@@ -202,7 +202,7 @@ export class PubSubService extends EventEmitter implements Service {
     options?: SubscribeOptions,
   ): Promise<number> {
     const settings = readSubscribeOptions(options);
-    return this.handle(HandlerSubscription, filter, handler, settings);
+    return this.addHandler(HandlerSubscription, filter, handler, settings);
   }
 
   /**
@@ -277,10 +277,10 @@ export class PubSubService extends EventEmitter implements Service {
   ): Promise<number> {
     const settings = readSubscribeOptions(options, 'respond');
     settings.concurrency ??= RESPONDER_CONCURRENCY;
-    return this.handle(Responder, filter, handler, settings);
+    return this.addHandler(Responder, filter, handler, settings);
   }
 
-  /** Returns what all engines of a filter support, or without one, all in use. */
+  /** Returns what every engine that carries `filter`, or any topic, can do. */
   capabilities(filter?: string): Capabilities {
     const {router, internals} = this;
     const all = filter ? router.forFilter(parseFilter(filter)) : router.targets;
@@ -288,7 +288,7 @@ export class PubSubService extends EventEmitter implements Service {
     for (const name of Object.keys(shared) as Array<keyof Capabilities>) {
       shared[name] = all.every(({engine}) => engine.capabilities[name]);
     }
-    // Without a log, no order spans two engines, and so no replay can.
+    // Two engines share no order of messages, so only a log can replay both.
     shared.replay =
       !!internals.settings.log || (shared.replay && all.length === 1);
     return shared;
@@ -335,7 +335,7 @@ export class PubSubService extends EventEmitter implements Service {
     if (allowed) await allowed;
     const stored = unit.store('message', this, message);
     if (stored) return stored;
-    // The method's caller does not wait for a broker.
+    // There is no outbox, so send after the commit, without holding the caller up.
     unit.afterCommit(() => {
       publisher
         .release(message, false)
@@ -359,8 +359,8 @@ export class PubSubService extends EventEmitter implements Service {
     return this.ensureRunning();
   }
 
-  private async handle<T>(
-    kind: typeof HandlerSubscription,
+  private async addHandler<T>(
+    SubscriptionClass: typeof HandlerSubscription,
     filter: Filters,
     handler: MessageHandler<T>,
     settings: SubscribeSettings,
@@ -377,9 +377,12 @@ export class PubSubService extends EventEmitter implements Service {
     }
     const id = ++this.lastSubscriptionId;
     const untyped = handler as MessageHandler;
-    // The subscription is created in the background too: it keeps that async context.
+    // Handlers run in the async context of the constructor, so leave the caller's.
     await inBackground(() =>
-      registry.add(id, new kind(publisher, filters, settings, untyped)),
+      registry.add(
+        id,
+        new SubscriptionClass(publisher, filters, settings, untyped),
+      ),
     );
     return id;
   }

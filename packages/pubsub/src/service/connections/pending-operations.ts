@@ -6,7 +6,7 @@ import {wrapError} from '../../errors';
 /** One call to an engine, such as a publish or a subscribe. */
 export type Operation<T> = (connection: EngineConnection) => Promise<T> | T;
 
-/** A node of a linked list. A `Set` would cost each message half a microsecond more. */
+/** A node of a linked list, which is cheaper for each message than a `Set`. */
 interface Pending {
   what: string;
   /** Is cleared once the operation has been sent. */

@@ -1,2 +1,0 @@
-// SHIM
-export {ComponentInternals as Host} from './invocation';

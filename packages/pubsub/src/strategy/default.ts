@@ -1,2 +1,0 @@
-// SHIM
-export {usesDefaultStrategy} from './pubsub-strategy.provider';
