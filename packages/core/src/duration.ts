@@ -1,16 +1,16 @@
 import ms from 'ms';
 import {ErrorCodes, LoopwireError} from './errors';
 import {show} from './redact';
-import {commaHint, toAscii, unquote} from './typed-text';
+import {commaHint, toAscii, unquote} from './setting-text';
 
-/** Seconds (a number, or digits as text), or text with a unit: `'5 mins'`. */
+/** Seconds as a number or as digits, or text with a unit such as `'5 mins'`. */
 export type Duration = number | string;
 
 const SECONDS = /^(?:\d+|\d*\.\d+)$/;
-// The longest text that `ms` reads.
+// This is the longest text that `ms` reads.
 const MAX_LENGTH = 100;
 
-/** Gives a duration in milliseconds. */
+/** Gives a duration in milliseconds, or throws `LOOPWIRE_INVALID_DURATION`. */
 export function parseDuration(duration: Duration): number {
   const millis = toMillis(duration);
   if (millis === undefined) {
@@ -22,6 +22,7 @@ export function parseDuration(duration: Duration): number {
   return millis;
 }
 
+/** Works as `parseDuration`, but gives `undefined` for a bad value. */
 export function toMillis(duration: unknown): number | undefined {
   let millis: number | undefined;
   if (typeof duration === 'number') {

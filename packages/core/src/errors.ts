@@ -6,6 +6,7 @@ export const ErrorCodes = {
   INVALID_OPTION: 'LOOPWIRE_INVALID_OPTION',
   /** An argument of a call has a bad value. */
   INVALID_ARGUMENT: 'LOOPWIRE_INVALID_ARGUMENT',
+  /** A value is not a `Duration`. */
   INVALID_DURATION: 'LOOPWIRE_INVALID_DURATION',
   /** A template or runtime expression cannot be parsed. */
   EXPRESSION_SYNTAX: 'LOOPWIRE_EXPRESSION_SYNTAX',
@@ -17,6 +18,7 @@ export const ErrorCodes = {
   MISSING_DRIVER: 'LOOPWIRE_MISSING_DRIVER',
   /** The back end lacks the capability that was asked for. */
   UNSUPPORTED: 'LOOPWIRE_UNSUPPORTED',
+  /** A time limit has passed. */
   TIMEOUT: 'LOOPWIRE_TIMEOUT',
   /** The service is closed. */
   CLOSED: 'LOOPWIRE_CLOSED',
@@ -25,6 +27,7 @@ export const ErrorCodes = {
 /** An error of Loopwire's own. Match on `code`: messages may be reworded. */
 export class LoopwireError extends Error {
   constructor(
+    /** One of `ErrorCodes`, or of a package's own codes. */
     readonly code: string,
     message: string,
     options?: {cause?: unknown},
@@ -48,7 +51,7 @@ export function messageOf(error: unknown): string {
   try {
     return String(error instanceof Error ? error.message : error);
   } catch {
-    // Anything can be thrown, an object without a prototype too.
+    // Anything can be thrown, even an object that has no `toString`.
     return show(error);
   }
 }

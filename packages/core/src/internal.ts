@@ -5,7 +5,7 @@ export {asReceived, isStream, lookUp} from './expressions/evaluate';
 export {parseExpression} from './expressions/parse';
 export * from './libraries';
 export {redact, show} from './redact';
-export {DRIVERS, loadDriver} from './service/drivers';
+export {absorbSocketErrors, DRIVERS, loadDriver} from './service/drivers';
 export {
   createFailureReporter,
   emitSafely,
@@ -20,7 +20,6 @@ export {
   Rule,
   within,
 } from './service/options';
-export {absorbSocketErrors} from './service/redis-sockets';
 export {is} from './service/rules';
 export {joinUrl} from './service/server-url';
 export {
@@ -32,4 +31,4 @@ export {
   outsideUnitOfWork,
   UnitOfWork,
 } from './service/unit-of-work';
-export {isBlank, trim, unquote} from './typed-text';
+export {isBlank, trim, unquote} from './setting-text';

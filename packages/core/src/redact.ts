@@ -1,4 +1,4 @@
-// Greedy up to the last "@": people paste passwords without encoding them.
+// This matches up to the last "@": people paste passwords without encoding them.
 const URL_PASSWORD = /(:\/\/[^\s:/]{0,256}):\S{0,1024}@/g;
 const SECRET_PARAMETER = /([?&](?:password|secret|token)=)[^&\s]*/gi;
 const WEBHOOK_SECRET = /whsec_[\w+/=-]{8,}/g;
@@ -13,7 +13,7 @@ export function redact(text: string): string {
 
 const MAX_SHOWN = 80;
 const MAX_SEARCHED = 2048;
-// In one value, a password may have spaces, and its URL may lack the scheme.
+// In an option's value, a password may have spaces, and its URL no scheme.
 const ANY_PASSWORD = /:(?!\/\/).*@/s;
 
 export function mayHavePassword(value: string): boolean {
@@ -21,7 +21,7 @@ export function mayHavePassword(value: string): boolean {
   return text.includes('://') || ANY_PASSWORD.test(text);
 }
 
-/** A short rendering of a bad value. Objects may hold secrets: not shown. */
+/** Describes a bad value for a message. It never shows an object's contents. */
 export function show(value: unknown): string {
   if (typeof value === 'string') {
     const start = value.slice(0, MAX_SEARCHED);
@@ -36,7 +36,7 @@ export function show(value: unknown): string {
   return String(value);
 }
 
-/** As `show`, for a place where text is likely to be a token, a key or JSON. */
+/** Works as `show`, but hides text too, where that may be a token or a key. */
 export function kindOf(value: unknown): string {
   return typeof value === 'string' ? 'text' : show(value);
 }

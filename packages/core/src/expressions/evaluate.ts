@@ -34,12 +34,12 @@ export function asReceived(value: unknown): unknown {
   return json === undefined ? undefined : JSON.parse(json);
 }
 
-/** As LoopBack's `send` tells one. */
+/** Recognises a stream in the same way as LoopBack's `send`. */
 export function isStream(value: unknown): boolean {
   return typeof (value as {pipe?: unknown} | undefined)?.pipe === 'function';
 }
 
-// Own data only, so that no pointer reaches a prototype or an array's length.
+// Read only own data, so that no pointer reaches a prototype or an array's length.
 function child(parent: unknown, key: string): unknown {
   if (typeof parent !== 'object' || parent === null) return undefined;
   if (ArrayBuffer.isView(parent)) return undefined;

@@ -2,10 +2,11 @@ import {ErrorCodes, LoopwireError} from '../errors';
 import {Expression, Location} from './types';
 
 const MAX_LENGTH = 8192;
-const CONTEXT = 60;
+// An error shows this many characters on each side of the fault.
+const EXCERPT = 60;
 const KEYWORD = /^\$(url|method|statuscode|request|response)(?![a-z])/i;
 const LOCATION = /^\.(header|query|path|body)(?![a-z])/i;
-// RFC 9110, section 5.6.2
+// A header's name is a token (RFC 9110 §5.6.2).
 const NOT_TOKEN = /[^!#$%&'*+.^_`|~\w-]/;
 // Brokers' own topics, such as `$SYS/load`, are text and not expressions.
 const SYSTEM_TOPIC = /^\$[\w-]+\//;
@@ -14,12 +15,13 @@ const SYSTEM_TOPIC = /^\$[\w-]+\//;
 export class ExpressionSyntaxError extends LoopwireError {
   constructor(
     problem: string,
+    /** The whole template or expression. */
     readonly text: string,
     /** The offset in `text` of the fault, from 0. */
     readonly position: number,
   ) {
-    const from = Math.max(0, position - CONTEXT);
-    const line = text.slice(from, position + CONTEXT).replace(/\p{Cc}/gu, ' ');
+    const from = Math.max(0, position - EXCERPT);
+    const line = text.slice(from, position + EXCERPT).replace(/\p{Cc}/gu, ' ');
     super(
       ErrorCodes.EXPRESSION_SYNTAX,
       `${problem} at character ${position + 1}\n  ${line}\n  ${' '.repeat(position - from)}^`,
@@ -65,11 +67,8 @@ export function parseParts(text: string): (string | Expression)[] {
 
 function checkText(text: string): void {
   if (typeof text !== 'string') {
-    throw new ExpressionSyntaxError(
-      `Expected text, not ${typeof text},`,
-      '',
-      0,
-    );
+    const problem = `Expected text, not ${typeof text},`;
+    throw new ExpressionSyntaxError(problem, '', 0);
   }
   if (text.length > MAX_LENGTH) {
     const problem = `Over the limit of ${MAX_LENGTH} characters`;

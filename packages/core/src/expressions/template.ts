@@ -1,21 +1,38 @@
 import {ErrorCodes, LoopwireError} from '../errors';
-import {encodeTopicLevel, encodeUrlComponent} from './encode';
 import {lookUp, unresolved} from './evaluate';
 import {parseParts} from './parse';
 import {Exchange, Expression} from './types';
 
+// These are the separator, the wildcards, the characters for which MQTT brokers
+// disconnect, and a leading brace, which would make a `{name}` wildcard.
+const UNSAFE_IN_TOPIC = /^\{|[%/+#\p{Cc}\p{Noncharacter_Code_Point}]/gu;
+const LONE_SURROGATE = /\p{Surrogate}/gu;
+
 /** Where rendered text goes, which decides how values are encoded in it. */
 export type TemplateTarget = 'text' | 'topic' | 'url';
 
-/** Text with runtime expressions in braces, or one bare expression. */
+/**
+ * Text with runtime expressions in braces, or one bare expression.
+ *
+ * @example
+ * ```ts
+ * const template = new Template('devices/{$request.path.id}');
+ * template.render({request: {path: {id: 'a/b'}}}, 'topic'); // devices/a%2Fb
+ * ```
+ */
 export class Template {
+  /** The literal text and the expressions, in order. */
   readonly parts: readonly (string | Expression)[];
+  /** The parts that are expressions. */
   readonly expressions: readonly Expression[];
   /** Whether it can be rendered only after the method has run. */
   readonly needsResponse: boolean;
 
   /** Throws an `ExpressionSyntaxError` that points at the fault. */
-  constructor(readonly text: string) {
+  constructor(
+    /** The template as it was written. */
+    readonly text: string,
+  ) {
     this.parts = parseParts(text);
     this.expressions = this.parts.filter(
       (part): part is Expression => typeof part !== 'string',
@@ -28,6 +45,7 @@ export class Template {
   /** Gives the text. An expression that finds nothing, or null, is an error. */
   render(exchange: Exchange, target: TemplateTarget = 'text'): string {
     let result = '';
+    // A value of only dots can be checked only once its whole segment is known.
     let dots: [Expression, number][] | undefined;
     for (const part of this.parts) {
       if (typeof part === 'string') {
@@ -41,7 +59,7 @@ export class Template {
         result += result ? level : level.replace(/^\$/, '%24');
       } else if (target === 'url' && part !== this.parts[0]) {
         if (/^\.{0,2}$/.test(value)) (dots ??= []).push([part, result.length]);
-        result += encodeUrlComponent(value);
+        result += encodeURIComponent(wellFormed(value));
       } else {
         result += value;
       }
@@ -50,7 +68,7 @@ export class Template {
     return result;
   }
 
-  /** As `render`, but an expression alone gives its value with its JSON type. */
+  /** Works as `render`, but a lone expression gives its value with its JSON type. */
   evaluate(exchange: Exchange): unknown {
     const [only] = this.parts;
     if (this.parts.length > 1 || typeof only === 'string') {
@@ -81,4 +99,24 @@ function refuseDotSegment(url: string, at: number, part: Expression): void {
     ErrorCodes.EXPRESSION_UNSAFE,
     `The value of ${part.text} makes the path segment "${segment}", which would change the URL's path`,
   );
+}
+
+function wellFormed(text: string): string {
+  return text.replace(LONE_SURROGATE, '\uFFFD');
+}
+
+/** Makes any text safe to stand as one level of a topic or filter. */
+export function encodeTopicLevel(text: string): string {
+  return wellFormed(text).replace(UNSAFE_IN_TOPIC, encodeURIComponent);
+}
+
+/** Undoes `encodeTopicLevel`. A `%` that begins no escape is left as it is. */
+export function decodeTopicLevel(level: string): string {
+  return level.replace(/(?:%[\da-f]{2})+/gi, run => {
+    try {
+      return decodeURIComponent(run);
+    } catch {
+      return run;
+    }
+  });
 }

@@ -1,8 +1,8 @@
 import {ErrorCodes, LoopwireError} from '../errors';
 
 /**
- * The packages accept any version of a client as a peer, so that one which is
- * not used never blocks an install. It is checked here, when it is.
+ * The client libraries that drivers load. Any version is accepted as a peer, so
+ * that an unused client never blocks an install. `loadDriver` checks it at use.
  */
 export const DRIVERS = {
   amqplib: {oldest: '0.10.0', install: 'amqplib@2'},
@@ -28,19 +28,14 @@ export function loadDriver<T>(name: Driver, load: NodeJS.Require): T {
     );
   }
   const version = versionOf(name, load);
-  const {oldest} = DRIVERS[name];
+  const {oldest, install} = DRIVERS[name];
   if (version && version.localeCompare(oldest, 'en', {numeric: true}) < 0) {
-    throw outdatedDriver(name, version);
+    throw new LoopwireError(
+      ErrorCodes.MISSING_DRIVER,
+      `Found ${name} ${version}, but this server needs ${oldest} or later. Run: npm install ${install}`,
+    );
   }
   return load(name) as T;
-}
-
-export function outdatedDriver(name: Driver, found: string): LoopwireError {
-  const {oldest, install} = DRIVERS[name];
-  return new LoopwireError(
-    ErrorCodes.MISSING_DRIVER,
-    `Found ${name} ${found}, but this server needs ${oldest} or later. Run: npm install ${install}`,
-  );
 }
 
 function versionOf(name: Driver, load: NodeJS.Require): string | undefined {
@@ -50,4 +45,28 @@ function versionOf(name: Driver, load: NodeJS.Require): string | undefined {
     // Only recent versions hide their manifest.
     return undefined;
   }
+}
+
+interface ClientOrSocket {
+  on(event: string, listener: (node: ClientOrSocket) => void): unknown;
+  stream?: ClientOrSocket;
+}
+
+/**
+ * ioredis listens only for a socket's first error. A TLS socket can emit another,
+ * as when its handshake is cut short, and that would end the process.
+ */
+export function absorbSocketErrors<T extends ClientOrSocket>(client: T): T {
+  let socket: ClientOrSocket | undefined;
+  const absorb = (): void => {
+    if (client.stream === socket) return;
+    socket = client.stream;
+    socket?.on('error', () => {});
+  };
+  // The socket is made just after this event, or under Sentinel some time later.
+  client.on('connecting', () => setImmediate(absorb));
+  client.on('connect', absorb);
+  client.on('error', absorb);
+  client.on('+node', absorbSocketErrors);
+  return client;
 }

@@ -3,7 +3,7 @@ import {codeOf, messageOf} from '../errors';
 import {redact} from '../redact';
 
 const QUIET_MS = 10_000;
-const MAX_KINDS = 100;
+const MAX_CODES = 100;
 
 /** Emits an event. A listener's error is logged, and stops nothing. */
 export function emitSafely(
@@ -33,21 +33,23 @@ export function createFailureReporter(
   emitter: EventEmitter,
   label: string,
 ): FailureReporter {
-  const kinds = new Map<unknown, {loggedAt: number; skipped: number}>();
+  const lastLogged = new Map<unknown, {loggedAt: number; skipped: number}>();
   return (error, detail) => {
     if (emitter.listenerCount('failure') > 0) {
       emitSafely(emitter, 'failure', error, detail ?? {});
       return;
     }
     const code = codeOf(error);
-    const kind = kinds.has(code) || kinds.size < MAX_KINDS ? code : undefined;
-    const last = kinds.get(kind);
+    // Codes beyond the limit are all counted as one.
+    const kind =
+      lastLogged.has(code) || lastLogged.size < MAX_CODES ? code : undefined;
+    const last = lastLogged.get(kind);
     const now = performance.now();
     if (last && now - last.loggedAt < QUIET_MS) {
       last.skipped++;
       return;
     }
-    kinds.set(kind, {loggedAt: now, skipped: 0});
+    lastLogged.set(kind, {loggedAt: now, skipped: 0});
     const more = last?.skipped ? ` (and ${last.skipped} more like it)` : '';
     const prefix = code === undefined ? '' : `${String(code)}: `;
     // Messages quote users' text, which must not forge a log line.
@@ -66,11 +68,8 @@ export function startTiming(
 ): (() => void) | undefined {
   if (emitter.listenerCount('timing') === 0) return undefined;
   const start = performance.now();
-  return () =>
-    emitSafely(
-      emitter,
-      'timing',
-      operation,
-      (performance.now() - start) / 1000,
-    );
+  return () => {
+    const seconds = (performance.now() - start) / 1000;
+    emitSafely(emitter, 'timing', operation, seconds);
+  };
 }

@@ -1,11 +1,11 @@
 import {ErrorCodes, LoopwireError} from '../errors';
 import {kindOf, show} from '../redact';
-import {commaHint, isBlank} from '../typed-text';
+import {commaHint, isBlank} from '../setting-text';
 
 /** Checks one option and gives its normal form. `name` is its dotted path. */
 export interface Rule<T> {
   (value: unknown, name: string): T;
-  /** Blank text is passed to it, and does not stand for "not given". */
+  /** Whether it is given blank text, which otherwise counts as "not set". */
   readsBlank?: boolean;
 }
 
@@ -50,7 +50,7 @@ export function isRecord(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null && !Array.isArray(value);
 }
 
-/** A rule from a function that gives `undefined` for a bad value. */
+/** Makes a rule from a function that gives `undefined` for a bad value. */
 export function rule<T>(
   expected: string,
   read: (value: unknown) => T | undefined,
@@ -63,7 +63,7 @@ export function rule<T>(
   };
 }
 
-/** A rule for a number, whose refusal also explains a comma. */
+/** Makes a rule for a number. Its error explains why a comma is refused. */
 export function numeric(
   expected: string,
   read: (value: unknown) => number | undefined,
@@ -77,6 +77,7 @@ export const plainObject = rule(
   kindOf,
 );
 
+/** Makes a rule for an object, which refuses any key that has no rule. */
 export function shape<R extends Rules>(rules: R): Rule<OptionsOf<R>> {
   return (value, name) => {
     const result: Record<string, unknown> = {};

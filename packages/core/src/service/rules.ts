@@ -1,8 +1,15 @@
 import {toMillis} from '../duration';
-import {kindOf, show} from '../redact';
-import {toAscii, trim, unquote} from '../typed-text';
-import {commaList, delay, delays, list} from './lists';
-import {isRecord, numeric, plainObject, rule, Rule, shape} from './options';
+import {kindOf, mayHavePassword, show} from '../redact';
+import {isBlank, toAscii, trim, unquote} from '../setting-text';
+import {
+  invalidOption,
+  isRecord,
+  numeric,
+  plainObject,
+  rule,
+  Rule,
+  shape,
+} from './options';
 import {url} from './server-url';
 
 // Node fires a longer timer at once.
@@ -11,6 +18,11 @@ const FLAGS = new Map([
   ...['true', 'yes', 'on', '1'].map(text => [text, true] as const),
   ...['false', 'no', 'off', '0'].map(text => [text, false] as const),
 ]);
+const DAY = 86_400_000;
+const COMMA = /[,，、،]/;
+// "1,5 h" and "1,000.5" may each be one number. "5,30,300" cannot.
+const COMMA_IN_NUMBER = /(?<![\d.])\d+,\d+(?![\d.])|\d,0\d/;
+const MANY_NUMBERS = /^\d+(?:,(?!0\d)\d+){2,}$/;
 
 function word(value: unknown): string {
   return toAscii(unquote(String(value))).toLowerCase();
@@ -24,7 +36,7 @@ function matching(expected: string, pattern: RegExp): Rule<string> {
 }
 
 const keyText = /* @__PURE__ */ matching('a binding key', /./);
-// RFC 9110, section 5.6.2
+// A header's name is a token (RFC 9110 §5.6.2).
 const token = /* @__PURE__ */ matching(
   'the name of a header',
   /^[\w!#$%&'*+.^`|~-]+$/,
@@ -35,7 +47,7 @@ export const is = {
   rule,
   numeric,
   shape,
-  /** For data, where blank text is a value or a mistake, and never "unset". */
+  /** Passes blank text on to `read`, where that cannot mean "not set". */
   data<T>(read: Rule<T>): Rule<T> {
     const check: Rule<T> = (value, name) => read(value, name);
     return Object.assign(check, {readsBlank: true});
@@ -51,10 +63,10 @@ export const is = {
   /** Text, or a `BindingKey`. */
   bindingKey: ((value, name) =>
     keyText(Object(value).key ?? value, name)) as Rule<string>,
-  /** Gives it in lower case. */
+  /** The name of a header, which it gives in lower case. */
   headerName: ((value, name) =>
     token(value, name).toLowerCase()) as Rule<string>,
-  /** It may have spaces and quotes anywhere. Only a file's own marks go. */
+  /** Keeps spaces and quotes, and drops only a file's BOM and last line break. */
   password: Object.assign(
     rule(
       'text',
@@ -69,16 +81,16 @@ export const is = {
   flag: rule('true or false', v =>
     typeof v === 'boolean' ? v : FLAGS.get(word(v)),
   ),
-  /** Gives milliseconds. */
+  /** A duration, which it gives in milliseconds. */
   duration: numeric("a duration (seconds, or text such as '5 mins')", toMillis),
-  /** Gives milliseconds that a timer can wait. */
+  /** A duration above 0, in milliseconds, that a timer can wait. */
   timeout: numeric('a duration from 1 ms to 24 days', v => {
     const millis = toMillis(v);
     return millis && millis <= MAX_TIMER ? millis : undefined;
   }),
   /** As `timeout`, but it may be 0. */
   delay,
-  /** The delays between attempts. */
+  /** A list of delays, such as those between attempts. */
   delays,
   integer(min = 1, max = Number.MAX_SAFE_INTEGER): Rule<number> {
     const range =
@@ -128,9 +140,68 @@ export const is = {
   },
   /** A server's URL. */
   url,
-  /** Braces would be a Redis Cluster hash tag, and `*?[]` a pattern. */
+  /** A prefix for keys. Braces would be a Redis hash tag, and `*?[]` a pattern. */
   namespace: matching(
     'up to 64 letters, digits, "_", "-", "." or ":"',
     /^[\p{L}\p{M}\p{N}_.:-]{1,64}$/u,
   ),
 };
+
+function list<T>(item: Rule<T>): Rule<T[]> {
+  return (value, name) =>
+    Array.isArray(value)
+      ? value.map((each, index) => item(each, `${name}[${index}]`))
+      : [item(value, name)];
+}
+
+function commaList<T>(item: Rule<T>): Rule<T[] | undefined> {
+  return (value, name) => {
+    const items = typeof value === 'string' ? itemsOf(unquote(value)) : value;
+    return items === undefined ? undefined : list(item)(items, name);
+  };
+}
+
+/** By default, the limit is as long as a timer can wait. */
+function delay(maxDays = 24.85): Rule<number> {
+  return numeric(`a duration of at most ${Math.floor(maxDays)} days`, value => {
+    const millis = toMillis(value);
+    return millis !== undefined && millis <= maxDays * DAY ? millis : undefined;
+  });
+}
+
+function delays(maxDays?: number): Rule<number[] | undefined> {
+  const read = commaList(delay(maxDays));
+  return (value, name) => {
+    if (typeof value !== 'string' || !isAmbiguous(toAscii(unquote(value)))) {
+      return read(value, name);
+    }
+    throw invalidOption(
+      name,
+      `is ambiguous, as a comma in ${show(value)} may be part of a number: write "1.5h" for one delay, or "1s, 5h" for two`,
+    );
+  };
+}
+
+function isAmbiguous(text: string): boolean {
+  return (
+    COMMA_IN_NUMBER.test(text) &&
+    !MANY_NUMBERS.test(text) &&
+    !parseJsonList(text)
+  );
+}
+
+function itemsOf(text: string): unknown {
+  // Do not split a password: an error would take a part for plain text and show it.
+  if (mayHavePassword(text)) return parseJsonList(text) ?? text;
+  const parts = text.split(COMMA).filter(part => !isBlank(part));
+  return parseJsonList(text) ?? (parts.length > 0 ? parts : undefined);
+}
+
+function parseJsonList(text: string): unknown[] | undefined {
+  try {
+    return text.startsWith('[') ? JSON.parse(text) : undefined;
+  } catch {
+    // Text such as "[::1]" is an IPv6 address, and no list.
+    return undefined;
+  }
+}

@@ -1,7 +1,7 @@
-import {toAscii, unquote} from '../typed-text';
+import {toAscii, unquote} from '../setting-text';
 import {invalidOption, Rule} from './options';
 
-const PARTS = /^([a-z+]+):\/\/(?:([^/?#]*)@)?([^/?#]*)(.*)$/is;
+const URL_PARTS = /^([a-z+]+):\/\/(?:([^/?#]*)@)?([^/?#]*)(.*)$/is;
 const HOST_AND_PORT = /^(?:[\w.~%-]*|\[[\da-f:.]+\])(?::\d*)?$/i;
 const ENCODE =
   'in a user name or password, write "#" as %23, "/" as %2F, "?" as %3F, "\\" as %5C and "%" as %25';
@@ -17,7 +17,7 @@ export function url(...schemes: string[]): Rule<string | undefined> {
     const given = value instanceof URL ? value.href : value;
     const text = typeof given === 'string' ? unquote(given) : undefined;
     if (text === '') return undefined;
-    const [, typed = '', user, host, rest] = PARTS.exec(text ?? '') ?? [];
+    const [, typed = '', user, host, rest] = URL_PARTS.exec(text ?? '') ?? [];
     const scheme = typed.toLowerCase();
     if (!schemes.includes(scheme)) {
       throw invalidOption(name, `must be a URL that opens with ${expected}`);
@@ -77,7 +77,7 @@ function readAccount(account: string, name: string): string {
   }
 }
 
-// URL gives a name in another script its ASCII form only under a web scheme.
+// `URL` turns a host name into Punycode only under a scheme such as http.
 function readAddress(typed: string): string {
   if (/^[ -~]*$/.test(typed)) return typed;
   const [host, port = ''] = typed.split(/(:\p{Nd}*)$/u);
@@ -85,7 +85,7 @@ function readAddress(typed: string): string {
   return URL.canParse(web) ? new URL(web).host + toAscii(port) : typed;
 }
 
-// ioredis takes what is not a number for database 0.
+// ioredis would silently use database 0 for anything that is not a number.
 function readDatabase(rest: string, name: string): string {
   const [typed, query = ''] = rest.split(/(?=[?#])(.*)/s);
   const path = toAscii(typed).replace(/\/+$/, '');
@@ -109,7 +109,7 @@ export interface ServerParts {
   password?: string;
 }
 
-/** `host` is a name or an address, and may have a port and a path. */
+/** Builds a server's URL. `host` may itself have a scheme, a port and a path. */
 export function joinUrl(parts: ServerParts): string {
   const {scheme, host, port, username = '', password = ''} = parts;
   const isIPv6 = /^[\da-f]*:[\da-f]*:[\da-f:.]*$/i.test(host);

@@ -1,8 +1,10 @@
 import type {EventEmitter} from 'node:events';
 
-/** `degraded`: a server is out of reach, and the service works around it. */
+/** The state of a service, as `health()` gives it. */
 export interface Health {
+  /** `degraded` means that a server is out of reach, but the service works. */
   status: 'up' | 'degraded' | 'down';
+  /** Why the status is not `up`. */
   reason?: string;
 }
 
@@ -11,12 +13,12 @@ export interface Health {
  * failed in the background, and `timing` (operation, seconds).
  */
 export interface Service extends EventEmitter {
-  /** Connects. The first use does that too; only after `close()` is it needed. */
+  /** Connects. The first use does too, except after `close()`. */
   start(): Promise<void>;
   /** Drains within a time limit, and leaves no handle. Safe to call twice. */
   close(): Promise<unknown>;
-  /** Flat counters and sizes. */
+  /** Gives counters and sizes, in a flat object. */
   stats(): object;
-  /** The state as last seen. Sends nothing to a server. */
+  /** Gives the state as last seen. It sends nothing to a server. */
   health(): Health;
 }

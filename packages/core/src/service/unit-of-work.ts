@@ -1,33 +1,33 @@
-// How pubsub, callback and the cache learn of `@transactional`, without knowing
-// the package that has it. Until that is used, there is never a unit of work.
+// Lets pubsub, callback and the cache join a `@transactional` method, without
+// depending on the models package. Without that package, there is no unit of work.
 
 export type OutgoingKind = 'message' | 'callback' | 'invalidation';
 
 /** A service whose sends can wait in an outbox, as plain JSON records. */
 export interface OutboxSender {
-  /** Passes records on, in order. Each promise is for one that is safe with its server. */
+  /** Sends records in order. Each one's promise resolves when its server has it. */
   relay(records: never[]): Promise<unknown>[];
 }
 
 /** One run of a `@transactional` method. */
 export interface UnitOfWork {
-  /** False for work that has outlived the method. Then the others throw. */
+  /** Is false once the method has ended. The methods below then throw. */
   readonly isOpen: boolean;
   /** The LoopBack invocation that it was begun for. */
   readonly invocation?: object;
   /** Whether it has an outbox. */
   readonly isDurable: boolean;
-  /** Writes to the outbox. Gives nothing where that does not serve `sender`. */
+  /** Writes a record to the outbox. Gives nothing if no outbox serves `sender`. */
   store(
     kind: OutgoingKind,
     sender: OutboxSender,
     record: object,
   ): Promise<void> | undefined;
-  /** `work` gets the method's result, and rolls it back by throwing. */
+  /** `work` gets the method's result. If it throws, the transaction rolls back. */
   beforeCommit(work: (result: unknown) => Promise<void> | void): void;
   /** The method's caller waits for `work`, and gets its error. */
   afterCommit(work: () => Promise<unknown> | void): void;
-  /** Ahead of `afterCommit`; and after a failure, which may not have undone everything. */
+  /** Runs before `afterCommit`, and after a failure too, as some writes may stay. */
   atEnd(work: () => Promise<unknown> | void): void;
 }
 
@@ -38,11 +38,12 @@ export interface UnitOfWorkStorage {
 
 let storage: UnitOfWorkStorage | undefined;
 
+/** The models package calls this with its `AsyncLocalStorage`. */
 export function findUnitsOfWorkIn(given: UnitOfWorkStorage): void {
   storage = given;
 }
 
-/** The one that the running code was started by, even if it has ended. */
+/** Gives the unit of work that started the running code, even if it has ended. */
 export function currentUnitOfWork(): UnitOfWork | undefined {
   return storage?.getStore();
 }
@@ -52,7 +53,7 @@ export function openUnitOfWork(): UnitOfWork | undefined {
   return unit?.isOpen ? unit : undefined;
 }
 
-/** For a call that is no part of the transaction. A loop needs `inBackground`. */
+/** Runs one call outside the transaction. For a loop, use `inBackground`. */
 export function outsideUnitOfWork<T>(work: () => T): T {
   return storage?.getStore() ? storage.run(undefined, work) : work();
 }

@@ -1,8 +1,7 @@
 import type * as OpenTelemetry from '@opentelemetry/api';
 import {codeOf} from '../errors';
 import {outsideUnitOfWork} from '../service/unit-of-work';
-import {Api, tracingApi} from './api';
-import {Headers, readTrace, writeTrace} from './trace-headers';
+import {Api, Headers, readTrace, writeTrace} from './trace-headers';
 
 type Attributes = Record<string, string | number | boolean | undefined>;
 
@@ -11,16 +10,44 @@ export interface SpanOptions {
   attributes?: Attributes;
   /** A `traceparent` among these is the parent, ahead of the running span. */
   headers?: Headers;
-  /** It runs from a queue, where the running span would be a stranger's. */
+  /** Ignores the running span, which in a queue's worker is another caller's. */
   detached?: boolean;
 }
 
-// The SDK's keys, from `@opentelemetry/core`, which we do not depend on.
+// These are the SDK's keys, from `@opentelemetry/core`, which we do not depend on.
 const SUPPRESSED = Symbol.for('OpenTelemetry SDK Context Key SUPPRESS_TRACING');
 const REQUEST = Symbol.for('OpenTelemetry SDK Context Key RPC_METADATA');
 const IDENTIFIER = /^[\w.:-]{1,100}$/;
 
-/** One of our spans. Make it only while `isTracing()`. */
+// Every copy of the API keeps the registered SDK under this global. Looking there
+// is cheap, loads nothing, and finds an SDK that starts after our services.
+const REGISTRY = Symbol.for('opentelemetry.js.api.1');
+const scope = globalThis as {[REGISTRY]?: {trace?: unknown}};
+
+let loadedApi: Api | null | undefined;
+
+/** Gives OpenTelemetry's API, but only while an SDK is registered. */
+function tracingApi(): Api | undefined {
+  if (!(REGISTRY in scope) || !scope[REGISTRY]?.trace) return undefined;
+  if (loadedApi === undefined) loadedApi = loadApi();
+  return loadedApi ?? undefined;
+}
+
+export function isTracing(): boolean {
+  return tracingApi() !== undefined;
+}
+
+function loadApi(): Api | null {
+  try {
+    // Bundlers would insist on resolving a bare `require`.
+    return module.require('@opentelemetry/api');
+  } catch {
+    // An agent may bring a copy that is out of the application's reach.
+    return null;
+  }
+}
+
+/** A span that Loopwire records. Make one only while `isTracing()`. */
 export class Span {
   private readonly api: Api = tracingApi()!;
   private readonly span: OpenTelemetry.Span;
@@ -47,7 +74,7 @@ export class Span {
     this.span.setAttributes(attributes);
   }
 
-  /** Runs `work` as the running span, and ends when that has. */
+  /** Runs `work` as the running span, and ends the span when `work` has ended. */
   run<T>(work: () => T): T {
     let result: T;
     try {
@@ -61,7 +88,7 @@ export class Span {
       : end(result);
   }
 
-  /** Records the error's code or class. Its message may quote a payload. */
+  /** Records the error's code or class, but no message: that may quote a payload. */
   fail(error: unknown): void {
     const type = [codeOf(error), (error as Error | undefined)?.name].find(
       text => typeof text === 'string' && IDENTIFIER.test(text),
@@ -88,7 +115,7 @@ export function describeRequest(attributes: Attributes): void {
   if (span?.isRecording()) span.setAttributes(attributes);
 }
 
-/** Starts what serves many callers, outside the first one's trace and transaction. */
+/** Starts work for many callers, outside the first one's trace and transaction. */
 export function inBackground<T>(work: () => T): T {
   const api = tracingApi();
   return outsideUnitOfWork(() =>
@@ -97,11 +124,21 @@ export function inBackground<T>(work: () => T): T {
 }
 
 /**
- * For calls to a server's client. Its instrumentation would record keys, payloads
- * and URLs, give a batch to its first caller's trace, and replace `traceparent`.
+ * Calls a client library with its instrumentation off. That would record keys,
+ * payloads and URLs, put a batch in one caller's trace, and replace `traceparent`.
  */
 export function uninstrumented<T>(work: () => T): T {
   const context = tracingApi()?.context;
   if (!context) return work();
   return context.with(context.active().setValue(SUPPRESSED, true), work);
+}
+
+/** Adds the running span to headers that are sent later, unless they name one. */
+export function withActiveTrace<H extends Headers | undefined>(
+  headers: H,
+): Headers | H {
+  const api = tracingApi();
+  if (!api || readTrace(api, headers)) return headers;
+  const active = api.trace.getSpanContext(api.context.active());
+  return writeTrace(api, headers, active);
 }

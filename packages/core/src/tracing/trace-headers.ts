@@ -1,12 +1,12 @@
-// W3C Trace Context, and not the registered propagator: that may use other
-// headers, and would send the request's baggage to strangers' webhooks.
+// Reads and writes W3C Trace Context. The registered propagator is not used: it
+// may use other headers, and would send baggage to other people's webhooks.
 import type {SpanContext} from '@opentelemetry/api';
-import {Api, tracingApi} from './api';
 
+export type Api = typeof import('@opentelemetry/api');
 export type Headers = Record<string, string>;
 
 const NAME = /^trace(?:parent|state)$/i;
-// Section 3.2: only a later version may have more fields.
+// Trace Context §3.2: only a version after 00 may have more fields.
 const TRACEPARENT =
   /^(?!ff|00.{54})[\da-f]{2}-([\da-f]{32})-([\da-f]{16})-([\da-f]{2})(?:-|$)/;
 
@@ -54,14 +54,4 @@ export function writeTrace<H extends Headers | undefined>(
   const state = span.traceState?.serialize();
   if (state) copy.tracestate = state;
   return copy;
-}
-
-/** For what is sent later: adds the running span, unless `headers` name one. */
-export function withActiveTrace<H extends Headers | undefined>(
-  headers: H,
-): Headers | H {
-  const api = tracingApi();
-  if (!api || readTrace(api, headers)) return headers;
-  const active = api.trace.getSpanContext(api.context.active());
-  return writeTrace(api, headers, active);
 }

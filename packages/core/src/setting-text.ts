@@ -1,11 +1,12 @@
-// Values come from files and shells that leave their own marks on them.
+// Cleans up settings that a person typed or pasted into a `.env` file or a shell.
 
-// `\s` has the byte-order mark. The rest are invisible, and come with a paste.
+// `\s` includes the byte-order mark. The rest are invisible marks from a paste.
 const SPACE = /[\s\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069]/;
 const QUOTED = /^(?:"[^"]*"|'[^']*'|`[^`]*`|[“„][^“”]*[”“]|‘[^‘’]*’)$/;
 const ASCII = /^[ -~]*$/;
 const DIGIT = /\p{Nd}/u;
 
+/** Trims white space and invisible marks. */
 export function trim(text: string): string {
   let start = 0;
   let end = text.length;
@@ -20,14 +21,14 @@ export function unquote(text: string): string {
   return QUOTED.test(trimmed) ? trim(trimmed.slice(1, -1)) : trimmed;
 }
 
-/** Whether it is what an empty environment variable gives. */
+/** Whether a value is what an empty environment variable gives. */
 export function isBlank(value: unknown): boolean {
   return typeof value === 'string' && unquote(value) === '';
 }
 
 /** Writes the digits of any script, and full-width signs, in ASCII. */
 export function toAscii(text: string): string {
-  // NFKC would make 102 of "10²".
+  // NFKC would turn "10²" into "102".
   if (ASCII.test(text) || /\p{No}/u.test(text)) return text;
   return text
     .normalize('NFKC')
@@ -43,7 +44,7 @@ function valueOfDigit(digit: string): string {
   return String((code - first) % 10);
 }
 
-/** Says why a number is refused, if that is for its comma. */
+/** Gives a hint to add to an error, if a number was refused for its comma. */
 export function commaHint(value: unknown): string {
   return typeof value === 'string' && /\d,\d/.test(toAscii(value))
     ? ': a comma in a number is ambiguous, so write 1.5 or 1500'
