@@ -5,7 +5,3 @@ export const ProxyErrorCodes = {
   /** Middleware read the request's body, and left none that can be sent. */
   BODY_CONSUMED: 'LOOPWIRE_PROXY_BODY_CONSUMED',
 } as const;
-
-export function hasCode(error: unknown, code: string): boolean {
-  return (error as {code?: unknown} | undefined)?.code === code;
-}

@@ -6,7 +6,7 @@ export interface HttpCacheOptions extends Pick<
   CacheServiceOptions,
   'url' | 'client' | 'store' | 'namespace'
 > {
-  /** The lifetime of a successful response that states none. 0: none. */
+  /** The lifetime of a successful response that states none. Default: a heuristic. */
   ttl?: Duration;
   /** How long an expired entry is kept for revalidation. Default: 1 hour. */
   keepStale?: Duration;
@@ -14,18 +14,19 @@ export interface HttpCacheOptions extends Pick<
   ignoreParams?: string[];
   /** Request headers that do not tell entries apart. */
   ignoreHeaders?: string[];
-  /** Bounds on the entries in memory. */
+  /** Bounds on the entries in memory, as for `CacheService`. */
   memory?: {maxEntries?: number; maxBytes?: number};
   /** The largest body that is stored. Default: 8 MiB. */
   maxEntryBytes?: number;
   /** The bound on all bodies on their way to the store. Default: 64 MiB. */
   maxBufferBytes?: number;
-  /** The limit for `close()`. Default: 10 seconds. */
+  /** How long `close()` waits for pending work. Default: 10 seconds. */
   drainTimeout?: Duration;
 }
 
+/** What `stats()` gives. All but the last two count from the cache's creation. */
 export interface HttpCacheStats {
-  /** Requests that caused no origin request that they had to wait for. */
+  /** Requests that were answered from the store, `collapsed` ones included. */
   hits: number;
   /** Requests that went to the origin, or were refused by `only-if-cached`. */
   misses: number;
@@ -37,7 +38,7 @@ export interface HttpCacheStats {
   fallbacks: number;
   /** Responses written to the store. */
   stored: number;
-  /** Requests and refreshes that have no answer yet. */
+  /** Pieces of work that `close()` would wait for. A request can have several. */
   pending: number;
   /** Bytes of bodies on their way to the store. */
   bufferedBytes: number;
@@ -45,18 +46,25 @@ export interface HttpCacheStats {
 
 /** What the `hit` and `miss` events carry. */
 export interface HttpCacheEvent {
+  /** The request's method. */
   method: string;
-  /** Without ignored parameters, and with secret ones hashed. */
+  /** The URL at the origin, without ignored parameters and with secrets hashed. */
   url: string;
+  /** The status code that the caller got. */
   status: number;
   /** This cache's member of `Cache-Status`. */
   cacheStatus: string;
 }
 
+/** The events of a cached `fetch` and of a proxy. */
 export interface HttpCacheEvents {
+  /** A request was answered from the store. */
   hit: (event: HttpCacheEvent) => void;
+  /** A request went to the origin, or was refused by `only-if-cached`. */
   miss: (event: HttpCacheEvent) => void;
+  /** An error that no caller was given. Without a listener it is logged. */
   failure: (error: unknown) => void;
+  /** How long a `request` took. A proxy's plain hits from memory are not timed. */
   timing: (operation: string, seconds: number) => void;
 }
 
@@ -64,23 +72,29 @@ export interface HttpCacheEvents {
 export interface HttpCacheControls {
   /**
    * Removes the entries whose URL matches, or all. In text, `*` is a wildcard.
-   * With `every` it does so at that interval instead, until `close()`.
+   * With `every` it does so at that interval instead, until `close()`. The proxy
+   * matches the path and query, and `fetch` matches the whole URL.
    */
   clear(pattern?: string | RegExp, options?: {every?: Duration}): Promise<void>;
+  /** Gives the counters and current sizes. */
   stats(): HttpCacheStats;
+  /** Gives the store's state as last seen. It sends nothing to a server. */
   health(): Health;
-  /** Connects. The first use does that too; only after `close()` is it needed. */
+  /** Connects to the store. The first use does too, except after `close()`. */
   start(): Promise<void>;
   /** Waits for work under way, within `drainTimeout`, and leaves no handle. */
   close(): Promise<void>;
+  /** Adds a listener. */
   on<E extends keyof HttpCacheEvents>(
     event: E,
     listener: HttpCacheEvents[E],
   ): this;
+  /** Adds a listener for the next such event only. */
   once<E extends keyof HttpCacheEvents>(
     event: E,
     listener: HttpCacheEvents[E],
   ): this;
+  /** Removes a listener. */
   off<E extends keyof HttpCacheEvents>(
     event: E,
     listener: HttpCacheEvents[E],

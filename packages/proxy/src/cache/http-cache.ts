@@ -1,4 +1,3 @@
-import type {CacheService} from '@loopwire/cache/service';
 import {
   Duration,
   ErrorCodes,
@@ -6,6 +5,7 @@ import {
   LoopwireError,
   Service,
 } from '@loopwire/core';
+import {repeat} from '@loopwire/core/async';
 import {
   createFailureReporter,
   emitSafely,
@@ -15,60 +15,50 @@ import {
   startTiming,
 } from '@loopwire/core/internal';
 import {EventEmitter} from 'node:events';
-import {formatOutcome, Outcome} from '../policy/cache-status';
+import {CacheStatus, formatCacheStatus} from '../policy/cache-status';
 import {maskSecrets} from '../policy/credentials';
+import {isRead} from '../policy/messages';
 import {hasOriginConditions} from '../policy/validation';
 import {HttpCacheControls, HttpCacheStats} from '../types';
-import {BodyBuffers} from './capture';
-import {CacheContext} from './context';
-import {Flights} from './flights';
+import {BodyBuffers} from './body-buffers';
+import {RequestCollapser} from './collapsing';
+import {CancellableWork, HttpCacheInternals} from './internals';
 import {keysMatching, normalPattern, withoutParams} from './keys';
-import {pass} from './pass';
+import {
+  CacheKind,
+  CommonOptions,
+  createCacheService,
+  settingsOf,
+} from './options';
 import {read} from './read';
 import {ResponseStore} from './response-store';
-import {Answer, CacheRequest, Settings} from './types';
-import {Work} from './work';
+import {Answer, CacheRequest} from './types';
+import {writeThrough} from './write-through';
 
 const MAX_SCHEDULES = 100;
 
-export type Strategy = (
-  context: CacheContext,
-  request: CacheRequest,
-) => Promise<Answer>;
-
-/** RFC 9111. */
-export const followHeaders: Strategy = (context, request) => {
-  const {method, bypass, headers} = request;
-  const isRead = method === 'GET' || method === 'HEAD';
-  return isRead && !bypass && !hasOriginConditions(headers)
-    ? read(context, request)
-    : pass(context, request);
-};
-
-/** The service under both faces: life cycle, events, counts and purges. */
+/** The base of the proxy and of `fetch`: life cycle, events, counts and `clear`. */
 export class HttpCache extends EventEmitter implements Service {
   /** @internal */
   static readonly gauges = ['pending', 'bufferedBytes'];
 
-  readonly context: CacheContext;
-  private readonly schedules = new Map<string, NodeJS.Timeout>();
-  private closing?: Promise<void>;
+  protected readonly internals: HttpCacheInternals;
+  protected closing?: Promise<void>;
+  /** Holds the function that stops each `clear(pattern, {every})`. */
+  private readonly schedules = new Map<string, () => unknown>();
 
-  constructor(
-    private readonly cache: CacheService,
-    settings: Settings,
-    /** Releases what the face holds, once the work has drained. */
-    private readonly release?: () => Promise<void>,
-  ) {
+  constructor(options: CommonOptions, kind: CacheKind) {
     super();
+    const settings = settingsOf(options, kind);
+    const cache = createCacheService(options, settings);
     const report = createFailureReporter(this, 'proxy');
     cache.on('failure', error => report(error));
-    this.context = {
+    this.internals = {
       settings,
       store: new ResponseStore(cache, settings),
       buffers: new BodyBuffers(settings),
-      flights: new Flights(),
-      work: new Work(),
+      collapser: new RequestCollapser(),
+      pending: new CancellableWork(),
       counts: {
         hits: 0,
         misses: 0,
@@ -81,62 +71,17 @@ export class HttpCache extends EventEmitter implements Service {
     };
   }
 
-  get closed(): boolean {
-    return this.closing !== undefined;
-  }
-
-  async handle(
-    request: CacheRequest,
-    strategy = followHeaders,
-  ): Promise<Answer> {
-    this.assertOpen();
-    const done = this.context.work.add();
-    const stopTiming = startTiming(this, 'request');
-    try {
-      const answer = await strategy(this.context, request);
-      this.count(request, answer.status, answer.outcome);
-      return answer;
-    } catch (error) {
-      this.context.counts.misses++;
-      throw error;
-    } finally {
-      stopTiming?.();
-      done();
-    }
-  }
-
-  count(
-    {method, url}: Pick<CacheRequest, 'method' | 'url'>,
-    status: number,
-    outcome: Outcome,
-  ): void {
-    const {counts} = this.context;
-    const isHit = outcome.collapsed ?? !(outcome.fwd ?? outcome.detail);
-    if (isHit) counts.hits++;
-    else counts.misses++;
-    if (outcome.collapsed) counts.collapsed++;
-    const event = isHit ? 'hit' : 'miss';
-    if (this.listenerCount(event) === 0) return;
-    const cacheStatus = formatOutcome(outcome);
-    emitSafely(this, event, {
-      method,
-      url: maskSecrets(url),
-      status,
-      cacheStatus,
-    });
-  }
-
   async clear(
     pattern?: string | RegExp,
     options?: {every?: Duration},
   ): Promise<void> {
-    const {store, flights, settings, report} = this.context;
+    const {store, collapser, settings, report} = this.internals;
     const {every} = readOptions('clear', options, {every: is.timeout});
     const keys = keysMatching(settings.scope, this.readPattern(pattern));
     this.assertOpen();
     const purge = async (): Promise<void> => {
-      await store.clear(keys);
-      flights.outdate(slot => keys.test(slot));
+      await store.cache.deleteMatching(keys);
+      collapser.abandon(entryKey => keys.test(entryKey));
     };
     if (every === undefined) return purge();
     const name = String(keys);
@@ -144,56 +89,104 @@ export class HttpCache extends EventEmitter implements Service {
       const message = `clear: there can be ${MAX_SCHEDULES} schedules at most`;
       throw new LoopwireError(ErrorCodes.INVALID_ARGUMENT, message);
     }
-    clearInterval(this.schedules.get(name));
-    const timer = setInterval(() => void purge().catch(report), every);
-    this.schedules.set(name, timer.unref());
+    this.schedules.get(name)?.();
+    const stop = repeat(every, () => purge().catch(report), {unref: true});
+    this.schedules.set(name, stop);
   }
 
   stats(): HttpCacheStats {
-    const {counts, work, buffers} = this.context;
-    return {...counts, pending: work.size, bufferedBytes: buffers.bytes};
+    const {counts, pending, buffers} = this.internals;
+    return {...counts, pending: pending.size, bufferedBytes: buffers.bytes};
   }
 
   health(): Health {
-    return this.cache.health();
+    return this.internals.store.cache.health();
   }
 
   async start(): Promise<void> {
     await this.closing;
     this.closing = undefined;
-    await this.cache.start();
+    await this.internals.store.cache.start();
   }
 
   close(): Promise<void> {
     return (this.closing ??= this.drain());
   }
 
-  /** Gives `face` the public methods of this service. */
-  control<F extends object>(face: F): F & HttpCacheControls {
-    const listening =
+  /** Adds this cache's public methods to the function that the user gets. */
+  withControls<F extends object>(target: F): F & HttpCacheControls {
+    const delegate =
       (method: 'on' | 'once' | 'off') =>
       (event: string, listener: (...args: unknown[]) => void): F => {
         this[method](event, listener);
-        return face;
+        return target;
       };
-    return Object.assign(face, {
+    return Object.assign(target, {
       clear: this.clear.bind(this),
       stats: this.stats.bind(this),
       health: this.health.bind(this),
       start: this.start.bind(this),
       close: this.close.bind(this),
-      on: listening('on'),
-      once: listening('once'),
-      off: listening('off'),
+      on: delegate('on'),
+      once: delegate('once'),
+      off: delegate('off'),
     }) as unknown as F & HttpCacheControls;
   }
 
+  /** Answers and counts a request. The proxy's fallback mode has its own `handler`. */
+  protected async answer(
+    request: CacheRequest,
+    handler = mayUseEntry(request) ? read : writeThrough,
+  ): Promise<Answer> {
+    const {internals} = this;
+    this.assertOpen();
+    internals.pending.begin();
+    const stopTiming = startTiming(this, 'request');
+    try {
+      const answer = await handler(internals, request);
+      this.count(request, answer.status, answer.cacheStatus);
+      return answer;
+    } catch (error) {
+      internals.counts.misses++;
+      throw error;
+    } finally {
+      stopTiming?.();
+      internals.pending.end();
+    }
+  }
+
+  protected count(
+    {method, url}: Pick<CacheRequest, 'method' | 'url'>,
+    status: number,
+    cacheStatus: CacheStatus,
+  ): void {
+    const {counts} = this.internals;
+    const {collapsed, fwd, detail} = cacheStatus;
+    const isHit = collapsed ?? !(fwd ?? detail);
+    if (isHit) counts.hits++;
+    else counts.misses++;
+    if (collapsed) counts.collapsed++;
+    const event = isHit ? 'hit' : 'miss';
+    if (this.listenerCount(event) === 0) return;
+    emitSafely(this, event, {
+      method,
+      url: maskSecrets(url),
+      status,
+      cacheStatus: formatCacheStatus(cacheStatus),
+    });
+  }
+
+  /** Closes a subclass's connections, once the pending work is over. */
+  protected async closeConnections(): Promise<void> {}
+
   private async drain(): Promise<void> {
-    for (const timer of this.schedules.values()) clearInterval(timer);
+    const {pending, settings, store} = this.internals;
+    for (const stop of this.schedules.values()) stop();
     this.schedules.clear();
-    await this.context.work.drain(this.context.settings.drainTimeout);
-    await this.release?.();
-    await this.cache.close();
+    await pending.drain(settings.drainTimeout);
+    pending.cancelAll();
+    await this.closeConnections();
+    await store.cache.close();
   }
 
   private assertOpen(): void {
@@ -202,10 +195,10 @@ export class HttpCache extends EventEmitter implements Service {
     throw new LoopwireError(ErrorCodes.CLOSED, message);
   }
 
-  // A pattern that can match no URL would purge nothing, and say nothing.
+  // Refuse a pattern that can match no URL: it would silently purge nothing.
   private readPattern(pattern: unknown): string | RegExp | undefined {
     if (pattern === undefined || pattern instanceof RegExp) return pattern;
-    const {shared, ignoreParams} = this.context.settings;
+    const {shared, ignoreParams} = this.internals.settings;
     const text = typeof pattern === 'string' ? pattern.trim() : '';
     if ((shared ? /^[/*]/ : /^(?:https?:\/\/|\*)/i).test(text)) {
       return withoutParams(normalPattern(text), ignoreParams);
@@ -215,4 +208,8 @@ export class HttpCache extends EventEmitter implements Service {
       `clear: the pattern must be a RegExp, or text that opens with ${shared ? '"/"' : '"http://", "https://"'} or "*", not ${show(pattern)}`,
     );
   }
+}
+
+function mayUseEntry({method, bypass, headers}: CacheRequest): boolean {
+  return isRead(method) && !bypass && !hasOriginConditions(headers);
 }

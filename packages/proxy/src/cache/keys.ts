@@ -1,5 +1,4 @@
 import {digest, maskSecrets} from '../policy/credentials';
-import {CacheRequest} from './types';
 
 /**
  * A key has three lines: the scope, the URL that `clear` matches, and whatever
@@ -9,28 +8,22 @@ export function keyOf(scope: string, url: string, rest = ''): string {
   return `${scope}\n${maskSecrets(url)}\n${rest}`;
 }
 
-/** The same HEAD, under the key that holds the answers to HEAD. */
-export function underHeadKey(request: CacheRequest): CacheRequest {
-  if (request.headOnly) return request;
-  return {...request, key: `${request.key} HEAD`, headOnly: true};
-}
-
 function escaped(text: string): string {
   return text.replace(/[\\^$.*+?()[\]{}|/]/g, '\\$&');
 }
 
-/** The source of a regular expression for text in which `*` is a wildcard. */
+/** Turns text in which `*` is a wildcard into a regular expression's source. */
 export function wildcards(text: string): string {
   const parts = text.split(/\*+/).map(escaped);
   if (parts.length === 1) return parts[0];
-  // Each inner part takes its first match for good, so the time is linear.
+  // A lookahead with a backreference never backtracks, so the time is linear.
   const inner = parts.slice(1, -1).map((part, index) => {
     return `(?=(?<p${index}>.*?${part}))\\k<p${index}>`;
   });
   return `${parts[0]}${inner.join('')}.*${parts.at(-1)}`;
 }
 
-/** Spells a pattern that is a URL as `fetch` spells the URL. */
+/** Normalises a pattern that is a URL, in the way that `fetch` normalises URLs. */
 export function normalPattern(text: string): string {
   if (/^https?:\/\/[^/?#*]+(?:[/?#]|$)/i.test(text) && URL.canParse(text)) {
     return new URL(text).href.split('#', 1)[0];
@@ -47,17 +40,17 @@ export function keysMatching(scope: string, pattern?: string | RegExp): RegExp {
     const flags = `m${pattern.flags.replace(/[^iu]/g, '')}`;
     return new RegExp(`${start}(?:\\n|.*?(?:${pattern.source}))`, flags);
   }
-  // Keys hold URLs as they are sent.
+  // Keys hold URLs as they are sent, which is percent-encoded.
   const sent = pattern.replace(/[^!-~]+/gu, encodeURI);
   const anyQuery = sent.includes('?') ? '' : '(?:\\?.*)?';
-  // A hashed value has no parts, so a wildcard in one stands for all of it.
+  // Keys hold only the hash of a secret, so a wildcard must match all of it.
   const url = wildcards(
     maskSecrets(sent, pair => (pair.includes('*') ? '*' : `#${digest(pair)}`)),
   );
   return new RegExp(`${start}(?:${url}${anyQuery})?\\n`);
 }
 
-/** The rest keep their order, so `?a&b` and `?b&a` have separate entries. */
+/** Drops ignored parameters. The rest keep their order: `?a&b` is not `?b&a`. */
 export function withoutParams(url: string, ignored?: RegExp): string {
   const start = ignored ? url.indexOf('?') : -1;
   if (!ignored || start < 0) return url;

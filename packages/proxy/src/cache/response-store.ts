@@ -1,118 +1,115 @@
 import {CacheEngine, engineOf} from '@loopwire/cache/internal';
 import type {CacheService} from '@loopwire/cache/service';
 import {digest} from '../policy/credentials';
-import {HeaderFields} from '../policy/fields';
-import {StoredResponse} from '../policy/types';
+import {StoredResponse} from '../policy/messages';
 import {variantOf} from '../policy/vary';
 import {withoutParams} from './keys';
-import {CacheRequest, Settings} from './types';
+import {CacheSettings} from './options';
+import {CacheRequest} from './types';
 
 const FORMAT = 1;
 const MIN_INDEX_MS = 24 * 3600 * 1000;
 
-/** A key holds its one response, or the names that select among several. */
+/**
+ * A request's key holds its one response, or else an index: the `Vary` names that
+ * select among several variants, each of which has a longer key of its own.
+ */
 interface ProxyRecord {
   format: number;
   vary?: string[];
   response?: StoredResponse;
 }
 
-type Place = Pick<CacheRequest, 'key' | 'headers'>;
+export type KeyedRequest = Pick<CacheRequest, 'key' | 'headers'>;
 
-export interface Found {
-  /** The key under which this request's response is, or would be. */
-  slot: string;
+export interface Lookup {
+  /** Where the response is, or would be: the request's key, or its variant's. */
+  entryKey: string;
   stored?: StoredResponse;
 }
 
-/** Resolves to false if the entry was invalidated or replaced since `begin`. */
+/** Gives false if the entry was invalidated or replaced since `prepareSave`. */
 export type Save = (
   response: StoredResponse,
   vary: string[],
   keepMillis?: number,
 ) => Promise<boolean>;
 
-// Another release's record is a miss.
+// A record in another release's format is a miss.
 function recordIn(entry?: {value?: ProxyRecord}): ProxyRecord | undefined {
   return entry?.value?.format === FORMAT ? entry.value : undefined;
 }
 
-/** Responses and their variants, on the cache package's stores. */
+/** Keeps responses and their variants in a `CacheService`. */
 export class ResponseStore {
-  private readonly engine: CacheEngine;
+  private readonly entries: CacheEngine;
 
   constructor(
-    private readonly cache: CacheService,
-    private readonly settings: Settings,
+    readonly cache: CacheService,
+    private readonly settings: CacheSettings,
   ) {
-    this.engine = engineOf(cache);
+    this.entries = engineOf(cache);
   }
 
-  /** From memory alone. `unknown` is a field that `headers` is not final in. */
-  peek(
-    key: string,
-    headers: HeaderFields,
-    unknown?: string,
-  ): StoredResponse | undefined {
-    const record = recordIn(this.engine.peek<ProxyRecord>(key));
+  /** Looks in memory only. It serves the proxy's synchronous hits. */
+  peek(request: KeyedRequest): StoredResponse | undefined {
+    const record = recordIn(this.entries.peek<ProxyRecord>(request.key));
     if (!record?.vary) return record?.response;
-    if (unknown && record.vary.includes(unknown)) return undefined;
-    const slot = this.slotOf({key, headers}, record.vary);
-    return recordIn(this.engine.peek<ProxyRecord>(slot))?.response;
+    // The proxy has not yet added the client's address to this header.
+    if (record.vary.includes('x-forwarded-for')) return undefined;
+    const entryKey = this.variantKey(request, record.vary);
+    return recordIn(this.entries.peek<ProxyRecord>(entryKey))?.response;
   }
 
-  async find(place: Place): Promise<Found> {
-    const record = recordIn(await this.engine.lookup<ProxyRecord>(place.key));
-    if (!record?.vary) return {slot: place.key, stored: record?.response};
-    const slot = this.slotOf(place, record.vary);
-    const variant = recordIn(await this.engine.lookup<ProxyRecord>(slot));
-    return {slot, stored: variant?.response};
+  async find(request: KeyedRequest): Promise<Lookup> {
+    const record = recordIn(
+      await this.entries.lookup<ProxyRecord>(request.key),
+    );
+    if (!record?.vary) return {entryKey: request.key, stored: record?.response};
+    const entryKey = this.variantKey(request, record.vary);
+    const variant = recordIn(await this.entries.lookup<ProxyRecord>(entryKey));
+    return {entryKey, stored: variant?.response};
   }
 
-  /** Call it before the origin is asked, with the slot that `find` gave. */
-  async begin(place: Place, tags: string[], found = place.key): Promise<Save> {
-    const [draft, known] = await Promise.all([
-      this.engine.draft(place.key, tags),
-      found === place.key ? undefined : this.engine.draft(found, tags),
+  /**
+   * Call this before the origin is asked, with the key that `find` gave. Its
+   * drafts then refuse a response that an invalidation has overtaken.
+   */
+  async prepareSave(
+    request: KeyedRequest,
+    tags: string[],
+    foundKey = request.key,
+  ): Promise<Save> {
+    const [draft, foundDraft] = await Promise.all([
+      this.entries.draft(request.key, tags),
+      foundKey === request.key ? undefined : this.entries.draft(foundKey, tags),
     ]);
     return async (response, vary, keepMillis) => {
       const ttl = (least: number): number =>
         keepMillis === undefined ? 0 : Math.max(keepMillis, least) / 1000;
       const record: ProxyRecord = {format: FORMAT, response};
       if (vary.length === 0) return draft.set(record, ttl(1));
-      const slot = this.slotOf(place, vary);
-      // Writing the index again would outdate the drafts of other variants.
-      if (known && slot === found) return known.set(record, ttl(1));
-      // Opened before the first draft is checked, so no invalidation slips by.
-      const variant = await this.engine.draft(slot, tags);
+      const key = this.variantKey(request, vary);
+      // Writing the index again would invalidate the drafts of other variants.
+      if (foundDraft && key === foundKey) return foundDraft.set(record, ttl(1));
+      // Open this draft before the first is checked, or an invalidation could slip by.
+      const variantDraft = await this.entries.draft(key, tags);
       const index: ProxyRecord = {format: FORMAT, vary};
       if (!(await draft.set(index, ttl(MIN_INDEX_MS)))) return false;
-      return variant.set(record, ttl(1));
+      return variantDraft.set(record, ttl(1));
     };
   }
 
-  /** The tags of a request's entries, and of other URLs that it outdates. */
+  /** Gives the tags of a request's entries, or of the URLs that it invalidates. */
   tagsOf(request: CacheRequest, urls = [request.url]): string[] {
     const names = urls.map(url =>
       withoutParams(new URL(url).href, this.settings.ignoreParams),
     );
-    if (request.alias) names.push(request.alias);
+    if (request.customKey) names.push(request.customKey);
     return [...new Set(names)].map(name => `http:${digest(name)}`);
   }
 
-  async invalidate(tags: string[]): Promise<void> {
-    await this.cache.invalidate(...tags);
-  }
-
-  async remove(slot: string): Promise<void> {
-    await this.cache.delete(slot);
-  }
-
-  async clear(keys: RegExp): Promise<void> {
-    await this.cache.deleteMatching(keys);
-  }
-
-  private slotOf({key, headers}: Place, vary: string[]): string {
+  private variantKey({key, headers}: KeyedRequest, vary: string[]): string {
     return key + variantOf(vary, headers, this.settings.ignoreHeaders);
   }
 }

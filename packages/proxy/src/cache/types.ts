@@ -1,7 +1,36 @@
 import type {Readable} from 'node:stream';
-import {Outcome} from '../policy/cache-status';
-import {HeaderFields} from '../policy/fields';
-import {RequestHead, ResponseHead, StoredResponse} from '../policy/types';
+import {CacheStatus} from '../policy/cache-status';
+import {RequestHead, ResponseHead, StoredResponse} from '../policy/messages';
+
+/** A caller's request, in the one form that the proxy and `fetch` share. */
+export interface CacheRequest extends RequestHead {
+  /** The URL at the origin. An unsafe request invalidates this URL's entries. */
+  url: string;
+  /** Requests with the same key share their entries. */
+  key: string;
+  /** The result of the `key` option. An unsafe request invalidates it too. */
+  customKey?: string;
+  /** Whether `key` holds responses to HEAD, which have no body to give a GET. */
+  headOnly?: boolean;
+  /** Neither reads nor stores an entry. An unsafe method still invalidates. */
+  bypass?: boolean;
+  /** Skips the stored entry, and replaces it with the origin's response. */
+  fresh?: boolean;
+  /** Aborts when the caller leaves. */
+  signal?: AbortSignal;
+  /** Whether this refreshes an entry after the caller has been answered. */
+  background?: boolean;
+  /** Sends the request to the origin. */
+  send(options: SendOptions): Promise<OriginResponse>;
+  /** The user's hook, which may refuse to have a complete response stored. */
+  accepts?(response: StoredResponse): boolean | Promise<boolean>;
+}
+
+/** What the cache may change in a request on its way to the origin. */
+export type SendOptions = Pick<
+  CacheRequest,
+  'method' | 'headers' | 'background'
+> & {signal: AbortSignal};
 
 export interface OriginResponse extends ResponseHead {
   body: Readable;
@@ -9,52 +38,8 @@ export interface OriginResponse extends ResponseHead {
   redirectedTo?: string;
 }
 
-export interface Sending {
-  method: string;
-  headers: HeaderFields;
-  signal: AbortSignal;
-  /** The caller has its answer already. */
-  background?: boolean;
-}
-
-/** A request as the cache sees it, from the proxy or from `fetch`. */
-export interface CacheRequest extends RequestHead {
-  /** The URL at the origin. An unsafe request outdates all that has it. */
-  url: string;
-  /** Requests with one key share their entries. */
-  key: string;
-  /** A key of the user's, which may stand for other URLs too. */
-  alias?: string;
-  /** The key is that of answers to HEAD, which have no body to give a GET. */
-  headOnly?: boolean;
-  /** Nothing is read or stored, but an unsafe method still invalidates. */
-  bypass?: boolean;
-  /** Nothing is read, and the answer is stored. */
-  fresh?: boolean;
-  /** Aborts when the caller leaves. */
-  signal?: AbortSignal;
-  send(sending: Sending): Promise<OriginResponse>;
-  /** The user's last word on storing a complete response. */
-  accepts?(response: StoredResponse): boolean | Promise<boolean>;
-}
-
+/** The response that the caller gets, from the store or from the origin. */
 export interface Answer extends ResponseHead {
   body: Buffer | Readable;
-  outcome: Outcome;
-}
-
-/** Times are milliseconds. */
-export interface Settings {
-  /** Opens every key, so that one store can serve several caches. */
-  scope: string;
-  /** Whether callers share entries, or each has its own (RFC 9111 §1). */
-  shared: boolean;
-  ttl?: number;
-  timeout: number;
-  drainTimeout: number;
-  keepStale: number;
-  maxEntryBytes: number;
-  maxBufferBytes: number;
-  ignoreHeaders: ReadonlySet<string>;
-  ignoreParams?: RegExp;
+  cacheStatus: CacheStatus;
 }

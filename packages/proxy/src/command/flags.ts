@@ -10,184 +10,98 @@ import {
   usageError,
 } from './values';
 
+/** This text also declares the flags: each line that begins with `--` is one. */
+export const HELP = `\
+Usage: loopwire-proxy --origin URL [options]
+
+A caching reverse proxy. In fallback mode it always asks the origin, records
+valid answers, and serves the record when the origin fails.
+
+  --origin URL             where requests go (required)
+  --port N                 default 8080; 0 picks a free one
+  --host H                 address to listen on; default 127.0.0.1
+  --mode MODE              cache (default), or fallback with --cache-dir
+  --enabled BOOL           false passes each request through
+  --cache-dir DIR          keep entries on disk
+  --cache-dir-entries N    entries on disk
+  --cache-dir-bytes N      bytes on disk
+  --url URL                keep entries in Redis (redis://...)
+  --namespace NAME         prefix of Redis keys
+  --ttl TIME               lifetime of responses that state none
+  --keep-stale TIME        how long expired entries are kept; default 1h
+  --timeout TIME           longest silence of the origin; default 30s
+  --drain-timeout TIME     longest wait for requests at SIGTERM; default 10s
+  --clear-every TIME       purge all entries at this interval
+  --ignore-params A,B      query parameters to leave out of keys
+  --ignore-headers A,B     request headers to leave out of keys
+  --preserve-host          send the client's Host to the origin
+  --trust-proxy A,B        addresses or ranges whose X-Forwarded-* count
+  --request-header LINE    set a header on each request to the origin
+  --response-header LINE   set a header on each response
+  --ca FILE                the authority of the origin's certificate
+  --cert FILE              a client certificate for the origin
+  --key FILE               the key of that certificate
+  --max-connections N      connections to the origin; default 1024
+  --max-entries N          entries in memory
+  --max-bytes N            bytes in memory
+  --max-entry-bytes N      largest body to store; default 8388608
+  --max-buffer-bytes N     all bodies on their way to the store
+  --quiet                  log no line for each request
+  --help                   show this text
+  --version                show the version
+
+TIME is seconds, or text such as 250ms or 5m.
+LINE is "Name: value", or "Name:" to remove it. Repeat the flag for more.
+
+Fallback records are kept for each set of credentials. To keep using them after
+a new login, add --ignore-headers authorization,cookie.`;
+
 interface Flag {
-  /** The name of its value. A switch has none. */
-  value?: string;
-  /** The option that it sets. */
-  option?: string;
-  /** It may be given several times. */
-  list?: boolean;
+  /** The option that it sets. Default: the flag's own name, in camel case. */
+  option: string;
+  type: 'string' | 'boolean';
+  /** Whether it may be given several times. */
+  multiple?: boolean;
+  short?: string;
   /** Makes the option's value from the flag's. */
   read?(value: never, flag: string): unknown;
-  short?: string;
-  help: string;
+}
+
+const DETAILS: Record<string, Partial<Flag>> = {
+  'cache-dir-entries': {option: 'disk.maxEntries', read: is.integer()},
+  'cache-dir-bytes': {option: 'disk.maxBytes', read: is.integer()},
+  'clear-every': {option: 'every'},
+  'ignore-params': {multiple: true, read: String},
+  'ignore-headers': {multiple: true, read: String},
+  'trust-proxy': {multiple: true, read: String},
+  'request-header': {
+    option: 'requestHeaders',
+    multiple: true,
+    read: headersHook,
+  },
+  'response-header': {
+    option: 'responseHeaders',
+    multiple: true,
+    read: headersHook,
+  },
+  ca: {option: 'tls.ca', read: pemFile},
+  cert: {option: 'tls.cert', read: pemFile},
+  key: {option: 'tls.key', read: pemFile},
+  'max-entries': {option: 'memory.maxEntries'},
+  'max-bytes': {option: 'memory.maxBytes'},
+  quiet: {short: 'q'},
+  help: {short: 'h'},
+};
+
+export const FLAGS: Record<string, Flag> = {};
+for (const [, name, value] of HELP.matchAll(/^ {2}--(\S+)( [A-Z])?/gm)) {
+  const option = name.replace(/-(.)/g, (_, next) => next.toUpperCase());
+  FLAGS[name] = {option, type: value ? 'string' : 'boolean', ...DETAILS[name]};
 }
 
 const LOCAL = new Set(['localhost', '127.0.0.1', '::1', '0.0.0.0', '::']);
 
-export const FLAGS: Record<string, Flag> = {
-  origin: {
-    value: 'URL',
-    option: 'origin',
-    help: 'where requests go (required)',
-  },
-  port: {value: 'N', help: 'default 8080; 0 picks a free one'},
-  host: {value: 'H', help: 'address to listen on; default 127.0.0.1'},
-  mode: {
-    value: 'MODE',
-    option: 'mode',
-    help: 'cache (default), or fallback with --cache-dir',
-  },
-  enabled: {
-    value: 'BOOL',
-    option: 'enabled',
-    help: 'false passes each request through',
-  },
-  'cache-dir': {value: 'DIR', option: 'cacheDir', help: 'keep entries on disk'},
-  'cache-dir-entries': {
-    value: 'N',
-    option: 'disk.maxEntries',
-    read: is.integer(),
-    help: 'entries on disk',
-  },
-  'cache-dir-bytes': {
-    value: 'N',
-    option: 'disk.maxBytes',
-    read: is.integer(),
-    help: 'bytes on disk',
-  },
-  url: {
-    value: 'URL',
-    option: 'url',
-    help: 'keep entries in Redis (redis://...)',
-  },
-  namespace: {value: 'NAME', option: 'namespace', help: 'prefix of Redis keys'},
-  ttl: {
-    value: 'TIME',
-    option: 'ttl',
-    help: 'lifetime of responses that state none',
-  },
-  'keep-stale': {
-    value: 'TIME',
-    option: 'keepStale',
-    help: 'how long expired entries are kept; default 1h',
-  },
-  timeout: {
-    value: 'TIME',
-    option: 'timeout',
-    help: 'longest silence of the origin; default 30s',
-  },
-  'drain-timeout': {
-    value: 'TIME',
-    option: 'drainTimeout',
-    help: 'longest wait for requests at SIGTERM; default 10s',
-  },
-  'clear-every': {
-    value: 'TIME',
-    option: 'every',
-    help: 'purge all entries at this interval',
-  },
-  'ignore-params': {
-    value: 'A,B',
-    option: 'ignoreParams',
-    list: true,
-    read: String,
-    help: 'query parameters to leave out of keys',
-  },
-  'ignore-headers': {
-    value: 'A,B',
-    option: 'ignoreHeaders',
-    list: true,
-    read: String,
-    help: 'request headers to leave out of keys',
-  },
-  'preserve-host': {
-    option: 'preserveHost',
-    help: "send the client's Host to the origin",
-  },
-  'trust-proxy': {
-    value: 'A,B',
-    option: 'trustProxy',
-    list: true,
-    read: String,
-    help: 'addresses or ranges whose X-Forwarded-* count',
-  },
-  'request-header': {
-    value: 'LINE',
-    option: 'requestHeaders',
-    list: true,
-    read: headersHook,
-    help: 'set a header on each request to the origin',
-  },
-  'response-header': {
-    value: 'LINE',
-    option: 'responseHeaders',
-    list: true,
-    read: headersHook,
-    help: 'set a header on each response',
-  },
-  ca: {
-    value: 'FILE',
-    option: 'tls.ca',
-    read: pemFile,
-    help: "the authority of the origin's certificate",
-  },
-  cert: {
-    value: 'FILE',
-    option: 'tls.cert',
-    read: pemFile,
-    help: 'a client certificate for the origin',
-  },
-  key: {
-    value: 'FILE',
-    option: 'tls.key',
-    read: pemFile,
-    help: 'the key of that certificate',
-  },
-  'max-connections': {
-    value: 'N',
-    option: 'maxConnections',
-    help: 'connections to the origin; default 1024',
-  },
-  'max-entries': {
-    value: 'N',
-    option: 'memory.maxEntries',
-    help: 'entries in memory',
-  },
-  'max-bytes': {value: 'N', option: 'memory.maxBytes', help: 'bytes in memory'},
-  'max-entry-bytes': {
-    value: 'N',
-    option: 'maxEntryBytes',
-    help: 'largest body to store; default 8388608',
-  },
-  'max-buffer-bytes': {
-    value: 'N',
-    option: 'maxBufferBytes',
-    help: 'all bodies on their way to the store',
-  },
-  quiet: {short: 'q', help: 'log no line for each request'},
-  help: {short: 'h', help: 'show this text'},
-  version: {help: 'show the version'},
-};
-
-export const HELP = [
-  'Usage: loopwire-proxy --origin URL [options]',
-  '',
-  'A caching reverse proxy. In fallback mode it always asks the origin, records',
-  'valid answers, and serves the record when the origin fails.',
-  '',
-  ...Object.entries(FLAGS).map(
-    ([name, {value = '', help}]) =>
-      `  ${`--${name} ${value}`.padEnd(25)}${help}`,
-  ),
-  '',
-  'TIME is seconds, or text such as 250ms or 5m.',
-  'LINE is "Name: value", or "Name:" to remove it. Repeat the flag for more.',
-  '',
-  'Fallback records are kept for each set of credentials. To keep using them after',
-  'a new login, add --ignore-headers authorization,cookie.',
-].join('\n');
-
+/** What the command line asks for. */
 export interface Command {
   options: CachingProxyOptions;
   cacheDir?: string;
@@ -197,13 +111,15 @@ export interface Command {
   clearEvery?: string;
 }
 
-type Given = CachingProxyOptions & {every?: string; disk?: object};
+type Given = CachingProxyOptions &
+  Partial<Command> & {every?: string; disk?: object};
 
 export function readFlags(args: string[]): Command | 'help' | 'version' {
   const values = parse(args);
   if (values.help) return 'help';
   if (values.version) return 'version';
-  const {every, disk, cacheDir, ...options} = optionsOf(values);
+  const {port, host, quiet, every, disk, cacheDir, ...options} =
+    optionsOf(values);
   if (!options.origin) throw usageError('--origin is required');
   if (cacheDir && options.url) {
     throw usageError('--cache-dir and --url name two stores: give one');
@@ -220,7 +136,7 @@ export function readFlags(args: string[]): Command | 'help' | 'version' {
     );
   }
   checkClientCertificate(options.tls);
-  // The header takes the place of the client's, and only then is that sent.
+  // The hook replaces the client's `Host`, which only `preserveHost` sends on.
   if (setsHost(values['request-header'] as string[] | undefined)) {
     options.preserveHost = true;
   }
@@ -230,9 +146,9 @@ export function readFlags(args: string[]): Command | 'help' | 'version' {
   return {
     options: {...options, store},
     cacheDir: directory,
-    port: is.integer(0, 65535)(values.port ?? 8080, '--port'),
-    host: is.name(values.host ?? '127.0.0.1', '--host').replace(/^\[|\]$/g, ''),
-    quiet: values.quiet === true,
+    port: is.integer(0, 65535)(port ?? 8080, '--port'),
+    host: is.name(host ?? '127.0.0.1', '--host').replace(/^\[|\]$/g, ''),
+    quiet: quiet === true,
     clearEvery: every,
   };
 }
@@ -241,7 +157,7 @@ function optionsOf(values: Record<string, unknown>): Given {
   const given: Record<string, unknown> = {};
   for (const [name, {option, read}] of Object.entries(FLAGS)) {
     const text = values[name];
-    if (!option || text === undefined) continue;
+    if (text === undefined) continue;
     const value = read ? read(text as never, `--${name}`) : text;
     const [outer, inner] = option.split('.');
     given[outer] = inner
@@ -251,7 +167,7 @@ function optionsOf(values: Record<string, unknown>): Given {
   return given as unknown as Given;
 }
 
-/** Such a proxy would pass each request to itself without end. */
+/** Refuses a proxy that is its own origin, as each request would loop for ever. */
 export function refuseLoop({options, host, port}: Command): void {
   const origin = new URL(is.url('http', 'https')(options.origin, 'origin')!);
   const names = [origin.hostname.replace(/^\[|\]$/g, ''), host.toLowerCase()];
@@ -265,7 +181,7 @@ export function refuseLoop({options, host, port}: Command): void {
   }
 }
 
-/** Words an error about an option as one about its flag. */
+/** Rewrites an error about an option so that it names the flag. */
 export function inFlagTerms(message: string): string {
   return message.replace(
     /^(?:\w+: )*option "([\w.-]+)(?:\[\d+\])?"/,
@@ -279,18 +195,8 @@ export function inFlagTerms(message: string): string {
 }
 
 function parse(args: string[]): Record<string, unknown> {
-  const options = Object.fromEntries(
-    Object.entries(FLAGS).map(([name, {value, list = false, short}]) => [
-      name,
-      {
-        type: value ? 'string' : 'boolean',
-        multiple: list,
-        ...(short && {short}),
-      } as const,
-    ]),
-  );
   try {
-    const given = Object.entries(parseArgs({args, options}).values);
+    const given = Object.entries(parseArgs({args, options: FLAGS}).values);
     return Object.fromEntries(given.filter(([, value]) => !isBlank(value)));
   } catch (error) {
     throw usageError(withoutValues(error));

@@ -8,7 +8,7 @@ const MAX_UNWRITTEN_BYTES = 1024 * 1024;
 export function logged(handler: RequestListener): RequestListener {
   return (request, response) => {
     const start = performance.now();
-    // Without a header set beforehand, Node keeps none that can be read back.
+    // Node lets `writeHead`'s headers be read back only if one was set before.
     response.setHeader('cache-status', 'loopwire');
     response.on('close', () => {
       if (process.stdout.writableLength > MAX_UNWRITTEN_BYTES) return;

@@ -1,11 +1,10 @@
 import {ErrorCodes} from '@loopwire/core';
-import {messageOf} from '@loopwire/core/internal';
+import {codeOf, messageOf} from '@loopwire/core/internal';
 import {once} from 'node:events';
 import {constants} from 'node:fs';
 import {access, mkdir} from 'node:fs/promises';
 import {createServer, Server} from 'node:http';
 import {AddressInfo, Server as NetServer} from 'node:net';
-import {hasCode} from '../errors';
 import {createCachingProxy} from '../proxy/proxy';
 import {Command, HELP, inFlagTerms, readFlags, refuseLoop} from './flags';
 import {logged} from './log';
@@ -21,7 +20,7 @@ export async function main(args: string[]): Promise<number> {
     return 0;
   } catch (error) {
     console.error(`loopwire-proxy: ${inFlagTerms(messageOf(error))}`);
-    if (!hasCode(error, ErrorCodes.INVALID_OPTION)) return 1;
+    if (codeOf(error) !== ErrorCodes.INVALID_OPTION) return 1;
     console.error('Run loopwire-proxy --help for the options.');
     return 2;
   }
@@ -32,7 +31,7 @@ async function serve(command: Command): Promise<void> {
   const proxy = createCachingProxy(options);
   refuseLoop(command);
   const server = createServer(quiet ? proxy : logged(proxy));
-  // A reader of the log that has gone is no reason to stop serving.
+  // Keep serving even if the reader of the log has gone.
   process.stdout.on('error', () => {});
   try {
     if (clearEvery !== undefined)
@@ -44,14 +43,14 @@ async function serve(command: Command): Promise<void> {
     console.log(`Listening on ${urlOf(server)}`);
     await stopped;
   } finally {
-    // Not `server.close()`, which cuts off a response that is still being sent.
+    // Only stop listening: `server.close()` cuts off a response that is being sent.
     NetServer.prototype.close.call(server);
     await proxy.close();
     server.closeAllConnections();
   }
 }
 
-// The store would shrug this off, and nothing would be recorded.
+// The store would carry on without the folder, and nothing would be recorded.
 async function checkFolder(folder: string): Promise<void> {
   try {
     await mkdir(folder, {recursive: true, mode: 0o700});

@@ -10,7 +10,7 @@ export function usageError(message: string): LoopwireError {
   return new LoopwireError(ErrorCodes.INVALID_OPTION, message);
 }
 
-/** A hook that sets each `Name: value`, and removes a name with no value. */
+/** Makes a hook that sets each `Name: value`, and removes a name with no value. */
 export function headersHook(lines: string[], flag: string): HeadersHook {
   const fields: HeaderFields = Object.create(null);
   for (const line of lines.filter(each => !isBlank(each)).map(unquote)) {
@@ -50,7 +50,7 @@ export function pemFile(path: string, flag: string): string {
   throw usageError(`${flag} must be a file in PEM format`);
 }
 
-/** Node would find these faults only at the first request. */
+/** Checks at start what Node would find only at the first request. */
 export function checkClientCertificate(tls: SecureContextOptions = {}): void {
   if (!tls.cert !== !tls.key) throw usageError('--cert and --key go together');
   try {

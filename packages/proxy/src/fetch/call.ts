@@ -1,7 +1,7 @@
 import {is, within} from '@loopwire/core/internal';
 import {Directives, requestDirectives} from '../policy/directives';
 import {field, HeaderFields, without} from '../policy/fields';
-import {ResponseHead} from '../policy/types';
+import {ResponseHead} from '../policy/messages';
 import {isConditional} from '../policy/validation';
 import {fieldsOf} from './responses';
 import {CachedRequestInit} from './types';
@@ -17,7 +17,7 @@ const cacheMode = is.oneOf(
   'only-if-cached',
 );
 
-/** The arguments of one call, in the form that the cache reads. */
+/** The arguments of one call of `fetch`, in the form that the cache reads. */
 export interface Call {
   url: URL;
   method: string;
@@ -27,10 +27,10 @@ export interface Call {
   ttl?: number;
   fresh: boolean;
   mode: NonNullable<CachedRequestInit['cache']>;
-  /** It has a part that only `fetch` itself can check or refuse. */
-  opaque: boolean;
+  /** Whether it has `integrity` or a body, which only the real `fetch` can handle. */
+  needsRealFetch: boolean;
   hasBody: boolean;
-  /** The caller's options, less ours. */
+  /** The caller's options, without `ttl`, `fresh` and `cache`. */
   init: RequestInit;
   redirects: number;
 }
@@ -47,7 +47,7 @@ export function readCall(
   if (!url) return undefined;
   const given = init.headers ?? request?.headers;
   const headers = given && new Headers(given);
-  // An iterator can be read only once.
+  // The given headers may be an iterator, which can be read only once.
   if (init.headers) init.headers = headers;
   if (request?.referrer && request.referrer !== 'about:client') {
     init.referrer ??= request.referrer;
@@ -63,7 +63,7 @@ export function readCall(
       (init.signal === undefined ? request?.signal : init.signal) ?? undefined,
     fresh: false,
     mode: 'default',
-    opaque:
+    needsRealFetch:
       Boolean(init.integrity ?? request?.integrity) ||
       (init.body ?? null) !== null,
     hasBody: (init.body ?? request?.body ?? null) !== null,
@@ -90,7 +90,7 @@ function parseUrl(text: string, base?: URL): URL | undefined {
   }
 }
 
-/** The Fetch standard's cache modes, as request directives. */
+/** Translates the Fetch standard's cache modes into request directives. */
 export function directivesOf({headers, mode}: Call): Directives {
   const directives = requestDirectives(headers);
   if (mode === 'default' || mode === 'reload') return directives;
@@ -102,9 +102,9 @@ export function directivesOf({headers, mode}: Call): Directives {
 }
 
 /**
- * The cache mode to ask the origin in, for the headers that `fetch` derives
- * from it. In the default mode it adds `no-cache` to a conditional request,
- * and Express, for one, then never answers 304.
+ * Chooses the real `fetch`'s cache mode, from which that derives headers. In the
+ * default mode it adds `no-cache` to a conditional request, and Express, for one,
+ * then never answers 304.
  */
 export function modeOf(call: Call, sent: HeaderFields): {cache?: Call['mode']} {
   const {mode} = call;
@@ -113,7 +113,7 @@ export function modeOf(call: Call, sent: HeaderFields): {cache?: Call['mode']} {
   return revalidates || mode === 'no-cache' ? {cache: 'no-cache'} : {};
 }
 
-/** The next GET or HEAD, if a response redirects. Throws as `fetch` does. */
+/** Gives the next call if the response redirects. It throws as `fetch` does. */
 export function redirectOf(
   call: Call,
   response: ResponseHead,

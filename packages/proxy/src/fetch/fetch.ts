@@ -1,25 +1,29 @@
+import {Deadline, waitAtMost} from '@loopwire/core/async';
 import {sendToPeer} from '@loopwire/core/http';
-import {withTimeout} from '@loopwire/core/async';
 import {is, readOptions} from '@loopwire/core/internal';
 import {randomUUID} from 'node:crypto';
 import {finished} from 'node:stream/promises';
-import {isBodiless} from '../cache/answers';
-import {discard} from '../cache/capture';
+import {discard} from '../cache/body-buffers';
 import {HttpCache} from '../cache/http-cache';
 import {keyOf, withoutParams} from '../cache/keys';
-import {COMMON_RULES, createCache, settingsOf} from '../cache/options';
+import {COMMON_RULES} from '../cache/options';
 import {
   Answer,
   CacheRequest,
   OriginResponse,
-  Sending,
-  Settings,
+  SendOptions,
 } from '../cache/types';
 import {withCacheStatus} from '../policy/cache-status';
 import {digest, digestFields} from '../policy/credentials';
-import {FetchedBody, WebBodies} from './bodies';
+import {isBodiless, isRead} from '../policy/messages';
 import {Call, directivesOf, modeOf, readCall, redirectOf} from './call';
-import {createResponse, fieldsOf, pairsOf, withTraits} from './responses';
+import {
+  createResponse,
+  FetchedBody,
+  fieldsOf,
+  pairsOf,
+  withOverrides,
+} from './responses';
 import {CachedFetch, CachedFetchOptions, CachedRequestInit} from './types';
 
 const OWNER = 'createCachedFetch';
@@ -29,53 +33,54 @@ const RULES = {
   ...COMMON_RULES,
 };
 
-// Any other header may be a credential, so any other is part of the key.
+// Any header but these may be a credential, and is therefore part of the key.
 const IMPERSONAL =
   /^(?:accept-encoding|cache-control|pragma|range|if-(?:range|none-match|modified-since)|user-agent|traceparent|tracestate|sentry-trace|uber-trace-id|b3|x-b3-.*|x-(?:request|correlation|amzn-trace)-id)$/;
 
 type Input = string | URL | Request;
 
-/** Gives a `fetch` that reuses responses as their headers, or `ttl`, allow. */
+/**
+ * Creates a `fetch` that reuses responses as their headers, or `ttl`, allow.
+ *
+ * @example
+ * ```ts
+ * const fetch = createCachedFetch({ttl: '5 mins'});
+ * const response = await fetch('https://api.example.com/rates');
+ * ```
+ */
 export function createCachedFetch(options?: CachedFetchOptions): CachedFetch {
   return new FetchService(options).fetch;
 }
 
+/** Turns calls of `fetch` into requests of the cache, and follows redirects. */
 export class FetchService extends HttpCache {
-  readonly fetch: CachedFetch;
-  private readonly options: Pick<CachedFetchOptions, 'shouldCache'>;
-  private readonly network: typeof fetch;
-  private readonly settings: Settings;
-  private readonly bodies = new WebBodies();
-  // A dispatcher may carry a client certificate, or add a token.
-  private readonly dispatchers = new WeakMap<object, string>();
+  readonly fetch: CachedFetch = this.withControls(
+    (input: Input, init?: CachedRequestInit) => this.call(input, init ?? {}),
+  );
+  private readonly shouldCache: CachedFetchOptions['shouldCache'];
+  private readonly realFetch: typeof fetch;
+  private readonly dispatcherIds = new WeakMap<object, string>();
 
   constructor(input?: CachedFetchOptions) {
     const options = readOptions(OWNER, input, RULES);
-    const settings = settingsOf(options, {scope: 'fetch', shared: false});
-    super(createCache(OWNER, options, settings), settings);
-    this.options = options;
-    this.settings = settings;
-    // Taken now, so that the result can be made the global `fetch`.
-    this.network = options.fetch ?? globalThis.fetch;
-    this.fetch = this.control((resource: Input, init?: CachedRequestInit) =>
-      this.call(resource, init ?? {}),
-    );
+    super(options, {owner: OWNER, scope: 'fetch', shared: false});
+    this.shouldCache = options.shouldCache;
+    // Take the global now, so that the user can replace it with the cached one.
+    this.realFetch = options.fetch ?? globalThis.fetch;
   }
 
   private async call(input: Input, init: CachedRequestInit): Promise<Response> {
-    // Its settings are getters, which a copy would lose.
+    // A `Request` has its settings as getters, which a copy would lose.
     if (init instanceof Request) return this.call(new Request(input, init), {});
     let call = readCall(input, init);
-    if (!call) return this.network.call(undefined, input, init);
-    const isRead = call.method === 'GET' || call.method === 'HEAD';
-    // `fetch` follows the redirects of what the cache has no part in.
-    if (!isRead || call.opaque) {
-      const request = this.requestOf(call, input);
-      return this.respond(call, await this.handle(request));
+    if (!call) return this.realFetch.call(undefined, input, init);
+    // These calls go out as they were given, and the real `fetch` redirects them.
+    if (!isRead(call.method) || call.needsRealFetch) {
+      return this.respond(call, await this.answer(this.requestOf(call, input)));
     }
     for (;;) {
       call.signal?.throwIfAborted();
-      const answer = await this.handle(this.requestOf(call));
+      const answer = await this.answer(this.requestOf(call));
       let next: Call | undefined;
       try {
         next = redirectOf(call, answer);
@@ -84,63 +89,59 @@ export class FetchService extends HttpCache {
         throw error;
       }
       if (!next) return this.respond(call, answer);
-      await this.settle(answer);
+      await this.skipBody(answer);
       call = next;
     }
   }
 
   private requestOf(call: Call, asGiven?: Input): CacheRequest {
-    const {settings} = this;
-    const {shouldCache} = this.options;
+    const {shouldCache} = this;
+    const {settings} = this.internals;
     const url = withoutParams(call.url.href, settings.ignoreParams);
-    const traits = {url: call.url.href, redirected: false};
+    const overrides = {url: call.url.href, redirected: false};
     return {
       method: call.method,
       headers: call.headers,
       directives: directivesOf(call),
       ttl: call.ttl ?? settings.ttl,
       url,
-      key: keyOf(settings.scope, url, this.callerOf(call)),
+      key: keyOf(settings.scope, url, this.identityOf(call)),
       bypass:
         call.mode === 'no-store' ||
-        (call.opaque && /^(?:GET|HEAD)$/.test(call.method)),
+        (call.needsRealFetch && isRead(call.method)),
       fresh: call.fresh || call.mode === 'reload',
       signal: call.signal,
-      send: sending => this.send(call, sending, asGiven),
+      send: options => this.send(call, options, asGiven),
       accepts:
         shouldCache &&
-        (stored => shouldCache(createResponse(stored, stored.body, traits))),
+        (stored => shouldCache(createResponse(stored, stored.body, overrides))),
     };
   }
 
   private async send(
     call: Call,
-    sending: Sending,
+    options: SendOptions,
     asGiven?: Input,
   ): Promise<OriginResponse> {
-    const {network} = this;
-    const {method, headers, background} = sending;
-    const signal = background
-      ? limited(sending.signal, this.settings.timeout)
-      : (call.signal ?? sending.signal);
-    const init = {...call.init, ...modeOf(call, headers), signal};
+    const {realFetch} = this;
+    const {method, headers, background} = options;
     const {origin, href} = call.url;
+    const signal = background
+      ? withTimeLimit(options.signal, this.internals.settings.timeout)
+      : (call.signal ?? options.signal);
+    const init: RequestInit = {
+      ...call.init,
+      ...modeOf(call, headers),
+      ...(!asGiven && {method, headers: pairsOf(headers), redirect: 'manual'}),
+      signal,
+    };
     const response = await sendToPeer(
       {origin, method, headers, streamed: call.hasBody},
-      () =>
-        asGiven
-          ? network(asGiven, init)
-          : network(href, {
-              ...init,
-              method,
-              headers: pairsOf(headers),
-              redirect: 'manual',
-            }),
+      () => realFetch(asGiven ?? href, init),
     );
-    const {status, statusText} = response;
     return {
-      status,
-      statusText,
+      status: response.status,
+      statusText: response.statusText,
       headers: fieldsOf(response.headers),
       body: new FetchedBody(response),
       redirectedTo: response.redirected ? response.url : undefined,
@@ -149,64 +150,65 @@ export class FetchService extends HttpCache {
 
   private async respond(call: Call, answer: Answer): Promise<Response> {
     const {body} = answer;
-    const headers = withCacheStatus(answer.headers, answer.outcome);
-    const traits = {url: call.url.href, redirected: call.redirects > 0};
+    const headers = withCacheStatus(answer.headers, answer.cacheStatus);
+    const overrides = {url: call.url.href, redirected: call.redirects > 0};
+    // The cache has not touched this body, so the caller gets the real response.
     if (body instanceof FetchedBody) {
-      const {response} = body;
-      return withTraits(response, {
-        ...(response.redirected
-          ? {url: response.url, redirected: true}
-          : traits),
+      const {url, redirected} = body.response;
+      return withOverrides(body.response, {
+        ...(redirected ? {url, redirected} : overrides),
         headers: new Headers(pairsOf(headers)),
       });
     }
-    const head = {...answer, headers};
-    if (call.method === 'HEAD' || isBodiless(answer)) {
-      await this.settle(answer);
-      return createResponse(head, null, traits);
-    }
+    const hasBody = call.method !== 'HEAD' && !isBodiless(answer);
+    if (!hasBody) await this.skipBody(answer);
     return createResponse(
-      head,
-      Buffer.isBuffer(body) ? body : this.bodies.from(body),
-      traits,
+      {...answer, headers},
+      hasBody ? body : null,
+      overrides,
     );
   }
 
-  // Lets a body that nobody will read reach the store, if it is on its way.
-  private async settle({body}: Answer): Promise<void> {
+  /** Drops a body that nobody will read, after it has reached the store. */
+  private async skipBody({body}: Answer): Promise<void> {
     if (Buffer.isBuffer(body)) return;
     if (!(body instanceof FetchedBody)) {
-      const read = finished(body.resume());
-      await withTimeout(read, this.settings.timeout, 'A body').catch(() => {});
+      await waitAtMost(
+        finished(body.resume()),
+        this.internals.settings.timeout,
+      );
     }
     discard(body);
   }
 
-  private callerOf({headers, init}: Call): string {
-    const {ignoreHeaders} = this.settings;
+  /** Gives the part of the key that keeps one caller's entries from another's. */
+  private identityOf({headers, init}: Call): string {
+    const {ignoreHeaders} = this.internals.settings;
+    const isPersonal = (name: string): boolean =>
+      !IMPERSONAL.test(name) && !ignoreHeaders.has(name);
+    const referrer = init.referrer ? digest(String(init.referrer)) : '';
     return (
-      digestFields(
-        headers,
-        name => !IMPERSONAL.test(name) && !ignoreHeaders.has(name),
-      ) +
-      (init.referrer ? digest(String(init.referrer)) : '') +
-      this.idOf(init.dispatcher)
+      digestFields(headers, isPersonal) + referrer + this.idOf(init.dispatcher)
     );
   }
 
+  // A dispatcher may carry a client certificate, or add a token.
   private idOf(dispatcher?: object): string {
     if (!dispatcher) return '';
-    if (!this.dispatchers.has(dispatcher))
-      this.dispatchers.set(dispatcher, randomUUID());
-    return this.dispatchers.get(dispatcher)!;
+    const id = this.dispatcherIds.get(dispatcher) ?? randomUUID();
+    this.dispatcherIds.set(dispatcher, id);
+    return id;
   }
 }
 
-// Not `AbortSignal.any`, which in Node 20 lets a time-out be collected.
-function limited(signal: AbortSignal, millis: number): AbortSignal {
+/** Gives a signal that also aborts after `millis`, as `AbortSignal.timeout` does. */
+function withTimeLimit(signal: AbortSignal, millis: number): AbortSignal {
   const controller = new AbortController();
-  for (const source of [signal, AbortSignal.timeout(millis)]) {
-    source.addEventListener('abort', () => controller.abort(source.reason));
-  }
+  const message = 'The operation was aborted due to timeout';
+  const expire = (): void =>
+    controller.abort(new DOMException(message, 'TimeoutError'));
+  // The limit covers the body too, so it runs on after the headers have come.
+  new Deadline(millis, expire, {unref: true});
+  signal.addEventListener('abort', () => controller.abort(signal.reason));
   return controller.signal;
 }

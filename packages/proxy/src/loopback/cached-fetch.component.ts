@@ -11,7 +11,16 @@ import {FetchService} from '../fetch/fetch';
 import {CachedFetchOptions} from '../fetch/types';
 import {CachedFetchBindings} from './keys';
 
-/** Binds one cached `fetch`, which starts and stops with the application. */
+/**
+ * Binds one cached `fetch`, which starts and stops with the application.
+ *
+ * @example
+ * ```ts
+ * app.component(CachedFetchComponent);
+ * app.configure(CachedFetchBindings.COMPONENT).to({ttl: '5 mins'});
+ * const fetch = await app.get(CachedFetchBindings.FETCH);
+ * ```
+ */
 export class CachedFetchComponent implements Component {
   constructor(@inject(CoreBindings.APPLICATION_INSTANCE) app: Application) {
     const keys = componentKeys<FetchService>('CachedFetch');

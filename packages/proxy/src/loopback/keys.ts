@@ -4,8 +4,10 @@ import type {CachedFetch} from '../fetch/types';
 
 const keys = componentKeys('CachedFetch');
 
+/** The binding keys of `CachedFetchComponent`. */
 export namespace CachedFetchBindings {
-  /** Configure it with the options of `createCachedFetch`. */
+  /** The component. Configure it with the options of `createCachedFetch`. */
   export const COMPONENT: BindingKey<Component> = keys.COMPONENT;
+  /** The cached `fetch`, to inject. */
   export const FETCH: BindingKey<CachedFetch> = keys.key('fetch');
 }

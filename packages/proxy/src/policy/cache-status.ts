@@ -1,19 +1,19 @@
 import {field, HeaderFields} from './fields';
 
-/** What a cache did with a request, in the terms of RFC 9211. */
-export interface Outcome {
-  /** Why the origin was asked. Absent for a hit. */
+/** What the cache did with a request: the parameters of `Cache-Status` (RFC 9211). */
+export interface CacheStatus {
+  /** Why the request was forwarded to the origin. A hit has none. */
   fwd?: 'miss' | 'stale' | 'request' | 'method' | 'bypass';
   /** What the origin answered, where the caller gets something else. */
   fwdStatus?: number;
-  /** Seconds of freshness left; given only for a stale hit. */
+  /** The seconds of freshness left. Only a stale hit has it, so it is negative. */
   ttl?: number;
   collapsed?: boolean;
   detail?: 'stale-if-error' | 'fallback' | 'only-if-cached';
 }
 
-export function formatOutcome(outcome: Outcome): string {
-  const {fwd, fwdStatus, ttl, collapsed, detail} = outcome;
+export function formatCacheStatus(status: CacheStatus): string {
+  const {fwd, fwdStatus, ttl, collapsed, detail} = status;
   let text = 'loopwire';
   if (fwd) text += `; fwd=${fwd}`;
   else if (detail !== 'only-if-cached') text += '; hit';
@@ -24,12 +24,12 @@ export function formatOutcome(outcome: Outcome): string {
   return text;
 }
 
-/** The cache nearest the caller comes last (RFC 9211 §2). */
+/** Adds our member last, as the cache nearest to the caller (RFC 9211 §2). */
 export function withCacheStatus(
   headers: HeaderFields,
-  outcome: Outcome,
+  status: CacheStatus,
 ): HeaderFields {
   const earlier = field(headers, 'cache-status');
-  const ours = formatOutcome(outcome);
+  const ours = formatCacheStatus(status);
   return {...headers, 'cache-status': earlier ? `${earlier}, ${ours}` : ours};
 }

@@ -16,7 +16,7 @@ export function isSecretName(name: string): boolean {
   return SECRET.test(name) && !NOT_SECRET.test(name);
 }
 
-/** A hash of the chosen fields, in any order; `''` if there are none. */
+/** Hashes the chosen fields, whatever their order. Gives `''` if there are none. */
 export function digestFields(
   headers: HeaderFields,
   chosen: (name: string) => boolean,
@@ -26,6 +26,16 @@ export function digestFields(
     text += `${name}:${field(headers, name)}\n`;
   }
   return text && digest(text);
+}
+
+export function digestCredentials(
+  headers: HeaderFields,
+  ignored: ReadonlySet<string>,
+): string {
+  return digestFields(
+    headers,
+    name => isSecretName(name) && !ignored.has(name),
+  );
 }
 
 /**

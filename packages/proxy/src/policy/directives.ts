@@ -4,7 +4,7 @@ import {field, HeaderFields, membersOf, namesIn} from './fields';
 export type Directives = ReadonlyMap<string, string>;
 
 const NONE: Directives = new Map();
-// RFC 9111 §1.2.2.
+// RFC 9111 §1.2.2: a larger number of seconds counts as this one.
 const MAX_SECONDS = 2 ** 31;
 
 // A member of a Structured Fields dictionary (RFC 8941 §3.2).
@@ -15,7 +15,7 @@ const MEMBER = new RegExp(
   `^(${KEY})(?:=(${ITEM}|\\([^)]*\\)))?(?:; *${KEY}(?:=${ITEM})?)*$`,
 );
 
-/** RFC 9111 §5.2. Of a repeated directive the first counts (§4.2.1). */
+/** Parses `Cache-Control`. Of a repeated directive, the first counts (§4.2.1). */
 export function parseDirectives(value: string | undefined): Directives {
   if (value === undefined) return NONE;
   const directives = new Map<string, string>();
@@ -32,7 +32,7 @@ export function parseDirectives(value: string | undefined): Directives {
   return directives;
 }
 
-/** RFC 9213 §2.1: a targeted field that is empty or malformed is ignored. */
+/** Parses `CDN-Cache-Control`, and ignores an empty or bad one (RFC 9213 §2.1). */
 export function parseTargeted(
   value: string | undefined,
 ): Directives | undefined {
@@ -60,8 +60,8 @@ export function requestDirectives(headers: HeaderFields): Directives {
     : NONE;
 }
 
-/** Gives delta-seconds in milliseconds, or `undefined` if it is not that. */
-export function deltaOf(text: string | undefined): number | undefined {
+/** Turns a whole number of seconds into milliseconds. Other text gives nothing. */
+export function deltaMillis(text: string | undefined): number | undefined {
   if (text === undefined || !/^\d+$/.test(text)) return undefined;
   return Math.min(Number(text), MAX_SECONDS) * 1000;
 }

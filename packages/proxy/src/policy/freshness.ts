@@ -1,7 +1,6 @@
-import {parseHttpDate} from './dates';
-import {deltaOf, Directives} from './directives';
-import {field, HeaderFields, membersOf} from './fields';
-import {RequestHead, Terms, Timing} from './types';
+import {deltaMillis, Directives} from './directives';
+import {field, HeaderFields, membersOf, parseHttpDate} from './fields';
+import {RequestHead, Freshness, Timing} from './messages';
 
 const HEURISTIC_FRACTION = 0.1;
 const MAX_HEURISTIC = 24 * 3600 * 1000;
@@ -10,17 +9,17 @@ function dateOf(headers: HeaderFields, {receivedAt}: Timing): number {
   return parseHttpDate(field(headers, 'date')) ?? receivedAt;
 }
 
-/** RFC 9111 §4.2.3. Of `Age` the first member counts, if it is valid (§5.1). */
+/** Gives the moment at which a response's age was zero (RFC 9111 §4.2.3). */
 export function birthOf(headers: HeaderFields, timing: Timing): number {
   const {requestedAt, receivedAt} = timing;
-  const age = deltaOf(membersOf(field(headers, 'age'))[0]) ?? 0;
+  const age = deltaMillis(membersOf(field(headers, 'age'))[0]) ?? 0;
   // `Date` has whole seconds, so the fraction of this second is not age.
   const apparentAge =
     receivedAt - (receivedAt % 1000) - dateOf(headers, timing);
   return Math.min(receivedAt - apparentAge, requestedAt - age);
 }
 
-/** RFC 9111 §4.2.1. A lifetime that cannot be read is over. */
+/** RFC 9111 §4.2.1: a lifetime that cannot be parsed counts as expired. */
 export function statedLifetime(
   directives: Directives,
   shared: boolean,
@@ -28,10 +27,10 @@ export function statedLifetime(
   const text =
     (shared ? directives.get('s-maxage') : undefined) ??
     directives.get('max-age');
-  return text === undefined ? undefined : (deltaOf(text) ?? 0);
+  return text === undefined ? undefined : (deltaMillis(text) ?? 0);
 }
 
-/** RFC 9111 §5.3. */
+/** RFC 9111 §5.3: an invalid date, such as `0`, is in the past. */
 export function lifetimeByExpires(
   headers: HeaderFields,
   timing: Timing,
@@ -41,7 +40,7 @@ export function lifetimeByExpires(
   return Math.max(0, (parseHttpDate(expires) ?? 0) - dateOf(headers, timing));
 }
 
-/** RFC 9111 §4.2.2. */
+/** RFC 9111 §4.2.2: a tenth of the time since the last change, up to a day. */
 export function heuristicLifetime(
   headers: HeaderFields,
   timing: Timing,
@@ -52,63 +51,72 @@ export function heuristicLifetime(
   return Math.min(Math.floor(unchanged * HEURISTIC_FRACTION), MAX_HEURISTIC);
 }
 
-export function ageOf(terms: Pick<Terms, 'bornAt'>, now: number): number {
-  return Math.max(0, now - terms.bornAt);
+function ageOf({bornAt}: Freshness, now: number): number {
+  return Math.max(0, now - bornAt);
 }
 
-/** How long ago it expired; negative while it is fresh. */
-export function staleness(terms: Terms, now: number, ttl?: number): number {
-  const lifetime = terms.takesTtl ? (ttl ?? terms.lifetime) : terms.lifetime;
-  return ageOf(terms, now) - lifetime;
+export function ageInSeconds(entry: Freshness, now: number): number {
+  return Math.floor(ageOf(entry, now) / 1000);
+}
+
+/** Gives how long ago a response expired. That is negative while it is fresh. */
+export function staleness(entry: Freshness, now: number, ttl?: number): number {
+  const lifetime = entry.takesTtl ? (ttl ?? entry.lifetime) : entry.lifetime;
+  return ageOf(entry, now) - lifetime;
 }
 
 /**
- * `use`: as it is. `refresh`: as it is, and revalidate in the background.
- * `stale` and `request`: ask the origin, for that reason (RFC 9211 §2.2).
+ * `use` serves the entry, and `refresh` also revalidates it in the background.
+ * `stale` and `request` are the reasons to ask the origin (RFC 9211 §2.2).
  */
 export type Verdict = 'use' | 'refresh' | 'stale' | 'request';
 
-/** RFC 9111 §4, §4.2.4 and §5.2.1; RFC 5861 §3. */
-export function judge(
-  terms: Terms,
+/** Decides whether an entry may answer (RFC 9111 §4.2 and §5.2.1; RFC 5861 §3). */
+export function reuseVerdict(
+  entry: Freshness,
   request: RequestHead,
   now: number,
 ): Verdict {
   const {directives} = request;
-  const stale = staleness(terms, now, request.ttl);
-  if (isRefused(terms, request, now)) return stale < 0 ? 'request' : 'stale';
+  const stale = staleness(entry, now, request.ttl);
+  if (isRefused(entry, request, now)) return stale < 0 ? 'request' : 'stale';
   if (stale < 0) return 'use';
-  if (terms.strict) return 'stale';
+  if (entry.strict) return 'stale';
   const maxStale = directives.get('max-stale');
-  const inWindow = stale < terms.staleWhileRevalidate;
+  const inWindow = stale < entry.staleWhileRevalidate;
   if (maxStale === undefined) {
     // With `max-age` alone, the client does not wish for a stale response.
     return inWindow && !directives.has('max-age') ? 'refresh' : 'stale';
   }
-  if (maxStale !== '' && stale > (deltaOf(maxStale) ?? -1)) return 'stale';
+  if (maxStale !== '' && stale > (deltaMillis(maxStale) ?? -1)) return 'stale';
   return inWindow ? 'refresh' : 'use';
 }
 
-/** Whether it is fresh, and as fresh as the request asks. */
+/** Whether an entry is fresh, and as fresh as the request asks. */
 export function isFresh(
-  terms: Terms,
+  entry: Freshness,
   request: RequestHead,
   now: number,
 ): boolean {
   return (
-    staleness(terms, now, request.ttl) < 0 && !isRefused(terms, request, now)
+    staleness(entry, now, request.ttl) < 0 && !isRefused(entry, request, now)
   );
 }
 
-function isRefused(terms: Terms, request: RequestHead, now: number): boolean {
+/** Whether the request's own directives rule the entry out. */
+function isRefused(
+  entry: Freshness,
+  request: RequestHead,
+  now: number,
+): boolean {
   const {directives, ttl} = request;
   if (directives.size === 0) return false;
-  const maxAge = deltaOf(directives.get('max-age'));
-  const minFresh = deltaOf(directives.get('min-fresh'));
+  const maxAge = deltaMillis(directives.get('max-age'));
+  const minFresh = deltaMillis(directives.get('min-fresh'));
   return (
     directives.has('no-cache') ||
-    (maxAge !== undefined && ageOf(terms, now) >= maxAge) ||
-    (minFresh !== undefined && -staleness(terms, now, ttl) < minFresh)
+    (maxAge !== undefined && ageOf(entry, now) >= maxAge) ||
+    (minFresh !== undefined && -staleness(entry, now, ttl) < minFresh)
   );
 }
 
@@ -118,22 +126,22 @@ export function isErrorStatus(status: number): boolean {
 }
 
 /**
- * Whether it may stand in for an error (RFC 5861 §4). A cache that is cut off
- * from the origin needs no permission, if none set a limit (RFC 9111 §4.2.4).
+ * Whether an entry may replace an error (RFC 5861 §4). A disconnected cache needs
+ * no `stale-if-error`, unless the request limits staleness (RFC 9111 §4.2.4).
  */
 export function mayReplaceError(
-  terms: Terms,
+  entry: Freshness,
   request: RequestHead,
   now: number,
   disconnected: boolean,
 ): boolean {
   const {directives} = request;
-  const stale = staleness(terms, now, request.ttl);
-  if (terms.strict && stale >= 0) return false;
-  const asked = deltaOf(directives.get('stale-if-error'));
+  const stale = staleness(entry, now, request.ttl);
+  if (entry.strict && stale >= 0) return false;
+  const asked = deltaMillis(directives.get('stale-if-error'));
   if (asked !== undefined) return stale < asked;
   if (directives.has('no-cache')) return false;
-  if (terms.staleIfError > 0) return stale < terms.staleIfError;
+  if (entry.staleIfError > 0) return stale < entry.staleIfError;
   const hasLimit = ['max-age', 'min-fresh', 'max-stale'].some(name =>
     directives.has(name),
   );

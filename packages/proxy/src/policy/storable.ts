@@ -1,6 +1,7 @@
+import {EVENT_STREAM_TYPE} from '@loopwire/core/http';
 import {STATUS_CODES} from 'node:http';
 import {
-  deltaOf,
+  deltaMillis,
   Directives,
   parseDirectives,
   parseTargeted,
@@ -12,38 +13,47 @@ import {
   lifetimeByExpires,
   statedLifetime,
 } from './freshness';
-import {RequestHead, ResponseHead, Terms, Timing} from './types';
+import {
+  EMPTY_BODY,
+  Freshness,
+  isBodiless,
+  RequestHead,
+  ResponseHead,
+  StoredResponse,
+  Timing,
+} from './messages';
 
-// RFC 9110 §15.1.
-const HEURISTIC = new Set([
+// RFC 9110 §15.1: these statuses may be stored without a stated lifetime.
+const CACHEABLE_BY_DEFAULT = new Set([
   200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501,
 ]);
 // These answer the request's range or conditions, or are barred by RFC 6585.
-const NEVER = new Set([206, 304, 412, 416, 428, 429, 431, 511]);
+const NEVER_STORED = new Set([206, 304, 412, 416, 428, 429, 431, 511]);
 
+/** The form in which a response is stored, less its status and body. */
 export interface Storable {
-  terms: Terms;
-  /** The fields to store. */
+  freshness: Freshness;
   headers: HeaderFields;
 }
 
 /** Whether a status says something about the resource, not the request. */
 export function describesResource(status: number): boolean {
-  return status >= 200 && !NEVER.has(status);
+  return status >= 200 && !NEVER_STORED.has(status);
 }
 
 export function isEventStream(headers: HeaderFields): boolean {
-  return /^text\/event-stream/i.test(field(headers, 'content-type') ?? '');
+  const type = field(headers, 'content-type') ?? '';
+  return type.toLowerCase().startsWith(EVENT_STREAM_TYPE);
 }
 
-/** RFC 9111 §3. Gives nothing for a response that is barred, or of no use. */
+/** RFC 9111 §3: gives nothing if storing the response is forbidden, or useless. */
 export function storable(
   request: RequestHead,
   {status, headers}: ResponseHead,
   timing: Timing,
   shared: boolean,
 ): Storable | undefined {
-  // RFC 9213 §2.2: it replaces both `Cache-Control` and `Expires`.
+  // RFC 9213 §2.2: `CDN-Cache-Control` replaces `Cache-Control` and `Expires`.
   const targeted = shared
     ? parseTargeted(field(headers, 'cdn-cache-control'))
     : undefined;
@@ -69,10 +79,10 @@ export function storable(
       namesIn(field(headers, 'pragma')).includes('no-cache'));
   if (stated === undefined) {
     if (request.method === 'POST') return undefined;
-    // It may be opening a session, and the origin has not said to share it.
+    // A cookie may open a session, and the origin has not said to share that.
     if (shared && headers['set-cookie'] !== undefined) return undefined;
     const marked = directives.has('public') || directives.has('private');
-    if (!HEURISTIC.has(status) && !marked) return undefined;
+    if (!CACHEABLE_BY_DEFAULT.has(status) && !marked) return undefined;
   }
   const takesTtl = stated === undefined && !noCache && status < 400;
   const ttl = takesTtl ? request.ttl : undefined;
@@ -81,7 +91,7 @@ export function storable(
     return undefined;
   }
 
-  const terms: Terms = {
+  const freshness: Freshness = {
     bornAt: ttl === undefined ? birthOf(headers, timing) : timing.receivedAt,
     lifetime: noCache
       ? 0
@@ -89,15 +99,35 @@ export function storable(
     assumed: stated === undefined,
     strict: noCache || forbidsStale(directives, shared),
     staleWhileRevalidate:
-      deltaOf(directives.get('stale-while-revalidate')) ?? 0,
-    staleIfError: deltaOf(directives.get('stale-if-error')) ?? 0,
+      deltaMillis(directives.get('stale-while-revalidate')) ?? 0,
+    staleIfError: deltaMillis(directives.get('stale-if-error')) ?? 0,
     takesTtl,
   };
-  if (!isOfUse(terms, headers)) return undefined;
-  return {terms, headers: storedFields(headers, directives)};
+  if (!isUseful(freshness, headers)) return undefined;
+  return {freshness, headers: storedFields(headers, directives)};
 }
 
-// §5.2.2.3, §5.2.2.5 and §5.2.2.7.
+/** Builds the entry. The response to a HEAD has no `body`. */
+export function toStored(
+  head: ResponseHead,
+  form: Storable,
+  body?: Buffer,
+): StoredResponse {
+  const {status, statusText} = head;
+  const headers = {...form.headers};
+  // The origin's length stays if it gave one, though `fetch` decodes the body.
+  if (body && !isBodiless(head))
+    headers['content-length'] ??= String(body.length);
+  return {
+    status,
+    statusText,
+    headers,
+    body: body ?? EMPTY_BODY,
+    ...form.freshness,
+  };
+}
+
+// RFC 9111 §5.2.2.3, §5.2.2.5 and §5.2.2.7.
 function forbidsStoring(
   directives: Directives,
   status: number,
@@ -109,7 +139,7 @@ function forbidsStoring(
     : directives.has('no-store');
 }
 
-// §3.5.
+// RFC 9111 §3.5: an authorized response is shared only if it says so.
 function isAuthorizedOnly(
   request: RequestHead,
   directives: Directives,
@@ -122,7 +152,7 @@ function isAuthorizedOnly(
   );
 }
 
-// §5.2.2.2, §5.2.2.8 and §5.2.2.10.
+// RFC 9111 §5.2.2.2, §5.2.2.8 and §5.2.2.10.
 function forbidsStale(directives: Directives, shared: boolean): boolean {
   return (
     directives.has('must-revalidate') ||
@@ -131,16 +161,18 @@ function forbidsStale(directives: Directives, shared: boolean): boolean {
   );
 }
 
-function isOfUse(terms: Terms, headers: HeaderFields): boolean {
+// An entry is useful only if it can be served, or at least revalidated.
+function isUseful(freshness: Freshness, headers: HeaderFields): boolean {
   return (
-    terms.lifetime > 0 ||
+    freshness.lifetime > 0 ||
     headers.etag !== undefined ||
     headers['last-modified'] !== undefined ||
-    (!terms.strict && terms.staleWhileRevalidate + terms.staleIfError > 0)
+    (!freshness.strict &&
+      freshness.staleWhileRevalidate + freshness.staleIfError > 0)
   );
 }
 
-// §3.1 and §5.2.2.4. A cookie is for the caller whose request drew it.
+// RFC 9111 §3.1 and §5.2.2.4. A cookie is only for the caller who was sent it.
 function storedFields(
   headers: HeaderFields,
   directives: Directives,

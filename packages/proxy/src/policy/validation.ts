@@ -1,9 +1,9 @@
-import {parseHttpDate} from './dates';
-import {field, HeaderFields, without} from './fields';
-import {ResponseHead} from './types';
+// Conditional requests and ranges (RFC 9110 §13 and §14; RFC 9111 §4.3).
+import {field, HeaderFields, parseHttpDate, without} from './fields';
+import {ResponseHead, StoredResponse} from './messages';
 
 // These describe the stored bytes, which a 304 does not change (§3.2).
-const OF_THE_BYTES = new Set([
+const BODY_FIELDS = new Set([
   'content-digest',
   'content-encoding',
   'content-length',
@@ -12,7 +12,7 @@ const OF_THE_BYTES = new Set([
   'etag',
 ]);
 
-function opaque(tag: string): string {
+function opaqueTag(tag: string): string {
   return tag.trim().replace(/^W\//, '');
 }
 
@@ -23,7 +23,7 @@ export function isConditional(headers: HeaderFields): boolean {
   );
 }
 
-/** RFC 9111 §4.3.2: only the origin may evaluate these. */
+/** RFC 9111 §4.3.2: only the origin may evaluate these conditions. */
 export function hasOriginConditions(headers: HeaderFields): boolean {
   return (
     headers['if-match'] !== undefined ||
@@ -38,7 +38,7 @@ export function unconditional(headers: HeaderFields): HeaderFields {
   );
 }
 
-/** RFC 9111 §4.3.1. Gives nothing if the response has no validator. */
+/** RFC 9111 §4.3.1: gives the conditions that revalidate an entry, if it has any. */
 export function validatorsOf(stored: HeaderFields): HeaderFields | undefined {
   const validators: HeaderFields = {};
   const etag = field(stored, 'etag');
@@ -48,20 +48,19 @@ export function validatorsOf(stored: HeaderFields): HeaderFields | undefined {
   return isConditional(validators) ? validators : undefined;
 }
 
-/** RFC 9111 §4.3.4: a 304 with another validator updates nothing. */
-export function mayUpdate(stored: HeaderFields, update: HeaderFields): boolean {
-  const [ours, theirs] = [field(stored, 'etag'), field(update, 'etag')];
-  if (ours && theirs) return opaque(ours) === opaque(theirs);
-  const modified = field(update, 'last-modified');
-  return !modified || modified === (field(stored, 'last-modified') ?? modified);
-}
-
-/** RFC 9111 §3.2. */
-export function updated(
+/** RFC 9111 §4.3.4: gives nothing if the 304 is about another representation. */
+export function updatedBy304(
   stored: HeaderFields,
   update: HeaderFields,
-): HeaderFields {
-  return {...stored, ...without(update, name => OF_THE_BYTES.has(name))};
+): HeaderFields | undefined {
+  const [ours, theirs] = [field(stored, 'etag'), field(update, 'etag')];
+  const modified = field(update, 'last-modified');
+  const isSame =
+    ours && theirs
+      ? opaqueTag(ours) === opaqueTag(theirs)
+      : !modified || modified === (field(stored, 'last-modified') ?? modified);
+  if (!isSame) return undefined;
+  return {...stored, ...without(update, name => BODY_FIELDS.has(name))};
 }
 
 /** RFC 9111 §4.3.2: whether the client's own copy is this response. */
@@ -76,7 +75,7 @@ export function isNotModified(
     const etag = field(headers, 'etag');
     // A backslash in an entity tag escapes nothing, so this is no plain list.
     const listed: string[] = tags.match(/"[^"]*"|(?!W\/)[^\s,/]+/g) ?? [];
-    return etag !== undefined && listed.includes(opaque(etag));
+    return etag !== undefined && listed.includes(opaqueTag(etag));
   }
   const since = parseHttpDate(field(request, 'if-modified-since'));
   if (since === undefined) return false;
@@ -88,5 +87,48 @@ export function isNotModified(
 export function notModifiedFields(headers: HeaderFields): HeaderFields {
   return without(headers, name =>
     /^content-(?:type|length|encoding|language|range|md5|digest)$/.test(name),
+  );
+}
+
+/**
+ * Gives the first and last byte to send. For several ranges, another unit or a
+ * failed `If-Range` it gives nothing, and the whole body is sent (RFC 9110 §14.2).
+ */
+export function rangeOf(
+  request: HeaderFields,
+  stored: StoredResponse,
+): {first: number; last: number} | 'unsatisfiable' | undefined {
+  const match = /^bytes=\s*(\d*)-(\d*)\s*$/i.exec(
+    field(request, 'range') ?? '',
+  );
+  const size = stored.body.length;
+  if (!match || stored.status !== 200 || size === 0) return undefined;
+  if (!matchesIfRange(field(request, 'if-range'), stored.headers))
+    return undefined;
+  const [, from, to] = match;
+  if (from === '') {
+    if (to === '') return undefined;
+    if (Number(to) === 0) return 'unsatisfiable';
+    return {first: Math.max(0, size - Number(to)), last: size - 1};
+  }
+  const [first, last] = [Number(from), to === '' ? Infinity : Number(to)];
+  if (last < first) return undefined;
+  if (first >= size) return 'unsatisfiable';
+  return {first, last: Math.min(last, size - 1)};
+}
+
+// RFC 9110 §13.1.5: only a strong validator will do.
+function matchesIfRange(
+  ifRange: string | undefined,
+  stored: HeaderFields,
+): boolean {
+  if (ifRange === undefined) return true;
+  if (ifRange.startsWith('"')) return ifRange === field(stored, 'etag');
+  const modified = parseHttpDate(field(stored, 'last-modified'));
+  const date = parseHttpDate(field(stored, 'date')) ?? 0;
+  return (
+    modified !== undefined &&
+    modified === parseHttpDate(ifRange) &&
+    date - modified >= 1000
   );
 }

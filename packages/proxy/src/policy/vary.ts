@@ -1,20 +1,20 @@
-import {digest, digestFields, isSecretName} from './credentials';
+import {digest, digestCredentials, isSecretName} from './credentials';
 import {field, HeaderFields, membersOf, namesIn} from './fields';
 
 /** In a list of selecting names, this stands for every credential. */
 export const CREDENTIALS = ':credentials';
 
-// Sets of tokens, in which case, spaces and order mean nothing.
+// These are sets of tokens: letter case, spaces and order mean nothing.
 const TOKEN_SETS = new Set([
   'accept-charset',
   'accept-encoding',
   'accept-language',
 ]);
-// Not lists: a space beside a comma may matter.
-const SINGLE = new Set(['user-agent', 'referer']);
+// These are not lists, so a space beside a comma may matter.
+const NOT_LISTS = new Set(['user-agent', 'referer']);
 const MAX_PLAIN = 100;
 
-/** The request fields that select a response, less the ignored ones. */
+/** Gives the request fields that a response's `Vary` names, less ignored ones. */
 export function selectingNames(
   response: HeaderFields,
   ignored: ReadonlySet<string>,
@@ -33,10 +33,7 @@ export function variantOf(
   for (const name of names) {
     const value =
       name === CREDENTIALS
-        ? digestFields(
-            request,
-            each => isSecretName(each) && !ignored.has(each),
-          )
+        ? digestCredentials(request, ignored)
         : selectingValue(name, field(request, name));
     // An absent field matches only an absent one.
     variant += value === undefined ? `|${name}` : `|${name}=${value}`;
@@ -44,7 +41,7 @@ export function variantOf(
   return variant;
 }
 
-// The result lands in a key, so all that could be private is hashed.
+// The result becomes part of a key, so anything that could be private is hashed.
 function selectingValue(name: string, value?: string): string | undefined {
   if (value === undefined) return undefined;
   if (TOKEN_SETS.has(name)) {
@@ -53,6 +50,6 @@ function selectingValue(name: string, value?: string): string | undefined {
     const isPlain = text.length <= MAX_PLAIN && /^[\w,;=.*-]*$/.test(text);
     return isPlain ? text : `#${digest(text)}`;
   }
-  const isList = !SINGLE.has(name) && !isSecretName(name);
+  const isList = !NOT_LISTS.has(name) && !isSecretName(name);
   return digest(isList ? membersOf(value).join() : value);
 }

@@ -1,21 +1,34 @@
-import type {Readable} from 'node:stream';
+import {
+  createCipheriv,
+  createDecipheriv,
+  createHash,
+  randomBytes,
+} from 'node:crypto';
+import {Readable} from 'node:stream';
 import {answerFrom} from '../cache/answers';
-import {discard} from '../cache/capture';
-import {CacheContext} from '../cache/context';
+import {discard} from '../cache/body-buffers';
+import {HttpCacheInternals} from '../cache/internals';
 import {keyOf} from '../cache/keys';
-import {Save} from '../cache/response-store';
-import {Arrival, toStored, Trip} from '../cache/trip';
+import {OriginRequest, TimedResponse} from '../cache/origin-request';
+import {KeyedRequest, Save} from '../cache/response-store';
 import {Answer, CacheRequest} from '../cache/types';
-import {digest, digestFields, isSecretName} from '../policy/credentials';
+import {
+  digest,
+  digestCredentials,
+  digestFields,
+  isSecretName,
+} from '../policy/credentials';
 import {field, HeaderFields, without} from '../policy/fields';
-import {isEventStream} from '../policy/storable';
+import {isRead, StoredResponse} from '../policy/messages';
+import {isEventStream, toStored} from '../policy/storable';
 import {unconditional} from '../policy/validation';
 import {selectingNames} from '../policy/vary';
-import {isSealed, seal, unseal} from './seal';
+import {OriginPool} from './origin-pool';
+import {Route} from './router';
 
 // To replay a PUT or a DELETE would report a change that never happened.
 const RECORDED = new Set(['GET', 'HEAD', 'POST', 'OPTIONS']);
-const NO_REUSE = {
+const NEVER_FRESH = {
   lifetime: 0,
   assumed: false,
   takesTtl: false,
@@ -23,138 +36,138 @@ const NO_REUSE = {
   staleWhileRevalidate: 0,
   staleIfError: 0,
 };
-
-export interface FallbackCall {
-  /** The path that `clear` matches. */
-  path: string;
-  /** All else in the URL that tells records apart. */
-  identity: string;
-  hasQuery: boolean;
-  /** The body, unless it is too large to hold. */
-  body: Buffer | Readable | undefined;
-  explain(error: unknown): unknown;
-}
+const CIPHER = 'aes-256-gcm';
+const IV_BYTES = 12;
+const TAG_BYTES = 16;
 
 /**
- * Asks the origin, records a valid answer, and replays it on a failure. A record
- * is written before its answer is sent. It holds no request header, query or
- * request body, and no response header that is named like a credential.
+ * One request in fallback mode. It always asks the origin, records a valid
+ * response before that is sent, and replays the record if the origin fails. A
+ * record holds no request header, query or request body, and no response header
+ * that is named like a credential.
  */
-export class Fallback {
-  private readonly place: Pick<CacheRequest, 'key' | 'headers'>;
+export class FallbackRequest extends OriginRequest {
+  private readonly keyed: KeyedRequest;
+  /** A hash of the request, which encrypts the record. The key is its hash. */
   private readonly secret: string;
   private readonly isPrivate: boolean;
 
   constructor(
-    private readonly context: CacheContext,
-    private readonly request: CacheRequest,
-    private readonly call: FallbackCall,
+    internals: HttpCacheInternals,
+    request: CacheRequest,
+    route: Route,
+    /** The request's body. It is a stream only if it was too large to hold. */
+    private readonly upload: Buffer | Readable | undefined,
+    private readonly originPool: OriginPool,
   ) {
-    const {scope, ignoreHeaders} = context.settings;
+    super(internals, request);
+    const {scope, ignoreHeaders} = internals.settings;
     const {method, headers} = request;
-    const body = Buffer.isBuffer(call.body) ? call.body : undefined;
-    const credentials = digestFields(
-      headers,
-      name => isSecretName(name) && !ignoreHeaders.has(name),
-    );
+    const body = Buffer.isBuffer(upload) ? upload : undefined;
+    const credentials = digestCredentials(headers, ignoreHeaders);
     this.secret = digest(
       method === 'HEAD' ? 'GET' : method,
-      call.identity,
+      `${route.keyPath}\n${route.keyHashes}`,
       credentials,
       digestFields(headers, name => name.startsWith('access-control-request-')),
       body ? withoutBoundary(body, headers) : '',
     );
-    this.place = {key: keyOf(scope, call.path, digest(this.secret)), headers};
-    this.isPrivate = credentials !== '' || body !== undefined || call.hasQuery;
+    const [path] = route.keyPath.split('?', 1);
+    this.keyed = {key: keyOf(scope, path, digest(this.secret)), headers};
+    this.isPrivate =
+      credentials !== '' || body !== undefined || route.path.includes('?');
   }
 
   async run(): Promise<Answer> {
-    const {context, request, call} = this;
-    const trip = new Trip(context, request);
-    const isHeld = call.body === undefined || Buffer.isBuffer(call.body);
-    if (!RECORDED.has(request.method) || request.bypass === true || !isHeld) {
-      return {...(await trip.send(request.headers)), outcome: {fwd: 'bypass'}};
+    const {store, report} = this.internals;
+    const {method, headers, bypass, signal} = this.request;
+    if (
+      !RECORDED.has(method) ||
+      bypass === true ||
+      this.upload instanceof Readable
+    ) {
+      return {...(await this.send()), cacheStatus: {fwd: 'bypass'}};
     }
-    // With its own slot, a variant is not outdated by another that lands first.
-    const {slot} = await context.store.find(this.place);
-    const save = await context.store.begin(this.place, [], slot);
-    // A 304 would leave nothing to record.
-    const headers =
-      request.method === 'GET'
-        ? unconditional(request.headers)
-        : request.headers;
-    let arrival: Arrival;
+    // Save under the variant's own key, or another variant could invalidate it.
+    const {entryKey} = await store.find(this.keyed);
+    const save = await store.prepareSave(this.keyed, [], entryKey);
+    let response: TimedResponse;
     let body: Buffer | Readable;
     try {
-      arrival = await trip.send(headers);
-      body = await this.collect(arrival);
+      // Drop the client's conditions, because a 304 would leave nothing to record.
+      response = await this.send(
+        method === 'GET' ? unconditional(headers) : headers,
+      );
+      body = await this.collect(response);
     } catch (error) {
-      const answer = !request.signal?.aborted && (await this.replay());
+      const answer = !signal?.aborted && (await this.replay());
       if (!answer) throw error;
-      context.report(error);
+      report(error);
       return answer;
     }
     const failed =
-      arrival.status >= 500 ||
-      (Buffer.isBuffer(body) && !(await this.record(arrival, body, save)));
-    const answer = failed && (await this.replay(arrival.status));
-    if (!answer) return {...arrival, body, outcome: {fwd: 'request'}};
+      response.status >= 500 ||
+      (Buffer.isBuffer(body) && !(await this.record(response, body, save)));
+    const answer = failed && (await this.replay(response.status));
+    if (!answer) return {...response, body, cacheStatus: {fwd: 'request'}};
     discard(body);
     return answer;
   }
 
-  // Read whole before any is sent, so that a break half way is a failure too.
-  private async collect(arrival: Arrival): Promise<Buffer | Readable> {
-    const {status, headers, body} = arrival;
+  /** Reads the whole body before any is sent, so that a break is a failure too. */
+  private async collect(response: TimedResponse): Promise<Buffer | Readable> {
+    const {status, headers, body} = response;
     const {method, signal} = this.request;
     const isPartial = method === 'HEAD' || status === 206 || status === 304;
     if (status >= 500 || isPartial || isEventStream(headers)) return body;
-    const leave = (): void => discard(body);
-    signal?.addEventListener('abort', leave);
+    const onClientLeft = (): void => discard(body);
+    signal?.addEventListener('abort', onClientLeft);
     try {
-      return await this.context.buffers.collect(arrival);
+      return await this.internals.buffers.collect(response);
     } catch (error) {
-      throw this.call.explain(error);
+      throw this.originPool.wrapError(error);
     } finally {
-      signal?.removeEventListener('abort', leave);
+      signal?.removeEventListener('abort', onClientLeft);
     }
   }
 
-  /** Resolves to false if the answer counts as a failure. */
+  /** Gives false if the response counts as a failure. */
   private async record(
-    arrival: Arrival,
+    response: TimedResponse,
     body: Buffer,
     save: Save,
   ): Promise<boolean> {
-    const {settings, counts, report} = this.context;
+    const {settings, counts, report} = this.internals;
     const {accepts} = this.request;
-    const headers = without(arrival.headers, isCredential);
-    const terms = {...NO_REUSE, bornAt: arrival.timing.receivedAt};
-    const stored = toStored(arrival, {terms, headers}, body);
+    const headers = without(response.headers, isCredential);
+    const freshness = {...NEVER_FRESH, bornAt: response.timing.receivedAt};
+    const stored = toStored(response, {freshness, headers}, body);
     try {
       if (accepts && !(await accepts(stored))) return false;
     } catch (error) {
       report(error);
       return false;
     }
-    // A refusal is the origin at work: passed on, and not recorded.
-    if (!accepts && arrival.status >= 400) return true;
+    // A 4xx shows that the origin works, so it is passed on, but not recorded.
+    if (!accepts && response.status >= 400) return true;
     const vary = selectingNames(headers, settings.ignoreHeaders);
-    const record = this.isPrivate ? seal(stored, this.secret) : stored;
+    const record = this.isPrivate ? encrypt(stored, this.secret) : stored;
     if (await save(record, vary).catch(report)) counts.stored++;
     return true;
   }
 
   private async replay(fwdStatus?: number): Promise<Answer | undefined> {
-    const {store, counts} = this.context;
-    const {stored: record} = await store.find(this.place);
+    const {request, internals} = this;
+    const {stored: record} = await internals.store.find(this.keyed);
     if (!record) return undefined;
-    // Requests that share a record may differ in an ignored parameter.
-    const stored = isSealed(record) ? unseal(record, this.secret) : record;
-    counts.fallbacks++;
-    const {request} = this;
-    const isRead = request.method === 'GET' || request.method === 'HEAD';
-    return answerFrom(stored, isRead ? request : {...request, headers: {}}, {
+    // Only an encrypted record has no headers. `isPrivate` cannot tell, because
+    // the recorded request may have differed in an ignored parameter.
+    const isEncrypted = Object.keys(record.headers).length === 0;
+    const stored = isEncrypted ? decrypt(record, this.secret) : record;
+    internals.counts.fallbacks++;
+    // Conditions and ranges apply only to a GET or HEAD.
+    const head = isRead(request.method) ? request : {...request, headers: {}};
+    return answerFrom(stored, head, {
       fwd: 'stale',
       fwdStatus,
       detail: 'fallback',
@@ -167,10 +180,46 @@ function isCredential(name: string): boolean {
   return isSecretName(name) && !name.startsWith('access-control-');
 }
 
-// A browser draws a new boundary for each sending of the same form.
+// A browser picks a new boundary each time that it sends the same form.
 function withoutBoundary(body: Buffer, headers: HeaderFields): Buffer | string {
   const type = field(headers, 'content-type') ?? '';
   const boundary = /^multipart\/.*;\s*boundary="?([^";]+)/i.exec(type)?.[1];
   if (!boundary) return body;
   return JSON.stringify(body.toString('latin1').split(`--${boundary}`));
+}
+
+function cipherKey(secret: string): Buffer {
+  return createHash('sha256').update(`seal:${secret}`).digest();
+}
+
+/**
+ * Encrypts a response's headers and body, which may hold a token. The secret comes
+ * from the request, so only someone who could send that can read the record.
+ */
+function encrypt(response: StoredResponse, secret: string): StoredResponse {
+  const iv = randomBytes(IV_BYTES);
+  const cipher = createCipheriv(CIPHER, cipherKey(secret), iv);
+  const body = Buffer.concat([
+    iv,
+    cipher.update(`${JSON.stringify(response.headers)}\n`),
+    cipher.update(response.body),
+    cipher.final(),
+    cipher.getAuthTag(),
+  ]);
+  return {...response, headers: {}, body};
+}
+
+/** Throws if the record has been damaged. */
+function decrypt(record: StoredResponse, secret: string): StoredResponse {
+  const {body} = record;
+  const iv = body.subarray(0, IV_BYTES);
+  const cipher = createDecipheriv(CIPHER, cipherKey(secret), iv);
+  cipher.setAuthTag(body.subarray(-TAG_BYTES));
+  const plain = Buffer.concat([
+    cipher.update(body.subarray(IV_BYTES, -TAG_BYTES)),
+    cipher.final(),
+  ]);
+  const end = plain.indexOf('\n');
+  const headers = JSON.parse(plain.toString('utf8', 0, end));
+  return {...record, headers, body: plain.subarray(end + 1)};
 }

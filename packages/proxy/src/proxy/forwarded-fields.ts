@@ -10,18 +10,18 @@ import {
   without,
 } from '../policy/fields';
 
-// Origins build links and routes from these. Unless a key holds them, one
-// client's value would be stored for all.
-const STEERING =
+// Origins build links and routes from these headers. Unless they are part of the
+// key, one client's value could poison the entry for all.
+const BUILDS_URLS =
   /^(?:forwarded|x-forwarded-(?:host|server|proto|protocol|scheme|ssl|port|prefix|context|uri|path))$/;
-// Node has answered `Expect`. To a CGI origin "_" is "-", and a balancer does
-// not replace such a spelling.
+// These override the URL, or Node has answered them (`Expect`). A CGI origin reads
+// `X_Forwarded_Host` as `X-Forwarded-Host`, but a balancer does not replace it.
 const NEVER_SENT =
   /^(?:x[-_](?:original|rewrite)[-_]url|x[-_]host|expect|(?=.*_)x[-_]forwarded[-_].*)$/;
-// RFC 7239 §6. A value of any other shape stays in the key.
-const NODE = /(?<=^|[;, ])(for|by)=("?)[\w.:[\]-]*\2(?=[;, ]|$)/gi;
+// The addresses in `Forwarded` (RFC 7239 §6). Any other value stays in the key.
+const ADDRESS = /(?<=^|[;, ])(for|by)=("?)[\w.:[\]-]*\2(?=[;, ]|$)/gi;
 
-// The names that Express's "trust proxy" has.
+// These are the names that Express's "trust proxy" setting knows.
 const NAMED_RANGES = new Map([
   ['loopback', ['127.0.0.0/8', '::1']],
   ['linklocal', ['169.254.0.0/16', 'fe80::/10']],
@@ -64,8 +64,8 @@ function isForwarding(name: string): boolean {
 /** Decides what the origin hears of the proxies that a request came through. */
 export class ForwardedFields {
   private readonly trusted?: BlockList;
-  private readonly verdicts = new WeakMap<Socket, boolean>();
-  // A balancer says the same of most requests, and a hash slows a hit.
+  private readonly trustedSockets = new WeakMap<Socket, boolean>();
+  // A balancer mostly sends the same values, and hashing them would slow a hit.
   private last = {text: '', key: ''};
 
   constructor(
@@ -78,11 +78,11 @@ export class ForwardedFields {
     }
   }
 
-  /** The headers that the origin gets, and that the cache therefore goes by. */
+  /** Gives the headers that the origin gets, which the cache also goes by. */
   headersOf(request: IncomingMessage): HeaderFields {
     const isTrusted = this.trusts(request.socket);
     const isSuspect = (name: string): boolean =>
-      this.trusted ? isForwarding(name) : STEERING.test(name);
+      this.trusted ? isForwarding(name) : BUILDS_URLS.test(name);
     const headers = without(
       endToEnd(request.headers),
       name => NEVER_SENT.test(name) || (!isTrusted && isSuspect(name)),
@@ -97,8 +97,8 @@ export class ForwardedFields {
   }
 
   /**
-   * What a trusted proxy's headers add to a key. The client's address is left
-   * to `Vary`, or no two clients would share an entry.
+   * Gives what a trusted proxy's headers add to a key. The client's address is
+   * left to `Vary`, or no two clients would share an entry.
    */
   keyOf({headers, socket}: IncomingMessage): string {
     if (!this.trusts(socket)) return '';
@@ -108,7 +108,7 @@ export class ForwardedFields {
       if (name === 'x-forwarded-for' || this.ignored.has(name)) continue;
       if (hopByHop.includes(name)) continue;
       const value = field(headers, name)!;
-      text += `${name}:${name === 'forwarded' ? value.replace(NODE, '$1') : value}\n`;
+      text += `${name}:${name === 'forwarded' ? value.replace(ADDRESS, '$1') : value}\n`;
     }
     if (text !== this.last.text) {
       this.last = {text, key: text && ` via ${digest(text)}`};
@@ -118,12 +118,12 @@ export class ForwardedFields {
 
   private trusts(socket: Socket): boolean {
     if (!this.trusted) return false;
-    let verdict = this.verdicts.get(socket);
-    if (verdict === undefined) {
+    let isTrusted = this.trustedSockets.get(socket);
+    if (isTrusted === undefined) {
       const {remoteAddress: address = ''} = socket;
-      verdict = this.trusted.check(address, familyOf(address));
-      this.verdicts.set(socket, verdict);
+      isTrusted = this.trusted.check(address, familyOf(address));
+      this.trustedSockets.set(socket, isTrusted);
     }
-    return verdict;
+    return isTrusted;
   }
 }

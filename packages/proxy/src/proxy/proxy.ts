@@ -1,84 +1,97 @@
-import {overridesMethod} from '@loopwire/core/http';
+import {
+  drainUploadBeforeClose,
+  onResponseClosed,
+  overridesMethod,
+} from '@loopwire/core/http';
 import type {IncomingMessage, ServerResponse} from 'node:http';
 import {Readable} from 'node:stream';
-import {discard} from '../cache/capture';
+import {discard} from '../cache/body-buffers';
 import {HttpCache} from '../cache/http-cache';
-import {createCache, settingsOf} from '../cache/options';
 import {Answer, CacheRequest} from '../cache/types';
 import {withCacheStatus} from '../policy/cache-status';
 import {requestDirectives} from '../policy/directives';
 import {isFresh} from '../policy/freshness';
+import {isRead} from '../policy/messages';
 import {hasOriginConditions, isConditional} from '../policy/validation';
-import {Endings} from './ending';
-import {Fallback} from './fallback';
-import {applyHook, bodyOf, hasBody} from './incoming';
-import {writeInterim} from './interim';
-import {lingerAfter} from './linger';
+import {FallbackRequest} from './fallback';
+import {applyHeadersHook, decodedCopy, withDecodableCodings} from './hooks';
 import {OWNER, ProxyOptions, readProxyOptions} from './options';
-import {Origin} from './origin';
-import {errorAnswer, HitWriter, statusOfError, writeAnswer} from './outgoing';
+import {OriginPool} from './origin-pool';
+import {bodyOf, hasBody} from './request-body';
+import {
+  errorAnswer,
+  statusOfError,
+  writeAnswer,
+  writeHit,
+} from './response-writer';
 import {Route, Router} from './router';
 import {CachingProxy, CachingProxyOptions} from './types';
-import {forInspection, withReadableCodings} from './validity';
 
 const HIT = {};
 const SMALL_BODY = 16 * 1024;
 
-/** Gives a request handler that forwards to `origin`, through a shared cache. */
+/**
+ * Creates a reverse proxy with a shared HTTP cache (RFC 9111).
+ *
+ * @example
+ * ```ts
+ * const proxy = createCachingProxy({origin: 'https://api.example.com'});
+ * app.mountExpressRouter('/api', proxy);
+ * app.onStop(() => proxy.close());
+ * ```
+ */
 export function createCachingProxy(options: CachingProxyOptions): CachingProxy {
   const proxy = new ReverseProxy(readProxyOptions(options));
-  return proxy.cache.control(
-    (request: IncomingMessage, response: ServerResponse) =>
-      proxy.handle(request, response),
-  );
+  return proxy.withControls(proxy.handle.bind(proxy));
 }
 
-class ReverseProxy {
-  readonly cache: HttpCache;
-  private readonly origin: Origin;
+/** Turns Node's requests into those of the cache, and writes its answers. */
+class ReverseProxy extends HttpCache {
+  private readonly originPool: OriginPool;
   private readonly router: Router;
-  private readonly hits = new HitWriter();
-  private readonly endings = new Endings();
 
   constructor(private readonly options: ProxyOptions) {
     const {origin, mode = 'cache'} = options;
     const scope = `${mode} ${origin.href.replace(/\/+$/, '')}`;
-    const settings = settingsOf(options, {scope, shared: true});
-    this.router = new Router(options, settings);
-    this.origin = new Origin(options, settings.timeout);
-    const store = createCache(OWNER, options, settings);
-    this.cache = new HttpCache(store, settings, () => this.origin.close());
+    super(options, {owner: OWNER, scope, shared: true});
+    this.router = new Router(options, this.internals.settings);
+    this.originPool = new OriginPool(options, this.internals.settings.timeout);
   }
 
   handle(request: IncomingMessage, response: ServerResponse): void {
     try {
-      if (hasBody(request)) lingerAfter(response);
+      if (hasBody(request)) drainUploadBeforeClose(response);
       const route = this.router.routeOf(request);
       if (!route) this.write(request, response, errorAnswer(400, 'bypass'));
       else if (!this.answerFromMemory(request, response, route)) {
-        this.forward(request, response, route).catch(error =>
-          this.fail(request, response, error),
+        this.answerFromCacheOrOrigin(request, response, route).catch(error =>
+          this.writeError(request, response, error),
         );
       }
     } catch (error) {
-      this.fail(request, response, error);
+      this.writeError(request, response, error);
     }
   }
 
-  // A plain GET of a fresh entry: no promise, and no copy of its headers.
+  protected closeConnections(): Promise<void> {
+    return this.originPool.close();
+  }
+
+  /** The fast path, for a plain GET of a fresh entry. It makes no promise. */
   private answerFromMemory(
     request: IncomingMessage,
     response: ServerResponse,
     route: Route,
   ): boolean {
-    const {options, cache} = this;
+    const {options} = this;
+    const {store, pending} = this.internals;
     const headers = route.headers ?? request.headers;
     const isPlain =
       request.method === 'GET' &&
       route.enabled &&
       options.mode !== 'fallback' &&
       !options.responseHeaders &&
-      !cache.closed &&
+      !this.closing &&
       headers.range === undefined &&
       !isConditional(headers) &&
       !hasOriginConditions(headers) &&
@@ -86,92 +99,81 @@ class ReverseProxy {
       !hasBody(request) &&
       !response.hasHeader('vary');
     if (!isPlain) return false;
-    const stored = cache.context.store.peek(
-      route.key,
-      headers,
-      'x-forwarded-for',
-    );
-    if (!stored) return false;
-    const now = Date.now();
+    const {key, url} = route;
+    const directives = requestDirectives(headers);
     const head = {
       method: 'GET',
+      url,
+      key,
       headers,
-      directives: requestDirectives(headers),
+      directives,
       ttl: options.ttl,
     };
-    if (!isFresh(stored, head, now)) return false;
-    this.hits.write(response, stored, now);
-    // Closing waits for a body that the socket could not take at once.
+    const stored = store.peek(head);
+    const now = Date.now();
+    if (!stored || !isFresh(stored, head, now)) return false;
+    writeHit(response, stored, now);
+    // `close()` must wait for a body that the socket could not take at once.
     if (stored.body.length > SMALL_BODY) {
-      this.endings.watch(
-        response,
-        cache.context.work.add(() => response.destroy()),
-      );
+      const done = pending.add(() => response.destroy());
+      onResponseClosed(response, done);
     }
-    cache.count({method: 'GET', url: route.url}, stored.status, HIT);
+    this.count(head, stored.status, HIT);
     return true;
   }
 
-  private async forward(
+  private async answerFromCacheOrOrigin(
     request: IncomingMessage,
     response: ServerResponse,
     route: Route,
   ): Promise<void> {
-    const {options, origin, cache} = this;
+    const {options, originPool, internals} = this;
     const {method = 'GET'} = request;
     const {isValidResponse} = options;
-    const left = new AbortController();
-    const done = cache.context.work.add(() => response.destroy());
-    const leave = (): void => {
+    const clientLeft = new AbortController();
+    const done = internals.pending.add(() => response.destroy());
+    onResponseClosed(response, () => {
       done();
-      if (!response.writableFinished) left.abort();
-    };
-    this.endings.watch(response, leave);
+      if (!response.writableFinished) clientLeft.abort();
+    });
     const headers = route.headers ?? this.router.forwarded.headersOf(request);
     let body = bodyOf(request, headers);
-    const isRead = method === 'GET' || method === 'HEAD';
-    const call: CacheRequest = {
+    const cacheRequest: CacheRequest = {
       method,
       headers,
       directives: requestDirectives(headers),
       ttl: options.ttl,
       url: route.url,
       key: route.key,
-      alias: route.alias,
+      customKey: route.customKey,
       bypass:
         !route.enabled ||
         overridesMethod(headers) ||
-        (isRead && body !== undefined),
-      signal: left.signal,
-      send: sending =>
-        origin.send(
-          route.path,
-          isValidResponse
-            ? {...sending, headers: withReadableCodings(sending.headers)}
-            : sending,
-          body,
-          interim => writeInterim(response, interim),
-        ),
+        (isRead(method) && body !== undefined),
+      signal: clientLeft.signal,
+      send(sent) {
+        if (isValidResponse) sent.headers = withDecodableCodings(sent.headers);
+        return originPool.send(route.path, sent, body, response);
+      },
       accepts:
         isValidResponse &&
-        (async stored => isValidResponse(await forInspection(stored))),
+        (async stored => isValidResponse(await decodedCopy(stored))),
     };
-    if (options.mode !== 'fallback') {
-      return this.write(request, response, await cache.handle(call));
-    }
-    const answer = await cache.handle(call, async context => {
-      if (body instanceof Readable && !call.bypass) {
-        body = await context.buffers.collect({headers, body});
+    const inFallbackMode = async (): Promise<Answer> => {
+      // The body is part of a record's key, so it is read before it is sent.
+      if (body instanceof Readable && !cacheRequest.bypass) {
+        body = await internals.buffers.collect({headers, body});
       }
-      return new Fallback(context, call, {
-        path: route.visible.split('?', 1)[0],
-        identity: `${route.visible}\n${route.rest}`,
-        hasQuery: route.path.includes('?'),
+      return new FallbackRequest(
+        internals,
+        cacheRequest,
+        route,
         body,
-        explain: error => origin.explain(error),
-      }).run();
-    });
-    this.write(request, response, answer);
+        originPool,
+      ).run();
+    };
+    const handler = options.mode === 'fallback' ? inFallbackMode : undefined;
+    this.write(request, response, await this.answer(cacheRequest, handler));
   }
 
   private write(
@@ -179,11 +181,12 @@ class ReverseProxy {
     response: ServerResponse,
     answer: Answer,
   ): void {
+    const {responseHeaders} = this.options;
     try {
-      const fields = withCacheStatus(answer.headers, answer.outcome);
-      const headers = applyHook(this.options.responseHeaders, fields, request);
+      const fields = withCacheStatus(answer.headers, answer.cacheStatus);
+      const headers = applyHeadersHook(responseHeaders, fields, request);
       writeAnswer(response, answer, headers, error =>
-        this.cache.context.report(this.origin.explain(error)),
+        this.internals.report(this.originPool.wrapError(error)),
       );
     } catch (error) {
       discard(answer.body);
@@ -191,25 +194,25 @@ class ReverseProxy {
     }
   }
 
-  private fail(
+  private writeError(
     request: IncomingMessage,
     response: ServerResponse,
     error: unknown,
   ): void {
     if (response.destroyed) return;
     const status = statusOfError(error);
-    if (status !== 503) this.cache.context.report(error);
-    const isRead = request.method === 'GET' || request.method === 'HEAD';
-    const answer = errorAnswer(status, isRead ? 'miss' : 'method');
+    if (status !== 503) this.internals.report(error);
+    const answer = errorAnswer(
+      status,
+      isRead(request.method) ? 'miss' : 'method',
+    );
     try {
       this.write(request, response, answer);
     } catch {
-      // The hook fails on this answer too.
-      if (response.headersSent) response.destroy();
-      else
-        response
-          .writeHead(status, answer.statusText, answer.headers)
-          .end(answer.body);
+      // The `responseHeaders` hook has failed on this answer too, so skip it.
+      if (response.headersSent) return void response.destroy();
+      response.writeHead(status, answer.statusText, answer.headers);
+      response.end(answer.body);
     }
   }
 }

@@ -4,11 +4,13 @@ import type {SecureContextOptions} from 'node:tls';
 import type {HeaderFields} from '../policy/fields';
 import type {HttpCacheControls, HttpCacheOptions} from '../types';
 
-/** A complete answer of the origin. */
+/** A complete response of the origin, as `isValidResponse` gets it. */
 export interface ProxiedResponse {
+  /** The HTTP status code. */
   status: number;
+  /** The headers, by lower-case name. */
   headers: HeaderFields;
-  /** Decompressed, if it came as gzip, deflate or br. */
+  /** The body, decompressed if it came as gzip, deflate or br. */
   body: Buffer;
 }
 
@@ -18,16 +20,17 @@ export type HeadersHook = (
   request: IncomingMessage,
 ) => HeaderFields | void;
 
+/** The options of `createCachingProxy`. */
 export interface CachingProxyOptions extends HttpCacheOptions {
-  /** Where every request goes. Its path, if any, opens each request's path. */
+  /** The origin server's URL. Its path, if any, is put before each request's. */
   origin: string | URL;
-  /** `'fallback'` always asks the origin, and serves a record if that fails. */
+  /** Default: `'cache'`. `'fallback'` serves a record only if the origin fails. */
   mode?: 'cache' | 'fallback';
-  /** Keeps the entries in this folder. */
+  /** Keeps the entries on disk, in this folder. */
   cacheDir?: string;
   /** While false, requests pass through. Default: true. */
   enabled?: boolean | ((request: IncomingMessage) => boolean);
-  /** Stands for the path and query, given as `url`, in telling entries apart. */
+  /** Gives the cache key to use in place of `url`, which is the path and query. */
   key?(request: IncomingMessage, url: string): string;
   /** Gives the path and query to ask the origin for. */
   rewritePath?(path: string): string;
@@ -38,7 +41,7 @@ export interface CachingProxyOptions extends HttpCacheOptions {
    * passed on. Those headers then tell entries apart.
    */
   trustProxy?: string | string[];
-  /** Whether to store an answer. In fallback mode, an invalid one is a failure. */
+  /** Decides whether to store a response. In fallback mode, `false` is a failure. */
   isValidResponse?(response: ProxiedResponse): boolean | Promise<boolean>;
   /** Runs on each request, before the cache reads its headers. */
   requestHeaders?: HeadersHook;
@@ -46,13 +49,14 @@ export interface CachingProxyOptions extends HttpCacheOptions {
   responseHeaders?: HeadersHook;
   /** The longest wait for the origin's headers or next bytes. Default: 30 s. */
   timeout?: Duration;
-  /** Connections to the origin. Default: 1024. */
+  /** The most connections to the origin. Default: 1024. */
   maxConnections?: number;
-  /** For an HTTPS origin with a private authority, or a client certificate. */
+  /** TLS options for an HTTPS origin, such as `ca`, or a client's `cert` and `key`. */
   tls?: SecureContextOptions;
 }
 
 /** A request handler for `node:http`, Express or LoopBack. */
 export interface CachingProxy extends HttpCacheControls {
+  /** Answers the request. A failure becomes a 5xx response, and is not thrown. */
   (request: IncomingMessage, response: ServerResponse): void;
 }

@@ -1,14 +1,12 @@
 import {expect} from '@loopback/testlab';
 import fc from 'fast-check';
 import {keyOf, keysMatching} from '../../cache/keys';
-import {parseHttpDate} from '../../policy/dates';
 import {parseDirectives, requestDirectives} from '../../policy/directives';
-import {HeaderFields} from '../../policy/fields';
-import {judge} from '../../policy/freshness';
-import {rangeOf} from '../../policy/range';
+import {HeaderFields, parseHttpDate} from '../../policy/fields';
+import {reuseVerdict} from '../../policy/freshness';
 import {storable} from '../../policy/storable';
-import {StoredResponse, Terms} from '../../policy/types';
-import {isNotModified} from '../../policy/validation';
+import {StoredResponse, Freshness} from '../../policy/messages';
+import {isNotModified, rangeOf} from '../../policy/validation';
 import {variantOf} from '../../policy/vary';
 
 const NOW = Date.UTC(2026, 0, 1);
@@ -19,18 +17,18 @@ function givenRequest(headers: HeaderFields = {}) {
   return {method: 'GET', headers, directives: requestDirectives(headers)};
 }
 
-function termsOf(
+function freshnessOf(
   headers: HeaderFields,
   status = 200,
   shared = true,
-): Terms | undefined {
+): Freshness | undefined {
   const timing = {requestedAt: NOW, receivedAt: NOW};
   return storable(
     givenRequest(),
     {status, statusText: '', headers},
     timing,
     shared,
-  )?.terms;
+  )?.freshness;
 }
 
 describe('policy', () => {
@@ -69,10 +67,10 @@ describe('policy', () => {
     ];
     for (const [headers, seconds] of cases) {
       it(`is ${seconds} for ${JSON.stringify(headers)}`, () => {
-        const terms = termsOf(headers);
-        expect(terms && (terms.bornAt + terms.lifetime - NOW) / 1000).to.equal(
-          seconds,
-        );
+        const freshness = freshnessOf(headers);
+        expect(
+          freshness && (freshness.bornAt + freshness.lifetime - NOW) / 1000,
+        ).to.equal(seconds);
       });
     }
 
@@ -80,7 +78,7 @@ describe('policy', () => {
       const headers = cc('private, max-age=9, s-maxage=1', {
         'cdn-cache-control': 'no-store',
       });
-      expect(termsOf(headers, 200, false)).to.containEql({
+      expect(freshnessOf(headers, 200, false)).to.containEql({
         lifetime: 9000,
         strict: false,
       });
@@ -88,7 +86,7 @@ describe('policy', () => {
 
     it('is none for statuses that answer the request alone', () => {
       for (const status of [206, 304, 412, 416, 429]) {
-        expect(termsOf(cc('max-age=60'), status)).to.be.undefined();
+        expect(freshnessOf(cc('max-age=60'), status)).to.be.undefined();
       }
     });
   });
@@ -115,9 +113,13 @@ describe('policy', () => {
     ];
     for (const [given, asked, age, verdict] of cases) {
       it(`is ${verdict} at ${age} s for "${given}" and "${asked}"`, () => {
-        const terms = termsOf({'cache-control': `max-age=60, ${given}`})!;
+        const freshness = freshnessOf({
+          'cache-control': `max-age=60, ${given}`,
+        })!;
         const request = givenRequest({'cache-control': asked});
-        expect(judge(terms, request, NOW + age * 1000)).to.equal(verdict);
+        expect(reuseVerdict(freshness, request, NOW + age * 1000)).to.equal(
+          verdict,
+        );
       });
     }
   });

@@ -1,38 +1,41 @@
 import {finished, Readable} from 'node:stream';
 import {field} from '../policy/fields';
-import {OriginResponse, Settings} from './types';
+import {CacheSettings} from './options';
+import {OriginResponse} from './types';
 
-export interface Capture {
+type Message = Pick<OriginResponse, 'headers' | 'body'>;
+
+interface TeeOptions {
   /** Gets the whole body, or nothing if it broke off or passed a limit. */
-  done(body: Buffer | undefined): Promise<void>;
+  onEnd(body: Buffer | undefined): Promise<void>;
   /** Whether the body is still of use once its reader has left. */
-  wanted(): boolean;
+  isWanted(): boolean;
 }
 
-/** Copies bodies as they pass, within a limit for each and one for all. */
+/** Holds bodies in memory, within `maxEntryBytes` each and `maxBufferBytes` in all. */
 export class BodyBuffers {
   bytes = 0;
 
-  constructor(private readonly settings: Settings) {}
+  constructor(private readonly settings: CacheSettings) {}
 
-  /** Whether the length that a message declares leaves it a chance. */
-  mayFit({headers}: Pick<OriginResponse, 'headers'>): boolean {
+  /** Gives false if the declared `Content-Length` is already over the limit. */
+  mayFit({headers}: Message): boolean {
     const length = Number(field(headers, 'content-length'));
     return !(length > this.settings.maxEntryBytes);
   }
 
   /**
-   * Gives a stream of the same bytes. While they fit, they are read at the
-   * origin's pace, so that a slow reader holds up nobody who waits for the
-   * entry; after that, at the reader's. The stream ends only once `done` has
-   * resolved, so a caller's next request finds what this one stored.
+   * Buffers a body, and gives a stream of the same bytes. While they fit, they
+   * are read at the origin's pace, so that a slow reader delays nobody who waits
+   * for the entry. After that, the reader sets the pace. The stream ends only once
+   * `onEnd` has resolved, so a caller's next request finds what this one stored.
    */
-  capture(response: OriginResponse, {done, wanted}: Capture): Readable {
+  tee(response: Message, {onEnd, isWanted}: TeeOptions): Readable {
     const source = response.body;
     const length = Number(field(response.headers, 'content-length'));
     let chunks: Buffer[] | undefined = [];
     let size = 0;
-    let last: Buffer | undefined;
+    let heldBack: Buffer | undefined;
     const release = (): void => {
       this.bytes -= size;
       chunks = undefined;
@@ -40,26 +43,26 @@ export class BodyBuffers {
     const giveUp = (): void => {
       if (!chunks) return;
       release();
-      void done(undefined);
+      void onEnd(undefined);
     };
     const copy = new Readable({
       read: () => source.resume(),
       destroy(error, callback) {
-        if (!chunks || !wanted()) source.destroy();
+        if (!chunks || !isWanted()) source.destroy();
         callback(error);
       },
     });
-    // The reader may come later, and finds the error then.
+    // The reader may not be listening yet. It finds the error when it reads.
     copy.on('error', () => {});
     source.on('data', (chunk: Buffer) => {
       if (chunks && !this.reserve(size, chunk.length)) giveUp();
-      if (last) copy.push(last);
-      last = undefined;
+      if (heldBack) copy.push(heldBack);
+      heldBack = undefined;
       if (chunks) {
         chunks.push(chunk);
         size += chunk.length;
-        // With its last byte a client has the response, ended or not.
-        if (size === length) last = chunk;
+        // A client takes the last byte for the end, so that byte waits for `onEnd`.
+        if (size === length) heldBack = chunk;
         else copy.push(chunk);
       } else if (copy.destroyed) source.destroy();
       else if (!copy.push(chunk)) source.pause();
@@ -69,10 +72,10 @@ export class BodyBuffers {
         giveUp();
         copy.destroy(error);
       } else if (chunks) {
-        const body = joined(chunks, size);
+        const body = concatUnpooled(chunks, size);
         release();
-        void done(body).then(() => {
-          if (last) copy.push(last);
+        void onEnd(body).then(() => {
+          if (heldBack) copy.push(heldBack);
           copy.push(null);
         });
       } else copy.push(null);
@@ -80,10 +83,8 @@ export class BodyBuffers {
     return copy;
   }
 
-  /** Reads a body whole. One that passes a limit comes back as a stream. */
-  collect(
-    message: Pick<OriginResponse, 'headers' | 'body'>,
-  ): Promise<Buffer | Readable> {
+  /** Reads a whole body. One that passes a limit comes back as a stream. */
+  collect(message: Message): Promise<Buffer | Readable> {
     const {body: source} = message;
     if (!this.mayFit(message)) return Promise.resolve(source);
     return new Promise((resolve, reject) => {
@@ -108,7 +109,7 @@ export class BodyBuffers {
       const unwatch = finished(source, error => {
         stop();
         if (error) reject(error);
-        else resolve(joined(chunks, size));
+        else resolve(concatUnpooled(chunks, size));
       });
       source.on('data', keep);
     });
@@ -123,8 +124,8 @@ export class BodyBuffers {
   }
 }
 
-// Not from Node's pool, where a small body would pin 8 KiB while it is stored.
-function joined(chunks: Buffer[], size: number): Buffer {
+// `Buffer.concat` uses Node's pool, where a small stored body would pin 8 KiB.
+function concatUnpooled(chunks: Buffer[], size: number): Buffer {
   const body = Buffer.allocUnsafeSlow(size);
   let offset = 0;
   for (const chunk of chunks) offset += chunk.copy(body, offset);

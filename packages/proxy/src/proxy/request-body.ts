@@ -1,6 +1,8 @@
 import {LoopwireError} from '@loopwire/core';
 import type {IncomingMessage} from 'node:http';
+import {Readable, Transform} from 'node:stream';
 import {ProxyErrorCodes} from '../errors';
+import {HeaderFields} from '../policy/fields';
 
 type ParsedRequest = IncomingMessage & {body?: unknown; rawBody?: unknown};
 
@@ -8,8 +10,41 @@ type ParsedRequest = IncomingMessage & {body?: unknown; rawBody?: unknown};
 const SURE_DIGITS = 15;
 const INDEX = /^(?:0|[1-9]\d*)$/;
 
-/** The bytes of a body that a parser in front of the proxy has read. */
-export function parsedBody(request: ParsedRequest): Buffer {
+export function hasBody({headers}: IncomingMessage): boolean {
+  const length = headers['content-length'];
+  return (
+    headers['transfer-encoding'] !== undefined ||
+    (length !== undefined && Number(length) !== 0)
+  );
+}
+
+/** Gives the body to forward. If it was parsed, `headers` is changed to match. */
+export function bodyOf(
+  request: IncomingMessage,
+  headers: HeaderFields,
+): Buffer | Readable | undefined {
+  if (!hasBody(request)) return undefined;
+  if (!request.readableDidRead && !request.readableEnded) {
+    // Undici destroys the body when the origin fails. It gets a stream in between,
+    // so that the client's socket survives to receive the error.
+    const body = new Transform({
+      transform(chunk, _, done) {
+        this.emit('progress');
+        done(null, chunk);
+      },
+    });
+    body.on('error', () => {}).on('close', () => request.unpipe(body).resume());
+    request.on('error', error => body.destroy(error));
+    return request.pipe(body);
+  }
+  const body = parsedBody(request);
+  delete headers['content-encoding'];
+  headers['content-length'] = String(body.length);
+  return body;
+}
+
+/** Restores the bytes of a body that a parser ahead of the proxy has read. */
+function parsedBody(request: ParsedRequest): Buffer {
   const {body, rawBody, headers} = request;
   if (Buffer.isBuffer(body)) return body;
   const type = headers['content-type'] ?? '';
@@ -36,7 +71,7 @@ export function parsedBody(request: ParsedRequest): Buffer {
   );
 }
 
-// What middleware has taken out of a body must not reach the origin.
+// If middleware has removed a part of the body, the raw bytes must not be sent.
 function isEdited(body: unknown, raw: Buffer): boolean {
   try {
     const parsed: unknown = JSON.parse(new TextDecoder().decode(raw));
