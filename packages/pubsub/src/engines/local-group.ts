@@ -1,6 +1,6 @@
 import {show} from '@loopwire/core/internal';
-import {pubSubError} from '../common/errors';
-import {Fifo} from '../common/fifo';
+import {pubSubError} from '../errors';
+import {Fifo} from '../fifo';
 import type {GroupListener, Packet} from './types';
 
 export const MAX_BACKLOG = 100_000;

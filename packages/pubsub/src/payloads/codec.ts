@@ -2,7 +2,7 @@ import {messageOf, show} from '@loopwire/core/internal';
 import {isUtf8} from 'node:buffer';
 import {TextDecoder, types} from 'node:util';
 import type {Packet} from '../engines/types';
-import {pubSubError} from '../common/errors';
+import {pubSubError} from '../errors';
 
 export const JSON_TYPE = 'application/json';
 const QUOTED_TEXT = /, (?:\.{3})?".*/s;

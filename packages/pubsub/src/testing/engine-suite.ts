@@ -3,97 +3,93 @@ import assert from 'node:assert/strict';
 import type {Capabilities} from '../engines/types';
 import type {PubSubService} from '../service/pubsub.service';
 import {crashTests} from './cases/crashes';
-import {deliveryTests} from './cases/delivery';
+import {deliveryTests, mandatoryTests} from './cases/delivery';
 import {durableTests, groupTests, redeliveryTests} from './cases/groups';
 import {lifeCycleTests} from './cases/life-cycle';
-import {mandatoryTests} from './cases/mandatory';
-import {busyNeighbourTests, idleNeighbourTests} from './cases/neighbours';
 import {headerTests, payloadTests, retainTests} from './cases/payloads';
 import {replayTests} from './cases/replay';
 import {requestTests} from './cases/requests';
-import {Rig} from './rig';
-import type {EngineSuiteOptions} from './types';
+import {EngineHarness, EngineSuiteOptions} from './harness';
 
-interface Gated {
-  tests?(rig: Rig, engine: EngineSuiteOptions): void;
-  /** A call that has to be refused without the capability. */
-  ask?(service: PubSubService, topic: string): Promise<unknown>;
+interface CapabilityTests {
+  /** Defines the tests for an engine that has the capability. */
+  tests?(harness: EngineHarness, engine: EngineSuiteOptions): void;
+  /** Makes a call that an engine without the capability has to refuse. */
+  use?(service: PubSubService, topic: string): Promise<unknown>;
 }
 
 const nothing = (): void => {};
 
-const GATED: Record<keyof Capabilities, Gated> = {
+const BY_CAPABILITY: Record<keyof Capabilities, CapabilityTests> = {
   headers: {
     tests: headerTests,
-    ask: (it, topic) => it.publish(topic, 1, {headers: {a: 'b'}}),
+    use: (it, topic) => it.publish(topic, 1, {headers: {a: 'b'}}),
   },
   groups: {
-    tests: rig => {
-      groupTests(rig);
-      busyNeighbourTests(rig);
-    },
-    ask: (it, topic) => it.subscribe(topic, nothing, {group: 'g'}),
+    tests: groupTests,
+    use: (it, topic) => it.subscribe(topic, nothing, {group: 'g'}),
   },
   redelivery: {tests: redeliveryTests},
   durable: {
-    tests: rig => {
-      durableTests(rig);
-      idleNeighbourTests(rig);
-      describe('a message that ends the process', () => crashTests(rig));
+    tests: harness => {
+      durableTests(harness);
+      describe('a message that ends the process', () => crashTests(harness));
     },
-    ask: (it, topic) =>
+    use: (it, topic) =>
       it.subscribe(topic, nothing, {group: 'g', durable: true}),
   },
   replay: {
     tests: replayTests,
-    ask: (it, topic) => it.subscribe(topic, nothing, {since: new Date()}),
+    use: (it, topic) => it.subscribe(topic, nothing, {since: new Date()}),
   },
-  requests: {tests: requestTests, ask: (it, topic) => it.request(topic, 1)},
+  requests: {tests: requestTests, use: (it, topic) => it.request(topic, 1)},
   mandatory: {
     tests: mandatoryTests,
-    ask: (it, topic) => it.publish(topic, 1, {mandatory: true}),
+    use: (it, topic) => it.publish(topic, 1, {mandatory: true}),
   },
-  qos: {ask: (it, topic) => it.publish(topic, 1, {qos: 2})},
+  qos: {use: (it, topic) => it.publish(topic, 1, {qos: 2})},
   retain: {
     tests: retainTests,
-    ask: (it, topic) => it.publish(topic, 1, {retain: true}),
+    use: (it, topic) => it.publish(topic, 1, {retain: true}),
   },
 };
 
 /**
  * Defines the tests that every engine has to pass. It uses the global
  * `describe`, `it`, `beforeEach` and `afterEach`; allow a test 60 seconds.
+ *
+ * @param name - Opens the title of the suite.
  */
 export function testPubSubEngine(
   name: string,
   engine: EngineSuiteOptions,
 ): void {
   describe(`${name}, as an engine`, () => {
-    const rig = new Rig(() => engine.options());
+    const harness = new EngineHarness(() => engine.options());
 
     it('declares its capabilities', async () => {
-      const service = rig.service();
+      const service = harness.service();
       await service.start();
       const declared = service.capabilities();
-      // A list from before `mandatory` says nothing of it.
+      // `mandatory` is optional, so the expected list may leave it out.
       if (!('mandatory' in engine.capabilities)) delete declared.mandatory;
       assert.deepEqual(declared, engine.capabilities);
     });
 
-    describe('delivery', () => deliveryTests(rig));
-    describe('payloads', () => payloadTests(rig, engine));
+    describe('delivery', () => deliveryTests(harness));
+    describe('payloads', () => payloadTests(harness, engine));
 
-    for (const [capability, {tests, ask}] of Object.entries(GATED)) {
+    for (const [capability, {tests, use}] of Object.entries(BY_CAPABILITY)) {
       if (engine.capabilities[capability as keyof Capabilities]) {
-        if (tests) describe(capability, () => tests(rig, engine));
-      } else if (ask && capability in engine.capabilities) {
+        if (tests) describe(capability, () => tests(harness, engine));
+      } else if (use && capability in engine.capabilities) {
         it(`refuses what needs "${capability}"`, () =>
-          assert.rejects(ask(rig.service(), rig.topic('a')), {
+          assert.rejects(use(harness.service(), harness.topic('a')), {
             code: ErrorCodes.UNSUPPORTED,
           }));
       }
     }
 
-    describe('life cycle', () => lifeCycleTests(rig, engine));
+    describe('life cycle', () => lifeCycleTests(harness, engine));
   });
 }

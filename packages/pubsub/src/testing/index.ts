@@ -1,2 +1,2 @@
 export {testPubSubEngine} from './engine-suite';
-export {EngineSuiteOptions} from './types';
+export {EngineSuiteOptions} from './harness';

@@ -1,6 +1,6 @@
 import type {LoopwireError} from '@loopwire/core';
 import {show} from '@loopwire/core/internal';
-import {pubSubError} from '../common/errors';
+import {pubSubError} from '../errors';
 
 export const MAX_TOPIC_BYTES = 65_535;
 // Mosquitto disconnects a client that goes past 200.

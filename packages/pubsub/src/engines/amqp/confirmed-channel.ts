@@ -1,6 +1,6 @@
 import {messageOf} from '@loopwire/core/internal';
 import type {ConfirmChannel, Options} from 'amqplib';
-import {pubSubError} from '../../common/errors';
+import {pubSubError} from '../../errors';
 import {LazyChannel} from './lazy-channel';
 import {explain, isRefusal} from './refusals';
 

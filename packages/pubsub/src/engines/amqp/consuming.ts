@@ -2,7 +2,7 @@ import {encodeTopicLevel} from '@loopwire/core';
 import {codeOf, messageOf, show} from '@loopwire/core/internal';
 import type {ChannelModel} from 'amqplib';
 import {createHash, randomUUID} from 'node:crypto';
-import {ignore, PartialOutageError} from '../../common/errors';
+import {ignore, PartialOutageError} from '../../errors';
 import type {Consumer, GroupSpec, ServiceHost, ServiceListener} from '../types';
 import {DeliveryCounter} from './delivery-counter';
 import {LazyChannel} from './lazy-channel';

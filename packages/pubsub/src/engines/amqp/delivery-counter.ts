@@ -1,6 +1,6 @@
 import {show} from '@loopwire/core/internal';
 import type {Message} from 'amqplib';
-import {pubSubError} from '../../common/errors';
+import {pubSubError} from '../../errors';
 import {DELIVERIES_HEADER} from '../stamp';
 import type {QueueNotes} from './queue-notes';
 

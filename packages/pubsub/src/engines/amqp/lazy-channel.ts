@@ -1,13 +1,12 @@
 import type {Channel} from 'amqplib';
-import {DONE} from '../../common/deferred';
-import {ignore} from '../../common/errors';
+import {ignore} from '../../errors';
 
 /** A channel that is opened when needed, and again after the broker closes it. */
 export class LazyChannel<C extends Channel = Channel> {
   /** The one that is open now. */
   current?: C;
   private opening?: Promise<C>;
-  private turn: Promise<unknown> = DONE;
+  private turn: Promise<unknown> = Promise.resolve();
 
   constructor(
     private readonly open: () => Promise<C>,

@@ -2,7 +2,7 @@ import {driverError, loadDriver} from '@loopwire/core/internal';
 import type {ChannelModel} from 'amqplib';
 import {Socket} from 'node:net';
 import {unescape} from 'node:querystring';
-import {PubSubErrorCodes} from '../../common/errors';
+import {PubSubErrorCodes} from '../../errors';
 import {batchWrites} from '../sockets';
 import type {EngineHost} from '../types';
 

@@ -1,6 +1,6 @@
+import {Deferred} from '@loopwire/core/async';
 import type {ChannelModel, ConfirmChannel, Message, Options} from 'amqplib';
-import {Deferred} from '../../common/deferred';
-import {ignore, unroutedError} from '../../common/errors';
+import {ignore, unroutedError} from '../../errors';
 import type {Packet, SendOptions, ServiceHost} from '../types';
 import {ConfirmedChannel} from './confirmed-channel';
 import {LazyChannel} from './lazy-channel';

@@ -1,8 +1,8 @@
+import {Deferred} from '@loopwire/core/async';
 import {codeOf, show} from '@loopwire/core/internal';
 import type {Channel, Message, Replies} from 'amqplib';
-import {Deferred, DONE} from '../../common/deferred';
-import {ignore} from '../../common/errors';
-import {Fifo} from '../../common/fifo';
+import {ignore} from '../../errors';
+import {Fifo} from '../../fifo';
 import type {Consumer, ServiceListener} from '../types';
 import {Acknowledger} from './acknowledger';
 import {
@@ -37,7 +37,7 @@ export class QueueConsumer implements Consumer {
   private kept?: Delivery;
   private subscription?: Promise<Replies.Consume>;
   /** What has to reach the broker before the channel closes. */
-  private bookkeeping = DONE;
+  private bookkeeping = Promise.resolve();
   /** Suspects in a row of which a classic queue only said "redelivered". */
   private flagged = 0;
   private started = false;
@@ -141,7 +141,7 @@ export class QueueConsumer implements Consumer {
   }
 
   /** Works through `arrived` in order, after `first`. */
-  private examine(first = DONE): void {
+  private examine(first = Promise.resolve()): void {
     const work = async (): Promise<void> => {
       await first;
       while (this.arrived.length > 0 && this.open) {
@@ -226,7 +226,7 @@ export class QueueConsumer implements Consumer {
     if (last) await this.admit(last);
     // The broker does not count it against the prefetch.
     if (last && this.state.prefetch === 1) {
-      await this.listener.isolate(() => DONE);
+      await this.listener.isolate(() => Promise.resolve());
     }
     await this.subscribe();
   }

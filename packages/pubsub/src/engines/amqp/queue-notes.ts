@@ -1,7 +1,7 @@
 import {codeOf} from '@loopwire/core/internal';
 import type {Channel, Message} from 'amqplib';
 import {createHash} from 'node:crypto';
-import {PubSubErrorCodes} from '../../common/errors';
+import {PubSubErrorCodes} from '../../errors';
 import {DELIVERIES_HEADER} from '../stamp';
 import type {LazyChannel} from './lazy-channel';
 import {fingerprintOf} from './packets';

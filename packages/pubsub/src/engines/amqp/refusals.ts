@@ -1,5 +1,5 @@
 import {codeOf, driverError, messageOf} from '@loopwire/core/internal';
-import {PubSubErrorCodes} from '../../common/errors';
+import {PubSubErrorCodes} from '../../errors';
 
 export const ACCESS_REFUSED = 403;
 export const NOT_FOUND = 404;

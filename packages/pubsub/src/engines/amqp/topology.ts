@@ -1,7 +1,7 @@
 import {codeOf} from '@loopwire/core/internal';
 import type {ChannelModel, Replies} from 'amqplib';
 import {setTimeout as sleep} from 'node:timers/promises';
-import {ignore} from '../../common/errors';
+import {ignore} from '../../errors';
 import type {EngineHost} from '../types';
 import {LazyChannel} from './lazy-channel';
 import {

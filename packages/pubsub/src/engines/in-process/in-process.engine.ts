@@ -1,5 +1,5 @@
 import {randomUUID} from 'node:crypto';
-import {unroutedError} from '../../common/errors';
+import {unroutedError} from '../../errors';
 import {parseFilter} from '../../topics/filter';
 import {FilterTrie} from '../../topics/trie';
 import {LocalGroup} from '../local-group';

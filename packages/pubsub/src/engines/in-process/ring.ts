@@ -1,7 +1,7 @@
 import {show} from '@loopwire/core/internal';
 import {randomBytes} from 'node:crypto';
-import {pubSubError} from '../../common/errors';
-import {Fifo} from '../../common/fifo';
+import {pubSubError} from '../../errors';
+import {Fifo} from '../../fifo';
 import {weightOf} from '../../payloads/packets';
 import type {History, Packet} from '../types';
 

@@ -3,7 +3,7 @@ import debug from 'debug';
 import type {IClientOptions, MqttClient} from 'mqtt';
 import {randomBytes} from 'node:crypto';
 import {Socket} from 'node:net';
-import {ignore, PubSubErrorCodes} from '../../common/errors';
+import {ignore, PubSubErrorCodes} from '../../errors';
 import {batchWrites} from '../sockets';
 import type {EngineHost} from '../types';
 import {joinWrites} from './join-writes';

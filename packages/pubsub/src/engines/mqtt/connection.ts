@@ -1,7 +1,7 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import type {MqttClient} from 'mqtt';
 import {randomUUID} from 'node:crypto';
-import {ignore, unroutedError} from '../../common/errors';
+import {ignore, unroutedError} from '../../errors';
 import {checkTopic} from '../../topics/topic';
 import type {
   Consumer,

@@ -1,6 +1,6 @@
 import {withTimeout} from '@loopwire/core/async';
-import {Deferred} from '../../common/deferred';
-import {ignore} from '../../common/errors';
+import {Deferred} from '@loopwire/core/async';
+import {ignore} from '../../errors';
 import type {LocalGroup} from '../local-group';
 import type {Packet} from '../types';
 import type {HandOver} from './hand-over';

@@ -1,7 +1,7 @@
 import {encodeTopicLevel} from '@loopwire/core';
 import {messageOf, show} from '@loopwire/core/internal';
 import type {MqttClient} from 'mqtt';
-import {ignore, pubSubError} from '../../common/errors';
+import {ignore, pubSubError} from '../../errors';
 import type {Consumer, GroupListener, GroupSpec, QoS} from '../types';
 import {openSibling} from './clients';
 import {lacking, Limits} from './limits';

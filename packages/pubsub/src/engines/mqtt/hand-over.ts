@@ -1,5 +1,5 @@
 import {createHash} from 'node:crypto';
-import {ignore} from '../../common/errors';
+import {ignore} from '../../errors';
 import type {Packet} from '../types';
 import type {Sender} from './sender';
 import type {Subscriptions} from './subscriptions';

@@ -1,7 +1,7 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {show} from '@loopwire/core/internal';
 import type {IClientPublishOptions, IConnackPacket, MqttClient} from 'mqtt';
-import {pubSubError} from '../../common/errors';
+import {pubSubError} from '../../errors';
 import type {QoS} from '../types';
 import {publishSize, subscribeSize} from './packets';
 

@@ -1,5 +1,5 @@
 import {show} from '@loopwire/core/internal';
-import {pubSubError} from '../../common/errors';
+import {pubSubError} from '../../errors';
 import {MAX_BACKLOG} from '../local-group';
 import type {EngineHost, GroupSpec} from '../types';
 import type {ReceiveWindow} from './receive-window';

@@ -1,7 +1,7 @@
 import {driverError} from '@loopwire/core/internal';
-import type {IClientPublishOptions, Packet as Frame, MqttClient} from 'mqtt';
-import {PubSubErrorCodes} from '../../common/errors';
-import {Fifo} from '../../common/fifo';
+import type {IClientPublishOptions, MqttClient, Packet as Frame} from 'mqtt';
+import {PubSubErrorCodes} from '../../errors';
+import {Fifo} from '../../fifo';
 import type {Packet, SendOptions, ServiceHost} from '../types';
 import type {Limits} from './limits';
 import {propertiesOf} from './packets';

@@ -1,6 +1,6 @@
+import {Deferred} from '@loopwire/core/async';
 import {show} from '@loopwire/core/internal';
-import {Deferred} from '../../common/deferred';
-import {ignore, pubSubError} from '../../common/errors';
+import {ignore, pubSubError} from '../../errors';
 import {parseFilter} from '../../topics/filter';
 import {LocalGroup} from '../local-group';
 import type {

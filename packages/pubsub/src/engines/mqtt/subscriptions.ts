@@ -1,7 +1,7 @@
 import {show} from '@loopwire/core/internal';
 import type {IPublishPacket, ISubscriptionMap, MqttClient} from 'mqtt';
 import {randomInt} from 'node:crypto';
-import {ignore, pubSubError} from '../../common/errors';
+import {ignore, pubSubError} from '../../errors';
 import {Filter, parseFilter} from '../../topics/filter';
 import type {Packet, QoS} from '../types';
 import type {Limits} from './limits';

@@ -5,7 +5,7 @@ import {
   messageOf,
 } from '@loopwire/core/internal';
 import type {Redis, RedisOptions} from 'ioredis';
-import {ignore, PubSubErrorCodes} from '../../common/errors';
+import {ignore, PubSubErrorCodes} from '../../errors';
 import {batchWrites} from '../sockets';
 import type {BrokerSettings, EngineHost} from '../types';
 import {Client, withScripts} from './scripts';

@@ -1,5 +1,5 @@
 import type {Redis} from 'ioredis';
-import {ignore} from '../../common/errors';
+import {ignore} from '../../errors';
 
 /** The clock of Redis, which stamps the entries and need not agree with ours. */
 export class ServerClock {

@@ -1,9 +1,9 @@
 import {encodeTopicLevel} from '@loopwire/core';
+import {Deferred} from '@loopwire/core/async';
 import {show} from '@loopwire/core/internal';
 import {randomUUID} from 'node:crypto';
 import {setImmediate as nextTurn} from 'node:timers/promises';
-import {Deferred} from '../../common/deferred';
-import {pubSubError} from '../../common/errors';
+import {pubSubError} from '../../errors';
 import type {Consumer, GroupSpec, ServiceHost, ServiceListener} from '../types';
 import {Clients, explain} from './clients';
 import type {Entry} from './entries';

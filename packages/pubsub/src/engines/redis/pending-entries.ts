@@ -1,4 +1,4 @@
-import {ignore} from '../../common/errors';
+import {ignore} from '../../errors';
 import {pipeline} from './clients';
 import type {Entry} from './entries';
 import type {Client} from './scripts';

@@ -1,7 +1,7 @@
 import {show} from '@loopwire/core/internal';
 import {randomUUID} from 'node:crypto';
 import {setImmediate as nextTurn} from 'node:timers/promises';
-import {ignore, pubSubError} from '../../common/errors';
+import {ignore, pubSubError} from '../../errors';
 import type {
   BrokerSettings,
   Capabilities,

@@ -1,5 +1,5 @@
 import {show} from '@loopwire/core/internal';
-import {pubSubError} from '../../common/errors';
+import {pubSubError} from '../../errors';
 import type {EngineHost, History, Packet} from '../types';
 import {explain} from './clients';
 import {ServerClock} from './clock';

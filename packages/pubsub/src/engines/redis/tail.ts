@@ -1,4 +1,4 @@
-import {ignore} from '../../common/errors';
+import {ignore} from '../../errors';
 import {Filter, parseFilter} from '../../topics/filter';
 import {FilterTrie} from '../../topics/trie';
 import type {EngineHost, Packet} from '../types';

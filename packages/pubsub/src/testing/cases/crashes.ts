@@ -1,47 +1,50 @@
+import {Deferred} from '@loopwire/core/async';
 import assert from 'node:assert/strict';
-import {Deferred} from '../../common/deferred';
-import {PubSubErrorCodes} from '../../common/errors';
+import {PubSubErrorCodes} from '../../errors';
 import type {SubscribeOptions} from '../../service/types';
-import {Inbox, range, Rig, sorted, until} from '../rig';
+import {EngineHarness, Inbox, range, sorted, until} from '../harness';
 
 const group = 'workers';
 const QUICK_CLAIM = {claimAfter: '300ms'};
 const POISON = 'poison';
 
-/** Members that crash on `POISON`, and what they have done between them. */
+/** Runs group members that crash on `POISON`, and records what they handle. */
 class Workers {
   readonly handled = new Set<unknown>();
   crashes = 0;
   private dead = new Inbox();
 
   constructor(
-    private readonly rig: Rig,
+    private readonly harness: EngineHarness,
     private readonly topics: string[],
     private readonly options: SubscribeOptions,
   ) {}
 
   /** Makes the groups, and leaves these payloads waiting on each topic. */
   async givenBacklog(...payloads: unknown[][]): Promise<void> {
-    const {rig, topics, options} = this;
-    const [first, service] = [rig.service(), rig.service()];
-    for (const topic of topics) await rig.listen(first, topic, options);
+    const {harness, topics, options} = this;
+    const [first, service] = [harness.service(), harness.service()];
+    for (const topic of topics) await harness.listen(first, topic, options);
     await first.close();
-    this.dead = await rig.listen(service, `dead-letter/${rig.topic('#')}`);
+    this.dead = await harness.listen(
+      service,
+      `dead-letter/${harness.topic('#')}`,
+    );
     for (const [index, each] of payloads.entries()) {
-      await rig.publishAll(service, topics[index], each);
+      await harness.publishAll(service, topics[index], each);
     }
   }
 
   /** Starts a member, and another after each crash. */
   async supervise(): Promise<void> {
-    const {service, crash} = this.rig.mortal(QUICK_CLAIM);
+    const {service, crash} = this.harness.crashable(QUICK_CLAIM);
     const {handled, options} = this;
     const joined = new Deferred();
     let alive = true;
     const work = async (payload: unknown): Promise<void> => {
       await joined.promise;
-      // An answer needs a round trip, in which a neighbour can crash.
-      await service.publish(this.rig.topic('log'), payload).catch(() => {});
+      // Take a round trip, so that another handler can crash meanwhile.
+      await service.publish(this.harness.topic('log'), payload).catch(() => {});
       if (alive && payload !== POISON) return void handled.add(payload);
       if (alive) {
         alive = false;
@@ -56,7 +59,7 @@ class Workers {
     joined.resolve();
   }
 
-  /** Gives the dead letters' headers, once each payload has met its end. */
+  /** Checks that all `good` payloads are handled, and gives the dead letter's headers. */
   async finish(good: number): Promise<Record<string, string>> {
     const {handled, dead} = this;
     await until(() => handled.size + dead.messages.length > good);
@@ -65,14 +68,18 @@ class Workers {
     return dead.messages[0].headers;
   }
 
-  /** A member that is closed while it holds messages, one of them in hand. */
-  async stopGracefully(): Promise<void> {
-    const service = this.rig.service({...QUICK_CLAIM, drainTimeout: '1s'});
+  /**
+   * Closes a member once it holds all `backlog` messages, so that it handles the
+   * first and has to hand back every other, `POISON` among them.
+   */
+  async stopGracefully(backlog: number): Promise<void> {
+    // What is not handed back in time is charged, so allow for a busy machine.
+    const service = this.harness.service({...QUICK_CLAIM, drainTimeout: '30s'});
     const gate = new Deferred();
     const work = (n: unknown): Promise<unknown> =>
       gate.promise.then(() => this.handled.add(n));
     await service.subscribe(this.topics[0], work, this.options);
-    await until(() => service.stats().buffered >= 5);
+    await until(() => service.stats().buffered === backlog - 1);
     const closed = service.close();
     await until(() => service.stats().brokerSubscriptions === 0);
     gate.resolve();
@@ -80,15 +87,15 @@ class Workers {
   }
 }
 
-/** `member` gives each topic's options, for a queue of a special kind. */
+/** `member` gives the subscribe options, as for a queue of a special kind. */
 export function crashTests(
-  rig: Rig,
+  harness: EngineHarness,
   member: () => SubscribeOptions = () => ({group}),
 ): void {
   const given = (options?: SubscribeOptions, names = ['a']): Workers =>
     new Workers(
-      rig,
-      names.map(name => rig.topic(name)),
+      harness,
+      names.map(name => harness.topic(name)),
       {...member(), ...options},
     );
 
@@ -100,7 +107,7 @@ export function crashTests(
     assert.equal(workers.crashes, 5);
     assert.equal(headers['x-error-code'], PubSubErrorCodes.UNANSWERED);
     assert.equal(headers['x-attempts'], '5');
-    assert.equal(headers['x-original-topic'], rig.topic('a'));
+    assert.equal(headers['x-original-topic'], harness.topic('a'));
   });
 
   for (const [maxDeliveries, concurrency] of [
@@ -135,7 +142,7 @@ export function crashTests(
   it('is charged nothing for graceful stops', async () => {
     const workers = given({maxDeliveries: 2});
     await workers.givenBacklog([...range(12), POISON]);
-    for (let stops = 0; stops < 3; stops++) await workers.stopGracefully();
+    for (const backlog of [13, 12, 11]) await workers.stopGracefully(backlog);
     await workers.supervise();
     await workers.finish(12);
     assert.equal(workers.crashes, 2);

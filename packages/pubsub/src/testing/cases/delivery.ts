@@ -1,16 +1,17 @@
 import {encodeTopicLevel} from '@loopwire/core';
 import assert from 'node:assert/strict';
-import {range, Rig, until} from '../rig';
+import {PubSubErrorCodes} from '../../errors';
+import {EngineHarness, EngineSuiteOptions, range, until} from '../harness';
 
-export function deliveryTests(rig: Rig): void {
+export function deliveryTests(harness: EngineHarness): void {
   it('gives each subscriber each message once, in order', async () => {
-    const [one, other] = [rig.service(), rig.service()];
-    const topic = rig.topic('a');
+    const [one, other] = [harness.service(), harness.service()];
+    const topic = harness.topic('a');
     const inboxes = [
-      await rig.listen(one, topic),
-      await rig.listen(other, topic),
+      await harness.listen(one, topic),
+      await harness.listen(other, topic),
     ];
-    await rig.publishAll(one, topic, [...range(300), 'end']);
+    await harness.publishAll(one, topic, [...range(300), 'end']);
     for (const inbox of inboxes) {
       assert.deepEqual(await inbox.before('end'), range(300));
     }
@@ -19,7 +20,7 @@ export function deliveryTests(rig: Rig): void {
   });
 
   it('matches wildcards, also where filters overlap', async () => {
-    const service = rig.service();
+    const service = harness.service();
     const topics = ['a', 'a/b', 'a/b/c', 'a/', 'a//c', 'x/b', 'A/b'];
     const expected = {
       'a/b': ['a/b'],
@@ -31,11 +32,11 @@ export function deliveryTests(rig: Rig): void {
     };
     const inboxes = await Promise.all(
       Object.keys(expected).map(filter =>
-        rig.listen(service, [rig.topic(filter), rig.topic('end')]),
+        harness.listen(service, [harness.topic(filter), harness.topic('end')]),
       ),
     );
     for (const topic of [...topics, 'end']) {
-      await service.publish(rig.topic(topic), topic);
+      await service.publish(harness.topic(topic), topic);
     }
     assert.deepEqual(
       await Promise.all(inboxes.map(inbox => inbox.before('end'))),
@@ -44,7 +45,7 @@ export function deliveryTests(rig: Rig): void {
   });
 
   it('carries any text in a level, and decodes it into params', async () => {
-    const service = rig.service();
+    const service = harness.service();
     const values = [
       'v1.2',
       '*',
@@ -56,15 +57,17 @@ export function deliveryTests(rig: Rig): void {
       'ünï 東京',
       '%',
     ];
-    const all = await rig.listen(service, rig.topic('{value}/x'));
-    const star = await rig.listen(service, [
-      rig.topic('*/x'),
-      rig.topic('end'),
+    const all = await harness.listen(service, harness.topic('{value}/x'));
+    const star = await harness.listen(service, [
+      harness.topic('*/x'),
+      harness.topic('end'),
     ]);
     for (const value of values) {
-      await service.publish(rig.topic(`${encodeTopicLevel(value)}/x`), [value]);
+      await service.publish(harness.topic(`${encodeTopicLevel(value)}/x`), [
+        value,
+      ]);
     }
-    await service.publish(rig.topic('end'), 'end');
+    await service.publish(harness.topic('end'), 'end');
     await all.take(values.length);
     assert.deepEqual(
       all.messages.map(message => message.params.value),
@@ -74,29 +77,29 @@ export function deliveryTests(rig: Rig): void {
   });
 
   it('carries a topic that opens with a slash', async () => {
-    const service = rig.service();
-    const inbox = await rig.listen(service, `/${rig.topic('+')}`);
-    await service.publish(rig.topic('a'), 'other');
-    await service.publish(`/${rig.topic('a')}`, 'mine');
+    const service = harness.service();
+    const inbox = await harness.listen(service, `/${harness.topic('+')}`);
+    await service.publish(harness.topic('a'), 'other');
+    await service.publish(`/${harness.topic('a')}`, 'mine');
     assert.deepEqual(await inbox.take(1), ['mine']);
-    assert.equal(inbox.messages[0].topic, `/${rig.topic('a')}`);
+    assert.equal(inbox.messages[0].topic, `/${harness.topic('a')}`);
   });
 
   it('gives nothing from before the subscription', async () => {
-    const service = rig.service();
-    const earlier = await rig.listen(service, rig.topic('b'));
-    await service.publish(rig.topic('a'), 'old');
-    const inbox = await rig.listen(service, rig.topic('a'));
-    await service.publish(rig.topic('a'), 'new');
+    const service = harness.service();
+    const earlier = await harness.listen(service, harness.topic('b'));
+    await service.publish(harness.topic('a'), 'old');
+    const inbox = await harness.listen(service, harness.topic('a'));
+    await service.publish(harness.topic('a'), 'new');
     assert.deepEqual(await inbox.take(1), ['new']);
     assert.deepEqual(earlier.payloads, []);
   });
 
   it('keeps the last of many subscribers to one topic', async () => {
-    const service = rig.service();
-    const topic = rig.topic('a');
+    const service = harness.service();
+    const topic = harness.topic('a');
     const [last, ...others] = await Promise.all(
-      range(50).map(() => rig.listen(service, topic)),
+      range(50).map(() => harness.listen(service, topic)),
     );
     assert.equal(service.stats().brokerSubscriptions, 1);
     await Promise.all(others.map(inbox => service.unsubscribe(inbox.id)));
@@ -109,12 +112,12 @@ export function deliveryTests(rig: Rig): void {
   });
 
   it('subscribes while the same filter is being given up', async () => {
-    const service = rig.service();
-    const topic = rig.topic('a');
-    let inbox = await rig.listen(service, topic);
+    const service = harness.service();
+    const topic = harness.topic('a');
+    let inbox = await harness.listen(service, topic);
     for (const round of range(5)) {
       const leaving = service.unsubscribe(topic);
-      inbox = await rig.listen(service, topic);
+      inbox = await harness.listen(service, topic);
       await leaving;
       await service.publish(topic, round);
       assert.deepEqual(await inbox.take(1), [round]);
@@ -122,10 +125,10 @@ export function deliveryTests(rig: Rig): void {
   });
 
   it('holds a message for an iterator that is not read yet', async () => {
-    const service = rig.service();
-    const iterator = service.asyncIterator(rig.topic('a'));
+    const service = harness.service();
+    const iterator = service.asyncIterator(harness.topic('a'));
     await iterator.ready;
-    await service.publish(rig.topic('a'), {n: 1});
+    await service.publish(harness.topic('a'), {n: 1});
     for await (const payload of iterator) {
       assert.deepEqual(payload, {n: 1});
       break;
@@ -134,9 +137,9 @@ export function deliveryTests(rig: Rig): void {
   });
 
   it('releases an iterator that is aborted and never read', async () => {
-    const service = rig.service();
+    const service = harness.service();
     const stop = new AbortController();
-    await service.messages(rig.topic('a'), {signal: stop.signal}).ready;
+    await service.messages(harness.topic('a'), {signal: stop.signal}).ready;
     assert.equal(service.stats().brokerSubscriptions, 1);
     stop.abort();
     const {subscriptions, brokerSubscriptions} = service.stats();
@@ -144,14 +147,56 @@ export function deliveryTests(rig: Rig): void {
   });
 
   it('goes on after a handler throws', async () => {
-    const service = rig.service();
-    const topic = rig.topic('a');
+    const service = harness.service();
+    const topic = harness.topic('a');
     const fault = new Error('broken');
     await service.subscribe(topic, () => Promise.reject(fault));
-    const inbox = await rig.listen(service, topic);
-    await rig.publishAll(service, topic, [1, 2]);
+    const inbox = await harness.listen(service, topic);
+    await harness.publishAll(service, topic, [1, 2]);
     assert.deepEqual(await inbox.take(2), [1, 2]);
-    await until(() => rig.failures.length === 2);
-    assert.equal(rig.failures[1], fault);
+    await until(() => harness.failures.length === 2);
+    assert.equal(harness.failures[1], fault);
+  });
+}
+
+export function mandatoryTests(
+  harness: EngineHarness,
+  engine: EngineSuiteOptions,
+): void {
+  const mandatory = true;
+
+  it('rejects just those that nobody takes, and counts them', async () => {
+    const service = harness.service();
+    const inbox = await harness.listen(harness.service(), harness.topic('0'));
+    const outcomes = await Promise.all(
+      range(6).map(n =>
+        service.publish(harness.topic(`${n % 2}`), n, {mandatory}).then(
+          () => 'taken',
+          error => error.code,
+        ),
+      ),
+    );
+    const pair = ['taken', PubSubErrorCodes.UNROUTED];
+    assert.deepEqual(outcomes, [...pair, ...pair, ...pair]);
+    assert.deepEqual(await inbox.take(3), [0, 2, 4]);
+    assert.equal(service.stats().unrouted, 3);
+  });
+
+  it('accepts and counts an unrouted message that is not mandatory', async () => {
+    const service = harness.service();
+    await service.publish(harness.topic('a'), 1);
+    assert.equal(service.stats().unrouted, 1);
+    assert.deepEqual(harness.failures, []);
+  });
+
+  if (!engine.capabilities.groups) return;
+
+  it('takes a group for somebody', async () => {
+    const service = harness.service();
+    const inbox = await harness.listen(service, harness.topic('+'), {
+      group: 'g',
+    });
+    await service.publish(harness.topic('a'), 1, {mandatory});
+    assert.deepEqual(await inbox.take(1), [1]);
   });
 }

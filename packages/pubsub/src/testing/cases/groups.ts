@@ -1,14 +1,14 @@
+import {Deferred} from '@loopwire/core/async';
 import assert from 'node:assert/strict';
-import {Deferred} from '../../common/deferred';
-import {PubSubErrorCodes} from '../../common/errors';
-import {range, Rig, sorted, until} from '../rig';
+import {PubSubErrorCodes} from '../../errors';
+import {EngineHarness, range, sorted, until} from '../harness';
 
 const group = 'workers';
 
-export function groupTests(rig: Rig): void {
+export function groupTests(harness: EngineHarness): void {
   it('shares the work, while other groups and subscribers get it all', async () => {
-    const [one, other] = [rig.service(), rig.service()];
-    const filter = rig.topic('jobs/+');
+    const [one, other] = [harness.service(), harness.service()];
+    const filter = harness.topic('jobs/+');
     const shares: unknown[][] = [[], [], []];
     const allBusy = new Deferred();
     for (const [index, service] of [one, one, other].entries()) {
@@ -19,10 +19,10 @@ export function groupTests(rig: Rig): void {
       };
       await service.subscribe(filter, work, {group});
     }
-    const audit = await rig.listen(one, filter, {group: 'audit/#'});
-    const plain = await rig.listen(one, filter);
-    await one.publish(rig.topic('other'), -1);
-    await rig.publishAll(one, rig.topic('jobs/a'), range(100));
+    const audit = await harness.listen(one, filter, {group: 'audit/#'});
+    const plain = await harness.listen(one, filter);
+    await one.publish(harness.topic('other'), -1);
+    await harness.publishAll(one, harness.topic('jobs/a'), range(100));
     await until(() => shares.flat().length >= 100);
     assert.deepEqual(await audit.take(100), range(100));
     assert.deepEqual(await plain.take(100), range(100));
@@ -30,26 +30,26 @@ export function groupTests(rig: Rig): void {
   });
 
   it('gives each filter its own messages under one queue name', async () => {
-    const service = rig.service();
-    const queue = rig.root;
-    const [a, b] = [rig.topic('a'), rig.topic('b')];
-    const first = await rig.listen(service, a, {queue});
-    const second = await rig.listen(service, b, {queue});
-    await rig.publishAll(service, a, range(4));
-    await rig.publishAll(service, b, [4, 5]);
+    const service = harness.service();
+    const queue = harness.root;
+    const [a, b] = [harness.topic('a'), harness.topic('b')];
+    const first = await harness.listen(service, a, {queue});
+    const second = await harness.listen(service, b, {queue});
+    await harness.publishAll(service, a, range(4));
+    await harness.publishAll(service, b, [4, 5]);
     await Promise.all([first.take(4), second.take(2)]);
-    await rig.publishAll(service, a, ['end']);
+    await harness.publishAll(service, a, ['end']);
     assert.deepEqual(sorted(await first.before('end')), range(4));
     assert.deepEqual(sorted(second.payloads), [4, 5]);
   });
 
   it('runs as many handlers at once as `concurrency` says', async () => {
-    const service = rig.service();
+    const service = harness.service();
     const gate = new Deferred();
     let started = 0;
     const work = (): Promise<void> => (started++, gate.promise);
-    await service.subscribe(rig.topic('a'), work, {group, concurrency: 3});
-    await rig.publishAll(service, rig.topic('a'), range(10));
+    await service.subscribe(harness.topic('a'), work, {group, concurrency: 3});
+    await harness.publishAll(service, harness.topic('a'), range(10));
     await until(() => service.stats().buffered === 7);
     assert.equal(started, 3);
     gate.resolve();
@@ -57,26 +57,26 @@ export function groupTests(rig: Rig): void {
   });
 
   it('loses nothing when a slow member is closed while another lives', async () => {
-    const [slow, other] = [rig.service(), rig.service()];
-    const topic = rig.topic('a');
+    const [slow, other] = [harness.service(), harness.service()];
+    const topic = harness.topic('a');
     const gate = new Deferred();
     const handled = new Set<unknown>();
     const work = (n: unknown): unknown => handled.add(n);
     await slow.subscribe(topic, n => gate.promise.then(() => work(n)), {group});
     await other.subscribe(topic, work, {group});
-    await rig.publishAll(other, topic, range(400));
+    await harness.publishAll(other, topic, range(400));
     await until(() => slow.stats().buffered > 0);
     const closed = slow.close();
     setImmediate(() => gate.resolve());
     await closed;
     await until(() => handled.size === 400);
-    assert.deepEqual(rig.failures, []);
+    assert.deepEqual(harness.failures, []);
   });
 
   it('retries, and then sends a dead letter with the error', async () => {
-    const service = rig.service();
-    const topic = rig.topic('a');
-    const dead = await rig.listen(service, `dead-letter/${topic}`);
+    const service = harness.service();
+    const topic = harness.topic('a');
+    const dead = await harness.listen(service, `dead-letter/${topic}`);
     const attempts: string[] = [];
     const work = (name: string): void => {
       attempts.push(name);
@@ -85,7 +85,7 @@ export function groupTests(rig: Rig): void {
     };
     await service.subscribe(topic, work, {group, retry: ['1ms', '2ms']});
     await service.publish(topic, 'bad', {headers: {trace: '7'}});
-    await rig.publishAll(service, topic, ['flaky', 'good']);
+    await harness.publishAll(service, topic, ['flaky', 'good']);
     await until(() => attempts.includes('good'));
     assert.deepEqual(attempts, ['bad', 'bad', 'bad', 'flaky', 'flaky', 'good']);
     assert.deepEqual(await dead.take(1), ['bad']);
@@ -102,10 +102,12 @@ export function groupTests(rig: Rig): void {
   });
 
   it('makes a dead letter of a malformed message at once', async () => {
-    const service = rig.service();
-    const topic = rig.topic('a');
-    const dead = await rig.listen(service, `dead-letter/${topic}`, {raw: true});
-    const inbox = await rig.listen(service, topic, {group, retry: ['1h']});
+    const service = harness.service();
+    const topic = harness.topic('a');
+    const dead = await harness.listen(service, `dead-letter/${topic}`, {
+      raw: true,
+    });
+    const inbox = await harness.listen(service, topic, {group, retry: ['1h']});
     await service.publish(topic, '{', {contentType: 'application/json'});
     await service.publish(topic, 'next');
     assert.deepEqual(await inbox.take(1), ['next']);
@@ -117,16 +119,16 @@ export function groupTests(rig: Rig): void {
   });
 
   it('makes a dead letter at once of a message that does not fit the schema', async () => {
-    const service = rig.service();
-    const topic = rig.topic('a');
+    const service = harness.service();
+    const topic = harness.topic('a');
     const schema = {type: 'object', properties: {size: {type: 'number'}}};
-    const dead = await rig.listen(service, `dead-letter/${topic}`);
-    const inbox = await rig.listen(service, topic, {
+    const dead = await harness.listen(service, `dead-letter/${topic}`);
+    const inbox = await harness.listen(service, topic, {
       group,
       schema,
       retry: ['1h'],
     });
-    await rig.publishAll(service, topic, [{size: 'big'}, {size: 1}]);
+    await harness.publishAll(service, topic, [{size: 'big'}, {size: 1}]);
     assert.deepEqual(await inbox.take(1), [{size: 1}]);
     assert.deepEqual(await dead.take(1), [{size: 'big'}]);
     const {headers} = dead.messages[0];
@@ -134,78 +136,112 @@ export function groupTests(rig: Rig): void {
     assert.equal(headers['x-attempts'], '1');
     assert.match(headers['x-error'], /"\/size" must be number/);
   });
+
+  it('serves others while one group is stuck behind a backlog', async () => {
+    const service = harness.service();
+    const [noisy, quiet] = [harness.topic('noisy'), harness.topic('quiet')];
+    const gate = new Deferred();
+    let handled = 0;
+    const work = (): Promise<unknown> => gate.promise.then(() => handled++);
+    await service.subscribe(noisy, work, {group: 'stuck'});
+    const member = await harness.listen(service, quiet, {group: 'quiet'});
+    const plain = await harness.listen(service, quiet);
+    await harness.publishAll(service, noisy, range(500));
+    await harness.publishAll(service, quiet, range(50));
+    assert.deepEqual(await member.take(50), range(50));
+    assert.deepEqual(await plain.take(50), range(50));
+    gate.resolve();
+    await until(() => handled === 500);
+  });
 }
 
-export function redeliveryTests(rig: Rig): void {
+export function redeliveryTests(harness: EngineHarness): void {
   it('gives another member what one left in mid-handler', async () => {
-    const [stuck, other] = [rig.service({drainTimeout: '20ms'}), rig.service()];
-    const topic = rig.topic('a');
-    let started = false;
-    const hang = (): Promise<void> => (
-      (started = true),
-      new Deferred().promise
-    );
-    await stuck.subscribe(topic, hang, {group});
-    await rig.publishAll(other, topic, range(3));
-    await until(() => started);
-    const inbox = await rig.listen(other, topic, {group});
+    const [stuck, other] = [
+      harness.service({drainTimeout: '20ms'}),
+      harness.service(),
+    ];
+    const topic = harness.topic('a');
+    await stuck.subscribe(topic, () => new Deferred().promise, {group});
+    await harness.publishAll(other, topic, range(3));
+    await until(() => stuck.stats().delivered > 0);
+    const inbox = await harness.listen(other, topic, {group});
     await stuck.close();
     assert.deepEqual(sorted(await inbox.take(3)), range(3));
   });
 
   it('hands back what an iterator has read and not moved past', async () => {
-    const service = rig.service();
-    const topic = rig.topic('a');
+    const service = harness.service();
+    const topic = harness.topic('a');
     const iterator = service.asyncIterator(topic, {group});
     await iterator.ready;
-    await rig.publishAll(service, topic, range(4));
+    await harness.publishAll(service, topic, range(4));
     await iterator.next();
     assert.equal((await iterator.next()).value, 1);
-    const inbox = await rig.listen(service, topic, {group});
+    const inbox = await harness.listen(service, topic, {group});
     await iterator.return();
     assert.deepEqual(sorted(await inbox.take(3)), [1, 2, 3]);
   });
 }
 
-export function durableTests(rig: Rig): void {
+export function durableTests(harness: EngineHarness): void {
   it('keeps a message in hand when later ones have been acknowledged', async () => {
-    const topic = rig.topic('a');
-    const {service, crash} = rig.mortal({claimAfter: '300ms'});
+    const topic = harness.topic('a');
+    const {service, crash} = harness.crashable({claimAfter: '300ms'});
     const work = (n: unknown): unknown => n === 2 && new Deferred().promise;
     await service.subscribe(topic, work, {group, concurrency: 2});
-    await rig.publishAll(service, topic, range(100));
+    await harness.publishAll(service, topic, range(100));
     await until(() => service.stats().delivered === 100);
     crash();
-    const next = rig.service({claimAfter: '300ms'});
-    const inbox = await rig.listen(next, topic, {group});
+    const next = harness.service({claimAfter: '300ms'});
+    const inbox = await harness.listen(next, topic, {group});
     await until(() => inbox.payloads.includes(2));
   });
 
   it('keeps messages for a group that has no member', async () => {
-    const [first, second] = [rig.service(), rig.service()];
-    const topic = rig.topic('a');
-    const early = await rig.listen(first, topic, {group, durable: true});
-    await rig.publishAll(second, topic, ['handled']);
+    const [first, second] = [harness.service(), harness.service()];
+    const topic = harness.topic('a');
+    const early = await harness.listen(first, topic, {group, durable: true});
+    await harness.publishAll(second, topic, ['handled']);
     await early.take(1);
     await first.close();
-    await rig.publishAll(second, topic, [...range(40), 'end']);
-    const late = await rig.listen(second, topic, {group});
+    await harness.publishAll(second, topic, [...range(40), 'end']);
+    const late = await harness.listen(second, topic, {group});
     assert.deepEqual(await late.before('end'), range(40));
   });
 
   it('finishes the running handler at close, and leaves the rest', async () => {
-    const [first, second] = [rig.service(), rig.service()];
-    const topic = rig.topic('a');
+    const [first, second] = [harness.service(), harness.service()];
+    const topic = harness.topic('a');
     const gate = new Deferred();
     await first.subscribe(topic, () => gate.promise, {group});
-    await rig.publishAll(second, topic, range(5));
+    await harness.publishAll(second, topic, range(5));
     await until(() => first.stats().buffered === 4);
     const closed = first.close();
     await until(() => first.stats().brokerSubscriptions === 0);
     gate.resolve();
     await closed;
-    const late = await rig.listen(second, topic, {group});
+    const late = await harness.listen(second, topic, {group});
     assert.deepEqual(sorted(await late.take(4)), [1, 2, 3, 4]);
     assert.equal(first.stats().delivered, 1);
+  });
+
+  it("keeps an idle group's messages among many on another topic", async () => {
+    const options = {maxHistory: 500};
+    const [first, service] = [
+      harness.service(options),
+      harness.service(options),
+    ];
+    const [noisy, quiet] = [harness.topic('noisy'), harness.topic('quiet')];
+    await harness.listen(first, quiet, {group: 'quiet', durable: true});
+    await first.close();
+    for (const n of range(30)) {
+      await service.publish(quiet, n);
+      await harness.publishAll(service, noisy, range(200));
+    }
+    await service.publish(quiet, 'end');
+    const inbox = await harness.listen(service, quiet, {group: 'quiet'});
+    assert.deepEqual(await inbox.before('end'), range(30));
+    assert.equal(service.stats().trimmed, 0);
   });
 }

@@ -1,36 +1,38 @@
 import {ErrorCodes} from '@loopwire/core';
+import {Deferred} from '@loopwire/core/async';
 import assert from 'node:assert/strict';
-import {Deferred} from '../../common/deferred';
-import {range, Rig, until} from '../rig';
-import type {EngineSuiteOptions} from '../types';
+import {EngineHarness, EngineSuiteOptions, range, until} from '../harness';
 
-export function lifeCycleTests(rig: Rig, engine: EngineSuiteOptions): void {
+export function lifeCycleTests(
+  harness: EngineHarness,
+  engine: EngineSuiteOptions,
+): void {
   const {groups, requests} = engine.capabilities;
 
   it('closes many times at once, and sends what it had accepted', async () => {
-    const [service, other] = [rig.service(), rig.service()];
-    const topic = rig.topic('a');
-    const inbox = await rig.listen(other, topic);
-    const iterator = service.asyncIterator(rig.topic('b'));
+    const [service, other] = [harness.service(), harness.service()];
+    const topic = harness.topic('a');
+    const inbox = await harness.listen(other, topic);
+    const iterator = service.asyncIterator(harness.topic('b'));
     await iterator.ready;
     const waiting = iterator.next();
-    const sent = rig.publishAll(service, topic, range(100));
+    const sent = harness.publishAll(service, topic, range(100));
     await Promise.all([sent, ...range(5).map(() => service.close())]);
     assert.deepEqual(await inbox.take(100), range(100));
     assert.equal((await waiting).done, true);
     await assert.rejects(service.publish(topic, 1), {code: ErrorCodes.CLOSED});
-    assert.deepEqual(rig.failures, []);
+    assert.deepEqual(harness.failures, []);
   });
 
   it('lets a running handler publish while it closes', async () => {
-    const [service, other] = [rig.service(), rig.service()];
+    const [service, other] = [harness.service(), harness.service()];
     const gate = new Deferred();
-    const inbox = await rig.listen(other, rig.topic('out'));
-    await service.subscribe(rig.topic('in'), async payload => {
+    const inbox = await harness.listen(other, harness.topic('out'));
+    await service.subscribe(harness.topic('in'), async payload => {
       await gate.promise;
-      await service.publish(rig.topic('out'), payload);
+      await service.publish(harness.topic('out'), payload);
     });
-    await other.publish(rig.topic('in'), 1);
+    await other.publish(harness.topic('in'), 1);
     await until(() => service.stats().delivered === 1);
     const closed = service.close();
     setImmediate(() => gate.resolve());
@@ -39,32 +41,33 @@ export function lifeCycleTests(rig: Rig, engine: EngineSuiteOptions): void {
   });
 
   it('closes while it is starting and subscribing', async () => {
-    const service = rig.service();
-    const work = [service.start(), rig.listen(service, rig.topic('a'))];
+    const service = harness.service();
+    const work = [service.start(), harness.listen(service, harness.topic('a'))];
     await Promise.all([Promise.allSettled(work), service.close()]);
     const {subscriptions, pending} = service.stats();
     assert.deepEqual([subscriptions, pending], [0, 0]);
-    assert.deepEqual(rig.failures, []);
+    assert.deepEqual(harness.failures, []);
   });
 
   it('starts again after closing, with no old subscription', async () => {
-    const service = rig.service();
-    const old = await rig.listen(service, rig.topic('a'));
+    const service = harness.service();
+    const old = await harness.listen(service, harness.topic('a'));
     await service.close();
     await service.start();
     assert.equal(service.health().status, 'up');
-    const inbox = await rig.listen(service, rig.topic('a'));
-    await service.publish(rig.topic('a'), 1);
+    const inbox = await harness.listen(service, harness.topic('a'));
+    await service.publish(harness.topic('a'), 1);
     assert.deepEqual([await inbox.take(1), old.payloads], [[1], []]);
   });
 
   if (!engine.restartBroker) return;
 
   it('restores everything after the broker is killed', async () => {
-    const service = rig.service();
-    const [topic, question] = [rig.topic('a'), rig.topic('question')];
-    const inboxes = [await rig.listen(service, topic)];
-    if (groups) inboxes.push(await rig.listen(service, topic, {group: 'g'}));
+    const service = harness.service();
+    const [topic, question] = [harness.topic('a'), harness.topic('question')];
+    const inboxes = [await harness.listen(service, topic)];
+    if (groups)
+      inboxes.push(await harness.listen(service, topic, {group: 'g'}));
     const gate = new Deferred();
     let interrupted: Promise<void> | undefined;
     if (requests) {
@@ -78,7 +81,7 @@ export function lifeCycleTests(rig: Rig, engine: EngineSuiteOptions): void {
     await interrupted;
     gate.resolve();
     await until(() => service.stats().reconnects > 0);
-    await rig.publishAll(service, topic, [1, 'end']);
+    await harness.publishAll(service, topic, [1, 'end']);
     for (const inbox of inboxes)
       assert.deepEqual(await inbox.before('end'), [1]);
     if (requests) assert.equal(await service.request(question, 2), 2);

@@ -1,9 +1,11 @@
 import assert from 'node:assert/strict';
-import {PubSubErrorCodes} from '../../common/errors';
-import {range, Rig} from '../rig';
-import type {EngineSuiteOptions} from '../types';
+import {PubSubErrorCodes} from '../../errors';
+import {EngineHarness, EngineSuiteOptions, range} from '../harness';
 
-export function payloadTests(rig: Rig, engine: EngineSuiteOptions): void {
+export function payloadTests(
+  harness: EngineHarness,
+  engine: EngineSuiteOptions,
+): void {
   it('delivers each kind of payload as every engine does', async () => {
     const time = '2020-01-02T03:04:05.678Z';
     const unchanged = [
@@ -14,18 +16,21 @@ export function payloadTests(rig: Rig, engine: EngineSuiteOptions): void {
       ...(engine.capabilities.headers ? [Buffer.from('12'), undefined] : []),
     ];
     const changed = [new Date(time), {at: new Date(time), no: undefined}, NaN];
-    const service = rig.service();
-    const inbox = await rig.listen(service, rig.topic('a'));
-    await rig.publishAll(service, rig.topic('a'), [...unchanged, ...changed]);
+    const service = harness.service();
+    const inbox = await harness.listen(service, harness.topic('a'));
+    await harness.publishAll(service, harness.topic('a'), [
+      ...unchanged,
+      ...changed,
+    ]);
     const expected = [...unchanged, time, {at: time}, null];
     assert.deepEqual(await inbox.take(expected.length), expected);
   });
 
   it('gives each subscriber its own copy, as it was when published', async () => {
-    const service = rig.service();
-    const topic = rig.topic('a');
+    const service = harness.service();
+    const topic = harness.topic('a');
     await service.subscribe<{list: number[]}>(topic, it => it.list.push(2));
-    const inbox = await rig.listen(service, topic);
+    const inbox = await harness.listen(service, topic);
     const payload = {list: [1]};
     const sent = service.publish(topic, payload);
     payload.list.push(3);
@@ -34,18 +39,18 @@ export function payloadTests(rig: Rig, engine: EngineSuiteOptions): void {
   });
 
   it('carries a payload of the largest size, and refuses a larger', async () => {
-    const service = rig.service();
-    const inbox = await rig.listen(service, rig.topic('a'));
+    const service = harness.service();
+    const inbox = await harness.listen(service, harness.topic('a'));
     const largest = 'é'.repeat(512 * 1024);
-    await assert.rejects(service.publish(rig.topic('a'), `${largest}!`), {
+    await assert.rejects(service.publish(harness.topic('a'), `${largest}!`), {
       code: PubSubErrorCodes.PAYLOAD_TOO_LARGE,
     });
-    await service.publish(rig.topic('a'), largest);
+    await service.publish(harness.topic('a'), largest);
     assert.equal((await inbox.take(1))[0], largest);
   });
 
   it('refuses a bad topic before anything is sent', async () => {
-    const service = rig.service();
+    const service = harness.service();
     for (const topic of ['', 'a/+', 'a/#', 'a\0b', 'a'.repeat(70_000)]) {
       await assert.rejects(service.publish(topic, 1), {
         code: PubSubErrorCodes.INVALID_TOPIC,
@@ -55,13 +60,13 @@ export function payloadTests(rig: Rig, engine: EngineSuiteOptions): void {
   });
 }
 
-export function headerTests(rig: Rig): void {
+export function headerTests(harness: EngineHarness): void {
   it('carries headers, and one id and time to every subscriber', async () => {
-    const [one, other] = [rig.service(), rig.service()];
-    const topic = rig.topic('a');
+    const [one, other] = [harness.service(), harness.service()];
+    const topic = harness.topic('a');
     const inboxes = [
-      await rig.listen(one, topic),
-      await rig.listen(other, topic),
+      await harness.listen(one, topic),
+      await harness.listen(other, topic),
     ];
     const headers = {'Trace-Id': 'ünï 東京', empty: ''};
     const before = Date.now();
@@ -75,28 +80,30 @@ export function headerTests(rig: Rig): void {
   });
 
   it('skips and reports a body that belies its label', async () => {
-    const service = rig.service();
-    const topic = rig.topic('a');
-    const inbox = await rig.listen(service, topic);
-    const raw = await rig.listen(service, topic, {raw: true});
+    const service = harness.service();
+    const topic = harness.topic('a');
+    const inbox = await harness.listen(service, topic);
+    const raw = await harness.listen(service, topic, {raw: true});
     await service.publish(topic, '{"a"', {contentType: 'application/json'});
     await service.publish(topic, '{"a":1}', {contentType: 'application/json'});
     assert.deepEqual(await inbox.take(1), [{a: 1}]);
     assert.deepEqual((await raw.take(2))[0], Buffer.from('{"a"'));
-    await rig.failure(PubSubErrorCodes.MALFORMED_MESSAGE);
+    await harness.failure(PubSubErrorCodes.MALFORMED_MESSAGE);
   });
 }
 
-export function retainTests(rig: Rig): void {
+export function retainTests(harness: EngineHarness): void {
   it('gives each later subscriber the retained message, once', async () => {
-    const service = rig.service();
-    const topic = rig.topic('a');
+    const service = harness.service();
+    const topic = harness.topic('a');
     await service.publish(topic, 'kept', {retain: true});
-    const inboxes = [await rig.listen(service, topic)];
-    inboxes.push(await rig.listen(service, rig.topic('+')));
-    inboxes.push(await rig.listen(service, topic, {qos: 2}));
+    const inboxes = [await harness.listen(service, topic)];
+    inboxes.push(await harness.listen(service, harness.topic('+')));
+    inboxes.push(await harness.listen(service, topic, {qos: 2}));
     inboxes.push(
-      ...(await Promise.all(range(3).map(() => rig.listen(service, topic)))),
+      ...(await Promise.all(
+        range(3).map(() => harness.listen(service, topic)),
+      )),
     );
     await Promise.all(inboxes.map(inbox => inbox.take(1)));
     await service.publish(topic, 'end');

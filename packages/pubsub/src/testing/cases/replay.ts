@@ -1,17 +1,19 @@
 import assert from 'node:assert/strict';
-import {PubSubErrorCodes} from '../../common/errors';
-import {range, Rig, until} from '../rig';
+import {PubSubErrorCodes} from '../../errors';
+import {EngineHarness, range, until} from '../harness';
 
-export function replayTests(rig: Rig): void {
+export function replayTests(harness: EngineHarness): void {
   it('replays after an id and goes live, with no gap or duplicate', async () => {
-    const [reader, writer] = [rig.service(), rig.service()];
-    const topic = rig.topic('a');
-    const first = await rig.listen(reader, topic);
+    const [reader, writer] = [harness.service(), harness.service()];
+    const topic = harness.topic('a');
+    const first = await harness.listen(reader, topic);
     await writer.publish(topic, 'seen');
     await first.take(1);
-    await writer.publish(rig.topic('b'), 'other');
-    await rig.publishAll(writer, topic, range(600));
-    const resuming = rig.listen(reader, topic, {since: first.messages[0].id});
+    await writer.publish(harness.topic('b'), 'other');
+    await harness.publishAll(writer, topic, range(600));
+    const resuming = harness.listen(reader, topic, {
+      since: first.messages[0].id,
+    });
     for (const n of range(200)) await writer.publish(topic, 600 + n);
     const inbox = await resuming;
     await writer.publish(topic, 'end');
@@ -20,37 +22,40 @@ export function replayTests(rig: Rig): void {
   });
 
   it('replays from a time', async () => {
-    const service = rig.service();
-    const topic = rig.topic('a');
+    const service = harness.service();
+    const topic = harness.topic('a');
     await service.publish(topic, 'old');
     const sent = Date.now();
     await until(() => Date.now() > sent);
     const since = new Date();
     await service.publish(topic, 'missed');
-    const inbox = await rig.listen(service, rig.topic('#'), {since});
+    const inbox = await harness.listen(service, harness.topic('#'), {since});
     await service.publish(topic, 'end');
     assert.deepEqual(await inbox.before('end'), ['missed']);
   });
 
   it('replays more than the buffer holds', async () => {
-    const service = rig.service();
+    const service = harness.service();
     const since = new Date();
-    await rig.publishAll(service, rig.topic('a'), range(100));
+    await harness.publishAll(service, harness.topic('a'), range(100));
     const read = [];
     const options = {since, maxBuffer: 5};
-    for await (const n of service.asyncIterator(rig.topic('a'), options)) {
+    for await (const n of service.asyncIterator(harness.topic('a'), options)) {
       if (read.push(n) === 100) break;
     }
     assert.deepEqual(read, range(100));
   });
 
   it('says so when it does not know the id', async () => {
-    const service = rig.service();
-    await service.publish(rig.topic('a'), 1);
+    const service = harness.service();
+    await service.publish(harness.topic('a'), 1);
     for (const since of ['nonsense', '1-0', '99999999999999-0']) {
-      await assert.rejects(rig.listen(service, rig.topic('a'), {since}), {
-        code: PubSubErrorCodes.SINCE_EXPIRED,
-      });
+      await assert.rejects(
+        harness.listen(service, harness.topic('a'), {since}),
+        {
+          code: PubSubErrorCodes.SINCE_EXPIRED,
+        },
+      );
     }
     assert.equal(service.stats().brokerSubscriptions, 0);
   });

@@ -6,7 +6,7 @@ import {
   waitFor,
 } from '@loopwire/test-support';
 import {PubSubErrorCodes} from '../../../service';
-import {Rig} from '../../../testing/rig';
+import {EngineHarness} from '../../../testing/harness';
 import {quorum, usePeer} from '../../fixtures/amqp-peer';
 
 describe('the AMQP engine, on a cluster of three', function (this: Mocha.Suite) {
@@ -20,19 +20,24 @@ describe('the AMQP engine, on a cluster of three', function (this: Mocha.Suite) 
   after(async () => {
     for (const node of nodes.reverse()) await node.stop();
   });
-  const rig = new Rig(() => ({url: nodes[0].url}));
+  const harness = new EngineHarness(() => ({url: nodes[0].url}));
   const peer = usePeer(() => nodes[0]);
 
   it('works on with one node down, and takes up its queue when it is back', async () => {
-    const [classic, replicated] = [rig.topic('classic'), rig.topic('quorum')];
+    const [classic, replicated] = [
+      harness.topic('classic'),
+      harness.topic('quorum'),
+    ];
     // A classic queue lives on the node through which it was declared.
-    const first = rig.service({url: nodes[2].url});
-    await rig.listen(first, classic, {group: 'g'});
+    const first = harness.service({url: nodes[2].url});
+    await harness.listen(first, classic, {group: 'g'});
     await first.close();
-    await peer.channel.assertQueue(rig.root, quorum(20));
-    const service = rig.service();
-    const stranded = await rig.listen(service, classic, {group: 'g'});
-    const served = await rig.listen(service, replicated, {queue: rig.root});
+    await peer.channel.assertQueue(harness.root, quorum(20));
+    const service = harness.service();
+    const stranded = await harness.listen(service, classic, {group: 'g'});
+    const served = await harness.listen(service, replicated, {
+      queue: harness.root,
+    });
 
     await nodes[2].kill();
     await waitFor(

@@ -6,7 +6,7 @@ import {
   startRabbitMQ,
   waitFor,
 } from '@loopwire/test-support';
-import {range, Rig, sorted} from '../../../testing/rig';
+import {EngineHarness, range, sorted} from '../../../testing/harness';
 
 describe("the AMQP engine, under RabbitMQ's consumer_timeout", function (this: Mocha.Suite) {
   this.timeout(150_000);
@@ -19,11 +19,11 @@ describe("the AMQP engine, under RabbitMQ's consumer_timeout", function (this: M
     await broker.control('eval', tick);
   });
   after(() => broker?.stop());
-  const rig = new Rig(() => ({url: broker.url}));
+  const harness = new EngineHarness(() => ({url: broker.url}));
 
   it('runs each message once, and prefetches no more', async () => {
-    const topic = rig.topic('a');
-    const service = rig.service();
+    const topic = harness.topic('a');
+    const service = harness.service();
     const gates = range(20).map(() => deferred());
     const started: number[] = [];
     const work = (n: number): Promise<void> => {
@@ -31,10 +31,10 @@ describe("the AMQP engine, under RabbitMQ's consumer_timeout", function (this: M
       return gates[n].promise;
     };
     await service.subscribe(topic, work, {group: 'g'});
-    await rig.publishAll(service, topic, range(20));
+    await harness.publishAll(service, topic, range(20));
     for (const gate of gates.slice(0, 5)) gate.resolve();
-    await waitFor(() => rig.failures.length, 60_000);
-    expect(rig.failures[0].message).to.match(/timed out/);
+    await waitFor(() => harness.failures.length, 60_000);
+    expect(harness.failures[0].message).to.match(/timed out/);
 
     for (const gate of gates.slice(5, 10)) gate.resolve();
     await waitFor(() => started.includes(10), 60_000);

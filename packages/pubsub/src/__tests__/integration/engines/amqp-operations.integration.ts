@@ -10,9 +10,10 @@ import {
 import {mkdtempSync, readFileSync, rmSync, writeFileSync} from 'node:fs';
 import {tmpdir} from 'node:os';
 import {join} from 'node:path';
+import {setImmediate as nextTurn} from 'node:timers/promises';
 import {PubSubErrorCodes} from '../../../service';
 import {crashTests} from '../../../testing/cases/crashes';
-import {range, Rig, sorted} from '../../../testing/rig';
+import {EngineHarness, range, sorted} from '../../../testing/harness';
 import {quorum, usePeer} from '../../fixtures/amqp-peer';
 
 const NOTES_V1 = join(
@@ -61,29 +62,29 @@ describe("the AMQP engine, in an operator's hands", function (this: Mocha.Suite)
     if (folder) rmSync(folder, {recursive: true});
   });
 
-  const rig = new Rig(() => ({url: broker.url}));
+  const harness = new EngineHarness(() => ({url: broker.url}));
   const peer = usePeer(() => broker);
   const urlFor = (user: keyof typeof RIGHTS): string =>
     broker.url.replace('//guest:', `//${user}:`);
 
   async function givenQueue(options?: object): Promise<string> {
-    const {queue} = await peer.channel.assertQueue(rig.root, options);
-    await peer.channel.bindQueue(queue, 'loopback', `${rig.root}.#`);
+    const {queue} = await peer.channel.assertQueue(harness.root, options);
+    await peer.channel.bindQueue(queue, 'loopback', `${harness.root}.#`);
     return queue;
   }
 
   describe('under a worker that only consumes', () => {
     const losses = {
-      exchange: () => peer.channel.deleteExchange(rig.root),
-      binding: () => peer.channel.unbindQueue(rig.root, rig.root, 'a'),
+      exchange: () => peer.channel.deleteExchange(harness.root),
+      binding: () => peer.channel.unbindQueue(harness.root, harness.root, 'a'),
     };
     for (const [what, remove] of Object.entries(losses)) {
       it(`restores the ${what}, and counts what was unrouted meanwhile`, async () => {
-        const options = {exchange: rig.root, heartbeat: 1};
-        const worker = rig.service(options);
-        const inbox = await rig.listen(worker, 'a', {queue: rig.root});
+        const options = {exchange: harness.root, heartbeat: 1};
+        const worker = harness.service(options);
+        const inbox = await harness.listen(worker, 'a', {queue: harness.root});
         await remove();
-        const service = rig.service(options);
+        const service = harness.service(options);
         let refused = 0;
         await waitFor(async () => {
           const sent = service.publish('a', refused, {mandatory: true});
@@ -104,13 +105,13 @@ describe("the AMQP engine, in an operator's hands", function (this: Mocha.Suite)
       prefetch: number,
       kind?: object,
     ): Promise<string> {
-      const service = rig.service({drainTimeout: 60});
+      const service = harness.service({drainTimeout: 60});
       await service.start();
       const queue = await givenQueue(kind);
       const gate = deferred();
       const member = {queue, concurrency, prefetch};
-      await service.subscribe(rig.topic('a'), () => gate.promise, member);
-      await rig.publishAll(service, rig.topic('a'), range(prefetch));
+      await service.subscribe(harness.topic('a'), () => gate.promise, member);
+      await harness.publishAll(service, harness.topic('a'), range(prefetch));
       const waiting = prefetch - concurrency;
       await waitFor(() => service.stats().buffered === waiting, 60_000);
       const closed = service.close();
@@ -136,14 +137,35 @@ describe("the AMQP engine, in an operator's hands", function (this: Mocha.Suite)
 
     it('keeps their order and their count, with one handler at a time', async () => {
       const queue = await givenStop(1, 20);
-      const service = rig.service();
-      await service.publish(rig.topic('a'), 20);
-      const inbox = await rig.listen(service, rig.topic('a'), {
+      const service = harness.service();
+      await service.publish(harness.topic('a'), 20);
+      const inbox = await harness.listen(service, harness.topic('a'), {
         queue,
         maxDeliveries: 1,
       });
       expect(await inbox.take(20)).to.eql(range(21).slice(1));
     });
+
+    for (const how of ['close', 'unsubscribe'] as const) {
+      it(`keeps their order in a quorum queue, on ${how}() while it reads their counts`, async () => {
+        const queue = await givenStop(1, 60, quorum(20));
+        const service = harness.service({drainTimeout: 60});
+        const gate = deferred();
+        const member = {queue, prefetch: 60};
+        const topic = harness.topic('a');
+        const id = await service.subscribe(topic, () => gate.promise, member);
+        // Each count takes round trips, so most are still unread at this point.
+        while (service.stats().buffered < 3) await nextTurn();
+        const stopped =
+          how === 'close' ? service.close() : service.unsubscribe(id);
+        await waitFor(() => service.stats().buffered === 0, 60_000);
+        gate.resolve();
+        await stopped;
+        await service.close();
+        const inbox = await harness.listen(harness.service(), topic, {queue});
+        expect(await inbox.take(58)).to.eql(range(60).slice(2));
+      });
+    }
   });
 
   describe('with a disk alarm', () => {
@@ -152,18 +174,18 @@ describe("the AMQP engine, in an operator's hands", function (this: Mocha.Suite)
     afterEach(clear);
 
     it('is down, holds no more than maxPending, and still consumes', async () => {
-      const topic = rig.topic('a');
+      const topic = harness.topic('a');
       const gate = deferred();
       const handled: unknown[] = [];
-      const service = rig.service({timeout: 3, maxPending: 20});
+      const service = harness.service({timeout: 3, maxPending: 20});
       const work = (n: unknown) => gate.promise.then(() => handled.push(n));
       const member = {group: 'g', prefetch: 1};
       await waitFor(() => service.subscribe(topic, work, member), 60_000);
-      await rig.publishAll(rig.service(), topic, range(5));
-      const inbox = await rig.listen(rig.service(), rig.topic('b'));
+      await harness.publishAll(harness.service(), topic, range(5));
+      const inbox = await harness.listen(harness.service(), harness.topic('b'));
       await raise();
 
-      const publish = (n: unknown) => service.publish(rig.topic('b'), n);
+      const publish = (n: unknown) => service.publish(harness.topic('b'), n);
       let room = 20;
       await waitFor(async () => {
         // One that has timed out is still in the driver, and keeps its place.
@@ -193,14 +215,17 @@ describe("the AMQP engine, in an operator's hands", function (this: Mocha.Suite)
     };
     for (const [fault, [level, payload]] of Object.entries(faults)) {
       it(`refuses just the one that is ${fault}`, async () => {
-        const inbox = await rig.listen(rig.service(), rig.topic('+'));
-        const service = rig.service({url: urlFor('picky')});
+        const inbox = await harness.listen(
+          harness.service(),
+          harness.topic('+'),
+        );
+        const service = harness.service({url: urlFor('picky')});
         const outcomes = await Promise.all(
           range(11)
             .map(n =>
               n === 5
-                ? service.publish(rig.topic(level), payload)
-                : service.publish(rig.topic('ok'), n),
+                ? service.publish(harness.topic(level), payload)
+                : service.publish(harness.topic('ok'), n),
             )
             .map(outcomeOf),
         );
@@ -212,7 +237,7 @@ describe("the AMQP engine, in an operator's hands", function (this: Mocha.Suite)
           PubSubErrorCodes.REFUSED,
           ...range(5).map(() => 'accepted'),
         ]);
-        await service.publish(rig.topic('ok'), 'end');
+        await service.publish(harness.topic('ok'), 'end');
         expect(await inbox.before('end')).to.eql([
           0, 1, 2, 3, 4, 6, 7, 8, 9, 10,
         ]);
@@ -225,36 +250,41 @@ describe("the AMQP engine, in an operator's hands", function (this: Mocha.Suite)
     for (const [kind, options] of Object.entries(kinds)) {
       it(`consumes from a ${kind} queue that is there`, async () => {
         const queue = await givenQueue(options);
-        await rig.publishAll(rig.service(), rig.topic('a'), [1, 2]);
-        const service = rig.service({url: urlFor('reader')});
-        const inbox = await rig.listen(service, rig.topic('a'), {queue});
-        await rig.service().publish(rig.topic('a'), 3);
+        await harness.publishAll(harness.service(), harness.topic('a'), [1, 2]);
+        const service = harness.service({url: urlFor('reader')});
+        const inbox = await harness.listen(service, harness.topic('a'), {
+          queue,
+        });
+        await harness.service().publish(harness.topic('a'), 3);
         expect(await inbox.take(3)).to.eql([1, 2, 3]);
-        expect(rig.failures).to.eql([]);
+        expect(harness.failures).to.eql([]);
       });
     }
 
     it('is refused a queue that is not there', async () => {
-      const service = rig.service({url: urlFor('reader')});
+      const service = harness.service({url: urlFor('reader')});
       await expect(
-        rig.listen(service, rig.topic('a'), {queue: rig.root}),
+        harness.listen(service, harness.topic('a'), {queue: harness.root}),
       ).to.be.rejectedWith({code: PubSubErrorCodes.REFUSED});
     });
 
     it('counts the deliveries of a classic queue in a copy', async () => {
       const queue = await givenQueue();
-      const topic = rig.topic('a');
-      const dead = await rig.listen(rig.service(), `dead-letter/${topic}`);
-      await rig.service().publish(topic, 'poison');
+      const topic = harness.topic('a');
+      const dead = await harness.listen(
+        harness.service(),
+        `dead-letter/${topic}`,
+      );
+      await harness.service().publish(topic, 'poison');
       const options = {queue, maxDeliveries: 3};
       for (let crashes = 0; crashes < 3; crashes++) {
-        const {service, crash} = rig.mortal({url: urlFor('worker')});
+        const {service, crash} = harness.crashable({url: urlFor('worker')});
         await service.subscribe(topic, () => deferred().promise, options);
         await waitFor(() => service.stats().delivered);
         crash();
       }
-      const last = rig.service({url: urlFor('worker')});
-      const inbox = await rig.listen(last, topic, options);
+      const last = harness.service({url: urlFor('worker')});
+      const inbox = await harness.listen(last, topic, options);
       expect(await dead.take(1)).to.eql(['poison']);
       expect(dead.messages[0].headers['x-attempts']).to.equal('3');
       expect(inbox.payloads).to.eql([]);
@@ -262,8 +292,8 @@ describe("the AMQP engine, in an operator's hands", function (this: Mocha.Suite)
   });
 
   describe('a message that ends the process, on a quorum queue with a delivery limit of 3', () => {
-    beforeEach(() => peer.channel.assertQueue(rig.root, quorum(3)));
-    crashTests(rig, () => ({queue: rig.root}));
+    beforeEach(() => peer.channel.assertQueue(harness.root, quorum(3)));
+    crashTests(harness, () => ({queue: harness.root}));
   });
 
   describe('counts of deliveries in format 1', () => {
@@ -273,9 +303,9 @@ describe("the AMQP engine, in an operator's hands", function (this: Mocha.Suite)
     beforeEach(() => peer.channel.assertQueue(queue));
 
     async function expectDeadLetter(): Promise<void> {
-      const service = rig.service({namespace});
-      const dead = await rig.listen(service, `dead-letter/${key}`);
-      await rig.listen(service, key, {queue});
+      const service = harness.service({namespace});
+      const dead = await harness.listen(service, `dead-letter/${key}`);
+      await harness.listen(service, key, {queue});
       await dead.take(1);
       expect(dead.messages[0].headers['x-attempts']).to.equal('5');
     }

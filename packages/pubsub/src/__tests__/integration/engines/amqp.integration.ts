@@ -11,7 +11,7 @@ import {Channel, ChannelModel, connect, Message} from 'amqplib';
 import {inspect} from 'node:util';
 import {PubSubErrorCodes} from '../../../service';
 import {testPubSubEngine} from '../../../testing';
-import {range, Rig} from '../../../testing/rig';
+import {EngineHarness, range} from '../../../testing/harness';
 import {CAPABILITIES} from '../../fixtures/capabilities';
 import {describeDurability} from '../../fixtures/durability';
 import {describeLinkFaults} from '../../fixtures/link-faults';
@@ -55,7 +55,7 @@ describe('the AMQP engine', function (this: Mocha.Suite) {
   describeDurability(() => broker);
 
   describe('beside plain amqplib', () => {
-    const rig = new Rig(() => ({url: broker.url}));
+    const harness = new EngineHarness(() => ({url: broker.url}));
     let model: ChannelModel;
     let peer: Channel;
     beforeEach(async () => {
@@ -66,11 +66,13 @@ describe('the AMQP engine', function (this: Mocha.Suite) {
     afterEach(() => model.close());
 
     it('sends a bare, persistent body with dots between levels', async () => {
-      const {seen} = await givenPeerQueue(`${rig.root}.#`);
+      const {seen} = await givenPeerQueue(`${harness.root}.#`);
       const headers = {trace: '7'};
-      await rig.service().publish(rig.topic('v1.2/x'), {a: 1}, {headers});
+      await harness
+        .service()
+        .publish(harness.topic('v1.2/x'), {a: 1}, {headers});
       const {fields, content, properties} = await waitFor(() => seen[0]);
-      expect(fields.routingKey).to.equal(`${rig.root}.v1%2E2.x`);
+      expect(fields.routingKey).to.equal(`${harness.root}.v1%2E2.x`);
       expect(`${content}`).to.equal('{"a":1}');
       expect(properties).to.containDeep({
         contentType: 'application/json',
@@ -80,9 +82,12 @@ describe('the AMQP engine', function (this: Mocha.Suite) {
     });
 
     it('reads an unlabelled body, and any kind of header', async () => {
-      const inbox = await rig.listen(rig.service(), rig.topic('{name}'));
+      const inbox = await harness.listen(
+        harness.service(),
+        harness.topic('{name}'),
+      );
       const headers = {count: 3, nested: {a: true}};
-      send(`${rig.root}.a/b`, '{"a":1}', {headers, messageId: 'm1'});
+      send(`${harness.root}.a/b`, '{"a":1}', {headers, messageId: 'm1'});
       await inbox.take(1);
       expect(inbox.messages[0]).to.containDeep({
         id: 'm1',
@@ -93,9 +98,9 @@ describe('the AMQP engine', function (this: Mocha.Suite) {
     });
 
     it('reads a timestamp in seconds or in milliseconds', async () => {
-      const inbox = await rig.listen(rig.service(), rig.topic('a'));
-      send(`${rig.root}.a`, '1', {timestamp: 1_700_000_000});
-      send(`${rig.root}.a`, '2', {timestamp: 1_700_000_000_123});
+      const inbox = await harness.listen(harness.service(), harness.topic('a'));
+      send(`${harness.root}.a`, '1', {timestamp: 1_700_000_000});
+      send(`${harness.root}.a`, '2', {timestamp: 1_700_000_000_123});
       await inbox.take(2);
       expect(inbox.messages.map(({time}) => +time)).to.eql([
         1_700_000_000_000, 1_700_000_000_123,
@@ -110,7 +115,7 @@ describe('the AMQP engine', function (this: Mocha.Suite) {
       const url = new URL(link.url);
       url.password = encodeURIComponent(password);
       try {
-        await expect(rig.service({url: url.href}).start()).to.be.rejected();
+        await expect(harness.service({url: url.href}).start()).to.be.rejected();
         expect(`${Buffer.concat(sent)}`).to.containEql(`\0guest\0${password}`);
       } finally {
         await link.stop();
@@ -118,15 +123,17 @@ describe('the AMQP engine', function (this: Mocha.Suite) {
     });
 
     it('answers through reply_to, from a queue of the exact name', async () => {
-      const queue = rig.root;
+      const queue = harness.root;
       await peer.assertQueue(queue, {durable: false});
-      const service = rig.service();
-      await service.respond<number>(rig.topic('plus'), n => n + 1, {queue});
-      await service.respond<number>(rig.topic('minus'), n => n - 1, {queue});
+      const service = harness.service();
+      await service.respond<number>(harness.topic('plus'), n => n + 1, {queue});
+      await service.respond<number>(harness.topic('minus'), n => n - 1, {
+        queue,
+      });
       expect((await peer.checkQueue(queue)).consumerCount).to.equal(2);
       const {name, seen} = await givenPeerQueue();
       for (const [i, verb] of ['plus', 'plus', 'minus', 'minus'].entries()) {
-        send(`${rig.root}.${verb}`, '5', {
+        send(`${harness.root}.${verb}`, '5', {
           replyTo: name,
           correlationId: `c${i}`,
         });
@@ -138,8 +145,10 @@ describe('the AMQP engine', function (this: Mocha.Suite) {
     });
 
     it("takes a peer's unlabelled reply", async () => {
-      const {seen} = await givenPeerQueue(`${rig.root}.a`);
-      const reply = rig.service().request(rig.topic('a'), 1, {timeout: 20});
+      const {seen} = await givenPeerQueue(`${harness.root}.a`);
+      const reply = harness
+        .service()
+        .request(harness.topic('a'), 1, {timeout: 20});
       const {replyTo, correlationId, expiration} = (
         await waitFor(() => seen[0])
       ).properties;
@@ -149,12 +158,12 @@ describe('the AMQP engine', function (this: Mocha.Suite) {
     });
 
     it("makes a dead letter of what is put in a group's queue, and fits no filter", async () => {
-      const service = rig.service({namespace: rig.root});
-      const filter = `+/${rig.root}`;
-      const queue = `${rig.root}/workers/${filter}`;
-      const dead = await rig.listen(service, 'dead-letter/#');
-      await rig.listen(service, filter, {group: 'workers'});
-      await service.publish(`$hidden/${rig.root}`, 'for others');
+      const service = harness.service({namespace: harness.root});
+      const filter = `+/${harness.root}`;
+      const queue = `${harness.root}/workers/${filter}`;
+      const dead = await harness.listen(service, 'dead-letter/#');
+      await harness.listen(service, filter, {group: 'workers'});
+      await service.publish(`$hidden/${harness.root}`, 'for others');
       peer.sendToQueue(queue, Buffer.from('moved here'));
       expect(await dead.take(1)).to.eql(['moved here']);
       expect(dead.messages[0].headers).to.containDeep({
@@ -164,45 +173,51 @@ describe('the AMQP engine', function (this: Mocha.Suite) {
     });
 
     it('makes a queue again when it is deleted', async () => {
-      const service = rig.service();
-      const inbox = await rig.listen(service, rig.topic('a'), {group: 'g'});
-      const queue = `${rig.root}/g/${rig.topic('a')}`;
+      const service = harness.service();
+      const inbox = await harness.listen(service, harness.topic('a'), {
+        group: 'g',
+      });
+      const queue = `${harness.root}/g/${harness.topic('a')}`;
       await peer.deleteQueue(queue);
       await waitFor(async () => {
-        await service.publish(rig.topic('a'), 1);
+        await service.publish(harness.topic('a'), 1);
         return inbox.messages.length;
       });
       expect((await peer.checkQueue(queue)).consumerCount).to.equal(1);
-      expect(rig.failures[0].message).to.match(/was deleted/);
+      expect(harness.failures[0].message).to.match(/was deleted/);
     });
 
     it('makes the exchange and its bindings again when it is deleted', async () => {
-      const service = rig.service({exchange: rig.root});
-      const inbox = await rig.listen(service, 'a');
-      await peer.deleteExchange(rig.root);
+      const service = harness.service({exchange: harness.root});
+      const inbox = await harness.listen(service, 'a');
+      await peer.deleteExchange(harness.root);
       await expect(service.publish('a', 1)).to.be.rejected();
       await service.publish('a', 2);
       expect(await inbox.take(1)).to.eql([2]);
     });
 
     it('does not call a message refused that one queue of two has taken', async () => {
-      const inbox = await rig.listen(rig.service(), rig.topic('a'));
+      const inbox = await harness.listen(harness.service(), harness.topic('a'));
       const limits = {maxLength: 0, overflow: 'reject-publish'};
       const {queue} = await peer.assertQueue('', {exclusive: true, ...limits});
-      await peer.bindQueue(queue, 'loopback', `${rig.root}.a`);
-      await expect(rig.service().publish(rig.topic('a'), 1)).rejectedWith({
+      await peer.bindQueue(queue, 'loopback', `${harness.root}.a`);
+      await expect(
+        harness.service().publish(harness.topic('a'), 1),
+      ).rejectedWith({
         code: PubSubErrorCodes.PARTLY_REFUSED,
       });
       expect(await inbox.take(1)).to.eql([1]);
     });
 
     it('holds to the length of a routing key, for dead letters too', async () => {
-      const service = rig.service();
-      const longest = rig.topic('').padEnd(255, 'x');
+      const service = harness.service();
+      const longest = harness.topic('').padEnd(255, 'x');
       const invalid = {code: PubSubErrorCodes.INVALID_TOPIC};
       await expect(service.publish(`${longest}x`)).to.be.rejectedWith(invalid);
-      await expect(rig.listen(service, `${longest}x`)).rejectedWith(invalid);
-      const dead = await rig.listen(service, 'dead-letter/#');
+      await expect(harness.listen(service, `${longest}x`)).rejectedWith(
+        invalid,
+      );
+      const dead = await harness.listen(service, 'dead-letter/#');
       const fail = () => Promise.reject(new Error('no'));
       await service.subscribe(longest, fail, {group: 'g', retry: []});
       await service.publish(longest, 1);
@@ -211,15 +226,17 @@ describe('the AMQP engine', function (this: Mocha.Suite) {
     });
 
     it('has one reply consumer on each connection', async () => {
-      await rig.service().respond(rig.topic('a'), n => n);
+      await harness.service().respond(harness.topic('a'), n => n);
       const link = await startLink(broker);
-      const client = rig.service({url: link.url});
+      const client = harness.service({url: link.url});
       let sent = '';
       link.inspect = chunk => void (sent += chunk.toString('latin1'));
       const basicConsume = Buffer.from([0, 60, 0, 20, 0, 0]).toString('latin1');
       try {
         for (const round of [1, 2]) {
-          const replies = range(20).map(n => client.request(rig.topic('a'), n));
+          const replies = range(20).map(n =>
+            client.request(harness.topic('a'), n),
+          );
           expect(await Promise.all(replies)).to.eql(range(20));
           expect(sent.split(basicConsume).length - 1).to.equal(round);
           link.cut();
@@ -234,14 +251,14 @@ describe('the AMQP engine', function (this: Mocha.Suite) {
     // `npm run soak:rabbitmq-bindings` shows what this is for.
     it("follows a group's binding with another change, which flushes it", async () => {
       const link = await startLink(broker);
-      const service = rig.service({url: link.url});
+      const service = harness.service({url: link.url});
       let sent = '';
       link.inspect = chunk => void (sent += chunk.toString('latin1'));
       try {
-        await rig.listen(service, rig.topic('a'), {group: 'g'});
+        await harness.listen(service, harness.topic('a'), {group: 'g'});
         const keys = sent.match(/t\w{8}\.a|loopwire\*flush/g);
         const flush = 'loopwire*flush';
-        expect(keys).to.eql([`${rig.root}.a`, flush, flush]);
+        expect(keys).to.eql([`${harness.root}.a`, flush, flush]);
       } finally {
         await service.close();
         await link.stop();
@@ -249,22 +266,24 @@ describe('the AMQP engine', function (this: Mocha.Suite) {
     });
 
     it('connects over TLS', async () => {
-      const service = rig.service({
+      const service = harness.service({
         url: `amqps://127.0.0.1:${tlsPort}`,
         connectOptions: {ca: tls.ca},
       });
-      await service.respond<number>(rig.topic('a'), n => n + 1);
-      expect(await service.request(rig.topic('a'), 1)).to.equal(2);
+      await service.respond<number>(harness.topic('a'), n => n + 1);
+      expect(await service.request(harness.topic('a'), 1)).to.equal(2);
     });
 
     it('fails to start with a wrong password or exchange type', async () => {
       const url = broker.url.replace(':guest@', ':s3cret@');
-      const error = await expect(rig.service({url}).start()).rejectedWith({
+      const error = await expect(harness.service({url}).start()).rejectedWith({
         code: PubSubErrorCodes.AUTHENTICATION,
       });
       expect(inspect(error)).not.to.match(/s3cret/);
-      await peer.assertExchange(rig.root, 'fanout');
-      await expect(rig.service({exchange: rig.root}).start()).rejectedWith({
+      await peer.assertExchange(harness.root, 'fanout');
+      await expect(
+        harness.service({exchange: harness.root}).start(),
+      ).rejectedWith({
         code: PubSubErrorCodes.REFUSED,
       });
     });

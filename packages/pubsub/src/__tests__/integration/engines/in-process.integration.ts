@@ -4,7 +4,7 @@ import {AsyncLocalStorage} from 'node:async_hooks';
 import {EventEmitter} from 'node:events';
 import {InProcessEngine, PubSubErrorCodes} from '../../../service';
 import {testPubSubEngine} from '../../../testing';
-import {range, Rig} from '../../../testing/rig';
+import {EngineHarness, range} from '../../../testing/harness';
 import {CAPABILITIES} from '../../fixtures/capabilities';
 
 describe('the in-process engine', () => {
@@ -17,57 +17,63 @@ describe('the in-process engine', () => {
   });
 
   describe('on its own', () => {
-    const rig = new Rig(() => ({}));
+    const harness = new EngineHarness(() => ({}));
     const expired = {code: PubSubErrorCodes.SINCE_EXPIRED};
 
     it('replays to the edge of its ring, and no further', async () => {
-      const service = rig.service({maxHistory: 3});
+      const service = harness.service({maxHistory: 3});
       const start = new Date();
-      const all = await rig.listen(service, 'a');
-      await rig.publishAll(service, 'a', range(1002));
+      const all = await harness.listen(service, 'a');
+      await harness.publishAll(service, 'a', range(1002));
       const [first, second] = all.messages.slice(-5);
-      const inbox = await rig.listen(service, 'a', {since: second.id});
+      const inbox = await harness.listen(service, 'a', {since: second.id});
       expect(await inbox.take(3)).to.eql([999, 1000, 1001]);
       for (const since of [first.id, start]) {
-        await expect(rig.listen(service, 'a', {since})).rejectedWith(expired);
+        await expect(harness.listen(service, 'a', {since})).rejectedWith(
+          expired,
+        );
       }
-      const later = rig.listen(rig.service(), 'a', {since: second.id});
+      const later = harness.listen(harness.service(), 'a', {since: second.id});
       await expect(later).to.be.rejectedWith(expired);
     });
 
     it('tells of a gap when asked for a time before it was made', async () => {
-      const service = rig.service();
+      const service = harness.service();
       const gaps: string[] = [];
       const times = {earlier: `${Date.now() - 60_000}`, own: new Date()};
       await service.publish('a', 1);
       for (const [name, since] of Object.entries(times)) {
         const onGap = () => void gaps.push(name);
-        const inbox = await rig.listen(service, 'a', {since, onGap});
+        const inbox = await harness.listen(service, 'a', {since, onGap});
         expect(await inbox.take(1)).to.eql([1]);
       }
       expect(gaps).to.eql(['earlier']);
-      expect(rig.failures).to.eql([]);
-      await rig.listen(service, 'a', {since: times.earlier});
-      await rig.failure(PubSubErrorCodes.MESSAGES_LOST);
+      expect(harness.failures).to.eql([]);
+      await harness.listen(service, 'a', {since: times.earlier});
+      await harness.failure(PubSubErrorCodes.MESSAGES_LOST);
     });
 
     it('bounds its ring by size too', async () => {
-      const service = rig.service();
+      const service = harness.service();
       const since = new Date();
-      await rig.publishAll(service, 'a', Array(17).fill('x'.repeat(2 ** 20)));
-      await expect(rig.listen(service, 'a', {since})).rejectedWith(expired);
+      await harness.publishAll(
+        service,
+        'a',
+        Array(17).fill('x'.repeat(2 ** 20)),
+      );
+      await expect(harness.listen(service, 'a', {since})).rejectedWith(expired);
     });
 
     it('keeps the order when a handler publishes', async () => {
-      const service = rig.service();
+      const service = harness.service();
       await service.subscribe('first', () => service.publish('second', 2));
-      const inbox = await rig.listen(service, '+');
+      const inbox = await harness.listen(service, '+');
       await service.publish('first', 1);
       expect(await inbox.take(2)).to.eql([1, 2]);
     });
 
     it("keeps the publisher's async context from the handler", async () => {
-      const service = rig.service();
+      const service = harness.service();
       const user = new AsyncLocalStorage<string>();
       const seen = deferred<string | undefined>();
       await service.subscribe('a', () => seen.resolve(user.getStore()));
@@ -77,7 +83,7 @@ describe('the in-process engine', () => {
     });
 
     it('refuses a publish while a group is too far behind', async () => {
-      const service = rig.service();
+      const service = harness.service();
       const gate = deferred();
       await service.subscribe('a', () => gate.promise, {
         group: 'g',
@@ -94,20 +100,20 @@ describe('the in-process engine', () => {
 
     it('shares an EventEmitter both ways, without an echo', async () => {
       const eventEmitter = new EventEmitter();
-      const service = rig.service({eventEmitter});
+      const service = harness.service({eventEmitter});
       const heard: unknown[] = [];
       eventEmitter.on('/a', () => {
         throw new Error('a broken listener');
       });
       eventEmitter.on('/a', payload => heard.push(payload));
-      const exact = await rig.listen(service, '/a');
-      const member = await rig.listen(service, '/b', {group: 'g'});
-      const wide = await rig.listen(service, '#');
+      const exact = await harness.listen(service, '/a');
+      const member = await harness.listen(service, '/b', {group: 'g'});
+      const wide = await harness.listen(service, '#');
       await service.publish('/a', {n: 1});
       eventEmitter.emit('/b', {n: 2});
       await service.publish('error', 3);
       expect(heard).to.eql([{n: 1}]);
-      expect(rig.failures).to.have.length(1);
+      expect(harness.failures).to.have.length(1);
       eventEmitter.removeListener(
         '/a',
         eventEmitter.listeners('/a')[0] as never,

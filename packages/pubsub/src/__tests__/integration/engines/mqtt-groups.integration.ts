@@ -7,21 +7,21 @@ import {
 } from '@loopwire/test-support';
 import {connectAsync} from 'mqtt';
 import {PubSubErrorCodes, PubSubService} from '../../../service';
-import {range, sorted} from '../../../testing/rig';
+import {range, sorted} from '../../../testing/harness';
+import {useMosquitto} from '../../fixtures/mqtt-harness';
 import {startMqttRelay} from '../../fixtures/mqtt-relay';
-import {useMosquitto} from '../../fixtures/mqtt-rig';
 import {givenTlsFiles} from '../../fixtures/tls-files';
 
 const group = 'g';
 
 describe("the MQTT engine's groups", () => {
   const world = useMosquitto();
-  const {rig, keep} = world;
+  const {harness, keep} = world;
 
   for (const qos of [1, 2] as const) {
     it(`leaves a backlog at the broker, by prefetch, at QoS ${qos}`, async () => {
       const relay = await keep(startMqttRelay(world.broker, {}));
-      const worker = rig.service({url: relay.url});
+      const worker = harness.service({url: relay.url});
       let handled = 0;
       let ahead = 0;
       const gate = deferred();
@@ -33,7 +33,7 @@ describe("the MQTT engine's groups", () => {
         if (n === handled) handled++;
       };
       await worker.subscribe<number>('a', work, {group, prefetch: 4, qos});
-      const writer = rig.service();
+      const writer = harness.service();
       await Promise.all(range(200).map(n => writer.publish('a', n, {qos})));
       await worker.publish('unheard', 0);
       await waitFor(() => relay.delivered >= 4);
@@ -46,7 +46,7 @@ describe("the MQTT engine's groups", () => {
   }
 
   it('lets other handlers, subscribers and requests pass one that is stuck', async () => {
-    const service = rig.service();
+    const service = harness.service();
     const gate = deferred();
     let handled = 0;
     const work = (n: number) => (n === 0 ? gate.promise : handled++);
@@ -56,8 +56,8 @@ describe("the MQTT engine's groups", () => {
       prefetch: 2,
     });
     const stuck = await givenStuckMember(service, 'b');
-    await rig.publishAll(service, 'b', range(100));
-    await rig.publishAll(service, 'a', range(100));
+    await harness.publishAll(service, 'b', range(100));
+    await harness.publishAll(service, 'a', range(100));
     await waitFor(() => handled === 99);
     await service.respond<number>('c', n => n + 1, {group});
     expect(await service.request('c', 1)).to.equal(2);
@@ -70,11 +70,11 @@ describe("the MQTT engine's groups", () => {
     ['#', undefined],
   ] as const) {
     it(`hands a closed member's share of ${filter} to another, and to nobody else`, async () => {
-      const [slow, other] = [rig.service(), rig.service()];
+      const [slow, other] = [harness.service(), harness.service()];
       const stuck = await givenStuckMember(slow, filter, prefetch);
-      const inbox = await rig.listen(other, filter, {group});
-      const audit = await rig.listen(other, '#', {group: 'audit'});
-      const plain = await rig.listen(other, '#');
+      const inbox = await harness.listen(other, filter, {group});
+      const audit = await harness.listen(other, '#', {group: 'audit'});
+      const plain = await harness.listen(other, '#');
       await Promise.all(
         range(400).map(n => other.publish('a/1', n, {headers: {n: `${n}`}})),
       );
@@ -89,15 +89,15 @@ describe("the MQTT engine's groups", () => {
       for (const message of inbox.messages.slice(0, 400 - 16)) {
         expect(message).to.eql(plain.messages[message.payload as number]);
       }
-      expect(rig.failures).to.eql([]);
+      expect(harness.failures).to.eql([]);
     });
   }
 
   it('hands over what it has not begun when it is unsubscribed', async () => {
-    const service = rig.service();
+    const service = harness.service();
     const stuck = await givenStuckMember(service, 'a');
-    const inbox = await rig.listen(service, 'a', {group});
-    await rig.publishAll(service, 'a', range(400));
+    const inbox = await harness.listen(service, 'a', {group});
+    await harness.publishAll(service, 'a', range(400));
     await waitFor(() => stuck.seen.length === 1);
     await service.unsubscribe(stuck.id);
     await inbox.take(399);
@@ -106,12 +106,12 @@ describe("the MQTT engine's groups", () => {
   });
 
   it('loses nothing when two members close at once', async () => {
-    const services = [rig.service(), rig.service()];
+    const services = [harness.service(), harness.service()];
     const members = [
       await givenStuckMember(services[0], 'a'),
       await givenStuckMember(services[1], 'a'),
     ];
-    await rig.publishAll(services[0], 'a', range(400));
+    await harness.publishAll(services[0], 'a', range(400));
     const closed = services.map(service => service.close());
     for (const member of members) member.release();
     await Promise.all(closed);
@@ -119,36 +119,36 @@ describe("the MQTT engine's groups", () => {
   });
 
   it('lets the last member finish what the broker holds for it', async () => {
-    const service = rig.service();
-    await rig.listen(rig.service(), '#');
+    const service = harness.service();
+    await harness.listen(harness.service(), '#');
     const member = await givenStuckMember(service, 'a', 16);
-    await rig.publishAll(service, 'a', range(400));
+    await harness.publishAll(service, 'a', range(400));
     const closed = service.close();
     member.release();
     await closed;
-    expect([member.seen, rig.failures]).to.eql([range(400), []]);
+    expect([member.seen, harness.failures]).to.eql([range(400), []]);
   });
 
   it('counts what the last member leaves unhandled', async () => {
-    const service = rig.service();
+    const service = harness.service();
     const member = await givenStuckMember(service, 'a');
-    await rig.publishAll(service, 'a', range(100));
+    await harness.publishAll(service, 'a', range(100));
     await service.unsubscribe(member.id);
     member.release();
-    await rig.failure(PubSubErrorCodes.MESSAGES_LOST);
-    expect(rig.failures.map(error => error.message)).to.eql([
+    await harness.failure(PubSubErrorCodes.MESSAGES_LOST);
+    expect(harness.failures.map(error => error.message)).to.eql([
       'The group "g" has lost 99 of its messages, which no member took over',
     ]);
   });
 
   it('warns when a member is cut off from a backlog, and joins again', async () => {
     const link = await keep(startLink(world.broker));
-    const service = rig.service({url: link.url});
+    const service = harness.service({url: link.url});
     const member = await givenStuckMember(service, 'a', 16);
-    await rig.publishAll(service, 'a', range(100));
+    await harness.publishAll(service, 'a', range(100));
     await waitFor(() => service.stats().buffered === 15);
     link.cut();
-    await rig.failure(PubSubErrorCodes.MESSAGES_LOST);
+    await harness.failure(PubSubErrorCodes.MESSAGES_LOST);
     member.release();
     await waitFor(() => service.stats().reconnects > 0);
     await service.publish('a', 100);
@@ -160,18 +160,18 @@ describe("the MQTT engine's groups", () => {
     const relay = await keep(startMqttRelay(world.broker, {}));
     const client = await connectAsync(relay.url, {protocolVersion: 5});
     await keep({stop: () => client.endAsync()});
-    const lent = rig.service({url: undefined, client});
-    const named = rig.service({
+    const lent = harness.service({url: undefined, client});
+    const named = harness.service({
       url: relay.url,
-      connectOptions: {clientId: rig.root},
+      connectOptions: {clientId: harness.root},
     });
     const stuck = await givenStuckMember(lent, 'a');
     const inboxes = [
-      await rig.listen(named, 'a', {group}),
-      await rig.listen(named, 'a', {group}),
+      await harness.listen(named, 'a', {group}),
+      await harness.listen(named, 'a', {group}),
     ];
     const passed = () => inboxes.flatMap(inbox => inbox.payloads);
-    await rig.publishAll(named, 'a', range(400));
+    await harness.publishAll(named, 'a', range(400));
     const closed = lent.close();
     await waitFor(() => passed().length === 400 - 16);
     stuck.release();
@@ -184,7 +184,9 @@ describe("the MQTT engine's groups", () => {
     const relay = await keep(startMqttRelay(world.broker, {}));
     const will = {topic: 'gone', payload: 'x'};
     const url = relay.url.replace('//', '//app:p%40ss@');
-    await rig.listen(rig.service({url, connectOptions: {will}}), 'a', {group});
+    await harness.listen(harness.service({url, connectOptions: {will}}), 'a', {
+      group,
+    });
     const connects = relay.packets.flatMap(it =>
       it.cmd === 'connect' ? [it] : [],
     );
@@ -200,30 +202,30 @@ describe("the MQTT engine's groups", () => {
     const account = {username: 'app', password: 'pw'};
     const settings = ['use_username_as_clientid true'];
     const {url} = await keep(startMosquitto({account, settings}));
-    await expectSharing(rig.service({url, connectOptions: account}));
+    await expectSharing(harness.service({url, connectOptions: account}));
   });
 
   it('shares the one connection where a second is refused', async () => {
     const link = await keep(startLink(world.broker));
-    const service = rig.service({url: link.url});
+    const service = harness.service({url: link.url});
     await service.start();
     link.refusing = true;
     await expectSharing(service);
   });
 
   it('keeps the order while a backlog builds and drains', async () => {
-    const service = rig.service();
-    const inbox = await rig.listen(service, 'a', {group, prefetch: 4});
-    await rig.publishAll(service, 'a', range(900));
+    const service = harness.service();
+    const inbox = await harness.listen(service, 'a', {group, prefetch: 4});
+    await harness.publishAll(service, 'a', range(900));
     expect(await inbox.take(900)).to.eql(range(900));
   });
 
   it('gets as long a backlog as the broker is set to keep', async () => {
     const settings = ['max_queued_messages 0'];
     const {url} = await keep(startMosquitto({settings}));
-    const service = rig.service({url});
+    const service = harness.service({url});
     const member = await givenStuckMember(service, 'a', 16);
-    await rig.publishAll(service, 'a', range(3000));
+    await harness.publishAll(service, 'a', range(3000));
     expect(service.stats().buffered).to.equal(15);
     member.release();
     await waitFor(() => member.seen.length === 3000);
@@ -231,50 +233,53 @@ describe("the MQTT engine's groups", () => {
   });
 
   it('loses nothing to the queue limit of the broker, by default', async () => {
-    const service = rig.service();
+    const service = harness.service();
     const member = await givenStuckMember(service, 'a');
-    await rig.publishAll(service, 'a', range(3000));
+    await harness.publishAll(service, 'a', range(3000));
     member.release();
     await waitFor(() => member.seen.length === 3000);
-    expect([member.seen, rig.failures]).to.eql([range(3000), []]);
+    expect([member.seen, harness.failures]).to.eql([range(3000), []]);
   });
 
   it('says when its memory is full, and leaves the rest at the broker', async () => {
     const settings = ['max_queued_messages 0', 'max_inflight_messages 1000'];
     const broker = await keep(startMosquitto({settings}));
     const relay = await keep(startMqttRelay(broker, {}));
-    const member = await givenStuckMember(rig.service({url: relay.url}), 'a');
-    const writer = rig.service({url: broker.url});
+    const member = await givenStuckMember(
+      harness.service({url: relay.url}),
+      'a',
+    );
+    const writer = harness.service({url: broker.url});
     for (const thousand of range(103)) {
       const batch = range(1000).map(n => thousand * 1000 + n);
-      await rig.publishAll(writer, 'a', batch);
+      await harness.publishAll(writer, 'a', batch);
     }
-    await rig.failure(PubSubErrorCodes.OVERFLOW);
+    await harness.failure(PubSubErrorCodes.OVERFLOW);
     expect(relay.delivered).to.be.within(100_000, 102_999);
     member.release();
     await waitFor(() => member.seen.length === 103_000, 60_000);
     expect(member.seen.every((n, index) => n === index)).to.be.true();
-    expect(rig.failures.map(error => error.message)).to.match([
+    expect(harness.failures.map(error => error.message)).to.match([
       /100000 messages behind. The broker holds the rest/,
     ]);
-    expect(rig.failures).to.have.length(1);
+    expect(harness.failures).to.have.length(1);
   }).timeout(180_000);
 
   it('says when a member stays behind by the prefetch that it was given', async () => {
-    const service = rig.service({heartbeat: '1s'});
+    const service = harness.service({heartbeat: '1s'});
     const member = await givenStuckMember(service, 'a', 4);
-    await rig.publishAll(service, 'a', range(10));
-    await rig.failure(PubSubErrorCodes.OVERFLOW);
+    await harness.publishAll(service, 'a', range(10));
+    await harness.failure(PubSubErrorCodes.OVERFLOW);
     member.release();
-    expect(rig.failures[0].message).to.match(/"prefetch".*queue limit/);
+    expect(harness.failures[0].message).to.match(/"prefetch".*queue limit/);
   });
 
   it('sends a dead letter without the headers that would make it too large', async () => {
     const {url} = await keep(
       startMosquitto({settings: ['max_packet_size 2000']}),
     );
-    const service = rig.service({url});
-    const letters = await rig.listen(service, 'dead-letter/#');
+    const service = harness.service({url});
+    const letters = await harness.listen(service, 'dead-letter/#');
     const fail = () => Promise.reject(new Error('e'.repeat(1000)));
     await service.subscribe('a', fail, {group, retry: []});
     await service.publish('a', 'b'.repeat(1500));
@@ -285,14 +290,14 @@ describe("the MQTT engine's groups", () => {
   });
 
   it('carries bursts of any text and bytes whole', async () => {
-    const service = rig.service();
-    const inbox = await rig.listen(service, '+', {group});
+    const service = harness.service();
+    const inbox = await harness.listen(service, '+', {group});
     const payloads = [1, 2, 3, 1000, 100_000].flatMap(length => [
       '€😀é'.repeat(length),
       Buffer.alloc(length, 0xff),
     ]);
-    await rig.publishAll(service, '€', payloads.slice(0, 8));
-    await rig.publishAll(service, '€', payloads.slice(8));
+    await harness.publishAll(service, '€', payloads.slice(0, 8));
+    await harness.publishAll(service, '€', payloads.slice(8));
     expect(await inbox.take(10)).to.eql(payloads);
   });
 
@@ -301,20 +306,20 @@ describe("the MQTT engine's groups", () => {
     await keep({stop: files.remove});
     const acl = files.add('acl', 'topic readwrite a\n');
     const {url} = await keep(startMosquitto({settings: [`acl_file ${acl}`]}));
-    const service = rig.service({url});
+    const service = harness.service({url});
     const member = await givenStuckMember(service, 'a');
-    await rig.publishAll(service, 'a', range(100));
+    await harness.publishAll(service, 'a', range(100));
     const closed = service.close();
     member.release();
     await closed;
-    expect([member.seen, rig.failures]).to.eql([range(100), []]);
+    expect([member.seen, harness.failures]).to.eql([range(100), []]);
   });
 
   async function expectSharing(service: PubSubService): Promise<void> {
-    const inbox = await rig.listen(service, 'a', {group});
+    const inbox = await harness.listen(service, 'a', {group});
     await service.publish('a', 1);
     expect(await inbox.take(1)).to.eql([1]);
-    expect(rig.failures.at(-1)!.message).to.match(/held in memory/);
+    expect(harness.failures.at(-1)!.message).to.match(/held in memory/);
   }
 
   /** Its first handler waits for `release`. */

@@ -4,9 +4,9 @@ import {startMosquitto, waitFor} from '@loopwire/test-support';
 import {generate} from 'mqtt-packet';
 import {propertiesOf, publishSize} from '../../../engines/mqtt/packets';
 import {PubSubErrorCodes, PubSubService} from '../../../service';
-import {range, sorted} from '../../../testing/rig';
+import {range, sorted} from '../../../testing/harness';
+import {useMosquitto} from '../../fixtures/mqtt-harness';
 import {MqttRelay, startMqttRelay} from '../../fixtures/mqtt-relay';
-import {useMosquitto} from '../../fixtures/mqtt-rig';
 
 const group = 'g';
 const UNSUPPORTED = {code: ErrorCodes.UNSUPPORTED};
@@ -14,22 +14,25 @@ const REFUSED = {code: PubSubErrorCodes.REFUSED};
 
 describe('the MQTT engine, by what the CONNACK declares', () => {
   const world = useMosquitto();
-  const {rig, keep} = world;
+  const {harness, keep} = world;
   let relay: MqttRelay | undefined;
   beforeEach(() => (relay = undefined));
 
   it('has groups without subscription identifiers, beside plain subscribers', async () => {
     const {url} = await givenRelay({subscriptionIdentifiersAvailable: false});
-    const named = rig.service({url, connectOptions: {clientId: rig.root}});
-    const service = rig.service({url});
-    const plain = await rig.listen(service, 'a/+');
-    const audit = await rig.listen(service, 'a/#', {group: 'audit'});
+    const named = harness.service({
+      url,
+      connectOptions: {clientId: harness.root},
+    });
+    const service = harness.service({url});
+    const plain = await harness.listen(service, 'a/+');
+    const audit = await harness.listen(service, 'a/#', {group: 'audit'});
     const members = [
-      await rig.listen(service, 'a/+', {group}),
-      await rig.listen(named, 'a/+', {group}),
+      await harness.listen(service, 'a/+', {group}),
+      await harness.listen(named, 'a/+', {group}),
     ];
     expect(service.capabilities().groups).to.be.true();
-    await rig.publishAll(service, 'a/1', range(50));
+    await harness.publishAll(service, 'a/1', range(50));
     expect(await plain.take(50)).to.eql(range(50));
     expect(await audit.take(50)).to.eql(range(50));
     const shared = () => members.flatMap(inbox => inbox.payloads);
@@ -40,10 +43,10 @@ describe('the MQTT engine, by what the CONNACK declares', () => {
 
   it('refuses a group without shared subscriptions, and keeps the link', async () => {
     const {url} = await givenRelay({sharedSubscriptionAvailable: false});
-    const service = rig.service({url});
+    const service = harness.service({url});
     // First before the CONNACK has come, and then after it.
     for (let attempt = 0; attempt < 2; attempt++) {
-      await expect(rig.listen(service, 'a', {group})).to.be.rejectedWith(
+      await expect(harness.listen(service, 'a', {group})).to.be.rejectedWith(
         UNSUPPORTED,
       );
     }
@@ -53,11 +56,11 @@ describe('the MQTT engine, by what the CONNACK declares', () => {
 
   it('refuses a wildcard where there are none, and has the rest', async () => {
     const {url} = await givenRelay({wildcardSubscriptionAvailable: false});
-    const service = rig.service({url});
+    const service = harness.service({url});
     for (const options of [{}, {group}]) {
-      await expect(rig.listen(service, 'a/{id}', options)).to.be.rejectedWith(
-        UNSUPPORTED,
-      );
+      await expect(
+        harness.listen(service, 'a/{id}', options),
+      ).to.be.rejectedWith(UNSUPPORTED);
     }
     await expectUnharmed(service);
   });
@@ -75,18 +78,18 @@ describe('the MQTT engine, by what the CONNACK declares', () => {
 
   it('sends replies, dead letters and the rest at QoS 0 where that is the most', async () => {
     const service = await givenMosquitto('max_qos 0');
-    const dead = await rig.listen(service, 'dead-letter/a');
+    const dead = await harness.listen(service, 'dead-letter/a');
     await service.subscribe('a', () => Promise.reject(new Error('no')), {
       group,
       retry: [],
     });
     await service.publish('a', 1);
     expect(await dead.take(1)).to.eql([1]);
-    rig.failures.length = 0;
+    harness.failures.length = 0;
     await expect(service.publish('a', 1, {qos: 1})).to.be.rejectedWith(REFUSED);
-    await expect(rig.listen(service, 'b', {group, qos: 1})).to.be.rejectedWith(
-      REFUSED,
-    );
+    await expect(
+      harness.listen(service, 'b', {group, qos: 1}),
+    ).to.be.rejectedWith(REFUSED);
     expect(service.capabilities().mandatory).to.be.false();
     await service.respond<number>('c', n => n + 1, {group});
     expect(await service.request('c', 1)).to.equal(2);
@@ -95,17 +98,17 @@ describe('the MQTT engine, by what the CONNACK declares', () => {
 
   it('keeps messages, replies and filters within the Maximum Packet Size', async () => {
     const {url} = await givenRelay({maximumPacketSize: 400});
-    const service = rig.service({url});
+    const service = harness.service({url});
     const long = 'x'.repeat(400);
     await expect(service.publish('a', long)).to.be.rejectedWith(REFUSED);
-    await expect(rig.listen(service, long)).to.be.rejectedWith(REFUSED);
-    await expect(rig.listen(service, long, {group})).to.be.rejectedWith(
+    await expect(harness.listen(service, long)).to.be.rejectedWith(REFUSED);
+    await expect(harness.listen(service, long, {group})).to.be.rejectedWith(
       REFUSED,
     );
     await service.respond('big', () => long);
     const request = service.request('big', 1).catch(() => {});
-    await Promise.race([request, rig.failure(PubSubErrorCodes.REFUSED)]);
-    rig.failures.length = 0;
+    await Promise.race([request, harness.failure(PubSubErrorCodes.REFUSED)]);
+    harness.failures.length = 0;
     await expectUnharmed(service);
   });
 
@@ -149,26 +152,26 @@ describe('the MQTT engine, by what the CONNACK declares', () => {
 
   it('pings as often as the broker asks, though our keep-alive is off', async () => {
     const {url, packets} = await givenRelay({serverKeepAlive: 1});
-    await rig.service({url, connectOptions: {keepalive: 0}}).start();
+    await harness.service({url, connectOptions: {keepalive: 0}}).start();
     await waitFor(() => packets.some(packet => packet.cmd === 'pingreq'));
   });
 
   it('takes replies where the Response Information says, and hides them', async () => {
     const {url, packets} = await givenRelay({responseInformation: 'mine/7'});
-    const service = rig.service({url});
-    const all = await rig.listen(service, 'mine/#');
+    const service = harness.service({url});
+    const all = await harness.listen(service, 'mine/#');
     await expectUnharmed(service);
     await service.publish('mine/end', 'end');
     expect(await all.before('end')).to.eql([]);
     const topics = packets.map(it => it.cmd === 'publish' && it.topic);
-    expect(topics).to.matchAny(new RegExp(`^mine/7/${rig.root}/replies/`));
+    expect(topics).to.matchAny(new RegExp(`^mine/7/${harness.root}/replies/`));
   });
 
   it('is down while the Receive Maximum is reached and nothing moves', async () => {
     const slow = await givenRelay({receiveMaximum: 2});
-    const service = rig.service({url: slow.url, heartbeat: '50ms'});
+    const service = harness.service({url: slow.url, heartbeat: '50ms'});
     const withheld = (slow.withheld = [] as Array<() => void>);
-    const sent = rig.publishAll(service, 'a', range(5));
+    const sent = harness.publishAll(service, 'a', range(5));
     await waitFor(
       () => withheld.length >= 2 && service.health().status === 'down',
     );
@@ -183,10 +186,12 @@ describe('the MQTT engine, by what the CONNACK declares', () => {
     const UNROUTED = {code: PubSubErrorCodes.UNROUTED};
 
     it('tells the unrouted from the rest, and counts them', async () => {
-      const service = rig.service();
-      const [plain, shared, unheard] = ['a', 'b', 'c'].map(it => rig.topic(it));
-      await rig.listen(service, plain);
-      await rig.listen(service, shared, {group});
+      const service = harness.service();
+      const [plain, shared, unheard] = ['a', 'b', 'c'].map(it =>
+        harness.topic(it),
+      );
+      await harness.listen(service, plain);
+      await harness.listen(service, shared, {group});
       const send = (topic: string) =>
         service.publish(topic, 1, {mandatory: true});
       await Promise.all(
@@ -206,23 +211,26 @@ describe('the MQTT engine, by what the CONNACK declares', () => {
       given.alter = packet => {
         if (packet.cmd === 'pubrec') packet.reasonCode = 16;
       };
-      const service = rig.service({url: given.url});
+      const service = harness.service({url: given.url});
       await expect(
         service.publish('a', 1, {mandatory: true, qos: 2}),
       ).to.be.rejectedWith(UNROUTED);
     });
 
     it('does not call a retained message unrouted, as it may yet arrive', async () => {
-      const service = rig.service();
-      await service.publish(rig.topic('a'), 1, {mandatory: true, retain: true});
-      expect(await (await rig.listen(service, rig.topic('a'))).take(1)).to.eql([
-        1,
-      ]);
+      const service = harness.service();
+      await service.publish(harness.topic('a'), 1, {
+        mandatory: true,
+        retain: true,
+      });
+      expect(
+        await (await harness.listen(service, harness.topic('a'))).take(1),
+      ).to.eql([1]);
     });
 
     it('refuses "mandatory" at QoS 0, which has none', () =>
       expect(
-        rig.service().publish('a', 1, {mandatory: true, qos: 0}),
+        harness.service().publish('a', 1, {mandatory: true, qos: 0}),
       ).to.be.rejectedWith(UNSUPPORTED));
   });
 
@@ -234,13 +242,13 @@ describe('the MQTT engine, by what the CONNACK declares', () => {
 
   async function givenMosquitto(setting: string): Promise<PubSubService> {
     const {url} = await keep(startMosquitto({settings: [setting]}));
-    return rig.service({url});
+    return harness.service({url});
   }
 
   async function expectUnharmed(service: PubSubService): Promise<void> {
     await service.respond<number>('sum', n => n + 1);
     expect(await service.request('sum', 1)).to.equal(2);
     expect(service.stats().reconnects).to.equal(0);
-    expect([rig.failures, relay?.violations ?? []]).to.eql([[], []]);
+    expect([harness.failures, relay?.violations ?? []]).to.eql([[], []]);
   }
 });

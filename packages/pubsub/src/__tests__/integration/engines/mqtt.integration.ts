@@ -12,7 +12,7 @@ import {connectAsync, IClientOptions, IPublishPacket, MqttClient} from 'mqtt';
 import {inspect} from 'node:util';
 import {PubSubErrorCodes} from '../../../service';
 import {testPubSubEngine} from '../../../testing';
-import {range, Rig} from '../../../testing/rig';
+import {EngineHarness, range} from '../../../testing/harness';
 import {CAPABILITIES} from '../../fixtures/capabilities';
 import {describeLinkFaults} from '../../fixtures/link-faults';
 import {describeRoutedGroups} from '../../fixtures/routed-groups';
@@ -44,7 +44,7 @@ describe('the MQTT engine', () => {
   );
 
   describe('beside other clients', () => {
-    const rig = new Rig(() => ({url: broker.url}));
+    const harness = new EngineHarness(() => ({url: broker.url}));
     const cleanUps: Array<() => unknown> = [];
     afterEach(async () => {
       for (const cleanUp of cleanUps.splice(0).reverse()) await cleanUp();
@@ -52,10 +52,10 @@ describe('the MQTT engine', () => {
 
     it('reads an unlabelled body as JSON, text or bytes', async () => {
       const device = await givenClient();
-      const inbox = await rig.listen(rig.service(), rig.topic('a'));
+      const inbox = await harness.listen(harness.service(), harness.topic('a'));
       const bytes = Buffer.from([0xff, 0]);
       for (const body of ['{"a":1}', '\uFEFF[1]\r\n', '21.5', 'on', bytes]) {
-        await device.publishAsync(rig.topic('a'), body, {qos: 1});
+        await device.publishAsync(harness.topic('a'), body, {qos: 1});
       }
       expect(await inbox.take(5)).to.eql([{a: 1}, [1], 21.5, 'on', bytes]);
     });
@@ -64,11 +64,15 @@ describe('the MQTT engine', () => {
       const device = await givenClient({protocolVersion: 5});
       const seen: IPublishPacket[] = [];
       device.on('message', (_topic, _body, packet) => seen.push(packet));
-      await device.subscribeAsync(rig.topic('#'), {qos: 2});
-      const service = rig.service();
-      await service.publish(rig.topic('a'), {a: 1}, {headers: {trace: '7'}});
-      await service.publish(rig.topic('a'), 'on', {qos: 0});
-      await service.publish(rig.topic('a'), 'off', {qos: 2});
+      await device.subscribeAsync(harness.topic('#'), {qos: 2});
+      const service = harness.service();
+      await service.publish(
+        harness.topic('a'),
+        {a: 1},
+        {headers: {trace: '7'}},
+      );
+      await service.publish(harness.topic('a'), 'on', {qos: 0});
+      await service.publish(harness.topic('a'), 'off', {qos: 2});
       await waitFor(() => seen.length === 3);
       expect(seen.map(({payload, qos}) => [`${payload}`, qos])).to.eql([
         ['{"a":1}', 1],
@@ -82,31 +86,34 @@ describe('the MQTT engine', () => {
     });
 
     it("keeps within the broker's Receive Maximum", async () => {
-      const service = rig.service();
-      const inbox = await rig.listen(service, rig.topic('a'), {qos: 2});
+      const service = harness.service();
+      const inbox = await harness.listen(service, harness.topic('a'), {qos: 2});
       await Promise.all(
-        range(200).map(n => service.publish(rig.topic('a'), n, {qos: 2})),
+        range(200).map(n => service.publish(harness.topic('a'), n, {qos: 2})),
       );
       expect(await inbox.take(200)).to.eql(range(200));
-      expect(rig.failures).to.eql([]);
+      expect(harness.failures).to.eql([]);
     });
 
     it("answers a device's request, with its binary correlation data", async () => {
       const device = await givenClient({protocolVersion: 5});
       const seen: IPublishPacket[] = [];
       device.on('message', (_topic, _body, packet) => seen.push(packet));
-      await device.subscribeAsync(rig.topic('back'));
-      await rig.service().respond<number>(rig.topic('a'), n => n + 1);
+      await device.subscribeAsync(harness.topic('back'));
+      await harness.service().respond<number>(harness.topic('a'), n => n + 1);
       const correlationData = Buffer.from([0xff, 1]);
-      const properties = {responseTopic: rig.topic('back'), correlationData};
-      await device.publishAsync(rig.topic('a'), '1', {properties});
+      const properties = {
+        responseTopic: harness.topic('back'),
+        correlationData,
+      };
+      await device.publishAsync(harness.topic('a'), '1', {properties});
       const reply = await waitFor(() => seen[0]);
       expect(`${reply.payload}`).to.equal('2');
       expect(reply.properties!.correlationData).to.eql(correlationData);
     });
 
     it('refuses a lasting session, whose backlog nobody would get', () => {
-      expect(() => rig.service({connectOptions: {clean: false}})).to.throw({
+      expect(() => harness.service({connectOptions: {clean: false}})).to.throw({
         code: ErrorCodes.UNSUPPORTED,
       });
     });
@@ -121,18 +128,18 @@ describe('the MQTT engine', () => {
           client.eventNames().map(name => client.listenerCount(name as never));
         const heard: string[] = [];
         client.on('message', (_topic, body) => heard.push(`${body}`));
-        await client.subscribeAsync(rig.topic('own'));
+        await client.subscribeAsync(harness.topic('own'));
         const before = listeners();
-        const service = rig.service({url: undefined, client});
-        const inbox = await rig.listen(service, rig.topic('a'));
-        await rig.listen(service, rig.topic('own'));
+        const service = harness.service({url: undefined, client});
+        const inbox = await harness.listen(service, harness.topic('a'));
+        await harness.listen(service, harness.topic('own'));
         link.cut();
         await waitFor(() => service.stats().reconnects > 0);
-        await rig.publishAll(service, rig.topic('a'), ['one', 'end']);
+        await harness.publishAll(service, harness.topic('a'), ['one', 'end']);
         expect(await inbox.before('end')).to.eql(['one']);
         await service.close();
-        await client.publishAsync(rig.topic('a'), 'unwanted', {qos: 1});
-        await client.publishAsync(rig.topic('own'), 'mine', {qos: 1});
+        await client.publishAsync(harness.topic('a'), 'unwanted', {qos: 1});
+        await client.publishAsync(harness.topic('own'), 'mine', {qos: 1});
         await waitFor(() => heard.includes('mine'));
         expect(heard).to.eql(['one', 'end', 'mine']);
         expect(listeners()).to.eql(before);
@@ -155,7 +162,7 @@ describe('the MQTT engine', () => {
       });
       cleanUps.push(() => strict.stop());
       const connect = (password: string) =>
-        rig.service({
+        harness.service({
           url: `mqtts://app:${password}@127.0.0.1:${port}`,
           connectOptions: {ca: tls.ca},
         });

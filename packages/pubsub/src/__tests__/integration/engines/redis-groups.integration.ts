@@ -3,36 +3,39 @@ import {deferred, startLink, waitFor} from '@loopwire/test-support';
 import {readFileSync} from 'node:fs';
 import {join} from 'node:path';
 import {PubSubErrorCodes, PubSubService} from '../../../service';
-import {range, sorted} from '../../../testing/rig';
+import {range, sorted} from '../../../testing/harness';
 import {parseFilter} from '../../../topics/filter';
-import {useRedis} from '../../fixtures/redis-rig';
+import {useRedis} from '../../fixtures/redis-harness';
 
 const FIXTURES = join(__dirname, '../../../../src/__tests__/fixtures');
 const group = 'g';
 
 describe("the Redis engine's groups", () => {
   const world = useRedis({claimAfter: '300ms'});
-  const {rig, key} = world;
+  const {harness, key} = world;
 
   it('keeps an idle group its 300 messages among 300,000, at the defaults', async () => {
-    const service = rig.service({claimAfter: undefined});
+    const service = harness.service({claimAfter: undefined});
     await makeIdleGroup(service, 'quiet');
     for (const n of range(300)) {
       await service.publish('quiet', n);
-      await rig.publishAll(service, 'busy', range(1000));
+      await harness.publishAll(service, 'busy', range(1000));
     }
     expect(await world.redis.xlen(key('stream'))).to.be.within(
       100_000,
       100_200,
     );
-    const inbox = await rig.listen(service, 'quiet', {group, durable: true});
+    const inbox = await harness.listen(service, 'quiet', {
+      group,
+      durable: true,
+    });
     expect(await inbox.take(300)).to.eql(range(300));
-    expect(rig.failures).to.eql([]);
+    expect(harness.failures).to.eql([]);
     await world.redis.del(key('stream'));
   });
 
   it("does so among another client's entries, which any instance routes", async () => {
-    const service = rig.service({maxHistory: 100});
+    const service = harness.service({maxHistory: 100});
     await makeIdleGroup(service, 'quiet');
     const adding = world.redis.pipeline();
     for (const n of range(5000)) {
@@ -41,13 +44,13 @@ describe("the Redis engine's groups", () => {
     }
     await adding.exec();
     await waitFor(async () => (await world.redis.xlen(key('stream'))) <= 200);
-    const inbox = await rig.listen(service, 'quiet', {group});
+    const inbox = await harness.listen(service, 'quiet', {group});
     expect(await inbox.take(50)).to.eql(range(50));
   });
 
   it("routes another client's entry ahead of a later one of ours", async () => {
-    const service = rig.service();
-    const inbox = await rig.listen(service, 'a', {group});
+    const service = harness.service();
+    const inbox = await harness.listen(service, 'a', {group});
     const fields = range(5000).flatMap(n => [`field${n}`, 'x']);
     for (const n of range(10)) {
       await world.redis.xadd(
@@ -65,9 +68,9 @@ describe("the Redis engine's groups", () => {
   });
 
   it('sends a member nothing of other topics, and stores none for it', async () => {
-    const service = rig.service();
-    const inbox = await rig.listen(service, 'quiet', {group});
-    await rig.publishAll(service, 'busy', range(2000));
+    const service = harness.service();
+    const inbox = await harness.listen(service, 'quiet', {group});
+    await harness.publishAll(service, 'busy', range(2000));
     await service.publish('quiet', 'only');
     await inbox.take(1);
     const info = await world.redis.xinfo('STREAM', key('group:g/quiet'));
@@ -91,7 +94,7 @@ describe("the Redis engine's groups", () => {
     ];
     const two = grow(['a', 'b', '$s', ''], ['a', '', '=']);
     const topics = ['a', 'b', '$s', ...two, ...grow(two, ['%.', 'a/b'])];
-    const service = rig.service();
+    const service = harness.service();
     for (const filter of filters) await makeIdleGroup(service, filter);
     await Promise.all(topics.map(topic => service.publish(topic, 1)));
     for (const filter of filters) {
@@ -108,21 +111,21 @@ describe("the Redis engine's groups", () => {
   });
 
   it('counts exactly what is trimmed from a backlog, and tells it once', async () => {
-    const writer = rig.service({maxHistory: 100});
+    const writer = harness.service({maxHistory: 100});
     await makeIdleGroup(writer, 'a');
-    await rig.publishAll(writer, 'a', range(357));
-    const reader = rig.service();
-    const inbox = await rig.listen(reader, 'a', {group});
+    await harness.publishAll(writer, 'a', range(357));
+    const reader = harness.service();
+    const inbox = await harness.listen(reader, 'a', {group});
     expect(await inbox.take(100)).to.eql(range(357).slice(257));
-    await rig.listen(reader, 'a', {group});
+    await harness.listen(reader, 'a', {group});
     expect(reader.stats().trimmed).to.equal(257);
-    expect(rig.failures).to.have.length(1);
-    expect(rig.failures[0].code).to.equal(PubSubErrorCodes.MESSAGES_LOST);
-    expect(rig.failures[0].message).to.match(/"g" has lost 257 /);
+    expect(harness.failures).to.have.length(1);
+    expect(harness.failures[0].code).to.equal(PubSubErrorCodes.MESSAGES_LOST);
+    expect(harness.failures[0].message).to.match(/"g" has lost 257 /);
   });
 
   it('counts neither what a member holds nor what is acknowledged', async () => {
-    const service = rig.service({maxHistory: 10});
+    const service = harness.service({maxHistory: 10});
     const gate = deferred();
     const seen: number[] = [];
     const work = (n: number) => (seen.push(n), n === 0 ? gate.promise : n);
@@ -134,7 +137,7 @@ describe("the Redis engine's groups", () => {
     }
     await service.publish('a', 0);
     await waitFor(() => seen.length === 51);
-    await rig.publishAll(service, 'a', range(26).slice(1));
+    await harness.publishAll(service, 'a', range(26).slice(1));
     await waitFor(() => service.stats().trimmed === 15);
     gate.resolve();
     await waitFor(() => seen.length === 61);
@@ -143,16 +146,19 @@ describe("the Redis engine's groups", () => {
   });
 
   it("keeps to the publishers' bounds, whatever a consumer's are", async () => {
-    const [writer, reader] = [rig.service(), rig.service({maxHistory: 1})];
+    const [writer, reader] = [
+      harness.service(),
+      harness.service({maxHistory: 1}),
+    ];
     await makeIdleGroup(reader, 'a');
-    await rig.publishAll(writer, 'a', range(500));
-    const inbox = await rig.listen(reader, 'a', {group});
+    await harness.publishAll(writer, 'a', range(500));
+    const inbox = await harness.listen(reader, 'a', {group});
     expect(await inbox.take(500)).to.eql(range(500));
     expect(await world.redis.xlen(key('stream'))).to.equal(500);
   });
 
   it('forgets a group whose stream is deleted', async () => {
-    const service = rig.service();
+    const service = harness.service();
     await makeIdleGroup(service, 'a');
     await world.redis.del(key('group:g/a'));
     await service.publish('a', 1);
@@ -162,16 +168,16 @@ describe("the Redis engine's groups", () => {
 
   it('gets what was published while Redis had forgotten it, and warns', async () => {
     const link = await startLink(world.server);
-    const service = rig.service({url: link.url});
+    const service = harness.service({url: link.url});
     try {
-      const inbox = await rig.listen(service, 'a', {group});
+      const inbox = await harness.listen(service, 'a', {group});
       link.refusing = true;
       link.cut();
       await world.redis.flushall();
-      await rig.publishAll(rig.service(), 'a', range(50));
+      await harness.publishAll(harness.service(), 'a', range(50));
       link.refusing = false;
       expect(await inbox.take(50)).to.eql(range(50));
-      await rig.failure(PubSubErrorCodes.MESSAGES_LOST);
+      await harness.failure(PubSubErrorCodes.MESSAGES_LOST);
     } finally {
       await service.close();
       await link.stop();
@@ -179,28 +185,28 @@ describe("the Redis engine's groups", () => {
   });
 
   it('goes on when the routes are evicted, or the scripts flushed', async () => {
-    const service = rig.service();
-    const inbox = await rig.listen(service, 'a', {group});
+    const service = harness.service();
+    const inbox = await harness.listen(service, 'a', {group});
     await world.redis.multi().del(key('state')).script('FLUSH').exec();
-    await rig.publishAll(service, 'a', range(10));
+    await harness.publishAll(service, 'a', range(10));
     expect(await inbox.take(10)).to.eql(range(10));
   });
 
   it('warns a group that had no member when the routes were evicted', async () => {
-    const service = rig.service();
+    const service = harness.service();
     await makeIdleGroup(service, 'a');
     await service.publish('a', 'kept');
     await world.redis.del(key('state'));
-    const inbox = await rig.listen(service, 'a', {group});
-    await rig.failure(PubSubErrorCodes.MESSAGES_LOST);
+    const inbox = await harness.listen(service, 'a', {group});
+    await harness.failure(PubSubErrorCodes.MESSAGES_LOST);
     expect(await inbox.take(1)).to.eql(['kept']);
   });
 
   it('takes any printable text for the name of a group', async () => {
-    const service = rig.service();
+    const service = harness.service();
     const names = ['a/b', 'a b', '%2F', 'é+#'];
     const inboxes = await Promise.all(
-      names.map(name => rig.listen(service, 'a b', {group: name})),
+      names.map(name => harness.listen(service, 'a b', {group: name})),
     );
     await service.publish('a b', 1);
     for (const inbox of inboxes) expect(await inbox.take(1)).to.eql([1]);
@@ -208,13 +214,13 @@ describe("the Redis engine's groups", () => {
 
   it('charges no delivery for a lost link', async () => {
     const link = await startLink(world.server);
-    const service = rig.service({url: link.url, claimAfter: 60});
+    const service = harness.service({url: link.url, claimAfter: 60});
     const gate = deferred();
     const seen = new Set<number>();
     const work = (n: number) => (seen.add(n), gate.promise);
     try {
       await service.subscribe<number>('a', work, {group, maxDeliveries: 2});
-      await rig.publishAll(service, 'a', range(5));
+      await harness.publishAll(service, 'a', range(5));
       for (const n of range(3)) {
         await waitFor(
           () =>
@@ -233,9 +239,9 @@ describe("the Redis engine's groups", () => {
   });
 
   it("takes a dead member's messages one at a time, the least suspect first", async () => {
-    const service = rig.service();
+    const service = harness.service();
     await makeIdleGroup(service, 'a');
-    await rig.publishAll(service, 'a', range(5));
+    await harness.publishAll(service, 'a', range(5));
     const backlog = key('group:g/a');
     await world.redis.xreadgroup(
       'GROUP',
@@ -290,8 +296,8 @@ describe("the Redis engine's groups", () => {
     await redis.xgroup('CREATE', ...fixture.group, '0');
     await redis.hset('loopwire:pubsub:state', fixture.state);
     await redis.rpush('loopwire:pubsub:segments', ...fixture.segments);
-    const service = rig.service({namespace: undefined});
-    const inbox = await rig.listen(service, 'devices/+/name', {
+    const service = harness.service({namespace: undefined});
+    const inbox = await harness.listen(service, 'devices/+/name', {
       group: 'registry',
     });
     await service.publish('devices/9/name', 4);
@@ -307,9 +313,11 @@ describe("the Redis engine's groups", () => {
   it('refuses a later version of them', async () => {
     await world.redis.hset(key('state'), 'v', 2);
     const refused = {code: PubSubErrorCodes.REFUSED, message: /version 2/};
-    const service = rig.service();
+    const service = harness.service();
     await expect(service.publish('a', 1)).to.be.rejectedWith(refused);
-    await expect(rig.listen(service, 'a', {group})).to.be.rejectedWith(refused);
+    await expect(harness.listen(service, 'a', {group})).to.be.rejectedWith(
+      refused,
+    );
     expect(await world.redis.exists(key('stream'))).to.equal(0);
   });
 

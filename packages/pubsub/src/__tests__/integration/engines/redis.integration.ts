@@ -14,7 +14,7 @@ import {join} from 'node:path';
 import {inspect} from 'node:util';
 import {PubSubErrorCodes} from '../../../service';
 import {testPubSubEngine} from '../../../testing';
-import {range, Rig} from '../../../testing/rig';
+import {EngineHarness, range} from '../../../testing/harness';
 import {CAPABILITIES} from '../../fixtures/capabilities';
 import {describeDurability} from '../../fixtures/durability';
 import {describeLinkFaults} from '../../fixtures/link-faults';
@@ -58,9 +58,9 @@ describe('the Redis engine', () => {
   });
 
   describe('and its stream', () => {
-    const rig = new Rig(() => ({url: server.url}));
-    const key = () => `${rig.root}:pubsub:stream`;
-    const backlog = () => `${rig.root}:pubsub:group:g/a`;
+    const harness = new EngineHarness(() => ({url: server.url}));
+    const key = () => `${harness.root}:pubsub:stream`;
+    const backlog = () => `${harness.root}:pubsub:group:g/a`;
     let redis: Redis;
     before(() => (redis = new Redis(server.url, {protocol: 2})));
     after(() => redis?.quit());
@@ -73,8 +73,8 @@ describe('the Redis engine', () => {
       for (const [id, fields] of Object.entries(fixture.entries)) {
         await redis.xadd(fixture.key, id, ...fields);
       }
-      const service = rig.service({namespace: undefined});
-      const inbox = await rig.listen(service, 'devices/{id}/+', {since: 1});
+      const service = harness.service({namespace: undefined});
+      const inbox = await harness.listen(service, 'devices/{id}/+', {since: 1});
       await inbox.take(2);
       expect(inbox.messages).to.eql([
         {
@@ -101,9 +101,9 @@ describe('the Redis engine', () => {
     });
 
     it("takes other clients' entries, and skips malformed ones", async () => {
-      const service = rig.service();
-      const plain = await rig.listen(service, 'a');
-      const member = await rig.listen(service, 'a', {group});
+      const service = harness.service();
+      const plain = await harness.listen(service, 'a');
+      const member = await harness.listen(service, 'a', {group});
       await redis.xadd(key(), '*', 'body', 'no topic');
       await redis.xadd(key(), '*', 'v', '2', 'topic', 'a');
       await redis.xadd(key(), '*', 'v', '1', 'topic', 'a', 'headers', '{');
@@ -120,77 +120,80 @@ describe('the Redis engine', () => {
       expect(await plain.take(1)).to.eql([{n: 1}]);
       expect(plain.messages[0].id).to.equal(id);
       expect(await member.take(1)).to.eql([{n: 1}]);
-      await waitFor(() => rig.failures.length >= 6);
-      expect(rig.failures.map(error => error.code)).to.eql(
+      await waitFor(() => harness.failures.length >= 6);
+      expect(harness.failures.map(error => error.code)).to.eql(
         Array(6).fill(PubSubErrorCodes.MALFORMED_MESSAGE),
       );
     });
 
     it('bounds the stream, and says who has fallen off its end', async () => {
-      const service = rig.service({maxHistory: 100});
+      const service = harness.service({maxHistory: 100});
       const start = new Date();
-      const first = await rig.listen(service, 'a', {group});
+      const first = await harness.listen(service, 'a', {group});
       await service.publish('a', 'first');
       await first.take(1);
       await service.unsubscribe('a');
-      await rig.publishAll(service, 'a', range(1000));
+      await harness.publishAll(service, 'a', range(1000));
       expect(await redis.xlen(key())).to.be.within(100, 200);
       for (const since of [start, first.messages[0].id]) {
-        await expect(rig.listen(service, 'a', {since})).to.be.rejectedWith({
+        await expect(harness.listen(service, 'a', {since})).to.be.rejectedWith({
           code: PubSubErrorCodes.SINCE_EXPIRED,
         });
       }
-      await rig.listen(service, 'a', {group});
-      await rig.failure(PubSubErrorCodes.MESSAGES_LOST);
+      await harness.listen(service, 'a', {group});
+      await harness.failure(PubSubErrorCodes.MESSAGES_LOST);
     });
 
     it('tells a group of what was trimmed while its handler was busy', async () => {
-      const service = rig.service({maxHistory: 100});
+      const service = harness.service({maxHistory: 100});
       const gate = deferred();
       await service.subscribe('a', () => gate.promise, {group, prefetch: 1});
       await service.publish('a', 'first');
       const began = await waitFor(
         () => service.stats().delivered && Date.now(),
       );
-      await rig.publishAll(service, 'a', range(1000));
+      await harness.publishAll(service, 'a', range(1000));
       await waitFor(() => Date.now() - began > 20);
       gate.resolve();
       await waitFor(() => service.stats().delivered > 1);
-      expect(rig.failures.map(error => error.code)).to.containEql(
+      expect(harness.failures.map(error => error.code)).to.containEql(
         PubSubErrorCodes.MESSAGES_LOST,
       );
     });
 
     it('tells of a gap when the stream may have gone with a restart', async () => {
-      const service = rig.service();
+      const service = harness.service();
       let gaps = 0;
       const options = {since: 1, onGap: () => void gaps++};
-      await rig.listen(service, 'a', options);
+      await harness.listen(service, 'a', options);
       expect(gaps).to.equal(1);
       // An entry from before the server's start shows that it persists.
       await redis.xadd(key(), '2-0', 'topic', 'a', 'body', 'old');
-      const inbox = await rig.listen(service, 'a', options);
+      const inbox = await harness.listen(service, 'a', options);
       expect(await inbox.take(1)).to.eql(['old']);
       expect(gaps).to.equal(1);
     });
 
     it('borrows the settings of an ioredis client, and leaves it open', async () => {
       const client = new Redis(server.url, {db: 2, keyPrefix: 'app:'});
-      const service = rig.service({url: undefined, client});
+      const service = harness.service({url: undefined, client});
       try {
         await service.respond<number>('a', n => n + 1, {group});
         expect(await service.request('a', 1)).to.equal(2);
         await service.publish('b', 'kept');
-        const inbox = await rig.listen(service, 'b', {since: 1, onGap() {}});
+        const inbox = await harness.listen(service, 'b', {
+          since: 1,
+          onGap() {},
+        });
         await service.publish('b', 'live');
         expect(await inbox.take(2)).to.eql(['kept', 'live']);
         await service.close();
         expect((await client.keys('*')).sort()).to.eql(
           ['group:g/a', 'state', 'stream'].map(
-            name => `app:${rig.root}:pubsub:${name}`,
+            name => `app:${harness.root}:pubsub:${name}`,
           ),
         );
-        expect(rig.failures).to.eql([]);
+        expect(harness.failures).to.eql([]);
       } finally {
         client.disconnect();
       }
@@ -198,22 +201,27 @@ describe('the Redis engine', () => {
 
     it('refuses a Cluster client', () => {
       const client = new Cluster([server.url], {lazyConnect: true});
-      expect(() => rig.service({url: undefined, client})).to.throw(/Cluster/);
+      expect(() => harness.service({url: undefined, client})).to.throw(
+        /Cluster/,
+      );
     });
 
     it('gives subscribers what was published while their link was down', async () => {
       const link = await startLink(server);
-      const [service, writer] = [rig.service({url: link.url}), rig.service()];
+      const [service, writer] = [
+        harness.service({url: link.url}),
+        harness.service(),
+      ];
       try {
         const inboxes = [
-          await rig.listen(service, 'a'),
-          await rig.listen(service, '+'),
+          await harness.listen(service, 'a'),
+          await harness.listen(service, '+'),
         ];
         await writer.publish('a', 0);
         await inboxes[1].take(1);
         link.refusing = true;
         link.cut();
-        await rig.publishAll(writer, 'a', [1, 2, 'end']);
+        await harness.publishAll(writer, 'a', [1, 2, 'end']);
         link.refusing = false;
         for (const inbox of inboxes) {
           expect(await inbox.before('end')).to.eql([0, 1, 2]);
@@ -226,16 +234,20 @@ describe('the Redis engine', () => {
 
     it('tells a subscriber of what was trimmed while its link was down', async () => {
       const link = await startLink(server);
-      const service = rig.service({url: link.url});
+      const service = harness.service({url: link.url});
       const gap = deferred();
       try {
-        await rig.listen(service, 'a', {onGap: () => gap.resolve()});
+        await harness.listen(service, 'a', {onGap: () => gap.resolve()});
         link.refusing = true;
         link.cut();
-        await rig.publishAll(rig.service({maxHistory: 100}), 'a', range(500));
+        await harness.publishAll(
+          harness.service({maxHistory: 100}),
+          'a',
+          range(500),
+        );
         link.refusing = false;
         await gap.promise;
-        await rig.failure(PubSubErrorCodes.MESSAGES_LOST);
+        await harness.failure(PubSubErrorCodes.MESSAGES_LOST);
       } finally {
         await service.close();
         await link.stop();
@@ -243,15 +255,15 @@ describe('the Redis engine', () => {
     });
 
     it('makes a group again when its stream is deleted', async () => {
-      const service = rig.service();
-      const inbox = await rig.listen(service, 'a', {group});
+      const service = harness.service();
+      const inbox = await harness.listen(service, 'a', {group});
       await redis.del(key());
       await service.publish('a', 1);
       expect(await inbox.take(1)).to.eql([1]);
     });
 
     it('keeps renewing its claim while a handler is slow', async () => {
-      const service = rig.service({claimAfter: '150ms'});
+      const service = harness.service({claimAfter: '150ms'});
       const gate = deferred();
       await service.subscribe('a', () => gate.promise, {group, prefetch: 1});
       await service.publish('a', 1);
@@ -271,7 +283,7 @@ describe('the Redis engine', () => {
     });
 
     it('does not run a request that nobody waits for', async () => {
-      const service = rig.service();
+      const service = harness.service();
       await service.unsubscribe(await service.respond('a', n => n, {group}));
       await expect(service.request('a', 1, {timeout: '20ms'})).to.be.rejected();
       const [[id]] = await waitFor(async () => {
@@ -279,16 +291,16 @@ describe('the Redis engine', () => {
         return entries.length > 0 ? entries : undefined;
       });
       await waitFor(() => Date.now() > parseInt(id) + 50);
-      const responder = rig.service();
+      const responder = harness.service();
       await responder.respond('a', n => n, {group});
       expect(await service.request('a', 2)).to.equal(2);
       expect(responder.stats().delivered).to.equal(1);
     });
 
     it('closes during a blocking read that would outlast the test', async () => {
-      const service = rig.service({heartbeat: '1h', drainTimeout: '1h'});
-      await rig.listen(service, 'a');
-      await rig.listen(service, 'a', {group});
+      const service = harness.service({heartbeat: '1h', drainTimeout: '1h'});
+      await harness.listen(service, 'a');
+      await harness.listen(service, 'a', {group});
       const clients = () => redis.info('clients');
       await waitFor(async () => /blocked_clients:3\b/.test(await clients()));
       await service.close();
@@ -298,7 +310,7 @@ describe('the Redis engine', () => {
     it('fails to start with a wrong password, and never shows it', async () => {
       await redis.acl('SETUSER', 'app', 'on', '>right', '~*', '&*', '+@all');
       const connect = (password: string) =>
-        rig.service({url: server.url.replace('//', `//app:${password}@`)});
+        harness.service({url: server.url.replace('//', `//app:${password}@`)});
       const error = await expect(connect('s3cret').start()).to.be.rejectedWith({
         code: PubSubErrorCodes.AUTHENTICATION,
       });
@@ -313,7 +325,7 @@ describe('the Redis engine', () => {
         ...['--tls-port', `${port}`, '--tls-auth-clients', 'no'],
         ...['--tls-cert-file', tls.certFile, '--tls-key-file', tls.keyFile],
       ]);
-      const service = rig.service({
+      const service = harness.service({
         url: `rediss://127.0.0.1:${port}`,
         connectOptions: {tls: {ca: tls.ca}},
       });
@@ -328,11 +340,11 @@ describe('the Redis engine', () => {
     });
 
     it('passes on a refusal, and stays connected', async () => {
-      const service = rig.service();
+      const service = harness.service();
       await redis.set(key(), 'not a stream');
       const refused = {code: PubSubErrorCodes.REFUSED, message: /WRONGTYPE/};
       await expect(service.publish('a', 1)).to.be.rejectedWith(refused);
-      await expect(rig.listen(service, 'a')).to.be.rejectedWith(refused);
+      await expect(harness.listen(service, 'a')).to.be.rejectedWith(refused);
       expect(service.stats()).to.containEql({reconnects: 0, subscriptions: 0});
     });
   });

@@ -7,14 +7,14 @@ import {
   PubSubErrorCodes,
   PubSubService,
 } from '../../../service';
-import {range, Rig, until} from '../../../testing/rig';
+import {range, EngineHarness, until} from '../../../testing/harness';
 
 const forbidden = {code: PubSubErrorCodes.FORBIDDEN};
 const overflow = {code: PubSubErrorCodes.OVERFLOW};
 const code = ErrorCodes.INVALID_OPTION;
 
 describe('PubSubService', () => {
-  const rig = new Rig(() => ({}));
+  const rig = new EngineHarness(() => ({}));
 
   describe('options', () => {
     it('names a bad option of the service', () => {

@@ -1,7 +1,13 @@
+import {Deadline, sleep} from '@loopwire/core/async';
 import assert from 'node:assert/strict';
 import {randomUUID} from 'node:crypto';
-import {setTimeout as sleep} from 'node:timers/promises';
 import {createEngine} from '../engines/registry';
+import type {
+  Capabilities,
+  Engine,
+  EngineConnection,
+  EngineHost,
+} from '../engines/types';
 import {readSettings} from '../service/options';
 import {PubSubService} from '../service/pubsub.service';
 import type {
@@ -9,16 +15,28 @@ import type {
   PubSubServiceOptions,
   SubscribeOptions,
 } from '../service/types';
-import {MortalEngine} from './mortal-engine';
 
-const PATIENCE = 30_000;
+/** Tells `testPubSubEngine` about the engine that it tests. */
+export interface EngineSuiteOptions {
+  /** What the engine declares. This decides which tests apply. */
+  capabilities: Capabilities;
+  /** Gives the options of each service in a test. All must reach one broker. */
+  options(): PubSubServiceOptions;
+  /** Kills the broker and starts it again. Without it, that test is left out. */
+  restartBroker?(): Promise<void>;
+}
+
+/** How long a test waits for anything. It allows for a busy machine. */
+const TIMEOUT_MS = 30_000;
 
 export async function until(condition: () => unknown): Promise<void> {
-  const deadline = performance.now() + PATIENCE;
+  let isLate = false;
+  const deadline = new Deadline(TIMEOUT_MS, () => (isLate = true));
   while (!condition()) {
-    assert(performance.now() < deadline, `Never true: ${condition}`);
+    assert(!isLate, `Never true: ${condition}`);
     await sleep(5);
   }
+  deadline.cancel();
 }
 
 export function range(length: number): number[] {
@@ -29,7 +47,7 @@ export function sorted(numbers: unknown[]): number[] {
   return [...(numbers as number[])].sort((a, b) => a - b);
 }
 
-/** What one subscription has been given. */
+/** Collects the messages that one subscription is given. */
 export class Inbox {
   readonly messages: Message[] = [];
   id = 0;
@@ -38,21 +56,49 @@ export class Inbox {
     return this.messages.map(message => message.payload);
   }
 
-  /** Waits for so many, and gives all payloads. */
+  /** Waits until `count` messages have come, and gives all payloads. */
   async take(count: number): Promise<unknown[]> {
     await until(() => this.messages.length >= count);
     return this.payloads;
   }
 
-  /** Waits for a last payload, which shows that nothing more is on its way. */
+  /** Waits for the payload `last`, and gives all the others. */
   async before(last: unknown): Promise<unknown[]> {
     await until(() => this.payloads.includes(last));
     return this.payloads.filter(payload => payload !== last);
   }
 }
 
+/** Wraps an engine, so that a test can cut its connection as a crash would. */
+class CrashableEngine implements Engine {
+  readonly name: string;
+  readonly namesQueues?: boolean;
+  private host?: EngineHost;
+  private dead = false;
+
+  constructor(private readonly engine: Engine) {
+    this.name = engine.name;
+    this.namesQueues = engine.namesQueues;
+  }
+
+  get capabilities(): Readonly<Capabilities> {
+    return this.engine.capabilities;
+  }
+
+  async connect(host: EngineHost): Promise<EngineConnection> {
+    if (this.dead) throw new Error('it has crashed');
+    this.host = host;
+    return this.engine.connect(host);
+  }
+
+  crash(): void {
+    this.dead = true;
+    this.host?.lost('it has crashed');
+  }
+}
+
 /** Gives each test of a suite its own topics and services, and closes them. */
-export class Rig {
+export class EngineHarness {
   /** The first level of the test's topics. */
   root = '';
   failures: Array<Error & {code?: string}> = [];
@@ -73,17 +119,17 @@ export class Rig {
   }
 
   service(options?: PubSubServiceOptions): PubSubService {
-    return this.keep(this.optionsWith(options));
+    return this.createService(this.optionsWith(options));
   }
 
-  /** A service that can vanish, with no word to the broker, as a process does. */
-  mortal(options?: PubSubServiceOptions): {
+  /** Gives a service that can vanish with no word to the broker. */
+  crashable(options?: PubSubServiceOptions): {
     service: PubSubService;
     crash(): void;
   } {
     const given = this.optionsWith({drainTimeout: '20ms', ...options});
-    const engine = new MortalEngine(createEngine(readSettings(given)));
-    const service = this.keep({
+    const engine = new CrashableEngine(createEngine(readSettings(given)));
+    const service = this.createService({
       ...given,
       url: undefined,
       client: undefined,
@@ -119,11 +165,11 @@ export class Rig {
   }
 
   private optionsWith(options?: PubSubServiceOptions): PubSubServiceOptions {
-    const timeout = PATIENCE / 1000;
+    const timeout = TIMEOUT_MS / 1000;
     return {namespace: this.root, timeout, ...this.options(), ...options};
   }
 
-  private keep(options: PubSubServiceOptions): PubSubService {
+  private createService(options: PubSubServiceOptions): PubSubService {
     const {failures} = this;
     const service = new PubSubService(options);
     this.services.push(service);
