@@ -2,74 +2,75 @@ import {show} from '@loopwire/core/internal';
 import type {Message} from 'amqplib';
 import {pubSubError} from '../../errors';
 import {DELIVERIES_HEADER} from '../stamp';
-import type {QueueNotes} from './queue-notes';
+import type {DeliveryNotes} from './delivery-notes';
 
-/** A quorum queue drops what exceeds its limit, which a copy starts afresh. */
+/** A quorum queue drops a message at its delivery limit, so above this we copy it. */
 const MAX_BROKER_COUNT = 1;
 
-/** What the consumer is to do with its delivery of the message. */
-export type Disposal = 'ack' | 'requeue';
+export type Answer = 'ack' | 'requeue';
 
 function numberIn({properties}: Message, header: string): number {
   const value: unknown = properties.headers?.[header];
   return typeof value === 'number' && value > 0 ? Math.floor(value) : 0;
 }
 
-/** What a copy has inherited. */
-function carriedBy(message: Message): number {
+/** The count that a copy has inherited from its original. */
+function countInCopy(message: Message): number {
   return numberIn(message, DELIVERIES_HEADER);
 }
 
-/** A quorum queue counts each return. From 4.3 on, it leaves out `nack`. */
+/** A quorum queue counts each time that a message has come back to it. */
 function brokerCountOf(message: Message): number {
   return message.fields.redelivered ? numberIn(message, 'x-delivery-count') : 0;
 }
 
-function isNackFree(message: Message): boolean {
+/** From RabbitMQ 4.3 on, which adds this header, a `nack` is not counted. */
+function leavesOutNacks(message: Message): boolean {
   return numberIn(message, 'x-acquired-count') > 0;
 }
 
+/** Whether there is no sign of an earlier delivery. */
 export function isFresh(message: Message): boolean {
-  return !message.fields.redelivered && carriedBy(message) === 0;
+  return !message.fields.redelivered && countInCopy(message) === 0;
 }
 
-/** All that a classic queue says, and after a restart of all its messages. */
-export function isOnlyFlagged(message: Message): boolean {
+/** Whether it is marked as redelivered but has no count, as on a classic queue. */
+export function isUncounted(message: Message): boolean {
   return (
     message.fields.redelivered &&
     brokerCountOf(message) === 0 &&
-    !isNackFree(message)
+    !leavesOutNacks(message)
   );
 }
 
 /**
- * Counts a message's unanswered deliveries, across processes. A quorum queue
- * has a count, and a note of 0 takes off a first delivery that was handed
- * back. On a classic queue the note is the count.
+ * Counts a message's unanswered deliveries, across processes. On a classic queue
+ * the message's note holds the count. A quorum queue counts by itself, and there
+ * a note of 0 says that the first delivery was handed back, and so was answered.
  */
 export class DeliveryCounter {
   private warned = false;
 
   constructor(
-    private readonly notes: QueueNotes,
+    private readonly notes: DeliveryNotes,
     private readonly report: (error: unknown) => void,
   ) {}
 
   async read(message: Message): Promise<number> {
-    const carried = carriedBy(message);
+    const carried = countInCopy(message);
     if (!message.fields.redelivered) return carried;
     const noted = await this.notes.read(message);
-    if (isOnlyFlagged(message)) return noted ?? carried + 1;
-    const excused = noted === 0 && !isNackFree(message) ? 1 : 0;
+    if (isUncounted(message)) return noted ?? carried + 1;
+    const excused = noted === 0 && !leavesOutNacks(message) ? 1 : 0;
     return carried + brokerCountOf(message) - excused;
   }
 
   /**
-   * Sees to it that the delivery counts if the process ends now. Gives false
-   * when a copy has taken the message's place for that.
+   * Makes sure that this delivery is counted if the process ends now. Gives false
+   * if that took a copy, which has then replaced the message.
    */
   async charge(message: Message, unanswered: number): Promise<boolean> {
-    if (!isOnlyFlagged(message)) {
+    if (!isUncounted(message)) {
       const nearLimit = brokerCountOf(message) > MAX_BROKER_COUNT;
       return !(nearLimit && (await this.replace(message, unanswered)));
     }
@@ -80,28 +81,28 @@ export class DeliveryCounter {
   }
 
   /**
-   * Keeps the count as it was before this delivery. A note costs the broker far
-   * more than a copy, so it comes first only where a copy would lose something:
-   * the message's place, or its age.
+   * Prepares to return a message with this delivery uncounted, and says how to
+   * answer it. A note costs the broker far more than a copy, so it is tried first
+   * only where a copy would lose the message's place or restart its expiry.
    */
   async handBack(
     message: Message,
     unanswered: number,
     inPlace: boolean,
-  ): Promise<Disposal> {
-    const note = async (): Promise<Disposal | undefined> => {
-      if (!isFresh(message) && !isOnlyFlagged(message)) return undefined;
+  ): Promise<Answer> {
+    const note = async (): Promise<Answer | undefined> => {
+      if (!isFresh(message) && !isUncounted(message)) return undefined;
       const written = await this.notes.write(message, unanswered);
       return written ? 'requeue' : undefined;
     };
-    const copy = async (): Promise<Disposal | undefined> =>
+    const copy = async (): Promise<Answer | undefined> =>
       (await this.replace(message, unanswered)) ? 'ack' : undefined;
     const expires = message.properties.expiration !== undefined;
     const [first, second] = inPlace || expires ? [note, copy] : [copy, note];
     return (await first()) ?? (await second()) ?? 'requeue';
   }
 
-  /** The message has had its answer. */
+  /** Removes the note of a message that has been acknowledged. */
   async forget(message: Message): Promise<void> {
     if (message.fields.redelivered) await this.notes.remove(message);
   }

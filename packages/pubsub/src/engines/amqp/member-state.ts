@@ -2,18 +2,18 @@ import type {Message} from 'amqplib';
 import type {GroupSpec} from '../types';
 import {fingerprintOf} from './packets';
 
-const FEW = 16;
+const SMALL_PREFETCH = 16;
 
 export type MemberStates = WeakMap<GroupSpec, MemberState>;
 
 /** What a group member keeps from one channel to the next. */
 export class MemberState {
   prefetch: number;
-  /** False for a quorum queue with a single active consumer. */
-  mayGet = true;
-  /** Handled as their channel closed. At most `prefetch` and `concurrency`. */
+  /** A quorum queue with a single active consumer refuses `basic.get`. */
+  mayPull = true;
+  /** Messages handled too late to acknowledge, `prefetch` + `concurrency` at most. */
   private readonly unacknowledged = new Set<string>();
-  /** The last to be acknowledged, as a ring. At most `concurrency` of them. */
+  /** A ring buffer of the last `concurrency` messages that were acknowledged. */
   private readonly acknowledged: Message[] = [];
   private next = 0;
 
@@ -21,17 +21,17 @@ export class MemberState {
     this.prefetch = spec.prefetch;
   }
 
-  /** Whether what it hands back is in an order that matters, or is little. */
-  get keepsPlaces(): boolean {
-    return this.concurrency === 1 || this.prefetch <= FEW;
+  /** Keeping a returned message's place is costly, so it must matter or be rare. */
+  get returnsInPlace(): boolean {
+    return this.concurrency === 1 || this.prefetch <= SMALL_PREFETCH;
   }
 
   /** The broker has closed the channel, as a message was held for too long. */
-  timedOut(): void {
+  onAckTimeout(): void {
     // A message that never waits for a handler does not run out of time.
     this.prefetch = Math.min(this.prefetch, this.concurrency);
-    // Their acknowledgements may have crossed the closing. Without an id, one
-    // that did arrive could pass for another message with the same body.
+    // The last acknowledgements may have come too late. Skip a message without an
+    // id: if its own did arrive, we would drop another with the same body.
     for (const message of this.acknowledged.splice(0)) {
       if (message.properties.messageId) this.rememberHandled(message);
     }
@@ -51,7 +51,7 @@ export class MemberState {
     unacknowledged.delete(oldest);
   }
 
-  /** Says so once for each time that it was remembered. */
+  /** Whether this is a redelivery of a handled message, which is then forgotten. */
   wasHandled(message: Message): boolean {
     const {unacknowledged} = this;
     return (

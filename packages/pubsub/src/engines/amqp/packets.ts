@@ -2,7 +2,45 @@ import type {Message, Options} from 'amqplib';
 import {createHash} from 'node:crypto';
 import {readHeaders, stampedHeaders, timeOf} from '../stamp';
 import type {Packet} from '../types';
-import {topicOf} from './routing-keys';
+
+// A routing key has "." where a topic has "/". A "%" is escaped only where it
+// looks like one of our escapes, so most keys read plainly to other clients.
+const TO_ESCAPE = /[./*]|%(?=(?:25)*2[AE])/g;
+const TO_UNESCAPE = /[./+#]|%2[AE]|%25(?=(?:25)*2[AE])/g;
+
+const ESCAPES = new Map([
+  ['/', '.'],
+  ['.', '%2E'],
+  ['*', '%2A'],
+  ['%', '%25'],
+]);
+const UNESCAPES = new Map([
+  ...[...ESCAPES].map(([plain, escaped]) => [escaped, plain] as const),
+  // In other clients' keys, these must not become levels or wildcards.
+  ['/', '%2F'],
+  ['+', '%2B'],
+  ['#', '%23'],
+]);
+
+export const MAX_KEY_BYTES = 255;
+
+/** Caches the last result, because messages often come in runs on one topic. */
+function rememberingLast(convert: (text: string) => string): typeof convert {
+  let [last, result] = ['', convert('')];
+  return text => (text === last ? result : (result = convert((last = text))));
+}
+
+export const routingKeyOf = rememberingLast(topic =>
+  topic.replace(TO_ESCAPE, found => ESCAPES.get(found)!),
+);
+
+export function bindingKeyOf(filter: string): string {
+  return routingKeyOf(filter).replaceAll('+', '*');
+}
+
+export const topicOf = rememberingLast(routingKey =>
+  routingKey.replace(TO_UNESCAPE, found => UNESCAPES.get(found)!),
+);
 
 export function bodyOf({body}: Packet): Buffer {
   return typeof body === 'string' ? Buffer.from(body) : body;
@@ -34,13 +72,13 @@ export function callPropertiesOf(
   };
 }
 
-/** AMQP says seconds, but many clients send milliseconds. */
+/** AMQP specifies seconds, but many clients send milliseconds. */
 function millisOf(timestamp: number | undefined): number | undefined {
   if (!timestamp) return undefined;
   return timeOf(timestamp < 1e11 ? timestamp * 1000 : timestamp);
 }
 
-/** The same for each delivery of a message, whether or not it has an id. */
+/** Identifies a message across its deliveries, whether or not it has an id. */
 export function fingerprintOf({fields, properties, content}: Message): string {
   const {messageId, correlationId, timestamp} = properties;
   return createHash('sha256')

@@ -1,15 +1,16 @@
-import {Deferred} from '@loopwire/core/async';
+import {Deferred, Mutex} from '@loopwire/core/async';
 import {codeOf, show} from '@loopwire/core/internal';
 import type {Channel, Message, Replies} from 'amqplib';
+import {setImmediate as nextTurn} from 'node:timers/promises';
 import {ignore} from '../../errors';
 import {Fifo} from '../../fifo';
 import type {Consumer, ServiceListener} from '../types';
-import {Acknowledger} from './acknowledger';
+import {Acknowledger} from './channels';
 import {
+  Answer,
   DeliveryCounter,
-  Disposal,
   isFresh,
-  isOnlyFlagged,
+  isUncounted,
 } from './delivery-counter';
 import type {MemberState} from './member-state';
 import {packetOf} from './packets';
@@ -17,29 +18,35 @@ import {isAckTimeout, RESOURCE_LOCKED} from './refusals';
 
 interface Delivery {
   message: Message;
-  /** Absent where it was not looked up. */
+  /** How many earlier deliveries were never answered, if that was looked up. */
   unanswered?: number;
 }
 
 /**
- * A member of a group, on a channel of its own. It lets the broker push
- * messages until it meets a suspect. Then it pulls them, one at a time, until
- * it meets one that is none.
+ * A member of a group, on a channel of its own.
+ *
+ * A crash counts against every message that the process holds. So a "suspect",
+ * a message with unanswered deliveries, must be held with no other suspect. The
+ * consumer lets the broker push messages until it meets a suspect. It then pulls
+ * them one at a time, until it meets a message that is not one.
  */
 export class QueueConsumer implements Consumer {
-  /** What was pushed while an earlier message was being looked into. */
-  private readonly arrived = new Fifo<Message>();
-  private readonly answers: Acknowledger;
-  private examination?: Promise<void>;
-  /** Open while what was pushed may include suspects that are not shed yet. */
-  private sorting?: Deferred;
-  /** The one pushed suspect that is kept, until its turn or another's. */
-  private kept?: Delivery;
+  private readonly acknowledger: Acknowledger;
+  /** Pushed messages that wait for an earlier one's count to be read. */
+  private readonly unexamined = new Fifo<Message>();
+  private examining?: Promise<void>;
+  /** Is pending while `unexamined` may hold suspects. */
+  private triage?: Deferred;
+  /** The one pushed suspect that is kept, while it waits for its turn. */
+  private waitingSuspect?: Delivery;
+  /** Messages that are about to go back to the queue. */
+  private readonly returning: Delivery[] = [];
+  /** Orders the work that has to reach the broker before the channel closes. */
+  private readonly bookkeeping = new Mutex();
   private subscription?: Promise<Replies.Consume>;
-  /** What has to reach the broker before the channel closes. */
-  private bookkeeping = Promise.resolve();
-  /** Suspects in a row of which a classic queue only said "redelivered". */
-  private flagged = 0;
+  private stopping?: Promise<void>;
+  /** How many suspects in a row came with no count from the broker. */
+  private uncountedInARow = 0;
   private started = false;
   private stopped = false;
   private open = true;
@@ -50,14 +57,14 @@ export class QueueConsumer implements Consumer {
     private readonly state: MemberState,
     private readonly counter: DeliveryCounter,
     private readonly listener: ServiceListener,
-    /** The connection's consumers, which end with the same process. */
+    /** All consumers on the connection. One crash would end them all. */
     private readonly neighbours: ReadonlySet<QueueConsumer>,
   ) {
-    this.answers = new Acknowledger(channel);
+    this.acknowledger = new Acknowledger(channel);
     channel.on('close', () => (this.open = false));
     channel.on('error', error => {
-      if (isAckTimeout(error)) state.timedOut();
-      if (codeOf(error) === RESOURCE_LOCKED) state.mayGet = false;
+      if (isAckTimeout(error)) state.onAckTimeout();
+      if (codeOf(error) === RESOURCE_LOCKED) state.mayPull = false;
       if (this.started) listener.lost(error);
     });
   }
@@ -66,27 +73,27 @@ export class QueueConsumer implements Consumer {
     await this.channel.prefetch(this.state.prefetch);
     // A backlog that nobody is working on may be what a crash left behind.
     const abandoned = found.messageCount > 0 && found.consumerCount === 0;
-    if (abandoned && this.state.mayGet) this.examine(this.pullSuspects());
+    if (abandoned && this.state.mayPull) this.examine(this.pullSuspects());
     else await this.subscribe();
     this.started = true;
   }
 
-  async stop(): Promise<void> {
+  stop(): Promise<void> {
     this.stopped = true;
-    await this.cancel();
+    return (this.stopping = this.unsubscribe());
   }
 
   async close(): Promise<void> {
     this.stopped = true;
-    await this.examination;
-    await this.bookkeeping;
+    await this.examining;
+    await this.flushAnswers();
     await this.closeChannel();
   }
 
   private async closeChannel(): Promise<void> {
     if (!this.open) return;
     this.open = false;
-    this.answers.flush();
+    this.acknowledger.flush();
     await this.channel.close();
   }
 
@@ -105,7 +112,7 @@ export class QueueConsumer implements Consumer {
     await this.subscription;
   }
 
-  private async cancel(): Promise<void> {
+  private async unsubscribe(): Promise<void> {
     const {subscription} = this;
     this.subscription = undefined;
     const made = await subscription;
@@ -113,110 +120,101 @@ export class QueueConsumer implements Consumer {
   }
 
   private receive(message: Message): void {
-    this.answers.hold(message);
-    if (!this.examination && this.isPlain(message)) {
-      this.deliver({message});
-      return;
+    this.acknowledger.track(message);
+    if (!this.examining && this.needsNoCount(message)) {
+      return this.deliver({message});
     }
-    this.arrived.push(message);
-    if (this.state.mayGet) this.sorting ??= new Deferred();
-    if (!this.examination) this.examine();
+    this.unexamined.push(message);
+    if (this.state.mayPull) this.triage ??= new Deferred();
+    if (!this.examining) this.examine();
   }
 
-  /** Whether it is taken without a look at its count. */
-  private isPlain(message: Message): boolean {
+  private needsNoCount(message: Message): boolean {
     if (isFresh(message)) {
-      this.flagged = 0;
+      this.uncountedInARow = 0;
       return true;
     }
-    // More than a member holds: the broker has restarted, and flagged them all.
-    return isOnlyFlagged(message) && this.flagged > this.state.spec.prefetch;
+    // One crash leaves at most `prefetch` suspects. More than that means that
+    // the broker has restarted, and has marked its whole backlog as redelivered.
+    const {prefetch} = this.state.spec;
+    return isUncounted(message) && this.uncountedInARow > prefetch;
   }
 
-  private async count(message: Message): Promise<Delivery> {
-    if (this.isPlain(message)) return {message};
-    // It is going back, and a classic queue does not count that.
-    if (this.stopped && isOnlyFlagged(message)) return {message};
+  private async withCount(message: Message): Promise<Delivery> {
+    if (this.needsNoCount(message)) return {message};
+    // The message is going back, and a classic queue does not count that.
+    if (this.stopped && isUncounted(message)) return {message};
     return {message, unanswered: await this.counter.read(message)};
   }
 
-  /** Works through `arrived` in order, after `first`. */
-  private examine(first = Promise.resolve()): void {
+  /** Works through `unexamined` in order, once `first` is done. */
+  private examine(first?: Promise<void>): void {
     const work = async (): Promise<void> => {
       await first;
-      while (this.arrived.length > 0 && this.open) {
-        const delivery = await this.count(this.arrived.shift()!);
+      while (this.unexamined.length > 0 && this.open) {
+        const delivery = await this.withCount(this.unexamined.shift()!);
         if (delivery.unanswered) await this.isolate(delivery);
         else await this.admit(delivery);
       }
-      this.examination = undefined;
-      this.endSorting();
+      this.examining = undefined;
+      this.endTriage();
     };
-    this.examination = work().catch(error => {
-      this.endSorting();
+    this.examining = work().catch(error => {
+      this.endTriage();
       this.fail(error);
     });
   }
 
-  private endSorting(): void {
-    this.sorting?.resolve();
-    this.sorting = undefined;
+  private endTriage(): void {
+    this.triage?.resolve();
+    this.triage = undefined;
   }
 
-  /** Where nothing can be pulled, the suspects that have arrived take turns. */
+  /** Where the queue allows no pulling, the pushed suspects stay and take turns. */
   private async isolate(suspect: Delivery): Promise<void> {
-    const {mayGet} = this.state;
-    this.kept = suspect;
-    if (mayGet) await this.shedSuspects();
-    this.endSorting();
+    const {mayPull} = this.state;
+    this.waitingSuspect = suspect;
+    if (mayPull) await this.returnOtherSuspects();
+    this.endTriage();
     await this.listener.isolate(async () => {
-      if (!this.kept) return;
-      this.kept = undefined;
+      if (!this.waitingSuspect) return;
+      this.waitingSuspect = undefined;
       await this.admitAlone(suspect);
     });
-    this.giveUpKept();
-    if (mayGet) await this.pullSuspects();
+    this.returnWaitingSuspect();
+    if (mayPull) await this.pullSuspects();
   }
 
-  private giveUpKept(): void {
-    if (this.kept) this.settle(this.kept, false);
-    this.kept = undefined;
+  private returnWaitingSuspect(): void {
+    if (this.waitingSuspect) this.settle(this.waitingSuspect, false);
+    this.waitingSuspect = undefined;
   }
 
-  /** Whatever suspect a neighbour held would be charged for this one's crash. */
-  private async admitAlone(suspect: Delivery): Promise<void> {
-    const holdsSuspects = (it: QueueConsumer): boolean =>
-      it.open && it.state.mayGet && Boolean(it.sorting ?? it.kept);
-    // What one hands back may be pushed to the next.
-    for (let other; (other = [...this.neighbours].find(holdsSuspects));) {
-      await other.sorting?.promise;
-      other.giveUpKept();
-      await other.sendAnswers().catch(ignore);
-    }
-    await this.admit(suspect);
-  }
-
-  /** Resolves when the broker has them, so that no crash can lose one. */
-  private async sendAnswers(): Promise<void> {
-    await this.bookkeeping;
-    this.answers.flush();
-    // An answer has no reply. This changes nothing, and has one.
-    await this.channel.prefetch(this.state.prefetch);
-  }
-
-  /** A suspect that stayed here would be charged for another's crash. */
-  private async shedSuspects(): Promise<void> {
-    await this.cancel();
-    for (const message of this.arrived.clear()) {
-      if (isOnlyFlagged(message)) {
-        this.dispose(message, 'requeue');
+  private async returnOtherSuspects(): Promise<void> {
+    await this.unsubscribe();
+    for (const message of this.unexamined.clear()) {
+      if (isUncounted(message)) {
+        this.answer(message, 'requeue');
         continue;
       }
-      const delivery = await this.count(message);
+      const delivery = await this.withCount(message);
       if (delivery.unanswered) this.settle(delivery, false);
       else await this.admit(delivery);
     }
-    await this.sendAnswers();
+    await this.confirmAnswers();
+  }
+
+  /** Has the neighbours return their suspects first, or a crash would charge those. */
+  private async admitAlone(suspect: Delivery): Promise<void> {
+    const holdsSuspects = (it: QueueConsumer): boolean =>
+      it.open && it.state.mayPull && Boolean(it.triage ?? it.waitingSuspect);
+    // Search again each time: what one hands back may be pushed to the next.
+    for (let other; (other = [...this.neighbours].find(holdsSuspects));) {
+      await other.triage?.promise;
+      other.returnWaitingSuspect();
+      await other.confirmAnswers().catch(ignore);
+    }
+    await this.admit(suspect);
   }
 
   private async pullSuspects(): Promise<void> {
@@ -224,38 +222,38 @@ export class QueueConsumer implements Consumer {
     do last = await this.pull();
     while (last?.unanswered);
     if (last) await this.admit(last);
-    // The broker does not count it against the prefetch.
+    // The broker leaves a pulled message out of the prefetch, so wait for it.
     if (last && this.state.prefetch === 1) {
-      await this.listener.isolate(() => Promise.resolve());
+      await this.listener.isolate(async () => {});
     }
     await this.subscribe();
   }
 
-  /** Gives the next message. If that is a suspect, it has had its turn. */
+  /** Gives the next message. If that is a suspect, it has already had its turn. */
   private async pull(): Promise<Delivery | undefined> {
     let delivery: Delivery | undefined;
     await this.listener.isolate(async () => {
-      // Or the last one's acknowledgement could be lost in this one's crash.
-      await this.bookkeeping;
-      this.answers.flush();
+      // A crash on this message must not lose the previous one's answer.
+      await this.flushAnswers();
       const message = await this.channel.get(this.queue);
       if (!message) return;
-      this.answers.hold(message);
-      delivery = await this.count(message);
+      this.acknowledger.track(message);
+      delivery = await this.withCount(message);
       if (delivery.unanswered) await this.admitAlone(delivery);
     });
     return delivery;
   }
 
+  /** Makes sure that a crash would be counted, and then delivers the message. */
   private async admit(delivery: Delivery): Promise<void> {
     const {message, unanswered} = delivery;
-    if (unanswered && isOnlyFlagged(message)) this.flagged++;
+    if (unanswered && isUncounted(message)) this.uncountedInARow++;
     const willRun =
       !this.stopped &&
       unanswered !== undefined &&
       unanswered < this.state.spec.maxDeliveries!;
     if (willRun && !(await this.counter.charge(message, unanswered))) {
-      this.dispose(message, 'ack');
+      this.answer(message, 'ack');
     } else if (this.stopped) {
       this.settle(delivery, false);
     } else if (this.open) {
@@ -270,38 +268,64 @@ export class QueueConsumer implements Consumer {
     else this.listener.deliver(packetOf(message), settle, unanswered);
   }
 
-  private settle({message, unanswered}: Delivery, done: boolean): void {
+  private settle(delivery: Delivery, done: boolean): void {
+    const {message, unanswered} = delivery;
     const {counter, state} = this;
     if (done) {
-      if (this.dispose(message, 'ack')) state.rememberAcknowledged(message);
+      if (this.answer(message, 'ack')) state.rememberAcknowledged(message);
       else state.rememberHandled(message);
-      if (unanswered !== undefined) this.book(() => counter.forget(message));
+      if (unanswered !== undefined) this.enqueue(() => counter.forget(message));
     } else if (unanswered === undefined && !isFresh(message)) {
-      this.dispose(message, 'requeue');
-    } else if (this.open) {
-      // Begun at once, as a stop has little time; only the answers take turns.
-      const disposal = counter.handBack(
-        message,
-        unanswered ?? 0,
-        state.keepsPlaces,
-      );
-      this.book(async () => void this.dispose(message, await disposal));
+      this.answer(message, 'requeue');
+    } else if (this.open && this.returning.push(delivery) === 1) {
+      this.enqueue(() => this.handBackInOrder());
     }
   }
 
-  private book(work: () => Promise<void>): void {
-    this.bookkeeping = this.bookkeeping.then(work).catch(ignore);
+  /** A copy joins the queue when it is sent, so copies must be sent in order. */
+  private async handBackInOrder(): Promise<void> {
+    // The service holds older messages, and settles them just after `stop()`.
+    await this.stopping?.catch(ignore);
+    await nextTurn();
+    const deliveries = this.returning.splice(0).sort(byArrival);
+    if (!this.open) return;
+    // Begin them all at once, because a stop has little time.
+    const answers = deliveries.map(({message, unanswered = 0}) =>
+      this.counter.handBack(message, unanswered, this.state.returnsInPlace),
+    );
+    for (const [index, {message}] of deliveries.entries()) {
+      this.answer(message, await answers[index]);
+    }
   }
 
-  /** Gives false when it is too late, and the broker has taken it back. */
-  private dispose(message: Message, how: Disposal): boolean {
+  private enqueue(work: () => Promise<void>): void {
+    this.bookkeeping.run(work).catch(ignore);
+  }
+
+  private flushAnswers(): Promise<void> {
+    return this.bookkeeping.run(async () => this.acknowledger.flush());
+  }
+
+  /** Resolves when the broker has all answers, so that no crash can lose one. */
+  private async confirmAnswers(): Promise<void> {
+    await this.flushAnswers();
+    // The broker replies to no answer. It does reply to this, which changes nothing.
+    await this.channel.prefetch(this.state.prefetch);
+  }
+
+  /** Gives false if the channel has closed, and the broker has the message again. */
+  private answer(message: Message, answer: Answer): boolean {
     try {
       if (!this.open) return false;
-      if (how === 'ack') this.answers.ack(message);
-      else this.answers.requeue(message);
+      if (answer === 'ack') this.acknowledger.ack(message);
+      else this.acknowledger.requeue(message);
       return true;
     } catch {
       return false;
     }
   }
+}
+
+function byArrival(a: Delivery, b: Delivery): number {
+  return a.message.fields.deliveryTag - b.message.fields.deliveryTag;
 }

@@ -11,7 +11,7 @@ const REFUSALS: unknown[] = [
   PRECONDITION_FAILED,
 ];
 
-/** The broker closes a channel, with a code, for what it will not do. */
+/** The broker refuses an operation by closing its channel with one of these codes. */
 export function isRefusal(error: unknown): boolean {
   return (
     REFUSALS.includes(codeOf(error)) ||
@@ -19,13 +19,14 @@ export function isRefusal(error: unknown): boolean {
   );
 }
 
+/** Turns a refusal into `REFUSED`, which tells the service not to retry. */
 export function explain(error: unknown): unknown {
   return isRefusal(error)
     ? driverError(PubSubErrorCodes.REFUSED, 'The AMQP broker refused', error)
     : error;
 }
 
-/** A 404 is for the exchange, or for a queue that is gone or out of reach. */
+/** Only its text tells this 404 from that of a missing or unreachable queue. */
 export function isMissingExchange(error: unknown): boolean {
   return codeOf(error) === NOT_FOUND && /- no exchange /.test(messageOf(error));
 }

@@ -1,9 +1,8 @@
+import {sleep} from '@loopwire/core/async';
 import {codeOf} from '@loopwire/core/internal';
 import type {ChannelModel, Replies} from 'amqplib';
-import {setTimeout as sleep} from 'node:timers/promises';
-import {ignore} from '../../errors';
 import type {EngineHost} from '../types';
-import {LazyChannel} from './lazy-channel';
+import {LazyChannel} from './channels';
 import {
   ACCESS_REFUSED,
   explain,
@@ -12,8 +11,8 @@ import {
   PRECONDITION_FAILED,
 } from './refusals';
 
-const LONGEST_INTERVAL = 5000;
-// However many bindings there are, renewing takes a twentieth of the time.
+const MAX_RENEW_INTERVAL_MS = 5000;
+// However many bindings there are, renewing takes at most a twentieth of the time.
 const REST_FACTOR = 19;
 // No topic has this routing key, as a topic's `*` is escaped.
 const UNUSED_KEY = 'loopwire*flush';
@@ -48,21 +47,20 @@ export async function declareExchange(
 }
 
 /**
- * Makes queues and bindings, and keeps the bindings. The broker tells nobody
- * when one goes, and AMQP cannot ask, so they are made again now and then.
+ * Declares queues and bindings. The broker tells nobody when a binding is
+ * deleted, and AMQP cannot ask, so each is declared again every few seconds.
  */
 export class Topology {
   private readonly bindings = new Set<Binding>();
-  /** One that has not begun, and so covers every binding made so far. */
-  private nextFlush?: Promise<void>;
+  /** A `persist` that has not begun, and so covers every binding made so far. */
+  private nextPersist?: Promise<void>;
 
   constructor(
     private readonly admin: LazyChannel,
     private readonly exchange: string,
     private readonly host: EngineHost,
   ) {
-    // It ends with the connection.
-    this.keepRenewing().catch(ignore);
+    void this.keepRenewing();
   }
 
   async declare(queue: string): Promise<DeclaredQueue> {
@@ -72,12 +70,12 @@ export class Topology {
       return {...made, foreign: false};
     } catch (error) {
       const foreign = codeOf(error) === ACCESS_REFUSED;
-      // Otherwise it has settings of its owner's choice, as a quorum queue does.
+      // A failed precondition means that it exists with other settings.
       if (!foreign && codeOf(error) !== PRECONDITION_FAILED) throw error;
       try {
         return {...(await admin.alone(it => it.checkQueue(queue))), foreign};
       } catch (absent) {
-        // Some versions of RabbitMQ 4 want the same right for a mere look.
+        // Some versions of RabbitMQ 4 need that permission even to check.
         if (codeOf(absent) === ACCESS_REFUSED) {
           return {queue, messageCount: 0, consumerCount: 0, foreign};
         }
@@ -95,20 +93,20 @@ export class Topology {
   }
 
   /**
-   * Sees to it that the bindings made so far survive a crash of the broker.
+   * Makes sure that the bindings made so far survive a crash of the broker.
    * With Mnesia, RabbitMQ may acknowledge a change while the record of its
-   * commit is still in a buffer, for 2 s or until the next change.
+   * commit stays in a buffer for 2 s, or until the next change. So this makes one.
    */
-  flush(queue: string): Promise<void> {
+  persist(queue: string): Promise<void> {
     const {exchange} = this;
-    return (this.nextFlush ??= this.admin
+    return (this.nextPersist ??= this.admin
       .alone(async admin => {
-        this.nextFlush = undefined;
+        this.nextPersist = undefined;
         await admin.bindQueue(queue, exchange, UNUSED_KEY);
         await admin.unbindQueue(queue, exchange, UNUSED_KEY);
       })
       // Topic permissions may forbid the key, and the bindings work without it.
-      .catch(() => (this.nextFlush = undefined)));
+      .catch(() => (this.nextPersist = undefined)));
   }
 
   async unbind(binding: Binding): Promise<void> {
@@ -119,20 +117,18 @@ export class Topology {
     });
   }
 
-  /** Leaves it at the broker, and no longer renews it. */
+  /** Leaves the binding at the broker, and no longer renews it. */
   forget(binding: Binding): void {
     this.bindings.delete(binding);
   }
 
   private async keepRenewing(): Promise<void> {
     const {heartbeat, signal} = this.host;
-    const interval = Math.min(heartbeat, LONGEST_INTERVAL);
-    for (let took = 0; ;) {
-      const rest = Math.max(interval, took * REST_FACTOR);
-      await sleep(rest, undefined, {signal, ref: false});
+    const interval = Math.min(heartbeat, MAX_RENEW_INTERVAL_MS);
+    for (let rest = interval; await sleep(rest, {signal, unref: true});) {
       const start = performance.now();
       for (const binding of [...this.bindings]) await this.renew(binding);
-      took = performance.now() - start;
+      rest = Math.max(interval, (performance.now() - start) * REST_FACTOR);
     }
   }
 
@@ -143,7 +139,7 @@ export class Topology {
         await admin.bindQueue(binding.queue, this.exchange, binding.key);
       });
     } catch (error) {
-      // Of a missing queue its consumer is told.
+      // A missing queue needs no report here: the broker tells its consumer.
       if (isMissingExchange(error)) this.host.lost(error);
     }
   }

@@ -1,7 +1,7 @@
 import {expect} from '@loopback/testlab';
 import {encodeTopicLevel} from '@loopwire/core';
 import fc from 'fast-check';
-import {routingKeyOf, topicOf} from '../../../engines/amqp/routing-keys';
+import {routingKeyOf, topicOf} from '../../../engines/amqp/packets';
 import {PubSubErrorCodes} from '../../../service';
 import {parseFilter} from '../../../topics/filter';
 import {checkTopic} from '../../../topics/topic';

@@ -1,38 +1,37 @@
 import {encodeTopicLevel} from '@loopwire/core';
 import {codeOf, messageOf, show} from '@loopwire/core/internal';
-import type {ChannelModel} from 'amqplib';
+import type {ChannelModel, Message} from 'amqplib';
 import {createHash, randomUUID} from 'node:crypto';
 import {ignore, PartialOutageError} from '../../errors';
 import type {Consumer, GroupSpec, ServiceHost, ServiceListener} from '../types';
+import {LazyChannel} from './channels';
 import {DeliveryCounter} from './delivery-counter';
-import {LazyChannel} from './lazy-channel';
+import {DeliveryNotes} from './delivery-notes';
 import {MemberState, MemberStates} from './member-state';
-import {packetOf} from './packets';
-import type {Publishing} from './publishing';
+import {bindingKeyOf, MAX_KEY_BYTES, packetOf} from './packets';
 import {QueueConsumer} from './queue-consumer';
-import {QueueNotes} from './queue-notes';
 import {
   ACCESS_REFUSED,
   explain,
   isMissingExchange,
   NOT_FOUND,
 } from './refusals';
-import {bindingKeyOf, MAX_KEY_BYTES} from './routing-keys';
+import type {Sender} from './sender';
 import {Binding, Topology} from './topology';
 
 function shorten(name: string): string {
   return [...name].slice(0, 50).join('');
 }
 
-export function queueNameOf(namespace: string, spec: GroupSpec): string {
+function queueNameOf(namespace: string, spec: GroupSpec): string {
   const name = `${namespace}/${encodeTopicLevel(spec.group)}/${spec.filter}`;
   if (Buffer.byteLength(name) <= MAX_KEY_BYTES) return name;
   const hash = createHash('sha256').update(name).digest('hex').slice(0, 32);
   return `${shorten(name)}/${hash}`;
 }
 
-/** The receiving side: one queue for plain subscribers, and one a group. */
-export class Consuming {
+/** Does all consuming: from a queue for each group, and a "live" one for the rest. */
+export class Receiver {
   private readonly admin: LazyChannel;
   private readonly topology: Topology;
   private readonly consumers = new Set<QueueConsumer>();
@@ -44,14 +43,15 @@ export class Consuming {
     private readonly model: Promise<ChannelModel>,
     exchange: string,
     private readonly host: ServiceHost,
-    private readonly publishing: Publishing,
+    private readonly sender: Sender,
   ) {
+    model.catch(host.lost);
     this.admin = new LazyChannel(async () => (await model).createChannel());
     this.topology = new Topology(this.admin, exchange, host);
     this.liveQueue = `${shorten(host.namespace)}/${randomUUID()}`;
   }
 
-  /** One queue has all the bindings, which keeps the order across filters. */
+  /** The live queue has all the bindings, which keeps the order across filters. */
   async bind(filter: string): Promise<void> {
     const binding = {queue: this.liveQueue, key: bindingKeyOf(filter)};
     this.liveBindings.set(filter, binding);
@@ -97,13 +97,12 @@ export class Consuming {
       if (codeOf(error) !== NOT_FOUND || isMissingExchange(error)) {
         throw explain(error);
       }
-      // A classic queue lives on one node, and the others work on without it.
+      // A classic queue lives on one node, so other queues may still work.
       const message = `The queue ${show(queue)} is out of reach: ${messageOf(error)}`;
       throw new PartialOutageError(message);
     }
   }
 
-  /** Never rejects. */
   async close(): Promise<void> {
     await Promise.allSettled([...this.consumers].map(each => each.close()));
     await this.model.then(model => model.close()).catch(ignore);
@@ -114,18 +113,18 @@ export class Consuming {
     state: MemberState,
     listener: ServiceListener,
   ): Promise<QueueConsumer> {
-    const {admin, host, publishing, topology} = this;
+    const {admin, host, sender, topology} = this;
     const {queue} = binding;
     const declared = await topology.declare(queue);
     try {
       await topology.bind(binding);
-      await topology.flush(queue);
+      await topology.persist(queue);
     } catch (error) {
-      // Whoever made the queue has bound it too.
+      // An operator who set the queue up is trusted to have bound it too.
       if (!declared.foreign || codeOf(error) !== ACCESS_REFUSED) throw error;
     }
     const prefix = `${shorten(host.namespace)}/deliveries/`;
-    const notes = new QueueNotes(queue, prefix, admin, publishing);
+    const notes = new DeliveryNotes(queue, prefix, admin, sender);
     const counter = new DeliveryCounter(notes, host.report);
     const channel = await (await this.model).createChannel();
     const consumer = new QueueConsumer(
@@ -152,16 +151,11 @@ export class Consuming {
         it.assertQueue(liveQueue, {exclusive: true, durable: false}),
       );
       const channel = await (await this.model).createChannel();
-      await channel
-        .on('error', ignore)
-        .consume(
-          liveQueue,
-          message =>
-            message
-              ? host.receive(packetOf(message))
-              : host.lost('its queue was deleted'),
-          {noAck: true},
-        );
+      const take = (message: Message | null): void => {
+        if (message) host.receive(packetOf(message));
+        else host.lost('its queue was deleted');
+      };
+      await channel.on('error', ignore).consume(liveQueue, take, {noAck: true});
       channel.on('error', host.lost);
     } catch (error) {
       this.listening = undefined;

@@ -3,10 +3,10 @@ import type {Channel, Message} from 'amqplib';
 import {createHash} from 'node:crypto';
 import {PubSubErrorCodes} from '../../errors';
 import {DELIVERIES_HEADER} from '../stamp';
-import type {LazyChannel} from './lazy-channel';
+import type {LazyChannel} from './channels';
 import {fingerprintOf} from './packets';
-import type {Publishing} from './publishing';
 import {isRefusal, NOT_FOUND} from './refusals';
+import type {Sender} from './sender';
 
 const WEEK = 7 * 24 * 60 * 60 * 1000;
 const NOTE_QUEUE = {
@@ -14,22 +14,21 @@ const NOTE_QUEUE = {
   expires: WEEK,
   arguments: {'x-queue-type': 'classic'},
 };
-/** They route a message, or are the broker's own. */
+/** A copy leaves out these headers, which route a message or are the broker's. */
 const UNCOPIED = ['CC', 'BCC', 'x-delivery-count', 'x-acquired-count'];
 
 /**
- * Two ways to keep a number with a message, which AMQP cannot change in its
- * queue. Each gives false where the account or the broker does not allow it.
+ * Stores a message's delivery count, although AMQP cannot edit a queued message.
+ * There are two ways. Both write to `amq.default`, and give false if they may not.
  *
- * A note is a queue of its own, named after the message, that holds
- * `{"v":1,"deliveries":n}`. The message keeps its place. A copy has the number
- * in a header and needs fewer rights, but goes to the back of the queue.
- *
- * A note's name is `<namespace>/deliveries/<hash of the message and its queue>`,
- * and it goes when the message is answered, or after a week. Notes need the
- * rights to configure and read that name; both ways write to `amq.default`.
+ * - A "note" is a queue, `<namespace>/deliveries/<hash of message and queue>`,
+ *   that holds `{"v":1,"deliveries":n}`. The message keeps its place. The note
+ *   goes when the message is answered, or after a week. It needs the permissions
+ *   to configure and read that name.
+ * - A "copy" replaces the message, and has the count in a header. It needs no
+ *   other permission, but goes to the back of the queue.
  */
-export class QueueNotes {
+export class DeliveryNotes {
   private mayNote = true;
   private mayCopy = true;
 
@@ -37,14 +36,14 @@ export class QueueNotes {
     readonly queue: string,
     private readonly prefix: string,
     private readonly admin: LazyChannel,
-    private readonly publishing: Publishing,
+    private readonly sender: Sender,
   ) {}
 
   get forbidden(): boolean {
     return !this.mayNote && !this.mayCopy;
   }
 
-  /** Follow it with `write` or `remove`. */
+  /** Reading makes the note's queue, so follow it with `write` or `remove`. */
   async read(message: Message): Promise<number | undefined> {
     const note = await this.withNote(message, async (admin, name) => {
       const {messageCount} = await admin.assertQueue(name, NOTE_QUEUE);
@@ -74,7 +73,7 @@ export class QueueNotes {
     await this.withNote(message, (admin, name) => admin.deleteQueue(name));
   }
 
-  /** It keeps its routing key, which any consumer of the queue may rely on. */
+  /** The copy keeps the routing key, on which any consumer of the queue may rely. */
   async copy(message: Message, deliveries: number): Promise<boolean> {
     const {fields, properties, content} = message;
     if (!this.mayCopy || (await this.namesOtherQueue(fields.routingKey))) {
@@ -82,12 +81,12 @@ export class QueueNotes {
     }
     const headers = {...properties.headers, [DELIVERIES_HEADER]: deliveries};
     for (const name of UNCOPIED) Reflect.deleteProperty(headers, name);
-    // The broker takes a user id only from that user.
+    // The broker accepts a `userId` only from that user. BCC routes the copy.
     const copy = {...properties, headers, userId: undefined, BCC: this.queue};
     return this.send(fields.routingKey, content, copy);
   }
 
-  /** The default exchange would give such a queue the copy too. */
+  /** The default exchange would also route the copy to a queue named `key`. */
   private async namesOtherQueue(key: string): Promise<boolean> {
     if (key === this.queue) return false;
     return this.admin
@@ -99,10 +98,10 @@ export class QueueNotes {
   }
 
   private async send(
-    ...args: Parameters<Publishing['sendDirect']>
+    ...args: Parameters<Sender['sendDirect']>
   ): Promise<boolean> {
     try {
-      return await this.publishing.sendDirect(...args);
+      return await this.sender.sendDirect(...args);
     } catch (error) {
       if (codeOf(error) === PubSubErrorCodes.REFUSED) this.mayCopy = false;
       return false;

@@ -2,25 +2,29 @@ import {Deferred} from '@loopwire/core/async';
 import type {ChannelModel, ConfirmChannel, Message, Options} from 'amqplib';
 import {ignore, unroutedError} from '../../errors';
 import type {Packet, SendOptions, ServiceHost} from '../types';
-import {ConfirmedChannel} from './confirmed-channel';
-import {LazyChannel} from './lazy-channel';
-import {bodyOf, callPropertiesOf, packetOf, propertiesOf} from './packets';
+import {ConfirmedChannel, LazyChannel} from './channels';
+import {
+  bodyOf,
+  callPropertiesOf,
+  packetOf,
+  propertiesOf,
+  routingKeyOf,
+} from './packets';
 import {explain} from './refusals';
-import {routingKeyOf} from './routing-keys';
 
 /** RabbitMQ hands these replies straight to the channel that asked. */
 export const DIRECT_REPLY = 'amq.rabbitmq.reply-to';
 
-/** The sending side: all that the broker stops when it is short of room. */
-export class Publishing {
+/** Does all publishing, on the socket that the broker blocks when it is short of room. */
+export class Sender {
   private readonly messages: ConfirmedChannel;
   private readonly requests: ConfirmedChannel;
   private readonly direct: ConfirmedChannel;
   private readonly replies: LazyChannel;
-  /** For each `mandatory` publish in flight, whether it has come back. */
+  /** For each `mandatory` publish in flight, whether the broker returned it. */
   private readonly returned = new Map<unknown, boolean>();
-  /** Those who will not wait for a blocked broker. */
-  private readonly impatient = new Set<Deferred<boolean>>();
+  /** The `sendDirect` calls in flight, which give up if the broker blocks. */
+  private readonly directSends = new Set<Deferred<boolean>>();
   private blocked = false;
 
   constructor(
@@ -28,23 +32,12 @@ export class Publishing {
     exchange: string,
     private readonly host: ServiceHost,
   ) {
-    // Such as a deleted exchange. The next connection makes everything again.
-    const onError = host.lost;
-    this.messages = new ConfirmedChannel({
-      exchange,
-      open: () => this.openWatched(),
-      onError,
-    });
-    this.requests = new ConfirmedChannel({
-      exchange,
-      open: () => this.openForRequests(),
-      onError,
-    });
-    this.direct = new ConfirmedChannel({
-      exchange: '',
-      open: () => model.createConfirmChannel(),
-      onError,
-    });
+    // After an error such as a deleted exchange, reconnecting declares all again.
+    const channel = (to: string, open: () => Promise<ConfirmChannel>) =>
+      new ConfirmedChannel(to, open, host.lost);
+    this.messages = channel(exchange, () => this.openWatchingReturns());
+    this.requests = channel(exchange, () => this.openForRequests());
+    this.direct = channel('', () => model.createConfirmChannel());
     this.replies = new LazyChannel(
       () => model.createChannel(),
       error => host.report(explain(error)),
@@ -52,7 +45,7 @@ export class Publishing {
     model.on('blocked', (reason: string) => {
       this.blocked = true;
       host.blocked(reason);
-      for (const each of this.impatient) each.resolve(false);
+      for (const each of this.directSends) each.resolve(false);
     });
     model.on('unblocked', () => {
       this.blocked = false;
@@ -78,7 +71,7 @@ export class Publishing {
 
   /**
    * Publishes on the default exchange, for a consumer. It gives false rather
-   * than wait for a blocked broker, which consumers have to relieve.
+   * than wait for a blocked broker, since only consumers can unblock that.
    */
   async sendDirect(
     key: string,
@@ -87,15 +80,15 @@ export class Publishing {
   ): Promise<boolean> {
     if (this.blocked) return false;
     const sent = new Deferred<boolean>();
-    this.impatient.add(sent);
+    this.directSends.add(sent);
     this.direct
       .publish(key, body, properties)
       .then(() => sent.resolve(true), sent.reject);
-    return sent.promise.finally(() => this.impatient.delete(sent));
+    return sent.promise.finally(() => this.directSends.delete(sent));
   }
 
   async close(): Promise<void> {
-    // A blocked broker would not read the goodbye.
+    // A blocked broker would not read the request to close.
     if (this.blocked) return;
     // A channel sends what it has queued before it closes; a connection does not.
     await this.replies.close().catch(ignore);
@@ -116,7 +109,7 @@ export class Publishing {
     }
   }
 
-  private async openWatched(): Promise<ConfirmChannel> {
+  private async openWatchingReturns(): Promise<ConfirmChannel> {
     const {model, host, returned} = this;
     const channel = await model.createConfirmChannel();
     return channel.on('return', ({properties: {messageId}}: Message) => {
@@ -126,7 +119,7 @@ export class Publishing {
   }
 
   private async openForRequests(): Promise<ConfirmChannel> {
-    const channel = await this.openWatched();
+    const channel = await this.openWatchingReturns();
     await channel
       .on('error', ignore)
       .consume(
