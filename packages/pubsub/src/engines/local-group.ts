@@ -16,7 +16,7 @@ export class LocalGroup {
   private readonly backlog = new Fifo<Packet>();
   private readonly members: Member[] = [];
   private turn = 0;
-  private flowing = false;
+  private dispatching = false;
   private paused = false;
 
   constructor(
@@ -34,23 +34,23 @@ export class LocalGroup {
     return this.backlog.length;
   }
 
-  /** An error, while the group can take no more. */
+  /** The error to give while the backlog is fullInARow. */
   get overflow(): Error | undefined {
     if (this.backlog.length < this.limit) return undefined;
     const message = `The group ${show(this.name)} is ${this.limit} messages behind`;
     return pubSubError('OVERFLOW', message);
   }
 
-  /** Gives a function to leave by. The last to leave is handed the backlog. */
+  /** Gives a function that leaves. The last member to leave gets the whole backlog. */
   join(listener: GroupListener, prefetch: number): () => void {
     const member = {listener, room: prefetch};
     this.members.push(member);
-    this.flow();
+    this.dispatch();
     return () => {
       if (!this.members.includes(member)) return;
       if (this.size === 1) {
         member.room = Infinity;
-        this.flow();
+        this.dispatch();
       }
       this.members.splice(this.members.indexOf(member), 1);
     };
@@ -58,47 +58,47 @@ export class LocalGroup {
 
   push(packet: Packet): void {
     this.backlog.push(packet);
-    this.flow();
+    this.dispatch();
   }
 
-  /** Gives its members no more. */
+  /** Stops delivering to the members, for good. */
   pause(): void {
     this.paused = true;
   }
 
-  /** Removes up to so many of the packets that wait, and gives them. */
+  /** Removes up to `most` packets from the backlog, and gives them. */
   take(most: number): Packet[] {
     const length = Math.min(most, this.waiting);
     return Array.from({length}, () => this.backlog.shift()!);
   }
 
-  private flow(): void {
+  private dispatch(): void {
     // A member may settle during `deliver`, which comes back here.
-    if (this.flowing || this.paused) return;
-    this.flowing = true;
-    for (let full = 0; this.backlog.length > 0 && full < this.size;) {
+    if (this.dispatching || this.paused) return;
+    this.dispatching = true;
+    for (
+      let fullInARow = 0;
+      this.backlog.length > 0 && fullInARow < this.size;
+    ) {
       this.turn = (this.turn + 1) % this.size;
       const member = this.members[this.turn];
-      full = member.room > 0 ? 0 : full + 1;
-      if (full === 0) this.hand(member, this.backlog.shift()!);
+      fullInARow = member.room > 0 ? 0 : fullInARow + 1;
+      if (fullInARow === 0) this.deliverTo(member, this.backlog.shift()!);
     }
-    this.flowing = false;
+    this.dispatching = false;
   }
 
-  private hand(member: Member, packet: Packet): void {
+  private deliverTo(member: Member, packet: Packet): void {
     member.room--;
     member.listener.deliver(packet, done => {
       member.room++;
       if (!done) this.takeBack(packet);
-      this.flow();
+      this.dispatch();
     });
   }
 
   private takeBack(packet: Packet): void {
-    if (this.size > 0) {
-      this.backlog.unshift(packet);
-      return;
-    }
+    if (this.size > 0) return this.backlog.unshift(packet);
     const message = `The last member of the group ${show(this.name)} left a message on ${show(packet.topic)} unhandled`;
     this.report(pubSubError('MESSAGES_LOST', message));
   }

@@ -1,8 +1,8 @@
 import type {Writable} from 'node:stream';
 
 /**
- * Lets the writes of this turn share one system call. `when` says how long a
- * turn is: by default, until the event loop has polled.
+ * Lets the writes that follow share one system call. `when` schedules that call:
+ * by default, for after the event loop has polled.
  */
 export function batchWrites(
   socket: Writable,

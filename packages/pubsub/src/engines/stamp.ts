@@ -1,3 +1,4 @@
+// Carries a message's id and time in headers, where a broker has no field for them.
 import type {Packet} from './types';
 
 export const ID_HEADER = 'loopwire-id';
@@ -8,7 +9,7 @@ const MAX_TIME = 8.64e15;
 
 const TIMED_ID = /^\d{13}-[\da-f]{18}-\d+$/;
 
-/** The service's ids open with the time, which spares a header. */
+/** The service's ids begin with the time, which saves a header. */
 export function timeIn(id: string | undefined): number | undefined {
   return id && TIMED_ID.test(id) ? Number(id.slice(0, 13)) : undefined;
 }
@@ -19,7 +20,7 @@ export function stampedHeaders({id, time, headers}: Packet): Packet['headers'] {
   return {...headers, [TIME_HEADER]: String(time)};
 }
 
-/** Reads anybody's headers into a packet, as text. */
+/** Copies any publisher's headers into a packet, with each value as text. */
 export function readHeaders(packet: Packet, given: object | undefined): void {
   for (const name in given) {
     const value = textOf((given as Record<string, unknown>)[name]);

@@ -17,14 +17,16 @@ const UTF16_MARKS = new Map([
   ['fffe', 'utf-16le'],
   ['feff', 'utf-16be'],
 ]);
-// Spares the cost of an exception for most plain text.
-const OPENS_LIKE_JSON = /^\uFEFF?\s*(?:[[{"\d-]|true|false|null)/;
+// Most plain text fails this test, which saves the cost of an exception.
+const STARTS_LIKE_JSON = /^\uFEFF?\s*(?:[[{"\d-]|true|false|null)/;
 
-/** Without `labelled`, the content type will not reach the subscriber. */
+/** `labelled` is false if the engine cannot carry the content type to subscribers. */
 export function encode(payload: unknown, labelled = true): Content {
   if (typeof payload === 'string') {
+    // Send a string as JSON if plain text would be read back as something else.
     const survives =
-      !LONE_SURROGATE.test(payload) && (labelled || guess(payload) === payload);
+      !LONE_SURROGATE.test(payload) &&
+      (labelled || parseIfJson(payload) === payload);
     if (survives) return {body: payload, contentType: TEXT_TYPE};
   } else if (payload === undefined) {
     return {body: '', contentType: JSON_TYPE};
@@ -71,12 +73,12 @@ export function checkSize(body: Buffer | string, max: number): void {
   );
 }
 
-/** Gives a value of the caller's own. Throws if the body belies its label. */
+/** Gives a new value each time. Throws if the body does not fit its content type. */
 export function decode({body, contentType}: Content): unknown {
   if (contentType === JSON_TYPE) return parseJson(textOf(body));
   if (!contentType) {
     const text = typeof body === 'string' || isUtf8(body);
-    return text ? guess(body.toString()) : Buffer.from(body);
+    return text ? parseIfJson(body.toString()) : Buffer.from(body);
   }
   const type = contentType.split(';')[0].trim().toLowerCase();
   const json = type === 'json' || /[/+]json$/.test(type);
@@ -93,7 +95,7 @@ function textOf(body: Buffer | string): string {
   if (typeof body === 'string') return body;
   const text = body.toString();
   if (!text.includes('\uFFFD') || isUtf8(body)) return text;
-  // Neither byte-order mark of UTF-16 can open UTF-8.
+  // Neither byte-order mark of UTF-16 is valid UTF-8.
   const encoding = UTF16_MARKS.get(body.toString('hex', 0, 2));
   if (!encoding) throw new Error('the body is not UTF-8');
   return new TextDecoder(encoding, {fatal: true}).decode(body);
@@ -109,8 +111,8 @@ function parseJson(text: string): unknown {
   }
 }
 
-function guess(text: string): unknown {
-  if (!OPENS_LIKE_JSON.test(text)) return text;
+function parseIfJson(text: string): unknown {
+  if (!STARTS_LIKE_JSON.test(text)) return text;
   try {
     return parseJson(text);
   } catch {

@@ -20,6 +20,7 @@ class ValuePacket implements Packet {
   }
 }
 
+/** Encodes a payload for a broker. */
 export function wirePacket(
   topic: string,
   payload: unknown,
@@ -38,7 +39,7 @@ export function wirePacket(
   };
 }
 
-/** As `wirePacket`, for the in-process engine. The payload reads the same. */
+/** Like `wirePacket`, but skips JSON text. Subscribers get the same payload. */
 export function localPacket(
   topic: string,
   payload: unknown,
@@ -58,8 +59,8 @@ export function localPacket(
   }
   if (value === undefined) throw notJson('its toJSON() gives nothing');
   const packet = new ValuePacket(topic, value, snapshot.weight);
-  if (packet.weight * 6 > maxPayloadBytes)
-    checkSize(packet.body, maxPayloadBytes);
+  const mayBeTooLarge = packet.weight * 6 > maxPayloadBytes;
+  if (mayBeTooLarge) checkSize(packet.body, maxPayloadBytes);
   return packet;
 }
 
@@ -70,12 +71,12 @@ export function payloadOf(packet: Packet): unknown {
     : decode(packet);
 }
 
-/** About the size of the body. */
+/** Estimates the size of the body, without encoding it. */
 export function weightOf(packet: Packet): number {
   return packet instanceof ValuePacket ? packet.weight : packet.body.length;
 }
 
-/** A plain copy, with the body as text or bytes. */
+/** Gives a plain copy, with the body as text or bytes. */
 export function plainPacket(packet: Packet): Packet {
   const {topic, body, contentType, id, time, headers} = packet;
   return {topic, body, contentType, id, time, headers};

@@ -1,6 +1,6 @@
 type Fields = Record<string, unknown>;
 
-// Deeper than this may be a cycle, which JSON.stringify knows how to name.
+// Anything deeper may be a cycle, so leave it to JSON.stringify to report.
 const MAX_DEPTH = 16;
 
 /**

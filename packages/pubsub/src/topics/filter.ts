@@ -7,14 +7,16 @@ function isWildcard(level: string | undefined): boolean {
   return level === '+' || level === '#';
 }
 
-/** MQTT 5, 4.7.2: an opening wildcard does not match a `$` level. */
-function hides(wildcard: string, level: string): boolean {
+/** MQTT 5, 4.7.2: a wildcard in the first level does not match `$SYS` and the like. */
+function excludes(wildcard: string, level: string): boolean {
   return isWildcard(wildcard) && level.startsWith('$');
 }
 
+/** A parsed topic filter, which may have `+`, `#` and `{name}` levels. */
 export class Filter {
   /** The filter with `+` in place of each `{name}`. */
   readonly pattern: string;
+  /** Whether it has no wildcard. */
   readonly exact: boolean;
 
   constructor(
@@ -27,18 +29,21 @@ export class Filter {
   }
 
   matches(topic: string): boolean {
-    return this.exact ? topic === this.pattern : this.holds(topic.split('/'));
+    return this.exact
+      ? topic === this.pattern
+      : this.coversLevels(topic.split('/'));
   }
 
   /** Whether it matches every topic that `other` does. */
   covers(other: Filter): boolean {
-    return this.holds(other.levels);
+    return this.coversLevels(other.levels);
   }
 
   /** Whether some topic matches both. */
   overlaps({levels: theirs}: Filter): boolean {
     const ours = this.levels;
-    if (hides(ours[0], theirs[0]) || hides(theirs[0], ours[0])) return false;
+    if (excludes(ours[0], theirs[0]) || excludes(theirs[0], ours[0]))
+      return false;
     for (let i = 0; i < Math.max(ours.length, theirs.length); i++) {
       const [a, b] = [ours[i], theirs[i]];
       if (a === '#' || b === '#') return true;
@@ -48,6 +53,7 @@ export class Filter {
     return true;
   }
 
+  /** Gives the topic's decoded level for each `{name}`. */
   params(topic: string): Record<string, string> {
     const params: Record<string, string> = {};
     if (this.names.length === 0) return params;
@@ -58,9 +64,9 @@ export class Filter {
     return params;
   }
 
-  private holds(theirs: readonly string[]): boolean {
+  private coversLevels(theirs: readonly string[]): boolean {
     const ours = this.levels;
-    if (hides(ours[0], theirs[0])) return false;
+    if (excludes(ours[0], theirs[0])) return false;
     for (let i = 0; i < ours.length; i++) {
       if (ours[i] === '#') return true;
       if (i >= theirs.length || theirs[i] === '#') return false;

@@ -8,7 +8,7 @@ interface Template {
   fixed: number;
 }
 
-/** The templates that are in use, such as `orders/{id}`, to name a topic by. */
+/** Finds the template, such as `orders/{id}`, that a topic was probably made from. */
 export class TopicTemplates {
   /** Those with the most fixed text come first. */
   private readonly all: Template[] = [];

@@ -8,7 +8,7 @@ export const MAX_LEVELS = 128;
 
 // Short, printable ASCII without "#", "+" or "{" needs no closer look.
 const PLAIN = /^[ -"$-*,-z|-~]{1,127}$/;
-/** MQTT 5, 1.5.4: a broker may disconnect for these. */
+/** MQTT 5, 1.5.4: a broker may disconnect a client that sends these characters. */
 export const UNPRINTABLE = /[\p{Cc}\p{Noncharacter_Code_Point}\p{Surrogate}]/u;
 
 export function isPlaceholder(level: string): boolean {

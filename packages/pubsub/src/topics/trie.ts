@@ -24,7 +24,7 @@ class Node<T> {
   }
 }
 
-/** One value for each filter. A match costs by the topic's levels alone. */
+/** Maps filters to values. Matching a topic takes no longer with more filters. */
 export class FilterTrie<T extends object> {
   private readonly byPattern = new Map<string, T>();
   private readonly exact = new Map<string, T>();
@@ -88,7 +88,7 @@ function markFound(_value: unknown, found: {any: boolean}): void {
   found.any = true;
 }
 
-/** `from` is where the next level opens; past the end there is none. */
+/** `from` is the index of the topic's next level, or past its end if none is left. */
 function walk<T, A>(
   node: Node<T>,
   topic: string,
@@ -96,6 +96,7 @@ function walk<T, A>(
   visit: (value: T, arg: A) => void,
   arg: A,
 ): void {
+  // A wildcard in the first level does not match `$SYS` and the like.
   const hidden = from === 0 && topic[0] === '$';
   if (node.rest?.value && !hidden) visit(node.rest.value, arg);
   if (from > topic.length) {

@@ -1,14 +1,15 @@
 import {localPacket, payloadOf} from '../../payloads/packets';
 import type {EventEmitterLike, Packet} from '../types';
 
-interface Tap {
+/** Our one listener for a topic, and how many subscriptions need it. */
+interface Listening {
   listener(payload: unknown): void;
   users: number;
 }
 
 /** Shares messages, both ways, with a user's `EventEmitter`. */
 export class EmitterBridge {
-  private readonly taps = new Map<string, Tap>();
+  private readonly byTopic = new Map<string, Listening>();
 
   constructor(
     private readonly emitter: EventEmitterLike,
@@ -16,9 +17,9 @@ export class EmitterBridge {
     private readonly report: (error: unknown) => void,
   ) {}
 
-  /** Not by `emit`: that would echo, and stop at a listener that throws. */
-  tell(packet: Packet): void {
-    const own = this.taps.get(packet.topic)?.listener;
+  /** The emitter's own `emit` would echo to us, and stop at a listener that throws. */
+  emit(packet: Packet): void {
+    const own = this.byTopic.get(packet.topic)?.listener;
     for (const listener of this.emitter.rawListeners(packet.topic)) {
       if (listener === own) continue;
       try {
@@ -30,28 +31,28 @@ export class EmitterBridge {
     }
   }
 
-  isHeard(topic: string): boolean {
+  hasListeners(topic: string): boolean {
     return this.emitter.rawListeners(topic).length > 0;
   }
 
   listen(topic: string): void {
-    let tap = this.taps.get(topic);
-    if (!tap) {
-      tap = {users: 0, listener: payload => this.hear(topic, payload)};
-      this.taps.set(topic, tap);
-      this.emitter.on(topic, tap.listener);
+    let listening = this.byTopic.get(topic);
+    if (!listening) {
+      listening = {users: 0, listener: payload => this.onEvent(topic, payload)};
+      this.byTopic.set(topic, listening);
+      this.emitter.on(topic, listening.listener);
     }
-    tap.users++;
+    listening.users++;
   }
 
-  forget(topic: string): void {
-    const tap = this.taps.get(topic);
-    if (!tap || --tap.users > 0) return;
-    this.taps.delete(topic);
-    this.emitter.removeListener(topic, tap.listener);
+  unlisten(topic: string): void {
+    const listening = this.byTopic.get(topic);
+    if (!listening || --listening.users > 0) return;
+    this.byTopic.delete(topic);
+    this.emitter.removeListener(topic, listening.listener);
   }
 
-  private hear(topic: string, payload: unknown): void {
+  private onEvent(topic: string, payload: unknown): void {
     try {
       this.receive(localPacket(topic, payload, Infinity));
     } catch (error) {

@@ -16,7 +16,7 @@ import type {
   SendOptions,
 } from '../types';
 import {EmitterBridge} from './emitter-bridge';
-import {Ring} from './ring';
+import {RecentHistory} from './recent-history';
 
 /** The groups on one filter, by name. */
 type Groups = Map<string, LocalGroup>;
@@ -25,11 +25,15 @@ function checkRoom(groups: Groups): void {
   for (const {overflow} of groups.values()) if (overflow) throw overflow;
 }
 
-function share(groups: Groups, packet: Packet): void {
+function pushToAll(groups: Groups, packet: Packet): void {
   for (const group of groups.values()) group.push(packet);
 }
 
-/** The default engine. Services that are given the same one hear each other. */
+/**
+ * The default engine, which needs no broker. Services that are given the same
+ * instance hear each other. It keeps the last `maxHistory` messages (1,000) for
+ * replay, and shares messages both ways with an `eventEmitter`, if given one.
+ */
 export class InProcessEngine implements Engine {
   /** Names the engine in errors and health reports. */
   readonly name: string = 'in-process';
@@ -51,19 +55,19 @@ export class InProcessEngine implements Engine {
   private hosts: EngineHost[] = [];
   private readonly inboxes = new Map<string, EngineHost>();
   private readonly groups = new FilterTrie<Groups>();
-  private readonly ring: Ring;
+  private readonly history: RecentHistory;
   private readonly bridge?: EmitterBridge;
 
   constructor({
     eventEmitter,
     maxHistory = 1000,
   }: {eventEmitter?: EventEmitterLike; maxHistory?: number} = {}) {
-    this.ring = new Ring(maxHistory);
+    this.history = new RecentHistory(maxHistory);
     this.bridge =
       eventEmitter &&
       new EmitterBridge(
         eventEmitter,
-        packet => this.emitted(packet),
+        packet => this.receiveEmitted(packet),
         error => this.hosts[0]?.report(error),
       );
   }
@@ -73,7 +77,7 @@ export class InProcessEngine implements Engine {
     const address = randomUUID();
     const filters = new Set<string>();
     const unsubscribe = async (filter: string): Promise<void> => {
-      if (filters.delete(filter)) this.bridge?.forget(filter);
+      if (filters.delete(filter)) this.bridge?.unlisten(filter);
     };
     this.hosts = [...this.hosts, host];
     this.inboxes.set(address, host);
@@ -83,7 +87,7 @@ export class InProcessEngine implements Engine {
       filters.forEach(filter => void unsubscribe(filter));
     });
     return {
-      history: this.ring,
+      history: this.history,
       publish: (packet, options) => this.publish(packet, options, host),
       subscribe: async filter => {
         if (!this.bridge || /[+#]/.test(filter)) return;
@@ -108,24 +112,26 @@ export class InProcessEngine implements Engine {
       from.count?.('unrouted', 1);
       if (options.mandatory) throw unroutedError(packet.topic);
     }
-    this.ring.add(packet);
+    this.history.add(packet);
     for (const host of this.hosts) host.receive(packet);
-    this.groups.match(packet.topic, share, packet);
-    this.bridge?.tell(packet);
+    this.groups.match(packet.topic, pushToAll, packet);
+    this.bridge?.emit(packet);
   }
 
   private isWanted(topic: string): boolean {
     for (const host of this.hosts) if (host.wants?.(topic) ?? true) return true;
-    return this.groups.matches(topic) || Boolean(this.bridge?.isHeard(topic));
+    return (
+      this.groups.matches(topic) || Boolean(this.bridge?.hasListeners(topic))
+    );
   }
 
   /** An emitter has no wildcards, so this reaches the exact topic alone. */
-  private emitted(packet: Packet): void {
+  private receiveEmitted(packet: Packet): void {
     for (const host of this.hosts) host.receive(packet, packet.topic);
     const groups = this.groups.get(packet.topic);
     if (!groups) return;
     checkRoom(groups);
-    share(groups, packet);
+    pushToAll(groups, packet);
   }
 
   private consume(
@@ -148,7 +154,7 @@ export class InProcessEngine implements Engine {
       if (stopped) return;
       stopped = true;
       leave();
-      if (filter.exact) this.bridge?.forget(spec.filter);
+      if (filter.exact) this.bridge?.unlisten(spec.filter);
       if (group.size === 0) groups.delete(spec.group);
       if (groups.size === 0) this.groups.delete(filter);
       host.signal.removeEventListener('abort', stop);

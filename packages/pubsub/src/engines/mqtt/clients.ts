@@ -1,3 +1,4 @@
+import {repeat} from '@loopwire/core/async';
 import {driverError, loadDriver} from '@loopwire/core/internal';
 import debug from 'debug';
 import type {IClientOptions, MqttClient} from 'mqtt';
@@ -6,8 +7,8 @@ import {Socket} from 'node:net';
 import {ignore, PubSubErrorCodes} from '../../errors';
 import {batchWrites} from '../sockets';
 import type {EngineHost} from '../types';
-import {joinWrites} from './join-writes';
 import {Limits} from './limits';
+import {joinWrites} from './private-members';
 
 type ClientHost = Pick<EngineHost, 'heartbeat' | 'signal' | 'lost'>;
 
@@ -26,9 +27,16 @@ function explain(error: unknown): unknown {
   return driverError(PubSubErrorCodes.REFUSED, message, error);
 }
 
-/** Resolves once it is connected, and from then on tells the host of a loss. */
-function watch(client: MqttClient, host: ClientHost): Promise<void> {
-  return new Promise((resolve, reject) => {
+/**
+ * Resolves once the client is connected, and from then on tells the host of a
+ * loss. All that it adds to the client goes when the host's signal aborts.
+ */
+export async function watchClient(
+  client: MqttClient,
+  host: ClientHost,
+): Promise<MqttClient> {
+  const {signal} = host;
+  await new Promise<void>((resolve, reject) => {
     let connected = client.connected;
     let problem: unknown;
     const onConnect = (): void => {
@@ -48,29 +56,27 @@ function watch(client: MqttClient, host: ClientHost): Promise<void> {
     };
     client.on('connect', onConnect).on('error', onError);
     client.on('disconnect', onDisconnect).on('close', onClose);
-    host.signal.addEventListener('abort', () => {
+    signal.addEventListener('abort', () => {
       client.off('connect', onConnect).off('error', onError);
       client.off('disconnect', onDisconnect).off('close', onClose);
     });
     if (connected) resolve();
   });
+  // MQTT.js ignores the broker's keep-alive when its own is off.
+  const {keepAlive} = new Limits(client);
+  if (keepAlive && client.options.keepalive === 0) {
+    repeat((keepAlive * 1000) / 2, () => client.sendPing(), {signal});
+  }
+  return client;
 }
 
-/** 23 letters and digits, which every broker must accept. */
+/** Gives 23 letters and digits, which every broker must accept. */
 export function newClientId(): string {
   return `loopwire${randomBytes(8).toString('hex').slice(1)}`;
 }
 
-/** MQTT.js overlooks the broker's keep-alive when its own is off. */
-function keepAlive(client: MqttClient, {signal}: ClientHost): void {
-  const seconds = new Limits(client).keepAlive;
-  if (!seconds || client.options.keepalive !== 0 || signal.aborted) return;
-  const timer = setInterval(() => client.sendPing(), seconds * 500);
-  signal.addEventListener('abort', () => clearInterval(timer));
-}
-
 /** Early versions of MQTT.js 5 split a password that has a colon. */
-function accountIn(url: string): IClientOptions {
+function credentialsIn(url: string): IClientOptions {
   const {username, password} = new URL(url);
   if (!password) return {};
   return {
@@ -80,7 +86,7 @@ function accountIn(url: string): IClientOptions {
   };
 }
 
-/** Without a `url`, the options name the broker. */
+/** Opens a client of our own. Without a `url`, the options name the broker. */
 export async function openClient(
   url: string | undefined,
   options: IClientOptions,
@@ -89,10 +95,10 @@ export async function openClient(
   const mqtt = loadDriver<typeof import('mqtt')>('mqtt', require);
   const all: IClientOptions = {
     keepalive: Math.min(Math.ceil(host.heartbeat / 1000), 65_535),
-    // Its debug calls take a twentieth of the time even while they are off.
+    // MQTT.js's debug calls take a twentieth of the time even while they are off.
     log: debug.enabled('mqttjs:client') ? undefined : ignore,
     ...options,
-    ...(url && accountIn(url)),
+    ...(url && credentialsIn(url)),
     reconnectPeriod: 0,
     resubscribe: false,
   };
@@ -104,13 +110,11 @@ export async function openClient(
     client.end(true);
     client.stream.destroy();
   });
-  await watch(client, host);
-  keepAlive(client, host);
-  return client;
+  return watchClient(client, host);
 }
 
-/** Another connection to the same broker, with nothing of the first's session. */
-export function openSibling(
+/** Opens a group member's own connection, with none of the main one's session. */
+export function openMemberClient(
   {options}: MqttClient,
   receiveMaximum: number,
   host: ClientHost,
@@ -135,14 +139,4 @@ export function openSibling(
     },
     host,
   );
-}
-
-/** A borrowed client reconnects by itself; this only waits for it. */
-export async function borrowClient(
-  client: MqttClient,
-  host: ClientHost,
-): Promise<MqttClient> {
-  await watch(client, host);
-  keepAlive(client, host);
-  return client;
 }

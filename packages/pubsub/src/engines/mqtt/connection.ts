@@ -1,7 +1,7 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import type {MqttClient} from 'mqtt';
 import {randomUUID} from 'node:crypto';
-import {ignore, unroutedError} from '../../errors';
+import {unroutedError} from '../../errors';
 import {checkTopic} from '../../topics/topic';
 import type {
   Consumer,
@@ -13,12 +13,13 @@ import type {
   SendOptions,
   ServiceHost,
 } from '../types';
-import {Groups, Siblings} from './groups';
+import {Groups, MemberClientPolicy} from './groups';
 import {HandOver} from './hand-over';
 import {Limits} from './limits';
 import {Sender} from './sender';
 import {Subscriptions} from './subscriptions';
 
+/** The main connection, which carries all but the messages of most groups. */
 export class MqttConnection implements EngineConnection {
   readonly limits: Limits;
   private readonly subscriptions: Subscriptions;
@@ -26,13 +27,13 @@ export class MqttConnection implements EngineConnection {
   private readonly handOver: HandOver;
   private readonly groups: Groups;
   private readonly replyPrefix: string;
-  private address?: string;
+  private replyAddress?: string;
 
   constructor(
     private readonly client: MqttClient,
     private readonly host: ServiceHost,
     private readonly borrowed: boolean,
-    siblings: Siblings,
+    policy: MemberClientPolicy,
   ) {
     const limits = (this.limits = new Limits(client));
     this.replyPrefix = `${host.namespace}/replies/`;
@@ -45,19 +46,9 @@ export class MqttConnection implements EngineConnection {
     ));
     this.handOver = new HandOver(this.replyPrefix, subscriptions, this.sender);
     const {handOver, isInternal} = this;
-    this.groups = new Groups({
-      client,
-      host,
-      limits,
-      subscriptions,
-      siblings,
-      handOver,
-      isInternal,
-    });
-    host.signal.addEventListener('abort', () => {
-      const {filters} = subscriptions;
-      if (borrowed && filters.length > 0) client.unsubscribe(filters, ignore);
-    });
+    const shared = {host, handOver, isInternal};
+    this.groups = new Groups(shared, client, limits, subscriptions, policy);
+    if (borrowed) subscriptions.shareWithOwner();
   }
 
   publish(packet: Packet, options: SendOptions): Promise<void> {
@@ -68,7 +59,7 @@ export class MqttConnection implements EngineConnection {
       throw new LoopwireError(ErrorCodes.UNSUPPORTED, message);
     }
     return this.sender.send(topic, packet, options).then(taken => {
-      // What is retained is kept for whoever comes.
+      // A retained message is not unrouted: it waits for a later subscriber.
       if (taken || options.retain) return;
       this.host.count('unrouted', 1);
       if (options.mandatory) throw unroutedError(topic);
@@ -101,7 +92,8 @@ export class MqttConnection implements EngineConnection {
   async inbox(): Promise<string> {
     // MQTT 5, 4.10.2: a broker may set a part of its topics aside for us.
     const base = this.limits.responseInformation?.replace(/\/?$/, '/') ?? '';
-    const address = (this.address = base + this.replyPrefix + randomUUID());
+    const address = (this.replyAddress =
+      base + this.replyPrefix + randomUUID());
     await this.subscriptions.add(address, undefined, this.host.receiveReply);
     return address;
   }
@@ -111,12 +103,9 @@ export class MqttConnection implements EngineConnection {
   }
 
   async close(): Promise<void> {
-    const {subscriptions} = this;
     await this.groups.close();
-    if (!this.borrowed) return this.client.endAsync();
-    await Promise.all(
-      subscriptions.filters.map(it => subscriptions.remove(it)),
-    );
+    if (this.borrowed) await this.subscriptions.removeAll();
+    else await this.client.endAsync();
   }
 
   private readonly isInternal = (topic: string): boolean =>
@@ -124,13 +113,13 @@ export class MqttConnection implements EngineConnection {
     (!!this.limits.responseInformation &&
       topic.includes(`/${this.replyPrefix}`));
 
-  /** Our own traffic reaches no subscriber, though `#` matches it. */
+  /** Keeps replies and hand-overs from subscribers, even though `#` matches them. */
   private receive(packet: Packet, filter?: string): void {
     if (!this.isInternal(packet.topic)) {
       this.host.receive(packet, filter);
-    } else if (packet.topic === this.address) {
+    } else if (packet.topic === this.replyAddress) {
       this.host.receiveReply(packet);
-    } else if (!filter && packet.topic === this.handOver.callTopic) {
+    } else if (!filter && packet.topic === this.handOver.controlTopic) {
       this.handOver.hear(packet);
     }
   }

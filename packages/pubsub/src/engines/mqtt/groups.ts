@@ -3,73 +3,76 @@ import {messageOf, show} from '@loopwire/core/internal';
 import type {MqttClient} from 'mqtt';
 import {ignore, pubSubError} from '../../errors';
 import type {Consumer, GroupListener, GroupSpec, QoS} from '../types';
-import {openSibling} from './clients';
-import {lacking, Limits} from './limits';
-import {windowFor} from './pacing';
-import {ReceiveWindow} from './receive-window';
-import {Channel, SharedSubscription, ShareParts} from './shared-subscription';
+import {openMemberClient} from './clients';
+import {FlowControl, windowFor} from './flow-control';
+import {Limits, missingFeature} from './limits';
+import {
+  GroupInternals,
+  MemberConnection,
+  SharedSubscription,
+} from './shared-subscription';
 import {Subscriptions} from './subscriptions';
 
-/** Whether members may have connections of their own. It outlives a link. */
-export interface Siblings {
-  /** The user has named the client, and rights may go with that name. */
-  named: boolean;
-  /** Links lost in a row as a member connected: the broker may allow only one. */
+/** Decides whether members get clients of their own. It outlives a connection. */
+export interface MemberClientPolicy {
+  /** The user has chosen the client id, on which permissions may depend. */
+  isNamed: boolean;
+  /** How often in a row the main connection was lost while a member connected. */
   takeovers: number;
 }
 
-export interface GroupsParts extends ShareParts {
-  client: MqttClient;
-  limits: Limits;
-  subscriptions: Subscriptions;
-  siblings: Siblings;
-}
-
-interface Share {
+interface Subscribing {
   subscription: SharedSubscription;
   subscribed: Promise<void>;
 }
 
+// After this many, assume that the broker allows the account one connection.
 const MAX_TAKEOVERS = 2;
 
-/** A link's group members. Each has a connection of its own, where it may. */
+/** Joins groups. Each member gets a connection of its own, where that is allowed. */
 export class Groups {
   private readonly all = new Set<SharedSubscription>();
-  /** Those on the link's own connection, by filter. */
-  private readonly common = new Map<string, Share>();
+  /** The subscriptions that have to use the main connection, by filter. */
+  private readonly onMain = new Map<string, Subscribing>();
   private joining = 0;
 
-  constructor(private readonly parts: GroupsParts) {
-    parts.host.signal.addEventListener('abort', () => {
-      const {siblings} = parts;
-      siblings.takeovers = this.joining > 0 ? siblings.takeovers + 1 : 0;
+  constructor(
+    private readonly internals: GroupInternals,
+    private readonly main: MqttClient,
+    private readonly limits: Limits,
+    private readonly subscriptions: Subscriptions,
+    private readonly policy: MemberClientPolicy,
+  ) {
+    internals.host.signal.addEventListener('abort', () => {
+      policy.takeovers = this.joining > 0 ? policy.takeovers + 1 : 0;
     });
   }
 
   async consume(spec: GroupSpec, listener: GroupListener): Promise<Consumer> {
-    const {host, limits, siblings} = this.parts;
-    if (!limits.shares) throw lacking('"group"', 'shared subscriptions');
-    const name = encodeTopicLevel(`${host.namespace}.${spec.group}`);
+    const {internals, limits, policy} = this;
+    if (!limits.sharedSubscriptions)
+      throw missingFeature('"group"', 'shared subscriptions');
+    const name = encodeTopicLevel(`${internals.host.namespace}.${spec.group}`);
     const share = `$share/${name}/`;
     const qos = limits.qos(spec.qos);
     limits.checkFilter(share + spec.filter);
-    // Without identifiers, only its connection tells a group's messages apart.
-    if (siblings.named && limits.identifiers) {
-      return this.joinCommon(spec, listener, share, qos);
+    // Without identifiers, only a separate connection tells a group's messages apart.
+    if (policy.isNamed && limits.identifiers) {
+      return this.joinOnMain(spec, listener, share, qos);
     }
     this.joining++;
     try {
-      const channel = await this.openChannel(spec, listener).catch(error =>
-        this.explainSharing(spec, error),
+      const connection = await this.openConnection(spec, listener).catch(
+        error => this.reportNoConnection(spec, error),
       );
-      if (!channel) return await this.joinCommon(spec, listener, share, qos);
+      if (!connection) return await this.joinOnMain(spec, listener, share, qos);
       const subscription = new SharedSubscription(
-        this.parts,
-        channel,
+        internals,
+        connection,
         spec,
         share,
       );
-      // Within one session QoS 1 sends nothing twice, and only it can be paced.
+      // Use QoS 1 for 2: only it can be slowed, and one session repeats nothing.
       const subscribed = subscription.subscribe(qos === 0 ? 0 : 1);
       return await this.join({subscription, subscribed}, spec, listener);
     } finally {
@@ -81,44 +84,51 @@ export class Groups {
     await Promise.all([...this.all].map(each => each.close()));
   }
 
-  private explainSharing({group}: GroupSpec, error: unknown): void {
-    const {host, limits} = this.parts;
+  private reportNoConnection({group}: GroupSpec, error: unknown): void {
+    const {host} = this.internals;
     host.signal.throwIfAborted();
     const cause = `no connection of its own (${messageOf(error)})`;
-    if (!limits.identifiers) {
-      throw lacking(`A group member with ${cause}`, 'subscription identifiers');
+    if (!this.limits.identifiers) {
+      throw missingFeature(
+        `A group member with ${cause}`,
+        'subscription identifiers',
+      );
     }
     const message = `A member of the group ${show(group)} has ${cause}, so its backlog is held in memory`;
     host.report(pubSubError('REFUSED', message));
   }
 
-  private joinCommon(
+  private joinOnMain(
     spec: GroupSpec,
     listener: GroupListener,
     share: string,
     qos: QoS,
   ): Promise<Consumer> {
-    const {common, parts} = this;
+    const {onMain, internals, subscriptions} = this;
     const key = share + spec.filter;
-    let found = common.get(key);
+    let found = onMain.get(key);
     if (!found || found.subscription.leaving) {
-      const {subscriptions, host} = parts;
-      const channel: Channel = {
+      const connection: MemberConnection = {
         subscriptions,
-        signal: host.signal,
+        signal: internals.host.signal,
         async close() {
-          if (common.get(key) === found) common.delete(key);
+          if (onMain.get(key) === found) onMain.delete(key);
         },
       };
-      const subscription = new SharedSubscription(parts, channel, spec, share);
+      const subscription = new SharedSubscription(
+        internals,
+        connection,
+        spec,
+        share,
+      );
       found = {subscription, subscribed: subscription.subscribe(qos)};
-      common.set(key, found);
+      onMain.set(key, found);
     }
     return this.join(found, spec, listener);
   }
 
   private async join(
-    {subscription, subscribed}: Share,
+    {subscription, subscribed}: Subscribing,
     spec: GroupSpec,
     listener: GroupListener,
   ): Promise<Consumer> {
@@ -134,18 +144,17 @@ export class Groups {
     return consumer;
   }
 
-  private async openChannel(
+  private async openConnection(
     spec: GroupSpec,
     listener: GroupListener,
-  ): Promise<Channel> {
-    const {host, client: main, siblings} = this.parts;
-    if (siblings.takeovers >= MAX_TAKEOVERS) {
+  ): Promise<MemberConnection> {
+    const {host} = this.internals;
+    if (this.policy.takeovers >= MAX_TAKEOVERS) {
       throw new Error('the broker drops one connection for the next');
     }
-    const size = windowFor(spec);
-    const life = new AbortController();
-    const {signal} = life;
-    const end = (): void => life.abort();
+    const controller = new AbortController();
+    const {signal} = controller;
+    const end = (): void => controller.abort();
     const lost = (error: unknown): void => {
       end();
       listener.lost(error);
@@ -155,20 +164,16 @@ export class Groups {
     signal.addEventListener('abort', () =>
       host.signal.removeEventListener('abort', end),
     );
-    const client = await openSibling(main, size, {
-      heartbeat: host.heartbeat,
-      signal,
-      lost,
-    }).catch(error => {
-      end();
-      throw error;
-    });
+    const memberHost = {heartbeat: host.heartbeat, signal, lost};
+    const opening = openMemberClient(this.main, windowFor(spec), memberHost);
+    opening.catch(end);
+    const client = await opening;
     return {
       signal,
       subscriptions: new Subscriptions(client, signal, new Limits(client)),
-      window: new ReceiveWindow(client, size),
+      flow: new FlowControl(client, spec, host),
       async close() {
-        // Its own goodbye is no loss.
+        // Abort first, so that this close is not reported as a loss.
         client.prependOnceListener('close', end);
         if (!signal.aborted) await client.endAsync();
         end();

@@ -1,18 +1,19 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {show} from '@loopwire/core/internal';
-import type {IClientPublishOptions, IConnackPacket, MqttClient} from 'mqtt';
+import type {IClientPublishOptions, MqttClient} from 'mqtt';
 import {pubSubError} from '../../errors';
 import type {QoS} from '../types';
 import {publishSize, subscribeSize} from './packets';
+import {connackOf} from './private-members';
 
-export function lacking(use: string, feature: string): LoopwireError {
+export function missingFeature(use: string, feature: string): LoopwireError {
   const message = `${use} needs ${feature}, which this MQTT broker lacks`;
   return new LoopwireError(ErrorCodes.UNSUPPORTED, message);
 }
 
 /**
- * What a broker has declared in its CONNACK (MQTT 5, 3.2.2.3). It disconnects
- * a client that goes beyond it.
+ * The limits that a broker has declared in its CONNACK (MQTT 5, 3.2.2.3). We
+ * check them first, because it disconnects a client that goes beyond one.
  */
 export class Limits {
   readonly v5: boolean;
@@ -23,20 +24,15 @@ export class Limits {
   readonly retain: boolean;
   readonly wildcards: boolean;
   readonly identifiers: boolean;
-  readonly shares: boolean;
-  /** Seconds within which it wants to hear from us. */
+  readonly sharedSubscriptions: boolean;
+  /** The broker wants a packet from us within this many seconds. */
   readonly keepAlive?: number;
-  /** What our reply address is to open with. */
+  /** The prefix that the broker wants on our reply address. */
   readonly responseInformation?: string;
 
   constructor(client: MqttClient) {
-    // A borrowed client has had its CONNACK before we could listen.
-    const connack: IConnackPacket | undefined = Reflect.get(
-      client,
-      'connackPacket',
-    );
-    const declared = connack?.properties ?? {};
     this.v5 = client.options.protocolVersion === 5;
+    const declared = (this.v5 ? connackOf(client).properties : undefined) ?? {};
     this.maxQoS = (declared.maximumQoS ?? 2) as QoS;
     this.maxPacketSize = declared.maximumPacketSize ?? Infinity;
     this.receiveMaximum = declared.receiveMaximum ?? Infinity;
@@ -44,7 +40,8 @@ export class Limits {
     this.wildcards = declared.wildcardSubscriptionAvailable !== false;
     this.identifiers =
       this.v5 && declared.subscriptionIdentifiersAvailable !== false;
-    this.shares = this.v5 && declared.sharedSubscriptionAvailable !== false;
+    this.sharedSubscriptions =
+      this.v5 && declared.sharedSubscriptionAvailable !== false;
     this.keepAlive = declared.serverKeepAlive;
     this.responseInformation = declared.responseInformation;
   }
@@ -63,16 +60,19 @@ export class Limits {
     options: IClientPublishOptions,
   ): void {
     if (options.retain && !this.retain) {
-      throw lacking('"retain"', 'retained messages');
+      throw missingFeature('"retain"', 'retained messages');
     }
     if (this.maxPacketSize === Infinity) return;
     this.checkSize('the message', publishSize(topic, body, options));
   }
 
-  /** `filter` may be that of a shared subscription. */
+  /** `filter` may start with `$share/`. */
   checkFilter(filter: string): void {
     if (!this.wildcards && /[+#]/.test(filter)) {
-      throw lacking(`The filter ${show(filter)}`, 'wildcard subscriptions');
+      throw missingFeature(
+        `The filter ${show(filter)}`,
+        'wildcard subscriptions',
+      );
     }
     this.checkSize(`the filter ${show(filter)}`, subscribeSize(filter));
   }

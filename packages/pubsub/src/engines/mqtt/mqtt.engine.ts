@@ -7,22 +7,24 @@ import type {
   EngineConnection,
   ServiceHost,
 } from '../types';
-import {borrowClient, newClientId, openClient} from './clients';
+import {newClientId, openClient, watchClient} from './clients';
 import {MqttConnection} from './connection';
-import type {Siblings} from './groups';
+import type {MemberClientPolicy} from './groups';
 
+/** Carries messages through an MQTT 5 or 3.1.1 broker, with MQTT.js. */
 export class MqttEngine implements Engine {
   readonly name: string;
-  /** What the protocol allows, until a broker has said what it offers. */
+  /** These are what the protocol allows, until a broker says what it offers. */
   capabilities: Capabilities;
+  /** The user's own client, which we never close. */
   private readonly borrowed?: MqttClient;
-  private readonly siblings: Siblings = {named: false, takeovers: 0};
+  private readonly policy: MemberClientPolicy = {isNamed: false, takeovers: 0};
   private readonly version: 4 | 5;
 
   constructor(
     private readonly settings: BrokerSettings & {protocolVersion?: 4 | 5},
   ) {
-    // Its backlog would come, and be acknowledged, before any subscription.
+    // A kept session's messages would be acknowledged before anyone subscribed.
     if ((settings.connectOptions as IClientOptions)?.clean === false) {
       throw new LoopwireError(
         ErrorCodes.UNSUPPORTED,
@@ -38,9 +40,8 @@ export class MqttEngine implements Engine {
     this.capabilities = {
       headers: v5,
       groups: v5,
-      // MQTT 5, 4.8.2 leaves it to the broker. Mosquitto drops what a dead member
-      // had not acknowledged, and with a lasting session it goes on giving that
-      // member its share. So nothing comes back to count for `maxDeliveries`.
+      // MQTT 5, 4.8.2 leaves this to the broker. Mosquitto drops what a dead member
+      // had not acknowledged, so nothing comes back to count for `maxDeliveries`.
       redelivery: false,
       durable: false,
       replay: false,
@@ -52,22 +53,23 @@ export class MqttEngine implements Engine {
   }
 
   async connect(host: ServiceHost): Promise<EngineConnection> {
-    const {borrowed, settings, siblings, version} = this;
+    const {borrowed, settings, policy, version} = this;
     const clientId = newClientId();
     const options = {
       clientId,
       ...settings.connectOptions,
       protocolVersion: version,
     };
+    // A borrowed client reconnects by itself, so we only wait for it.
     const client = await (borrowed
-      ? borrowClient(borrowed, host)
+      ? watchClient(borrowed, host)
       : openClient(settings.url, options, host));
-    siblings.named = client.options.clientId !== clientId;
-    const connection = new MqttConnection(client, host, !!borrowed, siblings);
-    const {v5, shares, retain, maxQoS} = connection.limits;
+    policy.isNamed = client.options.clientId !== clientId;
+    const connection = new MqttConnection(client, host, !!borrowed, policy);
+    const {v5, sharedSubscriptions, retain, maxQoS} = connection.limits;
     this.capabilities = {
       ...this.capabilities,
-      groups: shares,
+      groups: sharedSubscriptions,
       retain,
       mandatory: v5 && maxQoS > 0,
     };

@@ -6,17 +6,16 @@ type Properties = IClientPublishOptions['properties'];
 
 export function propertiesOf(packet: Packet, ttl?: number): Properties {
   const headers = stampedHeaders(packet);
+  const all = packet.id ? {...headers, [ID_HEADER]: packet.id} : headers;
   const properties: Properties = {};
   // MQTT.js fails on a property that is present and undefined.
-  if (packet.id)
-    properties.userProperties = {...headers, [ID_HEADER]: packet.id};
-  else if (headers) properties.userProperties = headers;
+  if (all) properties.userProperties = all;
   if (packet.contentType) properties.contentType = packet.contentType;
   if (packet.replyTo) properties.responseTopic = packet.replyTo;
   if (packet.correlationId !== undefined) {
     properties.correlationData = Buffer.from(packet.correlationId);
   }
-  // Brokers count whole seconds, and may be most of one ahead.
+  // Add a second, as a broker counts whole ones and may expire it that early.
   if (ttl) properties.messageExpiryInterval = Math.ceil(ttl / 1000) + 1;
   return properties;
 }
@@ -38,7 +37,7 @@ export function packetOf(message: IPublishPacket): Packet {
   return packet;
 }
 
-/** MQTT 5, 1.5.5: so many bytes, and their number as a variable integer. */
+/** MQTT 5, 1.5.5: adds the size of the variable integer that gives the length. */
 function withLength(bytes: number): number {
   let size = bytes + 1;
   for (let rest = bytes; rest > 127; rest >>= 7) size++;
@@ -50,7 +49,7 @@ function textSize(text: Buffer | string): number {
   return 2 + Buffer.byteLength(text);
 }
 
-/** The bytes in a PUBLISH packet with what `propertiesOf` gives. */
+/** The size of a PUBLISH packet whose properties come from `propertiesOf`. */
 export function publishSize(
   topic: string,
   body: Buffer | string,

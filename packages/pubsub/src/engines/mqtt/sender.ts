@@ -1,3 +1,4 @@
+import {Deadline} from '@loopwire/core/async';
 import {driverError} from '@loopwire/core/internal';
 import type {IClientPublishOptions, MqttClient, Packet as Frame} from 'mqtt';
 import {PubSubErrorCodes} from '../../errors';
@@ -6,7 +7,7 @@ import type {Packet, SendOptions, ServiceHost} from '../types';
 import type {Limits} from './limits';
 import {propertiesOf} from './packets';
 
-// Leaves some packet identifiers for subscribing.
+// Leave some of the 65,535 packet identifiers for subscribing.
 const MAX_IN_FLIGHT = 50_000;
 // MQTT 5, 3.4.2.1 and 3.5.2.1.
 const NO_MATCHING_SUBSCRIBERS = 16;
@@ -16,11 +17,12 @@ const FIRST_REFUSAL = 128;
 export class Sender {
   /** MQTT 5, 4.9: how many more publishes may be unacknowledged. */
   private quota: number;
-  /** Bounded by the service's `maxPending`. */
+  /** Publishes that wait for quota. The service's `maxPending` bounds them. */
   private readonly waiting = new Fifo<() => void>();
   /** The reason codes, other than success, of the publishes in flight. */
   private readonly reasons = new Map<number, number>();
-  private stalled = false;
+  private stall?: Deadline;
+  private wasAnswered = false;
   private blocked = false;
 
   constructor(
@@ -29,18 +31,18 @@ export class Sender {
     private readonly host: ServiceHost,
   ) {
     this.quota = Math.min(limits.receiveMaximum, MAX_IN_FLIGHT);
-    // The callback of `publish` is not told of them.
+    // Watch the packets, as the callback of `publish` gets no reason code.
     const onPacket = (frame: Frame): void => {
       if (frame.cmd !== 'puback' && frame.cmd !== 'pubrec') return;
-      if (frame.reasonCode)
-        this.reasons.set(frame.messageId!, frame.reasonCode);
-      else if (this.reasons.size > 0) this.reasons.delete(frame.messageId!);
+      const {messageId, reasonCode} = frame;
+      if (reasonCode) this.reasons.set(messageId!, reasonCode);
+      else if (this.reasons.size > 0) this.reasons.delete(messageId!);
     };
-    const timer = setInterval(() => this.checkProgress(), host.heartbeat);
+    this.watchForStall();
     client.on('packetreceive', onPacket);
     host.signal.addEventListener('abort', () => {
       client.off('packetreceive', onPacket);
-      clearInterval(timer);
+      this.stall?.cancel();
       this.waiting.clear();
     });
   }
@@ -68,13 +70,17 @@ export class Sender {
     });
   }
 
-  /** Gives the reason code. */
+  /** Frees an answered publish's quota, and gives its reason code. */
   private finish(messageId = 0): number {
     const reason = this.reasons.get(messageId) ?? 0;
     if (reason) this.reasons.delete(messageId);
     this.quota++;
-    if (this.blocked) this.host.blocked();
-    this.stalled = this.blocked = false;
+    this.wasAnswered = true;
+    if (this.blocked) {
+      this.blocked = false;
+      this.host.blocked();
+      this.watchForStall();
+    }
     if (this.waiting.length > 0) queueMicrotask(this.sendWaiting);
     return reason;
   }
@@ -84,14 +90,21 @@ export class Sender {
   };
 
   /** A broker may answer pings, and yet acknowledge nothing. */
-  private checkProgress(): void {
-    if (this.stalled && !this.blocked) {
+  private watchForStall(): void {
+    const {host} = this;
+    if (host.signal.aborted) return;
+    const block = (): void => {
       this.blocked = true;
-      this.host.blocked(
+      host.blocked(
         'its Receive Maximum is reached, and it acknowledges nothing',
       );
-    }
-    this.stalled = this.quota === 0;
+    };
+    const hasProgressed = (): boolean => {
+      const {wasAnswered} = this;
+      this.wasAnswered = false;
+      return wasAnswered || this.quota > 0;
+    };
+    this.stall = new Deadline(host.heartbeat, block, {hasProgressed});
   }
 }
 

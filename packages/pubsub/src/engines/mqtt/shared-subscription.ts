@@ -12,31 +12,30 @@ import type {
   QoS,
   Settle,
 } from '../types';
-import {Departure} from './departure';
-import {HandOver, unwrap} from './hand-over';
-import {MAX_IN_MEMORY, Pacing} from './pacing';
-import type {ReceiveWindow} from './receive-window';
+import {FlowControl, MAX_IN_MEMORY} from './flow-control';
+import {Departure, HandOver, unwrap} from './hand-over';
 import type {Subscriptions} from './subscriptions';
 
-/** The connection on which a group's messages come. */
-export interface Channel {
+/** The connection on which a member's messages come: its own, or the main one. */
+export interface MemberConnection {
   subscriptions: Subscriptions;
-  /** Aborts when it is lost. */
+  /** Aborts when the connection is lost. */
   signal: AbortSignal;
   /** Only a connection that carries nothing else can be slowed down. */
-  window?: ReceiveWindow;
-  close?(): Promise<void>;
+  flow?: FlowControl;
+  close(): Promise<void>;
 }
 
-export interface ShareParts {
+/** What all group members of one main connection share. */
+export interface GroupInternals {
   host: EngineHost;
   handOver: HandOver;
   isInternal(topic: string): boolean;
 }
 
 /**
- * One member of a group, as the broker sees it. Several of ours are one only
- * where they have to share a connection.
+ * One member of a group, as the broker sees it. It stands for several of our
+ * members only where they all have to use the main connection.
  */
 export class SharedSubscription {
   /** Whether its last member has stopped, or its connection is lost. */
@@ -47,39 +46,33 @@ export class SharedSubscription {
   private readonly filters: string[];
   private readonly members = new Map<GroupListener, () => void>();
   private readonly departure: Departure;
-  private readonly pacing?: Pacing;
   private arrivals = 0;
-  /** Those that have arrived, and are not handled yet. */
+  /** How many messages have arrived and are not yet handled. */
   private unfinished = 0;
   private closing?: Promise<void>;
 
-  /** `share` is the opening of its filters: `$share/<name>/`. */
+  /** `share` is the prefix of its filters: `$share/<name>/`. */
   constructor(
-    private readonly parts: ShareParts,
-    private readonly channel: Channel,
+    private readonly internals: GroupInternals,
+    private readonly connection: MemberConnection,
     private readonly spec: GroupSpec,
     share: string,
   ) {
-    this.group = new LocalGroup(spec.group, parts.host.report, MAX_IN_MEMORY);
-    this.pacing =
-      channel.window && new Pacing(channel.window, spec, parts.host);
+    const {host, handOver} = internals;
+    this.group = new LocalGroup(spec.group, host.report, MAX_IN_MEMORY);
     this.filters = [share + spec.filter];
-    this.handOverTopic = parts.handOver.topicFor(this.filters[0]);
-    this.departure = new Departure(
-      parts.handOver,
-      this.handOverTopic,
-      this.group,
-    );
-    // Two subscriptions that match would each get a copy.
+    this.handOverTopic = handOver.topicFor(this.filters[0]);
+    this.departure = new Departure(handOver, this.handOverTopic, this.group);
+    // If the group's filter covers that topic, a second one would get duplicates.
     if (!parseFilter(spec.filter).matches(this.handOverTopic)) {
       this.filters.push(share + this.handOverTopic);
     }
-    channel.signal.addEventListener('abort', this.end);
+    connection.signal.addEventListener('abort', this.end);
   }
 
   async subscribe(qos: QoS): Promise<void> {
-    const {subscriptions, signal} = this.channel;
-    const {handOver} = this.parts;
+    const {subscriptions, signal} = this.connection;
+    const {handOver} = this.internals;
     const [filter, handOverFilter] = this.filters;
     await subscriptions.add(filter, qos, this.receive);
     try {
@@ -88,7 +81,7 @@ export class SharedSubscription {
       }
       await handOver.offer(this, this.handOverTopic);
     } catch {
-      // An account without these topics is in the group all the same.
+      // An account that may not use the hand-over topics can still be a member.
     }
     if (this.leaving) handOver.withdraw(this);
     signal.throwIfAborted();
@@ -117,15 +110,15 @@ export class SharedSubscription {
   }
 
   /**
-   * Fetches all that the broker holds for it. The last member goes on with
-   * that, unless another is there to take it.
+   * Fetches all that the broker holds for this subscription. Our last member goes
+   * on handling that, unless a member elsewhere answers and takes it over.
    */
   private async leave(): Promise<void> {
-    const {subscriptions} = this.channel;
+    const {subscriptions} = this.connection;
     if (this.leaving) return;
     this.leaving = true;
-    this.parts.handOver.withdraw(this);
-    this.pacing?.stop();
+    this.internals.handOver.withdraw(this);
+    this.connection.flow?.update(0);
     if (this.unfinished > 0) this.departure.proceed();
     await Promise.all(
       this.filters.map(it => subscriptions.remove(it, () => this.arrivals)),
@@ -136,53 +129,53 @@ export class SharedSubscription {
     this.group.pause();
     await this.departure.complete();
     this.end();
-    await this.channel.close?.();
+    await this.connection.close();
   }
 
   private readonly end = (): void => {
-    const {signal, window} = this.channel;
+    const {signal, flow} = this.connection;
     signal.removeEventListener('abort', this.end);
-    this.parts.handOver.withdraw(this);
-    if (!this.leaving && window?.full) {
+    this.internals.handOver.withdraw(this);
+    if (!this.leaving && flow?.isFull) {
       this.reportLoss('whatever the broker held for a member that was cut off');
     }
     this.leaving = true;
-    this.pacing?.rest();
+    flow?.cancelWarning();
     this.ended.resolve();
-    // The last is handed the backlog, unless it takes no more.
+    // The last member to leave is handed the backlog, unless the group is paused.
     for (const leave of this.members.values()) leave();
     const left = this.departure.abandon();
-    if (left > 0)
-      this.reportLoss(`${left} of its messages, which no member took over`);
+    if (left === 0) return;
+    this.reportLoss(`${left} of its messages, which no member took over`);
   };
 
   private reportLoss(what: string): void {
     const message = `The group ${show(this.spec.group)} has lost ${what}`;
-    this.parts.host.report(pubSubError('MESSAGES_LOST', message));
+    this.internals.host.report(pubSubError('MESSAGES_LOST', message));
   }
 
   private readonly receive = (packet: Packet): void => {
-    const {group, parts} = this;
+    const {group, internals} = this;
     this.arrivals++;
     if (packet.topic === this.handOverTopic) packet = unwrap(packet);
-    if (parts.isInternal(packet.topic)) return;
+    if (internals.isInternal(packet.topic)) return;
     const {overflow} = group;
-    if (overflow) return parts.host.report(overflow);
+    if (overflow) return internals.host.report(overflow);
     this.unfinished++;
     group.push(packet);
-    this.changed();
+    this.onBacklogChanged();
   };
 
   private settle(settle: Settle, done: boolean): void {
     if (done) this.unfinished--;
-    // A member that hands one back as it leaves will begin no other.
+    // A leaving member that hands a message back will not begin another.
     else if (this.leaving) this.group.pause();
     settle(done);
-    this.changed();
+    this.onBacklogChanged();
   }
 
-  private changed(): void {
-    if (!this.leaving) this.pacing?.update(this.unfinished);
+  private onBacklogChanged(): void {
+    if (!this.leaving) this.connection.flow?.update(this.unfinished);
     else if (this.group.waiting > 0) this.departure.proceed();
   }
 }

@@ -1,59 +1,71 @@
 import {show} from '@loopwire/core/internal';
-import type {IPublishPacket, ISubscriptionMap, MqttClient} from 'mqtt';
+import type {
+  IClientSubscribeOptions,
+  IPublishPacket,
+  ISubscriptionMap,
+  MqttClient,
+} from 'mqtt';
 import {randomInt} from 'node:crypto';
 import {ignore, pubSubError} from '../../errors';
 import {Filter, parseFilter} from '../../topics/filter';
 import type {Packet, QoS} from '../types';
 import type {Limits} from './limits';
 import {packetOf} from './packets';
+import {SubscriptionRecords, subscriptionsOf} from './private-members';
 
 type Deliver = (packet: Packet) => void;
 
 const MAX_IDENTIFIER = 268_435_455;
 
-interface Entry {
+interface Subscription {
   filter: string;
   id: number;
   deliver: Deliver;
-  /** A borrowed client's owner has subscribed to it too, so it has to stay. */
-  shared: boolean;
-  /** Those who asked last, and so get what the broker has retained. */
+  /** How a borrowed client's owner had sub to the filter, if at all. */
+  original?: IClientSubscribeOptions;
+  /** The subscribers who caused the last SUBSCRIBE, and get its retained messages. */
   latecomers?: Deliver[];
-  /** The next SUBSCRIBE, which those who come meanwhile share. */
+  /** The next SUBSCRIBE. All who join before it is sent share it. */
   next?: {latecomers: Deliver[]; qos?: QoS; done: Promise<void>};
-  latest: Promise<void>;
+  lastSubscribe: Promise<void>;
 }
 
-/** MQTT.js knows this only of a client that resubscribes by itself. */
-function isSubscribed(client: MqttClient, filter: string): boolean {
-  const known: unknown = Reflect.get(client, '_resubscribeTopics');
-  return Object.hasOwn(Object(known), filter);
+/** MQTT.js skips a filter that it has sent before, unless it is given this map. */
+function forcing(
+  filter: string,
+  options: IClientSubscribeOptions,
+): ISubscriptionMap | string {
+  if (filter === 'resubscribe') return filter;
+  return {[filter]: options, resubscribe: true} as ISubscriptionMap;
 }
 
-/** A client's subscriptions, and which of them each message came by. */
+/** Keeps our subscriptions on one client, and routes each message to its own. */
 export class Subscriptions {
-  private readonly byFilter = new Map<string, Entry>();
-  private readonly byId = new Map<number, Entry>();
+  private readonly byFilter = new Map<string, Subscription>();
+  private readonly byId = new Map<number, Subscription>();
+  /** What to do at each awaited SUBACK, by packet identifier. */
   private readonly awaited = new Map<number, () => void>();
-  private sole?: Deliver;
-  // At random, as others may subscribe on a borrowed client.
+  private onlyReceiver?: Deliver;
+  /** Is set on a borrowed client, and gives MQTT.js's own records. */
+  private records?: () => SubscriptionRecords;
+  // Start at random, as a borrowed client's owner may use identifiers too.
   private lastId = randomInt(MAX_IDENTIFIER);
   /** Without identifiers, retained messages belong to the latest SUBACK. */
-  private newest?: {entry: Entry; filter?: Filter};
+  private newest?: {sub: Subscription; filter?: Filter};
 
   constructor(
     private readonly client: MqttClient,
     private readonly signal: AbortSignal,
     private readonly limits: Limits,
     /**
-     * Takes what cannot be traced to one subscription. Without it they all have
-     * one receiver, and need no identifiers.
+     * Takes a message that cannot be traced to one subscription. Without it, all
+     * subscriptions have one receiver, and so need no identifiers.
      */
     private readonly deliverAny?: Deliver,
   ) {
     const onMessage = (_t: string, _b: Buffer, message: IPublishPacket): void =>
       this.route(message);
-    // The callback of `subscribe` can come after the retained messages.
+    // Watch for the SUBACK, as `subscribe` may call back after the retained messages.
     const onPacket = (packet: {cmd: string; messageId?: number}): void => {
       if (packet.cmd === 'suback') this.awaited.get(packet.messageId!)?.();
     };
@@ -63,14 +75,19 @@ export class Subscriptions {
     });
   }
 
-  private get identified(): boolean {
+  private get usesIdentifiers(): boolean {
     return this.limits.identifiers && this.deliverAny !== undefined;
   }
 
-  /** Those that nobody else on the client has. */
-  get filters(): string[] {
-    const own = [...this.byFilter.values()].filter(entry => !entry.shared);
-    return own.map(entry => entry.filter);
+  /** For a borrowed client: leaves its owner's subscriptions as they were. */
+  shareWithOwner(): void {
+    this.records = () => subscriptionsOf(this.client);
+    // Read them once here, so that an unexpected MQTT.js stops the start.
+    this.records();
+    this.signal.addEventListener(
+      'abort',
+      () => void this.removeAll().catch(ignore),
+    );
   }
 
   async add(
@@ -79,15 +96,16 @@ export class Subscriptions {
     deliver: Deliver,
   ): Promise<void> {
     this.limits.checkFilter(filter);
-    this.sole = deliver;
+    this.onlyReceiver = deliver;
     do this.lastId = (this.lastId % MAX_IDENTIFIER) + 1;
     while (this.byId.has(this.lastId));
-    const shared = isSubscribed(this.client, filter);
-    const entry = {filter, id: this.lastId, deliver, shared} as Entry;
-    this.byId.delete(this.byFilter.get(filter)?.id ?? 0);
-    this.byFilter.set(filter, entry);
-    this.byId.set(entry.id, entry);
-    return (entry.latest = this.send(entry, qos));
+    const earlier = this.byFilter.get(filter);
+    const original = earlier ? earlier.original : this.recordOf(filter);
+    const sub = {filter, id: this.lastId, deliver, original} as Subscription;
+    if (earlier) this.byId.delete(earlier.id);
+    this.byFilter.set(filter, sub);
+    this.byId.set(sub.id, sub);
+    return (sub.lastSubscribe = this.send(sub, qos));
   }
 
   /** Subscribes again, which makes the broker send what it has retained. */
@@ -96,56 +114,74 @@ export class Subscriptions {
     qos: QoS | undefined,
     deliver: Deliver,
   ): Promise<void> {
-    const entry = this.byFilter.get(filter);
-    if (!entry) return Promise.resolve();
-    if (!entry.next) {
-      const done = entry.latest.catch(ignore).then(() => {
-        const next = entry.next!;
-        entry.next = undefined;
-        if (this.byFilter.get(filter) !== entry) return undefined;
-        return this.send(entry, next.qos, next.latecomers);
+    const sub = this.byFilter.get(filter);
+    if (!sub) return Promise.resolve();
+    if (!sub.next) {
+      const done = sub.lastSubscribe.catch(ignore).then(() => {
+        const next = sub.next!;
+        sub.next = undefined;
+        if (this.byFilter.get(filter) !== sub) return undefined;
+        return this.send(sub, next.qos, next.latecomers);
       });
-      entry.next = {latecomers: [], done: (entry.latest = done)};
+      sub.next = {latecomers: [], done: (sub.lastSubscribe = done)};
     }
-    entry.next.qos = qos;
-    entry.next.latecomers.push(deliver);
-    return entry.next.done;
+    sub.next.qos = qos;
+    sub.next.latecomers.push(deliver);
+    return sub.next.done;
   }
 
   /**
-   * A broker may go on with what it had queued (MQTT 5, 3.10.4). To wait for
-   * that, it asks again until a round trip adds nothing to `arrivals`.
+   * A broker may still send what it had queued (MQTT 5, 3.10.4). To wait for
+   * that, this unsubscribes again until a round trip adds nothing to `arrivals`.
    */
   async remove(filter: string, arrivals = (): number => 0): Promise<void> {
-    const entry = this.byFilter.get(filter);
-    if (!entry) return;
+    const sub = this.byFilter.get(filter);
+    if (!sub) return;
     this.byFilter.delete(filter);
     try {
-      if (entry.shared) return;
+      if (sub.original) return this.restore(filter, sub.original);
       let before: number;
       do {
         before = arrivals();
         await this.client.unsubscribeAsync(filter);
       } while (arrivals() !== before && !this.byFilter.has(filter));
     } finally {
-      // Until now the broker may have sent a group's messages to it.
-      this.byId.delete(entry.id);
+      // Keep the identifier until here, as a group's last messages carry it.
+      this.byId.delete(sub.id);
     }
   }
 
+  async removeAll(): Promise<void> {
+    await Promise.all([...this.byFilter.keys()].map(it => this.remove(it)));
+  }
+
+  private recordOf(filter: string): IClientSubscribeOptions | undefined {
+    const records = this.records?.() ?? {};
+    return Object.hasOwn(records, filter) ? records[filter] : undefined;
+  }
+
+  /** Our SUBSCRIBE replaced the owner's, at the broker and in MQTT.js's records. */
+  private restore(filter: string, original: IClientSubscribeOptions): void {
+    const ours = this.recordOf(filter);
+    if (!ours || (!this.limits.v5 && ours.qos === original.qos)) return;
+    // Retain Handling 2 keeps the broker from sending retained messages again.
+    const topics = forcing(filter, {...original, rh: 2});
+    this.client.subscribe(topics, original, ignore);
+    this.records!()[filter] = original;
+  }
+
   private async send(
-    entry: Entry,
+    sub: Subscription,
     asked: QoS | undefined,
     latecomers?: Deliver[],
   ): Promise<void> {
     const {client, awaited} = this;
-    const {filter, id} = entry;
-    const qos = this.limits.qos(asked);
-    // Only as a map does MQTT.js send a filter that it has sent before.
-    const map = {[filter]: {qos}, resubscribe: true} as ISubscriptionMap;
-    const topics = filter === 'resubscribe' ? filter : map;
+    const {filter, id, original} = sub;
+    // A client has one subscription for a filter, so never lower its owner's QoS.
+    const qos = Math.max(this.limits.qos(asked), original?.qos ?? 0) as QoS;
+    const topics = forcing(filter, {qos});
     const properties = {subscriptionIdentifier: id};
-    const options = this.identified ? {qos, properties} : {qos};
+    const options = this.usesIdentifiers ? {qos, properties} : {qos};
     return new Promise((resolve, reject) => {
       let messageId = -1;
       client.subscribe(topics, options, (error, granted, suback) => {
@@ -161,8 +197,8 @@ export class Subscriptions {
       });
       messageId = client.getLastMessageId();
       awaited.set(messageId, () => {
-        entry.latecomers = latecomers;
-        this.newest = {entry};
+        sub.latecomers = latecomers;
+        this.newest = {sub};
       });
     });
   }
@@ -170,28 +206,29 @@ export class Subscriptions {
   private route(message: IPublishPacket): void {
     const ids = message.properties?.subscriptionIdentifier;
     if (!this.deliverAny) {
-      this.sole?.(packetOf(message));
+      this.onlyReceiver?.(packetOf(message));
     } else if (typeof ids === 'number') {
-      this.hand(this.byId.get(ids), packetOf(message));
+      this.deliverTo(this.byId.get(ids), packetOf(message));
     } else if (ids) {
       const packet = packetOf(message);
-      for (const id of ids as number[]) this.hand(this.byId.get(id), packet);
-    } else if (!this.identified) {
+      for (const id of ids as number[])
+        this.deliverTo(this.byId.get(id), packet);
+    } else if (!this.usesIdentifiers) {
       const {newest} = this;
       const packet = packetOf(message);
       if (message.retain && newest) {
-        newest.filter ??= parseFilter(newest.entry.filter);
+        newest.filter ??= parseFilter(newest.sub.filter);
         if (newest.filter.matches(packet.topic)) {
-          return this.hand(newest.entry, packet);
+          return this.deliverTo(newest.sub, packet);
         }
       }
       this.deliverAny(packet);
     }
   }
 
-  private hand(entry: Entry | undefined, packet: Packet): void {
-    if (!entry || this.signal.aborted) return;
-    if (!packet.retained || !entry.latecomers) entry.deliver(packet);
-    else for (const deliver of entry.latecomers) deliver(packet);
+  private deliverTo(sub: Subscription | undefined, packet: Packet): void {
+    if (!sub || this.signal.aborted) return;
+    if (!packet.retained || !sub.latecomers) sub.deliver(packet);
+    else for (const deliver of sub.latecomers) deliver(packet);
   }
 }

@@ -1,48 +1,50 @@
+import {Deadline, repeat} from '@loopwire/core/async';
 import {
   absorbSocketErrors,
   driverError,
   loadDriver,
   messageOf,
+  unexpectedMember,
 } from '@loopwire/core/internal';
 import type {Redis, RedisOptions} from 'ioredis';
 import {ignore, PubSubErrorCodes} from '../../errors';
 import {batchWrites} from '../sockets';
 import type {BrokerSettings, EngineHost} from '../types';
 import {Client, withScripts} from './scripts';
-import {limitSilence} from './silence';
 
 const BAD_CREDENTIALS = /^(?:NOAUTH|WRONGPASS|ERR invalid password)/;
-const PASSING = /^(?:LOADING|BUSY |READONLY|MASTERDOWN|ERR max number)/;
+/** Errors that go away with time, or on another server. */
+const TRANSIENT = /^(?:LOADING|BUSY |READONLY|MASTERDOWN|ERR max number)/;
 
 /** Whether Redis itself gave this error, so that the socket is still good. */
 export function isReply(error: unknown): boolean {
   return (error as Error).name === 'ReplyError';
 }
 
-/** After a failover this server is a replica, and the name leads elsewhere. */
+/** After a failover this server is a replica, and reconnecting finds the master. */
 export function isReadOnly(error: unknown): boolean {
   return messageOf(error).startsWith('READONLY');
 }
 
 /**
- * Whether a command's error calls for another connection. A broken socket
- * refuses commands at once, some time before it says that it has closed, and a
- * caller who tried again at once would never let it say so.
+ * Whether a command's error calls for another connection. A broken socket fails
+ * commands before it emits `end`, and a caller that retried in a loop would keep
+ * the event loop from ever getting to that event.
  */
 export function endsConnection(error: unknown): boolean {
   return !isReply(error) || isReadOnly(error);
 }
 
-/** An error that a script has caught. Redis 6 puts the line before its code. */
+/** Rebuilds an error that a script caught. Redis 6 prefixes the script's line. */
 export function replyError(text: string): Error {
   const message = text.replace(/^@user_script: ?\d+: -?/, '');
   return Object.assign(new Error(message), {name: 'ReplyError'});
 }
 
-/** Tells a refusal from a fault that another connection may not have. */
+/** Turns a refusal into a `LoopwireError`, which tells the service not to retry. */
 export function explain(error: unknown): unknown {
   const {message} = error as Error;
-  if (!isReply(error) || PASSING.test(message)) return error;
+  if (!isReply(error) || TRANSIENT.test(message)) return error;
   if (!BAD_CREDENTIALS.test(message)) {
     return driverError(PubSubErrorCodes.REFUSED, 'Redis refused', error);
   }
@@ -50,9 +52,12 @@ export function explain(error: unknown): unknown {
   return driverError(PubSubErrorCodes.AUTHENTICATION, refusal, error);
 }
 
-/** The sockets of one connection. Losing one of them loses it. */
+/**
+ * The ioredis clients of one engine connection, which is lost if any of them is.
+ * Only this file uses their undocumented `stream` and `commandQueue`.
+ */
 export class Clients {
-  /** Ours to add, as ioredis does not find the key in every command. */
+  /** We add this ourselves, as ioredis does not find the key in every command. */
   readonly keyPrefix: string;
   private readonly all = new Set<Redis>();
 
@@ -78,12 +83,13 @@ export class Clients {
     let problem: unknown;
     client.on('error', error => (problem ??= error));
     this.all.add(client);
-    // Blocking reads and pings each bring an answer within one heartbeat.
-    limitSilence(client, host.heartbeat * 2 + 500);
     try {
+      // Blocking reads and pings each bring an answer within one heartbeat.
+      limitSilence(client, host.heartbeat * 2 + 500);
       await client.connect();
-      // ioredis only emits the refusal of a database number.
+      // ioredis emits the refusal of a database number, and does not reject.
       if (problem) throw problem;
+      if (!client.stream?.cork) throw unexpected(client, 'stream');
     } catch (error) {
       void this.end(client, true);
       throw explain(problem ?? error);
@@ -94,15 +100,13 @@ export class Clients {
     return client;
   }
 
-  /** For a socket that may otherwise be quiet for long. */
+  /** Pings on a quiet socket, so that `limitSilence` can notice a dead one. */
   keepAlive(ping: () => Promise<unknown>): void {
     const {heartbeat, signal} = this.host;
-    const timer = setInterval(() => void ping().catch(ignore), heartbeat);
-    signal.addEventListener('abort', () => clearInterval(timer));
-    if (signal.aborted) clearInterval(timer);
+    repeat(heartbeat, () => ping().catch(ignore), {signal});
   }
 
-  /** Resolves once Redis has seen it go, and so hands it nothing more. */
+  /** Resolves once Redis has seen the client go, and so sends it nothing more. */
   async end(client: Redis, force = false): Promise<void> {
     if (force) client.stream?.destroy();
     if (!this.all.delete(client) || client.status === 'end') return;
@@ -111,7 +115,7 @@ export class Clients {
     await ended;
   }
 
-  /** Reads block, so a borrowed client only lends its settings. */
+  /** Our reads block, so the user's client is copied, and is itself never used. */
   private create(): Redis {
     const {url, client, connectOptions} = this.settings;
     const options = {
@@ -130,6 +134,36 @@ export class Clients {
     const ioredis = loadDriver<typeof import('ioredis')>('ioredis', require);
     return new ioredis.default(url!, options);
   }
+}
+
+function unexpected(instance: Redis, name: string): Error {
+  const member = `Redis.${name}`;
+  const consequence = 'the Redis engine cannot use it';
+  return unexpectedMember({library: 'ioredis', member, consequence, instance});
+}
+
+/**
+ * Breaks the socket once a command has waited `millis` without a byte. This is
+ * ioredis's `socketTimeout`, which versions before 5.4 ignore.
+ */
+function limitSilence(client: Redis, millis: number): void {
+  if (client.commandQueue?.length !== 0)
+    throw unexpected(client, 'commandQueue');
+  let bytesRead = 0;
+  const hasProgressed = (): boolean => {
+    const before = bytesRead;
+    if (!client.stream) return true;
+    bytesRead = client.stream.bytesRead;
+    return bytesRead !== before || client.commandQueue.length === 0;
+  };
+  const destroy = (): unknown =>
+    client.stream.destroy(new Error(`Redis has been silent for ${millis} ms`));
+  const deadline = new Deadline(millis, destroy, {hasProgressed, unref: true});
+  client.once('end', () => deadline.cancel());
+}
+
+export function isWritable({stream}: Redis): boolean {
+  return stream.writable;
 }
 
 /** Lets the commands that are sent together share one write. */

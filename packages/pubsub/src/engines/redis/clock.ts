@@ -3,10 +3,10 @@ import {ignore} from '../../errors';
 
 /** The clock of Redis, which stamps the entries and need not agree with ours. */
 export class ServerClock {
-  /** Its time less `performance.now()`, at the least. */
+  /** A lower bound for its time minus `performance.now()`. */
   private offset = Date.now() - performance.now();
-  /** How much more that may be. */
-  private doubt = 0;
+  /** The true offset may be larger by this much: the round trip of `TIME`. */
+  private uncertainty = 0;
   private known = {least: 0, most: 0};
 
   constructor(private readonly client: Redis) {}
@@ -17,7 +17,7 @@ export class ServerClock {
     await this.client.time().then(([seconds, micros]) => {
       const answered = performance.now();
       this.offset = Number(seconds) * 1000 + Number(micros) / 1000 - answered;
-      this.doubt = answered - sent;
+      this.uncertainty = answered - sent;
     }, ignore);
   }
 
@@ -26,14 +26,14 @@ export class ServerClock {
   }
 
   /**
-   * How far it is ahead of `Date.now()`, at the least. The figure stays while it
-   * may be right, so that a message's time is the same each time it is read.
+   * A lower bound for how far it is ahead of `Date.now()`. The figure changes only
+   * when it is proved wrong, so a message's time is the same at each read.
    */
   get skew(): number {
     const before = this.now();
     const ours = Date.now();
     const least = Math.floor(before - ours) - 1;
-    const most = this.now() - ours + this.doubt + 1;
+    const most = this.now() - ours + this.uncertainty + 1;
     const {known} = this;
     if (known.most < least || known.least > most) this.known = {least, most};
     return this.known.least;

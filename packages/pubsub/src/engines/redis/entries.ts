@@ -2,7 +2,7 @@ import {messageOf} from '@loopwire/core/internal';
 import {readHeaders, timeOf} from '../stamp';
 import type {Packet} from '../types';
 
-export type Entry = [id: Buffer, fields: Buffer[]];
+export type StreamEntry = [id: Buffer, fields: Buffer[]];
 
 export interface StreamPacket extends Packet {
   /** For a request: when it expires, by the clock of Redis. */
@@ -18,7 +18,7 @@ export function fieldsOf(packet: Packet, ttl?: number): Array<string | Buffer> {
   const fields = ['v', VERSION, 'topic', packet.topic, 'body', packet.body];
   if (packet.contentType) fields.push('type', packet.contentType);
   if (packet.headers) fields.push('headers', JSON.stringify(packet.headers));
-  // Otherwise the entry's own id gives both.
+  // Without these, the stream entry's id serves as both the id and the time.
   if (packet.id) fields.push('id', packet.id, 'time', String(packet.time));
   if (packet.replyTo) fields.push('replyTo', packet.replyTo);
   if (packet.correlationId) fields.push('correlationId', packet.correlationId);
@@ -26,7 +26,7 @@ export function fieldsOf(packet: Packet, ttl?: number): Array<string | Buffer> {
   return fields;
 }
 
-function spells(bytes: Buffer, text: string): boolean {
+function equalsText(bytes: Buffer, text: string): boolean {
   if (bytes.length !== text.length) return false;
   for (let i = 0; i < text.length; i++) {
     if (bytes[i] !== text.charCodeAt(i)) return false;
@@ -34,15 +34,15 @@ function spells(bytes: Buffer, text: string): boolean {
   return true;
 }
 
-/** To compare a few bytes is quicker than to decode them. */
+/** Comparing a few bytes is quicker than decoding them. */
 function nameOf(bytes: Buffer): string {
-  for (const name of COMMON_FIELDS) if (spells(bytes, name)) return name;
+  for (const name of COMMON_FIELDS) if (equalsText(bytes, name)) return name;
   return bytes.toString('latin1');
 }
 
 /**
- * Gives an error's text for an entry that is not a message. `skew` is how far
- * the clock of Redis is ahead of ours.
+ * Reads a stream entry, or gives the reason why it is not a message. `skew` is
+ * how far the clock of Redis is ahead of ours.
  */
 export function packetOf(
   id: string,
@@ -58,7 +58,7 @@ export function packetOf(
     time: timeOf(added - skew),
     headers: undefined,
   };
-  // In another client's entry, a field such as `id` or `type` is its own.
+  // Ours begin with `v`. In another client's, `id` or `type` may mean anything.
   const ours = nameOf(fields[0]) === 'v';
   for (let i = 0; i < fields.length; i += 2) {
     const name = nameOf(fields[i]);
@@ -72,7 +72,7 @@ export function packetOf(
     else if (name === 'replyTo') packet.replyTo = value.toString();
     else if (name === 'correlationId') packet.correlationId = value.toString();
     else if (name === 'ttl') packet.expires = added + Number(value.toString());
-    else if (name === 'v' && !spells(value, VERSION)) {
+    else if (name === 'v' && !equalsText(value, VERSION)) {
       return 'its format version is unknown';
     } else if (name === 'headers') {
       try {

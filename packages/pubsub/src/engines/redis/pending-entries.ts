@@ -1,40 +1,41 @@
 import {ignore} from '../../errors';
 import {pipeline} from './clients';
-import type {Entry} from './entries';
+import type {StreamEntry} from './entries';
 import type {Client} from './scripts';
 import type {ClaimReply} from './scripts/pending';
 
-export interface PendingParts {
-  /** The connection that does not block. */
+/** One consumer of a Redis consumer group. */
+interface RedisConsumer {
+  /** The client that never blocks. */
   client: Client;
   group: string;
   consumer: string;
   claimAfter: number;
-  /** Takes the error of an answer that Redis may not have had. */
+  /** Takes the error of an answer that may not have reached Redis. */
   fail(error: unknown): void;
 }
 
 /** What one consumer has taken from one stream, and has not yet answered. */
 export class PendingEntries {
-  /** At most `prefetch`. */
+  /** The ids that the service holds, `prefetch` at most. */
   readonly held = new Set<string>();
   private done: string[] = [];
   private returned: string[] = [];
 
   constructor(
-    private readonly parts: PendingParts,
+    private readonly owner: RedisConsumer,
     readonly key: string,
-    /** Whether the stream is the group's own, and holds copies for it alone. */
-    private readonly owned: boolean,
+    /** Whether the stream is the group's backlog, which holds copies for it alone. */
+    private readonly isBacklog: boolean,
   ) {}
 
-  /** Gives an entry as it is in the stream that it was published to. */
-  original([id, fields]: Entry): Entry {
-    return this.owned ? [fields[1], fields.slice(2)] : [id, fields];
+  /** Gives a stream entry with the id and fields that it was published with. */
+  original([id, fields]: StreamEntry): StreamEntry {
+    return this.isBacklog ? [fields[1], fields.slice(2)] : [id, fields];
   }
 
   claim(reader: Client, what: number | 'suspect'): Promise<ClaimReply> {
-    const {group, consumer, claimAfter} = this.parts;
+    const {group, consumer, claimAfter} = this.owner;
     const args = [group, consumer, claimAfter, what];
     return reader.loopwireClaimBuffer(this.key, args);
   }
@@ -48,39 +49,39 @@ export class PendingEntries {
     }
   }
 
-  /** Keeps other members from claiming what is in hand. */
+  /** Resets the idle time of what is held, so that no other member claims it. */
   renew(): void {
-    const {client, group, consumer} = this.parts;
+    const {client, group, consumer} = this.owner;
     if (this.held.size === 0) return;
     const args = [this.key, group, consumer, 0, ...this.held, 'JUSTID'];
     client.call('XCLAIM', args).catch(ignore);
   }
 
   /**
-   * Hands back all that Redis has given the consumer and that is not in hand.
-   * If this fails, they are claimed after the usual time.
+   * Hands back all that Redis has given the consumer, except what is `held`.
+   * If this fails, other members claim them after `claimAfter`.
    */
-  async release(consumer = this.parts.consumer): Promise<void> {
-    const {client, group} = this.parts;
+  async release(consumer = this.owner.consumer): Promise<void> {
+    const {client, group} = this.owner;
     this.flush();
     const args = [group, consumer, 'except', ...this.held];
     await client.loopwireHandBack(this.key, args).catch(ignore);
   }
 
   forgetIdleConsumers(): void {
-    const {client, group, consumer, claimAfter} = this.parts;
+    const {client, group, consumer, claimAfter} = this.owner;
     const args = [group, consumer, claimAfter];
     client.loopwireForgetIdle(this.key, args).catch(ignore);
   }
 
   private readonly flush = (): void => {
     const {key, done, returned} = this;
-    const {client, group, consumer, fail} = this.parts;
+    const {client, group, consumer, fail} = this.owner;
     this.done = [];
     this.returned = [];
     pipeline(client);
     if (done.length > 0) {
-      const args = [group, consumer, Number(this.owned), ...done];
+      const args = [group, consumer, Number(this.isBacklog), ...done];
       client.loopwireAcknowledge(key, args).catch(fail);
     }
     if (returned.length > 0) {

@@ -12,11 +12,11 @@ import type {
   ServiceHost,
   ServiceListener,
 } from '../types';
-import {Clients, explain, isReadOnly, pipeline} from './clients';
+import {Clients, explain, isReadOnly, isWritable, pipeline} from './clients';
 import {frameReply, unframeReply} from './entries';
-import {MemberTrace, StreamMember} from './member';
+import {LiveReader, LiveReaderState} from './live-reader';
+import {MemberState, StreamMember} from './member';
 import {Stream} from './stream';
-import {Tail, TailState} from './tail';
 import {Writer} from './writer';
 
 interface RedisSettings extends BrokerSettings {
@@ -25,7 +25,7 @@ interface RedisSettings extends BrokerSettings {
   claimAfter?: number;
 }
 
-/** Redis Streams, on Redis 6.2 or later. Replies go by Redis Pub/Sub. */
+/** Carries messages on Redis Streams (6.2 or later), and replies by Redis Pub/Sub. */
 export class RedisEngine implements Engine {
   readonly name = 'Redis';
   readonly separatesNamespaces = true;
@@ -42,15 +42,15 @@ export class RedisEngine implements Engine {
     mandatory: false,
   };
 
-  private tailState?: TailState;
-  private readonly traces = new WeakMap<GroupSpec, MemberTrace>();
+  private liveState?: LiveReaderState;
+  private readonly members = new WeakMap<GroupSpec, MemberState>();
 
   constructor(private readonly settings: RedisSettings) {}
 
   async connect(host: ServiceHost): Promise<EngineConnection> {
-    const {settings, traces} = this;
+    const {settings, members} = this;
     const {claimAfter = 30_000} = settings;
-    if (!host.resumed) this.tailState = undefined;
+    if (!host.resumed) this.liveState = undefined;
     const clients = new Clients(settings, host);
     const prefix = `${clients.keyPrefix}${host.namespace}:pubsub:`;
     const client = await clients.open();
@@ -63,24 +63,24 @@ export class RedisEngine implements Engine {
     clients.keepAlive(() => stream.clock.measure());
     const writer = new Writer(stream, host);
     writer.watch(watcher).catch(error => host.lost(explain(error)));
-    const tail = new Tail(stream, clients, host, this.tailState);
-    this.tailState = tail.state;
-    const parts = {stream, clients, host, claimAfter, traces};
+    const live = new LiveReader(stream, clients, host, this.liveState);
+    this.liveState = live.state;
+    const internals = {stream, clients, host, claimAfter, members};
     const replyPrefix = `${prefix}reply:`;
     const fail = (error: Error): never => {
-      if (isReadOnly(error) || !client.stream.writable) host.lost(error);
+      if (isReadOnly(error) || !isWritable(client)) host.lost(error);
       throw explain(error);
     };
 
     return {
       history: stream,
       publish: (packet, options) => writer.publish(packet, options),
-      subscribe: filter => tail.add(filter).catch(fail),
-      unsubscribe: filter => tail.remove(filter),
+      subscribe: filter => live.add(filter).catch(fail),
+      unsubscribe: filter => live.remove(filter),
       consume: (spec, listener: ServiceListener) =>
-        new StreamMember(parts, spec, listener).start().catch(fail),
+        new StreamMember(internals, spec, listener).start().catch(fail),
       inbox: () =>
-        listen(clients, replyPrefix + randomUUID(), host).catch(fail),
+        listenForReplies(clients, replyPrefix + randomUUID(), host).catch(fail),
       reply(address, packet) {
         if (!address.startsWith(replyPrefix)) {
           const message = `The reply address ${show(address)} does not open with ${show(replyPrefix)}`;
@@ -90,7 +90,7 @@ export class RedisEngine implements Engine {
         return client.publish(address, frameReply(packet)).then(ignore, fail);
       },
       async close() {
-        // What was settled in this tick is written at its end.
+        // Let this tick's acknowledgements be written first.
         await nextTurn();
         await client.quit();
       },
@@ -98,7 +98,7 @@ export class RedisEngine implements Engine {
   }
 }
 
-async function listen(
+async function listenForReplies(
   clients: Clients,
   address: string,
   host: EngineHost,

@@ -6,17 +6,17 @@ import {ServerClock} from './clock';
 import {
   BEFORE_ALL,
   compareIds,
-  Entry,
   isEntryId,
   millisOf,
   packetOf,
+  StreamEntry,
 } from './entries';
 import type {Client} from './scripts';
 
 const PAGE = 500;
 
 interface Extent {
-  /** Absent while it is empty. */
+  /** Is absent while the stream is empty. */
   first?: string;
   last: string;
   trimmed: boolean;
@@ -50,7 +50,7 @@ export class Stream implements History {
     return this.bounds[0];
   }
 
-  /** The entry up to which we have trimmed it, where the account may ask. */
+  /** The id up to which our scripts have trimmed it, if the account may read that. */
   trimmedTo(client: Client): Promise<string | null> {
     return client.hget(`${this.prefix}state`, 'trimmed').catch(() => null);
   }
@@ -60,18 +60,18 @@ export class Stream implements History {
     return entry?.[0] ?? BEFORE_ALL;
   }
 
-  /** Gives nothing for a malformed entry, or a request that has expired. */
-  open(id: string, fields: Buffer[]): Packet | undefined {
+  /** Gives no packet for a malformed stream entry, or a request that has expired. */
+  toPacket(id: string, fields: Buffer[]): Packet | undefined {
     const packet = packetOf(id, fields, this.clock.skew);
     if (typeof packet === 'string') {
-      this.skip(id, packet);
+      this.reportSkipped(id, packet);
       return undefined;
     }
     const {expires} = packet;
     return expires && expires < this.clock.now() ? undefined : packet;
   }
 
-  skip(id: string, reason: string): void {
+  reportSkipped(id: string, reason: string): void {
     const message = `The entry ${id} of ${show(this.key)} is skipped, as ${reason}`;
     this.host.report(pubSubError('MALFORMED_MESSAGE', message));
   }
@@ -106,12 +106,12 @@ export class Stream implements History {
     for (let more = true; more;) {
       const page = await this.page(after ?? `${start}`, last);
       more = page.length === PAGE;
-      // Each page opens with the entry before it, which shows that none is gone.
+      // Pages overlap by one stream entry, which proves that none was trimmed.
       if (after && page.shift()?.[0].toString() !== after) {
         throw this.expired(after);
       }
       for (const [id, fields] of page) {
-        const packet = this.open((after = id.toString()), fields);
+        const packet = this.toPacket((after = id.toString()), fields);
         if (packet) yield packet;
       }
     }
@@ -121,7 +121,7 @@ export class Stream implements History {
     return isEntryId(a) && isEntryId(b) && compareIds(a, b) <= 0;
   }
 
-  /** The server's start, to the second, unless an entry has survived it. */
+  /** Gives the time at which Redis started, unless a stream entry is older. */
   private async emptiedAt(first?: string): Promise<number | undefined> {
     // A managed Redis may not allow INFO.
     const info = await this.client.info('server').catch(() => '');
@@ -133,7 +133,7 @@ export class Stream implements History {
     return started - this.clock.skew;
   }
 
-  private async page(from: string, to: string): Promise<Entry[]> {
+  private async page(from: string, to: string): Promise<StreamEntry[]> {
     try {
       return await this.client.xrangeBuffer(this.key, from, to, 'COUNT', PAGE);
     } catch (error) {

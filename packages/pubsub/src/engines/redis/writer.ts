@@ -1,5 +1,5 @@
+import {sleep} from '@loopwire/core/async';
 import {messageOf} from '@loopwire/core/internal';
-import {setTimeout as sleep} from 'node:timers/promises';
 import type {Packet, SendOptions, ServiceHost} from '../types';
 import {
   endsConnection,
@@ -13,24 +13,24 @@ import type {Argument, Client} from './scripts';
 import type {AppendReply} from './scripts/append';
 import type {Stream} from './stream';
 
-// Small enough that Redis works on one batch while we make the next.
+// Keep batches small, so that Redis works on one while we make the next.
 const BATCH_MESSAGES = 64;
 const BATCH_BYTES = 256 * 1024;
-const BUSY_PAUSE = 25;
-const BLOCKED_PAUSE = 200;
-const LONGEST_WAIT = 1000;
+const BUSY_PAUSE_MS = 25;
+const BLOCKED_PAUSE_MS = 200;
+const MAX_WAIT_MS = 1000;
 /** Errors with which Redis refuses everybody's writes, for the time being. */
 const BLOCKING = /^(?:OOM|MISCONF|NOREPLICAS|READONLY|BUSY|MASTERDOWN) /;
 
 interface Batch {
   args: Argument[];
   bytes: number;
-  /** Its messages let a backlog drain, so a full Redis has to take them. */
+  /** Its messages replace some of a backlog, so even a full Redis must take them. */
   replaces: boolean;
   callers: Array<{resolve(): void; reject(error: unknown): void}>;
 }
 
-/** Adds to the stream, and sees that its entries are routed and trimmed. */
+/** Adds messages to the stream, has them copied to groups, and trims the stream. */
 export class Writer {
   private readonly openedAt = performance.now();
   private batch?: Batch;
@@ -75,19 +75,20 @@ export class Writer {
 
   /**
    * Routes what other clients add, and finds out whether Redis takes writes.
-   * It runs until the connection is lost, and then rejects.
+   * It runs until the connection ends, and rejects if it finds that broken.
    */
-  async watch(client: Client): Promise<never> {
+  async watch(client: Client): Promise<void> {
     const {stream, host} = this;
     const {heartbeat, signal} = host;
-    const wait = Math.min(heartbeat, LONGEST_WAIT);
-    for (let seen: string | undefined; ;) {
+    const wait = Math.min(heartbeat, MAX_WAIT_MS);
+    for (let seen: string | undefined; !signal.aborted;) {
       const {error, reply} = await this.append(client, stream.bounds);
       if (error) {
         if (!isReply(error)) throw error;
+        // Reconnect to find the new master, but at most once a heartbeat.
         const aged = performance.now() - this.openedAt > heartbeat;
         if (isReadOnly(error) && aged) throw error;
-        await sleep(this.blocked ? BLOCKED_PAUSE : wait, undefined, {signal});
+        await sleep(this.blocked ? BLOCKED_PAUSE_MS : wait, {signal});
         continue;
       }
       if (this.blocked) host.blocked();
@@ -95,20 +96,20 @@ export class Writer {
       const [, , cursor, foreign, behind] = reply!;
       if (behind) continue;
       if (cursor !== seen && foreign === 0) {
-        // Publishers are routing, and to wake for each entry would be waste.
-        await sleep(BUSY_PAUSE, undefined, {signal});
+        // Our publishers are doing the routing, so do not wake for each message.
+        await sleep(BUSY_PAUSE_MS, {signal});
       } else {
         const read = ['COUNT', 1, 'BLOCK', wait, 'STREAMS', stream.key, cursor];
         await client.callBuffer('XREAD', read).catch(problem => {
           if (!isReply(problem)) throw problem;
-          return sleep(wait, undefined, {signal});
+          return sleep(wait, {signal});
         });
       }
       seen = cursor;
     }
   }
 
-  /** Never rejects. */
+  /** Runs the `APPEND` script. It never rejects, and gives any error instead. */
   private async append(
     client: Client,
     args: Argument[],
@@ -118,7 +119,7 @@ export class Writer {
     try {
       reply = await client.loopwireAppend(stream.key, args);
       const [accepted, problem, , , , malformed] = reply;
-      for (const id of malformed) stream.skip(id, NO_TOPIC);
+      for (const id of malformed) stream.reportSkipped(id, NO_TOPIC);
       if (problem) throw replyError(problem);
       return {accepted, reply};
     } catch (error) {

@@ -144,6 +144,39 @@ describe('the MQTT engine', () => {
         expect(heard).to.eql(['one', 'end', 'mine']);
         expect(listeners()).to.eql(before);
       });
+
+      for (const qos of [0, 2] as const) {
+        it(`keeps the QoS ${qos} subscription of a protocol ${protocolVersion} client's owner`, async () => {
+          const client = await givenClient({protocolVersion});
+          const topic = harness.topic('own');
+          const seen: IPublishPacket[] = [];
+          client.on('message', (_topic, _body, packet) => seen.push(packet));
+          await client.subscribeAsync(topic, {qos});
+          const service = harness.service({url: undefined, client});
+          await harness.listen(service, topic);
+          await client.publishAsync(topic, 'during', {qos: 2});
+          expect((await waitFor(() => seen[0])).qos).to.be.aboveOrEqual(qos);
+          await service.close();
+          await client.publishAsync(topic, 'after', {qos: 2});
+          const after = await waitFor(() => seen[1]);
+          expect(after.qos).to.equal(qos);
+          expect(after.properties?.subscriptionIdentifier).to.be.undefined();
+        });
+      }
+    }
+
+    for (const member of ['connackPacket', '_resubscribeTopics']) {
+      it(`does not start on a client without ${member}, and names its version`, async () => {
+        const client = await givenClient({protocolVersion: 5});
+        Reflect.deleteProperty(client, member);
+        const service = harness.service({url: undefined, client});
+        await expect(service.start()).to.be.rejectedWith({
+          code: ErrorCodes.UNSUPPORTED,
+          message: new RegExp(
+            `mqtt \\d+\\.\\d+\\.\\d+, MqttClient\\.${member}`,
+          ),
+        });
+      });
     }
 
     it('connects over TLS, names a refusal, and hides the password', async () => {

@@ -6,7 +6,7 @@ import {STATE} from './state';
 export type AppendReply = [
   /** How many of the messages, from the first on, are in the stream. */
   accepted: number,
-  /** The error that stopped it, or nothing. */
+  /** The error that stopped the script, or an empty string. */
   problem: string,
   /** The last entry that has been routed. */
   cursor: string,
@@ -14,7 +14,7 @@ export type AppendReply = [
   foreign: number,
   /** 1 if there is more to route or trim. */
   behind: number,
-  /** Entries without a topic. */
+  /** The ids of stream entries that have no topic. */
   malformed: string[],
 ];
 
@@ -44,7 +44,7 @@ local function spaceFor(messages)
   return bytes
 end
 
--- The bounds are the publishers' to set, so that a consumer need not know them.
+-- Only publishers set the bounds, so that a consumer need not know them.
 local function setBounds()
   local maxCount, maxBytes = tonumber(ARGV[1]), tonumber(ARGV[2])
   if state.bounded and state.maxCount == maxCount

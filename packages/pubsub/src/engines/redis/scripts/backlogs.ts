@@ -5,7 +5,7 @@ local grown = {}
 
 local function noteGap(group) call('HSET', stateKey, 'gap:' .. group, 1) end
 
--- Gives whether it had to be made.
+-- Gives whether the backlog did not exist yet.
 local function makeBacklog(group)
   local reply = redis.pcall('XGROUP', 'CREATE', backlogOf(group), group,
     BEFORE_ALL, 'MKSTREAM')
@@ -14,7 +14,7 @@ local function makeBacklog(group)
 end
 
 local function addToBacklog(group, id, fields)
-  -- Lua cannot pass on thousands of fields, and only two of them count.
+  -- Lua cannot pass on thousands of fields, and we read only these two.
   if #fields > MAX_FIELDS then
     local map = asMap(fields)
     fields = {'topic', map.topic, 'body', map.body or ''}
@@ -26,13 +26,13 @@ local function addToBacklog(group, id, fields)
   elseif reply then
     call('HINCRBY', stateKey, 'lost:' .. group, 1)
   else
-    -- To delete its stream is to delete a group.
+    -- Somebody has deleted the backlog, which is how a group is deleted.
     removeRoute(group)
     call('HDEL', stateKey, 'lost:' .. group, 'gap:' .. group)
   end
 end
 
--- Drops the oldest of those that wait. One that a member holds is not lost.
+-- Drops the oldest waiting entries, but none that a member holds.
 local function boundBacklog(group)
   local key = backlogOf(group)
   local excess = call('XLEN', key) - state.maxCount

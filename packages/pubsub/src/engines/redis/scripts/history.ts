@@ -1,6 +1,6 @@
 /**
- * Lua: routes each entry of the stream once, and then trims the stream. It is
- * trimmed by segments, whose running totals give its length and size.
+ * Lua: routes each stream entry, which copies it to its groups' backlogs, and
+ * trims the stream by segments, whose running totals give its length and size.
  *
  * A consumer group on the stream itself, as version 0.1 makes them, is `direct`.
  * It has no route, since its members find their messages in the stream.
@@ -78,7 +78,7 @@ local function unrouteDirectGroups()
   end
 end
 
--- Only another client removes the cursor's entry.
+-- The cursor's entry is gone, so another client has trimmed or deleted the stream.
 local function recoverCursor()
   local info = infoOf('STREAM', stream)
   if not info or isBefore(asMap(info)['last-generated-id'], state.cursor) then
@@ -147,7 +147,7 @@ local function oldestSegment()
   return {last = last, count = tonumber(count), bytes = tonumber(bytes)}
 end
 
--- Its last entry stays, to show a reader who is there that nothing is missing.
+-- The last entry stays, so a reader at that id can see that it missed nothing.
 local function dropSegment(segment)
   local entries
   for group, info in pairs(direct) do

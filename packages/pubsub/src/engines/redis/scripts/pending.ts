@@ -1,4 +1,4 @@
-import type {Entry} from '../entries';
+import type {StreamEntry} from '../entries';
 
 /** Tells our consumers from those of version 0.1. */
 export const CONSUMER_PREFIX = 'loopwire:';
@@ -61,7 +61,7 @@ if #ARGV == 3 then call('XGROUP', 'DELCONSUMER', key, group, consumer) end
 `;
 
 export type ClaimReply = [
-  entries: Entry[],
+  entries: StreamEntry[],
   /** The fewest unanswered deliveries of any suspect, or 0 if there is none. */
   unanswered: number,
   /** 1 if an entry was trimmed while it was pending. */
@@ -94,7 +94,7 @@ for _, row in ipairs(call('XPENDING', key, group, 'IDLE', claimAfter, '-', '+', 
   -- Version 0.1 hands an entry back and leaves its delivery counted.
   if idle > HANDED_BACK and not isOurs(holder) then unanswered = 0 end
   if holder == consumer then
-    -- It is in hand, and its renewal is late.
+    -- We hold this one ourselves, and its renewal is late.
   elseif unanswered == 0 then
     if room and #entries < room then claim(id, 0) end
   elseif not suspect or unanswered < fewest then
@@ -105,7 +105,7 @@ if suspect and not room then claim(suspect, fewest) end
 return {entries, fewest, gap}
 `;
 
-/** A live member that holds nothing loses nothing by being forgotten. */
+/** Deletes idle consumers that hold nothing. Redis recreates any that is alive. */
 export const FORGET_IDLE = `${PENDING}
 for _, row in ipairs(call('XINFO', 'CONSUMERS', key, group)) do
   if isOurs(row[2]) and row[4] == 0 and row[6] > tonumber(ARGV[3]) then

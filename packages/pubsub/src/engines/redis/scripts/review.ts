@@ -1,4 +1,4 @@
-import type {Entry} from '../entries';
+import type {StreamEntry} from '../entries';
 import {BACKLOGS} from './backlogs';
 import {HISTORY} from './history';
 import {CONSUMERS} from './pending';
@@ -7,7 +7,7 @@ import {STATE} from './state';
 
 export type ReviewReply = [
   /** Where the group would go on in the stream, if Redis forgot it. */
-  place: Buffer,
+  position: Buffer,
   /** 1 if the group's own stream had to be made. */
   made: number,
   /** 1 while it is a direct group, and 2 if the stream has more for it. */
@@ -16,14 +16,14 @@ export type ReviewReply = [
   lost: number,
   /** 1 if it may have missed some more, which nobody could count. */
   gap: number,
-  /** What the member has taken from the stream, as a direct group's. */
-  entries: Entry[],
+  /** What a direct group's member has taken from the namespace's stream. */
+  entries: StreamEntry[],
 ];
 
 /**
  * Makes a group if need be, and says how it stands. A direct group becomes a
  * routed one when no member of version 0.1 reads it any more. A group that
- * Redis has forgotten begins as a direct one, to get what came since its place.
+ * Redis has forgotten begins as a direct one, to catch up from its position.
  */
 export const REVIEW = `${STATE}${ROUTES}${BACKLOGS}${HISTORY}${CONSUMERS}
 local group, consumer, place = ARGV[3], ARGV[4], ARGV[5]
@@ -39,7 +39,8 @@ local function makeDirect()
   direct[group] = {position = position, pending = 0}
 end
 
--- Redis lists no member before its first message, so one stands in for those.
+-- Whether a member of version 0.1 may still be reading. Redis lists no consumer
+-- before its first message, so "unlisted" stands in for those until it is idle.
 local function hasOlderMembers()
   local listed = false
   for _, row in ipairs(call('XINFO', 'CONSUMERS', stream, group)) do
@@ -84,7 +85,7 @@ local function moveToBacklog(info)
   return true
 end
 
--- Steps onto the first entry that is kept, so that the gap is told once.
+-- Steps onto the first entry that is kept, so that the gap is reported once.
 local function skipGap(info)
   local first = call('XRANGE', stream, '-', '+', 'COUNT', 1)[1]
   if matcherOf(group)(first[2]) then addToBacklog(group, first[1], first[2]) end
@@ -106,7 +107,7 @@ catchUp()
 saveState()
 local fresh = not direct[group] and not isRouted(group)
 if fresh then makeDirect() end
--- Its stream has outlived its route, and nobody knows since when.
+-- The backlog exists without its route, so it may have missed messages.
 if fresh and not made and place == '' then noteGap(group) end
 local info = direct[group]
 if info then

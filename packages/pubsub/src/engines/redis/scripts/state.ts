@@ -72,8 +72,8 @@ local function saveState()
     'closedBytes', state.closedBytes)
 end
 
--- Gives the error of a full Redis. That refuses a script's first write only if
--- it takes memory, and no later one, so the script may go on and make room.
+-- Gives the error of a full Redis, if it is full. Redis checks only a script's
+-- first write, so after the HDEL, which needs no memory, we can write to make room.
 local function beginWriting()
   local reply = redis.pcall('HSETNX', stateKey, 'v', 1)
   if type(reply) ~= 'table' then return nil end

@@ -3,68 +3,68 @@ import {Filter, parseFilter} from '../../topics/filter';
 import {FilterTrie} from '../../topics/trie';
 import type {EngineHost, Packet} from '../types';
 import {Clients, pipeline} from './clients';
-import {compareIds, Entry} from './entries';
+import {compareIds, StreamEntry} from './entries';
 import type {Client} from './scripts';
 import {Stream} from './stream';
 
 const BATCH = 500;
-// A filter that a new connection is not asked for by then was given up.
+// The service restores its filters on a new connection within this time.
 const INHERIT_MS = 60_000;
 
-interface Interest {
+interface LiveFilter {
   filter: Filter;
   /**
-   * The stream's last id when it subscribed: null until that is known, and
-   * undefined once the reader is past it.
+   * The filter takes only stream entries after this id, the last one at the time
+   * of subscribing. It is null until known, and undefined once it is wasTrimmed.
    */
   after: string | null | undefined;
 }
 
 /** What the next connection needs, to go on where this one broke. */
-export interface TailState {
+export interface LiveReaderState {
   cursor?: string;
-  interests: Map<string, Interest>;
-  /** Those of earlier connections, which this one has not been asked for yet. */
-  inherited: Map<string, Interest>;
+  filters: Map<string, LiveFilter>;
+  /** The filters of earlier connections that the service has yet to restore. */
+  inherited: Map<string, LiveFilter>;
 }
 
 /** Follows the stream, on one socket, for all subscribers without a group. */
-export class Tail {
-  readonly state: TailState;
-  private readonly trie = new FilterTrie<Interest>();
+export class LiveReader {
+  readonly state: LiveReaderState;
+  private readonly trie = new FilterTrie<LiveFilter>();
   private readonly inheritUntil = performance.now() + INHERIT_MS;
   private reader?: Promise<Client>;
-  /** Entries wait for this, lest a new filter miss one that is its due. */
-  private learning?: Promise<void>;
+  /** Delivery waits for a new filter's `after`, or the filter could miss an entry. */
+  private findingStart?: Promise<void>;
   private entryId = '';
 
   constructor(
     private readonly stream: Stream,
     private readonly clients: Clients,
     private readonly host: EngineHost,
-    earlier: TailState | undefined,
+    earlier: LiveReaderState | undefined,
   ) {
-    const all = earlier ? [...earlier.inherited, ...earlier.interests] : [];
+    const all = earlier ? [...earlier.inherited, ...earlier.filters] : [];
     const inherited = new Map(all.filter(([, {after}]) => after !== null));
     for (const each of inherited.values()) this.trie.set(each.filter, each);
     const cursor = inherited.size > 0 ? earlier?.cursor : undefined;
-    this.state = {cursor, interests: new Map(), inherited};
+    this.state = {cursor, filters: new Map(), inherited};
   }
 
   async add(pattern: string): Promise<void> {
     const {state} = this;
-    if (performance.now() > this.inheritUntil) this.disinherit();
+    if (performance.now() > this.inheritUntil) this.dropInherited();
     const filter = parseFilter(pattern);
-    const interest = state.inherited.get(pattern) ?? {filter, after: null};
-    const wanted = (): boolean => state.interests.get(pattern) === interest;
-    state.interests.set(pattern, interest);
-    this.trie.set(filter, interest);
+    const live = state.inherited.get(pattern) ?? {filter, after: null};
+    const wanted = (): boolean => state.filters.get(pattern) === live;
+    state.filters.set(pattern, live);
+    this.trie.set(filter, live);
     if (!state.inherited.delete(pattern)) {
       const known = this.stream.lastId().then(id => {
-        interest.after = id;
+        live.after = id;
         if (wanted()) state.cursor ??= id;
       });
-      this.learning = known.catch(ignore);
+      this.findingStart = known.catch(ignore);
       await known;
     }
     if (wanted()) await (this.reader ??= this.start());
@@ -72,19 +72,19 @@ export class Tail {
 
   async remove(pattern: string): Promise<void> {
     const {state, reader} = this;
-    state.interests.delete(pattern);
+    state.filters.delete(pattern);
     this.trie.delete(parseFilter(pattern));
-    if (state.interests.size > 0) return;
+    if (state.filters.size > 0) return;
     this.reader = undefined;
-    this.disinherit();
+    this.dropInherited();
     if (reader) await this.clients.end(await reader);
   }
 
-  private disinherit(): void {
+  private dropInherited(): void {
     const {state} = this;
     for (const {filter} of state.inherited.values()) this.trie.delete(filter);
     state.inherited.clear();
-    if (state.interests.size === 0) state.cursor = undefined;
+    if (state.filters.size === 0) state.cursor = undefined;
   }
 
   private start(): Promise<Client> {
@@ -100,44 +100,44 @@ export class Tail {
     const read = ['COUNT', BATCH, 'BLOCK', host.heartbeat, 'STREAMS'];
     for (let behind = host.resumed; wanted();) {
       const cursor = state.cursor!;
-      // In one write, so that nothing is trimmed between the two.
+      // Send both in one write, so that nothing is trimmed between the two.
       pipeline(client);
       const [trimmedTo, reply] = await Promise.all([
         stream.trimmedTo(client),
         client.callBuffer('XREAD', ...read, stream.key, cursor),
       ]);
-      const entries = (reply as [[Buffer, Entry[]]] | null)?.[0][1] ?? [];
-      // Other clients trim too, and by count.
+      const entries = (reply as [[Buffer, StreamEntry[]]] | null)?.[0][1] ?? [];
+      // Other clients may trim too, unrecorded, so check whenever we are far behind.
       behind ||= entries.length >= Math.min(BATCH, stream.maxLength);
       if (entries.length > 0) {
-        const passed = !!trimmedTo && compareIds(cursor, trimmedTo) < 0;
-        if (passed || (behind && !(await stream.isKeptAfter(cursor)))) {
+        const wasTrimmed = !!trimmedTo && compareIds(cursor, trimmedTo) < 0;
+        if (wasTrimmed || (behind && !(await stream.isKeptAfter(cursor)))) {
           stream.reportLoss('Subscribers');
           host.missed();
         }
         behind = false;
       }
-      while (this.learning) {
-        const {learning} = this;
-        await learning;
-        if (this.learning === learning) this.learning = undefined;
+      while (this.findingStart) {
+        const {findingStart} = this;
+        await findingStart;
+        if (this.findingStart === findingStart) this.findingStart = undefined;
       }
       if (!wanted() || host.signal.aborted) return;
-      if (performance.now() > this.inheritUntil) this.disinherit();
+      if (performance.now() > this.inheritUntil) this.dropInherited();
       for (const [id, fields] of entries) {
         state.cursor = this.entryId = id.toString('latin1');
-        const packet = stream.open(this.entryId, fields);
-        if (packet) this.trie.match(packet.topic, this.hand, packet);
+        const packet = stream.toPacket(this.entryId, fields);
+        if (packet) this.trie.match(packet.topic, this.deliver, packet);
       }
     }
   }
 
-  private readonly hand = (interest: Interest, packet: Packet): void => {
-    const {after} = interest;
+  private readonly deliver = (live: LiveFilter, packet: Packet): void => {
+    const {after} = live;
     if (after !== undefined) {
       if (after === null || compareIds(this.entryId, after) <= 0) return;
-      interest.after = undefined;
+      live.after = undefined;
     }
-    this.host.receive(packet, interest.filter.pattern);
+    this.host.receive(packet, live.filter.pattern);
   };
 }

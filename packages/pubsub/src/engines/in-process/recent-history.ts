@@ -6,19 +6,19 @@ import {weightOf} from '../../payloads/packets';
 import type {History, Packet} from '../types';
 
 const MAX_WEIGHT = 16 * 1024 * 1024;
-// Turning each new number into text is dear, mostly in garbage collection.
+// Formatting a new number for each id is costly, mostly in garbage collection.
 const LAST_DIGITS = Array.from({length: 1000}, (_, n) =>
   String(n).padStart(3, '0'),
 );
 
-/** Numbers packets, and keeps the latest. */
-export class Ring implements History {
+/** Gives each packet a sequential id, and keeps the latest ones for replay. */
+export class RecentHistory implements History {
   readonly startedAt = Date.now();
-  // Tells these ids from those of an earlier process.
+  // The random prefix tells these ids from those of an earlier process.
   private readonly prefix = `${randomBytes(6).toString('hex')}-`;
   private readonly packets = new Fifo<Packet>();
   private count = 0;
-  /** The next id, but for its last three digits. */
+  /** The next id, without its last three digits. */
   private stem = this.prefix;
   private weight = 0;
   private lastRemovedAt = -Infinity;
