@@ -1,7 +1,6 @@
-import {encodeTopicLevel} from '@loopwire/core';
 import {messageOf, show} from '@loopwire/core/internal';
 import type {MqttClient} from 'mqtt';
-import {ignore, pubSubError} from '../../errors';
+import {pubSubError} from '../../errors';
 import type {Consumer, GroupListener, GroupSpec, QoS} from '../types';
 import {openMemberClient} from './clients';
 import {FlowControl, windowFor} from './flow-control';
@@ -10,6 +9,7 @@ import {
   GroupInternals,
   MemberConnection,
   SharedSubscription,
+  sharePrefix,
 } from './shared-subscription';
 import {Subscriptions} from './subscriptions';
 
@@ -21,11 +21,6 @@ export interface MemberClientPolicy {
   takeovers: number;
 }
 
-interface Subscribing {
-  subscription: SharedSubscription;
-  subscribed: Promise<void>;
-}
-
 // After this many, assume that the broker allows the account one connection.
 const MAX_TAKEOVERS = 2;
 
@@ -33,7 +28,7 @@ const MAX_TAKEOVERS = 2;
 export class Groups {
   private readonly all = new Set<SharedSubscription>();
   /** The subscriptions that have to use the main connection, by filter. */
-  private readonly onMain = new Map<string, Subscribing>();
+  private readonly onMain = new Map<string, SharedSubscription>();
   private joining = 0;
 
   constructor(
@@ -50,31 +45,26 @@ export class Groups {
 
   async consume(spec: GroupSpec, listener: GroupListener): Promise<Consumer> {
     const {internals, limits, policy} = this;
-    if (!limits.sharedSubscriptions)
+    if (!limits.sharedSubscriptions) {
       throw missingFeature('"group"', 'shared subscriptions');
-    const name = encodeTopicLevel(`${internals.host.namespace}.${spec.group}`);
-    const share = `$share/${name}/`;
+    }
     const qos = limits.qos(spec.qos);
-    limits.checkFilter(share + spec.filter);
+    const filter = sharePrefix(internals.host, spec) + spec.filter;
+    limits.checkFilter(filter);
     // Without identifiers, only a separate connection tells a group's messages apart.
     if (policy.isNamed && limits.identifiers) {
-      return this.joinOnMain(spec, listener, share, qos);
+      return this.subscribeOnMain(filter, spec, qos).join(listener, spec);
     }
     this.joining++;
     try {
-      const connection = await this.openConnection(spec, listener).catch(
-        error => this.reportNoConnection(spec, error),
-      );
-      if (!connection) return await this.joinOnMain(spec, listener, share, qos);
-      const subscription = new SharedSubscription(
-        internals,
-        connection,
-        spec,
-        share,
+      const own = await this.openConnection(spec, listener).catch(error =>
+        this.reportNoConnection(spec, error),
       );
       // Use QoS 1 for 2: only it can be slowed, and one session repeats nothing.
-      const subscribed = subscription.subscribe(qos === 0 ? 0 : 1);
-      return await this.join({subscription, subscribed}, spec, listener);
+      const subscription = own
+        ? this.subscribe(own, spec, qos === 0 ? 0 : 1)
+        : this.subscribeOnMain(filter, spec, qos);
+      return await subscription.join(listener, spec);
     } finally {
       this.joining--;
     }
@@ -89,59 +79,39 @@ export class Groups {
     host.signal.throwIfAborted();
     const cause = `no connection of its own (${messageOf(error)})`;
     if (!this.limits.identifiers) {
-      throw missingFeature(
-        `A group member with ${cause}`,
-        'subscription identifiers',
-      );
+      const use = `A group member with ${cause}`;
+      throw missingFeature(use, 'subscription identifiers');
     }
     const message = `A member of the group ${show(group)} has ${cause}, so its backlog is held in memory`;
     host.report(pubSubError('REFUSED', message));
   }
 
-  private joinOnMain(
+  private subscribe(
+    connection: MemberConnection,
     spec: GroupSpec,
-    listener: GroupListener,
-    share: string,
     qos: QoS,
-  ): Promise<Consumer> {
-    const {onMain, internals, subscriptions} = this;
-    const key = share + spec.filter;
-    let found = onMain.get(key);
-    if (!found || found.subscription.leaving) {
-      const connection: MemberConnection = {
-        subscriptions,
-        signal: internals.host.signal,
-        async close() {
-          if (onMain.get(key) === found) onMain.delete(key);
-        },
-      };
-      const subscription = new SharedSubscription(
-        internals,
-        connection,
-        spec,
-        share,
-      );
-      found = {subscription, subscribed: subscription.subscribe(qos)};
-      onMain.set(key, found);
-    }
-    return this.join(found, spec, listener);
+  ): SharedSubscription {
+    const made = new SharedSubscription(this.internals, connection, spec, qos);
+    this.all.add(made);
+    void made.ended.promise.then(() => this.all.delete(made));
+    return made;
   }
 
-  private async join(
-    {subscription, subscribed}: Subscribing,
+  private subscribeOnMain(
+    filter: string,
     spec: GroupSpec,
-    listener: GroupListener,
-  ): Promise<Consumer> {
-    const consumer = subscription.join(listener, spec.prefetch);
-    this.all.add(subscription);
-    void subscription.ended.promise.then(() => this.all.delete(subscription));
-    try {
-      await subscribed;
-    } catch (error) {
-      consumer.stop().catch(ignore).then(consumer.close).catch(ignore);
-      throw error;
-    }
-    return consumer;
+    qos: QoS,
+  ): SharedSubscription {
+    const {onMain, internals, subscriptions} = this;
+    const found = onMain.get(filter);
+    if (found && !found.leaving) return found;
+    const close = async (): Promise<void> => {
+      if (onMain.get(filter) === made) onMain.delete(filter);
+    };
+    const {signal} = internals.host;
+    const made = this.subscribe({subscriptions, signal, close}, spec, qos);
+    onMain.set(filter, made);
+    return made;
   }
 
   private async openConnection(

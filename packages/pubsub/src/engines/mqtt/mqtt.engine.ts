@@ -1,15 +1,21 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import type {IClientOptions, MqttClient} from 'mqtt';
+import {randomUUID} from 'node:crypto';
+import {checkTopic} from '../../topics/topic';
 import type {
   BrokerSettings,
   Capabilities,
   Engine,
   EngineConnection,
+  Packet,
   ServiceHost,
 } from '../types';
 import {newClientId, openClient, watchClient} from './clients';
-import {MqttConnection} from './connection';
-import type {MemberClientPolicy} from './groups';
+import {Groups, MemberClientPolicy} from './groups';
+import {HandOver} from './hand-over';
+import {Limits} from './limits';
+import {Sender} from './sender';
+import {Subscriptions} from './subscriptions';
 
 /** Carries messages through an MQTT 5 or 3.1.1 broker, with MQTT.js. */
 export class MqttEngine implements Engine {
@@ -65,14 +71,65 @@ export class MqttEngine implements Engine {
       ? watchClient(borrowed, host)
       : openClient(settings.url, options, host));
     policy.isNamed = client.options.clientId !== clientId;
-    const connection = new MqttConnection(client, host, !!borrowed, policy);
-    const {v5, sharedSubscriptions, retain, maxQoS} = connection.limits;
+    const limits = new Limits(client);
+    const {v5, sharedSubscriptions, retain, maxQoS} = limits;
     this.capabilities = {
       ...this.capabilities,
       groups: sharedSubscriptions,
       retain,
       mandatory: v5 && maxQoS > 0,
     };
-    return connection;
+    return this.connectionOn(client, limits, host);
+  }
+
+  /** The main connection carries everything but the messages of most groups. */
+  private connectionOn(
+    client: MqttClient,
+    limits: Limits,
+    host: ServiceHost,
+  ): EngineConnection {
+    const {borrowed, policy} = this;
+    const replyPrefix = `${host.namespace}/replies/`;
+    // MQTT 5, 4.10.2: a broker may set a part of its topics aside for replies.
+    const replyRoot = limits.responseInformation?.replace(/\/?$/, '/') ?? '';
+    const replyAddress = replyRoot + replyPrefix + randomUUID();
+    const isInternal = (topic: string): boolean =>
+      topic.startsWith(replyPrefix) ||
+      (!!limits.responseInformation && topic.includes(`/${replyPrefix}`));
+    // Keep replies and hand-overs from subscribers, even though `#` matches them.
+    const receive = (packet: Packet, filter?: string): void => {
+      const {topic} = packet;
+      if (!isInternal(topic)) host.receive(packet, filter);
+      else if (topic === replyAddress) host.receiveReply(packet);
+      else if (!filter && topic === handOver.controlTopic)
+        handOver.hear(packet);
+    };
+    const sender = new Sender(client, limits, host);
+    const main = new Subscriptions(client, host.signal, limits, receive);
+    if (borrowed) main.shareWithOwner();
+    const handOver = new HandOver(replyPrefix, main, sender);
+    const internals = {host, handOver, isInternal};
+    const groups = new Groups(internals, client, limits, main, policy);
+
+    return {
+      publish: (packet, options) => sender.publish(packet, options),
+      subscribe: (filter, qos) =>
+        main.add(filter, qos, packet => receive(packet, filter)),
+      unsubscribe: filter => main.remove(filter),
+      rejoin: (filter, qos, deliver) => main.rejoin(filter, qos, deliver),
+      consume: (spec, listener) => groups.consume(spec, listener),
+      async inbox() {
+        await main.add(replyAddress, undefined, host.receiveReply);
+        return replyAddress;
+      },
+      async reply(address, packet) {
+        checkTopic(address);
+        await sender.send(address, packet, {});
+      },
+      async close() {
+        await groups.close();
+        await (borrowed ? main.removeAll() : client.endAsync());
+      },
+    };
   }
 }

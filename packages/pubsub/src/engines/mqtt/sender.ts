@@ -1,7 +1,8 @@
+import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {Deadline} from '@loopwire/core/async';
 import {driverError} from '@loopwire/core/internal';
 import type {IClientPublishOptions, MqttClient, Packet as Frame} from 'mqtt';
-import {PubSubErrorCodes} from '../../errors';
+import {PubSubErrorCodes, unroutedError} from '../../errors';
 import {Fifo} from '../../fifo';
 import type {Packet, SendOptions, ServiceHost} from '../types';
 import type {Limits} from './limits';
@@ -44,6 +45,22 @@ export class Sender {
       client.off('packetreceive', onPacket);
       this.stall?.cancel();
       this.waiting.clear();
+    });
+  }
+
+  /** Sends one of the user's messages, and counts it if nobody takes it. */
+  publish(packet: Packet, options: SendOptions): Promise<void> {
+    const {topic} = packet;
+    if (options.mandatory && this.limits.qos(options.qos) === 0) {
+      const message =
+        '"mandatory" needs QoS 1 or 2, as a broker does not answer at QoS 0';
+      throw new LoopwireError(ErrorCodes.UNSUPPORTED, message);
+    }
+    return this.send(topic, packet, options).then(taken => {
+      // A retained message is not unrouted: it waits for a later subscriber.
+      if (taken || options.retain) return;
+      this.host.count('unrouted', 1);
+      if (options.mandatory) throw unroutedError(topic);
     });
   }
 

@@ -1,3 +1,4 @@
+import {encodeTopicLevel} from '@loopwire/core';
 import {Deferred} from '@loopwire/core/async';
 import {show} from '@loopwire/core/internal';
 import {ignore, pubSubError} from '../../errors';
@@ -33,6 +34,10 @@ export interface GroupInternals {
   isInternal(topic: string): boolean;
 }
 
+export function sharePrefix(host: EngineHost, spec: GroupSpec): string {
+  return `$share/${encodeTopicLevel(`${host.namespace}.${spec.group}`)}/`;
+}
+
 /**
  * One member of a group, as the broker sees it. It stands for several of our
  * members only where they all have to use the main connection.
@@ -46,19 +51,20 @@ export class SharedSubscription {
   private readonly filters: string[];
   private readonly members = new Map<GroupListener, () => void>();
   private readonly departure: Departure;
+  private readonly subscribed: Promise<void>;
   private arrivals = 0;
   /** How many messages have arrived and are not yet handled. */
   private unfinished = 0;
   private closing?: Promise<void>;
 
-  /** `share` is the prefix of its filters: `$share/<name>/`. */
   constructor(
     private readonly internals: GroupInternals,
     private readonly connection: MemberConnection,
     private readonly spec: GroupSpec,
-    share: string,
+    qos: QoS,
   ) {
     const {host, handOver} = internals;
+    const share = sharePrefix(host, spec);
     this.group = new LocalGroup(spec.group, host.report, MAX_IN_MEMORY);
     this.filters = [share + spec.filter];
     this.handOverTopic = handOver.topicFor(this.filters[0]);
@@ -68,9 +74,10 @@ export class SharedSubscription {
       this.filters.push(share + this.handOverTopic);
     }
     connection.signal.addEventListener('abort', this.end);
+    this.subscribed = this.subscribe(qos);
   }
 
-  async subscribe(qos: QoS): Promise<void> {
+  private async subscribe(qos: QoS): Promise<void> {
     const {subscriptions, signal} = this.connection;
     const {handOver} = this.internals;
     const [filter, handOverFilter] = this.filters;
@@ -87,21 +94,25 @@ export class SharedSubscription {
     signal.throwIfAborted();
   }
 
-  join(listener: GroupListener, prefetch: number): Consumer {
+  /** Adds one of our members, and resolves once the broker has the subscription. */
+  async join(listener: GroupListener, spec: GroupSpec): Promise<Consumer> {
     const deliver = (packet: Packet, settle: Settle): void =>
       listener.deliver(packet, done => this.settle(settle, done));
-    const leave = this.group.join({deliver, lost: ignore}, prefetch);
+    const leave = this.group.join({deliver, lost: ignore}, spec.prefetch);
     this.members.set(listener, leave);
-    return {
-      stop: async () => {
-        if (this.members.size === 1) return this.leave();
-        this.members.delete(listener);
-        leave();
-      },
-      close: async () => {
-        if (this.members.has(listener)) await this.close();
-      },
+    const stop = async (): Promise<void> => {
+      if (this.members.size === 1) return this.leave();
+      this.members.delete(listener);
+      leave();
     };
+    const close = async (): Promise<void> => {
+      if (this.members.has(listener)) await this.close();
+    };
+    await this.subscribed.catch(error => {
+      stop().catch(ignore).then(close).catch(ignore);
+      throw error;
+    });
+    return {stop, close};
   }
 
   /** Hands over what is left, and reports what nobody takes. */

@@ -26,10 +26,8 @@ class Workers {
     const [first, service] = [harness.service(), harness.service()];
     for (const topic of topics) await harness.listen(first, topic, options);
     await first.close();
-    this.dead = await harness.listen(
-      service,
-      `dead-letter/${harness.topic('#')}`,
-    );
+    const deadLetters = `dead-letter/${harness.topic('#')}`;
+    this.dead = await harness.listen(service, deadLetters);
     for (const [index, each] of payloads.entries()) {
       await harness.publishAll(service, topics[index], each);
     }
@@ -38,7 +36,7 @@ class Workers {
   /** Starts a member, and another after each crash. */
   async supervise(): Promise<void> {
     const {service, crash} = this.harness.crashable(QUICK_CLAIM);
-    const {handled, options} = this;
+    const {handled, topics, options} = this;
     const joined = new Deferred();
     let alive = true;
     const work = async (payload: unknown): Promise<void> => {
@@ -54,8 +52,7 @@ class Workers {
       }
       await new Deferred().promise;
     };
-    for (const topic of this.topics)
-      await service.subscribe(topic, work, options);
+    for (const topic of topics) await service.subscribe(topic, work, options);
     joined.resolve();
   }
 

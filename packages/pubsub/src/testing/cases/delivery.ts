@@ -63,9 +63,8 @@ export function deliveryTests(harness: EngineHarness): void {
       harness.topic('end'),
     ]);
     for (const value of values) {
-      await service.publish(harness.topic(`${encodeTopicLevel(value)}/x`), [
-        value,
-      ]);
+      const topic = harness.topic(`${encodeTopicLevel(value)}/x`);
+      await service.publish(topic, [value]);
     }
     await service.publish(harness.topic('end'), 'end');
     await all.take(values.length);
@@ -193,9 +192,8 @@ export function mandatoryTests(
 
   it('takes a group for somebody', async () => {
     const service = harness.service();
-    const inbox = await harness.listen(service, harness.topic('+'), {
-      group: 'g',
-    });
+    const filter = harness.topic('+');
+    const inbox = await harness.listen(service, filter, {group: 'g'});
     await service.publish(harness.topic('a'), 1, {mandatory});
     assert.deepEqual(await inbox.take(1), [1]);
   });

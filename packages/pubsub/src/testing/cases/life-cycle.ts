@@ -66,8 +66,8 @@ export function lifeCycleTests(
     const service = harness.service();
     const [topic, question] = [harness.topic('a'), harness.topic('question')];
     const inboxes = [await harness.listen(service, topic)];
-    if (groups)
-      inboxes.push(await harness.listen(service, topic, {group: 'g'}));
+    const group = 'g';
+    if (groups) inboxes.push(await harness.listen(service, topic, {group}));
     const gate = new Deferred();
     let interrupted: Promise<void> | undefined;
     if (requests) {
@@ -82,8 +82,9 @@ export function lifeCycleTests(
     gate.resolve();
     await until(() => service.stats().reconnects > 0);
     await harness.publishAll(service, topic, [1, 'end']);
-    for (const inbox of inboxes)
+    for (const inbox of inboxes) {
       assert.deepEqual(await inbox.before('end'), [1]);
+    }
     if (requests) assert.equal(await service.request(question, 2), 2);
     assert.equal(service.health().status, 'up');
     assert(statuses.has('down'), 'Health was never "down"');

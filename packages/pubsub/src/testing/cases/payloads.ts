@@ -17,11 +17,9 @@ export function payloadTests(
     ];
     const changed = [new Date(time), {at: new Date(time), no: undefined}, NaN];
     const service = harness.service();
-    const inbox = await harness.listen(service, harness.topic('a'));
-    await harness.publishAll(service, harness.topic('a'), [
-      ...unchanged,
-      ...changed,
-    ]);
+    const topic = harness.topic('a');
+    const inbox = await harness.listen(service, topic);
+    await harness.publishAll(service, topic, [...unchanged, ...changed]);
     const expected = [...unchanged, time, {at: time}, null];
     assert.deepEqual(await inbox.take(expected.length), expected);
   });
@@ -100,11 +98,8 @@ export function retainTests(harness: EngineHarness): void {
     const inboxes = [await harness.listen(service, topic)];
     inboxes.push(await harness.listen(service, harness.topic('+')));
     inboxes.push(await harness.listen(service, topic, {qos: 2}));
-    inboxes.push(
-      ...(await Promise.all(
-        range(3).map(() => harness.listen(service, topic)),
-      )),
-    );
+    const together = range(3).map(() => harness.listen(service, topic));
+    inboxes.push(...(await Promise.all(together)));
     await Promise.all(inboxes.map(inbox => inbox.take(1)));
     await service.publish(topic, 'end');
     for (const inbox of inboxes) {

@@ -11,9 +11,8 @@ export function replayTests(harness: EngineHarness): void {
     await first.take(1);
     await writer.publish(harness.topic('b'), 'other');
     await harness.publishAll(writer, topic, range(600));
-    const resuming = harness.listen(reader, topic, {
-      since: first.messages[0].id,
-    });
+    const since = first.messages[0].id;
+    const resuming = harness.listen(reader, topic, {since});
     for (const n of range(200)) await writer.publish(topic, 600 + n);
     const inbox = await resuming;
     await writer.publish(topic, 'end');
@@ -50,12 +49,8 @@ export function replayTests(harness: EngineHarness): void {
     const service = harness.service();
     await service.publish(harness.topic('a'), 1);
     for (const since of ['nonsense', '1-0', '99999999999999-0']) {
-      await assert.rejects(
-        harness.listen(service, harness.topic('a'), {since}),
-        {
-          code: PubSubErrorCodes.SINCE_EXPIRED,
-        },
-      );
+      const listening = harness.listen(service, harness.topic('a'), {since});
+      await assert.rejects(listening, {code: PubSubErrorCodes.SINCE_EXPIRED});
     }
     assert.equal(service.stats().brokerSubscriptions, 0);
   });
