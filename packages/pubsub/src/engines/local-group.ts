@@ -34,7 +34,7 @@ export class LocalGroup {
     return this.backlog.length;
   }
 
-  /** The error to give while the backlog is fullInARow. */
+  /** The error to give while the backlog is full. */
   get overflow(): Error | undefined {
     if (this.backlog.length < this.limit) return undefined;
     const message = `The group ${show(this.name)} is ${this.limit} messages behind`;

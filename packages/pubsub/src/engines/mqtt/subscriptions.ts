@@ -21,7 +21,7 @@ interface Subscription {
   filter: string;
   id: number;
   deliver: Deliver;
-  /** How a borrowed client's owner had sub to the filter, if at all. */
+  /** How a borrowed client's owner had subscribed to the filter, if at all. */
   original?: IClientSubscribeOptions;
   /** The subscribers who caused the last SUBSCRIBE, and get its retained messages. */
   latecomers?: Deliver[];

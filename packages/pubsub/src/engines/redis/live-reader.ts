@@ -15,7 +15,7 @@ interface LiveFilter {
   filter: Filter;
   /**
    * The filter takes only stream entries after this id, the last one at the time
-   * of subscribing. It is null until known, and undefined once it is wasTrimmed.
+   * of subscribing. It is null until known, and undefined once it is passed.
    */
   after: string | null | undefined;
 }

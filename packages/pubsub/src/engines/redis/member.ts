@@ -188,8 +188,8 @@ export class StreamMember implements Consumer {
     };
     const suspected = await take(this.room).catch(error => {
       // Another member has just made the group a routed one.
-      if (pending === this.backlog || !GROUP_GONE.test(error.message))
-        throw error;
+      if (pending === this.main && GROUP_GONE.test(error.message)) return false;
+      throw error;
     });
     if (!suspected) return;
     await this.listener.isolate(async () => void (await take('suspect')));

@@ -3,13 +3,13 @@ import {deferred} from '@loopwire/test-support';
 import {getEventListeners} from 'node:events';
 import {setImmediate as nextTurn} from 'node:timers/promises';
 import {PubSubErrorCodes, withFilter} from '../../../service';
-import {range, EngineHarness} from '../../../testing/harness';
+import {range, Rig} from '../../../testing/rig';
 
 const overflow = {code: PubSubErrorCodes.OVERFLOW};
 const done = {value: undefined, done: true};
 
 describe('iterators and buffers', () => {
-  const rig = new EngineHarness(() => ({}));
+  const rig = new Rig(() => ({}));
 
   it('answers several next() calls in order', async () => {
     const service = rig.service();

@@ -7,14 +7,14 @@ import {
   PubSubErrorCodes,
   PubSubService,
 } from '../../../service';
-import {range, EngineHarness, until} from '../../../testing/harness';
+import {range, Rig, until} from '../../../testing/rig';
 
 const forbidden = {code: PubSubErrorCodes.FORBIDDEN};
 const overflow = {code: PubSubErrorCodes.OVERFLOW};
 const code = ErrorCodes.INVALID_OPTION;
 
 describe('PubSubService', () => {
-  const rig = new EngineHarness(() => ({}));
+  const rig = new Rig(() => ({}));
 
   describe('options', () => {
     it('names a bad option of the service', () => {

@@ -1,2 +1,0 @@
-// SHIM
-export {createEngine} from './registry';

@@ -1,2 +1,0 @@
-// SHIM
-export {ENGINE_RULES, EngineSettings, kindOfClient} from './registry';

@@ -1,0 +1,2 @@
+// SHIM
+export {EngineHarness as Rig, range, until} from './harness';
