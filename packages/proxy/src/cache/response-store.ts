@@ -1,4 +1,4 @@
-import {CacheEngine, engineOf} from '@loopwire/cache/internal';
+import {CacheInternals, internalsOf} from '@loopwire/cache/internal';
 import type {CacheService} from '@loopwire/cache/service';
 import {digest} from '../policy/credentials';
 import {StoredResponse} from '../policy/messages';
@@ -42,13 +42,13 @@ function recordIn(entry?: {value?: ProxyRecord}): ProxyRecord | undefined {
 
 /** Keeps responses and their variants in a `CacheService`. */
 export class ResponseStore {
-  private readonly entries: CacheEngine;
+  private readonly entries: CacheInternals;
 
   constructor(
     readonly cache: CacheService,
     private readonly settings: CacheSettings,
   ) {
-    this.entries = engineOf(cache);
+    this.entries = internalsOf(cache);
   }
 
   /** Looks in memory only. It serves the proxy's synchronous hits. */

@@ -207,6 +207,23 @@ describe('cached fetch: caching', () => {
     expect(await textOf(cached(origin.url, {headers}))).to.equal('1');
   });
 
+  it('gives up a background refresh at the time limit', async () => {
+    const pass = givenClock();
+    const origin = await givenOrigin(
+      cacheControl('max-age=10, stale-while-revalidate=60'),
+    );
+    const failures: unknown[] = [];
+    const cached = givenFetch({timeout: '50ms'});
+    cached.on('failure', error => failures.push(error));
+    await textOf(cached(origin.url));
+    origin.hold();
+    pass(30);
+    expect(await textOf(cached(origin.url))).to.equal('1');
+    await waitFor(() => cached.stats().pending === 0);
+    expect(failures).to.have.length(1);
+    expect(failures[0]).to.have.property('name', 'TimeoutError');
+  });
+
   it('obeys the standard cache modes', async () => {
     const pass = givenClock();
     const {url} = await givenOrigin();
