@@ -1,5 +1,5 @@
 import {foldId} from '@loopwire/core/data';
-import type {Table} from '../capture/table';
+import type {WatchedModel} from '../capture/watched-model';
 import {Row, WriteOptions} from '../schema/types';
 import {idText} from '../wire';
 
@@ -7,7 +7,7 @@ export type ChangeType = 'create' | 'update' | 'remove';
 
 /** Records of one model that changed in the same way. */
 export interface Batch {
-  table: Table;
+  table: WatchedModel;
   type: ChangeType;
   ids: unknown[];
   /** The rows as stored, in the order of `ids`, if the write returned them. */

@@ -2,7 +2,6 @@ import {encodeTopicLevel} from '@loopwire/core';
 import {messageOf} from '@loopwire/core/internal';
 import {withActiveTrace} from '@loopwire/core/tracing';
 import {setImmediate as nextTurn} from 'node:timers/promises';
-import {nested} from '../capture/calls';
 import {modelsError} from '../errors';
 import {Outbox} from '../outbox/outbox';
 import {Row, Transaction} from '../schema/types';
@@ -118,7 +117,7 @@ export class Feed {
   private async read(batch: Batch): Promise<Array<Row | undefined>> {
     const {table, ids, options} = batch;
     const filter = {where: table.whereIds(ids), limit: ids.length};
-    const rows = await table.select(filter, nested(options));
+    const rows = await table.select(filter, options);
     if (ids.length === 1) return [rows[0]];
     const byId = new Map(rows.map(row => [table.keyOf(table.idOf(row)), row]));
     return ids.map(id => byId.get(table.keyOf(id)));

@@ -1,5 +1,6 @@
 import {ErrorCodes, Health, LoopwireError, Service} from '@loopwire/core';
 import {Mutex} from '@loopwire/core/async';
+import {DataSource} from '@loopwire/core/data';
 import {
   createFailureReporter,
   OutboxSender,
@@ -7,8 +8,7 @@ import {
 } from '@loopwire/core/internal';
 import {EventEmitter} from 'node:events';
 import {Backend} from '../backend/backend';
-import {Capture} from '../capture/capture';
-import {DataSource} from '../databases/types';
+import {captureChanges} from '../capture/capture';
 import {ChangeBuffer} from '../feed/change-buffer';
 import {ChangeEvents} from '../feed/change-events';
 import {Feed} from '../feed/feed';
@@ -87,7 +87,7 @@ export class ModelsService extends EventEmitter implements Service {
     this.feed = new Feed(
       this.internals,
       this.buffer,
-      ({connector}) => this.enlist(connector.dataSource as DataSource).outbox!,
+      ({dataSource}) => this.enlist(dataSource).outbox!,
     );
     this.changeEvents = new ChangeEvents(settings.prefix);
     this.backend = new Backend(this.internals);
@@ -101,22 +101,21 @@ export class ModelsService extends EventEmitter implements Service {
    */
   watch(repository: RepositoryLike): void {
     const checked = asRepository(repository);
-    const connector = checked.modelClass.getConnector();
-    if (connector.name === CONNECTOR_NAME) {
+    const {modelClass} = checked;
+    if (modelClass.getConnector().name === CONNECTOR_NAME) {
       throw new LoopwireError(
         ErrorCodes.INVALID_ARGUMENT,
         'a remote repository cannot be watched: watch it in the application that stores it',
       );
     }
     if (this.internals.settings.outbox) {
-      const dataSource = connector.dataSource as DataSource;
-      const {modelName} = checked.modelClass;
+      const {modelName, dataSource} = modelClass;
       Joiner.on(dataSource).watched.set(
         modelName,
         this.enlist(dataSource).outbox!,
       );
     }
-    Capture.on(connector).add(checked, this.feed);
+    captureChanges(checked, this.feed);
     this.changeEvents.add(checked);
   }
 
