@@ -10,8 +10,7 @@ import {
   SecuritySchemeObject,
   SendResponseMiddlewareProvider,
 } from '@loopback/rest';
-import {wrapEndFirst} from '@loopwire/core/http';
-import {ServerResponse} from 'node:http';
+import {hookBeneathMiddleware} from '@loopwire/core/http';
 import {hasGlobalInterceptor} from './metadata/guards';
 
 export const CREDENTIALS = ['authorization', 'cookie', 'x-api-key'];
@@ -34,19 +33,23 @@ export class ServerInfo {
   credentials = CREDENTIALS;
   private reading?: Promise<void>;
   private isRead = false;
-  private stock?: boolean;
+  private isStock?: boolean;
+  private unhook?: () => void;
 
   constructor(
     readonly server: RestServer,
     private readonly findName: () => Promise<string>,
   ) {
-    const forget = (): undefined => (this.stock = undefined);
+    const forget = (): undefined => (this.isStock = undefined);
     for (let each: Context | undefined = server; each; each = each.parent) {
       each.on('bind', forget).on('unbind', forget);
     }
   }
 
-  /** Gives a promise at the first request, by when the specification is whole. */
+  /**
+   * Reads `name` and `credentials` at the first request, by when the OpenAPI document
+   * is complete. Later calls give `undefined`, so that a hit awaits nothing.
+   */
   ready(): Promise<void> | undefined {
     if (this.isRead) return undefined;
     return (this.reading ??= this.read().finally(
@@ -55,17 +58,23 @@ export class ServerInfo {
   }
 
   /** Lets the cache see bodies as they leave, beneath Express middleware. */
-  watchResponses(): void {
-    const express = this.server.requestHandler as {response?: ServerResponse};
-    if (express.response) wrapEndFirst(express.response);
+  hookResponses(): void {
+    this.unhook ??= hookBeneathMiddleware(this.server.requestHandler);
+  }
+
+  unhookResponses(): void {
+    this.unhook?.();
+    this.unhook = undefined;
+    // The next cached request, if one comes, hooks them again.
+    this.isRead = false;
   }
 
   /** Whether only LoopBack's own code runs between a method and its response. */
   get hasStockChain(): boolean {
     const {server} = this;
     const {SEQUENCE, SequenceActions} = RestBindings;
-    return (this.stock ??=
-      server.getBinding(SEQUENCE).valueConstructor === MiddlewareSequence &&
+    return (this.isStock ??=
+      isStockSequence(server.getBinding(SEQUENCE).valueConstructor) &&
       !server.isBound(`${SEQUENCE}:$config`) &&
       SEND_TAG in server.getBinding(SequenceActions.SEND).tagMap &&
       !hasGlobalInterceptor(server) &&
@@ -82,9 +91,19 @@ export class ServerInfo {
       .map(scheme => String(scheme.name).toLowerCase());
     this.name = await this.findName();
     this.credentials = [...new Set([...CREDENTIALS, ...declared])];
-    this.watchResponses();
+    this.hookResponses();
     this.isRead = true;
   }
+}
+
+// These go by name, because the application may have its own copy of LoopBack.
+function isStockSequence(type?: Function): boolean {
+  return (
+    type?.name === MiddlewareSequence.name &&
+    // An application's subclass may have the same name.
+    Object.getPrototypeOf(type) === Function.prototype &&
+    Object.hasOwn(type, 'defaultOptions')
+  );
 }
 
 function isStockMiddleware({

@@ -1,69 +1,83 @@
-import {wrapEndFirst} from '@loopwire/core/http';
 import {IncomingHttpHeaders, IncomingMessage, ServerResponse} from 'node:http';
+import {localIdOf} from '../inputs/identity';
 import {propertyName, RESPONSE_SHAPE, splitName} from '../inputs/names';
-import {ReadObserver, readsOfRequest} from '../inputs/request-reads';
-import {tapHeaders} from '../inputs/taps/header.tap';
-import {tapProperties} from '../inputs/taps/request.tap';
-import {Dependencies} from '../service/dependencies';
-import {CacheEngine} from '../service/engine';
-import {arrivalTextOf, isPutOnRequest, SHAPE} from './arrival';
+import {
+  ReadObserver,
+  readsOfRequest,
+  RequestReads,
+  unobserved,
+} from '../inputs/request-reads';
+import {tapHeaders, tapProperties} from '../inputs/taps/request.tap';
+import {requestValueOf} from '../inputs/values';
+import {Dependencies} from '../service/dependencies/dependencies';
+import {CacheInternals} from '../service/cache-internals';
+import {describe} from '../service/values/describe';
+
+/** Which properties the request has, since a read of a missing one is not seen. */
+const REQUEST_SHAPE = 'request:*';
+const PROPERTY_INPUT =
+  /^(?:request|cookies|signedCookies|session|locals|responseField):/;
+const URL_INPUT =
+  /^request:(?:\*|method|url|originalUrl|baseUrl|query|params)$/;
 
 /**
- * Watches one request through middleware, sequence, interceptors and method.
- * All that they know of the caller comes from its headers, its connection, and
- * whatever was put on it before it arrived.
+ * Records what "the chain" reads of one request. The chain is all that an edge hit
+ * skips: middleware, the sequence, interceptors and the method.
+ *
+ * All that the chain knows of a caller comes from the headers and the connection.
+ * Where the edge is mounted, it may also come from properties that middleware
+ * ahead of the edge has put on the request.
  */
 export class ChainWatch implements ReadObserver {
-  /** As the client sent them: middleware may change the request's. */
+  /** A copy of the client's headers, because middleware may change the request's. */
   readonly headers: IncomingHttpHeaders;
   readonly url: string;
-  /** The names of those that were read. */
+  /** The names of the inputs that were read. */
   readonly inputs = new Set<string>();
-  /** Those that something other than the cached method read. */
+  /** The inputs that something other than the cached method read. */
   readonly guardInputs = new Set<string>();
-  /** The text of each that was put on the request before it arrived. */
-  readonly arrival = new Map<string, string | undefined>();
+  /** The properties among the inputs, each with its text from `propertyTextOf`. */
+  readonly properties = new Map<string, string | undefined>();
   readonly startedAt = Date.now();
   /** The version of the cache's history when the request arrived. */
-  readonly since: number;
+  readonly historyVersion: number;
   /** What guards, middleware and interceptors depend on. */
   readonly dependencies: Dependencies;
-  private readonly reads;
+  private readonly reads: RequestReads;
+  /** The names of the request's properties when it reached a mounted edge. */
   private readonly arrivedWith?: Set<string>;
 
   constructor(
-    private readonly engine: CacheEngine,
+    private readonly internals: CacheInternals,
     private readonly request: IncomingMessage & {originalUrl?: string},
     response: ServerResponse,
     isMounted: boolean,
   ) {
     this.headers = {...request.headers};
     this.url = request.originalUrl ?? request.url!;
-    this.since = engine.memory.history.version;
-    this.dependencies = engine.builds.begin();
+    this.historyVersion = internals.memory.history.version;
+    this.dependencies = internals.dependencyScopes.begin();
     this.reads = readsOfRequest(request);
     this.reads.add(this);
     if (isMounted) {
       this.arrivedWith = new Set(Reflect.ownKeys(request).map(propertyName));
-      this.read(SHAPE);
+      this.read(REQUEST_SHAPE);
       this.read(RESPONSE_SHAPE);
       tapProperties(request, response as object, this.reads);
     }
     tapHeaders(request, this.reads);
-    // Middleware that is mounted ahead of the edge also runs for its hits.
-    if (Object.hasOwn(response, 'end')) wrapEndFirst(response);
     response.once('close', () => this.stop());
   }
 
   run(chain: () => void): void {
-    this.engine.builds.run(this.dependencies, chain);
+    this.internals.dependencyScopes.run(this.dependencies, chain);
   }
 
   read(name: string): void {
-    if (isPutOnRequest(name)) {
-      if (!this.mayHaveArrived(name)) return;
-      if (!this.arrival.has(name)) {
-        this.arrival.set(name, arrivalTextOf(name, this.request));
+    if (isProperty(name)) {
+      if (!this.mayPredateEdge(name)) return;
+      if (!this.properties.has(name)) {
+        this.properties.set(name, propertyTextOf(name, this.request));
       }
     } else if (!isFromClient(name)) return;
     this.inputs.add(name);
@@ -76,18 +90,58 @@ export class ChainWatch implements ReadObserver {
 
   stop(): void {
     this.reads.remove(this);
-    this.engine.builds.end(this.dependencies);
+    this.internals.dependencyScopes.end(this.dependencies);
   }
 
-  private mayHaveArrived(name: string): boolean {
+  private mayPredateEdge(name: string): boolean {
     if (!this.arrivedWith) return false;
     const [kind, key] = splitName(name);
-    if (name === SHAPE || kind === 'locals' || kind === 'responseField')
+    if (
+      name === REQUEST_SHAPE ||
+      kind === 'locals' ||
+      kind === 'responseField'
+    ) {
       return true;
+    }
     return this.arrivedWith.has(kind === 'request' ? key : kind);
   }
 }
 
 function isFromClient(name: string): boolean {
   return name.startsWith('header:') || name.startsWith('socket:');
+}
+
+/** Whether an input is something that middleware puts on a request or response. */
+export function isProperty(name: string): boolean {
+  return PROPERTY_INPUT.test(name);
+}
+
+/** Whether such a property may say who is calling, as `request:user` does. */
+export function mayNameCaller(name: string): boolean {
+  return !URL_INPUT.test(name) && name !== RESPONSE_SHAPE;
+}
+
+/**
+ * Gives a property's value as text to compare. That is empty if the request lacks
+ * the property, and `undefined` if its value cannot be compared.
+ */
+export function propertyTextOf(
+  name: string,
+  request: IncomingMessage,
+): string | undefined {
+  if (name === REQUEST_SHAPE) {
+    return JSON.stringify(Object.getOwnPropertyNames(request));
+  }
+  try {
+    return unobserved(() => {
+      const value = requestValueOf(...splitName(name), request);
+      return value === undefined ? '' : describe(value, nameOfFunction);
+    });
+  } catch {
+    return undefined;
+  }
+}
+
+function nameOfFunction(value: object): string | undefined {
+  return typeof value === 'function' ? localIdOf(value) : undefined;
 }

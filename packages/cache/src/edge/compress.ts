@@ -9,7 +9,7 @@ export const MIN_COMPRESSED_BYTES = 1024;
 // Quality 11, the default, takes about a hundred times as long.
 const BROTLI_QUALITY = 5;
 
-/** RFC 9110, section 12.5.3. Of equal choices, Brotli gives the least. */
+/** Follows RFC 9110, section 12.5.3. Brotli wins a tie, because it is smaller. */
 export function chooseCoding(acceptEncoding: string): Coding | undefined {
   const weights = new Map<string, number>();
   for (const member of acceptEncoding.toLowerCase().split(',')) {
@@ -26,7 +26,7 @@ export function chooseCoding(acceptEncoding: string): Coding | undefined {
     : undefined;
 }
 
-/** A body, and each coding of it that has been asked for, made once. */
+/** A response's body. It is compressed once for each coding that is asked for. */
 export class Body {
   private readonly coded: Partial<Record<Coding, Buffer | Promise<Buffer>>> =
     {};
@@ -39,8 +39,8 @@ export class Body {
     return (this.coded[coding] ??= compress(bytes, coding)
       .catch(() => bytes)
       .then(
-        made =>
-          (this.coded[coding] = made.length < bytes.length ? made : bytes),
+        result =>
+          (this.coded[coding] = result.length < bytes.length ? result : bytes),
       ));
   }
 }

@@ -7,27 +7,55 @@ import {
   RestTags,
   RouteEntry,
 } from '@loopback/rest';
+import * as loopback from '@loopwire/core/loopback';
 import {AppCache} from '../app-cache';
-import {getCacheMetadata} from '../metadata/metadata';
-import {EdgeSettings} from '../metadata/options';
+import {getCacheMetadata} from '../metadata/options';
 
-interface Known {
-  handler: unknown;
-  pattern?: RegExp;
+// A re-export compiles to a getter, and this is called for each request.
+const {httpHandlerOf} = loopback;
+
+interface CachedRoute {
+  path: string;
+  isEdge: boolean;
+}
+
+/** Gives a server's routes that have `@cache`. */
+export function cachedRoutesOf(
+  app: AppCache,
+  server: RestServer,
+): CachedRoute[] {
+  return server
+    .findByTag(RestTags.REST_ROUTE)
+    .flatMap(({key}) => asCached(app, server, server.getSync(key)) ?? []);
+}
+
+function asCached(
+  app: AppCache,
+  server: RestServer,
+  route: RouteEntry,
+): CachedRoute | undefined {
+  const verb = route.verb.toLowerCase();
+  if (verb !== 'get' && verb !== 'head') return undefined;
+  // A route tells its controller and method only by binding them.
+  const context = new Context();
+  route.updateBindings(context);
+  const optional = {optional: true};
+  const type = context.getSync(CoreBindings.CONTROLLER_CLASS, optional);
+  const name = context.getSync(CoreBindings.CONTROLLER_METHOD_NAME, optional);
+  if (!type || !name || !getCacheMetadata(type, name)) return undefined;
+  const isEdge =
+    verb === 'get' && !!app.methodOf(type.prototype, name, server).cache?.edge;
+  return {path: route.path, isEdge};
 }
 
 /** Tells from a URL alone, ahead of the router, whether it may be an edge route's. */
 export class EdgeRoutes {
-  private known?: Known;
+  private known?: {handler: unknown; pattern?: RegExp};
 
   constructor(
     private readonly app: AppCache,
     private readonly server: RestServer,
   ) {}
-
-  get isEmpty(): boolean {
-    return this.pattern() === undefined;
-  }
 
   /** It may also match a URL that the router gives to another route. */
   has(url: string): boolean {
@@ -44,32 +72,20 @@ export class EdgeRoutes {
     if (!url.startsWith(base)) return false;
     const path = url.slice(base.length).split('?', 1)[0] || '/';
     const route = this.findRoute('GET', path);
-    return !!route && !this.hasHeadRoute(path) && !!this.settingsOf(route);
+    if (!route || this.hasHeadRoute(path)) return false;
+    return asCached(this.app, this.server, route)?.isEdge === true;
   }
 
   private pattern(): RegExp | undefined {
     const {server} = this;
     // LoopBack makes a new handler when its routes change.
-    const handler = server['httpHandler'];
-    if (this.known?.handler === handler) return this.known.pattern;
-    const routes = server
-      .findByTag(RestTags.REST_ROUTE)
-      .map(({key}) => server.getSync<RouteEntry>(key))
-      .filter(route => this.settingsOf(route));
+    const handler = httpHandlerOf(server);
+    if (this.known && this.known.handler === handler) return this.known.pattern;
+    const routes = cachedRoutesOf(this.app, server).filter(
+      ({isEdge}) => isEdge,
+    );
     this.known = {handler, pattern: patternOf(routes)};
     return this.known.pattern;
-  }
-
-  private settingsOf(route: RouteEntry): EdgeSettings | undefined {
-    if (route.verb.toLowerCase() !== 'get') return undefined;
-    // A route tells its controller and method only by binding them.
-    const context = new Context();
-    route.updateBindings(context);
-    const optional = {optional: true};
-    const type = context.getSync(CoreBindings.CONTROLLER_CLASS, optional);
-    const name = context.getSync(CoreBindings.CONTROLLER_METHOD_NAME, optional);
-    if (!type || !name || !getCacheMetadata(type, name)) return undefined;
-    return this.app.methodOf(type.prototype, name, this.server).cache?.edge;
   }
 
   private findRoute(method: string, path: string): RouteEntry | undefined {
@@ -79,7 +95,7 @@ export class EdgeRoutes {
         .getSync(RestBindings.HANDLER)
         .findRoute(request);
       // Whatever matches nothing is given a route to the Express fallbacks.
-      return route instanceof BaseRoute ? route : undefined;
+      return loopback.isInstanceOf(route, BaseRoute) ? route : undefined;
     } catch {
       // A malformed path is for the sequence to refuse.
       return undefined;
@@ -87,8 +103,8 @@ export class EdgeRoutes {
   }
 }
 
-// Open at the front, where a base path or a tenant's prefix may stand.
-function patternOf(routes: RouteEntry[]): RegExp | undefined {
+// The pattern allows any prefix, such as a base path or a tenant's name.
+function patternOf(routes: CachedRoute[]): RegExp | undefined {
   if (routes.length === 0) return undefined;
   const paths = routes.map(({path}) =>
     path

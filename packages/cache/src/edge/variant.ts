@@ -1,10 +1,10 @@
+import {PreparedResponse} from '@loopwire/core/http';
 import {IncomingMessage, OutgoingHttpHeaders, ServerResponse} from 'node:http';
-import {HIT} from '../http/caching-headers';
-import {matchesEtag} from '../http/etag';
-import {listOf} from '../http/header-watch';
+import {listOf} from '../http/header-changes';
+import {HIT} from '../http/reply';
+import {matchesEtag} from '../http/stored-response';
 import {Entry} from '../stores/memory/entry';
 import {Body, chooseCoding, Coding, MIN_COMPRESSED_BYTES} from './compress';
-import {Message} from './message';
 import {Verdict} from './verdict';
 
 const OVERHEAD_BYTES = 600;
@@ -12,16 +12,16 @@ const OVERHEAD_BYTES = 600;
 export interface VariantInit {
   /** The entry in the cache service that it was made from. */
   entry: Entry;
-  /** Absent on a public route. */
+  /** A public route has none, unless its middleware depends on a tag. */
   verdict?: Verdict;
-  /** False where HEAD has a route of its own. */
+  /** Is false where HEAD has a route of its own. */
   servesHead: boolean;
   status: number;
   headers: OutgoingHttpHeaders;
   body: Body;
 }
 
-/** What the full chain sent for a URL, to requests with certain inputs. */
+/** The response that the chain sent for one URL and one set of input values. */
 export class Variant {
   readonly entryKey: string;
   readonly verdict?: Verdict;
@@ -30,14 +30,15 @@ export class Variant {
   /** An estimate in bytes, which grows with each coding that is asked for. */
   size: number;
   onGrowth?: () => void;
+  // It keeps only the entry's identity, so an evicted entry can be collected.
   private readonly entryId: string;
   private readonly entrySerial: number;
   private readonly createdAt: number;
   private readonly status: number;
   private readonly headers: OutgoingHttpHeaders;
   private readonly compressible: boolean;
-  private readonly messages: Partial<
-    Record<Coding | 'plain' | 'unchanged', Message>
+  private readonly prepared: Partial<
+    Record<Coding | 'plain' | 'notModified', PreparedResponse>
   > = {};
   private lastAccepted?: string;
   private lastCoding?: Coding;
@@ -69,7 +70,7 @@ export class Variant {
       JSON.stringify([headers, verdict?.tags]).length;
   }
 
-  /** An entry that is read again from a store is a new object with its id. */
+  /** Whether it was made from this entry. One that a store gives again keeps its id. */
   isFrom(entry: Entry | undefined): entry is Entry {
     const {entryId: id, entrySerial: serial} = this;
     return entry?.serial === serial || (id !== '' && entry?.id === id);
@@ -83,11 +84,11 @@ export class Variant {
       status < 300 &&
       matchesEtag(condition, String(headers.etag))
     ) {
-      (this.messages.unchanged ??= this.messageOf(304)).send(response);
+      (this.prepared.notModified ??= this.prepare(304)).send(response);
       return;
     }
     const wanted = this.codingFor(request.headers['accept-encoding'] as string);
-    const ready = this.messages[wanted ?? 'plain'];
+    const ready = this.prepared[wanted ?? 'plain'];
     if (ready) return ready.send(response);
     const coded = wanted ? body.in(wanted) : body.bytes;
     if (coded instanceof Promise) {
@@ -97,14 +98,18 @@ export class Variant {
       return;
     }
     const coding = coded === body.bytes ? undefined : wanted;
-    (this.messages[coding ?? 'plain'] ??= this.messageOf(
+    (this.prepared[coding ?? 'plain'] ??= this.prepare(
       status,
       coded,
       coding,
     )).send(response);
   }
 
-  private messageOf(status: number, body?: Buffer, coding?: Coding): Message {
+  private prepare(
+    status: number,
+    body?: Buffer,
+    coding?: Coding,
+  ): PreparedResponse {
     const headers: OutgoingHttpHeaders = {
       ...this.headers,
       'cache-status': HIT,
@@ -112,15 +117,20 @@ export class Variant {
     if (coding) headers['content-encoding'] = coding;
     if (!body) delete headers['content-type'];
     else if (status !== 204) headers['content-length'] = String(body.length);
-    const message = new Message(status, headers, body, this.createdAt);
-    this.size += message.size + (coding ? body!.length : 0);
+    const prepared = new PreparedResponse(
+      status,
+      headers,
+      body,
+      this.createdAt,
+    );
+    this.size += prepared.size + (coding ? body!.length : 0);
     this.onGrowth?.();
-    return message;
+    return prepared;
   }
 
   private codingFor(accepted: string | undefined): Coding | undefined {
     if (!this.compressible || accepted === undefined) return undefined;
-    // Nearly all browsers send the same text.
+    // Remember the last choice, since nearly all browsers send the same text.
     if (accepted !== this.lastAccepted) {
       this.lastAccepted = accepted;
       this.lastCoding = chooseCoding(accepted);

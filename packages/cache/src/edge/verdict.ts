@@ -1,33 +1,38 @@
 import type {History} from '../stores/memory/history';
 
-// The middle of three parts. Whatever is no JWT's fails to parse.
+/** Matches what may be the middle one of a JWT's three parts. */
 const JWT_PAYLOAD = /(?<=\.)[\w-]{8,}(?=\.)/g;
 
-/** That the chain would let a request pass as it did, for as long as that stands. */
+/**
+ * A remembered decision of the guards to let a request through. It is valid until it
+ * expires or one of its tags is invalidated.
+ */
 export class Verdict {
   constructor(
     readonly until: number,
     private readonly history: History,
-    private since: number,
+    /** The version of the history up to which the tags are known to be unchanged. */
+    private checkedVersion: number,
     /** What the guards depend on. */
     readonly tags: readonly string[],
   ) {}
 
-  get isForGood(): boolean {
+  get isPermanent(): boolean {
     return this.until === Infinity && this.tags.length === 0;
   }
 
-  stands(): boolean {
+  isValid(): boolean {
     if (Date.now() >= this.until) return false;
     const {history, tags} = this;
-    if (this.since === history.version || tags.length === 0) return true;
-    if (history.changed(this.since, '', tags)) return false;
-    this.since = history.version;
+    if (this.checkedVersion === history.version || tags.length === 0)
+      return true;
+    if (history.changed(this.checkedVersion, '', tags)) return false;
+    this.checkedVersion = history.version;
     return true;
   }
 }
 
-/** When the first of the JWTs in a text expires. None is verified here. */
+/** Gives the time at which the first of a text's JWTs expires. It verifies none. */
 export function jwtExpiryIn(text: string): number {
   let first = Infinity;
   for (const [payload] of text.matchAll(JWT_PAYLOAD)) {
@@ -37,7 +42,7 @@ export function jwtExpiryIn(text: string): number {
       const exp = Number(JSON.parse(json).exp) * 1000;
       if (exp < first) first = exp;
     } catch {
-      // It only looked like one.
+      // The text only looked like a JWT.
     }
   }
   return first;

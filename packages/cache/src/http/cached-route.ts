@@ -1,47 +1,58 @@
 // The path of a request to a cached route: inputs, key, look up, run, store, send.
+// A miss runs the method in `route-run.ts`, and `reply.ts` sends each answer.
 import {isPromiseLike, Next, ValueOrPromise} from '@loopback/core';
-import {Exchange, LoopwireError} from '@loopwire/core';
+import {Exchange, LoopwireError, Template} from '@loopwire/core';
 import {hasAnswered} from '@loopwire/core/http';
 import {exchangesOf} from '@loopwire/core/loopback';
+import {IncomingMessage} from 'node:http';
+import {unescape} from 'node:querystring';
 import {contextFieldsOf} from '../inputs/fields';
 import {InputValues} from '../inputs/input-values';
 import {Lookup} from '../inputs/lookup';
 import {Runner} from '../inputs/observed-run';
-import {injectsNothing} from '../inputs/owners';
+import {injectsNothing} from '../inputs/instances';
 import {unobserved} from '../inputs/request-reads';
 import {controllerCreationOf} from '../inputs/resolutions';
 import {entryTags, needsResponse} from '../metadata/tags';
-import {joinTags} from '../service/names';
+import {joinTags, keyOfArguments} from '../service/names';
 import {Policy} from '../service/policy';
 import {CacheErrorCodes} from '../stores/errors';
 import {Entry} from '../stores/memory/entry';
-import {addCachingHeaders, markMiss} from './caching-headers';
-import {prepareRefresh} from './refresh';
-import {canDeliver, deliver, replay} from './reply';
-import {CachedCall, isWrapped, report} from './route-call';
-import {describeCall, inputRulesOf} from './route-key';
-import {FailedResponse, RouteRun} from './route-run';
+import {
+  addCachingHeaders,
+  canDeliver,
+  deliver,
+  markMiss,
+  replay,
+} from './reply';
+import {CachedCall, inputRulesOf, isWrapped, report} from './route-call';
+import {FailedResponse, prepareRefresh, RouteRun} from './route-run';
 import {isStoredResponse, StoredResponse} from './stored-response';
+
+/** How much of the URL's path is readable in a key. */
+const MAX_SHOWN_PATH = 200;
 
 /** Answers a call from the cache, or runs the method and stores its response. */
 export function serve(call: CachedCall, next: Next): ValueOrPromise<unknown> {
-  if (call.method.isUnrepeatable) return forward(call, next);
-  const lookup = openLookup(call, inputsOf);
+  if (call.method.isUnrepeatable) return runUncached(call, next);
+  const lookup = openLookup(call, addControllerInputs);
   return isPromiseLike(lookup)
     ? lookup.then(opened => lookUp(call, opened, next))
     : lookUp(call, lookup, next);
 }
 
-// 1. Inputs. These are known now; a run shows the others, and `Lookup` learns them.
-function inputsOf(call: CachedCall, inputs: InputValues): void {
+// 1. Inputs. What the controller was given is known before the method runs.
+// `Lookup` learns the other inputs from what each run reads.
+function addControllerInputs(call: CachedCall, inputs: InputValues): void {
   const {http, controller} = call;
-  const made = controllerCreationOf(http);
-  if (made) inputs.addFound(made.reads);
+  const creation = controllerCreationOf(http);
+  if (creation) inputs.addFound(creation.reads);
   else if (!injectsNothing(controller)) {
     inputs.problem = 'its controller was not made by the route';
   }
-  if (made?.fields) inputs.addChanges(made.fields);
-  if (made?.fields && isWrapped(call)) inputs.addPrivateState(made.fields);
+  if (creation?.fields) inputs.addChanges(creation.fields);
+  if (creation?.fields && isWrapped(call))
+    inputs.addPrivateState(creation.fields);
   inputs.addFields(contextFieldsOf(http));
 }
 
@@ -49,7 +60,7 @@ function inputsOf(call: CachedCall, inputs: InputValues): void {
 /** Gives `undefined`, and says why, for a call that cannot be keyed. */
 export function openLookup(
   call: CachedCall,
-  addInputs?: typeof inputsOf,
+  addInputs?: typeof addControllerInputs,
 ): ValueOrPromise<Lookup | undefined> {
   const {app, server, method, context} = call;
   const fail = (error: unknown): undefined => void report(call, error);
@@ -61,9 +72,9 @@ export function openLookup(
     addInputs?.(call, given);
     const {label, learned} = method;
     const {prefix, text} = describeCall(call);
-    const {engine} = app;
+    const {internals} = app;
     return Lookup.open({
-      internals: engine,
+      internals,
       label,
       learned,
       rules,
@@ -77,13 +88,63 @@ export function openLookup(
   }
 }
 
+/**
+ * Says which call of the method this is. `prefix` is the readable start of the key,
+ * so it has no query and no credential. `text` is hashed with the inputs.
+ */
+export function describeCall(call: CachedCall): {
+  prefix: string;
+  text: string;
+} {
+  const {server, http, method, route, args} = call;
+  const {key, fingerprint} = method.cache;
+  // Generated controllers can share a name, so a custom key still has the path.
+  const url = key ? route.path : http.request.originalUrl;
+  const mark = url.indexOf('?');
+  const path = mark < 0 ? url : url.slice(0, mark);
+  const query = mark < 0 ? '' : sortQuery(url.slice(mark + 1));
+  // No part can hold a line break, so none can pass for another.
+  let text = `${fingerprint}${server.name}\n${hostOf(http.request)}\n${path}\n${query}\n`;
+  if (key) text += customKey(call);
+  // Middleware and interceptors may have changed the arguments.
+  else if (args.length > 0) text += keyOfArguments(args);
+  return {prefix: `${method.label}:${path.slice(0, MAX_SHOWN_PATH)}`, text};
+}
+
+/** Renders the decorator's `key` option. */
+function customKey({method, context, route, args}: CachedCall): string {
+  const {key} = method.cache;
+  return key instanceof Template
+    ? key.render(exchangesOf(context, route).before(), 'topic')
+    : keyOfArguments([key?.(...args)]);
+}
+
+// Leave out our own port, so that instances on different ports share entries.
+function hostOf({headers, socket}: IncomingMessage): string {
+  const host = (headers.host ?? '').toLowerCase();
+  if (!host.includes(':')) return host;
+  const port = `:${socket.localPort}`;
+  return host.endsWith(port) ? host.slice(0, -port.length) : host;
+}
+
+// The sort is stable, so the values of one name keep their order.
+function sortQuery(query: string): string {
+  if (!query.includes('&')) return query;
+  return query
+    .split('&')
+    .map(pair => ({pair, name: unescape(pair.split('=', 1)[0])}))
+    .sort((a, b) => (a.name < b.name ? -1 : Number(a.name > b.name)))
+    .map(({pair}) => pair)
+    .join('&');
+}
+
 // 3. Look up.
 function lookUp(
   call: CachedCall,
   lookup: Lookup | undefined,
   next: Next,
 ): unknown {
-  if (!lookup) return forward(call, next);
+  if (!lookup) return runUncached(call, next);
   const entry = lookup.peek();
   const stored = entry?.value;
   return isStoredResponse(stored) && canDeliver(call, stored)
@@ -92,6 +153,7 @@ function lookUp(
 }
 
 // 4. Run and store, unless another request is doing so. 5. Send.
+// With `fresh`, the method runs even if there is an entry.
 async function load(
   call: CachedCall,
   lookup: Lookup,
@@ -99,9 +161,10 @@ async function load(
   fresh = false,
 ): Promise<unknown> {
   const policy = policyOf(call, fresh);
-  if (!policy) return forward(call, next);
+  if (!policy) return runUncached(call, next);
   markMiss(call);
-  let own: RouteRun | undefined;
+  /** This request's run of the method. It has none if it joins another's. */
+  let ownRun: RouteRun | undefined;
   let onStored: ((entry?: Entry) => void) | undefined;
   const onSent = (stored: StoredResponse): void => {
     const entry = new Promise<Entry | undefined>(done => (onStored = done));
@@ -109,7 +172,7 @@ async function load(
   };
   const runner: Runner<StoredResponse | undefined> = {
     run: (control, inputs) =>
-      (own = new RouteRun(call, control, inputs, onSent)).run(next),
+      (ownRun = new RouteRun(call, control, inputs, onSent)).run(next),
     inBackground: context => prepareRefresh(call, context),
   };
   const {value, status, entry} = await lookup
@@ -119,24 +182,25 @@ async function load(
       return {value: error.stored, status: 'miss', entry: undefined};
     });
   onStored?.(entry);
-  if (own && (status === 'miss' || hasAnswered(call.http.response))) {
-    const isPending = value && !own.hasSent && status === 'miss';
-    if (!isPending) return own.result;
+  if (ownRun && (status === 'miss' || hasAnswered(call.http.response))) {
+    const awaitsSending = value && !ownRun.hasSent && status === 'miss';
+    if (!awaitsSending) return ownRun.result;
     const copy = deliver(call, {stored: value, entry, lookup});
-    return own.watchHidden(value) ? own.result : copy;
+    return ownRun.watchHidden(value) ? ownRun.result : copy;
   }
-  // The method failed or ran out of time, and a stale response stands in.
-  own?.watch.undo();
+  // The response is another request's, or a stale one that stands in for a run
+  // that failed or ran out of time.
+  ownRun?.headers.undo();
   if (isStoredResponse(value) && canDeliver(call, value)) {
     return replay(call, {stored: value, entry, lookup});
   }
-  if (own) throw unusable(call);
-  // A run of this process's own will teach it the classes in the result.
-  if (!isStoredResponse(value)) report(call, unusable(call));
-  return fresh ? forward(call, next) : load(call, lookup, next, true);
+  if (ownRun) throw corruptEntry(call);
+  // The entry is corrupt, or has classes that only a run here can teach us.
+  if (!isStoredResponse(value)) report(call, corruptEntry(call));
+  return fresh ? runUncached(call, next) : load(call, lookup, next, true);
 }
 
-function forward(call: CachedCall, next: Next): unknown {
+function runUncached(call: CachedCall, next: Next): unknown {
   markMiss(call);
   return next();
 }
@@ -156,7 +220,7 @@ function policyOf(call: CachedCall, fresh: boolean): Policy | undefined {
   }
 }
 
-function unusable({method}: CachedCall): LoopwireError {
+function corruptEntry({method}: CachedCall): LoopwireError {
   return new LoopwireError(
     CacheErrorCodes.CORRUPT_ENTRY,
     `The entry for ${method.label} is not a response in a known format`,

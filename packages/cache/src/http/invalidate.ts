@@ -14,7 +14,7 @@ export async function runAndInvalidate(
   const {app, http, context, route, args} = call;
   const fail = (error: unknown): void => report(call, error);
   const exchanges = unobserved(() => exchangesOf(context, route));
-  // Without a result, `$response` is expected to find nothing.
+  // Without a result, a tag that uses `$response` fails, which is not a fault.
   const render = (outcome?: {result: unknown}): string[] => {
     const exchange = outcome
       ? exchanges.after(outcome.result)
@@ -27,7 +27,7 @@ export async function runAndInvalidate(
 
   let rendered: string[] | undefined;
   beforeResponse(http.response, () => {
-    // The method is sending its own response.
+    // The method has not returned, so it is ending the response itself.
     if (!rendered) return invalidate(render());
     // An interceptor or middleware may have committed since the method ended.
     return isWrapped(call) ? invalidate(rendered) : undefined;

@@ -1,8 +1,22 @@
 import {Context} from '@loopback/core';
-import {Request, RequestContext, RouteEntry} from '@loopback/rest';
+import {
+  ParameterObject,
+  Request,
+  RequestContext,
+  RouteEntry,
+} from '@loopback/rest';
+import {Template} from '@loopwire/core';
 import {AppCache} from '../app-cache';
+import {InputRules} from '../inputs/rules';
 import {CachedMethod, MethodCache} from '../method-cache';
 import {ServerInfo} from '../server-info';
+
+/** LoopBack builds absolute links from these, so a response may hold them. */
+export const FORWARDING_HEADERS = [
+  'x-forwarded-host',
+  'x-forwarded-port',
+  'x-forwarded-proto',
+];
 
 /** One request's call of a decorated route. */
 export interface RouteCall {
@@ -20,6 +34,7 @@ export interface RouteCall {
 
 type Route = Pick<RouteCall, 'app' | 'method'>;
 
+/** A GET or HEAD of a route that has `@cache`. */
 export interface CachedCall extends RouteCall {
   readonly method: CachedMethod;
 }
@@ -32,21 +47,23 @@ export function isRead({method}: Pick<Request, 'method'>): boolean {
   return method === 'GET' || method === 'HEAD';
 }
 
-/** Whether any of the application's code runs around the method, and sees its result. */
+/** Whether middleware or an interceptor of the application's sees the result. */
 export function isWrapped({server, method}: RouteCall): boolean {
   return method.isIntercepted || !server.hasStockChain;
 }
 
+/** Emits the service's `skip` event, which says why a call is not cached. */
 export function skip({app, method}: Route, reason: string): void {
-  app.engine.monitor.skip(method.label, reason);
+  app.internals.monitor.skip(method.label, reason);
 }
 
+/** Emits the service's `failure` event. The request goes on. */
 export function report({app, method}: Route, error: unknown): void {
   app.report(error, method.label);
 }
 
-/** Stops caching a route, as a hit would not answer as the method does. */
-export function giveUp(call: Route, reason: string): void {
+/** Stops caching a route for good, because a hit would differ from a miss. */
+export function stopCaching(call: Route, reason: string): void {
   const {app, method} = call;
   if (method.isUnrepeatable) return;
   method.isUnrepeatable = true;
@@ -56,10 +73,44 @@ export function giveUp(call: Route, reason: string): void {
     .catch(error => report(call, error));
 }
 
+/** Gives the listener for a read of a result's hidden property, such as a password. */
 export function onHiddenRead(route: Route): (name: string) => void {
   return name =>
-    giveUp(
+    stopCaching(
       route,
       `middleware or an interceptor reads "${name}" of its result, which is hidden and so is not stored`,
     );
+}
+
+/** Says what counts as an input of the route. Await `server.ready()` first. */
+export function inputRulesOf(call: CachedCall): InputRules {
+  const {server, method} = call;
+  let rules = method.rules.get(server);
+  if (rules) return rules;
+  const {scope, edge, ignore, key} = method.cache;
+  const isPublic = edge && !edge.reauthorizeAfter;
+  rules = new InputRules({
+    scope: scope ?? (isPublic ? undefined : 'user'),
+    ignore,
+    declared: [...FORWARDING_HEADERS, ...declaredHeaders(call)],
+    credentials: server.credentials,
+    isRoute: true,
+    hasKey: key !== undefined,
+  });
+  method.rules.set(server, rules);
+  return rules;
+}
+
+/** The request headers that the route says its response depends on. */
+function declaredHeaders({method, route}: CachedCall): string[] {
+  const {vary, key} = method.cache;
+  const names = [...vary];
+  for (const each of (route.spec.parameters ?? []) as ParameterObject[]) {
+    if (each?.in === 'header') names.push(each.name.toLowerCase());
+    else if (each?.in === 'cookie') names.push('cookie');
+  }
+  for (const each of key instanceof Template ? key.expressions : []) {
+    if ('name' in each && each.location === 'header') names.push(each.name);
+  }
+  return names;
 }

@@ -1,19 +1,32 @@
-import {isStream} from '@loopwire/core/internal';
+// Runs a route's method on a miss or a refresh, and captures its response.
+import {Context, CoreBindings, invokeMethod} from '@loopback/core';
+import {RequestContext} from '@loopback/rest';
 import {beforeResponse} from '@loopwire/core/http';
-import {exchangesOf} from '@loopwire/core/loopback';
+import {isStream} from '@loopwire/core/internal';
+import {exchangesOf, ownBindingsOf} from '@loopwire/core/loopback';
+import {applyFieldChanges, contextFieldsOf} from '../inputs/fields';
 import {InputValues} from '../inputs/input-values';
+import {Run} from '../inputs/observed-run';
+import {Recording} from '../inputs/recording';
 import {unobserved} from '../inputs/request-reads';
+import {controllerCreationOf} from '../inputs/resolutions';
 import {entryTags, needsResponse} from '../metadata/tags';
 import {watchHidden} from '../results/hidden-properties';
 import {hasHidden, typesOf} from '../results/result-types';
 import {LoadControl} from '../service/loading/types';
 import {Indescribable} from '../service/values/describe';
-import {etagOf} from './etag';
-import {HeaderWatch, listOf} from './header-watch';
-import {CachedCall, isWrapped, onHiddenRead, report, skip} from './route-call';
-import {inputRulesOf} from './route-key';
-import {SideEffects} from './side-effects';
+import {HeaderWatch, listOf} from './header-changes';
 import {
+  CachedCall,
+  inputRulesOf,
+  isWrapped,
+  onHiddenRead,
+  report,
+  skip,
+  stopCaching,
+} from './route-call';
+import {
+  etagOf,
   isPrivate,
   isStorableStatus,
   RESPONSE_FORMAT,
@@ -21,9 +34,7 @@ import {
   StoredResponse,
 } from './stored-response';
 
-const STREAMS = 'it streams its response';
-
-/** A 5xx that the method set and did not throw. It fails the load. */
+/** Fails the load for a 5xx status that the method set without throwing. */
 export class FailedResponse extends Error {
   readonly statusCode: number;
 
@@ -36,7 +47,7 @@ export class FailedResponse extends Error {
   }
 }
 
-/** Asks `shouldCache`. Its error fails no request, and counts as a no. */
+/** Asks the `shouldCache` option. If that throws, the answer is no. */
 export function isWanted(call: CachedCall, result: unknown): boolean {
   const {shouldCache} = call.method.cache;
   try {
@@ -49,13 +60,13 @@ export function isWanted(call: CachedCall, result: unknown): boolean {
 
 /** One run of a route's method, as a load of the cache. */
 export class RouteRun {
-  readonly watch: HeaderWatch;
+  readonly headers: HeaderWatch;
   /** The method's own result, for when it cannot be stored. */
   result: unknown;
   /** Whether the method has ended the response itself, with a whole body. */
   hasSent = false;
   private sent?: StoredResponse;
-  private running = true;
+  private isRunning = true;
 
   constructor(
     private readonly call: CachedCall,
@@ -65,8 +76,9 @@ export class RouteRun {
     private readonly onSent?: (stored: StoredResponse) => void,
   ) {
     const {response} = call.http;
-    // Others must not wait on this client, and a time-out would cut the body.
-    this.watch = new HeaderWatch(response, () => {
+    // Once the method streams, other requests must stop waiting for it, and the
+    // load's time limit must not cut its body.
+    this.headers = new HeaderWatch(response, () => {
       if (!this.hasSent) control.startStreaming();
     });
     beforeResponse(response, body => this.captureSent(body));
@@ -76,17 +88,20 @@ export class RouteRun {
   async run(method: () => unknown): Promise<StoredResponse | undefined> {
     const {call, control} = this;
     const {response} = call.http;
-    const effects = new SideEffects(call, this.inputs);
+    const bindingsBefore = isWrapped(call)
+      ? new Set(ownBindingsOf(call.http).values())
+      : undefined;
     try {
       this.result = await method();
     } catch (error) {
-      // The method may have given up because its own client left.
+      // Do not share an error that may come from this request's own client.
       const isOwn = response.destroyed || response.headersSent || this.hasSent;
-      if (isOwn || this.isPrivate(this.watch.changes())) control.keepPrivate();
+      if (isOwn || this.isPrivate(this.headers.changes()))
+        control.keepPrivate();
       throw error;
     } finally {
-      this.running = false;
-      this.watch.release();
+      this.isRunning = false;
+      this.headers.release();
     }
     const stored = this.hasSent ? this.sent : this.captureResult();
     if (stored && stored.status >= 500) {
@@ -96,12 +111,21 @@ export class RouteRun {
       stored.types = 'response';
     }
     const isStorable = stored && isStorableStatus(response.statusCode);
-    if (isStorable && this.admit() && effects.allowStoring()) return stored;
+    if (
+      isStorable &&
+      isWanted(call, this.result) &&
+      this.addResponseTags() &&
+      this.checkSideEffects(bindingsBefore)
+    )
+      return stored;
     control.keepPrivate();
     return undefined;
   }
 
-  /** Gives whether the chain may need the result itself, and watches if it does. */
+  /**
+   * Gives whether middleware or an interceptor must get the method's own result,
+   * because its hidden properties are not stored. Reads of those are then watched.
+   */
   watchHidden({types}: StoredResponse): boolean {
     const {app, method} = this.call;
     if (!hasHidden(types) || !isWrapped(this.call)) return false;
@@ -111,7 +135,7 @@ export class RouteRun {
 
   private captureSent(body: Buffer): void {
     const {response} = this.call.http;
-    if (!this.running || response.headersSent) return;
+    if (!this.isRunning || response.headersSent) return;
     this.hasSent = true;
     this.sent = this.capture({kind: 'sent', body: Buffer.from(body)}, '');
     if (this.sent) this.onSent?.(this.sent);
@@ -120,7 +144,7 @@ export class RouteRun {
   private captureResult(): StoredResponse | undefined {
     const {call, result} = this;
     if (call.http.response.headersSent || isStream(result)) {
-      return void skip(call, STREAMS);
+      return void skip(call, 'it streams its response');
     }
     const content = serialise(result);
     if (content?.kind !== 'json') return content && this.capture(content, '');
@@ -138,13 +162,13 @@ export class RouteRun {
     content: Pick<StoredResponse, 'kind' | 'body'>,
     types: string,
   ): StoredResponse | undefined {
-    const headers = this.watch.changes();
+    const headers = this.headers.changes();
     if (this.isPrivate(headers)) return undefined;
     const vary = headers.find(([, name]) => name === 'vary')?.[2];
     for (const name of listOf(vary)) this.inputs.add(`header:${name}`);
     return {
       v: RESPONSE_FORMAT,
-      status: this.watch.changedStatus() ?? 0,
+      status: this.headers.changedStatus() ?? 0,
       headers,
       kind: content.kind,
       body: content.body,
@@ -158,10 +182,10 @@ export class RouteRun {
     return isPrivate(changes, scope === 'user');
   }
 
-  private admit(): boolean {
+  /** Adds the tags that use `$response`. Gives `false` if one cannot be rendered. */
+  private addResponseTags(): boolean {
     const {call, result} = this;
     const {method, context, route, args} = call;
-    if (!isWanted(call, result)) return false;
     const late = method.cache.tags.filter(needsResponse);
     if (late.length === 0) return true;
     try {
@@ -177,4 +201,71 @@ export class RouteRun {
       return false;
     }
   }
+
+  /**
+   * Looks for what the method left on its request, which a hit would not leave.
+   * Gives whether the response may be stored all the same.
+   */
+  private checkSideEffects(bindingsBefore?: Set<object>): boolean {
+    const {call, inputs} = this;
+    const changed = [...inputs.texts.keys()].filter(
+      name => /^(?:session|locals):/.test(name) && inputs.hasChanged(name),
+    );
+    const inSession = changed.find(name => name.startsWith('session:'));
+    if (inSession) {
+      skip(call, `it changes ${inSession}`);
+      return false;
+    }
+    if (!bindingsBefore) return true;
+    for (const [key, binding] of ownBindingsOf(call.http)) {
+      if (!bindingsBefore.has(binding)) changed.push(`binding:${key}`);
+    }
+    const left = changed.filter(name => !inputRulesOf(call).isIgnored(name));
+    if (left.length > 0) stopCachingIfRead(call, left);
+    return true;
+  }
+}
+
+/** What a method leaves behind matters only if later code reads it. */
+function stopCachingIfRead(call: CachedCall, names: string[]): void {
+  const recording = new Recording(call.http, ({name}) => {
+    if (!names.includes(name)) return;
+    stopCaching(
+      call,
+      `it sets ${name}, which middleware or an interceptor reads`,
+    );
+  });
+  call.http.response.once('close', () => recording.stop());
+  if (call.http.response.destroyed) recording.stop();
+}
+
+/** Makes the controller again, to refresh a response that was served stale. */
+export async function prepareRefresh(
+  stale: CachedCall,
+  context: Context,
+): Promise<Run<StoredResponse | undefined>> {
+  const {route, method, methodName, args} = stale;
+  const http = context as RequestContext;
+  route.updateBindings(http);
+  const controller = await http.get<object>(CoreBindings.CONTROLLER_CURRENT);
+  const changes = controllerCreationOf(stale.http)?.fields?.changes(stale.http);
+  applyFieldChanges(controller, changes ?? []);
+  for (const [[, field], value] of contextFieldsOf(stale.http)) {
+    Reflect.set(http, field, value);
+  }
+  return async (control, inputs) => {
+    const run = new RouteRun({...stale, http, context}, control, inputs);
+    if (method.invalidate) method.intercepted.add(controller);
+    // The interceptors have run already, for the request that was served stale.
+    const stored = await run.run(() =>
+      invokeMethod(controller, methodName, http, args, {
+        skipInterceptors: true,
+      }),
+    );
+    // Close a stream that the method returned, since nobody will read it.
+    if (isStream(run.result) && run.result !== http.response) {
+      (run.result as {destroy?(): void}).destroy?.();
+    }
+    return stored;
+  };
 }

@@ -1,17 +1,21 @@
-import {HeaderChange, listOf} from './header-watch';
+import {shortDigestOf} from '../service/names';
+import {HeaderChange, listOf} from './header-changes';
 
 export const RESPONSE_FORMAT = 2;
 
 /** What a route's method did, as it is stored. */
 export interface StoredResponse {
   v: typeof RESPONSE_FORMAT;
-  /** 0 when the method left it alone. */
+  /** Is 0 when the method did not set one. */
   status: number;
   headers: HeaderChange[];
-  /** How `body` stands for the result; `sent` where the method sent it itself. */
+  /** The type of the result. `sent` means that the method ended the response. */
   kind: 'json' | 'text' | 'bytes' | 'none' | 'sent';
   body: Buffer;
-  /** For `json`, its classes. For `sent`, `response` if that was the result. */
+  /**
+   * For `json`, this lists the classes in the result. For `sent`, it is `response`
+   * if the method returned the response object.
+   */
   types: string;
   etag: string;
 }
@@ -50,7 +54,7 @@ export function isPrivate(
   });
 }
 
-/** Serialises a result as LoopBack's `send` does. */
+/** Serialises a result as LoopBack's `send` does, or gives `undefined`. */
 export function serialise(
   result: unknown,
 ): Pick<StoredResponse, 'kind' | 'body'> | undefined {
@@ -64,7 +68,19 @@ export function serialise(
   try {
     return {kind: 'json', body: Buffer.from(JSON.stringify(result))};
   } catch {
-    // An interceptor may yet mend it; if none does, `send` reports it.
+    // An interceptor may still replace the result. If none does, `send` throws.
     return undefined;
   }
+}
+
+/** The ETag is weak, because the same tag stands for each content coding of the body. */
+export function etagOf(body: Buffer): string {
+  return `W/"${shortDigestOf(body)}"`;
+}
+
+/** RFC 9110, section 13.1.2: `If-None-Match` uses the weak comparison. */
+export function matchesEtag(ifNoneMatch: string, etag: string): boolean {
+  if (ifNoneMatch === etag || ifNoneMatch.trim() === '*') return true;
+  const opaque = etag.startsWith('W/') ? etag.slice(2) : etag;
+  return ifNoneMatch.match(/"[^"]*"/g)?.includes(opaque) ?? false;
 }

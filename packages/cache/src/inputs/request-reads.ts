@@ -1,47 +1,56 @@
 import {Binding, Context} from '@loopback/core';
+import {untapMissingProperties} from '@loopwire/core/http';
 import {ownContexts, requestContextOf} from './contexts';
 
+/** Hears, by an input's name, what is read from a request. */
 export interface ReadObserver {
   read(name: string): void;
   /**
-   * Hears of what the cache itself reads, too. That may set off a getter of the
-   * application's which keeps its answer, and so never reads again.
+   * Hears of a read that the cache itself caused. The cache may have run a getter of
+   * the application's that remembers its answer, and so will not read again.
    */
   overhear?(name: string): void;
-  /** A binding is being resolved. The result is called when it has a value. */
+  /** Hears that a binding is being resolved. Gives a listener for its value. */
   resolving?(binding: Readonly<Binding>): (value: unknown) => void;
-  /** It watches the making of a cached controller or service. */
+  /** Whether it watches the making of a cached controller or service. */
   readonly buildsCachedInstance?: boolean;
 }
 
 const byRequest = new WeakMap<object, RequestReads>();
-let quiet = 0;
+/** How many calls of `unobserved` are on the stack. */
+let unobservedDepth = 0;
 
-/** Runs the cache's own reading, which is nobody's input. */
+/** Runs the cache's own code, whose reads of a request are not inputs. */
 export function unobserved<T>(work: () => T): T {
-  quiet++;
+  unobservedDepth++;
   try {
     return work();
   } finally {
-    quiet--;
+    unobservedDepth--;
   }
 }
 
 /**
- * Tells observers of each read from one request. It goes by time and not by
- * async context, which pools lose: a read too many only splits an entry.
+ * Tells observers of each read from one request. An observer hears of all reads
+ * while it is added, whoever makes them, because connection pools lose the async
+ * context. That is safe: a needless input only makes an entry less shared.
  */
 export class RequestReads {
-  /** Over all requests, so that resolving a binding can skip the look-up. */
+  /** The count over all requests. At 0, resolving a binding skips the look-up. */
   static observers = 0;
 
   observers: readonly ReadObserver[] = [];
-  /** Above 0 while reads are those of a cached route's method. */
+  /** Is above 0 while a cached route's method is running. */
   inMethod = 0;
-  private onIdle?: () => void;
+
+  constructor(private readonly request: object) {}
+
+  get isListening(): boolean {
+    return this.observers.length > 0;
+  }
 
   get isObserved(): boolean {
-    return quiet === 0 && this.observers.length > 0;
+    return unobservedDepth === 0 && this.observers.length > 0;
   }
 
   add(observer: ReadObserver): void {
@@ -53,21 +62,20 @@ export class RequestReads {
     if (!this.observers.includes(observer)) return;
     this.observers = this.observers.filter(each => each !== observer);
     RequestReads.observers--;
-    if (this.observers.length > 0) return;
-    this.onIdle?.();
-    this.onIdle = undefined;
-  }
-
-  /** Calls `listener` once, when the last observer has gone. */
-  whenIdle(listener: () => void): void {
-    this.onIdle = listener;
+    if (this.observers.length === 0) untapMissingProperties(this.request);
   }
 
   read(name: string): void {
-    if (quiet > 0) return this.observers.forEach(each => each.overhear?.(name));
+    if (unobservedDepth > 0)
+      return this.observers.forEach(each => each.overhear?.(name));
     if (this.observers.length > 0) this.assumeRead(name);
   }
 
+  readPeer(key: string): void {
+    this.read(`socket:${key}`);
+  }
+
+  /** Reports a read even from inside `unobserved`. */
   assumeRead(name: string): void {
     unobserved(() => this.observers.forEach(each => each.read(name)));
   }
@@ -75,12 +83,8 @@ export class RequestReads {
 
 export function readsOfRequest(request: object): RequestReads {
   let reads = byRequest.get(request);
-  if (!reads) byRequest.set(request, (reads = new RequestReads()));
+  if (!reads) byRequest.set(request, (reads = new RequestReads(request)));
   return reads;
-}
-
-export function hasReads(request: object): boolean {
-  return byRequest.has(request);
 }
 
 /** Outside HTTP, as for a subscriber, the outermost context is the request. */

@@ -1,20 +1,25 @@
 import {Binding, Context} from '@loopback/core';
 import {getMiddlewareContext, Request, RequestContext} from '@loopback/rest';
 import {isStream} from '@loopwire/core/internal';
-import {listOf} from '../http/header-watch';
-import {markMiss} from '../http/caching-headers';
+import {appCacheOf, hasCustomStrategy} from '../app-cache';
+import {listOf} from '../http/header-changes';
+import {markMiss} from '../http/reply';
 import {isRead} from '../http/route-call';
 import {requestContextOf} from '../inputs/contexts';
 import {isStorableStatus} from '../http/stored-response';
 import {CacheBindings} from '../keys';
-import {hasCustomStrategy, appCacheOf} from '../app-cache';
 import {Cache, CacheCheckFn, CacheSetFn} from '../types';
-import {markStrategyHit} from './consult';
 import {checkSafely, setSafely, strategyOf} from './custom-strategy';
-import {advance, progressOf} from './progress';
-import {isGuarded, operationOf, upcomingCall} from './sequence-call';
+import {markStrategyHit} from './dispatch';
+import {
+  isGuarded,
+  noteProgress,
+  operationOf,
+  progressOf,
+  upcomingCall,
+} from './sequence-call';
 
-/** The actions for a custom sequence. */
+/** Binds the `check` and `set` actions that a custom sequence injects. */
 export function actionBindings(): Binding[] {
   return [
     Binding.bind<CacheCheckFn>(CacheBindings.CACHE_CHECK_ACTION).toDynamicValue(
@@ -45,7 +50,7 @@ async function check(
   request: Request,
 ): Promise<Cache | undefined> {
   if (!http || !isRead(request)) return undefined;
-  advance(http, {check: 'deferred'});
+  noteProgress(http, {check: 'deferred'});
   const operation = operationOf(http);
   if (!operation || (await isGuarded(http, operation))) return undefined;
   const app = appCacheOf(http)!;
@@ -55,7 +60,7 @@ async function check(
     return (await strategy.check(request)) ?? undefined;
   }
   const hit = await checkSafely(app, strategy, request);
-  advance(http, {check: hit ? 'hit' : 'missed'});
+  noteProgress(http, {check: hit ? 'hit' : 'missed'});
   const call = upcomingCall(app, http);
   await call?.server.ready();
   if (call) (hit ? markStrategyHit : markMiss)(call);
@@ -77,7 +82,7 @@ async function set(
   if (strategy) await setSafely(app, strategy, request, result);
 }
 
-// For a strategy that caches undecorated routes, whose methods nothing watches.
+// A strategy may cache routes without a decorator, whose methods nothing watches.
 function looksPublic({response}: RequestContext): boolean {
   return (
     !response.hasHeader('set-cookie') &&

@@ -1,3 +1,4 @@
+// Calls an application's own strategy, so that its faults never fail a request.
 import {Context} from '@loopback/core';
 import {Request} from '@loopback/rest';
 import {withTimeout} from '@loopwire/core/async';
@@ -7,12 +8,12 @@ import {AppCache} from '../app-cache';
 import {MethodCache} from '../method-cache';
 import {Cache, CacheStrategy} from '../types';
 
-const everRead = new WeakMap<MethodCache, Set<string>>();
+const inputsByMethod = new WeakMap<MethodCache, Set<string>>();
 
 /** The inputs that any run of a method has read, under a custom strategy. */
-export function everReadBy(method: MethodCache): Set<string> {
-  if (!everRead.has(method)) everRead.set(method, new Set());
-  return everRead.get(method)!;
+export function inputsReadBy(method: MethodCache): Set<string> {
+  if (!inputsByMethod.has(method)) inputsByMethod.set(method, new Set());
+  return inputsByMethod.get(method)!;
 }
 
 /** A provider that fails, as when its data source is down, gives no strategy. */
@@ -25,7 +26,7 @@ export async function strategyOf(
   );
 }
 
-/** A strategy that fails or hangs gives a miss: it is never the outage. */
+/** A strategy that fails or hangs gives a miss. */
 export async function checkSafely(
   app: AppCache,
   strategy: CacheStrategy,
@@ -42,7 +43,7 @@ export async function setSafely(
   result: unknown,
 ): Promise<void> {
   if (result === undefined) return;
-  // As the caller receives it, so that no hidden property reaches the store.
+  // Store the result as the caller receives it, without its hidden properties.
   await safely(app, 'set', () => strategy.set(request, asReceived(result)));
 }
 
@@ -54,7 +55,7 @@ async function safely<T>(
   try {
     return await withTimeout(
       Promise.resolve(work()),
-      app.engine.settings.timeout,
+      app.internals.settings.timeout,
       `The cache strategy's ${operation}`,
     );
   } catch (error) {

@@ -1,16 +1,32 @@
+// The strategy that uses the cache service, for a sequence with `check` and `set`.
+//
+// `check` answers before the rest of the sequence has run, and before the controller
+// is made. Either may read the request, as a guard or a tenant's provider does. So
+// `check` answers only once a request to the method has shown that neither does.
 import {Binding} from '@loopback/core';
 import {RequestContext, RestBindings} from '@loopback/rest';
 import {AppCache, appCacheOf, DEFAULT_STRATEGY_TAG} from '../app-cache';
 import {openLookup} from '../http/cached-route';
 import {canDeliver, replay} from '../http/reply';
+import {CachedCall, inputRulesOf} from '../http/route-call';
 import {isStoredResponse} from '../http/stored-response';
-import {requestContextOf} from '../inputs/contexts';
+import {ownKeys, requestContextOf} from '../inputs/contexts';
+import {Recording} from '../inputs/recording';
+import {unobserved} from '../inputs/request-reads';
+import {valueOf} from '../inputs/values';
 import {CacheBindings} from '../keys';
+import {MethodCache} from '../method-cache';
 import {Cache, CacheStrategy} from '../types';
-import {mayAnswerEarly, watchUntilInvoked} from './early-answer';
 import {upcomingCall} from './sequence-call';
 
-/** The strategy on the cache service. */
+/**
+ * For each method, the bindings that were looked for between `check` and the call,
+ * and not found. It is `false` once anything else has been read there.
+ */
+const absentBindings = new WeakMap<MethodCache, Set<string> | false>();
+/** For each watched request, the function that ends the watch. */
+const watches = new WeakMap<object, () => void>();
+
 export function defaultStrategyBinding(): Binding {
   return Binding.bind(CacheBindings.CACHE_STRATEGY)
     .toDynamicValue(({context}): CacheStrategy | undefined => {
@@ -18,8 +34,8 @@ export function defaultStrategyBinding(): Binding {
       if (!http || !context.getSync(CacheBindings.METADATA)) return undefined;
       return {
         check: () => check(appCacheOf(context)!, http),
-        // The invocation has stored the result. Only there can a load be shared,
-        // and be told apart from one that an invalidation has overtaken.
+        // The interceptor has stored the result already. Only there can requests
+        // share a load, and can an invalidation during the load be noticed.
         set: () => Promise.resolve(),
       };
     })
@@ -47,4 +63,38 @@ async function check(
   }
   watchUntilInvoked(upcoming);
   return undefined;
+}
+
+function mayAnswerEarly({method, http}: CachedCall): boolean {
+  const absent = absentBindings.get(method);
+  const isAbsent = (name: string): boolean => valueOf(name, http) === undefined;
+  return !!absent && unobserved(() => [...absent].every(isAbsent));
+}
+
+/** Watches a request that the check action did not answer, up to its invocation. */
+function watchUntilInvoked(call: CachedCall): void {
+  const {method, http} = call;
+  if (absentBindings.get(method) === false) return;
+  const rules = inputRulesOf(call);
+  const absent = new Set<string>();
+  const bindingCount = ownKeys(http).length;
+  const recording = new Recording(http, ({name, value}) => {
+    const counts = rules.counts(name) || rules.isCaller(name);
+    if (!counts || name === 'request:method') return;
+    if (name.startsWith('binding') && value === undefined) absent.add(name);
+    else absentBindings.set(method, false);
+  }).watchRequest();
+  http.once('close', () => recording.stop());
+  watches.set(http, () => {
+    recording.stop();
+    const sawNothing =
+      absentBindings.get(method) !== false &&
+      ownKeys(http).length === bindingCount;
+    absentBindings.set(method, sawNothing && absent);
+  });
+}
+
+/** Ends the watch, as the request has reached its method. */
+export function noteInvoked({http}: CachedCall): void {
+  watches.get(http)?.();
 }

@@ -1,19 +1,22 @@
 import {getMiddlewareContext, Request, RequestContext} from '@loopback/rest';
 import {AppCache, appCacheOf} from '../app-cache';
-import {CachedCall, skip} from '../http/route-call';
-import {inputRulesOf} from '../http/route-key';
+import {CachedCall, inputRulesOf, skip} from '../http/route-call';
 import {InputValues} from '../inputs/input-values';
 import {creationOf} from '../inputs/instances';
 import {InputRules} from '../inputs/rules';
 import {BoundValue, valueOf} from '../inputs/values';
-import {shortDigestOf} from '../service/digest';
+import {shortDigestOf} from '../service/names';
 import {CacheStrategy, PathCacheStrategy} from '../types';
-import {everReadBy} from './custom-strategy';
+import {inputsReadBy} from './custom-strategy';
 import {upcomingCall} from './sequence-call';
 
 /**
- * Adapts a strategy that takes a path. It is given the path and query; where
- * the response depends on the caller or on other inputs, `#` and their hash follow.
+ * Adapts a strategy whose `check` and `set` take a path instead of a request.
+ *
+ * The strategy is given the path and query. Where the response depends on the
+ * caller or on other inputs, `#` and their hash follow, which keeps callers apart.
+ *
+ * @returns The strategy to bind to `CacheBindings.CACHE_STRATEGY`.
  */
 export function pathStrategy(strategy: PathCacheStrategy): CacheStrategy {
   return {
@@ -46,14 +49,15 @@ async function pathOf(request: Request): Promise<string | undefined> {
 function inputsOf(call: CachedCall): InputValues {
   const {http, method} = call;
   const inputs = InputValues.always(inputRulesOf(call), http);
-  for (const name of everReadBy(method)) {
+  for (const name of inputsReadBy(method)) {
     const value = name.startsWith('binding:') && valueOf(name, http);
-    // Made for the controller, it is there at `set` and not at `check`.
-    const isControllers =
+    // Skip an instance that was made for the controller. It exists at `set` but not
+    // at `check`, so the two paths would differ.
+    const isMadeForController =
       value instanceof BoundValue &&
       !value.isOwn &&
       !creationOf(value.binding, http)?.exposed;
-    if (!isControllers) inputs.add(name);
+    if (!isMadeForController) inputs.add(name);
   }
   return inputs;
 }

@@ -1,3 +1,4 @@
+// What the `check` and `set` actions of a custom sequence know about a request.
 import {CoreBindings} from '@loopback/core';
 import {RequestContext, ResolvedRoute, RestBindings} from '@loopback/rest';
 import {AppCache} from '../app-cache';
@@ -10,7 +11,7 @@ import {
 
 type Operation = Pick<RouteCall, 'controller' | 'methodName'>;
 
-/** Undefined before the route is found, and on one that has no controller. */
+/** Gives `undefined` before the route is found, and on one that has no controller. */
 export function operationOf(http: RequestContext): Operation | undefined {
   const optional = {optional: true};
   const controller = http.getSync(CoreBindings.CONTROLLER_CLASS, optional);
@@ -56,4 +57,28 @@ export function upcomingCall(
     args: [],
   };
   return isCached(call) ? {...call, route} : undefined;
+}
+
+const PROGRESS = Symbol('loopwire.cache.progress');
+
+/** How far a sequence's actions have got with one request. */
+export interface Progress {
+  /**
+   * `deferred`: the check action has left the whole job to the invocation.
+   * `missed`: it asked a custom strategy, and the set action is to store.
+   */
+  check?: 'hit' | 'missed' | 'deferred';
+  /** Whether the method's response may be stored. It is set once that has run. */
+  storable?: boolean;
+}
+
+type Tracked = RequestContext & {[PROGRESS]?: Progress};
+
+/** Gives `undefined` until an action or the invocation has dealt with the request. */
+export function progressOf(http: Tracked): Progress | undefined {
+  return http[PROGRESS];
+}
+
+export function noteProgress(http: Tracked, step: Progress): void {
+  http[PROGRESS] = {...http[PROGRESS], ...step};
 }

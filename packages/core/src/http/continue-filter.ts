@@ -2,7 +2,7 @@ import {maxHeaderSize} from 'node:http';
 
 const EMPTY = Buffer.alloc(0);
 const STATUS_LENGTH = 'HTTP/1.1 100'.length;
-// Not 101, which ends the exchange, and which the parser refuses by its headers.
+// This leaves out 101, which ends the exchange and is the parser's to refuse.
 const INFORMATIONAL = /^HTTP\/1\.\d (?!101)(1\d\d)/;
 const END_OF_HEAD = /\n\r?\n/;
 const CONNECTION = /^connection:[^\n]*\n/gim;
@@ -12,7 +12,7 @@ const CONNECTION = /^connection:[^\n]*\n/gim;
  * accept it unasked (RFC 9110 §15.2), and undici drops the connection.
  */
 export class ContinueFilter {
-  /** The final response has begun, so all else passes as it is. */
+  /** Whether the final response has begun, after which all bytes pass as they are. */
   done = false;
   private held: Buffer = EMPTY;
 
@@ -31,7 +31,8 @@ export class ContinueFilter {
         this.done = !status || rest.length > maxHeaderSize;
         break;
       }
-      if (status !== '100') passed.push(keptOpen(rest.subarray(0, length)));
+      if (status !== '100')
+        passed.push(withoutConnectionHeader(rest.subarray(0, length)));
       rest = rest.subarray(length);
     }
     this.held = this.done ? EMPTY : rest;
@@ -41,7 +42,7 @@ export class ContinueFilter {
 }
 
 // After `Connection: close` the parser would refuse the final response.
-function keptOpen(head: Buffer): Buffer {
+function withoutConnectionHeader(head: Buffer): Buffer {
   return Buffer.from(head.toString('latin1').replace(CONNECTION, ''), 'latin1');
 }
 

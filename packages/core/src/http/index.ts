@@ -1,16 +1,34 @@
+// The only code that touches the internals of Node's HTTP messages, servers and
+// sockets, or writes an event stream. It loads without LoopBack.
 // For Loopwire's own packages, which pin this one exactly. Not public API.
+import * as messageTaps from './message-taps';
+import * as prepared from './prepared-response';
+import * as propertyTaps from './property-taps';
+import * as responseEnd from './response-end';
+
 export {
   drainUploadBeforeClose,
   onResponseClosed,
   writeInformational,
 } from './client-socket';
 export {EVENT_STREAM_TYPE, EventStreamWriter} from './event-stream';
+export {acceptsExpressClasses, hookBeneathMiddleware} from './express';
 export {isSafe, overridesMethod} from './methods';
 export {sendToPeer} from './peers';
-export {
-  beforeResponse,
-  filterBody,
-  hasAnswered,
-  hasPlainEnd,
-  wrapEndFirst,
-} from './response-end';
+export {PreparedResponse} from './prepared-response';
+
+// A re-export compiles to a getter, and these are called for each request.
+export const {
+  isPlumbing,
+  peerValueOf,
+  responseFieldsOf,
+  tapHeaderReads,
+  tapHeaderWrites,
+  tapMissingProperties,
+  tapPeer,
+  tapSending,
+  untapMissingProperties,
+} = messageTaps;
+export const {ageOf} = prepared;
+export const {isWatchedView, watchKeys, watchProperty} = propertyTaps;
+export const {beforeResponse, filterBody, hasAnswered} = responseEnd;

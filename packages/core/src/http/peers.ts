@@ -1,15 +1,18 @@
-import {subscribe} from 'node:diagnostics_channel';
+import {subscribe, unsubscribe} from 'node:diagnostics_channel';
 import type {Socket} from 'node:net';
-import {Connection, SentRequest} from './connection';
+import {Duplex} from 'node:stream';
+import {warnOfUnexpectedMember} from '../libraries';
 import {isSafe, overridesMethod} from './methods';
+import {PeerConnection, SentRequest} from './peer-connection';
 
+/** An outgoing request. A peer is the server at the other end. */
 export interface PeerRequest {
   /** As `URL.origin` spells it. */
   origin: string;
   method: string;
   /** By lower-case name. */
   headers: Record<string, unknown>;
-  /** Its body can be read only once. */
+  /** Whether its body is a stream, which can be read only once. */
   streamed?: boolean;
 }
 
@@ -18,12 +21,16 @@ interface Sending {
   socket: Socket & {alpnProtocol?: unknown};
 }
 
-// The state is the process's, as are undici's channel and the pool of `fetch`.
-// The channel reaches a socket whichever dispatcher the user has chosen.
+// This channel shows each socket, whichever dispatcher the user has chosen.
+const CHANNEL = 'undici:client:sendHeaders';
+
+// The state is the process's, as are the channel and the pool of `fetch`.
 const requestsUnderWay = new Map<string, number>();
-const connections = new Map<Socket, Connection>();
+const connections = new Map<Socket, PeerConnection>();
+/** The sockets whose `close` event has our listener. */
+const knownSockets = new WeakSet<Socket>();
 const staleErrors = new WeakSet<object>();
-let subscribed = false;
+let isSubscribed = false;
 
 /**
  * Runs `send`, which makes `request` with undici or `fetch`, so that it gets
@@ -35,14 +42,13 @@ export async function sendToPeer<T>(
   send: () => Promise<T>,
 ): Promise<T> {
   const {origin} = request;
-  if (!subscribed) subscribe('undici:client:sendHeaders', onSending);
-  subscribed = true;
   count(origin, 1);
   try {
     return await send();
   } catch (error) {
     if (!metStaleConnection(error) || !mayRepeat(request)) throw error;
-    // The others have been idle too, and there is no third try.
+    // The origin's other idle connections may be stale too, and there is no
+    // third try.
     for (const connection of connections.values()) {
       if (connection.origin === origin) connection.closeIfIdle();
     }
@@ -56,18 +62,51 @@ function count(origin: string, change: number): void {
   const total = (requestsUnderWay.get(origin) ?? 0) + change;
   if (total > 0) requestsUnderWay.set(origin, total);
   else requestsUnderWay.delete(origin);
+  listenWhileNeeded();
 }
 
+function listenWhileNeeded(): void {
+  const isNeeded = requestsUnderWay.size > 0 || connections.size > 0;
+  if (isNeeded === isSubscribed) return;
+  isSubscribed = isNeeded;
+  (isNeeded ? subscribe : unsubscribe)(CHANNEL, onSending);
+}
+
+// The channel does not say who made a request. So one counts as ours while we
+// have a request under way to the same origin.
 function onSending(message: unknown): void {
   const {request, socket} = message as Sending;
-  const origin = String(request.origin);
-  const isOurs = requestsUnderWay.has(origin);
-  if (isOurs && !connections.has(socket) && socket.alpnProtocol !== 'h2') {
-    const onStale = (error: Error): void => void staleErrors.add(error);
-    connections.set(socket, new Connection(socket, origin, onStale));
-    socket.once('close', () => connections.delete(socket));
+  if (typeof request?.completed !== 'boolean' || !(socket instanceof Duplex)) {
+    return warnOfUnexpectedMember({
+      library: 'undici',
+      member: `the message on ${CHANNEL}`,
+      consequence:
+        'a request fails after an unrequested 100 Continue or on a stale connection',
+    });
   }
-  connections.get(socket)?.begin(request, isOurs);
+  const origin = String(request.origin);
+  let connection = connections.get(socket);
+  if (requestsUnderWay.has(origin)) {
+    if (socket.alpnProtocol !== 'h2') connection ??= adopt(socket, origin);
+  } else if (connection?.isIdle) {
+    connection.release();
+    return forget(socket);
+  }
+  connection?.begin(request);
+}
+
+function adopt(socket: Socket, origin: string): PeerConnection {
+  const connection = new PeerConnection(socket, origin, staleErrors);
+  connections.set(socket, connection);
+  if (!knownSockets.has(socket)) socket.once('close', () => forget(socket));
+  knownSockets.add(socket);
+  return connection;
+}
+
+function forget(socket: Socket): void {
+  connections.delete(socket);
+  // Leaving the channel while it publishes would make it skip a subscriber.
+  queueMicrotask(listenWhileNeeded);
 }
 
 // `fetch` gives the socket's error as the cause of its own.
@@ -76,7 +115,7 @@ function metStaleConnection(error: unknown): boolean {
   return staleErrors.has(cause ?? (error as object));
 }
 
-// The peer may have acted on it before it closed (RFC 9112 §9.3.1).
+// The peer may have acted on the request before it closed (RFC 9112 §9.3.1).
 function mayRepeat({method, headers, streamed}: PeerRequest): boolean {
   return isSafe(method) && !overridesMethod(headers) && !streamed;
 }

@@ -1,5 +1,13 @@
-// The one place that wraps `response.end`.
+// The only file that wraps a response's `end` and `write`. All of Loopwire's hooks
+// share its wrappers, so none can hide another.
+//
+// Middleware wraps `end` too, so there may be two wrappers of ours. The one above
+// middleware runs the `beforeResponse` listeners, and the "last" one, beneath it,
+// runs the body filter. Without such middleware, the last one does both.
 import {ServerResponse} from 'node:http';
+import {BodyFilter, MiddlewareOutput} from './middleware-output';
+import {canEditHead} from './response-head';
+import {wrapMethod} from './wrap-method';
 
 /**
  * Hears that the outcome is final. `body` is what the application passed to
@@ -7,35 +15,34 @@ import {ServerResponse} from 'node:http';
  */
 export type BeforeResponse = (body: Buffer) => Promise<unknown> | void;
 
-/** Sees the body as middleware left it, and gives false to leave it out. */
-export type BodyFilter = (body: Buffer) => boolean;
-
 interface Hooks {
-  before: BeforeResponse[];
+  listeners: BeforeResponse[];
+  /** Whether `end` has been called, and waits for a listener. */
+  isWaiting: boolean;
   filter?: BodyFilter;
-  /** `end` has been called, and waits for a listener. */
-  held: boolean;
+  output?: MiddlewareOutput;
 }
 
-type End = (this: ServerResponse, ...args: unknown[]) => ServerResponse;
+type Send = (this: ServerResponse, ...args: unknown[]) => unknown;
+type End = ServerResponse['end'];
 
 const EMPTY = Buffer.alloc(0);
-// Express makes a new property on a response cost several times these.
+// On a response of Express's, a new property costs several times a map's entry.
 const hooksOf = new WeakMap<ServerResponse, Hooks>();
-/** Each of our wrappers, with the `end` beneath it. */
-const wrappers = new WeakMap<object, End>();
+/** Each of our wrappers of `end`, with the function that it replaced. */
+const wrappers = new WeakMap<object, unknown>();
 
 /** Calls `listener` when nothing can change the outcome, before the response leaves. */
 export function beforeResponse(
   response: ServerResponse,
   listener: BeforeResponse,
 ): void {
-  hook(response).before.push(listener);
+  hook(response).listeners.push(listener);
 }
 
 /**
- * Calls `filter` while the headers can still change. It is not called where
- * middleware sends the headers before the body is known.
+ * Calls `filter` with the final content, while the headers can still change. It is
+ * not called for a stream, or where middleware hides the content from us.
  */
 export function filterBody(response: ServerResponse, filter: BodyFilter): void {
   hook(response).filter = filter;
@@ -43,15 +50,7 @@ export function filterBody(response: ServerResponse, filter: BodyFilter): void {
 
 /** Like `headersSent`, and also true while the end waits for a listener. */
 export function hasAnswered(response: ServerResponse): boolean {
-  return response.headersSent || hooksOf.get(response)?.held === true;
-}
-
-/**
- * Gets beneath middleware that is yet to wrap `end`. `target` is one response,
- * or the prototype that an Express application gives to all of its own.
- */
-export function wrapEndFirst(target: ServerResponse): void {
-  if (!wrappers.has(target.end)) wrapEnd(target, true);
+  return response.headersSent || hooksOf.get(response)?.isWaiting === true;
 }
 
 /** Whether nothing but these hooks stands between `end` and Node's own. */
@@ -59,65 +58,96 @@ export function hasPlainEnd({end}: ServerResponse): boolean {
   return (wrappers.get(end) ?? end) === ServerResponse.prototype.end;
 }
 
+/**
+ * Puts the last wrappers on one response, or on the prototype of many, before
+ * middleware adds its own. Gives the function that takes them off.
+ */
+export function wrapLast(target: ServerResponse): () => void {
+  const {end} = target;
+  const undoEnd = wrapMethod(target, 'end', inner => wrapEnd(inner, true, end));
+  if (!canEditHead()) return undoEnd;
+  const undoWrite = wrapMethod(target, 'write', wrapWrite);
+  return () => (undoEnd(), undoWrite());
+}
+
 function hook(response: ServerResponse): Hooks {
   const {end} = response;
-  if (!wrappers.has(end)) wrapEnd(response, leavesBodyAlone(end));
+  if (!wrappers.has(end)) {
+    response.end = wrapEnd(end, end === ServerResponse.prototype.end, end);
+  }
   let hooks = hooksOf.get(response);
-  if (!hooks) hooksOf.set(response, (hooks = {before: [], held: false}));
+  if (!hooks)
+    hooksOf.set(response, (hooks = {listeners: [], isWaiting: false}));
   return hooks;
 }
 
-// `compression` and `express-session` send the headers first, so nothing beneath
-// them can rewrite the content.
-function leavesBodyAlone(end: Function): boolean {
-  return (
-    end === ServerResponse.prototype.end ||
-    String(end).includes('_implicitHeader')
-  );
-}
-
-function wrapEnd(target: ServerResponse, isLast: boolean): void {
-  const inner = target.end as End;
-  const end: End = function (this: ServerResponse, ...args) {
+function wrapEnd(innerEnd: End, isLast: boolean, replaced: End): End {
+  const inner = innerEnd as Send;
+  function end(this: ServerResponse, ...args: unknown[]): unknown {
     const hooks = hooksOf.get(this);
     if (!hooks) return inner.apply(this, args);
     // The first answer stands.
-    if (hooks.held) return this;
+    if (hooks.isWaiting) return this;
     const body = bodyOf(args);
-    const send = (): ServerResponse => {
-      const {filter} = hooks;
-      if (!filter || !isLast || this.headersSent) {
-        return inner.apply(this, args);
+    const send = (): unknown => {
+      if (isLast) return inner.apply(this, filtered(this, hooks, body, args));
+      if (hooks.filter && !this.headersSent && canEditHead()) {
+        hooks.output ??= new MiddlewareOutput(this, body);
       }
-      hooks.filter = undefined;
-      const callbacks = (): unknown[] => args.filter(isFunction);
-      return inner.apply(this, filter(body) ? args : callbacks());
+      return inner.apply(this, args);
     };
     let waiting: Promise<unknown> | undefined;
-    for (const listener of hooks.before.splice(0)) {
+    for (const listener of hooks.listeners.splice(0)) {
       const call = (): Promise<unknown> | void => listener(body);
       waiting = waiting ? waiting.then(call) : (call() ?? undefined);
     }
     if (!waiting) return send();
-    hold(this, hooks, waiting, send);
+    sendAfter(waiting, this, hooks, send);
     return this;
-  };
-  wrappers.set(end, inner);
-  target.end = end as ServerResponse['end'];
+  }
+  wrappers.set(end, replaced);
+  return end as End;
 }
 
-function hold(
+function wrapWrite(innerWrite: ServerResponse['write']): typeof innerWrite {
+  const inner = innerWrite as Send;
+  return function write(this: ServerResponse, ...args: unknown[]): boolean {
+    const output = hooksOf.get(this)?.output;
+    if (!output?.isHolding) return inner.apply(this, args) as boolean;
+    // Copy the chunk, because its writer may reuse it after the callback.
+    output.add(Buffer.from(bodyOf(args)), bytes => inner.call(this, bytes));
+    for (const callback of callbacksIn(args)) process.nextTick(callback);
+    return true;
+  };
+}
+
+/** Runs the filter, if it still can, and gives the arguments for Node's `end`. */
+function filtered(
   response: ServerResponse,
   hooks: Hooks,
+  body: Buffer,
+  args: unknown[],
+): unknown[] {
+  const {filter, output} = hooks;
+  if (!filter) return args;
+  hooks.filter = undefined;
+  if (!response.headersSent) return filter(body) ? args : callbacksIn(args);
+  if (!output?.isHolding) return args;
+  return [output.finish(body, filter), ...callbacksIn(args)];
+}
+
+function sendAfter(
   waiting: Promise<unknown>,
+  response: ServerResponse,
+  hooks: Hooks,
   send: () => unknown,
 ): void {
   const {statusCode} = response;
   const headers = response.getHeaders();
-  hooks.held = true;
+  hooks.isWaiting = true;
   waiting
     .then(() => {
-      hooks.held = false;
+      hooks.isWaiting = false;
       // Later code has seen no headers sent, and may have tried to answer.
       if (!response.headersSent) restoreHead(response, statusCode, headers);
       send();
@@ -149,6 +179,6 @@ function bodyOf([chunk, encoding]: unknown[]): Buffer {
   );
 }
 
-function isFunction(value: unknown): boolean {
-  return typeof value === 'function';
+function callbacksIn(args: unknown[]): Function[] {
+  return args.filter((arg): arg is Function => typeof arg === 'function');
 }

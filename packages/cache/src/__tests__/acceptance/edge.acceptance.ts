@@ -11,7 +11,7 @@ import {
 import {expect} from '@loopback/testlab';
 import {brotliDecompressSync, gunzipSync} from 'node:zlib';
 import {cache, MapStore} from '../..';
-import {MAX_VARIANTS} from '../../edge/table';
+import {MAX_VARIANTS} from '../../edge/edge-index';
 import {
   AppOptions,
   HIT,

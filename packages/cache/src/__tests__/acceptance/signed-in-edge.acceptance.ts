@@ -16,7 +16,7 @@ import {expect} from '@loopback/testlab';
 import {waitFor} from '@loopwire/test-support';
 import {sign} from 'jsonwebtoken';
 import {cache, CacheBindings, CacheOptions, MapStore} from '../..';
-import {edgeOf} from '../../edge/edge-handler';
+import {edgeOf} from '../../edge/attach';
 import {AppOptions, HIT, useApps, useClock} from '../fixtures/app';
 import {onRequest} from '../fixtures/callers';
 import {rawRequest} from '../fixtures/raw-request';
@@ -301,11 +301,11 @@ describe('the edge and its callers', () => {
     it('forgets credentials when their verdict ends, with no further request', async () => {
       const {app, statusOf} = await givenSecured();
       await statusOf('/me', as('ann'));
-      const {table} = edgeOf(app.restServer)!;
-      expect(table.size).to.equal(1);
+      const {index} = edgeOf(app.restServer)!;
+      expect(index.size).to.equal(1);
       pass(31);
-      await waitFor(() => table.size === 0);
-      expect(table.bytes).to.equal(0);
+      await waitFor(() => index.size === 0);
+      expect(index.bytes).to.equal(0);
     });
   });
 
@@ -322,10 +322,10 @@ describe('the edge and its callers', () => {
     for (let n = 0; n < 80; n++) {
       await statusOf('/report', {authorization: `${n >> 1}`});
     }
-    const {table} = edgeOf(app.restServer)!;
+    const {index} = edgeOf(app.restServer)!;
     expect([runs, chained]).to.eql([1, 40]);
-    expect(table.size).to.be.within(5, 15);
-    expect(table.bytes).to.be.belowOrEqual(maxBytes);
+    expect(index.size).to.be.within(5, 15);
+    expect(index.bytes).to.be.belowOrEqual(maxBytes);
   });
 
   it('refuses an object without reauthorizeAfter', async () => {

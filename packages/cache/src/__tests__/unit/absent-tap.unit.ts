@@ -1,6 +1,6 @@
 import {expect} from '@loopback/testlab';
+import {tapMissingProperties} from '@loopwire/core/http';
 import {readsOfRequest} from '../../inputs/request-reads';
-import {watchAbsent} from '../../inputs/taps/absent.tap';
 
 describe('requests that share a watching prototype', () => {
   const prototype = {inherited: 1};
@@ -14,7 +14,7 @@ describe('requests that share a watching prototype', () => {
     const stop = () => reads.remove(observer);
     reads.add(observer);
     stops.push(stop);
-    watchAbsent(request, reads, key => absent.push(key));
+    tapMissingProperties(request, key => absent.push(key));
     return {request, absent, stop};
   }
 

@@ -1,44 +1,56 @@
-import {RequestContext, Response} from '@loopback/rest';
+// Taps a request and its response, and reports each read under an input's name.
+import {RequestContext} from '@loopback/rest';
+import {
+  isPlumbing,
+  responseFieldsOf,
+  tapHeaderReads,
+  tapMissingProperties,
+  tapPeer,
+  watchKeys,
+  watchProperty,
+} from '@loopwire/core/http';
 import {IncomingMessage} from 'node:http';
 import {hasPrivateFields} from '../../service/values/describe';
 import {isOpaque} from '../../service/values/snapshot';
-import {COLLECTIONS, propertyName} from '../names';
+import {ALL_HEADERS, COLLECTIONS, propertyName} from '../names';
 import {RequestReads, unobserved} from '../request-reads';
-import {responseFieldsOf} from '../response-fields';
-import {watchAbsent} from './absent.tap';
-import {useDictionaryMode} from './dictionary-mode';
-import {tapHeaders} from './header.tap';
-import {watchKeys, watchProperty} from './watch';
 
-// Node's and Express's own workings. Of those, only the request line is data.
-const PLUMBING = new Set<string | symbol>([
-  ...Reflect.ownKeys(new IncomingMessage(undefined as never)).filter(
-    key => key !== 'url' && key !== 'method' && key !== 'client',
-  ),
-  ...['res', 'next', 'then', 'fresh', 'parser', '_parsedUrl'],
-  ...['_eventsCount', '__onFinished'],
-]);
-// Express and the cache read these in order to write them.
+/** Express and the cache read these response headers only in order to write them. */
 const WRITTEN =
   /^(?:content-(?!language)|cache-|etag$|vary$|last-modified$|link$|set-cookie$)/;
-
-const responses = new WeakSet<object>();
 
 /** Reports reads of a request, with what middleware has put on it so far. */
 export function tapRequest(
   {request, response}: RequestContext,
   reads: RequestReads,
 ): void {
-  watchAbsent(request, reads, key => {
+  // That `req.user` is missing is an input too.
+  tapMissingProperties(request, key => {
     if (reads.isObserved && !isPlumbing(key)) {
       reads.read(`request:${propertyName(key)}`);
     }
   });
-  // After the change of prototype, which would give it a class of its own again.
-  useDictionaryMode(request);
   tapHeaders(request, reads);
   tapProperties(request, response, reads);
-  watchResponseHeaders(response, reads);
+  const onHeaderRead = (name: string): void => {
+    const lower = reads.isObserved && String(name).toLowerCase();
+    if (lower && !WRITTEN.test(lower)) reads.read(`response:${lower}`);
+  };
+  tapHeaderReads(response, onHeaderRead, unobserved);
+}
+
+/** Reports reads of what the client sent, and of where it came from. */
+export function tapHeaders(
+  request: IncomingMessage,
+  reads: RequestReads,
+): void {
+  request.headers = watchKeys(request.headers, name =>
+    reads.read(name === undefined ? ALL_HEADERS : `header:${name}`),
+  );
+  request.rawHeaders = watchKeys(request.rawHeaders, () =>
+    reads.read(ALL_HEADERS),
+  );
+  tapPeer(request, reads);
 }
 
 /** Reports reads of the properties that a request and its response have now. */
@@ -57,7 +69,7 @@ export function tapProperties(
       reads.read(`request:${name}`);
       return value;
     });
-    // There is no telling whether it will be read.
+    // A property that cannot be watched must count as read.
     if (!isWatched) reads.assumeRead(`request:${name}`);
   }
   for (const key of responseFieldsOf(response)) {
@@ -70,10 +82,11 @@ export function tapProperties(
   }
 }
 
-function isPlumbing(key: string | symbol): boolean {
-  if (typeof key === 'string') return PLUMBING.has(key);
-  const {description = ''} = key;
-  return PLUMBING.has(key) || /^(?:Symbol|nodejs|loopback)\./.test(description);
+/** Gives the value of a `responseField:` input. `*` stands for the fields' names. */
+export function responseFieldOf(response: object, name: string): unknown {
+  if (name !== '*') return Reflect.get(response, name);
+  const names = responseFieldsOf(response);
+  return names.length > 0 ? names.sort() : undefined;
 }
 
 function isRecord(value: unknown): value is object {
@@ -87,16 +100,4 @@ function watchCollection<T extends object>(
   reads: RequestReads,
 ): T {
   return watchKeys(collection, key => reads.read(`${kind}:${key ?? '*'}`));
-}
-
-function watchResponseHeaders(response: Response, reads: RequestReads): void {
-  if (responses.has(response)) return;
-  responses.add(response);
-  const {getHeader, append} = response;
-  response.append = (...args) => unobserved(() => append.apply(response, args));
-  response.getHeader = name => {
-    const lower = reads.isObserved && String(name).toLowerCase();
-    if (lower && !WRITTEN.test(lower)) reads.read(`response:${lower}`);
-    return getHeader.call(response, name);
-  };
 }

@@ -1,4 +1,5 @@
 import {Response} from '@loopback/rest';
+import {tapHeaderWrites, tapSending} from '@loopwire/core/http';
 import {OutgoingHttpHeader} from 'node:http';
 
 type Value = string | string[];
@@ -9,8 +10,8 @@ export type HeaderChange =
   | [action: 'remove', name: string];
 
 /**
- * Tells what a method does to a response from what middleware did before it,
- * which belongs to one request and must never be stored.
+ * Finds what a method changes in a response's status and headers. What middleware
+ * set before it belongs to one request, and must never be stored.
  */
 export class HeaderWatch {
   private readonly status: number;
@@ -26,21 +27,11 @@ export class HeaderWatch {
     const headers = response.getHeaders();
     for (const name in headers) this.before.set(name, copy(headers[name]!));
     // A comparison alone would miss a header set to the value that it had.
-    const setHeader = response.setHeader.bind(response);
-    response.setHeader = (name, value) => {
-      this.written.add(String(name).toLowerCase());
-      return setHeader(name, value);
-    };
-    if (!onSending) return;
-    const {writeHead} = response;
-    response.writeHead = (...args: unknown[]) => {
-      this.onSending?.();
-      return Reflect.apply(writeHead, response, args);
-    };
-    response.once('pipe', () => this.onSending?.());
+    tapHeaderWrites(response, this.written);
+    if (onSending) tapSending(response, () => this.onSending?.());
   }
 
-  /** The response outlives the run, and need not keep it in memory. */
+  /** Drops the listener, so that a slow response does not keep the run in memory. */
   release(): void {
     this.onSending = undefined;
   }
@@ -81,6 +72,7 @@ export class HeaderWatch {
   }
 }
 
+/** Repeats a method's changes on the response to a hit. */
 export function applyChanges(
   response: Response,
   changes: readonly HeaderChange[],
@@ -105,6 +97,7 @@ function copy(value: OutgoingHttpHeader): Value {
   return Array.isArray(value) ? value.map(String) : String(value);
 }
 
+/** Gives what was appended to a header, or `undefined` if it was replaced. */
 function addedTo(old: Value, now: Value, name: string): string[] | undefined {
   const split = (value: Value): string[] =>
     name === 'vary' ? String(value).split(/\s*,\s*/) : [value].flat();

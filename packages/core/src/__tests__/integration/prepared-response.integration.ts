@@ -10,9 +10,9 @@ import {
 } from 'node:http';
 import {AddressInfo} from 'node:net';
 import {text} from 'node:stream/consumers';
-import {Message} from '../../edge/message';
+import {PreparedResponse} from '../../http';
 
-describe('an edge hit, when its text is used again', () => {
+describe('a prepared response, when its text is used again', () => {
   const START = Date.UTC(2030, 0, 1);
   let clock: sinon.SinonFakeTimers;
   let server: Server;
@@ -21,7 +21,7 @@ describe('an edge hit, when its text is used again', () => {
   beforeEach(async () => {
     clock = sinon.useFakeTimers({now: START, toFake: ['Date']});
     const body = Buffer.from('ö€');
-    const message = new Message(
+    const prepared = new PreparedResponse(
       200,
       {'content-length': '5'},
       body,
@@ -30,7 +30,7 @@ describe('an edge hit, when its text is used again', () => {
     agent = new Agent({keepAlive: true});
     server = createServer(({headers}, response) => {
       if (headers.own) response.setHeader('own', headers.own);
-      message.send(response);
+      prepared.send(response);
     });
     await once(server.listen(0, '127.0.0.1'), 'listening');
   });

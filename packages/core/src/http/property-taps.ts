@@ -1,0 +1,96 @@
+// General ways to see which properties of an object are read.
+const proxies = new WeakSet<object>();
+/** Marks our getters. Adding each to a `WeakSet` would cost more than making it. */
+const WATCHES = Symbol('loopwire.watches');
+
+/**
+ * Gives a view of `target` that reports each key that is read. When the keys are
+ * listed, it calls `report` without one.
+ */
+export function watchKeys<T extends object>(
+  target: T,
+  report: (key?: string) => void,
+): T {
+  if (proxies.has(target)) return target;
+  const note = (key: string | symbol): void => {
+    if (typeof key !== 'string' || key === 'then' || key === 'toJSON') return;
+    const isMethod =
+      !Object.hasOwn(target, key) &&
+      typeof Reflect.get(target, key) === 'function';
+    if (!isMethod) report(key);
+  };
+  const proxy = new Proxy(target, {
+    get: (_, key) => (note(key), Reflect.get(target, key)),
+    // Report a write too, so that the listener can notice the changed value.
+    set: (_, key, value) => (note(key), Reflect.set(target, key, value)),
+    has: (_, key) => (note(key), key in target),
+    getOwnPropertyDescriptor: (_, key) => (
+      note(key),
+      Reflect.getOwnPropertyDescriptor(target, key)
+    ),
+    ownKeys: () => (report(), Reflect.ownKeys(target)),
+  });
+  proxies.add(proxy);
+  return proxy;
+}
+
+/** Whether `watchKeys` made this object. */
+export function isWatchedView(value: object): boolean {
+  return proxies.has(value);
+}
+
+/**
+ * Passes each read of a property, own or inherited, through `onRead`. A property
+ * that is watched already is left alone, unless `again`. Gives `false` for one that
+ * is not configurable, and so cannot be watched.
+ */
+export function watchProperty(
+  target: object,
+  key: string | symbol,
+  onRead: (value: unknown) => unknown,
+  again = false,
+): boolean {
+  const own = Object.getOwnPropertyDescriptor(target, key);
+  if (own?.configurable === false) return false;
+  if (!again && own?.get && WATCHES in own.get) return true;
+  let stored = own && 'value' in own ? {value: own.value} : undefined;
+  const get = (): unknown => {
+    if (stored) return onRead(stored.value);
+    if (own) return onRead(own.get?.call(target));
+    return onRead(Reflect.get(Object.getPrototypeOf(target), key, target));
+  };
+  get[WATCHES] = true;
+  Object.defineProperty(target, key, {
+    get,
+    set: own?.set ?? (value => (stored = {value})),
+    configurable: true,
+    enumerable: own?.enumerable ?? false,
+  });
+  return true;
+}
+
+/**
+ * Gives accessors that pass each read of an inherited property through `around`.
+ * Objects that share accessors can share a hidden class, whereas a class for
+ * each request or socket would slow Node's HTTP code for all of them.
+ */
+export function sharedAccessors(
+  keys: string[],
+  around: (read: () => unknown, target: object, key: string) => unknown,
+): Map<string, PropertyDescriptor> {
+  const accessorsOf = (key: string): PropertyDescriptor => {
+    const assigned = new WeakMap<object, unknown>();
+    function get(this: object): unknown {
+      const read = (): unknown =>
+        assigned.has(this)
+          ? assigned.get(this)
+          : Reflect.get(Object.getPrototypeOf(this), key, this);
+      return around(read, this, key);
+    }
+    function set(this: object, value: unknown): void {
+      assigned.set(this, value);
+    }
+    return {get, set, configurable: true};
+  };
+  return new Map(keys.map(key => [key, accessorsOf(key)]));
+}
