@@ -57,10 +57,13 @@ async function build() {
   const pruned = new Map(
     sources.files.map(file => [resolve(file.fileName), prune(file)]),
   );
-  // As an ES module, it needs none of the bundler's code for CommonJS.
+  // As an ES module, `ms` needs none of the bundler's code for CommonJS. We only
+  // parse with it, so the line that formats a duration goes too.
   pruned.set(
     require.resolve('ms'),
-    ms('index.js').replace('module.exports =', 'export default'),
+    ms('index.js')
+      .replace('module.exports =', 'export default')
+      .replace(/return options\.long .*/, ''),
   );
   const load = ({path}) =>
     pruned.has(path) ? {contents: pruned.get(path), loader: 'ts'} : undefined;

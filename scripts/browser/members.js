@@ -1,15 +1,22 @@
-// A bundler keeps every member of a class or an object, under its full name, as
-// it cannot tell who uses it. The compiler can.
+// Shrinks the browser's bundle. A bundler keeps every member of a class or an object,
+// under its full name, because it cannot tell who uses it. The compiler can.
 const ts = require('typescript');
 
 // Core's object of rules for options, of which the cache needs a few.
 const RULES = 'is';
 
-function isClassMember(declaration) {
+// The objects of these files' interfaces are never stored, or passed to a user.
+const INNER_INTERFACES =
+  /\/(?:async\/[\w-]+|loading\/[\w-]+|version-store|circuit-breaker|timeouts|writer)\.ts$/;
+
+function isInnerMember(declaration) {
+  const {isDeclarationFile, fileName} = declaration.getSourceFile();
+  const {parent} = declaration;
+  if (isDeclarationFile) return false;
+  if (ts.isInterfaceDeclaration(parent)) return INNER_INTERFACES.test(fileName);
   return (
-    !declaration.getSourceFile().isDeclarationFile &&
-    (ts.isClassElement(declaration) ||
-      ts.isParameterPropertyDeclaration(declaration, declaration.parent))
+    ts.isClassElement(declaration) ||
+    ts.isParameterPropertyDeclaration(declaration, parent)
   );
 }
 
@@ -25,8 +32,14 @@ function propertyOf(node, checker) {
     return [text, symbol?.declarations];
   }
   if (ts.isStringLiteralLike(node)) return [node.text];
-  if (ts.isObjectLiteralExpression(node.parent)) return [node.name?.text];
-  return [];
+  if (!ts.isObjectLiteralExpression(node.parent) || !node.name) return [];
+  const {text} = node.name;
+  const expected = checker.getContextualType(node.parent);
+  const types = expected?.isUnion() ? expected.types : [expected];
+  return [
+    text,
+    types.flatMap(type => type?.getProperty(text)?.declarations ?? []),
+  ];
 }
 
 /**
@@ -39,7 +52,7 @@ function surveyMembers({files, checker}, outside) {
   const rules = new Set();
   const visit = node => {
     const [name, declarations] = propertyOf(node, checker);
-    const isInner = declarations?.length && declarations.every(isClassMember);
+    const isInner = declarations?.length && declarations.every(isInnerMember);
     if (name) (isInner ? inner : kept).add(name);
     if (name && node.expression?.text === RULES) rules.add(name);
     ts.forEachChild(node, visit);
@@ -54,7 +67,7 @@ function surveyMembers({files, checker}, outside) {
     return isMethod && !inner.has(name) && !kept.has(name);
   };
   return {
-    /** Used for members of our own classes, and for nothing else. */
+    /** These names are used only inside the bundle, so they can be shortened. */
     innerNames: [...inner].filter(name => !kept.has(name)),
     /** The text of a file, less the methods and rules that nothing uses. */
     prune: file => blankOut(file, isUnused),
