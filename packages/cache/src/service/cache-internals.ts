@@ -5,7 +5,7 @@ import type {Memory} from '../stores/memory/memory';
 import type {Dependencies} from './dependencies/dependencies';
 import {DependencyScopes} from './dependencies/dependency-scopes';
 import {SingleFlight} from './loading/single-flight';
-import type {Client, Draft, Loader, Resolution} from './loading/types';
+import type {Draft} from './loading/types';
 import {Monitor} from './monitor';
 import {joinTags, readKey} from './names';
 import {configure, Settings} from './options';
@@ -41,17 +41,6 @@ export class CacheInternals {
   closing = createController();
   // SHIM
   declare builds: DependencyScopes;
-  // SHIM
-  declare obtain: <T>(
-    key: string,
-    loader: Loader<T>,
-    policy: Policy,
-    mode?: {
-      client?: Client;
-      alone?: boolean;
-      hasKey?(key: string): Promise<boolean>;
-    },
-  ) => Promise<Resolution<T>>;
 
   constructor(options: unknown, emitter: EventEmitter) {
     const {settings, memory, versionStore} = configure(options);

@@ -368,9 +368,6 @@ export function internalsOf(service: CacheService): CacheInternals {
   return service['internals'];
 }
 
-// SHIM
-export const engineOf = internalsOf;
-
 function checkFunction(call: string, value: unknown): void {
   if (typeof value === 'function') return;
   throw invalidArgument(`${call} needs a function, not ${show(value)}`);

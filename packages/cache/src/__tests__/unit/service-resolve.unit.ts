@@ -1,6 +1,7 @@
 import {expect} from '@loopback/testlab';
 import {ErrorCodes} from '@loopwire/core';
 import {internalsOf} from '../../service/cache.service';
+import {getOrLoad} from '../../service/loading/get-or-load';
 import {
   failing,
   givenCounter,
@@ -126,7 +127,8 @@ describe('CacheService.resolve', () => {
     const policy = internalsOf(cache).policy();
     const results = await Promise.all(
       ['mine', 'yours'].map(value =>
-        internalsOf(cache).obtain(
+        getOrLoad(
+          internalsOf(cache),
           'key',
           load => (load.keepPrivate(), value),
           policy,

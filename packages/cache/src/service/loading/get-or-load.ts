@@ -1,7 +1,7 @@
 // The read-through path behind `resolve`: serve a fresh entry, or a stale one while
 // it is refreshed, or join the key's in-flight load, or else start that load.
 import type {Entry} from '../../stores/memory/entry';
-import {CacheInternals, Caller} from '../cache-internals';
+import type {CacheInternals, Caller} from '../cache-internals';
 import {readKey} from '../names';
 import type {Policy} from '../policy';
 import {refreshInBackground, startLoad} from './load';
@@ -35,11 +35,6 @@ export async function getOrLoad<T>(
   );
   return result as Resolution<T>;
 }
-
-// SHIM
-CacheInternals.prototype.obtain = function (this: CacheInternals, ...args) {
-  return getOrLoad(this, ...args);
-};
 
 /** The rest of `getOrLoad`, for a key that has no fresh entry in memory. */
 export async function findOrLoad(

@@ -1,2 +1,0 @@
-// SHIM
-export {getOrLoadSync as obtainSync} from './get-or-load-sync';
