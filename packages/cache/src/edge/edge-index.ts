@@ -1,5 +1,5 @@
-import {peerValueOf} from '@loopwire/core/http';
 import {repeat} from '@loopwire/core/async';
+import {peerValueOf} from '@loopwire/core/http';
 import {LRUCache} from 'lru-cache';
 import {IncomingHttpHeaders, IncomingMessage} from 'node:http';
 import {ALL_HEADERS, splitName} from '../inputs/names';
@@ -82,7 +82,7 @@ export class EdgeIndex {
   bytes = 0;
   private readonly groups = new Map<string, Group[]>();
   private readonly slots = new LRUCache<Slot, Slot>({
-    // `measure` keeps the bounds. Avoid `max`, which allocates all of its room at once.
+    // `measure` keeps the bounds, since `max` would allocate all room at once.
     maxSize: Number.MAX_SAFE_INTEGER,
     sizeCalculation: () => 1,
     dispose: slot => this.release(slot),
@@ -122,7 +122,8 @@ export class EdgeIndex {
     const known = this.groupOf(url, selector);
     const isFull =
       !variant.verdict && known && known.slots.size >= MAX_VARIANTS;
-    const old = known?.slots.get(key) ?? (isFull && firstOf(known.slots));
+    const old =
+      known?.slots.get(key) ?? (isFull && [...known.slots.values()][0]);
     if (old) this.delete(old);
     const group = this.groupOf(url, selector) ?? this.addGroup(url, selector);
     const slot: Slot = {group, key, variant, bytes: 0};
@@ -130,15 +131,11 @@ export class EdgeIndex {
     this.slots.set(slot, slot);
     variant.onGrowth = () => this.measure(slot);
     this.measure(slot);
-    if (variant.verdict) {
-      this.nextSweep.until = Math.min(
-        this.nextSweep.until,
-        variant.verdict.until,
-      );
-      this.stopSweeper ??= repeat(SWEEP_MILLIS, () => this.sweep(), {
-        unref: true,
-      });
-    }
+    if (!variant.verdict) return;
+    const {nextSweep} = this;
+    nextSweep.until = Math.min(nextSweep.until, variant.verdict.until);
+    const sweep = (): void => this.sweep();
+    this.stopSweeper ??= repeat(SWEEP_MILLIS, sweep, {unref: true});
   }
 
   delete(slot: Slot): void {
@@ -185,8 +182,8 @@ export class EdgeIndex {
   /** Drops the variants whose verdict has ended, so that no credential outlives it. */
   private sweep(): void {
     const {version} = this.history;
-    if (Date.now() < this.nextSweep.until && version === this.nextSweep.version)
-      return;
+    const {nextSweep} = this;
+    if (Date.now() < nextSweep.until && version === nextSweep.version) return;
     let until = Infinity;
     for (const {slots} of [...this.groups.values()].flat()) {
       for (const slot of slots.values()) {
@@ -203,8 +200,4 @@ export class EdgeIndex {
     void this.stopSweeper?.();
     this.stopSweeper = undefined;
   }
-}
-
-function firstOf(slots: Map<string, Slot>): Slot {
-  return slots.values().next().value;
 }

@@ -20,13 +20,6 @@ type RunChain = (request: Request, response: ServerResponse) => void;
 
 const EDGE_HIT = {'loopwire.cache': 'hit', 'loopwire.cache.edge': true};
 
-/** A response as the chain sent it. */
-interface Sent {
-  status: number;
-  headers: OutgoingHttpHeaders;
-  body: Buffer;
-}
-
 /**
  * Answers hits ahead of Express and LoopBack. It keeps what the chain (middleware,
  * sequence, interceptors and method) sent, and repeats that to requests which agree
@@ -93,12 +86,7 @@ export class Edge {
     const {request, response} = call.http;
     const chain = this.chains.get(request);
     if (!chain) return this.refuse(call, 'middleware rewrites its URL');
-    if (!body) {
-      return this.refuse(
-        call,
-        'middleware sends its response in a way that hides the content',
-      );
-    }
+    if (!body) return this.refuse(call, 'middleware hides what it sends');
     const status = response.statusCode;
     const early = response.getHeaders();
     // Wait for the headers that middleware sets in `writeHead`.
@@ -107,7 +95,7 @@ export class Edge {
       const headers = {...early, ...response.getHeaders()};
       // If middleware has compressed the response meanwhile, `body` is still plain.
       headers['content-encoding'] = early['content-encoding'];
-      this.learn(call, reply, chain, {status, headers, body}).catch(error =>
+      this.learn(call, reply, chain, status, headers, body).catch(error =>
         report(call, error),
       );
     });
@@ -157,7 +145,9 @@ export class Edge {
     call: CachedCall,
     {stored, entry: storing}: Reply,
     chain: ChainWatch,
-    {status, headers, body}: Sent,
+    status: number,
+    headers: OutgoingHttpHeaders,
+    body: Buffer,
   ): Promise<void> {
     const {http, controller, methodName, method} = call;
     const {request} = http;
@@ -174,14 +164,14 @@ export class Edge {
     if (!reauthorizeAfter && (await guardOf(http, controller, methodName))) {
       return this.refuse(call, 'it has a guard');
     }
-    const variant = new Variant({
+    const variant = new Variant(
       entry,
-      verdict: verdict.isPermanent ? undefined : verdict,
-      servesHead: !this.routes.hasHeadRoute(request.path),
       status,
-      headers: sharedHeaders(headers, stored.headers),
-      body: this.bodyFor(chain.url, body, entry),
-    });
+      sharedHeaders(headers, stored.headers),
+      this.bodyFor(chain.url, body, entry),
+      !this.routes.hasHeadRoute(request.path),
+      verdict.isPermanent ? undefined : verdict,
+    );
     this.answerable.add(method);
     this.index.add(chain.url, selector, key, variant);
   }
@@ -223,7 +213,7 @@ export class Edge {
 
   /** Emits a `skip` with the reason, unless the edge does answer some of its calls. */
   private refuse(call: CachedCall, reason: string): void {
-    if (!reason || this.answerable.has(call.method)) return;
+    if (this.answerable.has(call.method)) return;
     skip(call, `the edge cannot answer it, as ${reason}`);
   }
 }

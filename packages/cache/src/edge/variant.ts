@@ -9,24 +9,11 @@ import {Verdict} from './verdict';
 
 const OVERHEAD_BYTES = 600;
 
-export interface VariantInit {
-  /** The entry in the cache service that it was made from. */
-  entry: Entry;
-  /** A public route has none, unless its middleware depends on a tag. */
-  verdict?: Verdict;
-  /** Is false where HEAD has a route of its own. */
-  servesHead: boolean;
-  status: number;
-  headers: OutgoingHttpHeaders;
-  body: Body;
-}
+type Form = Coding | 'plain' | 'notModified';
 
 /** The response that the chain sent for one URL and one set of input values. */
 export class Variant {
   readonly entryKey: string;
-  readonly verdict?: Verdict;
-  readonly servesHead: boolean;
-  readonly body: Body;
   /** An estimate in bytes, which grows with each coding that is asked for. */
   size: number;
   onGrowth?: () => void;
@@ -34,32 +21,25 @@ export class Variant {
   private readonly entryId: string;
   private readonly entrySerial: number;
   private readonly createdAt: number;
-  private readonly status: number;
-  private readonly headers: OutgoingHttpHeaders;
   private readonly compressible: boolean;
-  private readonly prepared: Partial<
-    Record<Coding | 'plain' | 'notModified', PreparedResponse>
-  > = {};
+  private readonly prepared: {[form in Form]?: PreparedResponse} = {};
   private lastAccepted?: string;
   private lastCoding?: Coding;
 
-  constructor({
-    entry,
-    verdict,
-    servesHead,
-    status,
-    headers,
-    body,
-  }: VariantInit) {
+  constructor(
+    entry: Entry,
+    private readonly status: number,
+    private readonly headers: OutgoingHttpHeaders,
+    readonly body: Body,
+    /** Is false where HEAD has a route of its own. */
+    readonly servesHead: boolean,
+    /** A public route has none, unless its middleware depends on a tag. */
+    readonly verdict?: Verdict,
+  ) {
     this.entryKey = entry.key;
     this.entryId = entry.id;
     this.entrySerial = entry.serial;
     this.createdAt = entry.createdAt;
-    this.verdict = verdict;
-    this.servesHead = servesHead;
-    this.status = status;
-    this.headers = headers;
-    this.body = body;
     this.compressible =
       body.bytes.length >= MIN_COMPRESSED_BYTES &&
       headers['content-encoding'] === undefined &&
@@ -98,11 +78,10 @@ export class Variant {
       return;
     }
     const coding = coded === body.bytes ? undefined : wanted;
-    (this.prepared[coding ?? 'plain'] ??= this.prepare(
-      status,
-      coded,
-      coding,
-    )).send(response);
+    const form = coding ?? 'plain';
+    (this.prepared[form] ??= this.prepare(status, coded, coding)).send(
+      response,
+    );
   }
 
   private prepare(
@@ -110,10 +89,8 @@ export class Variant {
     body?: Buffer,
     coding?: Coding,
   ): PreparedResponse {
-    const headers: OutgoingHttpHeaders = {
-      ...this.headers,
-      'cache-status': HIT,
-    };
+    const headers = {...this.headers};
+    headers['cache-status'] = HIT;
     if (coding) headers['content-encoding'] = coding;
     if (!body) delete headers['content-type'];
     else if (status !== 204) headers['content-length'] = String(body.length);

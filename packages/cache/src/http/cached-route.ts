@@ -8,9 +8,9 @@ import {IncomingMessage} from 'node:http';
 import {unescape} from 'node:querystring';
 import {contextFieldsOf} from '../inputs/fields';
 import {InputValues} from '../inputs/input-values';
+import {injectsNothing} from '../inputs/instances';
 import {Lookup} from '../inputs/lookup';
 import {Runner} from '../inputs/observed-run';
-import {injectsNothing} from '../inputs/instances';
 import {unobserved} from '../inputs/request-reads';
 import {controllerCreationOf} from '../inputs/resolutions';
 import {entryTags, needsResponse} from '../metadata/tags';
@@ -50,9 +50,9 @@ function addControllerInputs(call: CachedCall, inputs: InputValues): void {
   else if (!injectsNothing(controller)) {
     inputs.problem = 'its controller was not made by the route';
   }
-  if (creation?.fields) inputs.addChanges(creation.fields);
-  if (creation?.fields && isWrapped(call))
-    inputs.addPrivateState(creation.fields);
+  const fields = creation?.fields;
+  if (fields) inputs.addChanges(fields);
+  if (fields && isWrapped(call)) inputs.addPrivateState(fields);
   inputs.addFields(contextFieldsOf(http));
 }
 
@@ -92,10 +92,7 @@ export function openLookup(
  * Says which call of the method this is. `prefix` is the readable start of the key,
  * so it has no query and no credential. `text` is hashed with the inputs.
  */
-export function describeCall(call: CachedCall): {
-  prefix: string;
-  text: string;
-} {
+function describeCall(call: CachedCall): {prefix: string; text: string} {
   const {server, http, method, route, args} = call;
   const {key, fingerprint} = method.cache;
   // Generated controllers can share a name, so a custom key still has the path.

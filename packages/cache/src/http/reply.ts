@@ -198,19 +198,18 @@ export function addCachingHeaders(call: CachedCall, reply?: Reply): void {
     if (response.headersSent || !setCachingHeaders(call, reply, body)) return;
     taggedBody = body;
   });
-  let wasFiltered = false;
+  let isFinished = false;
   filterBody(response, body => {
-    wasFiltered = true;
     if (!taggedBody || !isStorableStatus(response.statusCode)) return true;
+    isFinished = true;
     // Express middleware may have rewritten the body.
     if (!isSame(body, taggedBody)) response.setHeader('ETag', etagOf(body));
     return finish(call, reply, body);
   });
   if (!reply || !call.method.cache.edge) return;
   response.once('finish', () => {
-    if (wasFiltered && taggedBody) return;
-    if (isStorableStatus(response.statusCode))
-      edgeListeners.get(call.app)?.(call, reply);
+    if (isFinished || !isStorableStatus(response.statusCode)) return;
+    edgeListeners.get(call.app)?.(call, reply);
   });
 }
 

@@ -9,8 +9,7 @@ import {requestContextOf} from '../inputs/contexts';
 import {isStorableStatus} from '../http/stored-response';
 import {CacheBindings} from '../keys';
 import {Cache, CacheCheckFn, CacheSetFn} from '../types';
-import {checkSafely, setSafely, strategyOf} from './custom-strategy';
-import {markStrategyHit} from './dispatch';
+import {checkSafely, markStrategyHit, setSafely, strategyOf} from './dispatch';
 import {
   isGuarded,
   noteProgress,

@@ -1,7 +1,10 @@
-import {Next} from '@loopback/core';
+// Picks who answers a cached route, and drives an application's own strategy.
+import {Context, Next} from '@loopback/core';
+import {Request} from '@loopback/rest';
+import {withTimeout} from '@loopwire/core/async';
 import {asReceived, isStream} from '@loopwire/core/internal';
 import {sequenceInjects} from '@loopwire/core/loopback';
-import {hasCustomStrategy} from '../app-cache';
+import {AppCache, hasCustomStrategy} from '../app-cache';
 import {serve} from '../http/cached-route';
 import {HeaderWatch} from '../http/header-changes';
 import {addCachingHeaders, markHit, markMiss} from '../http/reply';
@@ -13,16 +16,13 @@ import {Recording} from '../inputs/recording';
 import {controllerCreationOf} from '../inputs/resolutions';
 import {Read} from '../inputs/values';
 import {CacheBindings} from '../keys';
+import {MethodCache} from '../method-cache';
 import {traceLoad} from '../platform/tracing';
-import {
-  checkSafely,
-  inputsReadBy,
-  setSafely,
-  strategyOf,
-} from './custom-strategy';
+import {Cache, CacheStrategy} from '../types';
 import {noteInvoked} from './default-strategy';
 import {noteProgress, progressOf} from './sequence-call';
 
+const inputsByMethod = new WeakMap<MethodCache, Set<string>>();
 const sequenceHasActions = sequenceInjects(
   CacheBindings.CACHE_CHECK_ACTION,
   CacheBindings.CACHE_SET_ACTION,
@@ -38,7 +38,12 @@ export function answerCachedCall(call: CachedCall, next: Next): unknown {
   if (check) noteInvoked(call);
   const mustLookUp = check ? check === 'deferred' : !sequenceHasActions(http);
   if (!hasCustomStrategy(http)) return mustLookUp ? serve(call, next) : next();
-  return mustLookUp ? serveCustom(call, next) : runForSequence(call, next);
+  if (mustLookUp) return serveCustom(call, next);
+  // The sequence's `set` action stores the result.
+  return runWatched(call, next).then(({result, storable}) => {
+    noteProgress(http, {storable});
+    return result;
+  });
 }
 
 async function serveCustom(call: CachedCall, next: Next): Promise<unknown> {
@@ -55,13 +60,6 @@ async function serveCustom(call: CachedCall, next: Next): Promise<unknown> {
   markMiss(call);
   const {result, storable} = await runWatched(call, next);
   if (storable) await setSafely(app, strategy, http.request, result);
-  return result;
-}
-
-/** Runs the method, and leaves storing its result to the sequence's `set` action. */
-async function runForSequence(call: CachedCall, next: Next): Promise<unknown> {
-  const {result, storable} = await runWatched(call, next);
-  noteProgress(call.http, {storable});
   return result;
 }
 
@@ -100,4 +98,58 @@ async function runWatched(
     isWanted(call, result);
   if (storable) addCachingHeaders(call);
   return {result, storable};
+}
+
+/** The inputs that any run of a method has read, under a custom strategy. */
+export function inputsReadBy(method: MethodCache): Set<string> {
+  if (!inputsByMethod.has(method)) inputsByMethod.set(method, new Set());
+  return inputsByMethod.get(method)!;
+}
+
+/** A provider that fails, as when its data source is down, gives no strategy. */
+export async function strategyOf(
+  app: AppCache,
+  context: Context,
+): Promise<CacheStrategy | undefined> {
+  return safely(app, 'provider', () =>
+    context.get(CacheBindings.CACHE_STRATEGY),
+  );
+}
+
+/** A strategy that fails or hangs gives a miss. */
+export async function checkSafely(
+  app: AppCache,
+  strategy: CacheStrategy,
+  request: Request,
+): Promise<Cache | undefined> {
+  const hit = await safely(app, 'check', () => strategy.check(request));
+  return hit?.data === undefined ? undefined : hit;
+}
+
+export async function setSafely(
+  app: AppCache,
+  strategy: CacheStrategy,
+  request: Request,
+  result: unknown,
+): Promise<void> {
+  if (result === undefined) return;
+  // Store the result as the caller receives it, without its hidden properties.
+  await safely(app, 'set', () => strategy.set(request, asReceived(result)));
+}
+
+async function safely<T>(
+  app: AppCache,
+  operation: string,
+  work: () => Promise<T>,
+): Promise<T | undefined> {
+  try {
+    return await withTimeout(
+      Promise.resolve(work()),
+      app.internals.settings.timeout,
+      `The cache strategy's ${operation}`,
+    );
+  } catch (error) {
+    app.report(error);
+    return undefined;
+  }
 }

@@ -7,7 +7,7 @@ import {InputRules} from '../inputs/rules';
 import {BoundValue, valueOf} from '../inputs/values';
 import {shortDigestOf} from '../service/names';
 import {CacheStrategy, PathCacheStrategy} from '../types';
-import {inputsReadBy} from './custom-strategy';
+import {inputsReadBy} from './dispatch';
 import {upcomingCall} from './sequence-call';
 
 /**

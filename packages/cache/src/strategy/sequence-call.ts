@@ -9,6 +9,8 @@ import {
   hasLocalInterceptor,
 } from '../metadata/guards';
 
+const PROGRESS = Symbol('loopwire.cache.progress');
+
 type Operation = Pick<RouteCall, 'controller' | 'methodName'>;
 
 /** Gives `undefined` before the route is found, and on one that has no controller. */
@@ -59,10 +61,8 @@ export function upcomingCall(
   return isCached(call) ? {...call, route} : undefined;
 }
 
-const PROGRESS = Symbol('loopwire.cache.progress');
-
 /** How far a sequence's actions have got with one request. */
-export interface Progress {
+interface Progress {
   /**
    * `deferred`: the check action has left the whole job to the invocation.
    * `missed`: it asked a custom strategy, and the set action is to store.

@@ -27,8 +27,6 @@ const CHANNEL = 'undici:client:sendHeaders';
 // The state is the process's, as are the channel and the pool of `fetch`.
 const requestsUnderWay = new Map<string, number>();
 const connections = new Map<Socket, PeerConnection>();
-/** The sockets whose `close` event has our listener. */
-const knownSockets = new WeakSet<Socket>();
 const staleErrors = new WeakSet<object>();
 let isSubscribed = false;
 
@@ -89,22 +87,20 @@ function onSending(message: unknown): void {
   if (requestsUnderWay.has(origin)) {
     if (socket.alpnProtocol !== 'h2') connection ??= adopt(socket, origin);
   } else if (connection?.isIdle) {
-    connection.release();
-    return forget(socket);
+    return forget.call(socket);
   }
   connection?.begin(request);
 }
 
 function adopt(socket: Socket, origin: string): PeerConnection {
   const connection = new PeerConnection(socket, origin, staleErrors);
-  connections.set(socket, connection);
-  if (!knownSockets.has(socket)) socket.once('close', () => forget(socket));
-  knownSockets.add(socket);
+  connections.set(socket.on('close', forget), connection);
   return connection;
 }
 
-function forget(socket: Socket): void {
-  connections.delete(socket);
+function forget(this: Socket): void {
+  if (!this.destroyed) connections.get(this)?.release();
+  connections.delete(this.off('close', forget));
   // Leaving the channel while it publishes would make it skip a subscriber.
   queueMicrotask(listenWhileNeeded);
 }
