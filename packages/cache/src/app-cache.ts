@@ -118,7 +118,7 @@ export class AppCache {
     const internals = internalsOf(service);
     this.ignore = own.ignore ?? [];
     this.current = {service, internals};
-    if (own.track && this.tracker?.engine !== internals) {
+    if (own.track && this.tracker?.internals !== internals) {
       this.tracker = new Tracker(this.app, internals);
     }
     this.tracker?.trackBound();

@@ -20,6 +20,7 @@
 // A method of the last kind gets the topic's id, if there is one, before `args`.
 // `backend/operations.ts` has the aliases.
 import {encodeTopicLevel} from '@loopwire/core';
+import {idText} from '@loopwire/core/data';
 import {is, Rule, trim} from '@loopwire/core/internal';
 
 export const DEFAULT_PREFIX = 'loopback';
@@ -60,13 +61,6 @@ export const prefixRule: Rule<string> = is.rule(
     return valid ? levels.join('/') : undefined;
   },
 );
-
-/** Formats an id for a tag or topic. The parts of a composite id are joined by ",". */
-export function idText(id: unknown): string {
-  if (id instanceof Date) return id.toJSON();
-  if (Buffer.isBuffer(id)) return id.toString('hex');
-  return isPlain(id) ? Object.values(id).map(idText).join(',') : String(id);
-}
 
 export function changesTopic(prefix: string, model: string): string {
   return `${prefix}/changes/${encodeTopicLevel(model)}`;

@@ -1,63 +1,65 @@
-import {CacheEngine} from '../service/engine';
+// The service imports this file, so it must also load in a browser.
+import type {MaybeWait, Transaction} from '@loopwire/core/data';
+import {CacheInternals} from '../service/cache-internals';
+import {TagSet} from '../service/dependencies/tag-set';
 import {Invalidation} from '../service/invalidation';
 import {MAX_TAGS} from '../service/names';
-import {TagSet} from '../service/tag-set';
 
 /** Gives a promise only where a store has to hear of it. It never rejects. */
 export function invalidateNow(
-  engine: CacheEngine,
-  tags: readonly string[] | 'all',
+  {monitor, writer}: CacheInternals,
+  what: Invalidation,
 ): Promise<void> | undefined {
-  const {monitor, writer} = engine;
   monitor.counts.invalidations++;
   return writer
-    .invalidate(tags === 'all' ? {all: true} : {tags})
+    .invalidate(what)
     ?.catch(error => monitor.failure(error, {operation: 'invalidate'}));
-}
-
-export function whenAll(
-  waits: (Promise<unknown> | undefined)[],
-): Promise<unknown> | undefined {
-  return waits.some(Boolean) ? Promise.all(waits) : undefined;
 }
 
 /** The invalidations that wait for one transaction's commit. */
 export class HeldInvalidations {
   private static readonly all = new WeakMap<object, HeldInvalidations>();
 
-  hasEnded = false;
-  private readonly tags = new Map<CacheEngine, TagSet>();
+  private readonly tags = new Map<CacheInternals, TagSet>();
 
-  static of(transaction: object): HeldInvalidations {
+  private constructor(private readonly transaction: Transaction) {}
+
+  static of(transaction: Transaction): HeldInvalidations {
     let held = this.all.get(transaction);
-    if (!held) this.all.set(transaction, (held = new HeldInvalidations()));
+    if (!held) {
+      this.all.set(transaction, (held = new HeldInvalidations(transaction)));
+    }
     return held;
   }
 
-  add(engine: CacheEngine, tags: readonly string[]): Promise<void> | undefined {
-    if (this.hasEnded) return invalidateNow(engine, tags);
-    let held = this.tags.get(engine);
-    if (!held) this.tags.set(engine, (held = new TagSet(table => table)));
+  /** What a commit would invalidate in one cache. */
+  static heldBy(transaction: object, cache: CacheInternals): Invalidation[] {
+    const tags = this.all.get(transaction)?.tags.get(cache);
+    return tags ? [invalidationOf(tags)] : [];
+  }
+
+  add(cache: CacheInternals, tags: string[]): Promise<void> | undefined {
+    const {transaction} = this;
+    if (this.tags.size === 0) {
+      transaction.afterEnd('cache', end => this.release(end.mayBeVisible));
+    }
+    let held = this.tags.get(cache);
+    if (!held) this.tags.set(cache, (held = new TagSet(table => table)));
     for (const tag of tags) if (held.size <= MAX_TAGS) held.add(tag);
-    return undefined;
+    // After an end, a write commits at once. Its tags are held all the same, in
+    // case a statement that was not understood has begun another transaction.
+    return transaction.isOpen ? undefined : invalidateNow(cache, {tags});
   }
 
-  /** What a commit would invalidate. */
-  static heldBy(transaction: object, engine: CacheEngine): Invalidation[] {
-    const tags = this.all.get(transaction)?.tags.get(engine);
-    if (!tags) return [];
-    return [tags.size > MAX_TAGS ? {all: true} : {tags: [...tags]}];
-  }
-
-  /** Call it also when a commit has failed: only its answer may be lost. */
-  end(mayHaveCommitted: boolean): Promise<unknown> | undefined {
-    this.hasEnded = true;
-    const all = mayHaveCommitted ? [...this.tags] : [];
-    this.tags.clear();
-    return whenAll(
-      all.map(([engine, tags]) =>
-        invalidateNow(engine, tags.size > MAX_TAGS ? 'all' : [...tags]),
-      ),
+  private release(mayBeVisible: boolean): MaybeWait {
+    const waits = [...(mayBeVisible ? this.tags : [])].map(([cache, tags]) =>
+      invalidateNow(cache, invalidationOf(tags)),
     );
+    this.tags.clear();
+    return waits.some(Boolean) ? Promise.all(waits) : undefined;
   }
+}
+
+function invalidationOf(tags: TagSet): Invalidation {
+  return tags.size > MAX_TAGS ? {all: true} : {tags: [...tags]};
 }

@@ -1,60 +1,55 @@
-import {ConnectorCall} from '@loopwire/core/data';
-import {anyWriteTo} from '../service/table-tags';
-import {MAX_RECORD_TAGS} from '../service/tag-set';
-import {Table} from './table';
-import {Row} from './types';
-import {isById, KeyCondition, keyConditionOf} from './where';
+import {Row} from '@loopwire/core/data';
+import {anyWriteTo} from '../service/dependencies/table-tags';
+import {MAX_RECORD_TAGS} from '../service/dependencies/tag-set';
+import {isById, KeyCondition, keyConditionOf} from './key-condition';
+import {ModelTags} from './model-tags';
 
-const FILTER_PARTS =
+const KNOWN_FILTER_PARTS =
   /^(?:where|order|limit|skip|offset|fields|include|collect)$/;
 
-interface Query {
+/** A query that picks its records by a key. */
+interface KeyedQuery {
   condition: KeyCondition;
   /** The properties that decide which records a page has. */
   order: string[];
   limit: number;
   skips: boolean;
-  /** Undefined for all of them. */
+  /** It is unset where all of them are read. */
   fields?: string[];
 }
 
 /**
- * Call it before the query runs, as a connector may change the filter. It gives
- * a function from the result to the tags of the writes that may change it.
+ * Gives a function from a query's rows to the tags of the writes that may change
+ * them. Call it before the query runs, because a connector may alter the filter.
  */
 export function planRead(
-  table: Table,
-  call: ConnectorCall,
-): (result: unknown) => string[] {
-  const filter = filterOf(call);
-  const query = table.id && filter && queryOf(table, filter);
-  const always = [table.sourceTag, table.tag, table.readersTag];
-  // Its includes start in its driver's callback, where nothing knows the run.
-  if (!table.id && filter?.include) always.push(anyWriteTo(table.sourceTag));
-  return result => {
-    const some = query && tagsOfQuery(table, query, result);
-    return [...always, ...(some ?? [anyWriteTo(table.tag)])];
+  tags: ModelTags,
+  filter?: Row,
+): (rows?: Row[]) => string[] {
+  const query = tags.id && filter && keyedQueryOf(tags, filter);
+  const always = [tags.sourceTag, tags.tableTag, tags.readersTag];
+  // An unknown connector may start its includes outside the caller's async
+  // context, where they would not be tracked. So depend on all of its tables.
+  if (!tags.id && filter?.include) always.push(anyWriteTo(tags.sourceTag));
+  return rows => {
+    const narrow = query && tagsOfQuery(tags, query, rows);
+    return [...always, ...(narrow ?? [anyWriteTo(tags.tableTag)])];
   };
 }
 
-function filterOf({method, args: [first]}: ConnectorCall): Row | undefined {
-  if (method === 'count') return {where: first, fields: []};
-  return method === 'all' ? ((first ?? {}) as Row) : undefined;
-}
-
-function queryOf(table: Table, filter: Row): Query | undefined {
+function keyedQueryOf(tags: ModelTags, filter: Row): KeyedQuery | undefined {
   const {where, order = [], limit, skip, offset, fields} = filter;
-  const isPlain = Object.keys(filter).every(
-    part => FILTER_PARTS.test(part) || filter[part] === undefined,
+  const isKnown = Object.keys(filter).every(
+    part => KNOWN_FILTER_PARTS.test(part) || filter[part] === undefined,
   );
-  const condition = isPlain && keyConditionOf(table, where);
+  const condition = isKnown && keyConditionOf(tags, where);
   if (!condition) return undefined;
   const ordering = [order].flat().flatMap(each => String(each).split(','));
   return {
     condition,
     order: [
       ...ordering.map(each => each.trim().split(/\s/)[0]),
-      table.id!.property,
+      tags.id!.property,
     ],
     limit: Number(limit) || Infinity,
     skips: Number(skip) > 0 || Number(offset) > 0,
@@ -62,40 +57,39 @@ function queryOf(table: Table, filter: Row): Query | undefined {
   };
 }
 
-/** Gives `undefined` where any write may change the result. */
+/** Gives `undefined` where any write to the table may change the result. */
 function tagsOfQuery(
-  table: Table,
-  {condition, order, limit, skips, fields}: Query,
-  result: unknown,
+  tags: ModelTags,
+  {condition, order, limit, skips, fields}: KeyedQuery,
+  rows?: Row[],
 ): string[] | undefined {
-  const {keys, others} = condition;
-  // A record is created with one of the values, or is given one.
-  const tags = [...condition.tags, ...keys.map(key => key.anyValueTag)];
-  // Any other write to a record names its id.
-  if (isById(table, condition)) return tags;
+  const {valueTags, keys, others} = condition;
+  // A record joins the result when a write gives it one of the key's values.
+  const found = [...valueTags, ...keys.map(key => key.anyValueTag)];
+  // Any other write to a record names its id, which a query by id already has.
+  if (isById(tags, condition)) return found;
 
-  const rows = Array.isArray(result) ? (result as Row[]) : undefined;
   if (rows && rows.length > MAX_RECORD_TAGS) return undefined;
-  const members = rows && idTagsOf(table, rows);
-  // A record that has the key comes to match the rest.
+  const idTags = rows && idTagsOf(tags, rows);
+  // A record that has the key also joins when it comes to match the rest.
   const properties = [...others];
-  if (members) tags.push(...members);
+  if (idTags) found.push(...idTags);
   else if (fields) properties.push(...fields);
   else return undefined;
-  // Records whose ids are not known count too, and any of them may leave.
-  if (skips || !members) {
-    tags.push(table.removalTag, ...keys.map(key => key.tag));
+  // Records that were skipped or only counted matter too, and any may leave.
+  if (skips || !idTags) {
+    found.push(tags.removalTag, ...keys.map(key => key.tag));
   }
-  if (rows && (skips || !members || rows.length >= limit)) {
+  if (rows && (skips || !idTags || rows.length >= limit)) {
     properties.push(...order);
   }
-  const columns = properties.map(property => table.column(property));
+  const columns = properties.map(property => tags.column(property));
   if (columns.includes(undefined)) return undefined;
-  return [...tags, ...columns.map(column => column!.tag)];
+  return [...found, ...columns.map(column => column!.tag)];
 }
 
-function idTagsOf(table: Table, rows: Row[]): string[] | undefined {
-  const id = table.id!;
-  const tags = rows.map(row => table.valueTag(id, row[id.property]));
-  return tags.includes(undefined) ? undefined : (tags as string[]);
+function idTagsOf(tags: ModelTags, rows: Row[]): string[] | undefined {
+  const id = tags.id!;
+  const idTags = rows.map(row => tags.valueTag(id, row[id.property]));
+  return idTags.includes(undefined) ? undefined : (idTags as string[]);
 }

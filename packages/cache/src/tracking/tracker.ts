@@ -1,19 +1,23 @@
 import {Application, BindingScope, BindingType} from '@loopback/core';
-import {watchDataSources} from '@loopwire/core/data';
-import {isDataSource} from '../inputs/identity';
-import {CacheEngine} from '../service/engine';
-import {distinguishStoreCalls} from '../service/store-calls';
-import {TrackedConnector} from './tracked-connector';
-import {DataSource} from './types';
-import {WeakList} from './weak-list';
+import {
+  DataSource,
+  hasConnector,
+  isDataSource,
+  watchDataSources,
+  WeakList,
+} from '@loopwire/core/data';
+import {cachedValueOf} from '@loopwire/core/loopback';
+import {CacheInternals} from '../service/cache-internals';
+import {distinguishStoreCalls} from '../service/shared-tier/store-calls';
+import {TrackedSource} from './tracked-source';
 
 const trackers = new WeakList<Tracker>();
 
-/** Finds the datasources of an application that has `track`. */
+/** Finds the datasources of an application that has the `track` option. */
 export class Tracker {
   constructor(
     private readonly app: Application,
-    readonly engine: CacheEngine,
+    readonly internals: CacheInternals,
   ) {
     trackers.add(this);
     distinguishStoreCalls();
@@ -25,74 +29,68 @@ export class Tracker {
     return this.app.state === 'stopped';
   }
 
-  /** Takes a datasource, or a repository's. It passes over anything else. */
+  /** Tracks a datasource, or a repository's datasource. It ignores anything else. */
   track(value: unknown): void {
     const {dataSource, kvModelClass} = Object(value);
     const source: unknown = dataSource ?? kvModelClass?.dataSource ?? value;
-    if (Object(source) !== source || !isDataSource(source as object)) return;
-    watchDataSources(source as object, claim);
-    trackedOf(source as DataSource)?.engines.add(this.engine);
+    if (!isDataSource(source)) return;
+    // It may come from another copy of the juggler than the one that we resolve.
+    watchDataSources(source, claim);
+    if (hasConnector(source))
+      TrackedSource.of(source).caches.add(this.internals);
   }
 
   /**
-   * A write has to know every model of its table, and another instance may have
-   * read by one that this one has not needed yet.
+   * Makes each repository once, which defines its model. A write must know every
+   * model of its table, as another instance may have read through any of them.
    */
   async defineModels(): Promise<void> {
-    const {app, engine} = this;
+    const {app} = this;
+    if (!this.internals.shared) return;
     const classes = app
       .find('repositories.*')
       .filter(
         ({type, scope}) =>
-          engine.shared &&
-          type === BindingType.CLASS &&
-          scope === BindingScope.TRANSIENT,
+          type === BindingType.CLASS && scope === BindingScope.TRANSIENT,
       );
-    // One that injects a part of the request has to wait for one.
+    // One that injects a part of the request fails here, and waits for a request.
     await Promise.allSettled(classes.map(({key}) => app.get(key)));
   }
 
-  /** Takes those that were bound as values, or made before the options were known. */
+  /** Tracks what was bound as a value, or made before the options were known. */
   trackBound(): void {
     const {app} = this;
     for (const binding of app.find(/^(?:datasources|repositories)\./)) {
       const {source} = binding;
-      this.track(
-        source?.type === BindingType.CONSTANT
-          ? source.value
-          : // Resolving it would connect a datasource that is not in use.
-            app.getBinding(binding.key)['_cache']?.get(app),
-      );
+      // Do not resolve the binding: that would connect an unused datasource.
+      const isValue = source?.type === BindingType.CONSTANT;
+      this.track(isValue ? source.value : cachedValueOf(binding, app));
     }
   }
 }
 
 /**
- * Hears of each call on any datasource, as one may be made by hand and never
- * bound. It is an application's if a cached run uses it, or no other has it.
+ * Hears of each call on any datasource, because one may be made by hand and never
+ * bound. An application claims it if a cached method uses it, or if none has yet.
  */
 function claim(source: DataSource): void {
   const all = trackers.values();
-  const tracked = all.length > 0 && trackedOf(source);
-  if (!tracked) return;
-  const owners = tracked.engines.values();
+  if (all.length === 0 || !hasConnector(source)) return;
+  const {caches} = TrackedSource.of(source);
+  const owners = caches.values();
   const running = all.filter(tracker => !tracker.isStopped);
-  const isOwned = running.some(({engine}) => owners.includes(engine));
-  for (const {engine} of running) {
-    if (owners.includes(engine)) continue;
-    if (!isOwned || engine.builds.current()) tracked.engines.add(engine);
+  const isOwned = running.some(({internals}) => owners.includes(internals));
+  for (const {internals} of running) {
+    if (owners.includes(internals)) continue;
+    if (!isOwned || internals.dependencyScopes.current()) caches.add(internals);
   }
-}
-
-function trackedOf(source: DataSource): TrackedConnector | undefined {
-  return source.connector && TrackedConnector.of(source.connector, source);
 }
 
 function jugglerPrototype(): object | undefined {
   try {
     return require('@loopback/repository').juggler.DataSource.prototype;
   } catch {
-    // Then the first datasource that is resolved leads to it.
+    // Without it, the first datasource that is resolved leads to the prototype.
     return undefined;
   }
 }

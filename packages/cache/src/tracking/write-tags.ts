@@ -1,130 +1,92 @@
-import {ConnectorCall} from '@loopwire/core/data';
-import {anyWriteTo} from '../service/table-tags';
-import {Table} from './table';
-import {Row} from './types';
-import {isById, keyConditionOf} from './where';
+import {Row, WriteAction} from '@loopwire/core/data';
+import {anyWriteTo} from '../service/dependencies/table-tags';
+import {isById, keyConditionOf} from './key-condition';
+import {ModelTags} from './model-tags';
 
 /** A write to more records than this counts as one to the whole table. */
 const MAX_RECORDS = 100;
 
 /** The tags of the reads that a write may have changed. */
-export function tagsOfWrite(
-  table: Table,
-  call: ConnectorCall,
-  result: unknown,
-): string[] {
-  const some = table.id && tagsOfRecords(table, call, result);
+export function tagsOfWrite(tags: ModelTags, action: WriteAction): string[] {
+  const narrow = tags.id && tagsOfRecords(tags, action);
   return [
-    anyWriteTo(table.sourceTag),
-    anyWriteTo(table.tag),
-    table.declaredTag,
-    ...(some ?? [table.tag]),
+    anyWriteTo(tags.sourceTag),
+    anyWriteTo(tags.tableTag),
+    tags.declaredTag,
+    ...(narrow ?? [tags.tableTag]),
   ];
 }
 
 /** Gives `undefined` where it is not known which records were written. */
 function tagsOfRecords(
-  table: Table,
-  {method, args: [first, second]}: ConnectorCall,
-  result: unknown,
+  tags: ModelTags,
+  action: WriteAction,
 ): Iterable<string> | undefined {
-  const id = table.id!.property;
-  switch (method) {
-    case 'create':
-      return created(table, withId(table, first as Row, result));
-    case 'createAll':
-      return createdAll(table, first as Row[], result);
-    case 'findOrCreate':
-      return created(table, (result ?? second) as Row);
+  switch (action.type) {
+    case 'create': {
+      const {rows} = action;
+      if (rows.length === 1) return created(tags, rows[0]);
+      if (rows.length > MAX_RECORDS) return undefined;
+      return new Set(rows.flatMap(row => created(tags, row)));
+    }
     case 'update':
-      return updated(table, first, second as Row);
-    case 'updateAttributes':
-      return updated(table, {[id]: first}, second as Row);
-    case 'replaceById':
-      return replaced(table, {...(second as Row), [id]: first});
-    case 'save':
-    case 'updateOrCreate':
-    case 'replaceOrCreate':
-      // MySQL updates whichever record has one of the same unique keys.
-      return table.kind === 'mysql' ? undefined : replaced(table, first as Row);
-    case 'destroy':
-      return removed(table, {[id]: first});
-    case 'destroyAll':
-      return removed(table, first);
+      return updated(tags, action.where, action.values);
+    case 'replace':
+      return replaced(tags, action.row);
+    case 'remove':
+      return idTagsIn(tags, action.where)?.concat(tags.removalTag);
     default:
       return undefined;
   }
 }
 
-// MySQL and SQLite give 0, or the row's number, for an id that is not a counter.
-function withId(table: Table, row: Row, generated: unknown): Row {
-  const {property, isNumber} = table.id!;
-  const isTrue = tellsIds(table) || (isNumber && !row[property]);
-  return generated && isTrue ? {...row, [property]: generated} : row;
-}
-
-function tellsIds({kind}: Table): boolean {
-  return kind === 'postgresql' || kind === 'memory';
-}
-
-/** A column that is left out gets the database's default, which is not known. */
-function created(table: Table, row: Row): string[] {
-  return table.columns.flatMap(column => {
+function created(tags: ModelTags, row: Row): string[] {
+  const hasDefaults = !tags.model.traits.storesValuesAsGiven;
+  return tags.columns.flatMap(column => {
     const value = row[column.property];
-    if (value === null) return column === table.id ? column.anyValueTag : [];
-    if (value === undefined && table.kind === 'memory') return [];
-    return table.valueTag(column, value) ?? column.anyValueTag;
+    if (value === null) return column === tags.id ? column.anyValueTag : [];
+    if (value === undefined && !hasDefaults) return [];
+    // A column that is left out gets the database's default, which is not known.
+    return tags.valueTag(column, value) ?? column.anyValueTag;
   });
 }
 
-function createdAll(
-  table: Table,
-  given: Row[],
-  result: unknown,
-): Set<string> | undefined {
-  if (given.length > MAX_RECORDS) return undefined;
-  const rows = tellsIds(table) && Array.isArray(result) ? result : given;
-  return new Set(rows.flatMap(row => created(table, row)));
-}
-
 function updated(
-  table: Table,
+  tags: ModelTags,
   where: unknown,
-  data: Row,
+  values: Row,
 ): string[] | undefined {
-  const tags = addressed(table, where);
-  if (!tags) return undefined;
-  const isSingle = tags.length === 1;
-  for (const column of table.columns) {
-    const value = data[column.property];
+  const found = idTagsIn(tags, where);
+  if (!found) return undefined;
+  const isSingle = found.length === 1;
+  for (const column of tags.columns) {
+    const value = values[column.property];
     if (value === undefined) {
-      const mayChange = column.isAutomatic || column.property in data;
-      if (mayChange && column !== table.id)
-        tags.push(column.tag, column.anyValueTag);
+      const mayChange = column.isAutomatic || column.property in values;
+      if (mayChange && column !== tags.id) {
+        found.push(column.tag, column.anyValueTag);
+      }
       continue;
     }
-    const tag = table.valueTag(column, value) ?? column.anyValueTag;
-    // A client often sends the id back with its changes.
-    if (column === table.id && isSingle && tags[0] === tag) continue;
-    tags.push(column.tag);
-    if (value !== null) tags.push(tag);
+    const valueTag = tags.valueTag(column, value) ?? column.anyValueTag;
+    // A client often sends the id back, unchanged, with its changes.
+    if (column === tags.id && isSingle && found[0] === valueTag) continue;
+    found.push(column.tag);
+    if (value !== null) found.push(valueTag);
   }
-  return tags;
+  return found;
 }
 
-function replaced(table: Table, row: Row): string[] | undefined {
-  const id = table.id!;
-  if (!table.valueTag(id, row[id.property])) return undefined;
-  const others = table.columns.filter(column => column !== id);
-  return [...created(table, row), ...others.map(column => column.tag)];
+function replaced(tags: ModelTags, row: Row): string[] | undefined {
+  const id = tags.id!;
+  if (!tags.valueTag(id, row[id.property])) return undefined;
+  const others = tags.columns.filter(column => column !== id);
+  return [...created(tags, row), ...others.map(column => column.tag)];
 }
 
-function removed(table: Table, where: unknown): string[] | undefined {
-  return addressed(table, where)?.concat(table.removalTag);
-}
-
-function addressed(table: Table, where: unknown): string[] | undefined {
-  const condition = keyConditionOf(table, where);
-  const isFew = condition && condition.tags.length <= MAX_RECORDS;
-  return isFew && isById(table, condition) ? condition.tags : undefined;
+/** The tags of the ids that a `where` names, if it names a few. */
+function idTagsIn(tags: ModelTags, where: unknown): string[] | undefined {
+  const condition = keyConditionOf(tags, where);
+  const isFew = condition && condition.valueTags.length <= MAX_RECORDS;
+  return isFew && isById(tags, condition) ? condition.valueTags : undefined;
 }

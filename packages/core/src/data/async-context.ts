@@ -1,31 +1,33 @@
 // The juggler and its drivers use callbacks, which run in the async context of
-// whoever opened the connection. These put the caller's back.
+// whoever opened the connection. This file restores the caller's async context.
 import {AsyncResource} from 'node:async_hooks';
-import {Callback} from './types';
+import {warnOfUnexpectedMember} from '../libraries';
+import {Callback, DataSource} from './juggler';
 
 type Observer = (context: object, next: Callback) => unknown;
 
 interface Observable {
   base?: Observable;
   _observers?: Record<string, Observer[]>;
+  observe?(hook: string, observer: Observer): void;
   notifyObserversOf?(hook: string, ...rest: unknown[]): unknown;
 }
 
-interface DataSource {
-  connected?: boolean;
-  /** Set on the stand-in that `transaction()` gives. */
+interface JugglerDataSource extends DataSource {
+  /** The real datasource, if this is the stand-in that `transaction()` gives. */
   origin?: DataSource;
   ready(target: object, args: QueuedCall): boolean;
   execute(...args: unknown[]): unknown;
 }
 
 type QueuedCall = ArrayLike<unknown> & {callee: Function};
-export type UseListener = (dataSource: object) => void;
+type UseListener = (dataSource: DataSource) => void;
 
 const watched = new WeakMap<object, Set<UseListener>>();
 const patchedModels = new WeakSet<object>();
+let areObserversReadable: boolean | undefined;
 
-/** As `AsyncResource.bind`, which costs several times this on Node 20. */
+/** Does what `AsyncResource.bind` does, which costs several times as much on Node 20. */
 export function inThisContext<A extends unknown[], R>(
   work: (...args: A) => R,
 ): (...args: A) => R {
@@ -36,36 +38,36 @@ export function inThisContext<A extends unknown[], R>(
 }
 
 /**
- * Tells `listener` of each call on any datasource of the same juggler as this
- * one, and keeps the call's context while the datasource connects and through
- * its model's hooks. A datasource may be made anywhere, so this is done on the
- * prototype.
+ * Tells `listener` of each call on any datasource of the same copy of the juggler
+ * as `sample`. The call then also keeps its async context while the datasource
+ * connects, and through its model's operation hooks. An application may make a
+ * datasource anywhere, so this patches the prototype.
  */
-export function watchDataSources(sample: object, listener?: UseListener): void {
-  let prototype = sample as DataSource | null;
+export function watchDataSources(sample: object, listener: UseListener): void {
+  let prototype = sample as JugglerDataSource | null;
   while (prototype && !Object.hasOwn(prototype, 'queueInvocation')) {
     prototype = Object.getPrototypeOf(prototype);
   }
   if (!prototype || prototype.origin) return;
   const listeners = watched.get(prototype) ?? patchDataSources(prototype);
-  if (listener) listeners.add(listener);
+  listeners.add(listener);
 }
 
-function patchDataSources(prototype: DataSource): Set<UseListener> {
+function patchDataSources(prototype: JugglerDataSource): Set<UseListener> {
   const listeners = new Set<UseListener>();
   watched.set(prototype, listeners);
   const {ready, execute} = prototype;
-  const announce = (source: DataSource): void => {
+  const announce = (source: JugglerDataSource): void => {
     for (const listener of listeners) listener(source.origin ?? source);
   };
-  prototype.ready = function (this: DataSource, target, args) {
+  prototype.ready = function (this: JugglerDataSource, target, args) {
     announce(this);
     patchHooks(typeof target === 'function' ? target : target?.constructor);
     if (this.connected) return ready.call(this, target, args);
     const callee = inThisContext(args.callee as () => unknown);
     return ready.call(this, target, Object.assign(Array.from(args), {callee}));
   };
-  prototype.execute = function (this: DataSource, ...args) {
+  prototype.execute = function (this: JugglerDataSource, ...args) {
     announce(this);
     return execute.apply(this, args);
   };
@@ -77,10 +79,10 @@ function patchHooks(target: object | undefined): void {
   patchedModels.add(target);
   const model = target as Observable;
   const notify = model.notifyObserversOf;
-  if (!notify) return;
+  if (!notify || !canReadObservers(model)) return;
   model.notifyObserversOf = function (this: Observable, hook, ...rest) {
     const observers = this._observers?.[hook];
-    // One that gives a promise keeps the context by itself.
+    // An observer that returns a promise keeps the async context by itself.
     if (!observers?.some(observer => observer.length > 1)) {
       return notify.call(this, hook, ...rest);
     }
@@ -97,8 +99,26 @@ function patchHooks(target: object | undefined): void {
 
 /** Whether a juggler model, or one that it extends, observes this hook. */
 export function hasHook(model: object, hook: string): boolean {
+  if (!canReadObservers(model)) return true;
   for (let each: Observable | undefined = model; each; each = each.base) {
     if (each._observers?.[hook]?.length) return true;
   }
   return false;
+}
+
+/** Checks, once, that the juggler keeps its operation hooks in `_observers`. */
+function canReadObservers(model: Observable): boolean {
+  if (areObserversReadable !== undefined) return areObserversReadable;
+  const probe: Observable = {};
+  model.observe?.call(probe, 'probe', () => {});
+  areObserversReadable = probe._observers?.probe?.length === 1;
+  if (!areObserversReadable) {
+    warnOfUnexpectedMember({
+      library: 'loopback-datasource-juggler',
+      member: 'Model._observers',
+      consequence:
+        'an operation hook must return a promise, and not take a callback, to stay in its transaction and its cache entry',
+    });
+  }
+  return areObserversReadable;
 }

@@ -10,7 +10,7 @@ function namesIn(setting: unknown): string[] {
   return flags.filter(([, on]) => on).map(([name]) => name);
 }
 
-/** In any of the ways that LoopBack and the juggler have to hide one. */
+/** The properties that a model hides, in any of the ways that LoopBack offers. */
 export function hiddenPropertiesOf({
   settings,
   properties,
@@ -27,6 +27,6 @@ export function modelIn<M>(type: unknown): M | undefined {
   if (Array.isArray(type)) return modelIn(type[0]);
   if (typeof type !== 'function') return undefined;
   if ('definition' in type) return type as M;
-  // A resolver is an arrow function, and only those have no prototype.
+  // A type resolver is an arrow function, and only those have no prototype.
   return type.prototype ? undefined : modelIn(type());
 }

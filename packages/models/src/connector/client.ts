@@ -1,5 +1,6 @@
 import {EntityNotFoundError} from '@loopback/repository';
 import {encodeTopicLevel, ErrorCodes, LoopwireError} from '@loopwire/core';
+import {idText} from '@loopwire/core/data';
 import {codeOf} from '@loopwire/core/internal';
 import {isTracing} from '@loopwire/core/tracing';
 import {
@@ -14,7 +15,6 @@ import {internalsOf} from '../pubsub-internals';
 import {Change} from '../types';
 import {
   changesTopic,
-  idText,
   isPlain,
   requestTopic,
   STATIC,

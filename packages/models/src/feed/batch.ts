@@ -1,36 +1,35 @@
-import {foldId} from '@loopwire/core/data';
+import {CallOptions, foldId, idText} from '@loopwire/core/data';
 import type {WatchedModel} from '../capture/watched-model';
-import {Row, WriteOptions} from '../schema/types';
-import {idText} from '../wire';
+import {Row} from '../schema/types';
 
 export type ChangeType = 'create' | 'update' | 'remove';
 
 /** Records of one model that changed in the same way. */
 export interface Batch {
-  table: WatchedModel;
+  model: WatchedModel;
   type: ChangeType;
   ids: unknown[];
   /** The rows as stored, in the order of `ids`, if the write returned them. */
   rows?: Row[];
   /** The records as published, if they were prepared before the commit. */
   records?: unknown[];
-  options: WriteOptions;
+  options: CallOptions;
 }
 
-/** What a write may have changed. With `all`, any record of the table. */
-export interface Touched extends Pick<Batch, 'table' | 'ids'> {
+/** What a write may have changed. With `all`, any record of the model. */
+export interface Touched extends Pick<Batch, 'model' | 'ids'> {
   all?: boolean;
 }
 
 /** Splits a batch so that each part can be read with one query. */
 export function* pagesOf(batch: Batch): Generator<Batch> {
-  const {table, ids, rows, records} = batch;
-  if (ids.length <= table.pageSize) {
+  const {model, ids, rows, records} = batch;
+  if (ids.length <= model.pageSize) {
     yield batch;
     return;
   }
-  for (let from = 0; from < ids.length; from += table.pageSize) {
-    const to = from + table.pageSize;
+  for (let from = 0; from < ids.length; from += model.pageSize) {
+    const to = from + model.pageSize;
     yield {
       ...batch,
       ids: ids.slice(from, to),
@@ -46,8 +45,8 @@ const MAX_TAGS = 1000;
 /** Yields the cache tags of some changes: one list for each call to the cache. */
 export function* tagsOf(batches: Touched[]): Generator<string[]> {
   const tags = new Set<string>();
-  for (const {table, ids, all} of batches) {
-    for (const name of table.tagNames) {
+  for (const {model, ids, all} of batches) {
+    for (const name of model.tagNames) {
       tags.add(name);
       // The cache gives this tag to every entry with a templated `Name:…` tag.
       if (all) tags.add(`${name}:{*}`);

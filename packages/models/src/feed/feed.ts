@@ -1,14 +1,15 @@
 import {encodeTopicLevel} from '@loopwire/core';
+import {idText, Transaction} from '@loopwire/core/data';
 import {messageOf} from '@loopwire/core/internal';
 import {withActiveTrace} from '@loopwire/core/tracing';
 import {setImmediate as nextTurn} from 'node:timers/promises';
 import {modelsError} from '../errors';
 import {Outbox} from '../outbox/outbox';
-import {Row, Transaction} from '../schema/types';
+import {Row} from '../schema/types';
 import {visible} from '../schema/visible';
 import {ModelsInternals} from '../service/internals';
 import {Settings} from '../service/options';
-import {changesTopic, idText} from '../wire';
+import {changesTopic} from '../wire';
 import {Batch, pagesOf, tagsOf, Touched} from './batch';
 import {ChangeBuffer} from './change-buffer';
 
@@ -29,7 +30,7 @@ export class Feed {
   constructor(
     private readonly internals: ModelsInternals,
     private readonly buffer: ChangeBuffer,
-    private readonly outboxOf: (table: Batch['table']) => Outbox,
+    private readonly outboxOf: (model: Batch['model']) => Outbox,
   ) {
     this.settings = internals.settings;
   }
@@ -54,12 +55,12 @@ export class Feed {
   async store(batch: Batch, transaction: Transaction): Promise<void> {
     for (const page of pagesOf(batch)) {
       const records = await this.recordsOf(page);
-      const headers = withActiveTrace(page.table.headers);
+      const headers = withActiveTrace(page.model.headers);
       const changes = page.ids.map((id, index) => {
         const {recordTopic, body} = this.changeOf(page, id, records[index]);
         return {topic: `${recordTopic}/${page.type}`, body, headers};
       });
-      await this.outboxOf(page.table).storeChanges(
+      await this.outboxOf(page.model).storeChanges(
         transaction,
         changes,
         tagsOf([page]),
@@ -91,36 +92,36 @@ export class Feed {
   }
 
   /** Handles a write that changed records whose ids the database does not tell. */
-  async unnamed(table: Batch['table']): Promise<void> {
-    await this.invalidate([{table, ids: [], all: true}]);
+  async unnamed(model: Batch['model']): Promise<void> {
+    await this.invalidate([{model, ids: [], all: true}]);
     this.internals.counters.lost++;
-    const message = `A write changed ${table.name} records whose ids its database does not tell, so they will not be published`;
-    const topics = [changesTopic(this.settings.prefix, table.name)];
+    const message = `A write changed ${model.name} records whose ids its database does not tell, so they will not be published`;
+    const topics = [changesTopic(this.settings.prefix, model.name)];
     this.internals.report(modelsError('CHANGES_LOST', message), {topics});
   }
 
   /** Returns the records as they are published: `undefined` for an unreadable one. */
   async recordsOf(batch: Batch): Promise<unknown[]> {
-    const {table, type, options} = batch;
+    const {model, type, options} = batch;
     const records: unknown[] = [];
     if (type === 'remove') return records;
     let failure: unknown;
     const fail = (error: unknown): undefined => void (failure ??= error);
     const rows = batch.rows ?? (await this.read(batch).catch(fail)) ?? [];
     for (const row of rows) {
-      records.push(row && (await table.present(row, options).catch(fail)));
+      records.push(row && (await model.toRecord(row, options).catch(fail)));
     }
     if (failure) this.reportUnreadable(batch, failure);
     return records;
   }
 
   private async read(batch: Batch): Promise<Array<Row | undefined>> {
-    const {table, ids, options} = batch;
-    const filter = {where: table.whereIds(ids), limit: ids.length};
-    const rows = await table.select(filter, options);
+    const {model, ids, options} = batch;
+    const filter = {where: model.whereIds(ids), limit: ids.length};
+    const rows = await model.select(filter, options);
     if (ids.length === 1) return [rows[0]];
-    const byId = new Map(rows.map(row => [table.keyOf(table.idOf(row)), row]));
-    return ids.map(id => byId.get(table.keyOf(id)));
+    const byId = new Map(rows.map(row => [model.keyOf(model.idOf(row)), row]));
+    return ids.map(id => byId.get(model.keyOf(id)));
   }
 
   private async publish(
@@ -129,7 +130,7 @@ export class Feed {
     isBulk: boolean,
   ): Promise<void> {
     const {buffer} = this;
-    const headers = withActiveTrace(batch.table.headers);
+    const headers = withActiveTrace(batch.model.headers);
     for (const [index, id] of batch.ids.entries()) {
       if (buffer.isCrowded(isBulk)) await buffer.waitForRoom(isBulk);
       this.flushDeferred();
@@ -154,16 +155,16 @@ export class Feed {
   }
 
   private changeOf(
-    {table, type}: Batch,
+    {model, type}: Batch,
     storedId: unknown,
     record: unknown,
   ): {recordTopic: string; body: string} {
-    const id = table.typed(storedId);
+    const id = model.typed(storedId);
     const target = visible(id);
-    const data = record ?? visible(table.whereId(id));
+    const data = record ?? visible(model.whereId(id));
     const change =
       type === 'remove' ? {target, type, where: data} : {target, type, data};
-    const base = changesTopic(this.settings.prefix, table.name);
+    const base = changesTopic(this.settings.prefix, model.name);
     const recordTopic = `${base}/${encodeTopicLevel(idText(id))}`;
     return {recordTopic, body: JSON.stringify(change)};
   }
@@ -174,11 +175,11 @@ export class Feed {
    * that needs neither a read nor a hook.
    */
   private tryDefer(batch: Batch): boolean {
-    const {table, type, rows} = batch;
-    const data = rows && table.asItIs(rows[0]);
+    const {model, type, rows} = batch;
+    const data = rows && model.copyIfPlain(rows[0]);
     if ((type !== 'remove' && !data) || this.buffer.isCrowded(true))
       return false;
-    const headers = withActiveTrace(table.headers);
+    const headers = withActiveTrace(model.headers);
     if (this.deferred.push({batch, data, headers}) === 1)
       setImmediate(() => this.flushDeferred());
     return true;
@@ -189,7 +190,7 @@ export class Feed {
     for (const {batch, data, headers} of this.deferred.splice(0)) {
       let record: unknown;
       try {
-        record = data && batch.table.show(data);
+        record = data && batch.model.visiblePartOf(data);
       } catch (error) {
         this.reportUnreadable(batch, error);
       }
@@ -197,8 +198,8 @@ export class Feed {
     }
   }
 
-  private reportUnreadable({table}: Batch, error: unknown): void {
-    const message = `A ${table.name} could not be read after a write, so its change has only the id: ${messageOf(error)}`;
+  private reportUnreadable({model}: Batch, error: unknown): void {
+    const message = `A ${model.name} could not be read after a write, so its change has only the id: ${messageOf(error)}`;
     this.internals.report(modelsError('READ_FAILED', message, error));
   }
 

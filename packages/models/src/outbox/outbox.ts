@@ -1,14 +1,13 @@
 import {RetryLoop, waitAtMost} from '@loopwire/core/async';
-import {Transaction} from '@loopwire/core/data';
+import {Database, Transaction} from '@loopwire/core/data';
 import {messageOf, OutgoingKind, show} from '@loopwire/core/internal';
 import {createHash, randomBytes} from 'node:crypto';
-import {Database} from '../databases/types';
 import {modelsError} from '../errors';
 import {ModelsInternals} from '../service/internals';
 import {Relay} from './relay';
 import {OutboxWriter} from './rows';
 import {storeOf} from './stores';
-import {Census, FORMAT_VERSION, KINDS, OutboxStore} from './stores/types';
+import {FORMAT_VERSION, KINDS, OutboxStore, RowCount} from './stores/types';
 
 const PRUNE_EVERY_MS = 60_000;
 const PRUNE_BATCH = 1000;
@@ -24,7 +23,7 @@ export class Outbox {
   readonly store: OutboxStore;
   readonly name: string;
   /** What the table held at the last poll. */
-  rowCounts: Census[] = [];
+  rowCounts: RowCount[] = [];
   countedAt = 0;
   private readonly relays = new Map<OutgoingKind, Relay>();
   private readonly writers = new WeakMap<Transaction, OutboxWriter>();
@@ -47,11 +46,6 @@ export class Outbox {
     }
   }
 
-  // SHIM
-  get context(): ModelsInternals {
-    return this.internals;
-  }
-
   /** Why rows are not getting through, if they are not. */
   get problem(): string | undefined {
     const loops = [
@@ -62,17 +56,23 @@ export class Outbox {
     return failing && messageOf(failing.lastError);
   }
 
-  // SHIM
-  journalOf(transaction: Transaction): OutboxWriter {
-    return this.writerOf(transaction);
-  }
-
-  writerOf(transaction: Transaction): OutboxWriter {
-    let writer = this.writers.get(transaction);
-    if (!writer) {
-      writer = new OutboxWriter(this.store, transaction);
-      this.writers.set(transaction, writer);
-    }
+  /** Makes a transaction's end wait for its outbox rows, and gives their writer. */
+  join(transaction: Transaction): OutboxWriter {
+    const known = this.writers.get(transaction);
+    if (known) return known;
+    const writer = new OutboxWriter(this.store, transaction);
+    this.writers.set(transaction, writer);
+    transaction.beforeEnd(async intent => {
+      if (intent === 'commit') {
+        transaction.afterEnd('relay', () => this.wake(writer.kinds));
+        const cache = await this.internals.cache();
+        for (const what of cache?.heldInvalidations?.(transaction) ?? []) {
+          void writer.add('invalidation', what);
+        }
+      }
+      // A rollback waits too, or a late row would be written outside the transaction.
+      await writer.written;
+    });
     return writer;
   }
 
@@ -86,7 +86,7 @@ export class Outbox {
     tagLists: Iterable<string[]>,
   ): Promise<void> {
     const cache = await this.internals.cache();
-    const writer = this.writerOf(transaction);
+    const writer = this.join(transaction);
     for (const tags of cache?.isShared ? tagLists : []) {
       void writer.add('invalidation', {tags});
     }
@@ -155,7 +155,7 @@ export class Outbox {
 
   /** Counts the rows, and wakes the relays that have some waiting. */
   async count(): Promise<void> {
-    this.rowCounts = await this.store.census();
+    this.rowCounts = await this.store.countRows();
     this.countedAt = performance.now();
     this.wake(this.rowCounts.filter(it => !it.refused).map(it => it.kind));
   }

@@ -1,8 +1,8 @@
 import {Health} from '@loopwire/core';
 import {sleep} from '@loopwire/core/async';
+import {Database} from '@loopwire/core/data';
 import {is, readOptions, show} from '@loopwire/core/internal';
 import {createHash} from 'node:crypto';
-import {Database} from '../databases/types';
 import {modelsError} from '../errors';
 import {ModelsInternals} from '../service/internals';
 import {OutboxStats, RefusedRow} from '../types';

@@ -12,3 +12,8 @@ export function asRepository(value: unknown): Repository {
     'the repository must extend DefaultCrudRepository',
   );
 }
+
+/** The names that stand for a model in cache tags: its own, and its class's. */
+export function tagNamesOf({modelClass, entityClass}: Repository): string[] {
+  return [...new Set([modelClass.modelName, entityClass.name])].filter(Boolean);
+}

@@ -12,6 +12,7 @@ export class Shape {
     this.hidden = hiddenPropertiesOf(definition);
   }
 
+  /** Gives `undefined` for anything but a LoopBack model class. */
   static of(model: unknown): Shape | undefined {
     const definition = (model as Partial<EntityClass> | undefined)?.definition;
     if (!definition?.properties || !definition.settings) return undefined;
@@ -42,6 +43,7 @@ export class Shape {
     return shape;
   }
 
+  /** The target of the relation that has this name. */
   related(name: string): Shape | undefined {
     const {relations = {}} = this.definition;
     if (!Object.hasOwn(relations, name)) return undefined;

@@ -1,16 +1,8 @@
-// The parts of LoopBack and the juggler that are read here. They are named by
-// shape, so that the service imports neither.
+// The parts of LoopBack and the juggler that this package reads. They are
+// described by their shape, so that the service imports neither.
+import {Callback, DataSource, Row} from '@loopwire/core/data';
 
-import {
-  Callback,
-  CallOptions,
-  DataSource,
-  Transaction,
-} from '@loopwire/core/data';
-
-export {Callback, Transaction};
-export type WriteOptions = CallOptions;
-export type Row = Record<string, unknown>;
+export {Callback, Row};
 
 export interface Property {
   type?: unknown;
@@ -42,12 +34,7 @@ export interface EntityClass {
   definition: Definition;
 }
 
-export interface Connector {
-  name?: string;
-  relational?: boolean;
-  dataSource: {beginTransaction(options: object): Promise<Transaction>};
-}
-
+/** The juggler's class for a repository's model. */
 export interface ModelClass {
   new (data: Row, options: object): {toObject(): Row};
   modelName: string;
@@ -55,7 +42,7 @@ export interface ModelClass {
   settings: Row;
   getter?: object;
   definition: {idNames(): string[]; properties: Record<string, Property>};
-  getConnector(): Connector;
+  getConnector(): {name?: string};
   notifyObserversOf(hook: string, context: object, done: Callback): void;
 }
 

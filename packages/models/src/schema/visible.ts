@@ -3,10 +3,11 @@ import {Row} from './types';
 
 /**
  * A copy of a value as JSON data, without hidden properties at any depth. An
- * entity's own `toJSON()` is not enough: it leaves those of embedded models in.
+ * entity's own `toJSON()` is not enough: it keeps those of embedded models.
  *
- * `shape` is the model that plain objects are taken for. With `everywhere`,
- * that also holds for plain objects inside ones of no known model.
+ * @param shape - The model that `value` is taken for, if it is a plain object.
+ * @param everywhere - The model that any plain object of no known model is taken
+ * for, at any depth.
  */
 export function visible(
   value: unknown,

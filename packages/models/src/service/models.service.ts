@@ -109,11 +109,9 @@ export class ModelsService extends EventEmitter implements Service {
       );
     }
     if (this.internals.settings.outbox) {
-      const {modelName, dataSource} = modelClass;
-      Joiner.on(dataSource).watched.set(
-        modelName,
-        this.enlist(dataSource).outbox!,
-      );
+      const {dataSource, modelName} = modelClass;
+      const {outbox} = this.enlist(dataSource);
+      Joiner.on(dataSource).outboxes.set(modelName, outbox!);
     }
     captureChanges(checked, this.feed);
     this.changeEvents.add(checked);

@@ -1,16 +1,16 @@
 import {Context, InvocationContext, isPromiseLike} from '@loopback/core';
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
+import {DataSource, DataSourceHooks} from '@loopwire/core/data';
 import {within} from '@loopwire/core/internal';
 import {beforeResponse} from '@loopwire/core/http';
 import {boundValue} from '@loopwire/core/loopback';
 import type {Message} from '@loopwire/pubsub';
 import type {ServerResponse} from 'node:http';
-import {DataSource} from '../databases/types';
 import {keys} from '../keys';
 import {Declaration} from './declarations';
 import {Unit} from './unit';
 
-/** How `@subscribe` calls a method. `consumer` is set for a group. */
+/** The source of an invocation that `@subscribe` makes. `consumer` is set for a group. */
 interface MessageSource {
   value: Message;
   consumer?: string;
@@ -26,7 +26,7 @@ export async function invokeInTransaction(
 ): Promise<unknown> {
   const found = context.getValueOrPromise<DataSource>(key);
   const dataSource = (isPromiseLike(found) ? await found : found)!;
-  const outer = Unit.on(dataSource.connector);
+  const outer = Unit.on(DataSourceHooks.of(dataSource).database);
   if (outer?.isOpen) return outer.join(work);
   if (!context.isBound(keys.SERVICE)) {
     const message = `@transactional on ${label} needs app.component(ModelsComponent)`;
@@ -54,13 +54,14 @@ export async function invokeInTransaction(
   if (response) return answerAfter(response, unit.run(work));
   const {consumer, value: message} = (source ?? {}) as Partial<MessageSource>;
   if (!consumer || !outbox) return unit.run(work);
+  // The inbox lets a group handle each message once, however often it is delivered.
   const identity = [consumer, message!.topic, message!.id];
   return unit.run(async () =>
     (await outbox.receive(identity, unit.transaction)) ? work() : undefined,
   );
 }
 
-/** A method may send its own response. That waits for the commit, and breaks without it. */
+/** Holds back a response that the method sends itself, and aborts it if the commit fails. */
 function answerAfter(
   response: ServerResponse,
   outcome: Promise<unknown>,
@@ -68,7 +69,7 @@ function answerAfter(
   let released = false;
   const release = (): void => void (released = true);
   outcome.then(release, release);
-  // The method itself waits for a stream, even one that turns out to be empty.
+  // Do not hold back a piped stream: the method waits for it, even if it is empty.
   response.once('pipe', release);
   beforeResponse(response, () =>
     released || response.headersSent || response.statusCode >= 400

@@ -1,171 +1,82 @@
 import {
   Callback,
-  Connector,
-  ConnectorCall,
-  ConnectorTap,
-  Proceed,
+  Database,
+  DataSource,
+  DataSourceHooks,
+  Operation,
+  RunIn,
   Transaction,
-  watchDataSources,
+  TransactionManager,
 } from '@loopwire/core/data';
-import {createDatabase} from '../databases';
-import {Database, DataSource} from '../databases/types';
 import {Outbox} from '../outbox/outbox';
 import {Unit} from './unit';
 
-const joiners = new WeakMap<Connector, Joiner>();
+const joiners = new WeakMap<DataSourceHooks, Joiner>();
 
-/** A hook of any datasource may call on this one, and must do so as its own caller. */
-function keepContext(dataSource: object): void {
-  const {connector} = dataSource as Partial<DataSource>;
-  if (connector) ConnectorTap.on(connector);
-}
+/** Has each call on one datasource join the `@transactional` method that it is part of. */
+export class Joiner implements TransactionManager {
+  /** The outbox of each watched model that has one, by the model's name. */
+  readonly outboxes = new Map<string, Outbox>();
 
-/** Gives each call of one connector the transaction that it runs in. */
-export class Joiner {
-  readonly database: Database;
-  /** For each watched model whose changes go to an outbox, that outbox. */
-  readonly watched = new Map<string, Outbox>();
-  /** The outbox of each transaction that may have written to one. */
-  private readonly outboxes = new WeakMap<Transaction, Outbox>();
-  private readonly connector: Connector;
+  private constructor(readonly database: Database) {}
 
-  private constructor(dataSource: DataSource) {
-    const connector = (this.connector = dataSource.connector);
-    this.database = createDatabase(dataSource, () => {
-      const unit = Unit.on(connector);
-      return unit?.calls.writes ? unit.transaction : undefined;
-    });
-    watchDataSources(dataSource, keepContext);
-    ConnectorTap.on(connector).use('transaction', this.intercept.bind(this));
-  }
-
+  /** Throws if the datasource's database has no transactions that are known. */
   static on(dataSource: DataSource): Joiner {
-    let joiner = joiners.get(dataSource.connector);
+    const hooks = DataSourceHooks.of(dataSource);
+    let joiner = joiners.get(hooks);
     if (!joiner) {
-      joiners.set(dataSource.connector, (joiner = new Joiner(dataSource)));
+      joiner = new Joiner(hooks.database);
+      hooks.manageTransactions(joiner);
+      joiners.set(hooks, joiner);
     }
     return joiner;
   }
 
-  private intercept(
-    call: ConnectorCall,
-    proceed: Proceed,
-    done: Callback,
-  ): void {
-    const {kind, options, transaction} = call;
-    if (kind === 'commit' && transaction)
-      return this.commit(call, proceed, done);
-    if (kind === 'rollback' && transaction)
-      return this.rollback(call, proceed, done);
-    if (kind !== 'read' && kind !== 'write' && kind !== 'command') {
-      return proceed(call, done);
-    }
-    const given = options.transaction;
-    const isOwn = given?.connector === this.connector;
-    const unit = isOwn ? Unit.of(given) : Unit.on(this.connector);
-    if (unit) {
-      // An include or a hook is handed the transaction by a call that is under way.
-      if (isOwn ? unit.isActive : unit.isOpen)
-        return join(unit, call, proceed, done);
-      return process.nextTick(done, unit.endedError());
-    }
-    const outbox = kind === 'write' && this.watched.get(call.model);
-    if (!outbox) return proceed(call, done);
-    if (!isOwn) return this.writeAlone(outbox, call, proceed, done);
-    this.outboxes.set(given, outbox);
-    proceed(call, done);
+  writingTransaction(): Transaction | undefined {
+    const unit = Unit.on(this.database);
+    return unit?.isWriting ? unit.transaction : undefined;
   }
 
-  /** A watched write and its changes need a transaction, if only their own. */
+  intercept(operation: Operation, run: RunIn, done: Callback): void {
+    const {kind, model, transaction: given} = operation;
+    const unit = given ? Unit.of(given) : Unit.on(this.database);
+    if (unit) {
+      // A call that is still under way hands the transaction on to its includes and
+      // hooks. Those may go on after the method has returned.
+      const mayJoin = given ? unit.isActive : unit.isOpen;
+      if (mayJoin) return unit.runCall(kind, run, done);
+      return process.nextTick(done, unit.endedError());
+    }
+    const outbox = kind === 'write' ? this.outboxes.get(model) : undefined;
+    if (outbox && !given) return this.writeAlone(outbox, model, run, done);
+    outbox?.join(given!);
+    run(given, done);
+  }
+
+  /** Gives a watched write a transaction of its own, to share with its outbox rows. */
   private writeAlone(
     outbox: Outbox,
-    call: ConnectorCall,
-    proceed: Proceed,
+    model: string,
+    run: RunIn,
     done: Callback,
   ): void {
     const {database} = this;
     let outcome: Parameters<Callback> = [];
     const unit = new Unit({
-      label: `a write to ${call.model}`,
+      label: `a write to ${model}`,
       database,
       outbox,
-      // The memory connector keeps the records before one that it refuses.
-      hasFailed: () => !!outcome[0] && database.kind !== 'memory',
+      // Do not roll back the records that an unwatched write would have left.
+      hasFailed: () => !!outcome[0] && !database.traits.keepsPartialWrites,
     });
     const write = (): Promise<unknown> =>
       new Promise(resolve =>
-        join(unit, call, proceed, (...results) => resolve((outcome = results))),
+        unit.runCall('write', run, (...given) => resolve((outcome = given))),
       );
-    // Outside the promise, so that a callback's own throw is not swallowed.
+    // Leave the promise first, or it would swallow an error that `done` throws.
     unit.run(write).then(
       () => process.nextTick(done, ...outcome),
       error => process.nextTick(done, error),
     );
-  }
-
-  private outboxOf(transaction: Transaction): Outbox | undefined {
-    return (
-      Unit.of(transaction)?.options.outbox ?? this.outboxes.get(transaction)
-    );
-  }
-
-  private commit(call: ConnectorCall, proceed: Proceed, done: Callback): void {
-    const transaction = call.transaction!;
-    const outbox = this.outboxOf(transaction);
-    if (!outbox) return proceed(call, done);
-    const journal = outbox.journalOf(transaction);
-    const complete = async (): Promise<void> => {
-      const cache = await outbox.context.cache();
-      for (const what of cache?.heldInvalidations?.(transaction) ?? []) {
-        void journal.add('invalidation', what);
-      }
-      await journal.written;
-    };
-    complete().then(
-      () =>
-        proceed(call, error => {
-          outbox.wake(journal.kinds);
-          done(error);
-        }),
-      // The write does not stand without its rows.
-      error => {
-        const fail = (): void => process.nextTick(done, error);
-        transaction.rollback().then(fail, fail);
-      },
-    );
-  }
-
-  /** A row that is still on its way would be written outside the transaction. */
-  private rollback(
-    call: ConnectorCall,
-    proceed: Proceed,
-    done: Callback,
-  ): void {
-    const transaction = call.transaction!;
-    const journal = this.outboxOf(transaction)?.journalOf(transaction);
-    const next = (): void => proceed(call, done);
-    if (journal) journal.written.then(next, next);
-    else next();
-  }
-}
-
-function join(
-  unit: Unit,
-  call: ConnectorCall,
-  proceed: Proceed,
-  done: Callback,
-): void {
-  // After a spread, V8 makes a new hidden class for each added property.
-  const {transaction} = unit;
-  const options = Object.assign({}, call.options, {transaction});
-  const ended = unit.track(call.kind === 'read' ? 'reads' : 'writes');
-  try {
-    proceed({...call, options}, (error, ...results) => {
-      ended(error);
-      done(error, ...results);
-    });
-  } catch (error) {
-    ended(error);
-    throw error;
   }
 }

@@ -1,4 +1,12 @@
-import {withTimeout} from '@loopwire/core/async';
+import {PendingWork, withTimeout} from '@loopwire/core/async';
+import {
+  BegunTransaction,
+  Callback,
+  Database,
+  Operation,
+  RunIn,
+  Transaction,
+} from '@loopwire/core/data';
 import {
   findUnitsOfWorkIn,
   messageOf,
@@ -6,13 +14,11 @@ import {
   OutgoingKind,
   UnitOfWork,
 } from '@loopwire/core/internal';
-import {ConnectorTap, Transaction} from '@loopwire/core/data';
 import {AsyncLocalStorage} from 'node:async_hooks';
-import {Database, OpenTransaction} from '../databases/types';
 import {modelsError} from '../errors';
 import {Outbox} from '../outbox/outbox';
 
-// Without an outbox, what a method sends waits in memory.
+// Without an outbox, what a method sends waits in memory until the commit.
 const MAX_HELD = 100_000;
 
 const storage = new AsyncLocalStorage<Unit | undefined>();
@@ -23,45 +29,46 @@ export interface UnitOptions {
   label: string;
   database: Database;
   outbox?: Outbox;
-  /** The services that the outbox's relays pass rows to. */
+  /** The services whose sends go to the outbox. */
   senders?: unknown[];
   invocation?: object;
   isolationLevel?: string;
   /** Milliseconds. */
   timeout?: number;
-  /** Asked when the work has returned: whether it has failed all the same. */
+  /** Whether the work has failed although it returned, as with a 4xx response. */
   hasFailed?(): boolean;
 }
 
-type Later = () => Promise<unknown> | void;
+type Step = () => Promise<unknown> | void;
 
-/** One transaction, with the code that runs in it and what waits for its end. */
+/** A unit of work: one transaction, the code that runs in it, and what waits for its end. */
 export class Unit implements UnitOfWork {
+  /** Whether the work is still running, so that new calls may join. */
   isOpen = true;
-  /** From its beginning until its last call has ended. */
+  /** True from the transaction's beginning until its last call has ended. */
   isActive = false;
-  transaction!: Transaction;
-  /** Counts writes and sends, to tell whether a part that failed had made any. */
-  effects = 0;
-  /** The calls that are under way. */
-  readonly calls = {reads: 0, writes: 0};
+  transaction: Transaction;
   private readonly outer = storage.getStore();
-  private opened?: OpenTransaction;
-  private failedCall?: unknown;
-  private doomedBy?: unknown;
-  private onIdle?: () => void;
-  private readonly before: Parameters<UnitOfWork['beforeCommit']>[0][] = [];
-  private readonly ending: Later[] = [];
-  private readonly after: Later[] = [];
+  private abortedBy: BegunTransaction['abortedBy'];
+  private readonly calls = new PendingWork();
+  private runningWrites = 0;
+  /** Counts writes and sends, to tell whether a part that failed had made any. */
+  private effects = 0;
+  private firstCallError?: unknown;
+  /** The error of a part that failed half done, which forbids the commit. */
+  private partError?: unknown;
+  private readonly beforeCommitSteps: Parameters<
+    UnitOfWork['beforeCommit']
+  >[0][] = [];
+  private readonly atEndSteps: Step[] = [];
+  private readonly afterCommitSteps: Step[] = [];
 
-  constructor(readonly options: UnitOptions) {}
+  constructor(private readonly options: UnitOptions) {}
 
-  /** The innermost one on this connector that the running code is part of. */
-  static on(connector: object): Unit | undefined {
+  /** The innermost unit on this database that the running code is part of. */
+  static on(database: Database): Unit | undefined {
     let unit = storage.getStore();
-    while (unit && unit.options.database.dataSource.connector !== connector) {
-      unit = unit.outer;
-    }
+    while (unit && unit.options.database !== database) unit = unit.outer;
     return unit;
   }
 
@@ -77,20 +84,24 @@ export class Unit implements UnitOfWork {
     return !!this.options.outbox;
   }
 
-  /** Begins, works, and commits or rolls back. */
+  get isWriting(): boolean {
+    return this.runningWrites > 0;
+  }
+
+  /** Begins the transaction, runs `work` in it, and commits or rolls back. */
   run<T>(work: () => T | Promise<T>): Promise<T> {
     findUnitsOfWorkIn(storage);
-    // A connection that is opened for it must not keep it as its context.
+    // Begin outside any unit, or a new connection would keep that async context.
     return storage.run(undefined, () => this.transact(work));
   }
 
-  /** Runs a part of it. If that fails half done, the whole cannot commit. */
+  /** Runs a nested `@transactional` method. If that fails half done, nothing commits. */
   async join<T>(work: () => T | Promise<T>): Promise<T> {
     const {effects} = this;
     try {
       return await work();
     } catch (error) {
-      if (this.effects !== effects) this.doomedBy ??= error;
+      if (this.effects !== effects) this.partError ??= error;
       throw error;
     }
   }
@@ -104,31 +115,41 @@ export class Unit implements UnitOfWork {
     const {outbox, senders} = this.options;
     if (!outbox || !senders?.includes(sender)) return undefined;
     this.effects++;
-    return outbox.journalOf(this.transaction).add(kind, record);
+    return outbox.join(this.transaction).add(kind, record);
   }
 
   beforeCommit(work: (result: unknown) => Promise<void> | void): void {
-    this.hold(this.before, work);
+    this.hold(this.beforeCommitSteps, work);
   }
 
-  afterCommit(work: Later): void {
-    this.hold(this.after, work);
+  afterCommit(work: Step): void {
+    this.hold(this.afterCommitSteps, work);
   }
 
-  atEnd(work: Later): void {
-    this.hold(this.ending, work);
+  atEnd(work: Step): void {
+    this.hold(this.atEndSteps, work);
   }
 
-  /** Counts a call of the connector. Gives the function to tell of its end. */
-  track(kind: 'reads' | 'writes'): (error: unknown) => void {
-    const {calls} = this;
-    calls[kind]++;
-    if (kind === 'writes') this.effects++;
-    return error => {
-      if (error) this.failedCall ??= error;
-      calls[kind]--;
-      if (calls.reads + calls.writes === 0) this.onIdle?.();
+  /** Runs one call of the datasource in the transaction, whose end waits for it. */
+  runCall(kind: Operation['kind'], run: RunIn, done: Callback): void {
+    const writes = kind === 'read' ? 0 : 1;
+    const end = (error: unknown): void => {
+      if (error) this.firstCallError ??= error;
+      this.runningWrites -= writes;
+      this.calls.end();
     };
+    this.effects += writes;
+    this.runningWrites += writes;
+    this.calls.begin();
+    try {
+      run(this.transaction, (error, ...results) => {
+        end(error);
+        done(error, ...results);
+      });
+    } catch (error) {
+      end(error);
+      throw error;
+    }
   }
 
   endedError(): Error {
@@ -155,10 +176,10 @@ export class Unit implements UnitOfWork {
   private async transact<T>(work: () => T | Promise<T>): Promise<T> {
     const {label, timeout, hasFailed} = this.options;
     const begun = this.begin();
-    let late = true;
+    let isWorking = true;
     const working = begun
       .then(() => storage.run(this, () => this.perform(work)))
-      .finally(() => (late = false));
+      .finally(() => (isWorking = false));
     let result: T;
     try {
       result = await (timeout
@@ -168,12 +189,12 @@ export class Unit implements UnitOfWork {
             `The transaction of ${label} ("timeout")`,
           )
         : working);
-      if (!hasFailed?.()) await this.checkWhole();
+      if (!hasFailed?.()) await this.checkCanCommit();
     } catch (error) {
       this.isOpen = false;
       const undone = begun.then(() => this.rollBack()).catch(() => {});
-      // A statement that waits for a lock would hold up the caller too.
-      if (!late) await undone;
+      // After a time-out, do not wait: a statement may be stuck on a lock.
+      if (!isWorking) await undone;
       throw error;
     }
     await (hasFailed?.() ? this.rollBack().catch(() => {}) : this.commit());
@@ -181,43 +202,38 @@ export class Unit implements UnitOfWork {
   }
 
   private async begin(): Promise<void> {
-    const {database, isolationLevel} = this.options;
-    this.opened = await database.begin(isolationLevel);
-    this.transaction = this.opened.transaction;
+    const {database, isolationLevel, outbox} = this.options;
+    const {transaction, abortedBy} = await database.begin!(isolationLevel);
+    this.transaction = transaction;
+    this.abortedBy = abortedBy;
     this.isActive = true;
-    byTransaction.set(this.transaction, this);
-    ConnectorTap.on(database.dataSource.connector).remember(this.transaction);
+    byTransaction.set(transaction, this);
+    outbox?.join(transaction);
   }
 
   private async perform<T>(work: () => T | Promise<T>): Promise<T> {
-    // Its time may have run out while it waited for a connection.
+    // The time limit may have run out while it waited for a connection.
     this.checkOpen();
     try {
       const result = await work();
       if (this.options.hasFailed?.()) return result;
-      // A step would fail with the database's complaint, which hides the cause.
-      if (this.before.length > 0) await this.checkWhole();
-      for (const step of this.before) await step(result);
+      // In an aborted transaction, a step would fail with an error that hides the cause.
+      if (this.beforeCommitSteps.length > 0) await this.checkCanCommit();
+      for (const step of this.beforeCommitSteps) await step(result);
       return result;
     } finally {
       this.isOpen = false;
-      await this.idle();
+      await this.waitForCalls();
     }
   }
 
-  private async idle(): Promise<void> {
-    const {calls, onIdle} = this;
-    if (calls.reads + calls.writes > 0) {
-      await new Promise<void>(resolve => {
-        this.onIdle = () => resolve(onIdle?.());
-      });
-    }
+  private async waitForCalls(): Promise<void> {
+    if (this.calls.size > 0) await this.calls.drain();
     this.isActive = false;
   }
 
-  private async checkWhole(): Promise<void> {
-    const cause =
-      this.doomedBy ?? (await this.opened!.abortedBy(this.failedCall));
+  private async checkCanCommit(): Promise<void> {
+    const cause = this.partError ?? (await this.abortedBy(this.firstCallError));
     if (!cause) return;
     const message = `The transaction of ${this.options.label} is rolled back, as a part of it failed: ${messageOf(cause)}`;
     throw modelsError('ROLLED_BACK', message, cause);
@@ -225,24 +241,24 @@ export class Unit implements UnitOfWork {
 
   private async commit(): Promise<void> {
     try {
-      await this.transaction.commit();
+      await this.transaction.handle.commit();
     } finally {
-      await runAll(this.ending);
+      await runAll(this.atEndSteps);
     }
-    await runAll(this.after);
+    await runAll(this.afterCommitSteps);
   }
 
   private async rollBack(): Promise<void> {
-    await this.idle();
+    await this.waitForCalls();
     try {
-      await this.transaction.rollback();
+      await this.transaction.handle.rollback();
     } finally {
-      await runAll(this.ending);
+      await runAll(this.atEndSteps);
     }
   }
 }
 
-function runAll(list: Later[]): Promise<unknown> | undefined {
+function runAll(list: Step[]): Promise<unknown> | undefined {
   if (list.length === 0) return undefined;
   return Promise.all(list.splice(0).map(async work => work()));
 }

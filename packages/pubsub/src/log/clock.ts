@@ -1,33 +1,24 @@
-const QUERIES: Record<string, string | undefined> = {
-  postgresql: 'SELECT extract(epoch FROM clock_timestamp()) * 1000 AS millis',
-  mysql: `SELECT TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)) / 1000 AS millis`,
-};
+/** How long a measurement is trusted. */
 const VALID_MS = 60_000;
+/** A larger step of our own clock means that it was set. */
 const JUMP_MS = 100;
-
-export interface ClockSource {
-  dataSource?: {connector?: {name?: string}};
-  execute?(sql: string): Promise<{millis: string | number}[]>;
-}
 
 /** The database's clock, which is the only one that all instances share. */
 export class DatabaseClock {
-  /** How far it is ahead of ours; 0 where the connector cannot tell. */
+  /** How many milliseconds it is ahead of ours. It is 0 until it is measured. */
   skew = 0;
   private measured = {at: -Infinity, origin: 0};
 
   /** Measures `skew`, unless that is recent and our clock was not set since. */
-  async update(repository: ClockSource): Promise<void> {
-    const query = QUERIES[repository.dataSource?.connector?.name ?? ''];
-    if (!query || !repository.execute) return;
+  async update(readMillis: () => Promise<number>): Promise<void> {
     const [at, sent] = [performance.now(), Date.now()];
     const origin = sent - at;
     const jumped = Math.abs(origin - this.measured.origin) > JUMP_MS;
     if (!jumped && at - this.measured.at < VALID_MS) return;
-    const [{millis}] = await repository.execute(query);
-    const most = Math.ceil(Number(millis) - sent);
+    // The database read its clock at some time during the round trip.
+    const most = Math.ceil((await readMillis()) - sent);
     const least = Math.floor(most - (performance.now() - at)) - 2;
-    // A figure stays while it may be right, and so does a message's time.
+    // Keep the old figure while it may be right, so that a message's time is stable.
     if (this.skew < least || this.skew > most) {
       this.skew = Math.min(Math.max(0, least), most);
     }

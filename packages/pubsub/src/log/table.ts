@@ -1,26 +1,28 @@
 import {LoopwireError} from '@loopwire/core';
 import {withTimeout} from '@loopwire/core/async';
+import {Database, describeDatabase, hasConnector} from '@loopwire/core/data';
 import {driverError} from '@loopwire/core/internal';
-import {PubSubErrorCodes} from '../common/errors';
-import {ClockSource, DatabaseClock} from './clock';
-import {insertUnlessTaken, PostgresRepository} from './postgresql';
-import type {Entry, Row} from './rows';
+import {PubSubErrorCodes} from '../errors';
+import {DatabaseClock} from './clock';
+import type {RowSummary, Row} from './rows';
 import type {EventLogRepositoryLike} from './types';
 
-const ENTRY_FIELDS = ['id', 'epoch', 'topic', 'createdAt', 'writeId'];
+const SUMMARY_FIELDS = ['id', 'epoch', 'topic', 'createdAt', 'writeId'];
 
-type Repository = EventLogRepositoryLike &
-  ClockSource & {
-    dataSource?: {connector?: {multiInsertSupported?: boolean}};
-  };
+interface Repository extends EventLogRepositoryLike {
+  dataSource?: unknown;
+  modelClass?: {modelName: string};
+  execute?(sql: string, parameters?: unknown[]): Promise<{millis?: unknown}[]>;
+}
 
 /**
- * The log's queries, in terms that every connector has, with a time limit. The
- * table has the database's times; those that go in and out here are ours.
+ * Runs the event log's queries, each with a time limit. The table holds times by
+ * the database's clock, and this class converts them from and to our own.
  */
 export class LogTable {
   private readonly clock = new DatabaseClock();
   private repository?: Repository;
+  private database?: Database;
 
   constructor(
     private readonly resolve: () => Promise<EventLogRepositoryLike>,
@@ -29,28 +31,25 @@ export class LogTable {
 
   /** Whether `insert` writes several rows all or nothing. */
   get insertsAtomically(): boolean {
-    return !!this.repository?.dataSource?.connector?.multiInsertSupported;
+    return !!this.database?.insertsAtomically;
   }
 
-  async newest(): Promise<Entry | undefined> {
+  async newest(): Promise<RowSummary | undefined> {
     return (await this.entries(undefined, 1, ['id DESC']))[0];
   }
 
-  async newestBefore(time: Date): Promise<Entry | undefined> {
+  async newestBefore(time: Date): Promise<RowSummary | undefined> {
     const order = ['createdAt DESC', 'id DESC'];
-    const where = (): object => ({
-      createdAt: {lt: shift(time, this.clock.skew)},
-    });
-    const [entry] = await this.find<Entry>(() => ({
-      where: where(),
+    const [entry] = await this.find<RowSummary>(() => ({
+      where: {createdAt: {lt: shift(time, this.clock.skew)}},
       order,
       limit: 1,
-      fields: ENTRY_FIELDS,
+      fields: SUMMARY_FIELDS,
     }));
     return entry;
   }
 
-  async oldest(where?: object): Promise<Entry | undefined> {
+  async oldest(where?: object): Promise<RowSummary | undefined> {
     return (await this.entries(where, 1))[0];
   }
 
@@ -58,8 +57,8 @@ export class LogTable {
     where: object | undefined,
     limit: number,
     order = ['id ASC'],
-  ): Promise<Entry[]> {
-    return this.find(() => ({where, order, limit, fields: ENTRY_FIELDS}));
+  ): Promise<RowSummary[]> {
+    return this.find(() => ({where, order, limit, fields: SUMMARY_FIELDS}));
   }
 
   async rows(ids: number[]): Promise<Row[]> {
@@ -72,19 +71,18 @@ export class LogTable {
     return this.find(() => filter);
   }
 
-  /** A taken id gives false or an error, according to the connector. */
+  /** If an id is taken, it gives false or throws, depending on the database. */
   insert(ours: Row[]): Promise<boolean> {
     return this.run('Writing to', async repository => {
       const rows = ours.map(row => ({
         ...row,
         createdAt: shift(row.createdAt, this.clock.skew),
       }));
-      if (repository.dataSource?.connector?.name === 'postgresql') {
-        return insertUnlessTaken(
-          repository as Repository & PostgresRepository,
-          rows,
-        );
-      }
+      const {modelClass} = repository;
+      const insert =
+        modelClass &&
+        this.database?.insertUnlessTaken?.(modelClass.modelName, rows);
+      if (insert) return (await repository.execute!(...insert)).length > 0;
       if (rows.length === 1) await repository.create(rows[0]);
       else await repository.createAll(rows);
       return true;
@@ -97,8 +95,8 @@ export class LogTable {
     );
   }
 
-  /** `filter` is called once the clock has been measured. */
-  private find<T extends Entry>(filter: () => object): Promise<T[]> {
+  /** Builds the filter only after the clock is measured, as it may need the skew. */
+  private find<T extends RowSummary>(filter: () => object): Promise<T[]> {
     return this.run('Reading', async repository => {
       const rows: T[] = await repository.find(filter());
       for (const row of rows)
@@ -114,14 +112,24 @@ export class LogTable {
     const what = `${verb} the event log`;
     try {
       const repository: Repository = (this.repository ??= await this.resolve());
-      const result = this.clock
-        .update(repository)
-        .then(() => query(repository));
+      const {dataSource} = repository;
+      if (hasConnector(dataSource))
+        this.database ??= describeDatabase(dataSource);
+      const result = this.updateClock(repository).then(() => query(repository));
       return await withTimeout(result, this.timeout, what);
     } catch (error) {
       if (error instanceof LoopwireError) throw error;
       throw driverError(PubSubErrorCodes.UNAVAILABLE, `${what} failed`, error);
     }
+  }
+
+  private async updateClock(repository: Repository): Promise<void> {
+    const sql = this.database?.clockQuery;
+    if (!sql || !repository.execute) return;
+    await this.clock.update(async () => {
+      const [{millis}] = await repository.execute!(sql);
+      return Number(millis);
+    });
   }
 }
 

@@ -1,5 +1,5 @@
 import {expect} from '@loopback/testlab';
-import {foldId} from '../../data/fold-id';
+import {foldId} from '../../data/keys';
 
 const UUID = '0a1b2c3d-0000-4000-8000-00000000000f';
 

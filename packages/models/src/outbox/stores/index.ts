@@ -1,8 +1,6 @@
-import {PostgreSQL} from '../../databases/postgresql';
-import {Database} from '../../databases/types';
-import {mysql, postgresql} from './dialects';
-import {MemoryStore} from './memory.store';
-import {SqlStore} from './sql.store';
+import {Database} from '@loopwire/core/data';
+import {MemoryOutboxStore} from './memory.store';
+import {SqlOutboxStore} from './sql.store';
 import {OutboxStore} from './types';
 
 const stores = new WeakMap<Database, OutboxStore>();
@@ -11,12 +9,10 @@ const stores = new WeakMap<Database, OutboxStore>();
 export function storeOf(database: Database): OutboxStore {
   let store = stores.get(database);
   if (store) return store;
-  if (database.kind === 'memory') store = new MemoryStore();
-  else {
-    const dialect =
-      database instanceof PostgreSQL ? postgresql(database) : mysql(database);
-    store = new SqlStore(database.dataSource, dialect);
-  }
+  const dialect = database.outboxDialect?.();
+  store = dialect
+    ? new SqlOutboxStore(dialect, database.dataSource.name)
+    : new MemoryOutboxStore();
   stores.set(database, store);
   return store;
 }

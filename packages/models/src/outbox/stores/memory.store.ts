@@ -1,19 +1,19 @@
+import {Deferred} from '@loopwire/core/async';
 import {OutgoingKind} from '@loopwire/core/internal';
 import {Transaction} from '@loopwire/core/data';
-import {MemoryTransaction} from '../../databases/memory';
 import {
-  Census,
   FORMAT_VERSION,
   NewRow,
   OutboxStore,
   RefusedRow,
   Row,
+  RowCount,
 } from './types';
 
-/** The tables of the memory connector. Like its records, they end with the process. */
-export class MemoryStore implements OutboxStore {
+/** The outbox of a database that is in memory. Like its records, it ends with the process. */
+export class MemoryOutboxStore implements OutboxStore {
   private readonly rows = new Map<string, RefusedRow>();
-  /** When each key came, the oldest first; or the end of its transaction. */
+  /** For each key, oldest first: when it came, or a promise for its transaction's end. */
   private readonly inbox = new Map<string, number | Promise<void>>();
   private readonly leases = new Map<string, {owner: string; until: number}>();
   private lastId = 0;
@@ -29,8 +29,8 @@ export class MemoryStore implements OutboxStore {
   }
 
   async add(rows: NewRow[], transaction: Transaction): Promise<void> {
-    (transaction as MemoryTransaction).onEnd.push(committed => {
-      for (const row of committed ? rows : []) {
+    transaction.afterEnd('store', ({outcome}) => {
+      for (const row of outcome === 'committed' ? rows : []) {
         const id = String(++this.lastId);
         const createdAt = Date.now();
         this.rows.set(id, {
@@ -71,8 +71,8 @@ export class MemoryStore implements OutboxStore {
     return !!this.rows.get(id)?.error && this.rows.delete(id);
   }
 
-  async census(): Promise<Census[]> {
-    const all: Census[] = [];
+  async countRows(): Promise<RowCount[]> {
+    const all: RowCount[] = [];
     for (const {kind, error, createdAt} of this.rows.values()) {
       const refused = !!error;
       const known = all.find(it => it.kind === kind && it.refused === refused);
@@ -93,14 +93,13 @@ export class MemoryStore implements OutboxStore {
     const {inbox} = this;
     while (inbox.get(key) instanceof Promise) await inbox.get(key);
     if (inbox.has(key)) return false;
-    const ended = new Promise<void>(resolve =>
-      (transaction as MemoryTransaction).onEnd.push(committed => {
-        inbox.delete(key);
-        if (committed) inbox.set(key, Date.now());
-        resolve();
-      }),
-    );
-    inbox.set(key, ended);
+    const ended = new Deferred();
+    inbox.set(key, ended.promise);
+    transaction.afterEnd('store', ({outcome}) => {
+      inbox.delete(key);
+      if (outcome === 'committed') inbox.set(key, Date.now());
+      ended.resolve();
+    });
     return true;
   }
 

@@ -1,61 +1,105 @@
 import {codeOf, messageOf, OutgoingKind, show} from '@loopwire/core/internal';
-import {Transaction} from '@loopwire/core/data';
-import {runSql} from '../../databases/sql';
-import {DataSource} from '../../databases/types';
+import {OutboxDialect, Transaction} from '@loopwire/core/data';
 import {modelsError} from '../../errors';
-import {Dialect} from './dialects';
-import {tablesIn} from './tables';
 import {
-  Census,
+  BATCH_BYTES,
   FORMAT_VERSION,
   KINDS,
   NewRow,
   OutboxStore,
   RefusedRow,
   Row,
+  RowCount,
 } from './types';
 
 type Columns = Record<string, string | number>;
+type Tables = Record<'outbox' | 'inbox' | 'relay', string>;
 
-/** What stands in a statement's text is a table's name, a number, or hex of our own. */
-export class SqlStore implements OutboxStore {
-  private readonly tables: Dialect['tables'];
+/**
+ * The statements that make the tables, which `__tests__/fixtures/outbox.v1.json`
+ * records. Times are milliseconds since 1970, by the database's clock.
+ *
+ * - outbox: `body` is JSON in ASCII. A `message` is pubsub's `HeldMessage`, a
+ *   `callback` is callback's `DeliveryRecord`, and an `invalidation` names what
+ *   to remove, as `{tags}`. Where a message's id would be its place in a history,
+ *   the stored id is relayed in the header `loopwire-outbox-id`.
+ * - inbox: `id` is the SHA-256 of the group, filter, topic and message id.
+ * - relay: each kind's lease, and the version of the tables.
+ */
+function schemaOf({types, insertNew}: OutboxDialect, tables: Tables): string[] {
+  const leases = KINDS.map(kind => `('${kind}', ${FORMAT_VERSION}, '', 0)`);
+  return [
+    `CREATE TABLE ${tables.outbox} (
+      id ${types.id} PRIMARY KEY,
+      version smallint NOT NULL,
+      kind varchar(16) NOT NULL,
+      refused smallint NOT NULL DEFAULT 0,
+      created_at bigint NOT NULL,
+      size integer NOT NULL,
+      body ${types.text} NOT NULL,
+      error ${types.text}
+    ) ${types.tableOptions}`,
+    `CREATE INDEX loopwire_outbox_order ON ${tables.outbox} (kind, refused, id)`,
+    `CREATE TABLE ${tables.inbox} (
+      id varchar(64) PRIMARY KEY,
+      created_at bigint NOT NULL
+    ) ${types.tableOptions}`,
+    `CREATE INDEX loopwire_inbox_age ON ${tables.inbox} (created_at)`,
+    `CREATE TABLE ${tables.relay} (
+      kind varchar(16) PRIMARY KEY,
+      version smallint NOT NULL,
+      owner varchar(64) NOT NULL,
+      expires_at bigint NOT NULL
+    ) ${types.tableOptions}`,
+    insertNew(`${tables.relay} VALUES ${leases.join(', ')}`),
+  ];
+}
+
+/**
+ * The outbox of an SQL database. Only table names, numbers and hex of our own go
+ * into a statement's text. All else is a parameter.
+ */
+export class SqlOutboxStore implements OutboxStore {
+  private readonly tables: Tables;
 
   constructor(
-    private readonly dataSource: DataSource,
-    private readonly dialect: Dialect,
+    private readonly dialect: OutboxDialect,
+    private readonly dataSourceName?: string,
   ) {
-    this.tables = dialect.tables;
+    this.tables = {
+      outbox: dialect.qualify('loopwire_outbox'),
+      inbox: dialect.qualify('loopwire_inbox'),
+      relay: dialect.qualify('loopwire_relay'),
+    };
   }
 
   async migrate(drop: boolean): Promise<void> {
-    if (drop)
-      await this.run(
-        `DROP TABLE IF EXISTS ${Object.values(this.tables).join(', ')}`,
-      );
-    // Making an index locks its table, even where it is there already.
+    const {dialect, tables} = this;
+    const names = Object.values(tables).join(', ');
+    if (drop) await dialect.run(`DROP TABLE IF EXISTS ${names}`);
+    // Making an index locks its table, even if the index exists.
     else if (await this.version()) return;
-    const unlessThere = (error: unknown): void => {
-      if (!this.dialect.exists.includes(codeOf(error) as string)) throw error;
+    const unlessExists = (error: unknown): void => {
+      if (!dialect.codes.exists.includes(codeOf(error) as string)) throw error;
     };
-    await this.dialect.prepare?.().catch(unlessThere);
-    for (const sql of tablesIn(this.dialect)) {
-      await this.run(sql).catch(unlessThere);
+    await dialect.prepare?.().catch(unlessExists);
+    for (const sql of schemaOf(dialect, tables)) {
+      await dialect.run(sql).catch(unlessExists);
     }
   }
 
   async version(): Promise<number | undefined> {
     try {
-      await this.run(
+      await this.dialect.run(
         `SELECT 1 FROM ${this.tables.outbox}, ${this.tables.inbox} LIMIT 0`,
       );
-      const rows = await this.run<Columns[]>(
+      const rows = await this.dialect.run<Columns[]>(
         `SELECT version FROM ${this.tables.relay}`,
       );
       if (rows.length < KINDS.length) return undefined;
       return Math.max(...rows.map(row => Number(row.version)));
     } catch (error) {
-      if (codeOf(error) === this.dialect.missing) return undefined;
+      if (codeOf(error) === this.dialect.codes.missing) return undefined;
       throw error;
     }
   }
@@ -74,16 +118,17 @@ export class SqlStore implements OutboxStore {
   }
 
   async next(kind: OutgoingKind, limit: number): Promise<Row[]> {
-    const {dialect} = this;
-    return (await dialect.chore<Row>(dialect.next(kind, limit))).rows;
+    const {dialect, tables} = this;
+    const sql = dialect.selectNext(tables.outbox, kind, limit, BATCH_BYTES);
+    return (await dialect.runForRelay<Row>(sql)).rows;
   }
 
   async remove(ids: string[]): Promise<void> {
-    await this.dialect.chore(this.dialect.remove(this.tables.outbox, ids));
+    await this.changes(this.dialect.deleteByIds(this.tables.outbox, ids));
   }
 
   async refuse(id: string, error: string): Promise<void> {
-    await this.run(
+    await this.dialect.run(
       `UPDATE ${this.tables.outbox} SET refused = 1, error = ${this.dialect.parameter(1)} WHERE id = ${id}`,
       [error],
     );
@@ -91,7 +136,7 @@ export class SqlStore implements OutboxStore {
 
   async refused(limit: number, id?: string): Promise<RefusedRow[]> {
     const only = id ? `AND id = ${id}` : '';
-    const rows = await this.run<Array<RefusedRow & Columns>>(
+    const rows = await this.dialect.run<Array<RefusedRow & Columns>>(
       `SELECT * FROM ${this.tables.outbox} WHERE refused = 1 ${only} ORDER BY id LIMIT ${limit}`,
     );
     return rows.map(row => ({...row, createdAt: Number(row.created_at)}));
@@ -109,8 +154,8 @@ export class SqlStore implements OutboxStore {
     );
   }
 
-  async census(): Promise<Census[]> {
-    const {rows} = await this.dialect.chore<Columns>(
+  async countRows(): Promise<RowCount[]> {
+    const {rows} = await this.dialect.runForRelay<Columns>(
       `SELECT kind, refused, COUNT(*) AS n, ${this.dialect.now} - MIN(created_at) AS age
       FROM ${this.tables.outbox} GROUP BY kind, refused`,
     );
@@ -131,47 +176,39 @@ export class SqlStore implements OutboxStore {
   }
 
   async receive(key: string, transaction: Transaction): Promise<boolean> {
-    const {insertNew, inserted, parameter, now} = this.dialect;
+    const {insertNew, countInserted, parameter, now} = this.dialect;
     const sql = insertNew(
       `${this.tables.inbox} VALUES (${parameter(1)}, ${now})`,
     );
-    return inserted(await this.runIn(sql, [key], transaction)) > 0;
+    return countInserted(await this.runIn(sql, [key], transaction)) > 0;
   }
 
   async forget(millis: number, limit: number): Promise<number> {
-    const {chore, now, remove} = this.dialect;
-    const {rows} = await chore<Columns>(
+    const {runForRelay, now, deleteByIds} = this.dialect;
+    const {rows} = await runForRelay<Columns>(
       `SELECT id FROM ${this.tables.inbox} WHERE created_at < (SELECT ${now} - ${millis}) LIMIT ${limit}`,
     );
     const ids = rows.map(({id}) => `'${String(id).replace(/[^\da-f]/g, '')}'`);
     if (ids.length === 0) return 0;
-    return (await chore(remove(this.tables.inbox, ids))).count;
+    return (await runForRelay(deleteByIds(this.tables.inbox, ids))).count;
   }
 
   private async changes(sql: string): Promise<boolean> {
-    return (await this.dialect.chore(sql)).count > 0;
+    return (await this.dialect.runForRelay(sql)).count > 0;
   }
 
-  /** The start has not checked a datasource that is first met in a request. */
+  /** Explains missing tables, because the start cannot check a per-request datasource. */
   private async runIn(
     sql: string,
     params: unknown[],
     transaction: Transaction,
   ): Promise<unknown> {
     try {
-      return await this.run(sql, params, transaction);
+      return await this.dialect.run(sql, params, transaction);
     } catch (error) {
-      if (codeOf(error) !== this.dialect.missing) throw error;
-      const message = `The outbox's tables in the datasource ${show(this.dataSource.name)} are missing (${messageOf(error)}): name it in the "dataSources" option, and run app.migrateSchema()`;
+      if (codeOf(error) !== this.dialect.codes.missing) throw error;
+      const message = `The outbox's tables in the datasource ${show(this.dataSourceName)} are missing (${messageOf(error)}): name it in the "dataSources" option, and run app.migrateSchema()`;
       throw modelsError('OUTBOX_TABLES', message, error);
     }
-  }
-
-  private run<T>(
-    sql: string,
-    params?: unknown[],
-    transaction?: Transaction,
-  ): Promise<T> {
-    return runSql(this.dataSource, sql, params, transaction);
   }
 }

@@ -1,15 +1,15 @@
 import {OutgoingKind} from '@loopwire/core/internal';
 import {Transaction} from '@loopwire/core/data';
 
-/** Of the tables, and of each row's body. */
+/** The version of the tables, and of each row's body. */
 export const FORMAT_VERSION = 1;
 export const KINDS: OutgoingKind[] = ['invalidation', 'message', 'callback'];
-/** A batch ends with the row that takes it past this. */
+/** A batch ends with the row that takes it past this size. */
 export const BATCH_BYTES = 4 * 2 ** 20;
 
 export interface NewRow {
   kind: OutgoingKind;
-  /** JSON, in ASCII. */
+  /** JSON with only ASCII characters. */
   body: string;
 }
 
@@ -25,15 +25,15 @@ export interface RefusedRow extends Row {
   createdAt: number;
 }
 
-export interface Census {
+export interface RowCount {
   kind: OutgoingKind;
   refused: boolean;
   count: number;
-  /** Of the oldest, in milliseconds. */
+  /** The age of the oldest row, in milliseconds. */
   age: number;
 }
 
-/** The outbox, the inbox and the relay's leases in one database. */
+/** Keeps the outbox, the inbox and the relay's leases in one database. */
 export interface OutboxStore {
   migrate(drop: boolean): Promise<void>;
   /** Gives the tables' version, or nothing where one is missing. */
@@ -41,22 +41,23 @@ export interface OutboxStore {
 
   /** The rows get ids in their order, and are seen when the transaction commits. */
   add(rows: NewRow[], transaction: Transaction): Promise<void>;
-  /** The first committed rows that wait, by id. No cursor: a lower id may commit later. */
+  /** Gives the first waiting rows. It keeps no cursor, as a lower id may commit later. */
   next(kind: OutgoingKind, limit: number): Promise<Row[]>;
   remove(ids: string[]): Promise<void>;
+  /** Sets a row aside, so that it no longer holds up the others. */
   refuse(id: string, error: string): Promise<void>;
-  /** With `id`, only that one. */
+  /** Lists the rows that are set aside, or only the one with `id`. */
   refused(limit: number, id?: string): Promise<RefusedRow[]>;
-  /** Each gives whether there was such a refused row. */
+  /** This and `discard` give whether such a row had been set aside. */
   revive(id: string): Promise<boolean>;
   discard(id: string): Promise<boolean>;
-  census(): Promise<Census[]>;
+  countRows(): Promise<RowCount[]>;
 
-  /** Takes or renews the sole right to relay a kind. With 0 it gives it up. */
+  /** Takes or renews the sole right to relay a kind. With 0 `millis` it gives it up. */
   lease(kind: OutgoingKind, owner: string, millis: number): Promise<boolean>;
 
-  /** Gives false for a key that is there. It waits for a transaction that has it. */
+  /** Adds a key to the inbox, or gives false. It waits for a transaction that has the key. */
   receive(key: string, transaction: Transaction): Promise<boolean>;
-  /** Removes up to `limit` keys of this age, and gives how many. */
+  /** Removes up to `limit` inbox keys that are this old, and gives how many. */
   forget(millis: number, limit: number): Promise<number>;
 }

@@ -1,0 +1,177 @@
+// Knows the methods of a juggler connector, and where each has its arguments.
+import {mayHaveWritten} from './databases/traits';
+import {Callback, CallOptions, Connector, Row} from './juggler';
+import {WriteAction} from './listeners';
+import {StoredModel} from './stored-model';
+import {Intent, Transaction} from './transaction';
+
+type CallKind = 'read' | 'write' | 'command' | 'migration' | Intent;
+
+/** One call of a connector's method. */
+export interface ConnectorCall {
+  kind: CallKind;
+  method: string;
+  /** The model's name. It is empty unless the call is a read or a write. */
+  model: string;
+  /** The arguments between the model and the options. */
+  args: unknown[];
+  options: CallOptions;
+  transaction?: Transaction;
+}
+
+/** `arity` counts the arguments between the model and the options. */
+export type MethodShape = [kind: CallKind, arity?: number];
+
+const RECORD_METHODS: Record<string, MethodShape> = {
+  all: ['read', 1],
+  count: ['read', 1],
+  create: ['write', 1],
+  createAll: ['write', 1],
+  findOrCreate: ['write', 2],
+  save: ['write', 1],
+  updateOrCreate: ['write', 1],
+  replaceOrCreate: ['write', 1],
+  upsertWithWhere: ['write', 2],
+  replaceById: ['write', 2],
+  updateAttributes: ['write', 2],
+  update: ['write', 2],
+  destroy: ['write', 1],
+  destroyAll: ['write', 1],
+  automigrate: ['migration'],
+  autoupdate: ['migration'],
+  commit: ['commit'],
+  rollback: ['rollback'],
+  execute: ['command'],
+};
+
+const KEY_VALUE_METHODS: Record<string, MethodShape> = {
+  get: ['read', 1],
+  ttl: ['read', 1],
+  iterateKeys: ['read', 1],
+  set: ['write', 2],
+  expire: ['write', 2],
+  delete: ['write', 1],
+  deleteAll: ['write', 0],
+  execute: ['command'],
+};
+
+/** The methods through which the juggler reaches a connector's data. */
+export function dataMethodsOf(connector: object): [string, MethodShape][] {
+  const has = (name: string): boolean =>
+    typeof Reflect.get(connector, name) === 'function';
+  const shapes = has('all')
+    ? RECORD_METHODS
+    : has('get') && has('set') && KEY_VALUE_METHODS;
+  return Object.entries(shapes || {}).filter(([name]) => has(name));
+}
+
+interface ParsedCall {
+  call: ConnectorCall;
+  done: Callback;
+  /** Builds the connector's arguments for this call, or for one made from it. */
+  argumentsOf(call: ConnectorCall, done: Callback): unknown[];
+}
+
+/** Gives `undefined` for a call without a callback, unless it is a read. */
+export function parseCall(
+  {relational}: Connector,
+  method: string,
+  [kind, arity]: MethodShape,
+  given: unknown[],
+): ParsedCall | undefined {
+  let at = given.length - 1;
+  while (at >= 0 && typeof given[at] !== 'function') at--;
+  const hasCallback = at >= 0;
+  if (!hasCallback && kind !== 'read') return undefined;
+  const count = hasCallback ? at : given.length;
+  const first = arity === undefined ? 0 : 1;
+  const isSql = kind === 'command' && relational;
+  const end = Math.min(count, isSql ? 2 : first + (arity ?? count));
+  const hasOptions = count > end;
+  const options = ((hasOptions ? given[end] : undefined) ?? {}) as CallOptions;
+  const model = first ? (given[0] as string) : '';
+  const args = given.slice(first, end);
+  return {
+    call: {kind, method, model, args, options, transaction: undefined},
+    done: hasCallback ? (given[at] as Callback) : (): void => {},
+    argumentsOf(call, done) {
+      const all = first ? [call.model, ...call.args] : [...call.args];
+      if (hasOptions) all.push(call.options);
+      else if (isSql && call.options !== options) {
+        // The SQL has joined a transaction, and options come after parameters.
+        all.splice(1, 1, all[1] ?? [], call.options);
+      }
+      if (hasCallback) all.push(done, ...given.slice(at + 1));
+      return all;
+    },
+  };
+}
+
+/** Whether the call reads, but its callback gives no rows: it may never be called. */
+export function readsUnseen({method}: ConnectorCall): boolean {
+  return method === 'iterateKeys' || method === 'findOrCreate';
+}
+
+export function filterOf({method, args}: ConnectorCall): Row | undefined {
+  if (method === 'count') return {where: args[0], fields: []};
+  return method === 'all' ? ((args[0] ?? {}) as Row) : undefined;
+}
+
+/** A connector need not give a count. */
+export function countOf(results: unknown[]): number | undefined {
+  return (results[0] as {count?: number} | undefined)?.count;
+}
+
+/** Whether a write's outcome proves that it left all records as they were. */
+export function changedNothing(
+  {method}: ConnectorCall,
+  {traits}: StoredModel,
+  [error, ...results]: unknown[],
+): boolean {
+  // A connector may keep the records before the one that it refuses.
+  if (error) return method !== 'createAll' && !mayHaveWritten(error, traits);
+  if (method === 'findOrCreate') return !results[1];
+  const isCounted = /^(?:update|destroy|destroyAll)$/.test(method);
+  return isCounted && countOf(results) === 0;
+}
+
+/** Describes a write that has run. `result` is `undefined` if it failed. */
+export function actionOf(
+  {method, args}: ConnectorCall,
+  model: StoredModel,
+  result: unknown,
+): WriteAction {
+  const [first, second] = args as Row[];
+  const [id] = model.idNames;
+  switch (id && method) {
+    case 'create': {
+      // A counter's value must not be taken for an id that is text.
+      const isId = model.reportsInsertedIds || model.columnOf(id).isNumber;
+      const row = isId ? model.withId(first, result) : first;
+      return {type: 'create', rows: [row]};
+    }
+    case 'createAll': {
+      const hasIds = model.reportsInsertedIds && Array.isArray(result);
+      return {type: 'create', rows: (hasIds ? result : args[0]) as Row[]};
+    }
+    case 'findOrCreate':
+      return {type: 'create', rows: [(result ?? second) as Row]};
+    case 'update':
+      return {type: 'update', where: first, values: second};
+    case 'updateAttributes':
+      return {type: 'update', where: {[id]: first}, values: second};
+    case 'replaceById':
+      return {type: 'replace', row: {...second, [id]: first}};
+    case 'save':
+    case 'updateOrCreate':
+    case 'replaceOrCreate':
+      if (model.traits.upsertsByAnyKey) return {type: 'unknown'};
+      return {type: 'replace', row: first};
+    case 'destroy':
+      return {type: 'remove', where: {[id]: first}};
+    case 'destroyAll':
+      return {type: 'remove', where: first};
+    default:
+      return {type: 'unknown'};
+  }
+}

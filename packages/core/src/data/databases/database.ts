@@ -1,0 +1,169 @@
+import {basename} from 'node:path';
+import {ChangeCapture} from '../change-capture';
+import {
+  Callback,
+  Connector,
+  DataSource,
+  Row,
+  TransactionHandle,
+} from '../juggler';
+import {Intent, Transaction} from '../transaction';
+import {DEFAULT_TRAITS} from './traits';
+
+/** A transaction that Loopwire has begun itself. */
+export interface BegunTransaction {
+  transaction: Transaction;
+  /**
+   * Gives the error for which the database has given the transaction up, if it
+   * has. `failure` is the first error of any call in the transaction.
+   */
+  abortedBy(failure: unknown): Promise<unknown>;
+}
+
+/** A property's connector settings, for types that LoopBack has no name for. */
+export type ColumnTypes = Partial<
+  Record<'longText' | 'bigInteger' | 'timeInMillis', Row>
+>;
+
+/** The SQL in which one database's outbox differs from another's. */
+export interface OutboxDialect {
+  /** Gives a table's name as it stands in a statement. */
+  qualify(table: string): string;
+  /** Makes what must exist before the tables. */
+  prepare?(): Promise<void>;
+  /** An expression for the milliseconds since 1970, by the database's clock. */
+  now: string;
+  /** The types of a counted id and of a long text, and a table's options. */
+  types: {id: string; text: string; tableOptions: string};
+  /** The error codes for a table that is missing, and for an object that exists. */
+  codes: {missing: string; exists: string[]};
+  parameter(index: number): string;
+  /** An INSERT that leaves out a row whose key is taken. */
+  insertNew(into: string): string;
+  /** How many rows an `insertNew` made. */
+  countInserted(result: unknown): number;
+  /** Selects the first waiting rows, up to the one that passes `maxBytes`. */
+  selectNext(
+    table: string,
+    kind: string,
+    limit: number,
+    maxBytes: number,
+  ): string;
+  /** Deletes rows and locks no others, which may belong to a long transaction. */
+  deleteByIds(table: string, ids: string[]): string;
+  /** Runs a statement that the datasource's listeners do not hear of. */
+  run<T>(sql: string, params?: unknown[], within?: Transaction): Promise<T>;
+  /** Runs one of the relay's frequent statements, which have no parameters. */
+  runForRelay<T>(sql: string): Promise<{rows: T[]; count: number}>;
+}
+
+/**
+ * All that differs between databases, for one datasource. This class serves any
+ * connector that is not known. Each known database extends it, and has those of
+ * the optional members that it supports.
+ */
+export class Database {
+  /** What a connector must have, to be taken for this database. */
+  static readonly requiredMembers: string[] = [];
+  static readonly columnTypes: ColumnTypes = {};
+
+  readonly connector: Connector;
+  /** The connector's name. It is for messages: ask `traits` for what it can do. */
+  readonly kind: string;
+  readonly traits = DEFAULT_TRAITS;
+  readonly capture: ChangeCapture = new ChangeCapture();
+  /** A query whose one row has the database's time, in `millis` since 1970. */
+  readonly clockQuery?: string;
+  private readonly transactions = new WeakMap<object, Transaction>();
+  /** A connector's `commit` and `rollback` are given only the connection. */
+  private readonly byConnection = new WeakMap<object, Transaction>();
+  /** The connections that are ending a transaction in which nothing has run. */
+  private readonly ending = new WeakSet<object>();
+
+  constructor(readonly dataSource: DataSource) {
+    this.connector = dataSource.connector;
+    this.kind = this.connector.name ?? this.connector.constructor.name;
+  }
+
+  /**
+   * Names the database as every instance does. The host is left out, because
+   * instances may reach one database through several, such as a pooler.
+   */
+  get identity(): string {
+    const name = this.nameIn(this.dataSource.settings ?? {});
+    return `${this.connector.name}:${name ?? ''}`;
+  }
+
+  /** Whether `createAll` writes all of its rows or none. */
+  get insertsAtomically(): boolean {
+    return !!(this.connector as Row).multiInsertSupported;
+  }
+
+  /** Called once the connector's data methods, which these name, are wrapped. */
+  afterHooking?(methods: string[]): void;
+
+  /** Starts to follow the connector's SQL. Later calls do nothing. */
+  hookStatements?(): void;
+
+  /** Called once, before `begin`. `writer` gives the running write's transaction. */
+  prepareTransactions?(writer: () => Transaction | undefined): void;
+
+  /** Only a database with this method has `@transactional` and an outbox. */
+  begin?(isolationLevel?: string): Promise<BegunTransaction>;
+
+  /** A database that has `begin`, and not this, keeps its outbox in memory. */
+  outboxDialect?(): OutboxDialect;
+
+  /**
+   * Gives SQL and its parameters that insert all the rows, or none if the first
+   * one's id is taken. The statement returns a row only if it has inserted them.
+   */
+  insertUnlessTaken?(model: string, rows: object[]): [string, unknown[]];
+
+  /** Connectors ignore another datasource's transaction, and so does this. */
+  transactionOf(handle?: TransactionHandle): Transaction | undefined {
+    if (handle?.connector !== this.connector) return undefined;
+    let transaction = this.transactions.get(handle);
+    if (!transaction) {
+      transaction = new Transaction(handle, this);
+      this.transactions.set(handle, transaction);
+      if (transaction.isActive) {
+        this.byConnection.set(handle.connection!, transaction);
+      }
+    }
+    return transaction;
+  }
+
+  /** Carries out the commit or rollback of whichever transaction has this connection. */
+  endTransaction(
+    intent: Intent,
+    connection: object,
+    send: (done: Callback) => void,
+    done: Callback,
+  ): void {
+    const transaction = this.byConnection.get(connection);
+    if (transaction?.isActive && !transaction.isEnding) {
+      return transaction.end(intent, send, done);
+    }
+    this.ending.add(connection);
+    send((...outcome) => {
+      this.ending.delete(connection);
+      done(...outcome);
+    });
+  }
+
+  /** Whether a write would run after the transaction, on a connection that it gives back. */
+  isTooLateFor({isActive, isEnding, handle}: Transaction): boolean {
+    return isActive && (isEnding || this.ending.has(handle.connection!));
+  }
+
+  protected nameIn({url, database}: Row): unknown {
+    return /^[^/]*\/\/[^/]*\/([^?#/]+)/.exec(String(url))?.[1] ?? database;
+  }
+
+  /** The name of a database that is a local file, or is only in memory. */
+  protected fileNameIn({file}: Row): unknown {
+    const isFile = typeof file === 'string' && file !== ':memory:';
+    return isFile ? basename(file) : this.dataSource.name;
+  }
+}

@@ -1,0 +1,367 @@
+import {codeOf} from '../../errors';
+import {countOf} from '../calls';
+import {BulkWrite, ChangeCapture} from '../change-capture';
+import {
+  Callback,
+  MaybeWait,
+  nested,
+  Outcome,
+  outcomeOf,
+  resultOf,
+  Returning,
+  Row,
+  TransactionHandle,
+} from '../juggler';
+import {Transaction} from '../transaction';
+import {WatchedWrite, Written} from '../watched-write';
+import {BegunTransaction, OutboxDialect} from './database';
+import {
+  BYTES_SO_FAR,
+  ReturningStatement,
+  SqlConnector,
+  SqlDatabase,
+} from './sql';
+import {DEFAULT_TRAITS} from './traits';
+
+interface MySqlConnector extends SqlConnector {
+  beginTransaction(level: undefined, done: Callback): void;
+  commit(connection: object, done: Callback): void;
+  rollback(connection: object, done: Callback): void;
+}
+
+const SYNTAX = {
+  token:
+    /(?:--\s|#).*|\/\*[^]*?\*\/|'(?:\\[^]|[^'\\])*'|"(?:\\[^]|[^"\\])*"|(?:`[^`]*`)+|[\w$\P{ASCII}]+|\S/gu,
+  fold: (token: string): string => token.toLowerCase(),
+  commitsOnBegin: true,
+};
+
+/** The bit of an answer's `serverStatus` that says that a transaction is open. */
+const IN_TRANSACTION = 1;
+// These statements commit what came before them, even when they fail.
+const COMMITS =
+  /^(?:\s|\/\*[^]*?\*\/|(?:--|#).*\n)*(?:commit|alter|create|drop|rename|truncate|grant|revoke|lock|flush|analyze|optimize|repair|check|set)\b/i;
+// The errors that may roll the whole transaction back: a deadlock, a full lock
+// table, a conflict with a snapshot and, under one setting, a lock's time-out.
+const ROLLS_BACK = new Set([1213, 1206, 1020, 1205]);
+const SAVEPOINT = 'SAVEPOINT loopwire_write';
+
+/** MySQL and MariaDB, through `loopback-connector-mysql`. */
+export class MySql extends SqlDatabase {
+  static readonly columnTypes = {
+    longText: {dataType: 'LONGTEXT'},
+    bigInteger: {dataType: 'BIGINT'},
+    timeInMillis: {dataType: 'DATETIME(3)'},
+  };
+
+  readonly traits = {
+    ...DEFAULT_TRAITS,
+    understandsFilters: true,
+    hasLooseCollation: true,
+    upsertsByAnyKey: true,
+  };
+  readonly capture: ChangeCapture = new LockingCapture(this);
+  readonly clockQuery = `SELECT TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)) / 1000 AS millis`;
+
+  // A write returns no rows here, so the reads around it have to be exact.
+  protected executeReturning(
+    {sql, params, options, wanted}: ReturningStatement,
+    done: Callback,
+  ): void {
+    const {model, fields} = wanted;
+    const run = (text: unknown, next: Callback): void =>
+      this.execute(text as string, params, options, next);
+    const read = (text: string, next: Callback): void =>
+      run({sql: text, supportBigNumbers: true}, (error, rows) => {
+        if (!error) wanted.rows = this.exactRows(model, rows);
+        next(error, rows);
+      });
+
+    if (sql.startsWith('SELECT ')) {
+      // A write sees the latest rows, but a plain read sees its snapshot.
+      read(options.transaction ? `${sql} FOR UPDATE` : sql, done);
+    } else if (wanted.notesId) {
+      // `IS NULL` would not do: for a key, MySQL answers it without assigning.
+      const notes = idVariables(this.connector, model).map(
+        ([id, variable]) => `,${id}=IF(LENGTH(${variable}:=${id}),${id},${id})`,
+      );
+      run(sql + notes.join(''), done);
+    } else if (sql.startsWith('INSERT ') && fields) {
+      // Only MariaDB can return an id that a column's default has made.
+      const columns = this.connector.buildColumnNames(model, {});
+      read(`${sql} RETURNING ${columns}`, error => {
+        if (codeOf(error) === 'ER_PARSE_ERROR') return run(sql, done);
+        if (error) return done(error);
+        const id = wanted.rows![0][fields[0]];
+        const insertId = /^\d{1,15}$/.test(String(id)) ? Number(id) : 0;
+        done(null, {affectedRows: wanted.rows!.length, insertId});
+      });
+    } else run(sql, done);
+  }
+
+  // MySQL ends transactions unasked, so look at the status of each answer.
+  protected followStatement(
+    transaction: Transaction,
+    sql: string,
+    [error, result]: unknown[],
+  ): MaybeWait {
+    const follow = (hasEnded: boolean): MaybeWait =>
+      hasEnded
+        ? transaction.followEnd(COMMITS.test(sql), error)
+        : this.followCommands(transaction, sql, error, SYNTAX);
+    if (!error) return follow(isOutsideTransaction(result));
+    if (codeOf(error) === 'ER_LOCK_DEADLOCK') return follow(true);
+    // An error does not say whether it undid one statement, or all of them.
+    const options = {transaction: transaction.handle};
+    return outcomeOf(done => this.execute('DO 0', [], options, done)).then(
+      ({results}) => follow(isOutsideTransaction(results[0])),
+    );
+  }
+
+  async begin(isolationLevel?: string): Promise<BegunTransaction> {
+    const transaction = await this.beginTransaction(isolationLevel);
+    const queue = new StatementQueue(transaction.handle.connection!);
+    return {transaction, abortedBy: async () => queue.abortedBy};
+  }
+
+  outboxDialect(): OutboxDialect {
+    const {run} = this;
+    return {
+      qualify: table => table,
+      now: "TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(3)) DIV 1000",
+      types: {
+        id: 'bigint AUTO_INCREMENT',
+        text: 'longtext',
+        tableOptions: 'ENGINE=InnoDB DEFAULT CHARSET=ascii COLLATE=ascii_bin',
+      },
+      codes: {
+        missing: 'ER_NO_SUCH_TABLE',
+        exists: ['ER_TABLE_EXISTS_ERROR', 'ER_DUP_KEYNAME'],
+      },
+      parameter: () => '?',
+      insertNew: into => `INSERT IGNORE INTO ${into}`,
+      countInserted: result => (result as {affectedRows: number}).affectedRows,
+      selectNext: (table, kind, limit, maxBytes) =>
+        `SELECT o.id, o.version, o.body FROM (
+        SELECT id, ${BYTES_SO_FAR} FROM (
+          SELECT id, size FROM ${table} FORCE INDEX (${table}_order)
+          WHERE kind = '${kind}' AND refused = 0 ORDER BY id LIMIT ${limit}) head
+        ) summed STRAIGHT_JOIN ${table} o ON o.id = summed.id
+        WHERE so_far < ${maxBytes} ORDER BY summed.id`,
+      // With `IN`, it would scan a short table, and wait at each locked row.
+      deleteByIds: (table, ids) => `DELETE t FROM (
+        ${ids.map(id => `SELECT ${id} AS id`).join(' UNION ALL ')}
+        ) done STRAIGHT_JOIN ${table} t FORCE INDEX (PRIMARY) ON t.id = done.id`,
+      run,
+      async runForRelay<T>(sql: string) {
+        const rows = await run<T[] & {affectedRows: number}>(sql);
+        return {rows, count: rows.affectedRows};
+      },
+    };
+  }
+}
+
+function isOutsideTransaction(result: unknown): boolean {
+  const {serverStatus = IN_TRANSACTION} = Object(result);
+  return (serverStatus & IN_TRANSACTION) === 0;
+}
+
+/** The session variables in which an upsert notes the id that it found. */
+function idVariables(
+  connector: SqlConnector,
+  model: string,
+): [column: string, variable: string][] {
+  return connector
+    .idNames(model)
+    .map((name, at) => [
+      connector.columnEscaped(model, name),
+      `@loopwire_id${at}`,
+    ]);
+}
+
+/**
+ * Sends a transaction's statements one at a time, and none after an error that
+ * rolled it back. The server would commit each of those by itself.
+ */
+class StatementQueue {
+  abortedBy?: unknown;
+  private last: Promise<unknown> = Promise.resolve();
+
+  constructor(given: object) {
+    const connection = given as {query(...args: unknown[]): unknown};
+    const {query} = connection;
+    const send = (args: unknown[]): Promise<unknown[]> =>
+      new Promise(resolve => {
+        if (this.abortedBy) return resolve([this.abortedBy]);
+        query.call(connection, ...args, (...outcome: unknown[]) => {
+          const [error] = outcome;
+          if (ROLLS_BACK.has(Object(error).errno)) this.abortedBy = error;
+          resolve(outcome);
+        });
+      });
+    connection.query = (...args) => {
+      const done = args.at(-1);
+      const ends = args[0] === 'COMMIT' || args[0] === 'ROLLBACK';
+      if (ends) connection.query = query;
+      if (ends || typeof done !== 'function') {
+        return query.apply(connection, args);
+      }
+      this.last = this.last
+        .then(() => send(args.slice(0, -1)))
+        .catch(error => [error])
+        .then(outcome => process.nextTick(done, ...outcome));
+    };
+  }
+}
+
+/** Locks and reads the rows around a write, because MySQL cannot return them. */
+class LockingCapture extends ChangeCapture {
+  constructor(private readonly database: SqlDatabase) {
+    super();
+  }
+
+  protected fieldsToReturn(
+    {model}: WatchedWrite,
+    given: Row[],
+  ): string[] | undefined {
+    const needsId = given.some(row => model.lacksTextId(row));
+    return needsId ? model.idNames : undefined;
+  }
+
+  // The connector counts up by one from the first id, but a cluster takes larger steps.
+  protected async created(
+    write: WatchedWrite,
+    rows: Row[],
+    given: Row[],
+  ): Promise<Row[]> {
+    const {model} = write;
+    let ids = rows.map(row => row[model.idNames[0]]);
+    const [first] = ids;
+    if (ids.length > 1 && typeof first === 'number') {
+      const [{step}] = await this.query<{step: number}[]>(
+        write,
+        'SELECT @@auto_increment_increment AS step',
+      ).catch(() => [{step: 1}]);
+      ids = ids.map((_id, index) => first + index * step);
+    }
+    return given.map((row, at) => model.withId(row, ids[at]));
+  }
+
+  // MySQL rounds values and fills in defaults, so only the ids can be trusted.
+  protected async reportNamed(write: WatchedWrite, rows: Row[]): Promise<void> {
+    const {model} = write;
+    const ids = rows.map(row => model.idOf(row));
+    if (ids.length === 1) return write.readAndReport('create', ids[0]);
+    if (!ids.some(id => model.mayRespell(id))) {
+      return write.report('create', ids);
+    }
+    // It may spell an id in another way, as it does a UUID that was in capitals.
+    const stored = await write.storedAmong(ids);
+    const isExact = ids.map(id => stored.delete(model.keyOf(id)));
+    const respelt = stored.values();
+    const asStored = ids.map((id, at) =>
+      isExact[at] ? id : (respelt.next().value ?? id),
+    );
+    return write.report('create', asStored);
+  }
+
+  // An upsert may find a record with another id, through any unique key.
+  protected async upsert(
+    write: WatchedWrite,
+    args: unknown[],
+  ): Promise<Outcome> {
+    const {model} = write;
+    const {connector} = this.database;
+    const given = {...(args.at(-1) as Row)};
+    const variables = idVariables(connector, model.name);
+    const written = await this.atomically<Written>(write, async inner => {
+      const resets = variables.map(([, variable]) => `${variable}=NULL`);
+      await this.query(inner, `SET ${resets}`);
+      const outcome = await inner.run(args, 'update', [], {notesId: true});
+      if (outcome.error) return outcome;
+      const found: Returning = {model: model.name};
+      const noted = variables.map(pair => pair.join('=')).join(' AND ');
+      const select = `SELECT ${connector.buildColumnNames(model.name, {})} FROM ${connector.tableEscaped(model.name)} WHERE ${noted}`;
+      await this.query(inner, select, found);
+      return {...outcome, rows: model.withNumbers(found.rows!)};
+    });
+    if (written.error) return written;
+    if (written.rows?.length) await write.reportRows('update', written.rows);
+    else {
+      // The connector puts a generated id in `id`, whatever the id's name is.
+      const insertId = (written.results[0] as Row | undefined)?.id;
+      await this.reportCreated(write, [model.withId(given, insertId)]);
+    }
+    return written;
+  }
+
+  protected async changeMany(
+    write: WatchedWrite,
+    bulk: BulkWrite,
+  ): Promise<Outcome> {
+    const {model} = write;
+    const {type, argsFor} = bulk;
+    let locked: unknown[] = [];
+    const written = await this.atomically(write, async inner => {
+      locked = await inner.selectIds(bulk.where, write.room + 1);
+      write.checkRoom(locked.length);
+      // A date in an id may have lost its microseconds, and would find no record.
+      const idParts = Object.values(model.whereId(locked[0]));
+      const canRedo =
+        argsFor &&
+        (inner !== write || write.heldIn) &&
+        !idParts.some(part => part instanceof Date);
+      if (canRedo) await this.query(inner, SAVEPOINT);
+      const first = await inner.run(bulk.args, type);
+      const count = countOf(first.results) ?? 0;
+      if (!canRedo || count <= locked.length) return first;
+      // Below REPEATABLE READ, another writer can add a match after the locking.
+      // Redo the write on the locked rows alone, as if it had come first.
+      await this.query(inner, `ROLLBACK TO ${SAVEPOINT}`);
+      return inner.run(argsFor(model.whereIds(locked)), type);
+    });
+    return this.reportMatched(write, bulk, locked, written);
+  }
+
+  /** Runs `work` in the write's transaction, or else in one of its own. */
+  private async atomically<T extends Outcome>(
+    write: WatchedWrite,
+    work: (inner: WatchedWrite) => Promise<T>,
+  ): Promise<T> {
+    const connector = this.database.connector as MySqlConnector;
+    const given = this.database.transactionOf(write.options.transaction);
+    if (given?.isActive) return work(write);
+    // Given a level, the connector would change the pooled session's for good.
+    const connection = await resultOf<object>(done =>
+      connector.beginTransaction(undefined, done),
+    );
+    const transaction = {connector, connection} as unknown as TransactionHandle;
+    const end = (method: 'commit' | 'rollback'): Promise<unknown> =>
+      resultOf(done => connector[method](connection, done)).finally(
+        () => (transaction.connection = null),
+      );
+    let outcome: T | undefined;
+    try {
+      const options = {...nested(write.options), transaction};
+      outcome = await work(write.withOptions(options));
+    } finally {
+      // The write's own error says more than a failed rollback would.
+      if (!outcome || outcome.error) await end('rollback').catch(() => {});
+    }
+    if (outcome.error) return outcome;
+    await end('commit').catch(async (error: unknown) => {
+      // A commit whose answer was lost may have happened.
+      await write.listener.mayHaveChanged([], true);
+      throw error;
+    });
+    return outcome;
+  }
+
+  private query<T>(
+    {options}: WatchedWrite,
+    sql: string,
+    returning?: Returning,
+  ): Promise<T> {
+    return this.database.query(sql, nested(options, returning));
+  }
+}

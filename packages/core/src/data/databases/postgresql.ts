@@ -1,0 +1,241 @@
+import type {EventEmitter} from 'node:events';
+import {codeOf} from '../../errors';
+import {
+  Callback,
+  MaybeWait,
+  Returning,
+  Row,
+  TransactionHandle,
+} from '../juggler';
+import {SqlSyntax} from '../sql-text';
+import {Transaction} from '../transaction';
+import {BegunTransaction, OutboxDialect} from './database';
+import {BYTES_SO_FAR, ReturningStatement, SqlDatabase} from './sql';
+import {DEFAULT_TRAITS} from './traits';
+
+interface Pool extends EventEmitter {
+  /** Several statements give several results. */
+  query(text: string): Promise<{rows: unknown[]; rowCount: number}[]>;
+}
+
+interface Client extends EventEmitter {
+  /** The connector sets this while the client serves a transaction. */
+  autorelease?: ((error?: unknown) => void) | null;
+}
+
+const SYNTAX: SqlSyntax = {
+  token:
+    /--.*|\/\*[^]*?\*\/|(\$\w*\$)[^]*?\1|[eE]'(?:\\[^]|''|[^'\\])*'|'[^']*'|(?:"[^"]*")+|[\w$\P{ASCII}]+|\S/gu,
+  // Only the ASCII letters of a name are lowered, and none in quotes.
+  fold: token =>
+    token.startsWith('"')
+      ? token
+      : token.replace(/[A-Z]+/g, letters => letters.toLowerCase()),
+};
+
+const IN_FAILED_TRANSACTION = '25P02';
+
+// Lists the statements that a table's rules replace. Those refuse RETURNING.
+const REPLACED_VERBS = `SELECT (ARRAY['SELECT', 'UPDATE', 'INSERT', 'DELETE'])[ev_type::text::int] AS verb
+FROM pg_catalog.pg_rewrite WHERE is_instead AND ev_class = to_regclass($1)`;
+
+// These go in one implicit transaction with the relay's statement, so nothing
+// stays on a pooler's connection. The outbox's statistics are always out of date,
+// and would hide its indexes. A commit that is lost only repeats a message.
+const RELAY_SETTINGS = `SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off;
+SET LOCAL jit = off; SET LOCAL synchronous_commit = off;`;
+
+/** PostgreSQL, through `loopback-connector-postgresql`. */
+export class PostgreSql extends SqlDatabase {
+  static readonly requiredMembers = [...SqlDatabase.requiredMembers, 'pg'];
+  static readonly columnTypes = {
+    longText: {dataType: 'text'},
+    bigInteger: {dataType: 'bigint'},
+  };
+
+  readonly traits = {
+    ...DEFAULT_TRAITS,
+    understandsFilters: true,
+    hasSchemas: true,
+    reportsInsertedIds: true,
+    returnsRows: true,
+  };
+  readonly clockQuery =
+    'SELECT extract(epoch FROM clock_timestamp()) * 1000 AS millis';
+  private readonly allColumns = new Map<string, string>();
+  private readonly replacedVerbs = new Map<string, string[]>();
+  private readonly protectedFromErrors = new WeakSet<object>();
+
+  protected nameIn(settings: Row): unknown {
+    // The default database has the user's name.
+    return super.nameIn(settings) ?? settings.user ?? settings.username;
+  }
+
+  protected executeReturning(
+    statement: ReturningStatement,
+    done: Callback,
+  ): void {
+    const {sql, params, options, wanted} = statement;
+    const {connector} = this;
+    const {model} = wanted;
+    const verb = /^(?:INSERT|UPDATE|DELETE)(?= )/.exec(sql)?.[0];
+    const replaced = this.replacedVerbs.get(model);
+    if (!verb || replaced?.includes(verb)) {
+      return this.execute(sql, params, options, done);
+    }
+    if (!replaced) {
+      // Ask on the write's own connection, because the pool may have no other.
+      const table = [connector.tableEscaped(model)];
+      return this.execute(REPLACED_VERBS, table, options, (error, result) => {
+        if (error) return done(error);
+        const verbs = rowsOf(result)?.map(row => String(row.verb));
+        this.replacedVerbs.set(model, verbs ?? []);
+        this.executeReturning(statement, done);
+      });
+    }
+    // The connector's own inserts already return their ids.
+    const joint = /^INSERT .* RETURNING "/s.test(sql) ? ',' : ' RETURNING ';
+    const returning = sql + joint + this.columnsOf(wanted);
+    this.execute(returning, params, options, (error, result) => {
+      wanted.rows = rowsOf(result)?.map(row => connector.fromRow(model, row));
+      done(error, result);
+    });
+  }
+
+  private columnsOf({model, fields}: Returning): string {
+    const {connector, allColumns} = this;
+    if (fields) return connector.buildColumnNames(model, {fields});
+    if (!allColumns.has(model)) {
+      allColumns.set(model, connector.buildColumnNames(model, {}));
+    }
+    return allColumns.get(model)!;
+  }
+
+  protected followStatement(
+    transaction: Transaction,
+    sql: string,
+    [error]: unknown[],
+  ): MaybeWait {
+    if (error) transaction.hasFailed = true;
+    return this.followCommands(transaction, sql, error, SYNTAX);
+  }
+
+  /** After a failed statement, PostgreSQL answers COMMIT with success and rolls back. */
+  async isAborted(handle: TransactionHandle): Promise<boolean> {
+    return codeOf(await this.errorOfProbe(handle)) === IN_FAILED_TRANSACTION;
+  }
+
+  private errorOfProbe(transaction: TransactionHandle): Promise<unknown> {
+    return this.query('SELECT 1', {transaction}).then(
+      () => undefined,
+      error => error,
+    );
+  }
+
+  prepareTransactions(): void {
+    this.protectedPool();
+  }
+
+  async begin(isolationLevel?: string): Promise<BegunTransaction> {
+    this.protectedPool();
+    const transaction = await this.beginTransaction(isolationLevel);
+    return {
+      transaction,
+      abortedBy: async failure =>
+        failure && (await this.errorOfProbe(transaction.handle)) && failure,
+    };
+  }
+
+  /**
+   * Gives the connector's pool, which is a new one after each reconnection. Left to
+   * the connector, a connection that breaks would end the process, and one that
+   * breaks during BEGIN would never give its place in the pool back.
+   */
+  private protectedPool(): Pool | undefined {
+    const pool = (this.connector as {pg?: Pool | null}).pg ?? undefined;
+    const isNew = (object: object): boolean =>
+      !this.protectedFromErrors.has(object) &&
+      !!this.protectedFromErrors.add(object);
+    if (!pool || !isNew(pool)) return pool;
+    if (pool.listenerCount('error') === 0) pool.on('error', () => {});
+    return pool.on('acquire', (client: Client) => {
+      if (!isNew(client)) return;
+      client.on('error', error => {
+        const release = client.autorelease;
+        if (!release) return;
+        client.autorelease = () => {};
+        release(error);
+      });
+    });
+  }
+
+  outboxDialect(): OutboxDialect {
+    const {run} = this;
+    // The tables go in the models' schema, so that applications that share a database
+    // do not share an outbox. Name it: a transaction may set its own `search_path`.
+    const {schema, schemaName} = this.dataSource.settings ?? {};
+    const name = String([schema, schemaName].find(Boolean) ?? 'public');
+    const quoted = `"${name.replaceAll('"', '""')}"`;
+    return {
+      qualify: table => `${quoted}.${table}`,
+      async prepare() {
+        // IF NOT EXISTS needs the right to make a schema, even if it exists.
+        const sql = 'SELECT 1 FROM pg_namespace WHERE nspname = $1';
+        const found = await run<unknown[]>(sql, [name]);
+        if (found.length === 0) await run(`CREATE SCHEMA ${quoted}`);
+      },
+      now: '(extract(epoch from clock_timestamp()) * 1000)::bigint',
+      types: {
+        id: 'bigint GENERATED ALWAYS AS IDENTITY',
+        text: 'text',
+        tableOptions: '',
+      },
+      codes: {missing: '42P01', exists: ['42P07', '23505', '42710', '42P06']},
+      parameter: index => `$${index}`,
+      insertNew: into =>
+        `INSERT INTO ${into} ON CONFLICT DO NOTHING RETURNING 1`,
+      countInserted: result => (result as unknown[]).length,
+      selectNext: (table, kind, limit, maxBytes) =>
+        `SELECT id, version, body FROM (
+        SELECT *, ${BYTES_SO_FAR} FROM (
+          SELECT id, version, size, body FROM ${table}
+          WHERE kind = '${kind}' AND refused < 1
+          ORDER BY refused, id LIMIT ${limit}) head
+        ) summed WHERE so_far < ${maxBytes} ORDER BY id`,
+      deleteByIds: (table, ids) =>
+        `DELETE FROM ${table} WHERE id IN (${ids.join()})`,
+      run,
+      runForRelay: async <T>(sql: string) => {
+        if (!this.protectedPool()) await this.connect();
+        const results = await this.protectedPool()!.query(RELAY_SETTINGS + sql);
+        const {rows, rowCount} = results.at(-1)!;
+        return {rows: rows as T[], count: rowCount};
+      },
+    };
+  }
+
+  // A plain insert would fail on a taken id, but each failure is a line in the
+  // server's error log, and makes the connector throw its connection away.
+  insertUnlessTaken(model: string, rows: object[]): [string, unknown[]] {
+    const {connector} = this;
+    const table = connector.tableEscaped(model);
+    const names = Object.keys(rows[0]);
+    const keys = names.map(name => connector.column(model, name));
+    const columns = names.map(name => connector.columnEscaped(model, name));
+    const [first, ...others] = (rows as Row[]).map(row =>
+      Object.fromEntries(names.map((name, at) => [keys[at], row[name]])),
+    );
+    const insert = (parameter: string): string =>
+      `INSERT INTO ${table} (${columns}) SELECT ${columns} FROM json_populate_recordset(NULL::${table}, ${parameter})`;
+    const sql = `WITH won AS (${insert('$1')} ON CONFLICT DO NOTHING RETURNING 1),
+      others AS (${insert('$2')} WHERE EXISTS (SELECT FROM won))
+    SELECT 1 FROM won`;
+    return [sql, [JSON.stringify([first]), JSON.stringify(others)]];
+  }
+}
+
+function rowsOf(result: unknown): Row[] | undefined {
+  return Array.isArray(result)
+    ? result
+    : (result as {rows?: Row[]} | null)?.rows;
+}

@@ -1,0 +1,168 @@
+import {
+  Callback,
+  callBackAfter,
+  CallOptions,
+  Connector,
+  MaybeWait,
+  resultOf,
+  RETURNING,
+  Returning,
+  Row,
+  whenAll,
+} from '../juggler';
+import {SqlSyntax, transactionCommandsIn} from '../sql-text';
+import {Transaction} from '../transaction';
+import {Database} from './database';
+
+export type Execute = (
+  sql: string,
+  params: unknown,
+  options: CallOptions,
+  done: Callback,
+) => void;
+
+export interface SqlConnector extends Connector {
+  executeSQL: Execute;
+  buildColumnNames(model: string, filter: object): string;
+  column(model: string, property: string): string;
+  columnEscaped(model: string, property: string): string;
+  tableEscaped(model: string): string;
+  idNames(model: string): string[];
+  fromRow(model: string, row: Row): Row;
+  getModelDefinition(model: string): {properties: Record<string, Row>};
+}
+
+/** A statement that was asked for the rows that it touches. */
+export interface ReturningStatement {
+  sql: string;
+  params: unknown;
+  options: CallOptions;
+  wanted: Returning;
+}
+
+/** In an outbox's `selectNext`, the size of all the rows before each one. */
+export const BYTES_SO_FAR = 'SUM(size) OVER (ORDER BY id) - size AS so_far';
+
+/** What the known SQL databases share, including the only wrapper of `executeSQL`. */
+export abstract class SqlDatabase extends Database {
+  static readonly requiredMembers = [
+    'executeSQL',
+    'buildColumnNames',
+    'columnEscaped',
+    'tableEscaped',
+    'fromRow',
+  ];
+
+  declare readonly connector: SqlConnector;
+  /** The connector's own `executeSQL`, once that is wrapped. */
+  protected execute: Execute;
+  private isHooked = false;
+
+  /** Runs a statement, and puts the rows that it touched in `wanted.rows`. */
+  protected abstract executeReturning(
+    statement: ReturningStatement,
+    done: Callback,
+  ): void;
+
+  /** Brings a transaction's state up to date with a statement that ran in it. */
+  protected followStatement?(
+    transaction: Transaction,
+    sql: string,
+    outcome: unknown[],
+  ): MaybeWait;
+
+  hookStatements(): void {
+    if (this.isHooked) return;
+    this.isHooked = true;
+    const {connector} = this;
+    this.execute = connector.executeSQL.bind(connector);
+    connector.executeSQL = (sql, params, options, done) => {
+      const transaction =
+        this.followStatement && this.transactionOf(options?.transaction);
+      const finish: Callback = transaction?.isActive
+        ? (...outcome): void => {
+            const wait = this.followStatement!(transaction, sql, outcome);
+            callBackAfter(wait, done, outcome);
+          }
+        : done;
+      const wanted = options?.[RETURNING];
+      if (!wanted) return this.execute(sql, params, options, finish);
+      this.executeReturning({sql, params, options, wanted}, finish);
+    };
+  }
+
+  /** Runs a statement of Loopwire's own, which listeners do not hear of. */
+  query<T>(
+    sql: string,
+    options: CallOptions,
+    params: unknown[] = [],
+  ): Promise<T> {
+    return resultOf(done =>
+      this.connector.executeSQL(sql, params, options, done),
+    );
+  }
+
+  /** As `query`, but it connects first if need be. */
+  protected readonly run = async <T>(
+    sql: string,
+    params?: unknown[],
+    within?: Transaction,
+  ): Promise<T> => {
+    if (!this.dataSource.connected) await this.connect();
+    return this.query(sql, {transaction: within?.handle}, params);
+  };
+
+  protected async connect(): Promise<void> {
+    // An attempt that is under way has made the pool, and a second may never end.
+    if (!this.dataSource.connecting) await this.dataSource.connect();
+  }
+
+  protected async beginTransaction(level?: string): Promise<Transaction> {
+    const {dataSource} = this;
+    if (!dataSource.connected) await this.connect();
+    const handle = await dataSource.beginTransaction({isolationLevel: level});
+    return this.transactionOf(handle)!;
+  }
+
+  /** Follows the commands in a text that control its transaction. */
+  protected followCommands(
+    transaction: Transaction,
+    sql: string,
+    error: unknown,
+    syntax: SqlSyntax & {commitsOnBegin?: boolean},
+  ): MaybeWait {
+    const commands = transactionCommandsIn(sql, syntax);
+    if (commands.length === 0) return undefined;
+    if (error) {
+      // Some of the statements may have run. A change too many beats one too few.
+      if (/;\s*\S/.test(sql)) transaction.forgetSavepoints();
+      return undefined;
+    }
+    const waits: MaybeWait[] = [];
+    for (const {verb, savepoint} of commands) {
+      if (savepoint !== undefined) transaction.followSavepoint(verb, savepoint);
+      else if (verb !== 'begin' || syntax.commitsOnBegin) {
+        const commits = verb !== 'rollback' && !transaction.hasFailed;
+        waits.push(transaction.followEnd(commits));
+      }
+      if (verb === 'begin') transaction.followBegin();
+    }
+    return whenAll(waits);
+  }
+
+  /** Converts rows as the connector does, but keeps every digit of a long number. */
+  protected exactRows(model: string, stored: unknown): Row[] {
+    const {connector} = this;
+    const {properties} = connector.getModelDefinition(model);
+    const numbers = Object.keys(properties)
+      .filter(name => properties[name].type === Number)
+      .map(name => [name, connector.column(model, name)]);
+    return (stored as Row[]).map(columns => {
+      const row = connector.fromRow(model, columns);
+      for (const [name, column] of numbers) {
+        if (typeof columns[column] === 'string') row[name] = columns[column];
+      }
+      return row;
+    });
+  }
+}

@@ -1,0 +1,295 @@
+import {inThisContext, watchDataSources} from './async-context';
+import {
+  actionOf,
+  changedNothing,
+  ConnectorCall,
+  dataMethodsOf,
+  filterOf,
+  MethodShape,
+  parseCall,
+  readsUnseen,
+} from './calls';
+import {describeDatabase, transactionsUnsupported} from './databases';
+import {Database} from './databases/database';
+import {
+  Callback,
+  callBackAfter,
+  Connector,
+  DataSource,
+  hasConnector,
+  NESTED,
+  TransactionHandle,
+  whenAll,
+} from './juggler';
+import {
+  ChangeListener,
+  DataListener,
+  Operation,
+  TransactionManager,
+} from './listeners';
+import {ModelRegistry} from './model-registry';
+import {effectOf} from './sql-text';
+import {ForeignTransaction, Transaction} from './transaction';
+import {WatchedWrite} from './watched-write';
+
+type Method = (this: Connector, ...args: unknown[]) => unknown;
+type Send = (call: ConnectorCall, done: Callback) => void;
+
+const HOOKS = Symbol.for('loopwire.data.hooks');
+/** Marks the callback of a call that has already passed the hooks. */
+const SEEN = Symbol('loopwire.data.seen');
+
+/**
+ * Wraps the data methods of one datasource's connector. Every use of a repository
+ * ends there, after its scopes and operation hooks, which can be skipped.
+ *
+ * Whatever order they were added in, a call passes the transaction manager, then
+ * the capture of changes, then the listeners. Its callback runs in its caller's
+ * async context.
+ */
+export class DataSourceHooks {
+  readonly database: Database;
+  private manager?: TransactionManager;
+  private readonly watchers = new Map<string, ChangeListener>();
+  private lateWriteError?: (model: string) => Error;
+  private readonly listeners: DataListener[] = [];
+  private registry?: ModelRegistry;
+  /** The call whose connector code is running. What that code calls is part of it. */
+  private running?: ConnectorCall;
+
+  private constructor(dataSource: DataSource) {
+    this.database = describeDatabase(dataSource);
+    const methods = dataSource.connector as Record<string, Method>;
+    const shapes = dataMethodsOf(methods);
+    for (const [name, shape] of shapes) {
+      methods[name] = this.wrap(name, shape, methods[name]);
+    }
+    this.database.afterHooking?.(shapes.map(([name]) => name));
+  }
+
+  /** A connector is wrapped once, even where applications share a datasource. */
+  static of(dataSource: DataSource): DataSourceHooks {
+    const connector = dataSource.connector as {[HOOKS]?: DataSourceHooks};
+    return (connector[HOOKS] ??= new DataSourceHooks(dataSource));
+  }
+
+  /** Tells a listener of each query, write and command. Gives the models that it will hear of. */
+  listen(listener: DataListener): ModelRegistry {
+    this.listeners.push(listener);
+    this.database.hookStatements?.();
+    return (this.registry ??= new ModelRegistry(this.database));
+  }
+
+  /**
+   * Tells a listener which records each write to its model changes, in place of any
+   * earlier listener for that model. From then on, a write to any model that comes
+   * while its transaction is ending fails with `lateWriteError`.
+   */
+  watch(
+    listener: ChangeListener,
+    lateWriteError: (model: string) => Error,
+  ): void {
+    this.watchers.set(listener.model.name, listener);
+    this.lateWriteError = lateWriteError;
+    this.database.hookStatements?.();
+  }
+
+  watcherOf(model: string): ChangeListener | undefined {
+    return this.watchers.get(model);
+  }
+
+  /** Lets a manager choose each call's transaction. Throws if the database has none. */
+  manageTransactions(manager: TransactionManager): void {
+    const {database} = this;
+    if (!database.begin) throw transactionsUnsupported(database);
+    database.prepareTransactions?.(() => manager.writingTransaction());
+    watchDataSources(database.dataSource, keepAsyncContext);
+    this.manager = manager;
+  }
+
+  private wrap(name: string, shape: MethodShape, original: Method): Method {
+    const handle = (self: Connector, given: unknown[]): unknown => {
+      const parsed = parseCall(this.database.connector, name, shape, given);
+      // A command that has waited for the connection calls its method again.
+      if (!parsed || SEEN in parsed.done) return original.apply(self, given);
+      let result: unknown;
+      this.dispatch(parsed.call, parsed.done, (call, done) => {
+        result = original.apply(self, parsed.argumentsOf(call, done));
+      });
+      return result;
+    };
+    function wrapper(this: Connector, ...given: unknown[]): unknown {
+      return handle(this, given);
+    }
+    // The juggler tells from the length whether a method takes options.
+    return Object.defineProperty(wrapper, 'length', {value: original.length});
+  }
+
+  private dispatch(call: ConnectorCall, done: Callback, invoke: Send): void {
+    const {running, database, manager} = this;
+    if (running && isPartOf(running, call)) {
+      // A read goes on to its includes and their hooks, which are not part of it.
+      const owner = running.kind === 'read' ? undefined : running;
+      return invoke(call, this.resume(owner, done));
+    }
+    const send: Send = (final, next) =>
+      this.within(final, () => invoke(final, this.resume(undefined, next)));
+    const {kind} = call;
+    if (kind === 'commit' || kind === 'rollback') {
+      const connection = Object(call.args[0]);
+      const end = (next: Callback): void => send(call, next);
+      return database.endTransaction(kind, connection, end, done);
+    }
+    call.transaction = database.transactionOf(call.options.transaction);
+    if (!manager || kind === 'migration') return this.capture(call, send, done);
+    manager.intercept(
+      call as Operation,
+      (transaction, next) => this.capture(join(call, transaction), send, next),
+      done,
+    );
+  }
+
+  /** Has the database's `ChangeCapture` run a write to a watched model. */
+  private capture(call: ConnectorCall, send: Send, done: Callback): void {
+    const {database, lateWriteError} = this;
+    const {options, transaction} = call;
+    if (!lateWriteError || call.kind !== 'write') {
+      return this.notify(call, send, done);
+    }
+    if (transaction && database.isTooLateFor(transaction)) {
+      return process.nextTick(done, lateWriteError(call.model));
+    }
+    const listener = !options[NESTED] && this.watchers.get(call.model);
+    if (!listener) return this.notify(call, send, done);
+    const write = new WatchedWrite(
+      listener,
+      (args, given, next) => {
+        const step = {...call, args, options: given};
+        step.transaction = database.transactionOf(given.transaction);
+        this.notify(step, send, next);
+      },
+      options,
+      transaction,
+    );
+    const pending = write.heldIn?.writes;
+    const work = database.capture.run(write, call);
+    if (!work) return this.notify(call, send, done);
+    pending?.begin();
+    // Leave the promise first, or it would swallow an error that `done` throws.
+    const finish = (error: unknown, results: unknown[] = []): void => {
+      pending?.end();
+      const failure = error ?? write.undoneBy?.cause ?? null;
+      process.nextTick(done, failure, ...results);
+    };
+    work.then(({error, results}) => finish(error, results), finish);
+  }
+
+  /** Sends a call to the connector, and tells the listeners of it. */
+  private notify(call: ConnectorCall, send: Send, done: Callback): void {
+    if (!this.registry) return send(call, done);
+    const listeners = this.listeners.filter(each => each.isListening());
+    if (listeners.length === 0) return send(call, done);
+    const {kind} = call;
+    const transaction = call.transaction?.isActive
+      ? call.transaction
+      : undefined;
+
+    if (kind === 'command' || kind === 'migration') {
+      const isSql = !!this.database.connector.relational;
+      const effect = kind === 'command' ? effectOf(call.args, isSql) : 'write';
+      if (effect === 'none') return send(call, done);
+      const afters = listeners.map(each => each.command({effect, transaction}));
+      return send(call, (...outcome) =>
+        callBackAfter(whenAll(afters.map(after => after?.())), done, outcome),
+      );
+    }
+
+    const model = this.registry.get(call.model);
+    if (readsUnseen(call)) {
+      for (const each of listeners) each.query({model, transaction})?.();
+    } else if (kind === 'read') {
+      const query = {model, filter: filterOf(call), transaction};
+      const afters = listeners.map(each => each.query(query));
+      if (!afters.some(Boolean)) return send(call, done);
+      return send(call, (error, ...results) => {
+        const hasRows = !error && Array.isArray(results[0]);
+        for (const after of afters)
+          after?.(hasRows ? (results[0] as []) : undefined);
+        done(error, ...results);
+      });
+    }
+    if (kind === 'read') return send(call, done);
+
+    send(call, (...outcome) => {
+      if (changedNothing(call, model, outcome)) return done(...outcome);
+      const action = actionOf(call, model, outcome[0] ? undefined : outcome[1]);
+      const write = {model, action, transaction};
+      const waits = listeners.map(each => each.write(write));
+      callBackAfter(whenAll(waits), done, outcome);
+    });
+  }
+
+  private within(call: ConnectorCall | undefined, work: () => void): void {
+    const {running} = this;
+    this.running = call;
+    try {
+      work();
+    } finally {
+      this.running = running;
+    }
+  }
+
+  /** Binds a callback to the caller's async context, and to the call that it is part of. */
+  private resume(owner: ConnectorCall | undefined, done: Callback): Callback {
+    const resumed: Callback & {[SEEN]?: true} = inThisContext((...outcome) =>
+      this.within(owner, () => done(...outcome)),
+    );
+    resumed[SEEN] = true;
+    return resumed;
+  }
+}
+
+/** A connector carries out a call with commands, or with other writes to its model. */
+function isPartOf(outer: ConnectorCall, {kind, model}: ConnectorCall): boolean {
+  if (kind === 'command') return true;
+  return kind === 'write' && outer.kind === 'write' && model === outer.model;
+}
+
+function join(call: ConnectorCall, transaction?: Transaction): ConnectorCall {
+  if (transaction === call.transaction) return call;
+  // After a spread, V8 would make a new hidden class for each added property.
+  const given = {transaction: transaction?.handle};
+  const options = Object.assign({}, call.options, given);
+  return {...call, options, transaction};
+}
+
+/**
+ * An operation hook on any datasource may call one that has a transaction manager,
+ * and must then be in its own caller's async context.
+ */
+function keepAsyncContext(dataSource: DataSource): void {
+  if (hasConnector(dataSource)) DataSourceHooks.of(dataSource);
+}
+
+const foreignTransactions = new WeakMap<object, Transaction>();
+
+/** Gives the state of a transaction that an application holds, and follows it to its end. */
+export function followTransaction(handle: TransactionHandle): Transaction {
+  // The juggler's `transaction()` wraps another. Sequelize's savepoint has a parent.
+  const {currentTransaction, parent} = handle as {
+    currentTransaction?: TransactionHandle;
+    parent?: TransactionHandle;
+  };
+  const outer = currentTransaction ?? parent;
+  if (outer) return followTransaction(outer);
+  const dataSource = 'connection' in handle && handle.connector?.dataSource;
+  let transaction =
+    (dataSource &&
+      DataSourceHooks.of(dataSource).database.transactionOf(handle)) ||
+    foreignTransactions.get(handle);
+  if (!transaction) {
+    transaction = new ForeignTransaction(handle);
+    foreignTransactions.set(handle, transaction);
+  }
+  return transaction;
+}

@@ -1,0 +1,103 @@
+// What a datasource tells other packages, in one form for all databases. None of
+// it mentions a connector, so another kind of datasource can tell the same.
+import {Callback, CallOptions, MaybeWait, Row} from './juggler';
+import {Effect} from './sql-text';
+import {StoredModel} from './stored-model';
+import {Transaction} from './transaction';
+
+export interface Query {
+  model: StoredModel;
+  /** A LoopBack filter. Without one, the query may read any of the records. */
+  filter?: Row;
+  transaction?: Transaction;
+}
+
+/** What a write asked for. With `unknown`, it may have changed any record. */
+export type WriteAction =
+  | {type: 'create'; rows: Row[]}
+  | {type: 'update'; where: unknown; values: Row}
+  /** Overwrites the record that has the row's id, or creates it. */
+  | {type: 'replace'; row: Row}
+  | {type: 'remove'; where: unknown}
+  | {type: 'unknown'};
+
+export interface Write {
+  model: StoredModel;
+  action: WriteAction;
+  transaction?: Transaction;
+}
+
+/** Raw SQL, another database's own command, or a migration. */
+export interface Command {
+  effect: Exclude<Effect, 'none'>;
+  transaction?: Transaction;
+}
+
+/** Observes a datasource without changing its calls. The caller waits for its promises. */
+export interface DataListener {
+  /** Asked as each call begins, in the caller's async context. */
+  isListening(): boolean;
+  /** Told before the query runs. The function gets its rows, if it has any. */
+  query(query: Query): ((rows?: Row[]) => void) | undefined;
+  /** Told after each write that may have changed something, even if it failed. */
+  write(write: Write): MaybeWait;
+  /** Told before the command runs. The function is called after it. */
+  command(command: Command): (() => MaybeWait) | undefined;
+}
+
+/** Records of one model that one write has changed in the same way. */
+export interface Changes {
+  type: 'create' | 'update' | 'remove';
+  ids: unknown[];
+  /** The stored rows in the order of `ids`, if the write gave them. */
+  rows?: Row[];
+  /** The write's options, with which to read the records. */
+  options: CallOptions;
+}
+
+/**
+ * Hears exactly which records of one model each write changes, which may cost
+ * extra queries. Where `heldIn` is given, the changes still wait for its commit.
+ */
+export interface ChangeListener {
+  readonly model: StoredModel;
+  /** How many records to read in one query. */
+  readonly pageSize: number;
+  /** How many records a write may change. */
+  room(heldIn?: Transaction): number;
+  /** The error for a write that would change more. */
+  tooLarge(): Error;
+  /** `endedIn` is the write's transaction, if the database has already ended it. */
+  changed(
+    changes: Changes,
+    heldIn?: Transaction,
+    endedIn?: Transaction,
+  ): Promise<void>;
+  /** Records have changed whose ids the database does not tell. */
+  changedUnnamed(heldIn?: Transaction): Promise<void>;
+  /** A write failed, but may have changed these records, or with `all` any. */
+  mayHaveChanged(ids: unknown[], all: boolean): Promise<void>;
+}
+
+/** A read, a write or a command that is about to run. */
+export interface Operation {
+  kind: 'read' | 'write' | 'command';
+  /** The model's name. It is empty for a command. */
+  model: string;
+  /** The transaction that the caller gave, even if that has ended. */
+  transaction?: Transaction;
+}
+
+/** Runs an operation in a transaction, or outside any. */
+export type RunIn = (
+  transaction: Transaction | undefined,
+  done: Callback,
+) => void;
+
+/** Chooses the transaction in which each operation of a datasource runs. */
+export interface TransactionManager {
+  /** Must call `run` at most once, and `done` once. */
+  intercept(operation: Operation, run: RunIn, done: Callback): void;
+  /** The transaction of the write that the running code is part of. */
+  writingTransaction(): Transaction | undefined;
+}

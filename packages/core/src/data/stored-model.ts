@@ -1,0 +1,207 @@
+import {Traits} from './databases/traits';
+import {
+  Callback,
+  CallOptions,
+  Connector,
+  nested,
+  resultOf,
+  Returning,
+  Row,
+} from './juggler';
+import {asNumber, idText, isPlainObject, tokenOf} from './keys';
+import {requiredValue} from './where';
+
+const KEY_TYPES = /char|text|uuid|enum/i;
+const NUMBER_TYPES = /int(?!erval)|serial|numeric|decimal/i;
+const MAX_OR_TERMS = 100;
+
+interface ModelConnector extends Connector {
+  all(model: string, filter: Row, ...rest: unknown[]): void;
+  count(model: string, where: Row, options: object, done: Callback): void;
+  /** SQL connectors have these three. */
+  schema?(model: string): string;
+  table?(model: string): string;
+  column?(model: string, property: string): string;
+  /** The memory connector and MongoDB's each have one of these instead. */
+  getCollection?(model: string): string;
+  collectionName?(model: string): string;
+}
+
+/** What a model's definition says of one column. */
+export interface Column {
+  name: string;
+  /** Whether its values can be compared here as the database compares them. */
+  isKey: boolean;
+  isNumber: boolean;
+  /** Whether a number may stand for one of its values. */
+  isEnum: boolean;
+  /** Whether the database may set it in any update, as it does a timestamp. */
+  isAutomatic: boolean;
+}
+
+/** A model as its database stores it: its table, its columns and its ids. */
+export class StoredModel {
+  readonly traits: Traits;
+  /** Empty, like `idNames`, where the connector does not know the model. */
+  readonly properties: Record<string, object | undefined>;
+  /** The juggler addresses a record by the first of these alone. */
+  readonly idNames: string[];
+  private readonly connector: ModelConnector;
+  private readonly numberProperties: string[];
+
+  constructor(
+    database: {connector: Connector; traits: Traits},
+    readonly name: string,
+    private readonly definition?: Pick<StoredModel, 'properties' | 'idNames'>,
+  ) {
+    this.connector = database.connector as ModelConnector;
+    this.traits = database.traits;
+    this.properties = definition?.properties ?? {};
+    this.idNames = definition?.idNames ?? [];
+    this.numberProperties = Object.keys(this.properties).filter(
+      property => (this.properties[property] as Row).type === Number,
+    );
+  }
+
+  get tableName(): string {
+    const {connector, name, definition} = this;
+    const {table, getCollection, collectionName} = connector;
+    const nameOf = [table, getCollection, collectionName].find(
+      method => typeof method === 'function',
+    );
+    const mapped: unknown = definition && nameOf?.call(connector, name);
+    return typeof mapped === 'string' ? mapped : name;
+  }
+
+  /** The table's name with its schema, in lower case. */
+  get fullTableName(): string {
+    const {tableName} = this;
+    const schema = this.traits.hasSchemas && this.connector.schema!(this.name);
+    return (schema ? `${schema}.${tableName}` : tableName).toLowerCase();
+  }
+
+  columnOf(property: string): Column {
+    const {connector} = this;
+    const settings = (this.properties[property] ?? {}) as Row;
+    const {type, generated, readOnly} = settings;
+    const forConnector = (settings[connector.name ?? ''] ?? {}) as Row;
+    const dataType = String(forConnector.dataType ?? settings.dataType ?? '');
+    const holdsNumbers = NUMBER_TYPES.test(dataType);
+    return {
+      name: connector.column?.(this.name, property) ?? property,
+      isKey:
+        (type === String || type === Number) &&
+        (!dataType || holdsNumbers || KEY_TYPES.test(dataType)),
+      isNumber: type === Number || holdsNumbers,
+      isEnum: /enum/i.test(dataType),
+      isAutomatic: type === Date || !!generated || !!readOnly,
+    };
+  }
+
+  /** A token that equal values share, or `undefined` if the value may equal any. */
+  tokenOf(column: Column, value: unknown): string | undefined {
+    if (!column.isKey) return undefined;
+    return tokenOf(value, column, this.traits.hasLooseCollation);
+  }
+
+  /** A row's id. A composite id is an object. */
+  idOf(row: Row): unknown {
+    const {idNames} = this;
+    if (idNames.length === 1) return row[idNames[0]];
+    return Object.fromEntries(idNames.map(name => [name, row[name]]));
+  }
+
+  /** A key for maps of ids. Unlike `idText`, it is unique even if a part has a comma. */
+  keyOf(id: unknown): string {
+    if (!isPlainObject(id)) return idText(id);
+    return JSON.stringify(this.idNames.map(name => idText(id[name])));
+  }
+
+  /** Whether the database has to make this row's id, and not with a counter. */
+  lacksTextId(row: Row): boolean {
+    const [name] = this.idNames;
+    return row[name] == null && !this.numberProperties.includes(name);
+  }
+
+  /** If not, an insert reports a counter's value or 0, whatever the real id is. */
+  get reportsInsertedIds(): boolean {
+    return this.traits.reportsInsertedIds || !this.connector.relational;
+  }
+
+  /** Adds the id that an insert reported to the row that it was given. */
+  withId(row: Row, inserted: unknown): Row {
+    const [name] = this.idNames;
+    if (this.reportsInsertedIds) return {...row, [name]: inserted ?? row[name]};
+    const isGiven = row[name] != null && row[name] !== 0;
+    return isGiven || !inserted ? row : {...row, [name]: inserted};
+  }
+
+  /** Whether the database may store this id in another spelling. */
+  mayRespell(id: unknown): boolean {
+    if (this.traits.storesValuesAsGiven) return false;
+    const parts = Object.values(this.whereId(id));
+    return parts.some(part => typeof part === 'string');
+  }
+
+  /** Turns text into numbers in the rows' `number` properties, in place. */
+  withNumbers(rows: Row[]): Row[] {
+    for (const name of this.numberProperties) {
+      for (const row of rows) {
+        const value = row[name];
+        if (typeof value === 'string') row[name] = asNumber(value);
+      }
+    }
+    return rows;
+  }
+
+  /** The id in the type that the model declares. */
+  typed(id: unknown): unknown {
+    return this.idOf(this.withNumbers([this.whereId(id)])[0]);
+  }
+
+  whereId(id: unknown): Row {
+    return isPlainObject(id) ? {...id} : {[this.idNames[0]]: id};
+  }
+
+  whereIds(ids: unknown[]): Row {
+    if (ids.length === 1) return this.whereId(ids[0]);
+    if (this.idNames.length === 1 || ids.length === 0) {
+      return {[this.idNames[0]]: {inq: ids}};
+    }
+    // Nest a long list by halves, because SQLite refuses a chain of 1,000 terms.
+    const half = ids.length >> 1;
+    const parts =
+      ids.length > MAX_OR_TERMS
+        ? [ids.slice(0, half), ids.slice(half)]
+        : ids.map(id => [id]);
+    return {or: parts.map(part => this.whereIds(part))};
+  }
+
+  /** The id of the only record that `where` can match, if it names one. */
+  singleIdIn(where: Row): unknown {
+    const parts: Row = {};
+    for (const name of this.idNames) {
+      parts[name] = requiredValue(where, name);
+      if (parts[name] === undefined) return undefined;
+    }
+    return this.idOf(parts);
+  }
+
+  /** Reads stored rows, past the model's hooks and default scope. */
+  async select(filter: Row, given: CallOptions): Promise<Row[]> {
+    const {connector, name} = this;
+    const exact: Returning = {model: name, fields: filter.fields as string[]};
+    // Like the juggler, pass options only to a method that takes them.
+    const options = connector.all.length < 4 ? [] : [nested(given, exact)];
+    const rows = await resultOf<Row[]>(done =>
+      connector.all(name, filter, ...options, done),
+    );
+    return this.withNumbers(exact.rows ?? rows);
+  }
+
+  count(where: Row, options: CallOptions): Promise<number> {
+    return resultOf(done =>
+      this.connector.count(this.name, where, nested(options), done),
+    );
+  }
+}

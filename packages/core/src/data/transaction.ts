@@ -1,0 +1,215 @@
+import {PendingWork} from '../async/waiting';
+import {Callback, callBackAfter, MaybeWait, TransactionHandle} from './juggler';
+
+export type Intent = 'commit' | 'rollback';
+
+/** How a transaction ended. */
+export interface TransactionEnd {
+  /** It is `unknown` after a commit that failed: only the answer may be lost. */
+  outcome: 'committed' | 'rolledBack' | 'unknown';
+  /** False only where it is certain that nobody else has seen its writes. */
+  mayBeVisible: boolean;
+  /** The error for which the database rolled it back unasked. */
+  cause?: unknown;
+}
+
+// The order in which listeners hear of the end. The cache must be fresh before
+// the change feed or the outbox's relay tells anyone of a change.
+const STAGES = ['store', 'cache', 'feed', 'relay'] as const;
+
+interface EndListener {
+  stage: number;
+  listener(end: TransactionEnd): MaybeWait;
+}
+
+/** What a transaction needs to know of its database. */
+export interface TransactionRules {
+  traits: {isolatesTransactions: boolean};
+  /** Whether the database would answer COMMIT with success, and roll back. */
+  isAborted?(handle: TransactionHandle): Promise<boolean>;
+}
+
+/**
+ * The state of one transaction, which the cache, the change feed and
+ * `@transactional` share. Its owner ends it through the handle. Before that, a
+ * raw statement or the database may end it, and a raw BEGIN may open it again.
+ */
+export class Transaction {
+  /** The watched writes that are under way. Each may be several statements. */
+  readonly writes = new PendingWork();
+  /** Whether the owner's commit or rollback has been sent. */
+  isEnding = false;
+  /** Whether a statement has failed, on a database that then refuses to commit. */
+  hasFailed = false;
+  /** Whether to spend a query on making sure that a commit really is one. */
+  verifiesCommit = false;
+  /** A new object for each end, so it also tells whether one has come between. */
+  lastEnd?: TransactionEnd;
+  private isOver = false;
+  private readonly preparations: ((intent: Intent) => MaybeWait)[] = [];
+  private listeners: EndListener[] = [];
+  private undoSteps: (() => void)[] = [];
+  private savepoints: {name: string; undoSteps: number}[] = [];
+
+  constructor(
+    readonly handle: TransactionHandle,
+    private readonly rules: TransactionRules,
+  ) {}
+
+  /** Whether the handle still has its connection. */
+  get isActive(): boolean {
+    const {connection, txId} = this.handle as {
+      connection?: {txId?: string} | null;
+      txId?: string;
+    };
+    // PostgreSQL's handle keeps the connection after the pool has it back.
+    return !!connection && (txId === undefined || txId === connection.txId);
+  }
+
+  /** Whether a write in it waits for a commit. */
+  get isOpen(): boolean {
+    return !this.isOver && this.isActive;
+  }
+
+  /** Has the owner's commit or rollback wait. A rejection turns a commit into a rollback. */
+  beforeEnd(prepare: (intent: Intent) => MaybeWait): void {
+    this.preparations.push(prepare);
+  }
+
+  /** Tells `listener` of the next end. Whoever ended it waits for the listener. */
+  afterEnd(
+    stage: (typeof STAGES)[number],
+    listener: EndListener['listener'],
+  ): void {
+    this.listeners.push({stage: STAGES.indexOf(stage), listener});
+  }
+
+  /** Has `step` run if the transaction goes back to an earlier savepoint. */
+  onUndo(step: () => void): void {
+    this.undoSteps.push(step);
+  }
+
+  /** Runs all but the first `kept` undo steps, the latest first. */
+  undo(kept = 0): void {
+    while (this.undoSteps.length > kept) this.undoSteps.pop()!();
+  }
+
+  /** Follows a savepoint command that the database has carried out. */
+  followSavepoint(
+    verb: 'savepoint' | 'release' | 'rollbackTo',
+    name: string,
+  ): void {
+    const {savepoints} = this;
+    this.hasFailed = false;
+    if (verb === 'savepoint') {
+      savepoints.push({name, undoSteps: this.undoSteps.length});
+      return;
+    }
+    const index = savepoints.findLastIndex(each => each.name === name);
+    if (index < 0) return;
+    if (verb === 'rollbackTo') this.undo(savepoints[index].undoSteps);
+    savepoints.length = verb === 'release' ? index : index + 1;
+  }
+
+  forgetSavepoints(): void {
+    this.savepoints = [];
+  }
+
+  /** Follows an end that a raw statement, or the database itself, has made. */
+  followEnd(isCommitted: boolean, cause?: unknown): MaybeWait {
+    if (this.isOver) return undefined;
+    const outcome = isCommitted ? 'committed' : 'rolledBack';
+    return this.announce({outcome, mayBeVisible: true, cause});
+  }
+
+  followBegin(): void {
+    this.isOver = false;
+  }
+
+  /** Carries out the owner's commit or rollback. `send` passes it to the database. */
+  end(intent: Intent, send: (done: Callback) => void, done: Callback): void {
+    const finish = (isAborted: boolean): void => {
+      this.isEnding = true;
+      send((...answer) => {
+        const isCommit = intent === 'commit';
+        const ifCommitted = answer[0] ? 'unknown' : 'committed';
+        const wait = this.announce({
+          outcome: isCommit && !isAborted ? ifCommitted : 'rolledBack',
+          mayBeVisible: isCommit || !this.rules.traits.isolatesTransactions,
+        });
+        callBackAfter(wait, done, answer);
+      });
+    };
+    const isReady = this.preparations.length + this.writes.size === 0;
+    if (isReady && !this.verifiesCommit) return finish(false);
+    this.prepare(intent)
+      .then(finish)
+      .catch(error => process.nextTick(done, error));
+  }
+
+  /** Waits for all that must precede the end. Gives whether a commit would be void. */
+  private async prepare(intent: Intent): Promise<boolean> {
+    const {handle, rules} = this;
+    try {
+      for (const prepare of this.preparations) await prepare(intent);
+    } catch (error) {
+      if (intent === 'commit') {
+        await Promise.allSettled([handle.rollback()]);
+        throw error;
+      }
+    }
+    while (this.writes.size > 0) await this.writes.drain();
+    this.isEnding = true;
+    if (intent === 'rollback' || !this.verifiesCommit) return false;
+    return rules.isAborted?.(handle) ?? false;
+  }
+
+  private announce(end: TransactionEnd): MaybeWait {
+    const listeners = this.listeners.sort((a, b) => a.stage - b.stage);
+    this.lastEnd = end;
+    this.isOver = true;
+    this.hasFailed = this.verifiesCommit = false;
+    this.listeners = [];
+    this.undoSteps = [];
+    this.forgetSavepoints();
+    return tellInTurn(listeners, end);
+  }
+}
+
+function tellInTurn(listeners: EndListener[], end: TransactionEnd): MaybeWait {
+  while (listeners.length > 0) {
+    const wait = listeners.shift()!.listener(end);
+    if (wait) return wait.then(() => tellInTurn(listeners, end));
+  }
+}
+
+/**
+ * A transaction that belongs to no connector, such as Sequelize's. The only way
+ * to see its end is to wrap the methods of its handle.
+ */
+export class ForeignTransaction extends Transaction {
+  constructor(handle: TransactionHandle) {
+    super(handle, {traits: {isolatesTransactions: true}});
+    for (const intent of ['commit', 'rollback'] as const) {
+      const original = handle[intent].bind(handle);
+      handle[intent] = (...args) => {
+        if (typeof args.at(-1) === 'function') {
+          const done = args.pop() as Callback;
+          return this.end(intent, next => original(...args, next), done);
+        }
+        const run = async (): Promise<unknown> => original(...args);
+        return new Promise((resolve, reject) =>
+          this.end(
+            intent,
+            next => void run().then(result => next(null, result), next),
+            (error, result) => (error ? reject(error) : resolve(result)),
+          ),
+        );
+      };
+    }
+  }
+
+  get isActive(): boolean {
+    return !(this.handle as {finished?: unknown}).finished;
+  }
+}

@@ -1,1 +1,0 @@
-export {WatchedModel as Table} from './watched-model'; // SHIM

@@ -1,1 +1,0 @@
-export {hasHook} from '@loopwire/core/data'; // SHIM
