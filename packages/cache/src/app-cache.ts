@@ -48,6 +48,7 @@ export function appCacheOf(context: Context): AppCache | undefined {
   return binding?.source?.value as AppCache | undefined;
 }
 
+/** Whether the user has bound a strategy in place of the default one. */
 export function hasCustomStrategy(context: Context): boolean {
   const binding = context.getBinding(CacheBindings.CACHE_STRATEGY.key);
   return !(DEFAULT_STRATEGY_TAG in binding.tagMap);
@@ -69,7 +70,7 @@ export class AppCache {
   constructor(readonly app: Application) {
     const repositories: ResolutionObserver = {
       resolved: (value, _binding, context) => {
-        if (appCacheOf(context) === this) this.addDataAccess(value);
+        if (appCacheOf(context) === this) this.addRepositoryOrDataSource(value);
       },
     };
     listenToResolutions(app, traceResolution);
@@ -84,11 +85,11 @@ export class AppCache {
   }
 
   get service(): CacheService {
-    return this.inUse().service;
+    return this.ensureService().service;
   }
 
   get internals(): CacheInternals {
-    return this.inUse().internals;
+    return this.ensureService().internals;
   }
 
   // SHIM
@@ -141,6 +142,7 @@ export class AppCache {
     return method;
   }
 
+  /** What the cache knows about a server. */
   infoOf(server: RestServer): ServerInfo {
     let info = this.infos.get(server);
     if (!info) {
@@ -153,6 +155,7 @@ export class AppCache {
     return info;
   }
 
+  /** What the cache knows about the server that took a request. */
   serverOf(http: RequestContext): ServerInfo {
     let context = http.parent;
     while (context && !isInstanceOf(context, RestServer)) {
@@ -206,12 +209,12 @@ export class AppCache {
     http: Context,
   ): boolean => this.methodOf(type.prototype, name, http).cache !== undefined;
 
-  /** Takes note of a repository or a datasource that has been resolved. */
-  private addDataAccess(value: unknown): void {
+  /** Learns a resolved repository's models, and tracks its datasource. */
+  private addRepositoryOrDataSource(value: unknown): void {
     if (Object(value) !== value) return;
     this.models.addFrom(value as object);
     // A script may write without ever starting the application.
-    if (!this.current && this.isConfiguredToTrack()) this.inUse();
+    if (!this.current && this.isConfiguredToTrack()) this.ensureService();
     this.tracker?.track(value);
   }
 
@@ -223,7 +226,7 @@ export class AppCache {
     );
   }
 
-  private inUse(): {service: CacheService; internals: CacheInternals} {
+  private ensureService(): {service: CacheService; internals: CacheInternals} {
     if (!this.current) {
       const {app} = this;
       const service = app.getSync(CacheBindings.SERVICE);

@@ -30,6 +30,7 @@ import {CacheComponentOptions, CacheMetadata} from './types';
  */
 @injectable({tags: {[ContextTags.KEY]: CacheBindings.COMPONENT}})
 export class CacheComponent implements Component {
+  /** LoopBack calls this from `app.component()`. */
   constructor(@inject(CoreBindings.APPLICATION_INSTANCE) app: Application) {
     const cache = new AppCache(app);
     app.bind(APP_CACHE).to(cache);

@@ -20,6 +20,7 @@ import {ModelsComponentOptions} from './types';
  * ```
  */
 export class ModelsComponent implements Component {
+  /** LoopBack calls this from `app.component()`. */
   constructor(@inject(CoreBindings.APPLICATION_INSTANCE) app: Application) {
     if (!app.isBound(PubSubBindings.COMPONENT)) app.component(PubSubComponent);
     const repositories = new ConfiguredRepositories(app);

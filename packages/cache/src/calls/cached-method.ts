@@ -74,7 +74,7 @@ export function callCached(call: MethodCall): unknown {
     if (isPromiseLike(result)) method.returnsPromise = true;
     return result;
   };
-  return transformValueOrPromise(opening.getOrLoadSync(runSync, policy), give);
+  return transformValueOrPromise(opening.obtainSync(runSync, policy), give);
 }
 
 function openLookup(call: MethodCall): ValueOrPromise<Lookup | undefined> {

@@ -6,7 +6,7 @@ import {InputValues} from './input-values';
 import {includes, LearnedInputs, Names} from './learned-inputs';
 import {InputRules} from './rules';
 
-/** What is known of a call to a cached method before it runs. */
+/** A call to a cached method, with all that is known before it runs. */
 export interface KnownCall {
   internals: CacheInternals;
   /** `Class.method` */

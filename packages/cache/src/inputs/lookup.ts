@@ -44,7 +44,7 @@ export class Lookup {
   peek(): Entry | undefined {
     for (const candidate of this.candidates.all) {
       const entry = this.call.internals.peek(candidate.key);
-      if (entry) return this.take(candidate, entry);
+      if (entry) return this.useResult(candidate, entry);
     }
     return undefined;
   }
@@ -55,7 +55,7 @@ export class Lookup {
     if (!entry || Date.now() >= entry.freshUntil) return undefined;
     const {internals} = this.call;
     internals.hit(internals.dependencyScopes.current(), entry);
-    return this.take(candidate, entry);
+    return this.useResult(candidate, entry);
   }
 
   /** Finds the entry, or runs the method and stores its result. */
@@ -71,7 +71,7 @@ export class Lookup {
           : await candidates.choose();
       if (found && !policy.fresh && Date.now() < found.freshUntil) {
         internals.hit(internals.dependencyScopes.current(), found);
-        const entry = this.take(candidate, found) as Entry<T>;
+        const entry = this.useResult(candidate, found) as Entry<T>;
         return {value: entry.value, status: 'hit', entry};
       }
       let ran = false;
@@ -87,7 +87,7 @@ export class Lookup {
         const run = new ObservedRun(call, candidates, candidate, control);
         if (control.background) return run.inBackground(runner);
         ran = true;
-        return this.begin(run).inForeground(runner.run);
+        return this.startRun(run).inForeground(runner.run);
       };
       const alone = joins >= MAX_JOINS || !!candidate.values.problem;
       let result: Resolution<T>;
@@ -95,18 +95,18 @@ export class Lookup {
         const mode = {client, alone, hasKey};
         result = await getOrLoad(internals, candidate.key, load, policy, mode);
       } catch (error) {
-        if (!ran) this.take(taken);
+        if (!ran) this.useResult(taken);
         throw error;
       }
       if (result.status === 'moved') continue;
-      if (result.status !== 'miss') this.take(taken, result.entry);
+      if (result.status !== 'miss') this.useResult(taken, result.entry);
       else if (result.entry) await this.afterStoring(result.entry);
       return result;
     }
   }
 
   /** As `obtain`, in memory only. It gives a promise only if the method does. */
-  getOrLoadSync(run: () => unknown, given: Policy): ValueOrPromise<Resolution> {
+  obtainSync(run: () => unknown, given: Policy): ValueOrPromise<Resolution> {
     const {call, candidates} = this;
     const {internals} = call;
     const entry = this.peek();
@@ -115,7 +115,7 @@ export class Lookup {
     const candidate =
       all.find(({key}) => internals.reader.recall(key)) ?? all[0];
     const load = (control: LoadControl): unknown =>
-      this.begin(
+      this.startRun(
         new ObservedRun(call, candidates, candidate, control),
       ).inForeground(run, true);
     const done = (result: Resolution): Resolution => {
@@ -137,14 +137,14 @@ export class Lookup {
     return [...this.call.given.texts, ...(this.read?.texts ?? [])];
   }
 
-  private begin(run: ObservedRun): ObservedRun {
+  private startRun(run: ObservedRun): ObservedRun {
     this.read = run.read;
     this.reportToOuterRun([]);
     return run;
   }
 
-  /** Takes another run's result, and with it the inputs that it read. */
-  private take<E extends Entry | undefined>(
+  /** Uses another run's result, so the inputs that it read count for this call too. */
+  private useResult<E extends Entry | undefined>(
     candidate: Candidate,
     entry?: E,
   ): E {
@@ -162,6 +162,7 @@ export class Lookup {
     const {rules, given, context} = this.call;
     const reads = observedReadsOf(context);
     if (!reads) return;
+    // The edge tells a route's own reads from those of middleware by this count.
     const inMethod = Number(rules.options.isRoute);
     reads.inMethod += inMethod;
     for (const name of names) reads.read(name);

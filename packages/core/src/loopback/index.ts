@@ -1,7 +1,7 @@
 // For Loopwire's own packages, which pin this one exactly. Not public API.
+import * as bindings from './bindings';
 import * as members from './private-members';
 
-export {boundValue, findServers, isContext, isInstanceOf} from './bindings';
 export {Exchanges, exchangesOf, RouteLike} from './exchange';
 export {ComponentDefinition, installComponent} from './install';
 export {ComponentKeys, componentKeys} from './keys';
@@ -29,5 +29,6 @@ export {
 } from './sent-events';
 
 // A re-export compiles to a getter, and these run on every request.
+export const {boundValue, findServers, isContext, isInstanceOf} = bindings;
 export const {cachedValueOf, hasCachedValue, setCachedValue} = members;
 export const {hasLookupTap, httpHandlerOf, ownBindingsOf, tapLookups} = members;

@@ -1,5 +1,6 @@
-// node checks.js <order> <copies>
-// Runs each check on a new application, and prints the failures by name as JSON.
+// node checks.js <order> <copies>: runs each check on one application.
+// node checks.js all: checks the tenants in each order of the components.
+// Either prints the failures as JSON.
 import type {Context} from '@loopback/core';
 import {CachedFetchBindings} from '@loopwire/proxy/loopback';
 import {waitFor} from '@loopwire/test-support';
@@ -22,20 +23,24 @@ async function call({app}: Wired, path: string, tenant = 'a', method = 'GET') {
   return {status: response.status, text: await response.text(), isHit};
 }
 
-export const CHECKS: Record<string, (wired: Wired) => Promise<void>> = {
-  async 'gives each tenant its own response, wherever the provider is bound'(
-    wired,
-  ) {
-    for (const place of PLACES) {
-      for (const [index, tenant] of ['a', 'b', 'a', 'b'].entries()) {
-        const {text, isHit} = await call(wired, `/tenant/${place}`, tenant);
-        assert.deepEqual(
-          {place, text, isHit},
-          {place, text: JSON.stringify({tenant}), isHit: index > 1},
-        );
-      }
+async function checkTenants(
+  wired: Wired,
+  places: readonly string[] = PLACES,
+): Promise<void> {
+  for (const place of places) {
+    for (const [index, tenant] of ['a', 'b', 'a', 'b'].entries()) {
+      const {text, isHit} = await call(wired, `/tenant/${place}`, tenant);
+      assert.deepEqual(
+        {place, text, isHit},
+        {place, text: JSON.stringify({tenant}), isHit: index > 1},
+      );
     }
-  },
+  }
+}
+
+export const CHECKS: Record<string, (wired: Wired) => Promise<void>> = {
+  'gives each tenant its own response, wherever the provider is bound':
+    checkTenants,
 
   async 'runs @transactional on what a factory makes, each time'({app}) {
     const places: [Context, string][] = [
@@ -130,12 +135,45 @@ async function runChecks(order: ComponentName[], copies: Copies) {
   for (const [name, check] of Object.entries(all)) {
     await check(wired).catch(error => (failures[name] = String(error.stack)));
   }
-  console.log(JSON.stringify(failures));
+  return failures;
+}
+
+function ordersOf<T>(items: T[]): T[][] {
+  if (items.length === 0) return [[]];
+  return items.flatMap(first =>
+    ordersOf(items.filter(item => item !== first)).map(rest => [
+      first,
+      ...rest,
+    ]),
+  );
+}
+
+// Each application starts with LoopBack unhooked, as the one before has stopped.
+async function checkAllOrders() {
+  const failures: Record<string, string> = {};
+  for (const order of ordersOf<ComponentName>([
+    'Cache',
+    'Models',
+    'PubSub',
+    'Callback',
+  ])) {
+    const wired = await startApplication(order, loadLoopBack());
+    await checkTenants(wired, ['between']).catch(
+      error => (failures[order.join()] = String(error.stack)),
+    );
+    await wired.app.stop();
+  }
+  return failures;
 }
 
 if (require.main === module) {
   const [order, copies] = process.argv.slice(2);
-  runChecks(order.split(',') as ComponentName[], copies as Copies).catch(
+  const checking =
+    order === 'all'
+      ? checkAllOrders()
+      : runChecks(order.split(',') as ComponentName[], copies as Copies);
+  checking.then(
+    failures => console.log(JSON.stringify(failures)),
     error => {
       console.error(error);
       process.exit(1);

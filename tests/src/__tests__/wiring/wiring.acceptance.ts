@@ -7,26 +7,36 @@ import {CHECKS, Copies, RESTORES} from './checks';
 const FORWARD = Object.keys(COMPONENTS) as ComponentName[];
 const BACKWARD = [...FORWARD].reverse();
 
-// The two orders put each pair of components both ways round. `ModelsComponent`
-// adds `PubSubComponent`, so the forward order also adds that one twice.
-const SETUPS = [FORWARD, BACKWARD].flatMap(order =>
-  (['nothing', 'an extension', 'the application'] as Copies[]).map(copies => ({
-    order,
-    copies,
-  })),
-);
+// The two orders put each pair of components both ways round.
+const SETUPS: [ComponentName[], Copies][] = [
+  [BACKWARD, 'nothing'],
+  [FORWARD, 'an extension'],
+  [FORWARD, 'the application'],
+  [BACKWARD, 'the application'],
+];
 
 // Each runs in a new process: in mocha's, an earlier test may have hooked LoopBack.
-for (const {order, copies} of SETUPS) {
+async function run(...args: string[]): Promise<Record<string, string>> {
+  const {stdout} = await promisify(execFile)(
+    process.execPath,
+    [require.resolve('./checks'), ...args],
+    {timeout: 55_000},
+  );
+  return JSON.parse(stdout);
+}
+
+describe('the components, in every order', () => {
+  it('give each tenant its own response', async () => {
+    assert.deepEqual(await run('all'), {});
+  });
+});
+
+for (const [order, copies] of SETUPS) {
   describe(`${order.join(', ')}, where ${copies} has its own LoopBack`, () => {
     let failures: Record<string, string>;
 
     before(async () => {
-      const args = [require.resolve('./checks'), order.join(), copies];
-      const {stdout} = await promisify(execFile)(process.execPath, args, {
-        timeout: 55_000,
-      });
-      failures = JSON.parse(stdout);
+      failures = await run(order.join(), copies);
     });
 
     for (const name of [...Object.keys(CHECKS), RESTORES]) {
