@@ -14,7 +14,7 @@ export interface CacheComponentOptions extends CacheServiceOptions {
   ignore?: BindingAddress | readonly BindingAddress[];
 }
 
-// A decorator cannot see the types of its method's parameters or result.
+/** A method's argument or result, whose type a decorator cannot see. */
 // eslint-disable-next-line @typescript-eslint/no-explicit-any
 type Untyped = any;
 

@@ -115,32 +115,45 @@ function findByTagIndex(this: TappedContext, tag: unknown): never[] {
   return Object.getPrototypeOf(this)._findByTagIndex.call(this, tag);
 }
 
-type Checks<T> = Record<string, (sample: T, context: Context) => boolean>;
+type Check<T> = (sample: T, context: Context) => boolean;
+type Checks<T> = [member: string, passes: Check<T>][];
 
-const BINDING_CHECKS: Checks<Binding> = {
-  'Binding._cache'(binding, context) {
-    const wasEmpty = !hasCachedValue(binding, context);
-    const value: unknown = binding.getValue(context);
-    return wasEmpty && !!value && cachedValueOf(binding, context) === value;
-  },
-  'Binding._cacheValue'(binding, context) {
-    setCachedValue(binding, context, 'given');
-    return binding.getValue(context) === 'given';
-  },
-};
+const BINDING_CHECKS: Checks<Binding> = [
+  [
+    'Binding._cache',
+    (binding, context) => {
+      const wasEmpty = !hasCachedValue(binding, context);
+      const value: unknown = binding.getValue(context);
+      return wasEmpty && !!value && cachedValueOf(binding, context) === value;
+    },
+  ],
+  [
+    'Binding._cacheValue',
+    (binding, context) => {
+      setCachedValue(binding, context, 'given');
+      return binding.getValue(context) === 'given';
+    },
+  ],
+];
 
-const CONTEXT_CHECKS: Checks<Context> = {
-  'Context.registry'(context) {
-    const binding = context.bind('sample');
-    return ownBindingsOf(context).get('sample') === binding;
-  },
-  'Context._findByTagIndex'(context) {
-    let searched = false;
-    tapLookups(context, {lookedUp() {}, searched: () => (searched = true)});
-    new (context.constructor as typeof Context)(context).findByTag('sample');
-    return searched;
-  },
-};
+const CONTEXT_CHECKS: Checks<Context> = [
+  [
+    'Context.registry',
+    context => {
+      const binding = context.bind('sample');
+      return ownBindingsOf(context).get('sample') === binding;
+    },
+  ],
+  [
+    'Context._findByTagIndex',
+    context => {
+      let searched = false;
+      tapLookups(context, {lookedUp() {}, searched: () => (searched = true)});
+      new (context.constructor as typeof Context)(context).findByTag('sample');
+      return searched;
+    },
+  ],
+];
 
 /**
  * Tries the private members in each copy of `@loopback/context` that an
@@ -160,7 +173,7 @@ export function checkPrivateMembers(app: Context): void {
 }
 
 function check<T extends object>(checks: Checks<T>, instance: T): void {
-  for (const [member, passes] of Object.entries(checks)) {
+  for (const [member, passes] of checks) {
     try {
       if (passes(instance, new Context())) continue;
     } catch {

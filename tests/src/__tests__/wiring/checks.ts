@@ -38,101 +38,118 @@ async function checkTenants(
   }
 }
 
-export const CHECKS: Record<string, (wired: Wired) => Promise<void>> = {
-  'gives each tenant its own response, wherever the provider is bound':
+export const CHECKS: [string, (wired: Wired) => Promise<void>][] = [
+  [
+    'gives each tenant its own response, wherever the provider is bound',
     checkTenants,
+  ],
 
-  async 'runs @transactional on what a factory makes, each time'({app}) {
-    const places: [Context, string][] = [
-      [app, 'repositories.Unwatched'],
-      [app.restServer, 'made.inServer'],
-    ];
-    let id = 100;
-    for (const [context, key] of [...places, ...places]) {
-      const notes = await context.get<Notes>(key);
-      await notes.add(++id);
-      assert.equal(await notes.exists(id), true);
-      await assert.rejects(notes.add(++id, true), /refused/);
-      assert.equal(await notes.exists(id), false);
-    }
-  },
+  [
+    'runs @transactional on what a factory makes, each time',
+    async ({app}) => {
+      const places: [Context, string][] = [
+        [app, 'repositories.Unwatched'],
+        [app.restServer, 'made.inServer'],
+      ];
+      let id = 100;
+      for (const [context, key] of [...places, ...places]) {
+        const notes = await context.get<Notes>(key);
+        await notes.add(++id);
+        assert.equal(await notes.exists(id), true);
+        await assert.rejects(notes.add(++id, true), /refused/);
+        assert.equal(await notes.exists(id), false);
+      }
+    },
+  ],
 
-  async "caches and invalidates a service's method"(wired) {
-    const read = async (tenant: string) =>
-      (await call(wired, '/counter', tenant)).text;
-    assert.deepEqual(
-      [await read('a'), await read('b'), await read('a')],
-      ['a 1', 'b 2', 'a 1'],
-    );
-    await call(wired, '/notes/1', 'a', 'POST');
-    assert.equal(await read('a'), 'a 3');
-  },
+  [
+    "caches and invalidates a service's method",
+    async wired => {
+      const read = async (tenant: string) =>
+        (await call(wired, '/counter', tenant)).text;
+      assert.deepEqual(
+        [await read('a'), await read('b'), await read('a')],
+        ['a 1', 'b 2', 'a 1'],
+      );
+      await call(wired, '/notes/1', 'a', 'POST');
+      assert.equal(await read('a'), 'a 3');
+    },
+  ],
 
-  async 'tracks queries'(wired) {
-    await call(wired, '/notes');
-    assert.equal((await call(wired, '/notes')).isHit, true);
-    await call(wired, '/notes/2', 'a', 'POST');
-    assert.match((await call(wired, '/notes')).text, /"id":2\b/);
-  },
+  [
+    'tracks queries',
+    async wired => {
+      await call(wired, '/notes');
+      assert.equal((await call(wired, '/notes')).isHit, true);
+      await call(wired, '/notes/2', 'a', 'POST');
+      assert.match((await call(wired, '/notes')).text, /"id":2\b/);
+    },
+  ],
 
-  async 'answers at the edge'(wired) {
-    await waitFor(async () => {
-      const {requests} = wired;
-      const {isHit} = await call(wired, '/edge');
-      return isHit && wired.requests === requests;
-    });
-  },
+  [
+    'answers at the edge',
+    async wired => {
+      await waitFor(async () => {
+        const {requests} = wired;
+        const {isHit} = await call(wired, '/edge');
+        return isHit && wired.requests === requests;
+      });
+    },
+  ],
 
-  async 'publishes, calls back and streams a commit, but no rollback'(wired) {
-    const {app, topics} = wired;
-    const stream = (
-      await fetch(`${app.restServer.url}/events`)
-    ).body!.getReader();
-    assert.equal(
-      (await call(wired, '/notes/3?fails=true', 'a', 'POST')).status,
-      409,
-    );
-    await call(wired, '/notes/004', 'a', 'POST');
-    const sent = (id: number) =>
-      topics.filter(topic => topic.split('/').includes(`${id}`));
-    // `@publish`, `@callback` and the change feed each send one.
-    await waitFor(() => sent(4).length === 3);
-    assert.deepEqual(sent(3), []);
-    let text = '';
-    while (!text.includes('{"id":4}')) {
-      text += Buffer.from((await stream.read()).value!).toString();
-    }
-    await stream.cancel();
-  },
+  [
+    'publishes, calls back and streams a commit, but no rollback',
+    async wired => {
+      const {app, topics} = wired;
+      const stream = (
+        await fetch(`${app.restServer.url}/events`)
+      ).body!.getReader();
+      assert.equal(
+        (await call(wired, '/notes/3?fails=true', 'a', 'POST')).status,
+        409,
+      );
+      await call(wired, '/notes/004', 'a', 'POST');
+      const sent = (id: number) =>
+        topics.filter(topic => topic.split('/').includes(`${id}`));
+      // `@publish`, `@callback` and the change feed each send one.
+      await waitFor(() => sent(4).length === 3);
+      assert.deepEqual(sent(3), []);
+      let text = '';
+      while (!text.includes('{"id":4}')) {
+        text += Buffer.from((await stream.read()).value!).toString();
+      }
+      await stream.cancel();
+    },
+  ],
 
-  async 'binds the cached fetch'({app}) {
-    const cachedFetch = await app.get(CachedFetchBindings.FETCH);
-    const response = await cachedFetch(`${app.restServer.url}/edge`);
-    assert.equal(await response.text(), '{}');
-  },
-};
+  [
+    'binds the cached fetch',
+    async ({app}) => {
+      const cachedFetch = await app.get(CachedFetchBindings.FETCH);
+      const response = await cachedFetch(`${app.restServer.url}/edge`);
+      assert.equal(await response.text(), '{}');
+    },
+  ],
+];
 
 export const RESTORES = "restores LoopBack's prototypes when it stops";
 
 async function runChecks(order: ComponentName[], copies: Copies) {
   const lb = copies === 'the application' ? loadAnotherCopy() : loadLoopBack();
   const extension = copies === 'an extension' ? loadAnotherCopy(['core']) : lb;
-  const methodsOf = ({Binding, Context}: LoopBack) => [
-    Binding.prototype.getValue,
-    Context.prototype.add,
+  const methodsOf = (copy: LoopBack) => [
+    copy.Binding.prototype.getValue,
+    copy.Context.prototype.add,
   ];
   const methods = () => [lb, extension, loadLoopBack()].map(methodsOf);
   const originals = methods();
   const wired = await startApplication(order, lb, extension);
   const failures: Record<string, string> = {};
-  const all: typeof CHECKS = {
-    ...CHECKS,
-    async [RESTORES]({app}) {
-      await app.stop();
-      assert.deepEqual(methods(), originals);
-    },
+  const checkRestored = async () => {
+    await wired.app.stop();
+    assert.deepEqual(methods(), originals);
   };
-  for (const [name, check] of Object.entries(all)) {
+  for (const [name, check] of [...CHECKS, [RESTORES, checkRestored] as const]) {
     await check(wired).catch(error => (failures[name] = String(error.stack)));
   }
   return failures;

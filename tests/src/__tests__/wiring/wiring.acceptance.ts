@@ -39,7 +39,7 @@ for (const [order, copies] of SETUPS) {
       failures = await run(order.join(), copies);
     });
 
-    for (const name of [...Object.keys(CHECKS), RESTORES]) {
+    for (const name of [...CHECKS.map(([title]) => title), RESTORES]) {
       it(name, () => assert.ok(!failures[name], failures[name]));
     }
   });

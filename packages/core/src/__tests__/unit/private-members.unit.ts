@@ -63,7 +63,8 @@ describe('describeLibrary', () => {
 
 describe('isInstanceOf', () => {
   it("accepts a class's namesake, but no other library's context", () => {
-    const namesake = new (class Context {})();
+    const {Context: type} = {['Context']: class {}};
+    const namesake = new type();
     expect(isInstanceOf(namesake, Context)).to.be.true();
     expect(isContext(namesake)).to.be.false();
     expect(isContext(new Application())).to.be.true();
