@@ -360,7 +360,7 @@ export class PubSubService extends EventEmitter implements Service {
   }
 
   private async addHandler<T>(
-    SubscriptionClass: typeof HandlerSubscription,
+    subscriptionClass: typeof HandlerSubscription,
     filter: Filters,
     handler: MessageHandler<T>,
     settings: SubscribeSettings,
@@ -381,7 +381,7 @@ export class PubSubService extends EventEmitter implements Service {
     await inBackground(() =>
       registry.add(
         id,
-        new SubscriptionClass(publisher, filters, settings, untyped),
+        new subscriptionClass(publisher, filters, settings, untyped),
       ),
     );
     return id;

@@ -3,7 +3,6 @@ import {Span} from '@loopwire/core/tracing';
 import type {Engine, Packet} from '../engines/types';
 import type {ServiceInternals} from './internals';
 import {visibleIdOf} from './publishing/held-messages';
-import type {Delivery} from './subscriptions/subscription';
 
 /** Runs `send` in a new span, and adds that span to the packet's headers. */
 export function traceSend<T>(
@@ -24,15 +23,17 @@ export function traceSend<T>(
 
 /** Creates the span of one attempt to handle a message. */
 export function processSpan(
-  {packet, filter, broker}: Delivery,
+  packet: Packet,
+  filter: string,
+  engine: Engine | undefined,
   group: string | undefined,
 ): Span {
-  return new Span(`process ${filter.text}`, {
+  return new Span(`process ${filter}`, {
     kind: 'CONSUMER',
     headers: packet.headers,
     detached: true,
     attributes: {
-      ...attributesOf('process', broker?.engine, packet, filter.text),
+      ...attributesOf('process', engine, packet, filter),
       'messaging.consumer.group.name': group,
       'messaging.message.id': visibleIdOf(packet),
     },

@@ -180,8 +180,10 @@ export class HandlerSubscription extends Subscription {
 
   private attempt(delivery: Delivery): unknown {
     if (!isTracing()) return this.handle(delivery);
-    const {group, queue} = this.options;
-    return processSpan(delivery, group ?? queue).run(() => {
+    const {group} = this.options;
+    const {packet, filter, broker} = delivery;
+    const span = processSpan(packet, filter.text, broker?.engine, group);
+    return span.run(() => {
       const result = this.handle(delivery);
       return isThenable(result) ? Promise.resolve(result) : result;
     });

@@ -1,3 +1,0 @@
-// SHIM
-export {Deferred} from '@loopwire/core/async';
-export const DONE: Promise<void> = Promise.resolve();
