@@ -39,8 +39,6 @@ export class CacheInternals {
   private pendingWork = new PendingWork();
   /** `close()` aborts it, and `start()` replaces it. */
   closing = createController();
-  // SHIM
-  declare builds: DependencyScopes;
 
   constructor(options: unknown, emitter: EventEmitter) {
     const {settings, memory, versionStore} = configure(options);
@@ -53,7 +51,6 @@ export class CacheInternals {
     this.reader = new Reader(memory, this.shared);
     this.writer = new Writer(memory, monitor, this.track, this.shared);
     this.singleFlight = new SingleFlight(memory.history);
-    this.builds = this.dependencyScopes; // SHIM
   }
 
   /** Makes `close()` wait for the work. */

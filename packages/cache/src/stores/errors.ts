@@ -6,6 +6,6 @@ export const CacheErrorCodes = {
   CORRUPT_ENTRY: 'LOOPWIRE_CACHE_CORRUPT_ENTRY',
   /** A value, such as a stream or one that contains itself, cannot be kept. */
   UNSTORABLE_VALUE: 'LOOPWIRE_CACHE_UNSTORABLE_VALUE',
-  /** The cache closed before the store had heard of every invalidation. */
+  /** The cache closed before every invalidation had reached the store. */
   INVALIDATIONS_LOST: 'LOOPWIRE_CACHE_INVALIDATIONS_LOST',
 } as const;

@@ -22,14 +22,13 @@ interface Failure {
 }
 
 // Keyv does not add its prefix to a key that already starts with it, and then lists
-// that key cut short. So our keys start with a mark that no namespace is likely to.
+// that key cut short. So our keys start with a mark that is unlike any prefix.
 const MARK = '~';
 
 /** Keeps entries in Keyv, which is borrowed and never disconnected. */
 export class KeyvStore implements CacheStore {
   /** Lists the keys that start with `prefix`, if the Keyv adapter can list its keys. */
   readonly keys?: (prefix: string) => AsyncIterable<string>;
-  /** Listens for errors until the returned function is called, which gives the last. */
   private watching = 0;
   private lastFailure?: Failure;
 
@@ -96,7 +95,7 @@ export class KeyvStore implements CacheStore {
     if (failure) throw failure.error;
   }
 
-  /** Listens until the function is called, which gives what it heard last. */
+  /** Listens for errors until the returned function is called, which gives the last. */
   private watch(): () => Failure | undefined {
     const before = this.lastFailure;
     if (this.watching++ === 0) this.keyv.on('error', this.onError);

@@ -18,6 +18,7 @@ async function bundleSuite(): Promise<string> {
     entryPoints: [join(PACKAGE, 'src/testing/index.ts')],
     resolveExtensions: ['.browser.ts', '.ts'],
     alias: {
+      '@loopwire/core/async': join(PACKAGE, '../core/src/async/portable.ts'),
       'node:assert/strict': join(
         PACKAGE,
         'src/__tests__/fixtures/browser/assert.ts',

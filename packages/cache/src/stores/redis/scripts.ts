@@ -1,6 +1,6 @@
 import {createHash} from 'node:crypto';
-import type {Connection} from './connection';
 import {randomId} from '../../platform';
+import type {Connection} from './connection';
 
 /** A Lua script, which is sent whole only to a server that lacks it. */
 export class Script {

@@ -1,2 +1,0 @@
-// SHIM
-export {CacheInternals as CacheEngine} from './cache-internals';
