@@ -92,11 +92,6 @@ export class AppCache {
     return this.ensureService().internals;
   }
 
-  // SHIM
-  get engine(): CacheInternals {
-    return this.internals;
-  }
-
   get bodies(): ParsedBodies {
     const maxBytes = (): number => this.internals.settings.memory.maxBytes / 2;
     return (this.parsedBodies ??= new ParsedBodies(maxBytes(), this.models));

@@ -10,7 +10,7 @@ import {componentKeys, installComponent} from '@loopwire/core/loopback';
 import {APP_CACHE, AppCache} from './app-cache';
 import {validateDecorators} from './decorators/validate';
 import {attachEdges} from './edge/attach';
-import {installSend} from './http/send';
+import {installSend} from './http/reply';
 import {setOwnersOfConstants} from './inputs/instances';
 import {CacheBindings} from './keys';
 import {getCacheMetadata} from './metadata/options';

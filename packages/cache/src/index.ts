@@ -1,6 +1,6 @@
 export {CacheComponent} from './cache.component';
 export {cache} from './decorators/cache.decorator';
-export {EdgeHandler, edgeHandler} from './edge/edge-handler';
+export {EdgeHandler, edgeHandler} from './edge/attach';
 export {CACHE_METADATA_KEY, CacheBindings} from './keys';
 export {getCacheMetadata} from './metadata/options';
 export {

@@ -22,8 +22,7 @@ import {
 import {PubSubBindings} from '@loopwire/pubsub';
 import {keys} from './keys';
 import {findMisspeltTags} from './misspelt-tags';
-import {tagNamesOf} from './schema/names';
-import {asRepository} from './schema/repository';
+import {asRepository, tagNamesOf} from './schema/repository';
 import {ModelsService} from './service/models.service';
 import {SHARED_RULES} from './service/options';
 import {dataSourceKey} from './transactions/declarations';

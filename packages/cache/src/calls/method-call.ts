@@ -10,7 +10,7 @@ import {invalidatedTags, Tag} from '../metadata/tags';
 import {CachedMethod, MethodCache} from '../method-cache';
 import {readersOf} from '../service/dependencies/table-tags';
 import {transactionIn} from '../service/transactions';
-import {heldUntilCommit} from '../tracking/commits';
+import {heldUntilCommit} from '../tracking/tracked-source';
 import {callCached} from './cached-method';
 
 /** A decorated method, in the class that declares it. */

@@ -6,7 +6,7 @@ import {runAndInvalidate} from '../http/invalidate';
 import {isCached, RouteCall} from '../http/route-call';
 import {requestContextOf} from '../inputs/contexts';
 import {OWN_INTERCEPTOR} from '../metadata/guards';
-import {consult} from '../strategy/consult';
+import {answerCachedCall} from '../strategy/dispatch';
 
 /** The innermost interceptor of each method with a cache decorator. */
 export const routeInterceptor: Interceptor = Object.assign(interceptRoute, {
@@ -32,7 +32,7 @@ function interceptRoute(invocation: InvocationContext, next: Next): NonVoid {
         });
   const cached =
     isCached(call) && !openUnitOfWork() && call.app.observes(invocation);
-  return (cached ? consult(call, run) : run()) as NonVoid;
+  return (cached ? answerCachedCall(call, run) : run()) as NonVoid;
 }
 
 function routeCallOf(context: InvocationContext): RouteCall | undefined {

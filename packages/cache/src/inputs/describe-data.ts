@@ -1,6 +1,7 @@
 // Turns an input's value into text that is equal only for equal values.
 import {Context} from '@loopback/core';
 import {isDataSource} from '@loopwire/core/data';
+import {isWatchedView} from '@loopwire/core/http';
 import {isContext} from '@loopwire/core/loopback';
 import {IncomingMessage, ServerResponse} from 'node:http';
 import {types} from 'node:util';
@@ -16,7 +17,6 @@ import {requestContextOf} from './contexts';
 import {dataSourceIdOf, localIdOf, sharedKeyOf} from './identity';
 import {Creation} from './instances';
 import {readsOf} from './request-reads';
-import {isWatchedView} from './taps/watch';
 
 const MAX_OBJECTS = 10_000;
 

@@ -5,9 +5,6 @@ import {cachedValueOf, ownBindingsOf} from '@loopwire/core/loopback';
 import {digestOf, randomId} from '../platform';
 import {isShared} from './contexts';
 
-// SHIM
-export {isDataSource} from '@loopwire/core/data';
-
 const ids = new WeakMap<object, string>();
 const longLived = new WeakMap<Context, {bindings?: Readonly<Binding>[]}>();
 

@@ -1,14 +1,13 @@
 import {BindingScope, Context} from '@loopback/core';
 import {MIDDLEWARE_CONTEXT, RequestContext, Response} from '@loopback/rest';
+import {responseFieldsOf, watchProperty} from '@loopwire/core/http';
 import {ServerResponse} from 'node:http';
 import {isRequestScoped, requestContextOf} from './contexts';
 import {InputValues} from './input-values';
 import {creationOf, shareInstance} from './instances';
 import {splitName} from './names';
 import {unobserved} from './request-reads';
-import {responseFieldsOf} from './response-fields';
 import {InputRules} from './rules';
-import {watchProperty} from './taps/watch';
 
 /**
  * Where a method runs after its caller has been answered. It sees the caller's

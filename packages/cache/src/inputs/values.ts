@@ -1,12 +1,12 @@
 // Reads the present value of an input, given its name.
 import {Binding, Context, CoreBindings} from '@loopback/core';
 import {RequestContext, Response, RestBindings} from '@loopback/rest';
+import {peerValueOf} from '@loopwire/core/http';
 import {ownBindingsOf} from '@loopwire/core/loopback';
 import {IncomingMessage} from 'node:http';
 import {isRequestScoped, isShared, requestContextOf} from './contexts';
 import {propertyName, splitName} from './names';
-import {responseFieldOf} from './response-fields';
-import {peerValueOf} from './taps/header.tap';
+import {responseFieldOf} from './taps/request.tap';
 
 /** One input, as it was when something read it. */
 export interface Read {

@@ -6,7 +6,6 @@ export {Exchanges, exchangesOf, RouteLike} from './exchange';
 export {ComponentDefinition, installComponent} from './install';
 export {ComponentKeys, componentKeys} from './keys';
 export {observeLifeCycle} from './life-cycle';
-export {acceptsExpressClasses} from './message-classes';
 export {
   DecoratedMethod,
   findDecoratedMethods,

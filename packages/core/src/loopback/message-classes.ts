@@ -24,5 +24,3 @@ export function useExpressClasses(app: Application): void {
     }
   });
 }
-
-export {acceptsExpressClasses} from '../http/express'; // SHIM

@@ -1,1 +1,0 @@
-export {EdgeHandler, edgeHandler} from './attach'; // SHIM

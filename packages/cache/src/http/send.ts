@@ -1,1 +1,0 @@
-export {installSend} from './reply'; // SHIM

@@ -1,2 +1,0 @@
-// SHIM
-export {injectsNothing} from './instances';

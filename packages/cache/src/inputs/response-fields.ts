@@ -1,2 +1,0 @@
-export {responseFieldsOf} from '@loopwire/core/http'; // SHIM
-export {responseFieldOf} from './taps/request.tap'; // SHIM

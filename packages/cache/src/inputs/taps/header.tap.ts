@@ -1,1 +1,0 @@
-export {peerValueOf} from '@loopwire/core/http'; // SHIM

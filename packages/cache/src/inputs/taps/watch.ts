@@ -1,1 +1,0 @@
-export {isWatchedView, watchProperty} from '@loopwire/core/http'; // SHIM

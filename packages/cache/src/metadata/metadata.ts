@@ -1,2 +1,0 @@
-// SHIM
-export {getCacheMetadata} from './options';

@@ -1,1 +1,0 @@
-export {answerCachedCall as consult} from './dispatch'; // SHIM
