@@ -74,5 +74,3 @@ export function toPacket(row: Row): Packet {
     time: row.createdAt.getTime(),
   };
 }
-
-export type Entry = RowSummary; // SHIM

@@ -1,3 +1,0 @@
-// SHIM
-export * from '../errors';
-export {timeoutError} from '@loopwire/core/async';
