@@ -44,9 +44,12 @@ export function isUncounted(message: Message): boolean {
 }
 
 /**
- * Counts a message's unanswered deliveries, across processes. On a classic queue
- * the message's note holds the count. A quorum queue counts by itself, and there
- * a note of 0 says that the first delivery was handed back, and so was answered.
+ * Counts a message's unanswered deliveries across processes, in its note.
+ *
+ * A quorum queue has a count of its own, but that includes deliveries which were
+ * on their way to a consumer as it cancelled, and which reached nobody. So it is
+ * used only for a message without a note, or with a note of 0. That note says
+ * that the first delivery was handed back, and so was answered.
  */
 export class DeliveryCounter {
   private warned = false;
@@ -61,8 +64,12 @@ export class DeliveryCounter {
     if (!message.fields.redelivered) return carried;
     const noted = await this.notes.read(message);
     if (isUncounted(message)) return noted ?? carried + 1;
+    if (noted) return noted;
     const excused = noted === 0 && !leavesOutNacks(message) ? 1 : 0;
-    return carried + brokerCountOf(message) - excused;
+    const count = carried + brokerCountOf(message) - excused;
+    if (carried > 0 || count <= 1) return count;
+    // If notes can be written, a second run would have left one.
+    return (await this.notes.write(message, 1)) ? 1 : count;
   }
 
   /**
@@ -72,7 +79,10 @@ export class DeliveryCounter {
   async charge(message: Message, unanswered: number): Promise<boolean> {
     if (!isUncounted(message)) {
       const nearLimit = brokerCountOf(message) > MAX_BROKER_COUNT;
-      return !(nearLimit && (await this.replace(message, unanswered)));
+      if (nearLimit && (await this.replace(message, unanswered))) return false;
+      // If this fails there is no note, and the redelivery itself is counted.
+      if (unanswered > 0) await this.notes.write(message, unanswered + 1);
+      return true;
     }
     if (await this.notes.write(message, unanswered + 1)) return true;
     if (await this.replace(message, unanswered)) return false;
@@ -104,12 +114,14 @@ export class DeliveryCounter {
 
   /** Removes the note of a message that has been acknowledged. */
   async forget(message: Message): Promise<void> {
-    if (message.fields.redelivered) await this.notes.remove(message);
+    if (!isFresh(message)) await this.notes.remove(message);
   }
 
   private async replace(message: Message, count: number): Promise<boolean> {
+    // A copy shares the note. Write it first, as the copy may be charged at once.
+    if (count > 0) await this.notes.write(message, count);
     const copied = await this.notes.copy(message, count);
-    if (copied) await this.forget(message);
+    if (copied && count === 0) await this.forget(message);
     return copied;
   }
 

@@ -13,7 +13,7 @@ import {join} from 'node:path';
 import {setImmediate as nextTurn} from 'node:timers/promises';
 import {PubSubErrorCodes} from '../../../service';
 import {crashTests} from '../../../testing/cases/crashes';
-import {EngineHarness, range, sorted} from '../../../testing/harness';
+import {EngineHarness, Inbox, range, sorted} from '../../../testing/harness';
 import {quorum, usePeer} from '../../fixtures/amqp-peer';
 
 const NOTES_V1 = join(
@@ -26,6 +26,8 @@ const RIGHTS = {
   picky: ALL,
   reader: {...ALL, configure: '^$', write: '^$'},
   worker: {...ALL, configure: '^$', write: '^(loopback|amq\\.default)$'},
+  publisher: {...ALL, configure: '^$', write: '^loopback$'},
+  declarer: {...ALL, write: '^(?!amq\\.default$)'},
 };
 const DEFINITIONS = {
   vhosts: [{name: '/'}],
@@ -294,6 +296,77 @@ describe("the AMQP engine, in an operator's hands", function (this: Mocha.Suite)
   describe('a message that ends the process, on a quorum queue with a delivery limit of 3', () => {
     beforeEach(() => peer.channel.assertQueue(harness.root, quorum(3)));
     crashTests(harness, () => ({queue: harness.root}));
+  });
+
+  describe('the count of a message on a quorum queue', () => {
+    const topic = () => harness.topic('a');
+    const member = () => ({queue: harness.root, maxDeliveries: 3});
+    let dead: Inbox;
+    beforeEach(async () => {
+      await givenQueue(quorum(20));
+      dead = await harness.listen(harness.service(), `dead-letter/${topic()}`);
+    });
+
+    /** The broker does this to a message on its way to a consumer that cancels. */
+    async function returnUnseen(): Promise<void> {
+      const channel = await peer.model.createChannel();
+      await waitFor(() => channel.get(harness.root), 60_000);
+      await channel.close();
+    }
+
+    /** Gives whether a handler ran, and not that the message became a dead letter. */
+    async function crashOnIt(url = broker.url): Promise<boolean> {
+      const {service, crash} = harness.crashable({url});
+      let ran = false;
+      const work = () => ((ran = true), deferred().promise);
+      await service.subscribe(topic(), work, member());
+      await waitFor(() => ran || dead.messages.length, 60_000);
+      if (ran) crash();
+      return ran;
+    }
+
+    async function expectCrashesLeft(left: number, url?: string) {
+      for (let i = 0; i < left; i++) expect(await crashOnIt(url)).to.be.true();
+      expect(await crashOnIt(url)).to.be.false();
+      expect(dead.messages[0].headers['x-attempts']).to.equal('3');
+    }
+
+    for (const crashes of [1, 2]) {
+      it(`leaves out a delivery that reached nobody, after crash ${crashes}`, async () => {
+        await harness.service().publish(topic(), 'poison');
+        for (let i = 0; i < crashes; i++) await crashOnIt();
+        await returnUnseen();
+        await expectCrashesLeft(3 - crashes);
+      });
+    }
+
+    it('leaves out a delivery that reached nobody, after it was handed back', async () => {
+      const service = harness.service({drainTimeout: 60});
+      await service.publish(topic(), 'poison');
+      await crashOnIt();
+      const iterator = service.asyncIterator(topic(), member());
+      await iterator.next();
+      await iterator.return();
+      await service.close();
+      await returnUnseen();
+      await expectCrashesLeft(2);
+    });
+
+    it("adds the broker's count to that of a copy without a note", async () => {
+      const headers = {'loopwire-deliveries': 1};
+      const key = `${harness.root}.a`;
+      peer.channel.publish('loopback', key, Buffer.from('1'), {headers});
+      await returnUnseen();
+      await returnUnseen();
+      await expectCrashesLeft(0);
+    });
+
+    for (const user of ['worker', 'publisher', 'declarer'] as const) {
+      it(`reaches maxDeliveries with the account "${user}", which can write no note`, async () => {
+        await harness.service().publish(topic(), 'poison');
+        await expectCrashesLeft(3, urlFor(user));
+      });
+    }
   });
 
   describe('counts of deliveries in format 1', () => {
