@@ -4,6 +4,7 @@ import type {Capabilities} from '../engines/types';
 import type {PubSubService} from '../service/pubsub.service';
 import {crashTests} from './cases/crashes';
 import {deliveryTests, mandatoryTests} from './cases/delivery';
+import {renewBeforeEachTest} from './cases/given';
 import {durableTests, groupTests, redeliveryTests} from './cases/groups';
 import {lifeCycleTests} from './cases/life-cycle';
 import {headerTests, payloadTests, retainTests} from './cases/payloads';
@@ -66,6 +67,7 @@ export function testPubSubEngine(
 ): void {
   describe(`${name}, as an engine`, () => {
     const harness = new EngineHarness(() => engine.options());
+    renewBeforeEachTest(harness);
 
     it('declares its capabilities', async () => {
       const service = harness.service();

@@ -2,12 +2,7 @@ import {Deadline, sleep} from '@loopwire/core/async';
 import assert from 'node:assert/strict';
 import {randomUUID} from 'node:crypto';
 import {createEngine} from '../engines/registry';
-import type {
-  Capabilities,
-  Engine,
-  EngineConnection,
-  EngineHost,
-} from '../engines/types';
+import type {Capabilities, Engine, EngineHost} from '../engines/types';
 import {readSettings} from '../service/options';
 import {PubSubService} from '../service/pubsub.service';
 import type {
@@ -69,34 +64,6 @@ export class Inbox {
   }
 }
 
-/** Wraps an engine, so that a test can cut its connection as a crash would. */
-class CrashableEngine implements Engine {
-  readonly name: string;
-  readonly namesQueues?: boolean;
-  private host?: EngineHost;
-  private dead = false;
-
-  constructor(private readonly engine: Engine) {
-    this.name = engine.name;
-    this.namesQueues = engine.namesQueues;
-  }
-
-  get capabilities(): Readonly<Capabilities> {
-    return this.engine.capabilities;
-  }
-
-  async connect(host: EngineHost): Promise<EngineConnection> {
-    if (this.dead) throw new Error('it has crashed');
-    this.host = host;
-    return this.engine.connect(host);
-  }
-
-  crash(): void {
-    this.dead = true;
-    this.host?.lost('it has crashed');
-  }
-}
-
 /** Gives each test of a suite its own topics and services, and closes them. */
 export class EngineHarness {
   /** The first level of the test's topics. */
@@ -128,14 +95,26 @@ export class EngineHarness {
     crash(): void;
   } {
     const given = this.optionsWith({drainTimeout: '20ms', ...options});
-    const engine = new CrashableEngine(createEngine(readSettings(given)));
-    const service = this.createService({
-      ...given,
-      url: undefined,
-      client: undefined,
-      engine,
-    });
-    return {service, crash: () => engine.crash()};
+    const real = createEngine(readSettings(given));
+    let host: EngineHost | undefined;
+    let dead = false;
+    const engine: Engine = {
+      name: real.name,
+      namesQueues: real.namesQueues,
+      get capabilities() {
+        return real.capabilities;
+      },
+      async connect(next) {
+        if (dead) throw new Error('it has crashed');
+        return real.connect((host = next));
+      },
+    };
+    const crash = (): void => {
+      dead = true;
+      host?.lost('it has crashed');
+    };
+    const wrapped = {...given, url: undefined, client: undefined, engine};
+    return {service: this.createService(wrapped), crash};
   }
 
   async listen(

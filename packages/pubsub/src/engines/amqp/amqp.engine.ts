@@ -19,6 +19,7 @@ import type {
 import type {MemberStates} from './member-state';
 import {MAX_KEY_BYTES, routingKeyOf} from './packets';
 import {Receiver} from './receiver';
+import {explain} from './refusals';
 import {DIRECT_REPLY, Sender} from './sender';
 import {declareExchange} from './topology';
 
@@ -62,10 +63,11 @@ export class AmqpEngine implements Engine {
     let receiver: Receiver | undefined;
     const receiving = (): Receiver =>
       (receiver ??= new Receiver(this.open(host), exchange, host, sender));
+    const fail = (error: unknown) => Promise.reject(explain(error));
     return {
       publish: (packet, options) => sender.publish(packet, options),
-      subscribe: filter => receiving().bind(filter),
-      unsubscribe: filter => receiving().unbind(filter),
+      subscribe: filter => receiving().bind(filter).catch(fail),
+      unsubscribe: filter => receiving().unbind(filter).catch(fail),
       consume: (spec, listener: ServiceListener) =>
         receiving().consume(spec, listener, this.members),
       inbox: async () => DIRECT_REPLY,

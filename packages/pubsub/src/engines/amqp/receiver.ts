@@ -10,12 +10,7 @@ import {DeliveryNotes} from './delivery-notes';
 import {MemberState, MemberStates} from './member-state';
 import {bindingKeyOf, MAX_KEY_BYTES, packetOf} from './packets';
 import {QueueConsumer} from './queue-consumer';
-import {
-  ACCESS_REFUSED,
-  explain,
-  isMissingExchange,
-  NOT_FOUND,
-} from './refusals';
+import {ACCESS_REFUSED, explain, isMissing, NOT_FOUND} from './refusals';
 import type {Sender} from './sender';
 import {Binding, Topology} from './topology';
 
@@ -55,23 +50,15 @@ export class Receiver {
   async bind(filter: string): Promise<void> {
     const binding = {queue: this.liveQueue, key: bindingKeyOf(filter)};
     this.liveBindings.set(filter, binding);
-    try {
-      await (this.listening ??= this.listen());
-      await this.topology.bind(binding);
-    } catch (error) {
-      throw explain(error);
-    }
+    await (this.listening ??= this.listen());
+    await this.topology.bind(binding);
   }
 
   async unbind(filter: string): Promise<void> {
     const binding = this.liveBindings.get(filter);
     if (!this.liveBindings.delete(filter) || !this.listening) return;
-    try {
-      await this.listening;
-      await this.topology.unbind(binding!);
-    } catch (error) {
-      throw explain(error);
-    }
+    await this.listening;
+    await this.topology.unbind(binding!);
   }
 
   async consume(
@@ -94,7 +81,7 @@ export class Receiver {
       };
     } catch (error) {
       this.topology.forget(binding);
-      if (codeOf(error) !== NOT_FOUND || isMissingExchange(error)) {
+      if (codeOf(error) !== NOT_FOUND || isMissing('exchange', error)) {
         throw explain(error);
       }
       // A classic queue lives on one node, so other queues may still work.

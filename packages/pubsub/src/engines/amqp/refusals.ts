@@ -26,13 +26,11 @@ export function explain(error: unknown): unknown {
     : error;
 }
 
-/** Only its text tells this 404 from that of a missing or unreachable queue. */
-export function isMissingExchange(error: unknown): boolean {
-  return codeOf(error) === NOT_FOUND && /- no exchange /.test(messageOf(error));
-}
-
-export function isMissingQueue(error: unknown): boolean {
-  return codeOf(error) === NOT_FOUND && /- no queue /.test(messageOf(error));
+/** Only the text of a 404 says what is missing, and that it is not just out of reach. */
+export function isMissing(what: 'exchange' | 'queue', error: unknown): boolean {
+  return (
+    codeOf(error) === NOT_FOUND && messageOf(error).includes(`- no ${what} `)
+  );
 }
 
 /** RabbitMQ's `consumer_timeout`: a delivery was held for too long. */

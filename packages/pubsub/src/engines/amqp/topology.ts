@@ -6,8 +6,7 @@ import {LazyChannel} from './channels';
 import {
   ACCESS_REFUSED,
   explain,
-  isMissingExchange,
-  isMissingQueue,
+  isMissing,
   PRECONDITION_FAILED,
 } from './refusals';
 
@@ -79,7 +78,7 @@ export class Topology {
         if (codeOf(absent) === ACCESS_REFUSED) {
           return {queue, messageCount: 0, consumerCount: 0, foreign};
         }
-        throw foreign && isMissingQueue(absent) ? error : absent;
+        throw foreign && isMissing('queue', absent) ? error : absent;
       }
     }
   }
@@ -140,7 +139,7 @@ export class Topology {
       });
     } catch (error) {
       // A missing queue needs no report here: the broker tells its consumer.
-      if (isMissingExchange(error)) this.host.lost(error);
+      if (isMissing('exchange', error)) this.host.lost(error);
     }
   }
 }

@@ -36,13 +36,17 @@ export class EmitterBridge {
   }
 
   listen(topic: string): void {
-    let listening = this.byTopic.get(topic);
-    if (!listening) {
-      listening = {users: 0, listener: payload => this.onEvent(topic, payload)};
-      this.byTopic.set(topic, listening);
-      this.emitter.on(topic, listening.listener);
-    }
-    listening.users++;
+    const listening = this.byTopic.get(topic);
+    if (listening) return void listening.users++;
+    const listener = (payload: unknown): void => {
+      try {
+        this.receive(localPacket(topic, payload, Infinity));
+      } catch (error) {
+        this.report(error);
+      }
+    };
+    this.byTopic.set(topic, {listener, users: 1});
+    this.emitter.on(topic, listener);
   }
 
   unlisten(topic: string): void {
@@ -50,13 +54,5 @@ export class EmitterBridge {
     if (!listening || --listening.users > 0) return;
     this.byTopic.delete(topic);
     this.emitter.removeListener(topic, listening.listener);
-  }
-
-  private onEvent(topic: string, payload: unknown): void {
-    try {
-      this.receive(localPacket(topic, payload, Infinity));
-    } catch (error) {
-      this.report(error);
-    }
   }
 }

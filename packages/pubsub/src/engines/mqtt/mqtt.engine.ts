@@ -25,7 +25,6 @@ export class MqttEngine implements Engine {
   /** The user's own client, which we never close. */
   private readonly borrowed?: MqttClient;
   private readonly policy: MemberClientPolicy = {isNamed: false, takeovers: 0};
-  private readonly version: 4 | 5;
 
   constructor(
     private readonly settings: BrokerSettings & {protocolVersion?: 4 | 5},
@@ -41,7 +40,6 @@ export class MqttEngine implements Engine {
     const v5 = this.borrowed
       ? this.borrowed.options.protocolVersion === 5
       : settings.protocolVersion !== 4;
-    this.version = v5 ? 5 : 4;
     this.name = v5 ? 'MQTT' : 'MQTT 3.1.1';
     this.capabilities = {
       headers: v5,
@@ -59,12 +57,12 @@ export class MqttEngine implements Engine {
   }
 
   async connect(host: ServiceHost): Promise<EngineConnection> {
-    const {borrowed, settings, policy, version} = this;
+    const {borrowed, settings, policy} = this;
     const clientId = newClientId();
     const options = {
       clientId,
       ...settings.connectOptions,
-      protocolVersion: version,
+      protocolVersion: settings.protocolVersion ?? 5,
     };
     // A borrowed client reconnects by itself, so we only wait for it.
     const client = await (borrowed

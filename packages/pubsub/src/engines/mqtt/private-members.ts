@@ -21,7 +21,7 @@ export function connackOf(client: MqttClient): IConnackPacket {
   return readObject(client, client['connackPacket'], 'connackPacket');
 }
 
-export type SubscriptionRecords = Record<string, IClientSubscribeOptions>;
+type SubscriptionRecords = Record<string, IClientSubscribeOptions>;
 
 /** Gives the client's subscriptions. It records them only if it resubscribes. */
 export function subscriptionsOf(client: MqttClient): SubscriptionRecords {

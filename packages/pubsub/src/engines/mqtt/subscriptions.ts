@@ -11,7 +11,7 @@ import {Filter, parseFilter} from '../../topics/filter';
 import type {Packet, QoS} from '../types';
 import type {Limits} from './limits';
 import {packetOf} from './packets';
-import {SubscriptionRecords, subscriptionsOf} from './private-members';
+import {subscriptionsOf} from './private-members';
 
 type Deliver = (packet: Packet) => void;
 
@@ -30,7 +30,10 @@ interface Subscription {
   lastSubscribe: Promise<void>;
 }
 
-/** MQTT.js skips a filter that it has sent before, unless it is given this map. */
+/**
+ * MQTT.js skips a filter that it has sent before, unless the map has the key
+ * `resubscribe`, which is part of its public type `ISubscriptionMap`.
+ */
 function forcing(
   filter: string,
   options: IClientSubscribeOptions,
@@ -46,8 +49,7 @@ export class Subscriptions {
   /** What to do at each awaited SUBACK, by packet identifier. */
   private readonly awaited = new Map<number, () => void>();
   private onlyReceiver?: Deliver;
-  /** Is set on a borrowed client, and gives MQTT.js's own records. */
-  private records?: () => SubscriptionRecords;
+  private isBorrowed = false;
   // Start at random, as a borrowed client's owner may use identifiers too.
   private lastId = randomInt(MAX_IDENTIFIER);
   /** Without identifiers, retained messages belong to the latest SUBACK. */
@@ -81,9 +83,9 @@ export class Subscriptions {
 
   /** For a borrowed client: leaves its owner's subscriptions as they were. */
   shareWithOwner(): void {
-    this.records = () => subscriptionsOf(this.client);
+    this.isBorrowed = true;
     // Read them once here, so that an unexpected MQTT.js stops the start.
-    this.records();
+    subscriptionsOf(this.client);
     this.signal.addEventListener(
       'abort',
       () => void this.removeAll().catch(ignore),
@@ -156,7 +158,7 @@ export class Subscriptions {
   }
 
   private recordOf(filter: string): IClientSubscribeOptions | undefined {
-    const records = this.records?.() ?? {};
+    const records = this.isBorrowed ? subscriptionsOf(this.client) : {};
     return Object.hasOwn(records, filter) ? records[filter] : undefined;
   }
 
@@ -167,7 +169,7 @@ export class Subscriptions {
     // Retain Handling 2 keeps the broker from sending retained messages again.
     const topics = forcing(filter, {...original, rh: 2});
     this.client.subscribe(topics, original, ignore);
-    this.records!()[filter] = original;
+    subscriptionsOf(this.client)[filter] = original;
   }
 
   private async send(

@@ -3,14 +3,7 @@ import {pubSubError} from '../../errors';
 import type {EngineHost, History, Packet} from '../types';
 import {explain} from './clients';
 import {ServerClock} from './clock';
-import {
-  BEFORE_ALL,
-  compareIds,
-  isEntryId,
-  millisOf,
-  packetOf,
-  StreamEntry,
-} from './entries';
+import {BEFORE_ALL, compareIds, isEntryId, millisOf, packetOf} from './entries';
 import type {Client} from './scripts';
 
 const PAGE = 500;
@@ -20,14 +13,6 @@ interface Extent {
   first?: string;
   last: string;
   trimmed: boolean;
-}
-
-/** Reads a reply that is a flat list of names and values. */
-function fieldIn(list: unknown[], name: string): unknown {
-  for (let i = 0; i < list.length; i += 2) {
-    if (list[i] === name) return list[i + 1];
-  }
-  return undefined;
 }
 
 /** The stream to which all of a namespace's topics are published, in order. */
@@ -104,7 +89,9 @@ export class Stream implements History {
       throw this.expired(since);
     }
     for (let more = true; more;) {
-      const page = await this.page(after ?? `${start}`, last);
+      const page = await this.client
+        .xrangeBuffer(this.key, after ?? start, last, 'COUNT', PAGE)
+        .catch(error => Promise.reject(explain(error)));
       more = page.length === PAGE;
       // Pages overlap by one stream entry, which proves that none was trimmed.
       if (after && page.shift()?.[0].toString() !== after) {
@@ -133,14 +120,6 @@ export class Stream implements History {
     return started - this.clock.skew;
   }
 
-  private async page(from: string, to: string): Promise<StreamEntry[]> {
-    try {
-      return await this.client.xrangeBuffer(this.key, from, to, 'COUNT', PAGE);
-    } catch (error) {
-      throw explain(error);
-    }
-  }
-
   private async extent(): Promise<Extent> {
     let info: unknown[];
     try {
@@ -149,11 +128,13 @@ export class Stream implements History {
       if (!/no such key/.test((error as Error).message)) throw explain(error);
       return {last: BEFORE_ALL, trimmed: false};
     }
-    const length = Number(fieldIn(info, 'length'));
-    const added = fieldIn(info, 'entries-added');
+    // The reply is a flat list of names and values.
+    const fields = new Map(info.map((name, i) => [name, info[i + 1]]));
+    const length = Number(fields.get('length'));
+    const added = fields.get('entries-added');
     return {
-      first: (fieldIn(info, 'first-entry') as [string] | null)?.[0],
-      last: fieldIn(info, 'last-generated-id') as string,
+      first: (fields.get('first-entry') as [string] | null)?.[0],
+      last: fields.get('last-generated-id') as string,
       // Redis 6 does not count what was added.
       trimmed: added
         ? Number(added) > length

@@ -2,16 +2,15 @@ import {encodeTopicLevel} from '@loopwire/core';
 import assert from 'node:assert/strict';
 import {PubSubErrorCodes} from '../../errors';
 import {EngineHarness, EngineSuiteOptions, range, until} from '../harness';
+import {other, service, topic} from './given';
 
 export function deliveryTests(harness: EngineHarness): void {
   it('gives each subscriber each message once, in order', async () => {
-    const [one, other] = [harness.service(), harness.service()];
-    const topic = harness.topic('a');
     const inboxes = [
-      await harness.listen(one, topic),
+      await harness.listen(service, topic),
       await harness.listen(other, topic),
     ];
-    await harness.publishAll(one, topic, [...range(300), 'end']);
+    await harness.publishAll(service, topic, [...range(300), 'end']);
     for (const inbox of inboxes) {
       assert.deepEqual(await inbox.before('end'), range(300));
     }
@@ -20,7 +19,6 @@ export function deliveryTests(harness: EngineHarness): void {
   });
 
   it('matches wildcards, also where filters overlap', async () => {
-    const service = harness.service();
     const topics = ['a', 'a/b', 'a/b/c', 'a/', 'a//c', 'x/b', 'A/b'];
     const expected = {
       'a/b': ['a/b'],
@@ -35,8 +33,8 @@ export function deliveryTests(harness: EngineHarness): void {
         harness.listen(service, [harness.topic(filter), harness.topic('end')]),
       ),
     );
-    for (const topic of [...topics, 'end']) {
-      await service.publish(harness.topic(topic), topic);
+    for (const name of [...topics, 'end']) {
+      await service.publish(harness.topic(name), name);
     }
     assert.deepEqual(
       await Promise.all(inboxes.map(inbox => inbox.before('end'))),
@@ -45,7 +43,6 @@ export function deliveryTests(harness: EngineHarness): void {
   });
 
   it('carries any text in a level, and decodes it into params', async () => {
-    const service = harness.service();
     const values = [
       'v1.2',
       '*',
@@ -63,8 +60,8 @@ export function deliveryTests(harness: EngineHarness): void {
       harness.topic('end'),
     ]);
     for (const value of values) {
-      const topic = harness.topic(`${encodeTopicLevel(value)}/x`);
-      await service.publish(topic, [value]);
+      const level = encodeTopicLevel(value);
+      await service.publish(harness.topic(`${level}/x`), [value]);
     }
     await service.publish(harness.topic('end'), 'end');
     await all.take(values.length);
@@ -76,27 +73,23 @@ export function deliveryTests(harness: EngineHarness): void {
   });
 
   it('carries a topic that opens with a slash', async () => {
-    const service = harness.service();
     const inbox = await harness.listen(service, `/${harness.topic('+')}`);
-    await service.publish(harness.topic('a'), 'other');
-    await service.publish(`/${harness.topic('a')}`, 'mine');
+    await service.publish(topic, 'other');
+    await service.publish(`/${topic}`, 'mine');
     assert.deepEqual(await inbox.take(1), ['mine']);
-    assert.equal(inbox.messages[0].topic, `/${harness.topic('a')}`);
+    assert.equal(inbox.messages[0].topic, `/${topic}`);
   });
 
   it('gives nothing from before the subscription', async () => {
-    const service = harness.service();
     const earlier = await harness.listen(service, harness.topic('b'));
-    await service.publish(harness.topic('a'), 'old');
-    const inbox = await harness.listen(service, harness.topic('a'));
-    await service.publish(harness.topic('a'), 'new');
+    await service.publish(topic, 'old');
+    const inbox = await harness.listen(service, topic);
+    await service.publish(topic, 'new');
     assert.deepEqual(await inbox.take(1), ['new']);
     assert.deepEqual(earlier.payloads, []);
   });
 
   it('keeps the last of many subscribers to one topic', async () => {
-    const service = harness.service();
-    const topic = harness.topic('a');
     const [last, ...others] = await Promise.all(
       range(50).map(() => harness.listen(service, topic)),
     );
@@ -111,8 +104,6 @@ export function deliveryTests(harness: EngineHarness): void {
   });
 
   it('subscribes while the same filter is being given up', async () => {
-    const service = harness.service();
-    const topic = harness.topic('a');
     let inbox = await harness.listen(service, topic);
     for (const round of range(5)) {
       const leaving = service.unsubscribe(topic);
@@ -124,10 +115,9 @@ export function deliveryTests(harness: EngineHarness): void {
   });
 
   it('holds a message for an iterator that is not read yet', async () => {
-    const service = harness.service();
-    const iterator = service.asyncIterator(harness.topic('a'));
+    const iterator = service.asyncIterator(topic);
     await iterator.ready;
-    await service.publish(harness.topic('a'), {n: 1});
+    await service.publish(topic, {n: 1});
     for await (const payload of iterator) {
       assert.deepEqual(payload, {n: 1});
       break;
@@ -136,9 +126,8 @@ export function deliveryTests(harness: EngineHarness): void {
   });
 
   it('releases an iterator that is aborted and never read', async () => {
-    const service = harness.service();
     const stop = new AbortController();
-    await service.messages(harness.topic('a'), {signal: stop.signal}).ready;
+    await service.messages(topic, {signal: stop.signal}).ready;
     assert.equal(service.stats().brokerSubscriptions, 1);
     stop.abort();
     const {subscriptions, brokerSubscriptions} = service.stats();
@@ -146,8 +135,6 @@ export function deliveryTests(harness: EngineHarness): void {
   });
 
   it('goes on after a handler throws', async () => {
-    const service = harness.service();
-    const topic = harness.topic('a');
     const fault = new Error('broken');
     await service.subscribe(topic, () => Promise.reject(fault));
     const inbox = await harness.listen(service, topic);
@@ -165,7 +152,6 @@ export function mandatoryTests(
   const mandatory = true;
 
   it('rejects just those that nobody takes, and counts them', async () => {
-    const service = harness.service();
     const inbox = await harness.listen(harness.service(), harness.topic('0'));
     const outcomes = await Promise.all(
       range(6).map(n =>
@@ -182,8 +168,7 @@ export function mandatoryTests(
   });
 
   it('accepts and counts an unrouted message that is not mandatory', async () => {
-    const service = harness.service();
-    await service.publish(harness.topic('a'), 1);
+    await service.publish(topic, 1);
     assert.equal(service.stats().unrouted, 1);
     assert.deepEqual(harness.failures, []);
   });
@@ -191,10 +176,9 @@ export function mandatoryTests(
   if (!engine.capabilities.groups) return;
 
   it('takes a group for somebody', async () => {
-    const service = harness.service();
     const filter = harness.topic('+');
     const inbox = await harness.listen(service, filter, {group: 'g'});
-    await service.publish(harness.topic('a'), 1, {mandatory});
+    await service.publish(topic, 1, {mandatory});
     assert.deepEqual(await inbox.take(1), [1]);
   });
 }

@@ -2,27 +2,27 @@ import {Deferred} from '@loopwire/core/async';
 import assert from 'node:assert/strict';
 import {PubSubErrorCodes} from '../../errors';
 import {EngineHarness, range, sorted, until} from '../harness';
+import {gate, other, service, topic} from './given';
 
 const group = 'workers';
 
 export function groupTests(harness: EngineHarness): void {
   it('shares the work, while other groups and subscribers get it all', async () => {
-    const [one, other] = [harness.service(), harness.service()];
     const filter = harness.topic('jobs/+');
     const shares: unknown[][] = [[], [], []];
     const allBusy = new Deferred();
-    for (const [index, service] of [one, one, other].entries()) {
+    for (const [index, member] of [service, service, other].entries()) {
       const work = (payload: unknown): Promise<void> => {
         shares[index].push(payload);
         if (shares.every(share => share.length > 0)) allBusy.resolve();
         return allBusy.promise;
       };
-      await service.subscribe(filter, work, {group});
+      await member.subscribe(filter, work, {group});
     }
-    const audit = await harness.listen(one, filter, {group: 'audit/#'});
-    const plain = await harness.listen(one, filter);
-    await one.publish(harness.topic('other'), -1);
-    await harness.publishAll(one, harness.topic('jobs/a'), range(100));
+    const audit = await harness.listen(service, filter, {group: 'audit/#'});
+    const plain = await harness.listen(service, filter);
+    await service.publish(harness.topic('other'), -1);
+    await harness.publishAll(service, harness.topic('jobs/a'), range(100));
     await until(() => shares.flat().length >= 100);
     assert.deepEqual(await audit.take(100), range(100));
     assert.deepEqual(await plain.take(100), range(100));
@@ -30,7 +30,6 @@ export function groupTests(harness: EngineHarness): void {
   });
 
   it('gives each filter its own messages under one queue name', async () => {
-    const service = harness.service();
     const queue = harness.root;
     const [a, b] = [harness.topic('a'), harness.topic('b')];
     const first = await harness.listen(service, a, {queue});
@@ -44,12 +43,10 @@ export function groupTests(harness: EngineHarness): void {
   });
 
   it('runs as many handlers at once as `concurrency` says', async () => {
-    const service = harness.service();
-    const gate = new Deferred();
     let started = 0;
     const work = (): Promise<void> => (started++, gate.promise);
-    await service.subscribe(harness.topic('a'), work, {group, concurrency: 3});
-    await harness.publishAll(service, harness.topic('a'), range(10));
+    await service.subscribe(topic, work, {group, concurrency: 3});
+    await harness.publishAll(service, topic, range(10));
     await until(() => service.stats().buffered === 7);
     assert.equal(started, 3);
     gate.resolve();
@@ -57,16 +54,15 @@ export function groupTests(harness: EngineHarness): void {
   });
 
   it('loses nothing when a slow member is closed while another lives', async () => {
-    const [slow, other] = [harness.service(), harness.service()];
-    const topic = harness.topic('a');
-    const gate = new Deferred();
     const handled = new Set<unknown>();
     const work = (n: unknown): unknown => handled.add(n);
-    await slow.subscribe(topic, n => gate.promise.then(() => work(n)), {group});
+    await service.subscribe(topic, n => gate.promise.then(() => work(n)), {
+      group,
+    });
     await other.subscribe(topic, work, {group});
     await harness.publishAll(other, topic, range(400));
-    await until(() => slow.stats().buffered > 0);
-    const closed = slow.close();
+    await until(() => service.stats().buffered > 0);
+    const closed = service.close();
     setImmediate(() => gate.resolve());
     await closed;
     await until(() => handled.size === 400);
@@ -74,8 +70,6 @@ export function groupTests(harness: EngineHarness): void {
   });
 
   it('retries, and then sends a dead letter with the error', async () => {
-    const service = harness.service();
-    const topic = harness.topic('a');
     const dead = await harness.listen(service, `dead-letter/${topic}`);
     const attempts: string[] = [];
     const work = (name: string): void => {
@@ -102,8 +96,6 @@ export function groupTests(harness: EngineHarness): void {
   });
 
   it('makes a dead letter of a malformed message at once', async () => {
-    const service = harness.service();
-    const topic = harness.topic('a');
     const dead = await harness.listen(service, `dead-letter/${topic}`, {
       raw: true,
     });
@@ -119,8 +111,6 @@ export function groupTests(harness: EngineHarness): void {
   });
 
   it('makes a dead letter at once of a message that does not fit the schema', async () => {
-    const service = harness.service();
-    const topic = harness.topic('a');
     const schema = {type: 'object', properties: {size: {type: 'number'}}};
     const dead = await harness.listen(service, `dead-letter/${topic}`);
     const inbox = await harness.listen(service, topic, {
@@ -138,9 +128,7 @@ export function groupTests(harness: EngineHarness): void {
   });
 
   it('serves others while one group is stuck behind a backlog', async () => {
-    const service = harness.service();
     const [noisy, quiet] = [harness.topic('noisy'), harness.topic('quiet')];
-    const gate = new Deferred();
     let handled = 0;
     const work = (): Promise<unknown> => gate.promise.then(() => handled++);
     await service.subscribe(noisy, work, {group: 'stuck'});
@@ -157,11 +145,7 @@ export function groupTests(harness: EngineHarness): void {
 
 export function redeliveryTests(harness: EngineHarness): void {
   it('gives another member what one left in mid-handler', async () => {
-    const [stuck, other] = [
-      harness.service({drainTimeout: '20ms'}),
-      harness.service(),
-    ];
-    const topic = harness.topic('a');
+    const stuck = harness.service({drainTimeout: '20ms'});
     await stuck.subscribe(topic, () => new Deferred().promise, {group});
     await harness.publishAll(other, topic, range(3));
     await until(() => stuck.stats().delivered > 0);
@@ -171,8 +155,6 @@ export function redeliveryTests(harness: EngineHarness): void {
   });
 
   it('hands back what an iterator has read and not moved past', async () => {
-    const service = harness.service();
-    const topic = harness.topic('a');
     const iterator = service.asyncIterator(topic, {group});
     await iterator.ready;
     await harness.publishAll(service, topic, range(4));
@@ -186,12 +168,11 @@ export function redeliveryTests(harness: EngineHarness): void {
 
 export function durableTests(harness: EngineHarness): void {
   it('keeps a message in hand when later ones have been acknowledged', async () => {
-    const topic = harness.topic('a');
-    const {service, crash} = harness.crashable({claimAfter: '300ms'});
+    const {service: doomed, crash} = harness.crashable({claimAfter: '300ms'});
     const work = (n: unknown): unknown => n === 2 && new Deferred().promise;
-    await service.subscribe(topic, work, {group, concurrency: 2});
-    await harness.publishAll(service, topic, range(100));
-    await until(() => service.stats().delivered === 100);
+    await doomed.subscribe(topic, work, {group, concurrency: 2});
+    await harness.publishAll(doomed, topic, range(100));
+    await until(() => doomed.stats().delivered === 100);
     crash();
     const next = harness.service({claimAfter: '300ms'});
     const inbox = await harness.listen(next, topic, {group});
@@ -199,49 +180,42 @@ export function durableTests(harness: EngineHarness): void {
   });
 
   it('keeps messages for a group that has no member', async () => {
-    const [first, second] = [harness.service(), harness.service()];
-    const topic = harness.topic('a');
-    const early = await harness.listen(first, topic, {group, durable: true});
-    await harness.publishAll(second, topic, ['handled']);
+    const early = await harness.listen(service, topic, {group, durable: true});
+    await harness.publishAll(other, topic, ['handled']);
     await early.take(1);
-    await first.close();
-    await harness.publishAll(second, topic, [...range(40), 'end']);
-    const late = await harness.listen(second, topic, {group});
+    await service.close();
+    await harness.publishAll(other, topic, [...range(40), 'end']);
+    const late = await harness.listen(other, topic, {group});
     assert.deepEqual(await late.before('end'), range(40));
   });
 
   it('finishes the running handler at close, and leaves the rest', async () => {
-    const [first, second] = [harness.service(), harness.service()];
-    const topic = harness.topic('a');
-    const gate = new Deferred();
-    await first.subscribe(topic, () => gate.promise, {group});
-    await harness.publishAll(second, topic, range(5));
-    await until(() => first.stats().buffered === 4);
-    const closed = first.close();
-    await until(() => first.stats().brokerSubscriptions === 0);
+    await service.subscribe(topic, () => gate.promise, {group});
+    await harness.publishAll(other, topic, range(5));
+    await until(() => service.stats().buffered === 4);
+    const closed = service.close();
+    await until(() => service.stats().brokerSubscriptions === 0);
     gate.resolve();
     await closed;
-    const late = await harness.listen(second, topic, {group});
+    const late = await harness.listen(other, topic, {group});
     assert.deepEqual(sorted(await late.take(4)), [1, 2, 3, 4]);
-    assert.equal(first.stats().delivered, 1);
+    assert.equal(service.stats().delivered, 1);
   });
 
   it("keeps an idle group's messages among many on another topic", async () => {
     const options = {maxHistory: 500};
-    const [first, service] = [
-      harness.service(options),
-      harness.service(options),
-    ];
+    const first = harness.service(options);
+    const second = harness.service(options);
     const [noisy, quiet] = [harness.topic('noisy'), harness.topic('quiet')];
     await harness.listen(first, quiet, {group: 'quiet', durable: true});
     await first.close();
     for (const n of range(30)) {
-      await service.publish(quiet, n);
-      await harness.publishAll(service, noisy, range(200));
+      await second.publish(quiet, n);
+      await harness.publishAll(second, noisy, range(200));
     }
-    await service.publish(quiet, 'end');
-    const inbox = await harness.listen(service, quiet, {group: 'quiet'});
+    await second.publish(quiet, 'end');
+    const inbox = await harness.listen(second, quiet, {group: 'quiet'});
     assert.deepEqual(await inbox.before('end'), range(30));
-    assert.equal(service.stats().trimmed, 0);
+    assert.equal(second.stats().trimmed, 0);
   });
 }

@@ -1,7 +1,7 @@
 import {ErrorCodes} from '@loopwire/core';
-import {Deferred} from '@loopwire/core/async';
 import assert from 'node:assert/strict';
 import {EngineHarness, EngineSuiteOptions, range, until} from '../harness';
+import {gate, other, service, topic} from './given';
 
 export function lifeCycleTests(
   harness: EngineHarness,
@@ -10,8 +10,6 @@ export function lifeCycleTests(
   const {groups, requests} = engine.capabilities;
 
   it('closes many times at once, and sends what it had accepted', async () => {
-    const [service, other] = [harness.service(), harness.service()];
-    const topic = harness.topic('a');
     const inbox = await harness.listen(other, topic);
     const iterator = service.asyncIterator(harness.topic('b'));
     await iterator.ready;
@@ -25,8 +23,6 @@ export function lifeCycleTests(
   });
 
   it('lets a running handler publish while it closes', async () => {
-    const [service, other] = [harness.service(), harness.service()];
-    const gate = new Deferred();
     const inbox = await harness.listen(other, harness.topic('out'));
     await service.subscribe(harness.topic('in'), async payload => {
       await gate.promise;
@@ -41,8 +37,7 @@ export function lifeCycleTests(
   });
 
   it('closes while it is starting and subscribing', async () => {
-    const service = harness.service();
-    const work = [service.start(), harness.listen(service, harness.topic('a'))];
+    const work = [service.start(), harness.listen(service, topic)];
     await Promise.all([Promise.allSettled(work), service.close()]);
     const {subscriptions, pending} = service.stats();
     assert.deepEqual([subscriptions, pending], [0, 0]);
@@ -50,25 +45,22 @@ export function lifeCycleTests(
   });
 
   it('starts again after closing, with no old subscription', async () => {
-    const service = harness.service();
-    const old = await harness.listen(service, harness.topic('a'));
+    const old = await harness.listen(service, topic);
     await service.close();
     await service.start();
     assert.equal(service.health().status, 'up');
-    const inbox = await harness.listen(service, harness.topic('a'));
-    await service.publish(harness.topic('a'), 1);
+    const inbox = await harness.listen(service, topic);
+    await service.publish(topic, 1);
     assert.deepEqual([await inbox.take(1), old.payloads], [[1], []]);
   });
 
   if (!engine.restartBroker) return;
 
   it('restores everything after the broker is killed', async () => {
-    const service = harness.service();
-    const [topic, question] = [harness.topic('a'), harness.topic('question')];
+    const question = harness.topic('question');
     const inboxes = [await harness.listen(service, topic)];
     const group = 'g';
     if (groups) inboxes.push(await harness.listen(service, topic, {group}));
-    const gate = new Deferred();
     let interrupted: Promise<void> | undefined;
     if (requests) {
       await service.respond(question, n => n ?? gate.promise);

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import {PubSubErrorCodes} from '../../errors';
 import {EngineHarness, EngineSuiteOptions, range} from '../harness';
+import {other, service, topic} from './given';
 
 export function payloadTests(
   harness: EngineHarness,
@@ -16,8 +17,6 @@ export function payloadTests(
       ...(engine.capabilities.headers ? [Buffer.from('12'), undefined] : []),
     ];
     const changed = [new Date(time), {at: new Date(time), no: undefined}, NaN];
-    const service = harness.service();
-    const topic = harness.topic('a');
     const inbox = await harness.listen(service, topic);
     await harness.publishAll(service, topic, [...unchanged, ...changed]);
     const expected = [...unchanged, time, {at: time}, null];
@@ -25,8 +24,6 @@ export function payloadTests(
   });
 
   it('gives each subscriber its own copy, as it was when published', async () => {
-    const service = harness.service();
-    const topic = harness.topic('a');
     await service.subscribe<{list: number[]}>(topic, it => it.list.push(2));
     const inbox = await harness.listen(service, topic);
     const payload = {list: [1]};
@@ -37,20 +34,18 @@ export function payloadTests(
   });
 
   it('carries a payload of the largest size, and refuses a larger', async () => {
-    const service = harness.service();
-    const inbox = await harness.listen(service, harness.topic('a'));
+    const inbox = await harness.listen(service, topic);
     const largest = 'é'.repeat(512 * 1024);
-    await assert.rejects(service.publish(harness.topic('a'), `${largest}!`), {
+    await assert.rejects(service.publish(topic, `${largest}!`), {
       code: PubSubErrorCodes.PAYLOAD_TOO_LARGE,
     });
-    await service.publish(harness.topic('a'), largest);
+    await service.publish(topic, largest);
     assert.equal((await inbox.take(1))[0], largest);
   });
 
   it('refuses a bad topic before anything is sent', async () => {
-    const service = harness.service();
-    for (const topic of ['', 'a/+', 'a/#', 'a\0b', 'a'.repeat(70_000)]) {
-      await assert.rejects(service.publish(topic, 1), {
+    for (const bad of ['', 'a/+', 'a/#', 'a\0b', 'a'.repeat(70_000)]) {
+      await assert.rejects(service.publish(bad, 1), {
         code: PubSubErrorCodes.INVALID_TOPIC,
       });
     }
@@ -60,15 +55,13 @@ export function payloadTests(
 
 export function headerTests(harness: EngineHarness): void {
   it('carries headers, and one id and time to every subscriber', async () => {
-    const [one, other] = [harness.service(), harness.service()];
-    const topic = harness.topic('a');
     const inboxes = [
-      await harness.listen(one, topic),
+      await harness.listen(service, topic),
       await harness.listen(other, topic),
     ];
     const headers = {'Trace-Id': 'ünï 東京', empty: ''};
     const before = Date.now();
-    await one.publish(topic, 1, {headers});
+    await service.publish(topic, 1, {headers});
     const after = Date.now();
     await Promise.all(inboxes.map(inbox => inbox.take(1)));
     const [first, second] = inboxes.map(inbox => inbox.messages[0]);
@@ -78,8 +71,6 @@ export function headerTests(harness: EngineHarness): void {
   });
 
   it('skips and reports a body that belies its label', async () => {
-    const service = harness.service();
-    const topic = harness.topic('a');
     const inbox = await harness.listen(service, topic);
     const raw = await harness.listen(service, topic, {raw: true});
     await service.publish(topic, '{"a"', {contentType: 'application/json'});
@@ -92,8 +83,6 @@ export function headerTests(harness: EngineHarness): void {
 
 export function retainTests(harness: EngineHarness): void {
   it('gives each later subscriber the retained message, once', async () => {
-    const service = harness.service();
-    const topic = harness.topic('a');
     await service.publish(topic, 'kept', {retain: true});
     const inboxes = [await harness.listen(service, topic)];
     inboxes.push(await harness.listen(service, harness.topic('+')));
