@@ -1,8 +1,10 @@
-// Type-checks each `ts` block of the docs, or of the files named, as a module.
+// Type-checks each `ts` block of the docs and of the source's TSDoc, or of the
+// files named, as a module.
 const {execFileSync} = require('node:child_process');
 const {join, resolve} = require('node:path');
 const ts = require('typescript');
 const {ROOT} = require('./lib');
+const {examplesOf} = require('./tsdoc-examples');
 const {snippetsOf} = require('./snippets');
 
 const OPTIONS = {
@@ -20,7 +22,8 @@ const OPTIONS = {
 };
 
 function allDocs() {
-  return execFileSync('git', ['ls-files', '*.md', ':!*.api.md'], {cwd: ROOT})
+  const patterns = ['*.md', ':!*.api.md', 'packages/*.ts', ':!*__tests__*'];
+  return execFileSync('git', ['ls-files', ...patterns], {cwd: ROOT})
     .toString()
     .trim()
     .split('\n')
@@ -30,7 +33,12 @@ function allDocs() {
 const named = process.argv.slice(2).map(file => resolve(file));
 const snippets = new Map(
   (named.length ? named : allDocs())
-    .flatMap(file => snippetsOf(file).map(snippet => ({file, ...snippet})))
+    .flatMap(file =>
+      (file.endsWith('.ts') ? examplesOf : snippetsOf)(file).map(snippet => ({
+        file,
+        ...snippet,
+      })),
+    )
     // The guide's files import one another: `test:install` compiles them.
     .filter(({code}) => !code.startsWith('// src/'))
     .map((snippet, index) => [join(ROOT, `snippet-${index}.ts`), snippet]),
