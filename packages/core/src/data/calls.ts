@@ -19,6 +19,9 @@ export interface ConnectorCall {
   transaction?: Transaction;
 }
 
+/** Passes a call on towards the connector. */
+export type Send = (call: ConnectorCall, done: Callback) => void;
+
 /** `arity` counts the arguments between the model and the options. */
 export type MethodShape = [kind: CallKind, arity?: number];
 

@@ -8,6 +8,7 @@ import {
   MethodShape,
   parseCall,
   readsUnseen,
+  Send,
 } from './calls';
 import {describeDatabase, transactionsUnsupported} from './databases';
 import {Database} from './databases/database';
@@ -30,10 +31,8 @@ import {
 import {ModelRegistry} from './model-registry';
 import {effectOf} from './sql-text';
 import {ForeignTransaction, Transaction} from './transaction';
-import {WatchedWrite} from './watched-write';
 
 type Method = (this: Connector, ...args: unknown[]) => unknown;
-type Send = (call: ConnectorCall, done: Callback) => void;
 
 const HOOKS = Symbol.for('loopwire.data.hooks');
 /** Marks the callback of a call that has already passed the hooks. */
@@ -149,7 +148,7 @@ export class DataSourceHooks {
     );
   }
 
-  /** Has the database's `ChangeCapture` run a write to a watched model. */
+  /** Runs a write to a watched model as a `WatchedWrite`, and passes other calls on. */
   private capture(call: ConnectorCall, send: Send, done: Callback): void {
     const {database, lateWriteError} = this;
     const {options, transaction} = call;
@@ -161,18 +160,11 @@ export class DataSourceHooks {
     }
     const listener = !options[NESTED] && this.watchers.get(call.model);
     if (!listener) return this.notify(call, send, done);
-    const write = new WatchedWrite(
-      listener,
-      (args, given, next) => {
-        const step = {...call, args, options: given};
-        step.transaction = database.transactionOf(given.transaction);
-        this.notify(step, send, next);
-      },
-      options,
-      transaction,
+    const write = database.watchWrite(listener, call, (step, next) =>
+      this.notify(step, send, next),
     );
     const pending = write.heldIn?.writes;
-    const work = database.capture.run(write, call);
+    const work = write.start();
     if (!work) return this.notify(call, send, done);
     pending?.begin();
     // Leave the promise first, or it would swallow an error that `done` throws.
@@ -190,9 +182,8 @@ export class DataSourceHooks {
     const listeners = this.listeners.filter(each => each.isListening());
     if (listeners.length === 0) return send(call, done);
     const {kind} = call;
-    const transaction = call.transaction?.isActive
-      ? call.transaction
-      : undefined;
+    let {transaction} = call;
+    if (!transaction?.isActive) transaction = undefined;
 
     if (kind === 'command' || kind === 'migration') {
       const isSql = !!this.database.connector.relational;
@@ -212,9 +203,9 @@ export class DataSourceHooks {
       const afters = listeners.map(each => each.query(query));
       if (!afters.some(Boolean)) return send(call, done);
       return send(call, (error, ...results) => {
-        const hasRows = !error && Array.isArray(results[0]);
-        for (const after of afters)
-          after?.(hasRows ? (results[0] as []) : undefined);
+        const [found] = results;
+        const rows = !error && Array.isArray(found) ? found : undefined;
+        for (const after of afters) after?.(rows);
         done(error, ...results);
       });
     }

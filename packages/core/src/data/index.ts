@@ -1,9 +1,13 @@
 // The only code that hooks a datasource, follows a transaction, or knows a
 // database's name. For Loopwire's own packages, which pin this one exactly. Not
 // public API.
+import * as juggler from './juggler';
+import * as keys from './keys';
+import * as where from './where';
+
 export {hasHook, watchDataSources} from './async-context';
 export {columnType, describeDatabase} from './databases';
-export {BegunTransaction, Database, OutboxDialect} from './databases/database';
+export {Database, OutboxDialect} from './databases/database';
 export {DataSourceHooks, followTransaction} from './hooks';
 export {
   attachConnector,
@@ -16,13 +20,16 @@ export {
   resultOf,
   Row,
   sharedSettingsOf,
-  whenAll,
 } from './juggler';
-export {foldId, idText} from './keys';
 export * from './listeners';
 export {hiddenPropertiesOf, modelIn} from './model-definition';
 export {ModelRegistry} from './model-registry';
 export {Column, StoredModel} from './stored-model';
 export {Transaction, TransactionEnd} from './transaction';
 export {WeakList} from './weak-list';
-export {Clause, clausesOf, propertiesIn, valuesIn} from './where';
+export {Clause} from './where';
+
+// A re-export compiles to a getter, and these are called for each read or write.
+export const {whenAll} = juggler;
+export const {foldId, idText} = keys;
+export const {clausesOf, propertiesIn, valuesIn} = where;

@@ -45,9 +45,11 @@ export interface DataListener {
   command(command: Command): (() => MaybeWait) | undefined;
 }
 
+export type ChangeType = 'create' | 'update' | 'remove';
+
 /** Records of one model that one write has changed in the same way. */
 export interface Changes {
-  type: 'create' | 'update' | 'remove';
+  type: ChangeType;
   ids: unknown[];
   /** The stored rows in the order of `ids`, if the write gave them. */
   rows?: Row[];
@@ -61,8 +63,6 @@ export interface Changes {
  */
 export interface ChangeListener {
   readonly model: StoredModel;
-  /** How many records to read in one query. */
-  readonly pageSize: number;
   /** How many records a write may change. */
   room(heldIn?: Transaction): number;
   /** The error for a write that would change more. */

@@ -53,13 +53,15 @@ export class StoredModel {
     database: {connector: Connector; traits: Traits},
     readonly name: string,
     private readonly definition?: Pick<StoredModel, 'properties' | 'idNames'>,
+    /** How many records to read in one query. */
+    readonly pageSize = database.traits.pageSize,
   ) {
     this.connector = database.connector as ModelConnector;
     this.traits = database.traits;
     this.properties = definition?.properties ?? {};
     this.idNames = definition?.idNames ?? [];
     this.numberProperties = Object.keys(this.properties).filter(
-      property => (this.properties[property] as Row).type === Number,
+      property => Object(this.properties[property]).type === Number,
     );
   }
 

@@ -22,11 +22,10 @@ interface EndListener {
   listener(end: TransactionEnd): MaybeWait;
 }
 
-/** What a transaction needs to know of its database. */
-export interface TransactionRules {
+/** What a transaction needs to know of its `Database`. */
+interface TransactionRules {
   traits: {isolatesTransactions: boolean};
-  /** Whether the database would answer COMMIT with success, and roll back. */
-  isAborted?(handle: TransactionHandle): Promise<boolean>;
+  isAborted?(transaction: Transaction): Promise<boolean>;
 }
 
 /**
@@ -149,19 +148,18 @@ export class Transaction {
 
   /** Waits for all that must precede the end. Gives whether a commit would be void. */
   private async prepare(intent: Intent): Promise<boolean> {
-    const {handle, rules} = this;
     try {
       for (const prepare of this.preparations) await prepare(intent);
     } catch (error) {
       if (intent === 'commit') {
-        await Promise.allSettled([handle.rollback()]);
+        await Promise.allSettled([this.handle.rollback()]);
         throw error;
       }
     }
     while (this.writes.size > 0) await this.writes.drain();
     this.isEnding = true;
     if (intent === 'rollback' || !this.verifiesCommit) return false;
-    return rules.isAborted?.(handle) ?? false;
+    return this.rules.isAborted?.(this) ?? false;
   }
 
   private announce(end: TransactionEnd): MaybeWait {

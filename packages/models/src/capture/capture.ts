@@ -32,14 +32,10 @@ function lateWriteError(model: string): Error {
 
 /** Passes one model's changes to the feed, at once or when their transaction commits. */
 class FeedListener implements ChangeListener {
-  readonly pageSize: number;
-
   constructor(
     readonly model: WatchedModel,
     readonly feed: Feed,
-  ) {
-    this.pageSize = model.pageSize;
-  }
+  ) {}
 
   room(heldIn?: Transaction): number {
     const used = heldIn ? HeldChanges.of(heldIn, this.feed).size : 0;

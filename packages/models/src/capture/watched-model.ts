@@ -21,15 +21,12 @@ export class WatchedModel extends StoredModel {
   private readonly entityClass: EntityClass;
 
   // Do not keep the repository: it may hold one request's context.
-  constructor(
-    repository: Repository,
-    database: Database,
-    readonly pageSize = database.traits.pageSize,
-  ) {
+  constructor(repository: Repository, database: Database, pageSize?: number) {
     const {modelClass, entityClass} = repository;
     const {modelName, definition, dataSource} = modelClass;
     const {properties} = definition;
-    super(database, modelName, {properties, idNames: definition.idNames()});
+    const idNames = definition.idNames();
+    super(database, modelName, {properties, idNames}, pageSize);
     this.dataSource = dataSource;
     this.headers = {datasource: dataSource.name};
     this.tagNames = tagNamesOf(repository);

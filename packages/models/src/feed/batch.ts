@@ -1,19 +1,11 @@
-import {CallOptions, foldId, idText} from '@loopwire/core/data';
+import {Changes, foldId, idText} from '@loopwire/core/data';
 import type {WatchedModel} from '../capture/watched-model';
-import {Row} from '../schema/types';
-
-export type ChangeType = 'create' | 'update' | 'remove';
 
 /** Records of one model that changed in the same way. */
-export interface Batch {
+export interface Batch extends Changes {
   model: WatchedModel;
-  type: ChangeType;
-  ids: unknown[];
-  /** The rows as stored, in the order of `ids`, if the write returned them. */
-  rows?: Row[];
   /** The records as published, if they were prepared before the commit. */
   records?: unknown[];
-  options: CallOptions;
 }
 
 /** What a write may have changed. With `all`, any record of the model. */

@@ -1,6 +1,5 @@
 import {PendingWork, withTimeout} from '@loopwire/core/async';
 import {
-  BegunTransaction,
   Callback,
   Database,
   Operation,
@@ -49,7 +48,6 @@ export class Unit implements UnitOfWork {
   isActive = false;
   transaction: Transaction;
   private readonly outer = storage.getStore();
-  private abortedBy: BegunTransaction['abortedBy'];
   private readonly calls = new PendingWork();
   private runningWrites = 0;
   /** Counts writes and sends, to tell whether a part that failed had made any. */
@@ -203,12 +201,10 @@ export class Unit implements UnitOfWork {
 
   private async begin(): Promise<void> {
     const {database, isolationLevel, outbox} = this.options;
-    const {transaction, abortedBy} = await database.begin!(isolationLevel);
-    this.transaction = transaction;
-    this.abortedBy = abortedBy;
+    this.transaction = await database.begin!(isolationLevel);
     this.isActive = true;
-    byTransaction.set(transaction, this);
-    outbox?.join(transaction);
+    byTransaction.set(this.transaction, this);
+    outbox?.join(this.transaction);
   }
 
   private async perform<T>(work: () => T | Promise<T>): Promise<T> {
@@ -233,9 +229,12 @@ export class Unit implements UnitOfWork {
   }
 
   private async checkCanCommit(): Promise<void> {
-    const cause = this.partError ?? (await this.abortedBy(this.firstCallError));
+    const {database, label} = this.options;
+    const cause =
+      this.partError ??
+      (await database.abortedBy?.(this.transaction, this.firstCallError));
     if (!cause) return;
-    const message = `The transaction of ${this.options.label} is rolled back, as a part of it failed: ${messageOf(cause)}`;
+    const message = `The transaction of ${label} is rolled back, as a part of it failed: ${messageOf(cause)}`;
     throw modelsError('ROLLED_BACK', message, cause);
   }
 

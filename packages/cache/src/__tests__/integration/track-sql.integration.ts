@@ -253,6 +253,16 @@ describe('`track` on an SQL database', () => {
         expect(await cachedTitle(1)).to.equal('new');
       });
 
+      it('invalidates at once after raw SQL has ended the transaction', async () => {
+        const transaction = await db.source.beginTransaction({});
+        await db.source.execute('COMMIT', [], {transaction});
+        expect(await cachedTitle(1)).to.equal('todo 1');
+        await db.todos.updateById(1, {title: 'new'}, {transaction});
+        const title = await cachedTitle(1);
+        await transaction.rollback();
+        expect(title).to.equal('new');
+      });
+
       it('stores nothing that was read in a transaction', async () => {
         const transaction = await db.source.beginTransaction({});
         await db.todos.updateById(1, {title: 'undone'}, {transaction});

@@ -1,5 +1,4 @@
 import {basename} from 'node:path';
-import {ChangeCapture} from '../change-capture';
 import {
   Callback,
   Connector,
@@ -8,17 +7,8 @@ import {
   TransactionHandle,
 } from '../juggler';
 import {Intent, Transaction} from '../transaction';
+import {WatchedWrite, WriteArguments} from '../watched-write';
 import {DEFAULT_TRAITS} from './traits';
-
-/** A transaction that Loopwire has begun itself. */
-export interface BegunTransaction {
-  transaction: Transaction;
-  /**
-   * Gives the error for which the database has given the transaction up, if it
-   * has. `failure` is the first error of any call in the transaction.
-   */
-  abortedBy(failure: unknown): Promise<unknown>;
-}
 
 /** A property's connector settings, for types that LoopBack has no name for. */
 export type ColumnTypes = Partial<
@@ -71,7 +61,6 @@ export class Database {
   /** The connector's name. It is for messages: ask `traits` for what it can do. */
   readonly kind: string;
   readonly traits = DEFAULT_TRAITS;
-  readonly capture: ChangeCapture = new ChangeCapture();
   /** A query whose one row has the database's time, in `millis` since 1970. */
   readonly clockQuery?: string;
   private readonly transactions = new WeakMap<object, Transaction>();
@@ -99,6 +88,10 @@ export class Database {
     return !!(this.connector as Row).multiInsertSupported;
   }
 
+  watchWrite(...args: WriteArguments): WatchedWrite {
+    return new WatchedWrite(...args);
+  }
+
   /** Called once the connector's data methods, which these name, are wrapped. */
   afterHooking?(methods: string[]): void;
 
@@ -109,7 +102,13 @@ export class Database {
   prepareTransactions?(writer: () => Transaction | undefined): void;
 
   /** Only a database with this method has `@transactional` and an outbox. */
-  begin?(isolationLevel?: string): Promise<BegunTransaction>;
+  begin?(isolationLevel?: string): Promise<Transaction>;
+
+  /** The error for which the database gave up a transaction in which `failure` came first. */
+  abortedBy?(transaction: Transaction, failure: unknown): Promise<unknown>;
+
+  /** Whether the database would answer COMMIT with success, and roll back. */
+  isAborted?(transaction: Transaction): Promise<boolean>;
 
   /** A database that has `begin`, and not this, keeps its outbox in memory. */
   outboxDialect?(): OutboxDialect;

@@ -1,8 +1,8 @@
-import {BulkWrite, ChangeCapture} from '../change-capture';
 import {Callback, Connector, Outcome, resultOf, Row} from '../juggler';
+import {ChangeType} from '../listeners';
 import {Intent, Transaction} from '../transaction';
-import {WatchedWrite} from '../watched-write';
-import {BegunTransaction, Database} from './database';
+import {WatchedWrite, WriteArguments} from '../watched-write';
+import {Database} from './database';
 import {DEFAULT_TRAITS} from './traits';
 
 /** Each record's JSON, by its id. */
@@ -31,7 +31,10 @@ export class Memory extends Database {
     // Each query parses the whole collection, so make few.
     pageSize: 10_000,
   };
-  readonly capture: ChangeCapture = new InstantCapture();
+
+  watchWrite(...args: WriteArguments): WatchedWrite {
+    return new InstantWrite(...args);
+  }
 
   protected nameIn(settings: Row): unknown {
     return this.fileNameIn(settings);
@@ -83,7 +86,7 @@ export class Memory extends Database {
     };
   }
 
-  async begin(): Promise<BegunTransaction> {
+  async begin(): Promise<Transaction> {
     const {connector} = this;
     const end = (intent: Intent, send: (done: Callback) => void): unknown =>
       resultOf(done =>
@@ -102,20 +105,15 @@ export class Memory extends Database {
           connector.saveToFile(undefined, done);
         }),
     })!;
-    return {transaction, abortedBy: async () => undefined};
+    return transaction;
   }
 }
 
 /** Starts the read and the write in one tick, so that nothing can come between. */
-class InstantCapture extends ChangeCapture {
-  protected async changeMany(
-    write: WatchedWrite,
-    bulk: BulkWrite,
-  ): Promise<Outcome> {
-    const [ids, written] = await Promise.all([
-      write.selectIds(bulk.where),
-      write.run(bulk.args, bulk.type),
-    ]);
-    return this.reportMatched(write, bulk, ids, written);
+class InstantWrite extends WatchedWrite {
+  protected async changeMany(type: ChangeType, where: Row): Promise<Outcome> {
+    const reading = this.selectIds(where);
+    const [ids, written] = await Promise.all([reading, this.run(type)]);
+    return this.reportMatched(type, ids, written);
   }
 }

@@ -1,6 +1,5 @@
 import {codeOf} from '../../errors';
 import {countOf} from '../calls';
-import {BulkWrite, ChangeCapture} from '../change-capture';
 import {
   Callback,
   MaybeWait,
@@ -12,9 +11,10 @@ import {
   Row,
   TransactionHandle,
 } from '../juggler';
+import {ChangeType} from '../listeners';
 import {Transaction} from '../transaction';
-import {WatchedWrite, Written} from '../watched-write';
-import {BegunTransaction, OutboxDialect} from './database';
+import {WatchedWrite, WriteArguments, Written} from '../watched-write';
+import {OutboxDialect} from './database';
 import {
   BYTES_SO_FAR,
   ReturningStatement,
@@ -60,8 +60,12 @@ export class MySql extends SqlDatabase {
     hasLooseCollation: true,
     upsertsByAnyKey: true,
   };
-  readonly capture: ChangeCapture = new LockingCapture(this);
   readonly clockQuery = `SELECT TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)) / 1000 AS millis`;
+  private readonly queues = new WeakMap<Transaction, StatementQueue>();
+
+  watchWrite(...args: WriteArguments): WatchedWrite {
+    return new LockingWrite(this, args);
+  }
 
   // A write returns no rows here, so the reads around it have to be exact.
   protected executeReturning(
@@ -118,10 +122,15 @@ export class MySql extends SqlDatabase {
     );
   }
 
-  async begin(isolationLevel?: string): Promise<BegunTransaction> {
+  async begin(isolationLevel?: string): Promise<Transaction> {
     const transaction = await this.beginTransaction(isolationLevel);
     const queue = new StatementQueue(transaction.handle.connection!);
-    return {transaction, abortedBy: async () => queue.abortedBy};
+    this.queues.set(transaction, queue);
+    return transaction;
+  }
+
+  async abortedBy(transaction: Transaction): Promise<unknown> {
+    return this.queues.get(transaction)?.abortedBy;
   }
 
   outboxDialect(): OutboxDialect {
@@ -215,153 +224,130 @@ class StatementQueue {
 }
 
 /** Locks and reads the rows around a write, because MySQL cannot return them. */
-class LockingCapture extends ChangeCapture {
-  constructor(private readonly database: SqlDatabase) {
-    super();
+class LockingWrite extends WatchedWrite {
+  constructor(
+    private readonly database: SqlDatabase,
+    args: WriteArguments,
+  ) {
+    super(...args);
   }
 
-  protected fieldsToReturn(
-    {model}: WatchedWrite,
-    given: Row[],
-  ): string[] | undefined {
-    const needsId = given.some(row => model.lacksTextId(row));
-    return needsId ? model.idNames : undefined;
+  protected fieldsToReturn(given: Row[]): string[] | undefined {
+    const needsId = given.some(row => this.model.lacksTextId(row));
+    return needsId ? this.model.idNames : undefined;
   }
 
   // The connector counts up by one from the first id, but a cluster takes larger steps.
-  protected async created(
-    write: WatchedWrite,
-    rows: Row[],
-    given: Row[],
-  ): Promise<Row[]> {
-    const {model} = write;
-    let ids = rows.map(row => row[model.idNames[0]]);
+  protected async correctIds(rows: Row[], given: Row[]): Promise<Row[]> {
+    let ids = rows.map(row => row[this.model.idNames[0]]);
     const [first] = ids;
     if (ids.length > 1 && typeof first === 'number') {
       const [{step}] = await this.query<{step: number}[]>(
-        write,
         'SELECT @@auto_increment_increment AS step',
       ).catch(() => [{step: 1}]);
       ids = ids.map((_id, index) => first + index * step);
     }
-    return given.map((row, at) => model.withId(row, ids[at]));
+    return given.map((row, at) => this.model.withId(row, ids[at]));
   }
 
   // MySQL rounds values and fills in defaults, so only the ids can be trusted.
-  protected async reportNamed(write: WatchedWrite, rows: Row[]): Promise<void> {
-    const {model} = write;
-    const ids = rows.map(row => model.idOf(row));
-    if (ids.length === 1) return write.readAndReport('create', ids[0]);
-    if (!ids.some(id => model.mayRespell(id))) {
-      return write.report('create', ids);
-    }
+  protected async reportNamed(created: Row[]): Promise<unknown> {
+    const {model} = this;
+    const ids = created.map(row => model.idOf(row));
+    if (ids.length === 1) return this.readAndReport('create', ids[0]);
+    if (!ids.some(id => model.mayRespell(id)))
+      return this.report('create', ids);
     // It may spell an id in another way, as it does a UUID that was in capitals.
-    const stored = await write.storedAmong(ids);
+    const stored = await this.storedAmong(ids);
     const isExact = ids.map(id => stored.delete(model.keyOf(id)));
     const respelt = stored.values();
     const asStored = ids.map((id, at) =>
       isExact[at] ? id : (respelt.next().value ?? id),
     );
-    return write.report('create', asStored);
+    return this.report('create', asStored);
   }
 
   // An upsert may find a record with another id, through any unique key.
-  protected async upsert(
-    write: WatchedWrite,
-    args: unknown[],
-  ): Promise<Outcome> {
-    const {model} = write;
+  protected async upsert(data: Row): Promise<Outcome> {
+    const {model} = this;
     const {connector} = this.database;
-    const given = {...(args.at(-1) as Row)};
+    const given = {...data};
     const variables = idVariables(connector, model.name);
-    const written = await this.atomically<Written>(write, async inner => {
-      const resets = variables.map(([, variable]) => `${variable}=NULL`);
-      await this.query(inner, `SET ${resets}`);
-      const outcome = await inner.run(args, 'update', [], {notesId: true});
+    const written = await this.atomically(async () => {
+      await this.query(`SET ${variables.map(([, name]) => `${name}=NULL`)}`);
+      const outcome = await this.run('update', {notesId: true});
       if (outcome.error) return outcome;
       const found: Returning = {model: model.name};
       const noted = variables.map(pair => pair.join('=')).join(' AND ');
       const select = `SELECT ${connector.buildColumnNames(model.name, {})} FROM ${connector.tableEscaped(model.name)} WHERE ${noted}`;
-      await this.query(inner, select, found);
+      await this.query(select, found);
       return {...outcome, rows: model.withNumbers(found.rows!)};
     });
     if (written.error) return written;
-    if (written.rows?.length) await write.reportRows('update', written.rows);
-    else {
-      // The connector puts a generated id in `id`, whatever the id's name is.
-      const insertId = (written.results[0] as Row | undefined)?.id;
-      await this.reportCreated(write, [model.withId(given, insertId)]);
-    }
+    // The connector puts a generated id in `id`, whatever the id's name is.
+    const insertId = (written.results[0] as Row | undefined)?.id;
+    if (written.rows?.length) await this.reportRows('update', written.rows);
+    else await this.reportCreated([model.withId(given, insertId)]);
     return written;
   }
 
-  protected async changeMany(
-    write: WatchedWrite,
-    bulk: BulkWrite,
-  ): Promise<Outcome> {
-    const {model} = write;
-    const {type, argsFor} = bulk;
+  protected async changeMany(type: ChangeType, where: Row): Promise<Outcome> {
     let locked: unknown[] = [];
-    const written = await this.atomically(write, async inner => {
-      locked = await inner.selectIds(bulk.where, write.room + 1);
-      write.checkRoom(locked.length);
+    const written = await this.atomically(async () => {
+      const {model, call} = this;
+      locked = await this.selectIds(where, this.room + 1);
+      this.checkRoom(locked.length);
       // A date in an id may have lost its microseconds, and would find no record.
       const idParts = Object.values(model.whereId(locked[0]));
-      const canRedo =
-        argsFor &&
-        (inner !== write || write.heldIn) &&
-        !idParts.some(part => part instanceof Date);
-      if (canRedo) await this.query(inner, SAVEPOINT);
-      const first = await inner.run(bulk.args, type);
+      const hasDate = idParts.some(part => part instanceof Date);
+      const canRedo = this.hasWhere && call.transaction!.isOpen && !hasDate;
+      if (canRedo) await this.query(SAVEPOINT);
+      const first = await this.run(type);
       const count = countOf(first.results) ?? 0;
       if (!canRedo || count <= locked.length) return first;
       // Below REPEATABLE READ, another writer can add a match after the locking.
       // Redo the write on the locked rows alone, as if it had come first.
-      await this.query(inner, `ROLLBACK TO ${SAVEPOINT}`);
-      return inner.run(argsFor(model.whereIds(locked)), type);
+      await this.query(`ROLLBACK TO ${SAVEPOINT}`);
+      this.call = {...call, args: call.args.with(0, model.whereIds(locked))};
+      return this.run(type);
     });
-    return this.reportMatched(write, bulk, locked, written);
+    return this.reportMatched(type, locked, written);
   }
 
   /** Runs `work` in the write's transaction, or else in one of its own. */
-  private async atomically<T extends Outcome>(
-    write: WatchedWrite,
-    work: (inner: WatchedWrite) => Promise<T>,
-  ): Promise<T> {
-    const connector = this.database.connector as MySqlConnector;
-    const given = this.database.transactionOf(write.options.transaction);
-    if (given?.isActive) return work(write);
+  private async atomically(work: () => Promise<Written>): Promise<Written> {
+    const {call, database} = this;
+    if (call.transaction?.isActive) return work();
+    const connector = database.connector as MySqlConnector;
     // Given a level, the connector would change the pooled session's for good.
     const connection = await resultOf<object>(done =>
       connector.beginTransaction(undefined, done),
     );
-    const transaction = {connector, connection} as unknown as TransactionHandle;
+    const handle = {connector, connection} as unknown as TransactionHandle;
     const end = (method: 'commit' | 'rollback'): Promise<unknown> =>
       resultOf(done => connector[method](connection, done)).finally(
-        () => (transaction.connection = null),
+        () => (handle.connection = null),
       );
-    let outcome: T | undefined;
+    const options = {...nested(call.options), transaction: handle};
+    this.call = {...call, options, transaction: database.transactionOf(handle)};
+    let outcome: Written | undefined;
     try {
-      const options = {...nested(write.options), transaction};
-      outcome = await work(write.withOptions(options));
+      outcome = await work();
     } finally {
+      this.call = call;
       // The write's own error says more than a failed rollback would.
       if (!outcome || outcome.error) await end('rollback').catch(() => {});
     }
     if (outcome.error) return outcome;
     await end('commit').catch(async (error: unknown) => {
       // A commit whose answer was lost may have happened.
-      await write.listener.mayHaveChanged([], true);
+      await this.listener.mayHaveChanged([], true);
       throw error;
     });
     return outcome;
   }
 
-  private query<T>(
-    {options}: WatchedWrite,
-    sql: string,
-    returning?: Returning,
-  ): Promise<T> {
-    return this.database.query(sql, nested(options, returning));
+  private query<T>(sql: string, returning?: Returning): Promise<T> {
+    return this.database.query(sql, nested(this.call.options, returning));
   }
 }

@@ -1,15 +1,9 @@
 import type {EventEmitter} from 'node:events';
 import {codeOf} from '../../errors';
-import {
-  Callback,
-  MaybeWait,
-  Returning,
-  Row,
-  TransactionHandle,
-} from '../juggler';
+import {Callback, MaybeWait, Returning, Row} from '../juggler';
 import {SqlSyntax} from '../sql-text';
 import {Transaction} from '../transaction';
-import {BegunTransaction, OutboxDialect} from './database';
+import {OutboxDialect} from './database';
 import {BYTES_SO_FAR, ReturningStatement, SqlDatabase} from './sql';
 import {DEFAULT_TRAITS} from './traits';
 
@@ -120,15 +114,19 @@ export class PostgreSql extends SqlDatabase {
     return this.followCommands(transaction, sql, error, SYNTAX);
   }
 
-  /** After a failed statement, PostgreSQL answers COMMIT with success and rolls back. */
-  async isAborted(handle: TransactionHandle): Promise<boolean> {
-    return codeOf(await this.errorOfProbe(handle)) === IN_FAILED_TRANSACTION;
+  // After a failed statement, each later one fails, and COMMIT rolls back.
+  async isAborted({handle}: Transaction): Promise<boolean> {
+    return this.query('SELECT 1', {transaction: handle}).then(
+      () => false,
+      error => codeOf(error) === IN_FAILED_TRANSACTION,
+    );
   }
 
-  private errorOfProbe(transaction: TransactionHandle): Promise<unknown> {
-    return this.query('SELECT 1', {transaction}).then(
+  async abortedBy({handle}: Transaction, failure: unknown): Promise<unknown> {
+    if (!failure) return undefined;
+    return this.query('SELECT 1', {transaction: handle}).then(
       () => undefined,
-      error => error,
+      () => failure,
     );
   }
 
@@ -136,14 +134,9 @@ export class PostgreSql extends SqlDatabase {
     this.protectedPool();
   }
 
-  async begin(isolationLevel?: string): Promise<BegunTransaction> {
+  begin(isolationLevel?: string): Promise<Transaction> {
     this.protectedPool();
-    const transaction = await this.beginTransaction(isolationLevel);
-    return {
-      transaction,
-      abortedBy: async failure =>
-        failure && (await this.errorOfProbe(transaction.handle)) && failure,
-    };
+    return this.beginTransaction(isolationLevel);
   }
 
   /**

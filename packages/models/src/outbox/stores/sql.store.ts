@@ -193,6 +193,7 @@ export class SqlOutboxStore implements OutboxStore {
     return (await runForRelay(deleteByIds(this.tables.inbox, ids))).count;
   }
 
+  /** Runs a statement, and gives whether it changed a row. */
   private async changes(sql: string): Promise<boolean> {
     return (await this.dialect.runForRelay(sql)).count > 0;
   }

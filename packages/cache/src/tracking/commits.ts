@@ -1,1 +1,0 @@
-export {heldUntilCommit} from './tracked-source'; // SHIM

@@ -1,1 +1,0 @@
-export {tagNamesOf} from './repository'; // SHIM
