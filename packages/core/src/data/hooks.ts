@@ -262,8 +262,6 @@ function keepAsyncContext(dataSource: DataSource): void {
   if (hasConnector(dataSource)) DataSourceHooks.of(dataSource);
 }
 
-const foreignTransactions = new WeakMap<object, Transaction>();
-
 /** Gives the state of a transaction that an application holds, and follows it to its end. */
 export function followTransaction(handle: TransactionHandle): Transaction {
   // The juggler's `transaction()` wraps another. Sequelize's savepoint has a parent.
@@ -274,13 +272,6 @@ export function followTransaction(handle: TransactionHandle): Transaction {
   const outer = currentTransaction ?? parent;
   if (outer) return followTransaction(outer);
   const dataSource = 'connection' in handle && handle.connector?.dataSource;
-  let transaction =
-    (dataSource &&
-      DataSourceHooks.of(dataSource).database.transactionOf(handle)) ||
-    foreignTransactions.get(handle);
-  if (!transaction) {
-    transaction = new ForeignTransaction(handle);
-    foreignTransactions.set(handle, transaction);
-  }
-  return transaction;
+  const hooks = dataSource ? DataSourceHooks.of(dataSource) : undefined;
+  return hooks?.database.transactionOf(handle) ?? ForeignTransaction.of(handle);
 }

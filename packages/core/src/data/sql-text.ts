@@ -89,7 +89,7 @@ export interface SqlSyntax {
   fold(token: string): string;
 }
 
-export type TransactionCommand =
+type TransactionCommand =
   | {verb: 'begin' | 'commit' | 'rollback'; savepoint?: undefined}
   | {verb: 'savepoint' | 'release' | 'rollbackTo'; savepoint: string};
 

@@ -1,5 +1,11 @@
 import {PendingWork} from '../async/waiting';
-import {Callback, callBackAfter, MaybeWait, TransactionHandle} from './juggler';
+import {
+  Callback,
+  callBackAfter,
+  MaybeWait,
+  resultOf,
+  TransactionHandle,
+} from './juggler';
 
 export type Intent = 'commit' | 'rollback';
 
@@ -186,8 +192,15 @@ function tellInTurn(listeners: EndListener[], end: TransactionEnd): MaybeWait {
  * to see its end is to wrap the methods of its handle.
  */
 export class ForeignTransaction extends Transaction {
-  constructor(handle: TransactionHandle) {
+  private static readonly all = new WeakMap<object, Transaction>();
+
+  static of(handle: TransactionHandle): Transaction {
+    return this.all.get(handle) ?? new ForeignTransaction(handle);
+  }
+
+  private constructor(handle: TransactionHandle) {
     super(handle, {traits: {isolatesTransactions: true}});
+    ForeignTransaction.all.set(handle, this);
     for (const intent of ['commit', 'rollback'] as const) {
       const original = handle[intent].bind(handle);
       handle[intent] = (...args) => {
@@ -196,13 +209,9 @@ export class ForeignTransaction extends Transaction {
           return this.end(intent, next => original(...args, next), done);
         }
         const run = async (): Promise<unknown> => original(...args);
-        return new Promise((resolve, reject) =>
-          this.end(
-            intent,
-            next => void run().then(result => next(null, result), next),
-            (error, result) => (error ? reject(error) : resolve(result)),
-          ),
-        );
+        const send = (next: Callback): void =>
+          void run().then(result => next(null, result), next);
+        return resultOf(done => this.end(intent, send, done));
       };
     }
   }

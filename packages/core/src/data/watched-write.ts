@@ -79,7 +79,7 @@ export class WatchedWrite {
 
   private async create(given: Row): Promise<Outcome> {
     const written = await this.insert([given]);
-    if (written.error || written.rows) return written;
+    if (written.rows ?? written.error) return written;
     await this.reportCreated([this.model.withId(given, written.results[0])]);
     return written;
   }
@@ -88,7 +88,7 @@ export class WatchedWrite {
     const written = await this.insert(given);
     // Even with an error, a connector may give the rows that it has kept.
     const [rows] = written.results;
-    if (written.rows || !Array.isArray(rows)) return written;
+    if (written.rows !== undefined || !Array.isArray(rows)) return written;
     await this.reportCreated((await this.correctIds?.(rows, given)) ?? rows);
     return written;
   }

@@ -1,5 +1,6 @@
 import type {EventEmitter} from 'node:events';
 import {codeOf} from '../../errors';
+import {warnOfUnexpectedMember} from '../../libraries';
 import {Callback, MaybeWait, Returning, Row} from '../juggler';
 import {SqlSyntax} from '../sql-text';
 import {Transaction} from '../transaction';
@@ -134,9 +135,19 @@ export class PostgreSql extends SqlDatabase {
     this.protectedPool();
   }
 
-  begin(isolationLevel?: string): Promise<Transaction> {
+  async begin(isolationLevel?: string): Promise<Transaction> {
     this.protectedPool();
-    return this.beginTransaction(isolationLevel);
+    const transaction = await this.beginTransaction(isolationLevel);
+    // These two members exist only during a transaction, so check them here.
+    const {txId, autorelease} = Object(transaction.handle.connection);
+    if (!txId || !autorelease) {
+      warnOfUnexpectedMember({
+        library: 'loopback-connector-postgresql',
+        member: `a connection's ${txId ? 'autorelease' : 'txId'}`,
+        consequence: 'a transaction that ends or breaks may go unnoticed',
+      });
+    }
+    return transaction;
   }
 
   /**

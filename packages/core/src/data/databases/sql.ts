@@ -14,7 +14,7 @@ import {SqlSyntax, transactionCommandsIn} from '../sql-text';
 import {Transaction} from '../transaction';
 import {Database} from './database';
 
-export type Execute = (
+type Execute = (
   sql: string,
   params: unknown,
   options: CallOptions,

@@ -89,13 +89,11 @@ export class SqlOutboxStore implements OutboxStore {
   }
 
   async version(): Promise<number | undefined> {
+    const {run} = this.dialect;
+    const {outbox, inbox, relay} = this.tables;
     try {
-      await this.dialect.run(
-        `SELECT 1 FROM ${this.tables.outbox}, ${this.tables.inbox} LIMIT 0`,
-      );
-      const rows = await this.dialect.run<Columns[]>(
-        `SELECT version FROM ${this.tables.relay}`,
-      );
+      await run(`SELECT 1 FROM ${outbox}, ${inbox} LIMIT 0`);
+      const rows = await run<Columns[]>(`SELECT version FROM ${relay}`);
       if (rows.length < KINDS.length) return undefined;
       return Math.max(...rows.map(row => Number(row.version)));
     } catch (error) {
