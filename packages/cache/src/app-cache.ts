@@ -1,10 +1,4 @@
-import {
-  Application,
-  Binding,
-  BindingKey,
-  BindingType,
-  Context,
-} from '@loopback/core';
+import {Application, Binding, BindingKey, Context} from '@loopback/core';
 import {RequestContext, RestServer} from '@loopback/rest';
 import {is, messageOf, readOptions} from '@loopwire/core/internal';
 import {
@@ -12,12 +6,13 @@ import {
   findServers,
   isInstanceOf,
   listenToResolutions,
+  memoize,
   ResolutionObserver,
 } from '@loopwire/core/loopback';
-import {isRequestScoped, isShared} from './inputs/contexts';
+import {isShared} from './inputs/contexts';
 import {
   CONTROLLER,
-  mayGiveCachedInstance,
+  needsRecording,
   recordController,
   recordInstance,
   traceResolution,
@@ -26,7 +21,7 @@ import {CacheBindings} from './keys';
 import {ignoreRule} from './metadata/options';
 import {MethodCache} from './method-cache';
 import {ParsedBodies} from './results/parsed-bodies';
-import {ModelClasses} from './results/result-types';
+import {Classes} from './results/result-types';
 import {ServerInfo} from './server-info';
 import {CacheService, internalsOf} from './service/cache.service';
 import {CacheInternals} from './service/cache-internals';
@@ -40,6 +35,15 @@ export const APP_CACHE = BindingKey.create<AppCache>('loopwire.cache.app');
 export const DEFAULT_STRATEGY_TAG = 'loopwire.cache.defaultStrategy';
 
 const OWN_RULES = {ignore: ignoreRule, track: is.flag};
+
+/** Makes the service from the component's options. */
+export function createService(options?: CacheComponentOptions): CacheService {
+  readOptions('CacheComponent', options, {...SERVICE_RULES, ...OWN_RULES});
+  const rest = Object.entries(options ?? {}).filter(
+    ([name]) => !(name in OWN_RULES),
+  );
+  return new CacheService(Object.fromEntries(rest));
+}
 
 /** Gives `undefined` without the component, and then the decorators do nothing. */
 export function appCacheOf(context: Context): AppCache | undefined {
@@ -56,16 +60,26 @@ export function hasCustomStrategy(context: Context): boolean {
 
 /** What the decorators of one application share. */
 export class AppCache {
-  private readonly models = new ModelClasses();
   /** The REST servers that `findServers()` last found. */
   servers: RestServer[] = [];
-  private current?: {service: CacheService; internals: CacheInternals};
   /** Present under `track`. */
   tracker?: Tracker;
-  private parsedBodies?: ParsedBodies;
+  private current?: CacheService;
+  /** The component's `ignore` option. */
   private ignore: string[] = [];
-  private readonly methods = new WeakMap<object, Map<string, MethodCache>>();
-  private readonly infos = new WeakMap<RestServer, ServerInfo>();
+  private parsedBodies?: ParsedBodies;
+  /** With these, a process can restore entities that another process stored. */
+  private readonly models = new Classes();
+  private readonly methodsOf = memoize(() => new Map<string, MethodCache>());
+
+  /** Gives what the cache knows about a server. */
+  readonly infoOf = memoize((server: RestServer) => {
+    const findName = async (): Promise<string> => {
+      const all = [...(await this.findServers())];
+      return all.find(([, each]) => each === server)?.[0] ?? '';
+    };
+    return new ServerInfo(server, findName);
+  });
 
   constructor(readonly app: Application) {
     const repositories: ResolutionObserver = {
@@ -74,9 +88,7 @@ export class AppCache {
       },
     };
     listenToResolutions(app, traceResolution);
-    listenToResolutions(app, (binding, context) =>
-      this.record(binding, context),
-    );
+    listenToResolutions(app, this.record.bind(this));
     listenToResolutions(app, ({key}) =>
       key.startsWith('datasources.') || key.startsWith('repositories.')
         ? repositories
@@ -84,26 +96,20 @@ export class AppCache {
     );
   }
 
+  /** The service. It is made at first use, which may come before the start. */
   get service(): CacheService {
-    return this.ensureService().service;
+    return this.current ?? this.useBoundService();
   }
 
   get internals(): CacheInternals {
-    return this.ensureService().internals;
+    return internalsOf(this.service);
   }
 
   get bodies(): ParsedBodies {
-    const maxBytes = (): number => this.internals.settings.memory.maxBytes / 2;
-    return (this.parsedBodies ??= new ParsedBodies(maxBytes(), this.models));
-  }
-
-  /** Gives the service for the component's options. */
-  createService(options?: CacheComponentOptions): CacheService {
-    readOptions('CacheComponent', options, {...SERVICE_RULES, ...OWN_RULES});
-    const rest = Object.entries(options ?? {}).filter(
-      ([name]) => !(name in OWN_RULES),
-    );
-    return new CacheService(Object.fromEntries(rest));
+    return (this.parsedBodies ??= new ParsedBodies(
+      this.internals.settings.memory.maxBytes / 2,
+      this.models,
+    ));
   }
 
   /** Starts to use a service, which may be one that the application bound itself. */
@@ -113,7 +119,7 @@ export class AppCache {
     const own = readOptions('CacheComponent', {ignore, track}, OWN_RULES);
     const internals = internalsOf(service);
     this.ignore = own.ignore ?? [];
-    this.current = {service, internals};
+    this.current = service;
     if (own.track && this.tracker?.internals !== internals) {
       this.tracker = new Tracker(this.app, internals);
     }
@@ -122,8 +128,7 @@ export class AppCache {
 
   /** Gives a method's decorators, checked and parsed once. */
   methodOf(prototype: object, name: string, context: Context): MethodCache {
-    let all = this.methods.get(prototype);
-    if (!all) this.methods.set(prototype, (all = new Map()));
+    const all = this.methodsOf(prototype);
     let method = all.get(name);
     if (!method) {
       method = new MethodCache(prototype, name, {
@@ -135,19 +140,6 @@ export class AppCache {
       all.set(name, method);
     }
     return method;
-  }
-
-  /** What the cache knows about a server. */
-  infoOf(server: RestServer): ServerInfo {
-    let info = this.infos.get(server);
-    if (!info) {
-      const findName = async (): Promise<string> => {
-        const all = [...(await this.findServers())];
-        return all.find(([, each]) => each === server)?.[0] ?? '';
-      };
-      this.infos.set(server, (info = new ServerInfo(server, findName)));
-    }
-    return info;
   }
 
   /** What the cache knows about the server that took a request. */
@@ -182,18 +174,14 @@ export class AppCache {
     this.internals.monitor.failure(failure, {method});
   }
 
+  /** Records how a controller or another of a request's instances is made. */
   private record(
     binding: Readonly<Binding>,
     context: Context,
   ): ResolutionObserver | undefined {
-    const isController = binding.key === CONTROLLER;
-    const matters =
-      isController ||
-      isRequestScoped(binding) ||
-      mayGiveCachedInstance(binding);
     // An application within this one may have a cache of its own.
-    if (!matters || appCacheOf(context) !== this) return undefined;
-    return isController
+    if (!needsRecording(binding) || appCacheOf(context) !== this) return;
+    return binding.key === CONTROLLER
       ? recordController(binding, context, this.isCachedRoute)
       : recordInstance(binding, context);
   }
@@ -207,26 +195,19 @@ export class AppCache {
   /** Learns a resolved repository's models, and tracks its datasource. */
   private addRepositoryOrDataSource(value: unknown): void {
     if (Object(value) !== value) return;
-    this.models.addFrom(value as object);
+    this.models.addModel((value as {entityClass?: Function}).entityClass);
     // A script may write without ever starting the application.
-    if (!this.current && this.isConfiguredToTrack()) this.ensureService();
+    if (!this.current) {
+      const key = `${CacheBindings.COMPONENT}:$config`;
+      const config = this.app.getBinding(key, {optional: true});
+      if (Object(config?.source?.value).track) this.useBoundService();
+    }
     this.tracker?.track(value);
   }
 
-  private isConfiguredToTrack(): boolean {
-    const key = `${CacheBindings.COMPONENT}:$config`;
-    const {source} = this.app.getBinding(key, {optional: true}) ?? {};
-    return (
-      source?.type === BindingType.CONSTANT && !!Object(source.value).track
-    );
-  }
-
-  private ensureService(): {service: CacheService; internals: CacheInternals} {
-    if (!this.current) {
-      const {app} = this;
-      const service = app.getSync(CacheBindings.SERVICE);
-      this.use(service, app.getConfigSync(CacheBindings.COMPONENT));
-    }
-    return this.current!;
+  private useBoundService(): CacheService {
+    const service = this.app.getSync(CacheBindings.SERVICE);
+    this.use(service, this.app.getConfigSync(CacheBindings.COMPONENT));
+    return service;
   }
 }

@@ -6,18 +6,16 @@ import {
   inject,
   injectable,
 } from '@loopback/core';
-import {componentKeys, installComponent} from '@loopwire/core/loopback';
-import {APP_CACHE, AppCache} from './app-cache';
+import {installComponent} from '@loopwire/core/loopback';
+import {APP_CACHE, AppCache, createService} from './app-cache';
 import {validateDecorators} from './decorators/validate';
 import {attachEdges} from './edge/attach';
 import {installSend} from './http/reply';
 import {setOwnersOfConstants} from './inputs/instances';
-import {CacheBindings} from './keys';
+import {CacheBindings, keys} from './keys';
 import {getCacheMetadata} from './metadata/options';
-import {CacheService} from './service';
 import {actionBindings} from './strategy/actions';
 import {defaultStrategyBinding} from './strategy/default-strategy';
-import {CacheComponentOptions, CacheMetadata} from './types';
 
 /**
  * Binds the cache service, and makes `@cache` and `@cache.invalidate` work.
@@ -34,9 +32,9 @@ export class CacheComponent implements Component {
   constructor(@inject(CoreBindings.APPLICATION_INSTANCE) app: Application) {
     const cache = new AppCache(app);
     app.bind(APP_CACHE).to(cache);
-    installComponent<CacheComponentOptions, CacheService, CacheMetadata>(app, {
-      keys: componentKeys('Cache'),
-      createService: options => cache.createService(options),
+    installComponent(app, {
+      keys,
+      createService,
       metadataOf: getCacheMetadata,
       defaults: [defaultStrategyBinding(), ...actionBindings()],
       async validate(service) {

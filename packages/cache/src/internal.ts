@@ -1,6 +1,3 @@
 // For Loopwire's own packages, which pin this one exactly. Not public API.
 export type {CacheInternals} from './service/cache-internals';
 export {internalsOf} from './service/cache.service';
-// SHIM
-export {internalsOf as engineOf} from './service/cache.service';
-export type {CacheInternals as CacheEngine} from './service/cache-internals';

@@ -8,7 +8,7 @@ import type {
   CacheStrategy,
 } from './types';
 
-const keys = componentKeys<CacheService, CacheMetadata>('Cache');
+export const keys = componentKeys<CacheService, CacheMetadata>('Cache');
 
 /** The binding keys of `CacheComponent`. */
 export namespace CacheBindings {

@@ -22,13 +22,13 @@ export class MethodCache {
   readonly cache?: CacheSettings;
   readonly invalidate?: Tag[];
   readonly learned = new LearnedInputs();
-  /** The classes in a route's results. */
+  /** The classes that a route's results have held. */
   readonly classes = new Classes();
   /** The rules for each server, as each has its own credential headers. */
   readonly rules = new Map<object | undefined, InputRules>();
-  /** The instances on which the route's interceptor is about to call it. */
+  /** The instances for which the route's interceptor is going to invalidate. */
   readonly intercepted = new WeakSet<object>();
-  /** Set once middleware or an interceptor reads something that a hit would lack. */
+  /** Ends caching: middleware or an interceptor has read what a hit would lack. */
   isUnrepeatable = false;
   isRoute: boolean;
   returnsPromise: boolean;
@@ -59,10 +59,10 @@ export class MethodCache {
 
   /** Whether it, or its class, has an `@intercept`. */
   get isIntercepted(): boolean {
-    const {prototype, name} = this;
+    const {constructor} = this.prototype;
     return (this.hasInterceptor ??= hasLocalInterceptor(
-      prototype.constructor,
-      name,
+      constructor,
+      this.name,
     ));
   }
 }

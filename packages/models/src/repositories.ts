@@ -15,22 +15,21 @@ import {
 } from '@loopwire/core/internal';
 import {
   componentKeys,
+  ComponentName,
   isInstanceOf,
   listenToResolutions,
   ResolutionObserver,
 } from '@loopwire/core/loopback';
-import {PubSubBindings} from '@loopwire/pubsub';
 import {keys} from './keys';
 import {findMisspeltTags} from './misspelt-tags';
 import {asRepository, tagNamesOf} from './schema/repository';
 import {ModelsService} from './service/models.service';
 import {SHARED_RULES} from './service/options';
 import {dataSourceKey} from './transactions/declarations';
-import {CacheLike, RepositoryLike} from './types';
+import {RepositoryLike} from './types';
 
 const OWNER = 'ModelsComponent';
 const NAMESPACE = 'repositories.';
-const CACHE = componentKeys<CacheLike>('Cache').SERVICE;
 // `SecurityBindings.USER`, without a dependency on @loopback/security.
 const USER = 'security.user';
 
@@ -58,22 +57,18 @@ export class ConfiguredRepositories {
   constructor(private readonly app: Application) {}
 
   createService(options: object | undefined): ModelsService {
-    const {
-      watch,
-      expose = {},
-      dataSources = [],
-    } = readOptions(OWNER, options, RULES);
-    this.watched = new Set(watch);
-    this.exposed = expose;
-    this.dataSources = dataSources;
+    const own = readOptions(OWNER, options, RULES);
+    this.watched = new Set(own.watch);
+    this.exposed = own.expose ?? {};
+    this.dataSources = own.dataSources ?? [];
     const shared = Object.entries(options ?? {}).filter(
       ([name]) => name in SHARED_RULES,
     );
     return new ModelsService({
       ...Object.fromEntries(shared),
-      pubsub: this.serviceAt(PubSubBindings.SERVICE.key),
-      cache: this.serviceAt(CACHE.key),
-      callback: this.serviceAt(componentKeys('Callback').SERVICE.key),
+      pubsub: this.serviceOf('PubSub'),
+      cache: this.serviceOf('Cache'),
+      callback: this.serviceOf('Callback'),
     });
   }
 
@@ -116,6 +111,7 @@ export class ConfiguredRepositories {
     const observer: ResolutionObserver = {
       resolved: (value, binding) => {
         const {key} = binding;
+        const repository = value as RepositoryLike;
         // The option names the application's binding, not a request's stand-in.
         if (!value || app.getBinding(key, {optional: true}) !== binding) return;
         // Making the service before it is configured would fix its options.
@@ -123,9 +119,7 @@ export class ConfiguredRepositories {
         const made = app.getValueOrPromise<ModelsService>(keys.SERVICE);
         return transformValueOrPromise(made, service => {
           if (!this.watched?.has(key)) return;
-          within(`${OWNER}: ${key}`, () =>
-            service!.watch(value as RepositoryLike),
-          );
+          within(`${OWNER}: ${key}`, () => service!.watch(repository));
         });
       },
     };
@@ -142,22 +136,22 @@ export class ConfiguredRepositories {
     const hint = bound.length
       ? `the repositories are ${bound.join(', ')}`
       : 'no repository is';
+    const problem = `names ${show(key)}, which is not bound; ${hint}`;
     return within(OWNER, () => {
-      throw invalidOption(
-        option,
-        `names ${show(key)}, which is not bound; ${hint}`,
-      );
+      throw invalidOption(option, problem);
     });
   }
 
+  /** Resolves a repository as it would be for a request from `user`. */
   private resolveFor(key: string, user: unknown): Promise<RepositoryLike> {
     const context = new Context(this.app, 'remote-call');
     context.bind(USER).toDynamicValue(() => user);
     return context.get<RepositoryLike>(key);
   }
 
-  /** Looks a service up once: a write should not pay for a resolution. */
-  private serviceAt<T>(key: string): () => T {
+  /** Gives a getter that resolves once for each binding, so that a write need not. */
+  private serviceOf<T>(component: ComponentName): () => T {
+    const {key} = componentKeys(component).SERVICE;
     let binding: unknown;
     let service: T;
     return () => {

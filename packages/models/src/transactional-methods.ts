@@ -26,7 +26,7 @@ import {makeTransactionsOutermost} from './transactions/transactional.decorator'
 /** Prepares each class and instance with `@transactional` that an application resolves. */
 export function prepareTransactionalMethods(app: Application): void {
   // What a provider or a factory makes is known only when it is resolved.
-  const productObserver: ResolutionObserver = {
+  const instanceObserver: ResolutionObserver = {
     resolved(value, binding, context) {
       if (!needsContext(value)) return;
       prepareInstance(value, context.getResolutionContext(binding)!);
@@ -35,7 +35,7 @@ export function prepareTransactionalMethods(app: Application): void {
   listenToResolutions(app, ({source, key}, context) => {
     if (source?.type === BindingType.CLASS)
       prepareClass(source.value.prototype);
-    else if (source?.type !== BindingType.CONSTANT) return productObserver;
+    else if (source?.type !== BindingType.CONSTANT) return instanceObserver;
     else if (needsContext(source.value)) {
       prepareInstance(source.value, context.getOwnerContext(key) ?? app);
     }
@@ -66,17 +66,28 @@ function prepareInstance(instance: object, context: Context): void {
   adopt(instance, context);
 }
 
-/** Hands the service the datasource of each `@transactional`, which it may refuse. */
+/** Hands the service the datasources that it may have to use, which it may refuse. */
 export async function enlistDataSources(
   app: Application,
   service: ModelsService,
   listed: string[],
 ): Promise<void> {
-  await enlistListed(app, service, listed);
-  for (const {label, metadata, target} of findDecoratedMethods(
-    app,
-    TRANSACTIONAL_KEY,
-  )) {
+  const enlist = (option: string, key: string, found: DataSource | false) => {
+    if (found && hasConnector(found)) return void service.enlist(found);
+    const problem = found ? 'is not a datasource' : 'is not bound';
+    throw invalidOption(option, `names ${show(key)}, which ${problem}`);
+  };
+  // Requests choose among those in the `dataSources` option, and their outbox
+  // rows must be relayed without waiting for such a request.
+  for (const pattern of listed) {
+    const bound = app.find(pattern).map(({key}) => key);
+    for (const key of pattern.includes('*') ? bound : [pattern]) {
+      const found = app.isBound(key) && (await app.get<DataSource>(key));
+      within('ModelsComponent', () => enlist('dataSources', key, found));
+    }
+  }
+  const methods = findDecoratedMethods(app, TRANSACTIONAL_KEY);
+  for (const {label, metadata, target} of methods) {
     makeTransactionsOutermost(target.prototype);
     const {key} = metadata;
     // Middleware may bind the key later. If no class injects it, it is a typo.
@@ -86,40 +97,9 @@ export async function enlistDataSources(
       (await app.get<DataSource>(key).catch(ignoreUnresolved));
     if (found === undefined) continue;
     within(`@transactional on ${label}`, () =>
-      enlist(service, found, 'dataSource', key),
+      enlist('dataSource', key, found),
     );
   }
-}
-
-/**
- * Enlists the `dataSources` option. Requests choose among these, and their
- * outbox rows must be relayed without waiting for such a request.
- */
-async function enlistListed(
-  app: Application,
-  service: ModelsService,
-  patterns: string[],
-): Promise<void> {
-  for (const pattern of patterns) {
-    const bound = app.find(pattern).map(({key}) => key);
-    for (const key of pattern.includes('*') ? bound : [pattern]) {
-      const found = app.isBound(key) && (await app.get<DataSource>(key));
-      within('ModelsComponent', () =>
-        enlist(service, found, 'dataSources', key),
-      );
-    }
-  }
-}
-
-function enlist(
-  service: ModelsService,
-  found: DataSource | false,
-  option: string,
-  key: string,
-): void {
-  if (found && hasConnector(found)) return void service.enlist(found);
-  const problem = found ? 'is not a datasource' : 'is not bound';
-  throw invalidOption(option, `names ${show(key)}, which ${problem}`);
 }
 
 function isInjected(app: Application, key: string): boolean {

@@ -2,7 +2,7 @@ import {Application, Component, Constructor} from '@loopback/core';
 import {juggler} from '@loopback/repository';
 import {RestApplication} from '@loopback/rest';
 import {CacheComponent, CacheService} from '@loopwire/cache';
-import {engineOf} from '@loopwire/cache/internal';
+import {internalsOf} from '@loopwire/cache/internal';
 import {CallbackComponent} from '@loopwire/callback';
 import {componentKeys} from '@loopwire/core/loopback';
 import * as models from '@loopwire/models';
@@ -58,7 +58,7 @@ export const READERS: Reader[] = [
       flag: 'copy',
     },
     read: async options =>
-      engineOf((await serviceOf(CacheComponent, options)) as CacheService)
+      internalsOf((await serviceOf(CacheComponent, options)) as CacheService)
         .settings,
   },
   {

@@ -4,7 +4,6 @@ import {
   transformValueOrPromise,
   ValueOrPromise,
 } from '@loopback/core';
-import {asReceived} from '@loopwire/core/internal';
 import {AppCache} from '../app-cache';
 import {isShared, requestContextOf} from '../inputs/contexts';
 import {applyFieldChanges} from '../inputs/fields';
@@ -13,8 +12,8 @@ import {Lookup} from '../inputs/lookup';
 import {Run} from '../inputs/observed-run';
 import {injectsNothing, isDerived, Owner} from '../inputs/instances';
 import {InputRules} from '../inputs/rules';
-import {entryTags, needsResponse} from '../metadata/tags';
-import {CachedMethod} from '../method-cache';
+import {callSource, entryTags, needsResponse} from '../metadata/tags';
+import {CachedMethod, MethodCache} from '../method-cache';
 import {CREDENTIALS, ServerInfo} from '../server-info';
 import {joinTags, keyOfArguments} from '../service/names';
 import {Resolution} from '../service/loading/types';
@@ -22,10 +21,10 @@ import {Policy} from '../service/policy';
 import {IN_TRANSACTION, isInTransaction} from '../service/transactions';
 import {present} from '../service/values/copy';
 
-/** One call of a cached method that is not a route. */
-export interface MethodCall {
+/** One direct call of a decorated method. */
+export interface MethodCall<M = MethodCache> {
   app: AppCache;
-  method: CachedMethod;
+  method: M;
   instance: object;
   owner: Owner;
   args: unknown[];
@@ -33,7 +32,10 @@ export interface MethodCall {
   invoke(instance: object): unknown;
 }
 
-export function callCached(call: MethodCall): unknown {
+type CachedCall = MethodCall<CachedMethod>;
+
+/** Answers a call from the cache, or runs the method and stores its result. */
+export function callCached(call: CachedCall): unknown {
   const {app, method, instance} = call;
   const run = (): unknown => call.invoke(instance);
   const report = (error: unknown): undefined =>
@@ -55,11 +57,10 @@ export function callCached(call: MethodCall): unknown {
     present(found, method.cache, app.internals.settings.copy);
   const resolve = async (lookup?: Lookup): Promise<unknown> => {
     if (!lookup) return run();
-    const runner = {
-      run,
-      inBackground: (at: Context) => recreateInstance(call, at),
-    };
-    return give(lookup.peek() ?? (await lookup.obtain(runner, policy)));
+    const inBackground = (context: Context) => recreateInstance(call, context);
+    return give(
+      lookup.peek() ?? (await lookup.obtain({run, inBackground}, policy)),
+    );
   };
   if (isPromiseLike(opening)) {
     const opened = Promise.resolve(opening).catch(report);
@@ -70,14 +71,15 @@ export function callCached(call: MethodCall): unknown {
   if (!opening) return run();
   const runSync = (): unknown => {
     const result = run();
-    // The method declares no promise, but may turn out to return one.
-    if (isPromiseLike(result)) method.returnsPromise = true;
-    return result;
+    if (!isPromiseLike(result)) return result;
+    // The method declares no promise, but has turned out to return one.
+    method.returnsPromise = true;
+    return Promise.resolve(result);
   };
   return transformValueOrPromise(opening.obtainSync(runSync, policy), give);
 }
 
-function openLookup(call: MethodCall): ValueOrPromise<Lookup | undefined> {
+function openLookup(call: CachedCall): ValueOrPromise<Lookup | undefined> {
   const {app, method, instance, owner, args} = call;
   const {label, learned, cache} = method;
   const {context} = owner;
@@ -128,26 +130,22 @@ function rulesOf(method: CachedMethod, server?: ServerInfo): InputRules {
 
 /** Makes an instance for a refresh, as the first one's services may have closed. */
 async function recreateInstance(
-  {instance, owner, invoke}: MethodCall,
+  {instance, owner, invoke}: CachedCall,
   context: Context,
 ): Promise<Run<unknown>> {
-  const {key} = owner;
+  const {key, fields} = owner;
   const made =
-    key && !isShared(owner.context) ? await context.get(key) : undefined;
-  const same = made instanceof instance.constructor;
-  if (same && owner.fields) {
-    applyFieldChanges(made as object, owner.fields.changes(owner.context));
-  }
-  return () => invoke(same ? (made as object) : instance);
+    key && !isShared(owner.context) && (await context.get<object>(key));
+  if (!made || !(made instanceof instance.constructor))
+    return () => invoke(instance);
+  applyFieldChanges(made, fields?.changes(owner.context) ?? []);
+  return () => invoke(made);
 }
 
-function policyOf({app, method, args}: MethodCall): Policy {
+function policyOf({app, method, args}: CachedCall): Policy {
   const {tags, shouldCache, policy} = method.cache;
   const tagsFor = (result?: unknown): string[] =>
-    entryTags(tags, {
-      args,
-      exchange: () => ({response: {body: asReceived(result)}}),
-    });
+    entryTags(tags, callSource(args, result));
   let tagged = true;
   const tagsOf = (result: unknown): string[] => {
     try {

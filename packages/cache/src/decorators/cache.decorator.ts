@@ -6,8 +6,8 @@ import {
 } from '@loopback/core';
 import {Duration} from '@loopwire/core';
 import {isBlank, toMillis} from '@loopwire/core/internal';
-import {placeInterceptor} from '@loopwire/core/loopback';
-import {callMethod} from '../calls/method-call';
+import {placeInterceptor, wrapMethod} from '@loopwire/core/loopback';
+import {wrapForDirectCalls} from '../calls/method-call';
 import {injectOwner} from '../inputs/instances';
 import {CACHE_METADATA_KEY} from '../keys';
 import {CacheMetadata, CacheOptions, CacheTag} from '../types';
@@ -82,48 +82,30 @@ export namespace cache {
   }
 }
 
-function withCaching(record: MethodDecorator): MethodDecorator {
-  return (target, method, descriptor) => {
-    record(target, method, descriptor);
-    installCaching(target, method as string, descriptor);
-  };
-}
-
 /**
  * A route is served by an interceptor, which has the request. Other calls do
  * not pass through interceptors, so the method itself is wrapped for them.
  */
-function installCaching(
-  prototype: object,
-  method: string,
-  // Plain JavaScript calls a decorator as a function, often without a descriptor.
-  descriptor: PropertyDescriptor = {
-    value: Reflect.get(prototype, method),
-    writable: true,
-    configurable: true,
-  },
-): void {
-  const original: unknown = descriptor.value;
-  if (typeof prototype === 'function' || typeof original !== 'function') return;
-  placeInterceptor(prototype, method, routeInterceptor, 'innermost');
-  const wrapped = Reflect.get(original, WRAPPER) === prototype;
-  if (wrapped || onlyCachesRoute(prototype, method)) return;
-  injectOwner(prototype);
-  const declaration = {prototype, name: method, original};
-  descriptor.value = Object.defineProperties(
-    function (this: object, ...args: unknown[]): unknown {
-      return callMethod(declaration, this, args);
-    },
-    {
-      name: {value: original.name},
-      length: {value: original.length},
-      [WRAPPER]: {value: prototype},
-    },
-  );
-  Object.defineProperty(prototype, method, descriptor);
+function withCaching(record: MethodDecorator): MethodDecorator {
+  return (prototype, key, descriptor) => {
+    record(prototype, key, descriptor);
+    // This is a class or a static method, which `app.start()` refuses.
+    if (typeof prototype === 'function') return;
+    const method = key as string;
+    const wrap = (original: Function): Function => {
+      if (typeof original !== 'function') return original;
+      placeInterceptor(prototype, method, routeInterceptor, 'innermost');
+      const isWrapped = Reflect.get(original, WRAPPER) === prototype;
+      if (isWrapped || onlyCachesRoute(prototype, method)) return original;
+      injectOwner(prototype);
+      const wrapper = wrapForDirectCalls(prototype, method, original);
+      return Object.defineProperty(wrapper, WRAPPER, {value: prototype});
+    };
+    wrapMethod(prototype, method, wrap, descriptor);
+  };
 }
 
-// Such a method needs no wrapper, which spares its controller an injection.
+// A route with `@cache` alone needs no wrapper, so its controller is spared an injection.
 function onlyCachesRoute(prototype: object, method: string): boolean {
   const has = (key: MetadataKey<unknown, MethodDecorator>): boolean =>
     MetadataInspector.getMethodMetadata(key, prototype, method) !== undefined;

@@ -1,4 +1,4 @@
-import {Interceptor, InvocationContext, Next, NonVoid} from '@loopback/core';
+import {InvocationContext, Next, NonVoid} from '@loopback/core';
 import {RouteEntry} from '@loopback/rest';
 import {openUnitOfWork} from '@loopwire/core/internal';
 import {appCacheOf} from '../app-cache';
@@ -9,11 +9,10 @@ import {OWN_INTERCEPTOR} from '../metadata/guards';
 import {answerCachedCall} from '../strategy/dispatch';
 
 /** The innermost interceptor of each method with a cache decorator. */
-export const routeInterceptor: Interceptor = Object.assign(interceptRoute, {
-  [OWN_INTERCEPTOR]: true,
-});
-
-function interceptRoute(invocation: InvocationContext, next: Next): NonVoid {
+export function routeInterceptor(
+  invocation: InvocationContext,
+  next: Next,
+): NonVoid {
   const call = routeCallOf(invocation);
   if (!call) return next();
   const {method} = call;
@@ -34,6 +33,7 @@ function interceptRoute(invocation: InvocationContext, next: Next): NonVoid {
     isCached(call) && !openUnitOfWork() && call.app.observes(invocation);
   return (cached ? answerCachedCall(call, run) : run()) as NonVoid;
 }
+Object.assign(routeInterceptor, {[OWN_INTERCEPTOR]: true});
 
 function routeCallOf(context: InvocationContext): RouteCall | undefined {
   const {source, targetClass: controller, methodName, args} = context;

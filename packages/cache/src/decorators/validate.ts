@@ -35,12 +35,11 @@ export async function validateDecorators(app: AppCache): Promise<void> {
   const servers = [...(await app.findServers()).values()];
   // A server's context holds its own controllers, and sees the application's.
   for (const context of servers.length ? servers : [app.app]) {
-    refuseStaticMethods(context);
-    for (const found of KEYS.flatMap(key =>
-      findDecoratedMethods(context, key),
-    )) {
-      await validateMethod(app, context, found);
+    for (const {valueConstructor} of context.find()) {
+      if (valueConstructor) refuseStaticMethods(valueConstructor);
     }
+    const methods = KEYS.flatMap(key => findDecoratedMethods(context, key));
+    for (const found of methods) await validateMethod(app, context, found);
   }
 }
 
@@ -61,12 +60,8 @@ async function validateMethod(
   const {reauthorizeAfter} = decorated.cache.edge;
   const guard = !reauthorizeAfter && (await guardOf(context, target, method));
   within(`@cache on ${label}`, () => {
-    if (guard) {
-      throw invalidOption(
-        'edge',
-        `would skip the route's ${guard}: give {reauthorizeAfter: '30s'} in place of true`,
-      );
-    }
+    const problem = `would skip the route's ${guard}: give {reauthorizeAfter: '30s'} in place of true`;
+    if (guard) throw invalidOption('edge', problem);
     if (hasCustomStrategy(context)) {
       throw invalidOption('edge', 'cannot go with a custom strategy');
     }
@@ -90,31 +85,26 @@ function refuseRouteOptions(
   for (const [name, value] of Object.entries(given)) {
     if (value) throw invalidOption(name, 'is for routes only');
   }
-  if (
-    cache.scope === 'user' &&
-    (binding.type === BindingType.CONSTANT ||
-      OUTLIVES_REQUEST.includes(binding.scope))
-  ) {
-    throw invalidOption(
-      'scope',
-      "cannot be 'user' on a singleton, which does not know its caller",
-    );
+  const isSingleton =
+    binding.type === BindingType.CONSTANT ||
+    OUTLIVES_REQUEST.includes(binding.scope);
+  if (cache.scope === 'user' && isSingleton) {
+    const problem =
+      "cannot be 'user' on a singleton, which does not know its caller";
+    throw invalidOption('scope', problem);
   }
 }
 
-function refuseStaticMethods(context: Context): void {
-  for (const {valueConstructor: target} of context.find()) {
-    for (const key of target ? KEYS : []) {
-      const all = MetadataInspector.getAllMethodMetadata(key, target!);
-      for (const method of Object.keys(all ?? {})) {
-        throw new LoopwireError(
-          ErrorCodes.INVALID_OPTION,
-          // LoopBack records this name for a method decorator that is on a class.
-          method === 'undefined'
-            ? `${target!.name}: the cache's decorators go on methods, not on a class`
-            : `${target!.name}.${method}: a static method belongs to no application, so it cannot use the cache`,
-        );
-      }
-    }
-  }
+function refuseStaticMethods(type: Function): void {
+  const [method] = KEYS.flatMap(key =>
+    Object.keys(MetadataInspector.getAllMethodMetadata(key, type) ?? {}),
+  );
+  if (method === undefined) return;
+  throw new LoopwireError(
+    ErrorCodes.INVALID_OPTION,
+    // LoopBack records this name for a method decorator that is on a class.
+    method === 'undefined'
+      ? `${type.name}: the cache's decorators go on methods, not on a class`
+      : `${type.name}.${method}: a static method belongs to no application, so it cannot use the cache`,
+  );
 }

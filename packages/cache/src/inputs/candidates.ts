@@ -38,9 +38,10 @@ export class Candidates {
   private readonly base: string;
   /** The sets that other instances have learned, once the store has been asked. */
   private sharedSets?: Names[];
+  /** Most runs read the expected inputs, so the last digest is kept. */
   private last?: {text: string; key: string};
 
-  constructor(private readonly call: KnownCall) {
+  constructor(readonly call: KnownCall) {
     this.base = `${call.text}${call.given}\n`;
   }
 
@@ -66,7 +67,6 @@ export class Candidates {
   keyOf(values: InputValues): string {
     // Inputs with a problem give a key under which nothing is ever stored.
     const text = values.problem ?? String(values);
-    // Most runs read the expected inputs, so the last digest is reused.
     if (text !== this.last?.text) {
       const key = `${this.call.prefix}:${shortDigestOf(this.base + text)}`;
       this.last = {text, key};

@@ -24,9 +24,9 @@ const MAX_OBJECTS = 10_000;
  * What may be left out of a description, because other inputs account for it:
  * nothing, functions, or all that cannot be described.
  */
-export type Leniency = 'none' | 'functions' | 'all';
+type Leniency = 'none' | 'functions' | 'all';
 
-/** The request in which each function was first seen; `undefined` after a second. */
+/** The request that first held each function, or `undefined` once a second has. */
 const firstMet = new WeakMap<object, WeakRef<object> | undefined>();
 
 /** Gives text for a value that a request holds. Throws `Indescribable`. */
@@ -76,6 +76,7 @@ export function describeState(
   isClass: boolean,
 ): string {
   const {instance, exposed} = creation;
+  // The less that other code could have done to it, the more may be left out.
   const asMade: Leniency = !exposed ? 'all' : isClass ? 'functions' : 'none';
   if (
     typeof instance !== 'object' ||
@@ -141,13 +142,13 @@ function describeAllFields(
 
 /** Names an object that is told apart by what it is, and not by its data. */
 function nameOf(value: object, context: Context): string | undefined {
+  const http = requestContextOf(context);
   if (isContext(value)) {
     // Reads through this request's own objects are seen as they happen.
-    return value.isVisibleTo(context) || isOwn(value, context)
-      ? 'Context'
-      : `Context(${localIdOf(value)})`;
+    const isOwn = value.isVisibleTo(context) || http?.isVisibleTo(value);
+    return isOwn ? 'Context' : `Context(${localIdOf(value)})`;
   }
-  const request = requestContextOf(context)?.request;
+  const request = http?.request;
   if (value instanceof IncomingMessage && value === request) return 'Request';
   if (value instanceof ServerResponse && value.req === request) {
     return 'Response';
@@ -158,10 +159,6 @@ function nameOf(value: object, context: Context): string | undefined {
   return isDataSource(value)
     ? `DataSource(${dataSourceIdOf(value)})`
     : undefined;
-}
-
-function isOwn(value: Context, context: Context): boolean {
-  return requestContextOf(context)?.isVisibleTo(value) ?? false;
 }
 
 // A function may have closed over a request's data. It is known not to once a

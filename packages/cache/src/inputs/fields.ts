@@ -1,7 +1,9 @@
 import {Context} from '@loopback/core';
+import {memoize} from '@loopwire/core/loopback';
 import {EventEmitter} from 'node:events';
 import {types} from 'node:util';
 import {sharedKeyOf} from './identity';
+import {areSame} from './learned-inputs';
 
 type Fields = Record<string | symbol, unknown>;
 type IsIgnored = (holder: object) => boolean;
@@ -30,8 +32,8 @@ export class FieldSnapshot {
   private readonly holders: Holder[];
 
   constructor(instance: object, context: Context) {
-    const fields = fieldsOf(instance, []);
-    const holders: Holder[] = [{value: instance, path: [], fields}];
+    const root = {value: instance, path: [], fields: fieldsOf(instance, [])};
+    const holders: Holder[] = (this.holders = [root]);
     for (const parent of holders) {
       const isDeep = parent.path.length > 0;
       if (!Object.values(parent.fields).some(isHolder)) continue;
@@ -42,22 +44,16 @@ export class FieldSnapshot {
         if (!isHolder(value) || (isDeep && isLarge(value))) continue;
         if (holders.some(each => each.value === value)) continue;
         const path = [...parent.path, field];
-        const items = itemsOf(value);
-        holders.push({
-          value,
-          path,
-          parent,
-          fields: fieldsOf(value, path),
-          items,
-        });
+        const fields = fieldsOf(value, path);
+        holders.push({value, path, parent, fields, items: itemsOf(value)});
       }
     }
-    this.holders = holders;
   }
 
   /** Whether the instance's methods set `#private` fields, which cannot be seen. */
   get hasPrivateState(): boolean {
-    return setsPrivateFields(Object.getPrototypeOf(this.holders[0].value));
+    const prototype = Object.getPrototypeOf(this.holders[0].value);
+    return !!prototype && setsPrivateFields(prototype);
   }
 
   isUnchanged(key: string | symbol, value: unknown): boolean {
@@ -147,10 +143,6 @@ function differences({value, path, fields, items}: Holder): FieldChange[] {
   return changes;
 }
 
-function areSame(a: unknown[], b: unknown[]): boolean {
-  return a.length === b.length && a.every((each, i) => Object.is(each, b[i]));
-}
-
 /** Whether the instance still holds an object, and other requests do not share it. */
 function belongsToInstance(
   {value, path, parent}: Holder,
@@ -181,21 +173,14 @@ export function contextFieldsOf(http: Context): FieldChange[] {
 const ASSIGNMENT =
   /\.#[\p{L}\p{N}_$]+\s*(?:[-+*/|&?]*=(?!=)|\+\+|--)|(?:\+\+|--)this\.#|_classPrivateFieldSet/u;
 
-const privateSetters = new WeakMap<object, boolean>();
-
 /** Whether a class assigns to a `#private` field anywhere but in its constructor. */
-function setsPrivateFields(prototype: object | null): boolean {
-  if (!prototype || prototype === Object.prototype) return false;
-  let answer = privateSetters.get(prototype);
-  if (answer === undefined) {
-    answer =
-      Object.entries(Object.getOwnPropertyDescriptors(prototype)).some(
-        ([name, {value, set}]) =>
-          name !== 'constructor' &&
-          typeof (set ?? value) === 'function' &&
-          ASSIGNMENT.test(String(set ?? value)),
-      ) || setsPrivateFields(Object.getPrototypeOf(prototype));
-    privateSetters.set(prototype, answer);
-  }
-  return answer;
-}
+const setsPrivateFields = memoize((prototype: object): boolean => {
+  const base: object | null = Object.getPrototypeOf(prototype);
+  if (base && setsPrivateFields(base)) return true;
+  return Object.entries(Object.getOwnPropertyDescriptors(prototype)).some(
+    ([name, {value, set}]) =>
+      name !== 'constructor' &&
+      typeof (set ?? value) === 'function' &&
+      ASSIGNMENT.test(String(set ?? value)),
+  );
+});

@@ -1,6 +1,6 @@
 // What the cache remembers about the instances that bindings make.
 import {Binding, BindingType, Context, inject} from '@loopback/core';
-import {injectionsOf, setCachedValue} from '@loopwire/core/loopback';
+import {injectionsOf, memoize} from '@loopwire/core/loopback';
 import {isShared} from './contexts';
 import {FieldSnapshot} from './fields';
 import {Read} from './values';
@@ -25,33 +25,23 @@ export class Creation {
 // A WeakMap with an entry for each request would slow the garbage collector.
 const CREATIONS = Symbol('loopwire.cache.creations');
 
-type Home = Context & {[CREATIONS]?: Map<Readonly<Binding>, Creation>};
+type WithCreations = Context & {[CREATIONS]?: Map<Readonly<Binding>, Creation>};
 
 /** How a binding made its value for this request, if the cache saw that. */
 export function creationOf(
   binding: Readonly<Binding>,
   context: Context,
 ): Creation | undefined {
-  const home: Home | undefined = context.getResolutionContext(binding);
+  const home: WithCreations | undefined = context.getResolutionContext(binding);
   return home?.[CREATIONS]?.get(binding);
 }
 
 export function setCreation(
   binding: Readonly<Binding>,
-  resolutionContext: Home,
+  resolutionContext: WithCreations,
   creation: Creation,
 ): void {
   (resolutionContext[CREATIONS] ??= new Map()).set(binding, creation);
-}
-
-/** Makes a request-scoped binding give, in `context`, what it made elsewhere. */
-export function shareInstance(
-  binding: Readonly<Binding>,
-  context: Context,
-  creation: Creation,
-): void {
-  setCachedValue(binding, context, creation.instance);
-  setCreation(binding, context, creation);
 }
 
 /** Where an instance with cache decorators came from. */
@@ -65,6 +55,7 @@ export interface Owner {
   fields?: FieldSnapshot;
 }
 
+// LoopBack injects only by a string key, so a setter there moves it to a symbol.
 const INJECTED = '__loopwireCacheOwner';
 const OWNER = Symbol('loopwire.cache.owner');
 
@@ -121,14 +112,7 @@ export function setOwnersOfConstants(context: Context): void {
   }
 }
 
-const withoutInjections = new WeakMap<Function, boolean>();
-
 /** Whether LoopBack injects nothing into a class, apart from its owner. */
-export function injectsNothing(type: Function): boolean {
-  let answer = withoutInjections.get(type);
-  if (answer === undefined) {
-    answer = injectionsOf(type).every(({member}) => member === INJECTED);
-    withoutInjections.set(type, answer);
-  }
-  return answer;
-}
+export const injectsNothing = memoize((type: Function) =>
+  injectionsOf(type).every(({member}) => member === INJECTED),
+);

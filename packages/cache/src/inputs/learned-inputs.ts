@@ -22,8 +22,8 @@ export class LearnedInputs {
 
   /** Puts a set first. */
   add(names: Names): void {
-    if (isSame(this.sets[0], names)) return;
-    const others = this.sets.filter(each => !isSame(each, names));
+    if (this.sets.length > 0 && areSame(this.sets[0], names)) return;
+    const others = this.sets.filter(each => !areSame(each, names));
     this.sets = [names, ...others].slice(0, MAX_SETS);
   }
 
@@ -71,12 +71,12 @@ export class LearnedInputs {
   }
 }
 
-function isSame(a: Names | undefined, b: Names): boolean {
-  return a?.length === b.length && a.every((name, index) => name === b[index]);
+export function areSame(a: readonly unknown[], b: readonly unknown[]): boolean {
+  return a.length === b.length && a.every((each, i) => Object.is(each, b[i]));
 }
 
 export function includes(sets: readonly Names[], names: Names): boolean {
-  return sets.some(each => isSame(each, names));
+  return sets.some(each => areSame(each, names));
 }
 
 function parseNote(note = '{}'): Names[] {

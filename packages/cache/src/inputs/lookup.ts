@@ -1,7 +1,7 @@
-import {Context, isPromiseLike, ValueOrPromise} from '@loopback/core';
+import {transformValueOrPromise, ValueOrPromise} from '@loopback/core';
 import {getOrLoad} from '../service/loading/get-or-load';
 import {getOrLoadSync} from '../service/loading/get-or-load-sync';
-import {Client, LoadControl, Resolution} from '../service/loading/types';
+import {LoadControl, Resolution} from '../service/loading/types';
 import {Policy} from '../service/policy';
 import {Entry} from '../stores/memory/entry';
 import {Candidate, Candidates, KnownCall} from './candidates';
@@ -17,11 +17,11 @@ const MAX_JOINS = 3;
 export class Lookup {
   /** The inputs that the run read, or that the entry's run did. */
   read?: InputValues;
+  private readonly candidates: Candidates;
 
-  private constructor(
-    private readonly call: KnownCall,
-    private readonly candidates: Candidates,
-  ) {}
+  private constructor(private readonly call: KnownCall) {
+    this.candidates = new Candidates(call);
+  }
 
   /** Gives `undefined`, and emits `skip`, for a call that cannot be keyed. */
   static open(call: KnownCall): ValueOrPromise<Lookup | undefined> {
@@ -29,9 +29,8 @@ export class Lookup {
     const settling = given.settled();
     if (settling) return settling.then(() => Lookup.open(call));
     if (given.problem) return void internals.monitor.skip(label, given.problem);
-    const candidates = new Candidates(call);
-    const lookup = new Lookup(call, candidates);
-    return candidates.update()?.then(() => lookup) ?? lookup;
+    const lookup = new Lookup(call);
+    return lookup.candidates.update()?.then(() => lookup) ?? lookup;
   }
 
   /** The names of the inputs that this request has, among those that count. */
@@ -63,7 +62,10 @@ export class Lookup {
     const {call, candidates} = this;
     const {internals} = call;
     const policy = this.policyOf(given);
-    const client = clientOf(call.context);
+    const response = requestContextOf(call.context)?.response;
+    const client = response && {
+      hasLeft: () => response.destroyed && !response.writableEnded,
+    };
     for (let joins = 0; ; joins++) {
       const [candidate, found] =
         !internals.shared && candidates.all.length === 1
@@ -75,6 +77,7 @@ export class Lookup {
         return {value: entry.value, status: 'hit', entry};
       }
       let ran = false;
+      /** The candidate whose key the result has in the end. */
       let taken = candidate;
       // A load moves to the key of what it really read. This tells whether that
       // key is right for this caller too.
@@ -84,7 +87,7 @@ export class Lookup {
         return taken.key === key;
       };
       const load = (control: LoadControl): ValueOrPromise<T> => {
-        const run = new ObservedRun(call, candidates, candidate, control);
+        const run = new ObservedRun(candidates, candidate, control);
         if (control.background) return run.inBackground(runner);
         ran = true;
         return this.startRun(run).inForeground(runner.run);
@@ -107,30 +110,24 @@ export class Lookup {
 
   /** As `obtain`, in memory only. It gives a promise only if the method does. */
   obtainSync(run: () => unknown, given: Policy): ValueOrPromise<Resolution> {
-    const {call, candidates} = this;
-    const {internals} = call;
     const entry = this.peek();
     if (entry) return {value: entry.value, status: 'hit', entry};
+    const {candidates} = this;
+    const {internals} = this.call;
     const {all} = candidates;
     const candidate =
       all.find(({key}) => internals.reader.recall(key)) ?? all[0];
-    const load = (control: LoadControl): unknown =>
-      this.startRun(
-        new ObservedRun(call, candidates, candidate, control),
-      ).inForeground(run, true);
-    const done = (result: Resolution): Resolution => {
-      if (result.status === 'miss' && result.entry) {
-        void this.afterStoring(result.entry);
-      }
-      return result;
+    const load = (control: LoadControl): unknown => {
+      const observed = new ObservedRun(candidates, candidate, control);
+      return this.startRun(observed).synchronously(run);
     };
-    const result = getOrLoadSync(
-      internals,
-      candidate.key,
-      load,
-      this.policyOf(given),
-    );
-    return isPromiseLike(result) ? result.then(done) : done(result);
+    const policy = this.policyOf(given);
+    const loading = getOrLoadSync(internals, candidate.key, load, policy);
+    return transformValueOrPromise(loading, result => {
+      if (result.status === 'miss' && result.entry)
+        void this.afterStoring(result.entry);
+      return result;
+    });
   }
 
   private get texts(): [name: string, text: string][] {
@@ -157,7 +154,7 @@ export class Lookup {
     return entry as E;
   }
 
-  /** A cached method that uses this result depends on this call's inputs too. */
+  /** Tells a cached method that uses this result of the inputs that it depends on. */
   private reportToOuterRun(names: Iterable<string>): void {
     const {rules, given, context} = this.call;
     const reads = observedReadsOf(context);
@@ -194,11 +191,4 @@ export class Lookup {
     if (reason) internals.monitor.skip(label, reason);
     if (internals.shared) await this.candidates.share(this.read?.names ?? []);
   }
-}
-
-function clientOf(context: Context): Client | undefined {
-  const response = requestContextOf(context)?.response;
-  return (
-    response && {hasLeft: () => response.destroyed && !response.writableEnded}
-  );
 }

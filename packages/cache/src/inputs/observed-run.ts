@@ -1,6 +1,6 @@
-import {Context, isPromiseLike, ValueOrPromise} from '@loopback/core';
+import {Context, tryWithFinally, ValueOrPromise} from '@loopback/core';
 import {LoadControl} from '../service/loading/types';
-import {Candidate, Candidates, KnownCall} from './candidates';
+import {Candidate, Candidates} from './candidates';
 import {InputValues} from './input-values';
 import {Recording} from './recording';
 import {RefreshContext} from './refresh-context';
@@ -23,56 +23,58 @@ export class ObservedRun {
   read: InputValues;
 
   constructor(
-    private readonly call: KnownCall,
     private readonly candidates: Candidates,
     private readonly expected: Candidate,
     private readonly control: LoadControl,
   ) {
-    this.read = new InputValues(call.rules, call.context);
+    const {rules, context} = candidates.call;
+    this.read = new InputValues(rules, context);
   }
 
-  /** With `isSync`, it gives a promise only if the method does. */
-  inForeground<T>(run: Run<T>, isSync = false): ValueOrPromise<T> {
-    const {rules, context} = this.call;
-    const {read, control} = this;
+  /** Runs the method for a caller who waits for it. */
+  async inForeground<T>(run: Run<T>): Promise<T> {
+    const {rules, context} = this.candidates.call;
     const recording = this.record(context);
     const inMethod = Number(rules.options.isRoute);
     readsOf(context).inMethod += inMethod;
-    const end = (): Promise<void> | undefined => {
+    try {
+      return await run(this.control, this.read);
+    } finally {
       readsOf(context).inMethod -= inMethod;
       recording.stop();
-      const waiting = read.settled();
-      if (waiting && !isSync) return waiting.then(() => this.settle());
-      if (waiting) control.keepPrivate();
-      return void this.settle();
-    };
-    let result: ValueOrPromise<T>;
-    try {
-      result = run(control, read);
-    } catch (error) {
-      if (!isSync) result = Promise.reject(error);
-      else throw (void end(), error);
+      const waiting = this.read.settled();
+      if (waiting) await waiting;
+      this.settle();
     }
-    if (isSync && !isPromiseLike(result)) return (void end(), result);
-    return after(result, end);
+  }
+
+  /** Runs a method that declares no promise, and so cannot wait for an input. */
+  synchronously(run: () => unknown): unknown {
+    const recording = this.record(this.candidates.call.context);
+    return tryWithFinally(run, () => {
+      recording.stop();
+      if (this.read.settled()) this.control.keepPrivate();
+      this.settle();
+    });
   }
 
   /** Refreshes a stale entry, after its caller has been answered. */
   async inBackground<T>(runner: Runner<T>): Promise<T> {
-    const {internals, rules, context, given} = this.call;
-    const build = internals.dependencyScopes.current();
+    const {internals, rules, context, given} = this.candidates.call;
+    const scope = internals.dependencyScopes.current();
     const isRunning = (): boolean =>
-      internals.dependencyScopes.current()?.isWithin(build) ?? false;
+      internals.dependencyScopes.current()?.isWithin(scope) ?? false;
     const refresh = new RefreshContext(context, rules, isRunning);
     const read = (this.read = new InputValues(rules, refresh.context));
-    this.expected.values.texts.forEach((text, name) =>
-      read.texts.set(name, text),
-    );
+    const {texts} = this.expected.values;
+    for (const [name, text] of texts) read.texts.set(name, text);
     let recording: Recording | undefined;
     try {
-      await refresh.inherit([...given.texts, ...read.texts]);
+      for (const [name, text] of [...given.texts, ...texts]) {
+        await refresh.inherit(name, text);
+      }
       const run = await runner.inBackground(refresh.context);
-      // The request that started the refresh may still be reading, so filter.
+      // The request that started the refresh may still be reading: skip its reads.
       recording = this.record(refresh.context, isRunning);
       return await run(this.control, read);
     } finally {
@@ -86,7 +88,7 @@ export class ObservedRun {
   }
 
   private record(context: Context, accepts?: () => boolean): Recording {
-    const {rules} = this.call;
+    const {rules} = this.candidates.call;
     const {read, control} = this;
     const expected = this.expected.values;
     return new Recording(context, each => {
@@ -109,7 +111,7 @@ export class ObservedRun {
 
   /** Moves the result to the key of what was read, or keeps it from others. */
   private settle(): void {
-    const {internals, label, learned} = this.call;
+    const {internals, label, learned} = this.candidates.call;
     const {read, control} = this;
     if (read.problem) {
       control.keepPrivate();
@@ -120,7 +122,7 @@ export class ObservedRun {
   }
 
   private async giveUpRefreshing(input: string): Promise<void> {
-    const {internals, label, learned} = this.call;
+    const {internals, label, learned} = this.candidates.call;
     this.control.keepPrivate();
     learned.refreshesInForeground = true;
     internals.monitor.skip(
@@ -128,17 +130,5 @@ export class ObservedRun {
       `its input ${input} changes when the request ends, so it is no longer refreshed in the background`,
     );
     await internals.writer.invalidate({keys: [this.expected.key]});
-  }
-}
-
-async function after<T>(
-  result: ValueOrPromise<T>,
-  end: () => Promise<void> | undefined,
-): Promise<T> {
-  try {
-    return await result;
-  } finally {
-    const waiting = end();
-    if (waiting) await waiting;
   }
 }

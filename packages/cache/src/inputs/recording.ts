@@ -3,13 +3,14 @@ import {
   BindingScope,
   BindingType,
   Context,
-  isPromiseLike,
+  tryWithFinally,
 } from '@loopback/core';
 import {hasConnector} from '@loopwire/core/data';
 import {
   hasLookupTap,
   injectionsOf,
-  LookupListener,
+  memoize,
+  ResolutionObserver,
   tapLookups,
 } from '@loopwire/core/loopback';
 import {isShared, requestContextOf} from './contexts';
@@ -52,18 +53,17 @@ export class Recording implements ReadObserver {
   }
 
   /** Runs `work`, and stops when it has ended. */
-  during<T>(work: () => T): T {
-    const stop = (): void => this.stop();
-    let result: T;
-    try {
-      result = work();
-    } catch (error) {
-      stop();
-      throw error;
-    }
-    if (isPromiseLike(result)) result.then(stop, stop);
-    else stop();
-    return result;
+  during<T>(work: () => T | PromiseLike<T>): T | PromiseLike<T> {
+    return tryWithFinally(work, () => this.stop());
+  }
+
+  /** Stops when a resolution ends, and then hands its value to `use`. */
+  untilResolved(use: (value: unknown) => void): ResolutionObserver {
+    const resolved = (value: unknown): void => {
+      this.stop();
+      use(value);
+    };
+    return {resolved, failed: () => this.stop()};
   }
 
   read(name: string): void {
@@ -98,24 +98,14 @@ export class Recording implements ReadObserver {
 
 /** Reports each key that is looked up in a request's contexts, bound or not. */
 function tapContexts(context: Context, reads: RequestReads): void {
-  let listener: LookupListener | undefined;
   for (let each = context; !isShared(each); each = each.parent!) {
     if (hasLookupTap(each)) return;
-    tapLookups(each, (listener ??= new LookupReporter(reads)));
-  }
-}
-
-class LookupReporter implements LookupListener {
-  constructor(private readonly reads: RequestReads) {}
-
-  lookedUp(key: string): void {
-    if (this.reads.isObserved && !isUncountedKey(key)) {
-      this.reads.read(`binding:${key}`);
-    }
-  }
-
-  searched(): void {
-    this.reads.read(BINDING_KEYS);
+    tapLookups(each, key => {
+      if (key === undefined) reads.read(BINDING_KEYS);
+      else if (reads.isObserved && !isUncountedKey(key)) {
+        reads.read(`binding:${key}`);
+      }
+    });
   }
 }
 
@@ -141,17 +131,10 @@ function mayHoldRequest(value: unknown): boolean {
 
 /** The decorators whose injections look bindings up, which the cache sees. */
 const BY_KEY = /^@(?:inject(?:\.[gs]etter)?|repository|service|config|cache)$/;
-const injecting = new WeakMap<Function, boolean>();
 
 /** Whether a class has a custom injection, which is handed the whole context. */
-export function injectsContext(type: Function): boolean {
-  let injects = injecting.get(type);
-  if (injects === undefined) {
-    injects = injectionsOf(type).some(
-      ({resolve, metadata}) =>
-        resolve && !BY_KEY.test(metadata.decorator ?? ''),
-    );
-    injecting.set(type, injects);
-  }
-  return injects;
-}
+export const injectsContext = memoize((type: Function) =>
+  injectionsOf(type).some(
+    ({resolve, metadata}) => resolve && !BY_KEY.test(metadata.decorator ?? ''),
+  ),
+);

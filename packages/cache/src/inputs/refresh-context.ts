@@ -1,19 +1,19 @@
 import {BindingScope, Context} from '@loopback/core';
 import {MIDDLEWARE_CONTEXT, RequestContext, Response} from '@loopback/rest';
 import {responseFieldsOf, watchProperty} from '@loopwire/core/http';
+import {setCachedValue} from '@loopwire/core/loopback';
 import {ServerResponse} from 'node:http';
 import {isRequestScoped, requestContextOf} from './contexts';
 import {InputValues} from './input-values';
-import {creationOf, shareInstance} from './instances';
+import {creationOf, setCreation} from './instances';
 import {splitName} from './names';
 import {unobserved} from './request-reads';
 import {InputRules} from './rules';
 
 /**
- * Where a method runs after its caller has been answered. It sees the caller's
- * request and bindings, but request-scoped services are made again, and close
- * when the refresh ends. What the method does to the response
- * is recorded, and sent to nobody.
+ * The context in which a method runs after its caller has been answered. It sees the
+ * caller's request and bindings, but request-scoped services are made again, and close
+ * when the refresh ends. What the method does to the response is sent to nobody.
  */
 export class RefreshContext {
   readonly context: Context;
@@ -44,15 +44,11 @@ export class RefreshContext {
     this.context = new RequestContext(request, response, parent, serverConfig);
     // The constructor has pointed the request at the new context, so undo that.
     Reflect.set(request, MIDDLEWARE_CONTEXT, http);
+    // The refresh must see its own response, and must not answer with 304.
     const own = {res: response, fresh: false};
     for (const [key, value] of Object.entries(own)) {
       watchProperty(request, key, real => (isRunning() ? value : real), true);
     }
-  }
-
-  /** Reuses the request's own instance wherever a new one would differ from it. */
-  async inherit(inputs: Iterable<[name: string, text: string]>): Promise<void> {
-    for (const [name, text] of inputs) await this.inheritOne(name, text);
   }
 
   /** Names an input that is no longer what the entry's key was made from. */
@@ -75,7 +71,8 @@ export class RefreshContext {
     }
   }
 
-  private async inheritOne(name: string, text: string): Promise<void> {
+  /** Reuses the request's own instance of an input, if a new one would differ. */
+  async inherit(name: string, text: string): Promise<void> {
     const {parent, context, inherited} = this;
     const [kind, key] = splitName(name);
     if (kind === 'field' || inherited.has(name)) return;
@@ -88,11 +85,12 @@ export class RefreshContext {
       // Inherit its dependencies first, so that the new instance is given them.
       for (const read of creation.reads) {
         if (this.rules.inputOf(read) !== read.name) continue;
-        await this.inheritOne(read.name, await this.textOf(read.name, parent));
+        await this.inherit(read.name, await this.textOf(read.name, parent));
       }
       await context.get(key);
       if ((await this.textOf(name, context)) === text) return;
-      shareInstance(binding, context, creation);
+      setCachedValue(binding, context, creation.instance);
+      setCreation(binding, context, creation);
     }
     this.shared.set(name, text);
   }

@@ -20,6 +20,7 @@ import {injectsContext, mayReachRequest, Recording} from './recording';
 import {observedReadsOf} from './request-reads';
 import {Read} from './values';
 
+const {CONTROLLER_CLASS, CONTROLLER_METHOD_NAME} = CoreBindings;
 export const CONTROLLER = CoreBindings.CONTROLLER_CURRENT.key;
 
 /** Tells a request's recordings which binding their next reads are made for. */
@@ -29,7 +30,7 @@ export function traceResolution(
 ): ResolutionObserver | undefined {
   const reads = observedReadsOf(context);
   if (!reads) return undefined;
-  // Report the binding's own key now, so that it is not read "via" itself.
+  // Look the key up first, so that its read is not put down to its own resolution.
   context.getOwnerContext(binding.key);
   const ends = reads.observers.map(each => each.resolving?.(binding));
   return {returned: result => ends.forEach(end => end?.(result))};
@@ -44,23 +45,21 @@ export function recordController(
   const http = context.getResolutionContext(binding);
   if (!http) return undefined;
   const bindings = ownBindingsOf(http);
-  const type = bindings.get(CoreBindings.CONTROLLER_CLASS.key)?.source?.value;
-  const method = bindings.get(CoreBindings.CONTROLLER_METHOD_NAME.key)?.source
-    ?.value;
+  const type = bindings.get(CONTROLLER_CLASS.key)?.source?.value;
+  const method = bindings.get(CONTROLLER_METHOD_NAME.key)?.source?.value;
   if (!type || !method || !isCached(type, method, http)) return undefined;
   if (hasCachedValue(binding, http)) return undefined;
   const reads: Read[] = [];
   const resolved = (controller: unknown): void =>
     setCreation(binding, http, new Creation(controller, reads, http));
-  const bound = http.parent!.getBinding(`controllers.${type.name}`, {
-    optional: true,
-  });
+  const key = `controllers.${type.name}`;
+  const bound = http.parent!.getBinding(key, {optional: true});
   // If the class is not bound, the user's factory makes it, and has the context.
   const isClass = bound?.valueConstructor === type;
   if (isClass && injectsNothing(type)) return {resolved};
   const recording = new Recording(http, read => reads.push(read), true);
   if (!isClass || injectsContext(type)) recording.watchRequest();
-  return stopping(recording, resolved);
+  return recording.untilResolved(resolved);
 }
 
 /** How the current controller was made. */
@@ -69,11 +68,17 @@ export function controllerCreationOf(http: Context): Creation | undefined {
   return binding && creationOf(binding, http);
 }
 
+/** Whether the cache may have to know how a binding's value is made. */
+export function needsRecording(binding: Readonly<Binding>): boolean {
+  return (
+    binding.key === CONTROLLER ||
+    isRequestScoped(binding) ||
+    mayGiveCachedInstance(binding)
+  );
+}
+
 /** Whether a binding may give an instance with cache decorators. */
-export function mayGiveCachedInstance({
-  source,
-  key,
-}: Readonly<Binding>): boolean {
+function mayGiveCachedInstance({source, key}: Readonly<Binding>): boolean {
   return source?.type === BindingType.CLASS
     ? hasCacheDecorators(source.value.prototype)
     : source?.type !== BindingType.CONSTANT &&
@@ -110,7 +115,7 @@ export function recordInstance(
     mayGiveCachedInstance(binding),
   );
   if (mayReachRequest(binding)) recording.watchRequest();
-  return stopping(recording, made => {
+  return recording.untilResolved(made => {
     if (isRequestScoped(binding)) {
       setCreation(binding, home, new Creation(made, reads, home, exposed));
     }
@@ -127,18 +132,4 @@ export function recordInstance(
       fields: new FieldSnapshot(made, home),
     });
   });
-}
-
-/** Stops a recording when the resolution ends, and then hands on its value. */
-function stopping(
-  recording: Recording,
-  use: (value: unknown) => void,
-): ResolutionObserver {
-  return {
-    failed: () => recording.stop(),
-    resolved(value) {
-      recording.stop();
-      use(value);
-    },
-  };
 }

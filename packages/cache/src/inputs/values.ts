@@ -1,6 +1,6 @@
 // Reads the present value of an input, given its name.
 import {Binding, Context, CoreBindings} from '@loopback/core';
-import {RequestContext, Response, RestBindings} from '@loopback/rest';
+import {Response, RestBindings} from '@loopback/rest';
 import {peerValueOf} from '@loopwire/core/http';
 import {ownBindingsOf} from '@loopwire/core/loopback';
 import {IncomingMessage} from 'node:http';
@@ -93,15 +93,13 @@ function routeValueOf(key: string, context: Context): unknown {
     case CoreBindings.CONTROLLER_CLASS.key:
       return context.getSync(CoreBindings.CONTROLLER_CLASS, OPTIONAL)?.name;
     case RestBindings.Operation.ROUTE.key:
-    case RestBindings.OPERATION_SPEC_CURRENT.key:
-      return requestLineOf(requestContextOf(context));
+    case RestBindings.OPERATION_SPEC_CURRENT.key: {
+      const request = requestContextOf(context)?.request;
+      return request && `${request.method} ${request.originalUrl}`;
+    }
     default:
       return undefined;
   }
-}
-
-function requestLineOf(http?: RequestContext): string | undefined {
-  return http && `${http.request.method} ${http.request.originalUrl}`;
 }
 
 function propertyOf(request: IncomingMessage, name: string): unknown {

@@ -7,6 +7,8 @@ import {
   MetadataInspector,
 } from '@loopback/core';
 
+const {getClassMetadata, getMethodMetadata} = MetadataInspector;
+
 /** Marks the cache's own interceptor, which guards nothing. */
 export const OWN_INTERCEPTOR = Symbol('loopwire.cache.interceptor');
 
@@ -16,10 +18,6 @@ const GUARDS = {
   authorization: 'components.AuthorizationComponent',
 };
 
-interface GuardMetadata {
-  skip?: boolean;
-}
-
 /** Names a declared guard that may refuse a request to the method, if it has one. */
 export async function guardOf(
   context: Context,
@@ -28,14 +26,10 @@ export async function guardOf(
 ): Promise<string | undefined> {
   for (const [name, component] of Object.entries(GUARDS)) {
     const metadata =
-      MetadataInspector.getMethodMetadata(
-        `${name}:method`,
-        target.prototype,
-        method,
-      ) ??
-      MetadataInspector.getClassMetadata(`${name}:class`, target) ??
+      getMethodMetadata(`${name}:method`, target.prototype, method) ??
+      getClassMetadata(`${name}:class`, target) ??
       (await context.getConfig(component, 'defaultMetadata'));
-    const [first] = [metadata].flat() as (GuardMetadata | undefined)[];
+    const [first] = [metadata].flat() as ({skip?: boolean} | undefined)[];
     if (first && !first.skip) return name;
   }
   return hasLocalInterceptor(target, method) ? '@intercept' : undefined;
@@ -55,12 +49,9 @@ export function hasGlobalInterceptor(context: Context): boolean {
 /** Whether a method or its class has an `@intercept` of the user's. */
 export function hasLocalInterceptor(target: Function, method: string): boolean {
   const interceptors: InterceptorOrKey[] = [
-    ...(MetadataInspector.getClassMetadata(INTERCEPT_CLASS_KEY, target) ?? []),
-    ...(MetadataInspector.getMethodMetadata(
-      INTERCEPT_METHOD_KEY,
-      target.prototype,
-      method,
-    ) ?? []),
+    ...(getClassMetadata(INTERCEPT_CLASS_KEY, target) ?? []),
+    ...(getMethodMetadata(INTERCEPT_METHOD_KEY, target.prototype, method) ??
+      []),
   ];
   return interceptors.some(
     each => typeof each !== 'function' || !(OWN_INTERCEPTOR in each),

@@ -111,27 +111,17 @@ export function readCacheSettings(
   }
   const track = options.track ?? defaults.track;
   const {staleWhileRevalidate, staleIfError, timeout} = given ?? {};
-  const timing = {
-    ttl,
-    staleWhileRevalidate,
-    staleIfError,
-    timeout,
-    track: options.track,
-  };
-  const policy = defaults.internals.policy(timing);
+  const timing = {ttl, staleWhileRevalidate, staleIfError, timeout};
+  const policy = defaults.internals.policy({...timing, track: options.track});
   const ignore = [...defaults.ignore, ...(options.ignore ?? [])];
   const lifetime = [ttl, policy.staleWhileRevalidate, policy.staleIfError];
-  const fingerprint = shortDigestOf(
-    (track ? 'track' : '') +
-      JSON.stringify(
-        [lifetime, tags, key, scope, !edge, vary, ignore, options.shouldCache],
-        (_name, value: unknown) =>
-          value instanceof Template
-            ? value.text
-            : typeof value === 'function'
-              ? String(value)
-              : value,
-      ),
-  );
+  const settings = [lifetime, tags, key, scope, !edge, vary, ignore];
+  const text = JSON.stringify([...settings, options.shouldCache], asWritten);
+  const fingerprint = shortDigestOf((track ? 'track' : '') + text);
   return {...options, ttl, tags, vary, ignore, policy, fingerprint};
+}
+
+function asWritten(_name: string, value: unknown): unknown {
+  if (value instanceof Template) return value.text;
+  return typeof value === 'function' ? String(value) : value;
 }

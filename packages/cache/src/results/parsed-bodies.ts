@@ -42,7 +42,7 @@ export class ParsedBodies {
       classes.get(name) ?? this.models.get(name);
     try {
       found = {
-        value: restore(json.body.toString(), json.types, {find, onHiddenRead}),
+        value: restore(String(json.body), json.types, find, onHiddenRead),
       };
     } catch (error) {
       if (error instanceof Indescribable) return undefined;

@@ -1,5 +1,6 @@
 // A stored body is JSON, and interceptors may go by the classes in a result.
 // So what JSON leaves out is stored beside it, as a tree of the same shape.
+import {memoize} from '@loopwire/core/loopback';
 import {types} from 'node:util';
 import {hasPrivateFields, Indescribable} from '../service/values/describe';
 import {isOpaque} from '../service/values/snapshot';
@@ -16,13 +17,6 @@ interface TypeTree {
   items?: [count: number, type: TypeTree | null][];
 }
 
-/** What `restore` needs from the application. */
-export interface Restorer {
-  /** Gives the prototype of the class with this name. */
-  find(name: string): object | undefined;
-  onHiddenRead: HiddenRead;
-}
-
 interface ModelClass extends Function {
   definition?: {relations?: Record<string, {target?(): ModelClass}>};
 }
@@ -30,6 +24,7 @@ interface ModelClass extends Function {
 /** Classes by name. A name that two classes have stands for neither. */
 export class Classes {
   private readonly prototypes = new Map<string, object | undefined>();
+  private readonly models = new WeakSet<object>();
 
   /** Gives whether the name stands for this class. */
   add(name: string, prototype: object): boolean {
@@ -42,22 +37,11 @@ export class Classes {
   get(name: string): object | undefined {
     return this.prototypes.get(name);
   }
-}
 
-/**
- * The models of an application's repositories. With them, a process can restore
- * the entities of a response that another process stored.
- */
-export class ModelClasses extends Classes {
-  private readonly met = new WeakSet<object>();
-
-  addFrom(repository: object): void {
-    this.addModel((repository as {entityClass?: ModelClass}).entityClass);
-  }
-
-  private addModel(model: ModelClass | undefined): void {
-    if (typeof model !== 'function' || this.met.has(model)) return;
-    this.met.add(model);
+  /** Adds a LoopBack model, and those that it has relations to. */
+  addModel(model: ModelClass | undefined): void {
+    if (typeof model !== 'function' || this.models.has(model)) return;
+    this.models.add(model);
     this.add(model.name, model.prototype);
     for (const relation of Object.values(model.definition?.relations ?? {})) {
       this.addModel(relation.target?.());
@@ -121,6 +105,7 @@ function typesOfItems(items: unknown[], classes: Classes): string {
   return `{"items":[${runs.map(([n, type]) => `[${n},${type || null}]`)}]}`;
 }
 
+/** Whether all of an object's state is in enumerable fields, which JSON keeps. */
 function isWholeInFields(value: object): boolean {
   return (
     !isOpaque(value) &&
@@ -138,70 +123,47 @@ function isStockModel(value: object): boolean {
   return owner.constructor.name === 'Model' && 'toObject' in owner;
 }
 
-/** Makes a result from its JSON. Throws `Indescribable` for an unknown class. */
+/**
+ * Makes a result from its JSON and from what `typesOf` gave. Throws `Indescribable`
+ * if `findPrototype` does not know one of its classes.
+ */
 export function restore(
   json: string,
-  text: string,
-  restorer: Restorer,
+  typeTree: string,
+  findPrototype: (name: string) => object | undefined,
+  onHiddenRead: HiddenRead,
 ): unknown {
-  const value: unknown = JSON.parse(json);
-  return text ? apply(value, JSON.parse(text), restorer) : value;
-}
-
-function apply(
-  value: unknown,
-  tree: TypeTree | null,
-  restorer: Restorer,
-): unknown {
-  if (!tree || value === null || value === undefined) return value;
-  if (tree.class === 'Date') return new Date(value as string);
-  if (typeof value !== 'object') return value;
-  const record = value as Record<string, unknown>;
-  if (tree.class === 'Buffer') return Buffer.from(record.data as number[]);
-  let index = 0;
-  for (const [count, type] of tree.items ?? []) {
-    for (const end = index + count; index < end; index++) {
-      record[index] = apply(record[index], type, restorer);
+  const hidingPrototypeOf = memoize(each => withoutHidden(each, onHiddenRead));
+  const apply = (value: unknown, tree: TypeTree | null): unknown => {
+    if (!tree || value === null || value === undefined) return value;
+    if (tree.class === 'Date') return new Date(value as string);
+    if (typeof value !== 'object') return value;
+    const record = value as Record<string, unknown>;
+    if (tree.class === 'Buffer') return Buffer.from(record.data as number[]);
+    let index = 0;
+    for (const [count, type] of tree.items ?? []) {
+      for (const end = index + count; index < end; index++) {
+        record[index] = apply(record[index], type);
+      }
     }
-  }
-  for (const [key, type] of Object.entries(tree.fields ?? {})) {
-    if (Object.hasOwn(record, key))
-      record[key] = apply(record[key], type, restorer);
-  }
-  if (tree.class === undefined || Array.isArray(value)) return value;
-  const prototype = restorer.find(tree.class);
-  if (!prototype) throw new Indescribable(`holds an unknown ${tree.class}`);
-  if (tree.hidden) {
-    return Object.setPrototypeOf(value, hidingPrototypeOf(prototype, restorer));
-  }
-  return Object.setPrototypeOf(
-    value,
-    tree.converted ? convertedPrototypeOf(prototype) : prototype,
-  );
+    for (const [key, type] of Object.entries(tree.fields ?? {})) {
+      if (Object.hasOwn(record, key)) record[key] = apply(record[key], type);
+    }
+    if (tree.class === undefined || Array.isArray(value)) return value;
+    let prototype = findPrototype(tree.class);
+    if (!prototype) throw new Indescribable(`holds an unknown ${tree.class}`);
+    if (tree.hidden) prototype = hidingPrototypeOf(prototype);
+    else if (tree.converted) prototype = convertedPrototypeOf(prototype);
+    return Object.setPrototypeOf(value, prototype);
+  };
+  return apply(JSON.parse(json), typeTree ? JSON.parse(typeTree) : null);
 }
-
-const convertedPrototypes = new WeakMap<object, object>();
 
 // The restored fields are the JSON already, so `toJSON` must not convert again.
-function convertedPrototypeOf(prototype: object): object {
-  let converted = convertedPrototypes.get(prototype);
-  if (!converted) {
-    const value = function (this: object): object {
-      return {...this};
-    };
-    converted = Object.create(prototype, {toJSON: {value}}) as object;
-    convertedPrototypes.set(prototype, converted);
-  }
-  return converted;
-}
+const convertedPrototypeOf = memoize((prototype: object): object =>
+  Object.create(prototype, {toJSON: {value: ownFields}}),
+);
 
-const hidingPrototypes = new WeakMap<Restorer, Map<object, object>>();
-
-function hidingPrototypeOf(prototype: object, restorer: Restorer): object {
-  const all = hidingPrototypes.get(restorer) ?? new Map<object, object>();
-  hidingPrototypes.set(restorer, all);
-  if (!all.has(prototype)) {
-    all.set(prototype, withoutHidden(prototype, restorer.onHiddenRead));
-  }
-  return all.get(prototype)!;
+function ownFields(this: object): object {
+  return {...this};
 }

@@ -14,7 +14,7 @@ interface Request extends IncomingMessage {
 }
 
 /** The parts of a resolved route that expressions read. */
-export interface RouteLike {
+interface RouteLike {
   pathParams?: object;
   spec?: {parameters?: object[]};
 }
@@ -47,7 +47,13 @@ export function exchangesOf(context: Context, route?: RouteLike): Exchanges {
     (source?.type === 'route'
       ? (source.value as RouteLike)
       : boundValue<RouteLike>(context, 'rest.operation.route'));
-  const before: Exchange = request ? requestSide(request, matched) : {};
+  const before: Exchange = request
+    ? {
+        url: `${request.protocol}://${request.headers.host}${request.originalUrl}`,
+        method: request.method,
+        request: new RequestMessage(request, matched),
+      }
+    : {};
   return {
     before: () => before,
     // `Object.assign` is faster here than a spread with added properties.
@@ -56,14 +62,6 @@ export function exchangesOf(context: Context, route?: RouteLike): Exchanges {
         statusCode: statusOf(response, result),
         response: new ResponseMessage(response, result),
       }),
-  };
-}
-
-function requestSide(request: Request, route?: RouteLike): Exchange {
-  return {
-    url: `${request.protocol}://${request.headers.host}${request.originalUrl}`,
-    method: request.method,
-    request: new RequestMessage(request, route),
   };
 }
 
@@ -82,24 +80,21 @@ class RequestMessage implements ExchangeMessage {
   }
 
   get query(): object {
-    return asParsed(this.request.query, 'query', this.parameters);
+    return asParsed(this.request.query, 'query', this.route);
   }
 
   get path(): object {
-    return asParsed(this.route?.pathParams, 'path', this.parameters);
-  }
-
-  private get parameters(): Parameter[] {
-    return (this.route?.spec?.parameters ?? []) as Parameter[];
+    return asParsed(this.route?.pathParams, 'path', this.route);
   }
 }
 
-// `/devices/007` and `/devices/7` are one device, so they must give one tag.
+// Parses numbers and booleans: `/devices/007` and `/devices/7` must give one tag.
 function asParsed(
   values: object | undefined,
   location: string,
-  parameters: Parameter[],
+  route?: RouteLike,
 ): object {
+  const parameters = (route?.spec?.parameters ?? []) as Parameter[];
   const parsed: Record<string, unknown> = {...values};
   for (const {name, in: place, schema} of parameters) {
     const text = place === location ? parsed[name] : undefined;

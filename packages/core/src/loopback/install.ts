@@ -1,27 +1,42 @@
 import {
   Application,
+  asLifeCycleObserver,
   Binding,
   BindingScope,
-  Context,
   CoreBindings,
+  CoreTags,
+  LifeCycleObserver,
   transformValueOrPromise,
   ValueOrPromise,
 } from '@loopback/core';
 import {Service} from '../service/types';
 import {ComponentKeys} from './keys';
-import {observeLifeCycle, startServersLast} from './life-cycle';
 import {useExpressClasses} from './message-classes';
 import {exportMetrics} from './metrics';
+
+const GROUP = CoreTags.LIFE_CYCLE_OBSERVER_GROUP;
+
+// The order of starting: each stage may use those before it. `consumers` are
+// the subscribers and workers that take work from a broker.
+const STAGES = [
+  'Cache',
+  'CachedFetch',
+  'PubSub',
+  'Callback',
+  'Models',
+  'consumers',
+] as const;
 
 // Spelled as @loopback/health spells them, so that it need not be installed.
 const READY_CHECK = 'health.readyCheck';
 const HEALTH_CHECKER = 'health.HeathChecker';
+const OPTIONAL = {optional: true};
 
 interface HealthChecker {
   registerReadinessCheck(check: object): void;
 }
 
-/** What one component, with options `O`, service `S` and metadata `M`, is made of. */
+/** Describes a component that has options `O`, a service `S` and metadata `M`. */
 export interface ComponentDefinition<O, S extends Service, M> {
   keys: ComponentKeys<S, M>;
   /** Runs once, at the first use or at start. It must open no socket or timer. */
@@ -42,7 +57,7 @@ export function installComponent<O, S extends Service, M>(
   app: Application,
   definition: ComponentDefinition<O, S, M>,
 ): void {
-  const {keys, metadataOf} = definition;
+  const {keys, metadataOf, defaults = []} = definition;
   // Options are read late, so `configure` may follow `app.component`.
   const service = Binding.bind<S>(keys.SERVICE)
     .toDynamicValue(() =>
@@ -52,15 +67,19 @@ export function installComponent<O, S extends Service, M>(
       ),
     )
     .inScope(BindingScope.SINGLETON);
-  const bindings: Binding[] = [service, ...(definition.defaults ?? [])];
-  bindings.push(readyCheckBinding(app, keys));
-  if (metadataOf) {
-    bindings.push(
-      Binding.bind(keys.METADATA).toDynamicValue(({context}) =>
-        routeMetadata(context, metadataOf),
-      ),
-    );
-  }
+  const readyCheck = Binding.bind(keys.key('ready'))
+    .to(async () => {
+      const {status, reason} = (await app.get(keys.SERVICE)).health();
+      if (status === 'down') throw new Error(reason ?? 'down');
+    })
+    .tag(READY_CHECK);
+  const metadata = Binding.bind(keys.METADATA).toDynamicValue(({context}) => {
+    const type = context.getSync(CoreBindings.CONTROLLER_CLASS, OPTIONAL);
+    const name = context.getSync(CoreBindings.CONTROLLER_METHOD_NAME, OPTIONAL);
+    return type && name ? metadataOf?.(type, name) : undefined;
+  });
+  const bindings: Binding[] = [service, ...defaults, readyCheck];
+  if (metadataOf) bindings.push(metadata);
   for (const binding of bindings) {
     if (!app.isBound(binding.key)) app.add(binding);
   }
@@ -89,17 +108,36 @@ export function installComponent<O, S extends Service, M>(
   });
 }
 
-/** A check that @loopback/health finds. Only `down` fails it. */
-function readyCheckBinding(
+/**
+ * Adds an observer that starts and stops with a stage. LoopBack starts groups in
+ * alphabetical order, so these fall between `datasource` and `server`.
+ */
+export function observeLifeCycle(
   app: Application,
-  keys: ComponentKeys<Service, unknown>,
-): Binding {
-  return Binding.bind(keys.key('ready'))
-    .to(async () => {
-      const {status, reason} = (await app.get(keys.SERVICE)).health();
-      if (status === 'down') throw new Error(reason ?? 'down');
-    })
-    .tag(READY_CHECK);
+  stage: (typeof STAGES)[number],
+  name: string,
+  observer: LifeCycleObserver,
+): void {
+  const group = `loopwire-${STAGES.indexOf(stage)}-${stage.toLowerCase()}`;
+  app
+    .bind<LifeCycleObserver>(`lifeCycleObservers.loopwire.${name}`)
+    .to(observer)
+    .apply(asLifeCycleObserver)
+    .tag({[GROUP]: group});
+}
+
+/**
+ * LoopBack means servers to start last, but sorts by a tag that it never gives
+ * them. Without the tag, requests would arrive before our services have
+ * started, and after they have stopped.
+ */
+function startServersLast(app: Application): void {
+  // Every server is bound by then, and the registry has not yet fixed its order.
+  app.once('initializing', () => {
+    for (const server of app.findByTag(CoreTags.SERVER)) {
+      if (!server.tagMap[GROUP]) server.tag({[GROUP]: CoreTags.SERVER});
+    }
+  });
 }
 
 /**
@@ -111,8 +149,7 @@ async function showDegradation(
   name: string,
   service: Service,
 ): Promise<void> {
-  const optional = {optional: true};
-  const checker = await app.get<HealthChecker>(HEALTH_CHECKER, optional);
+  const checker = await app.get<HealthChecker>(HEALTH_CHECKER, OPTIONAL);
   checker?.registerReadinessCheck({
     runCheck: async () => {},
     getStatus() {
@@ -120,14 +157,4 @@ async function showDegradation(
       return {name, state: status === 'up' ? 'UP' : 'DEGRADED', data: {reason}};
     },
   });
-}
-
-function routeMetadata<M>(
-  context: Context,
-  metadataOf: (controller: Function, method: string) => M | undefined,
-): M | undefined {
-  const optional = {optional: true};
-  const controller = context.getSync(CoreBindings.CONTROLLER_CLASS, optional);
-  const method = context.getSync(CoreBindings.CONTROLLER_METHOD_NAME, optional);
-  return controller && method ? metadataOf(controller, method) : undefined;
 }

@@ -14,6 +14,7 @@ import {
   MetadataInspector,
   MetadataMap,
 } from '@loopback/core';
+import {memoize} from './memoize';
 
 /** A method of a bound class, with what a decorator recorded for it. */
 export interface DecoratedMethod<M> {
@@ -44,14 +45,12 @@ export function findDecoratedMethods<M>(
   });
 }
 
+/** The class that a binding instantiates, or the class of its constant. */
 function classOf(binding: Readonly<Binding>): Constructor<object> | undefined {
-  if (binding.valueConstructor) return binding.valueConstructor;
-  const {source} = binding;
-  if (source?.type !== 'Constant') return undefined;
-  const type: unknown = source.value?.constructor;
-  return typeof type === 'function' && type.prototype
-    ? (type as Constructor<object>)
-    : undefined;
+  const {source, valueConstructor} = binding;
+  if (source?.type !== 'Constant') return valueConstructor;
+  const type = source.value?.constructor;
+  return typeof type === 'function' && type.prototype ? type : undefined;
 }
 
 /** What LoopBack injects into a class's constructor and properties. */
@@ -70,19 +69,12 @@ export function sequenceInjects(
   ...actions: BindingAddress[]
 ): (context: Context) => boolean {
   const keys = new Set(actions.map(String));
-  const answers = new WeakMap<Function, boolean>();
+  const injects = memoize((sequence: Function) =>
+    injectionsOf(sequence).some(each => keys.has(String(each.bindingSelector))),
+  );
   return context => {
     const binding = context.getBinding('rest.sequence', {optional: true});
-    const sequence = binding?.valueConstructor;
-    if (!sequence) return false;
-    let answer = answers.get(sequence);
-    if (answer === undefined) {
-      answer = injectionsOf(sequence).some(({bindingSelector}) =>
-        keys.has(String(bindingSelector)),
-      );
-      answers.set(sequence, answer);
-    }
-    return answer;
+    return !!binding?.valueConstructor && injects(binding.valueConstructor);
   };
 }
 
@@ -109,4 +101,26 @@ export function placeInterceptor(
     {...all, [method]: list},
     prototype,
   );
+}
+
+/** Puts what `wrap` gives in the place of a method, with its name and length. */
+export function wrapMethod(
+  prototype: object,
+  method: string,
+  wrap: (original: Function) => Function,
+  // Plain JavaScript calls a decorator as a function, often without a descriptor.
+  descriptor: PropertyDescriptor = {
+    value: Reflect.get(prototype, method),
+    writable: true,
+    configurable: true,
+  },
+): void {
+  const original: Function = descriptor.value;
+  const wrapper = wrap(original);
+  if (wrapper === original) return;
+  descriptor.value = Object.defineProperties(wrapper, {
+    name: {value: original.name},
+    length: {value: original.length},
+  });
+  Object.defineProperty(prototype, method, descriptor);
 }

@@ -17,68 +17,53 @@ export function exportMetrics(
 ): (() => void) | undefined {
   if (!app.isBound(METRICS_COMPONENT)) return undefined;
   const {Counter, Gauge, Histogram, register} = promClient();
-  const prefix = `loopwire_${component.toLowerCase()}`;
+  const {gauges = []} = service.constructor as {gauges?: readonly string[]};
   const own = new Map<string, PromClient.Metric<string>>();
-  const add = <M extends PromClient.Metric<string>>(
-    suffix: string,
-    create: (name: string) => M,
-  ): M => {
-    const name = `${prefix}_${suffix}`;
-    // All applications in a process share the registry, so the latest one wins.
+  // All applications in a process share the registry, so the latest one wins.
+  const claimName = (suffix: string): string => {
+    const name = `loopwire_${component.toLowerCase()}_${suffix}`;
     register.removeSingleMetric(name);
-    const metric = create(name);
+    return name;
+  };
+  const add = (stat: string, help: string, read: () => number): void => {
+    const isGauge = stat === 'up' || gauges.includes(stat);
+    const suffix = stat.replace(/[A-Z]/g, letter => `_${letter.toLowerCase()}`);
+    const name = claimName(isGauge ? suffix : `${suffix}_total`);
+    const collect = (): void => {
+      metric.reset();
+      metric.inc(read());
+    };
+    const metric = new (isGauge ? Gauge : Counter)({name, help, collect});
     own.set(name, metric);
-    return metric;
   };
 
-  const stats = (): Record<string, number> =>
-    service.stats() as Record<string, number>;
-  const {gauges = []} = service.constructor as {gauges?: readonly string[]};
-  for (const [stat, value] of Object.entries(stats())) {
+  for (const [stat, value] of Object.entries(service.stats())) {
     if (typeof value !== 'number') continue;
     const help = `"${stat}" in the stats() of the ${component} service`;
-    const suffix = stat.replace(/[A-Z]/g, letter => `_${letter.toLowerCase()}`);
-    const collect = function (this: PromClient.Counter<string>): void {
-      this.reset();
-      this.inc(stats()[stat]);
-    };
-    if (gauges.includes(stat)) {
-      add(suffix, name => new Gauge({name, help, collect}));
-    } else {
-      add(`${suffix}_total`, name => new Counter({name, help, collect}));
-    }
+    add(stat, help, () => Reflect.get(service.stats(), stat));
   }
   add(
     'up',
-    name =>
-      new Gauge({
-        name,
-        help: `1 while the ${component} service is neither degraded nor down`,
-        collect() {
-          this.set(Number(service.health().status === 'up'));
-        },
-      }),
+    `1 while the ${component} service is neither degraded nor down`,
+    () => Number(service.health().status === 'up'),
   );
-  const durations = add(
-    'duration_seconds',
-    name =>
-      new Histogram({
-        name,
-        help: `How long the operations of the ${component} service take`,
-        labelNames: ['operation'],
-        buckets: BUCKETS,
-      }),
-  );
+  const name = claimName('duration_seconds');
+  const durations = new Histogram({
+    name,
+    help: `How long the operations of the ${component} service take`,
+    labelNames: ['operation'],
+    buckets: BUCKETS,
+  });
+  own.set(name, durations);
   const observe = (operation: string, seconds: number): void =>
     durations.observe({operation}, seconds);
   service.on('timing', observe);
 
   return () => {
     service.off('timing', observe);
-    for (const [name, metric] of own) {
-      if (register.getSingleMetric(name) === metric) {
-        register.removeSingleMetric(name);
-      }
+    for (const [key, metric] of own) {
+      if (register.getSingleMetric(key) !== metric) continue;
+      register.removeSingleMetric(key);
     }
   };
 }

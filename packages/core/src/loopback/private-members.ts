@@ -67,13 +67,11 @@ export function httpHandlerOf(server: Context): unknown {
   return server.getSync('rest.handler');
 }
 
-/** Hears what is looked up in a context, also through one of its children. */
-export interface LookupListener {
-  /** A key was asked for, whether or not it is bound. */
-  lookedUp(key: string): void;
-  /** The bindings were searched, by a pattern or a tag. */
-  searched(): void;
-}
+/**
+ * Hears each key that is asked of a context or its children, bound or not. It is
+ * given no key for a search by a pattern or a tag.
+ */
+type LookupListener = (key?: string) => void;
 
 const LISTENER = Symbol('loopwire.lookupListener');
 
@@ -96,64 +94,24 @@ export function tapLookups(context: Context, listener: LookupListener): void {
 }
 
 function getBinding(this: TappedContext, key: BindingAddress, options?: {}) {
-  this[LISTENER]!.lookedUp(String(key));
+  this[LISTENER]!(String(key));
   return Object.getPrototypeOf(this).getBinding.call(this, key, options);
 }
 
 function contains(this: TappedContext, key: BindingAddress): boolean {
-  this[LISTENER]!.lookedUp(String(key));
+  this[LISTENER]!(String(key));
   return Object.getPrototypeOf(this).contains.call(this, key);
 }
 
 function find(this: TappedContext, pattern?: unknown): never[] {
-  this[LISTENER]!.searched();
+  this[LISTENER]!();
   return Object.getPrototypeOf(this).find.call(this, pattern);
 }
 
 function findByTagIndex(this: TappedContext, tag: unknown): never[] {
-  this[LISTENER]!.searched();
+  this[LISTENER]!();
   return Object.getPrototypeOf(this)._findByTagIndex.call(this, tag);
 }
-
-type Check<T> = (sample: T, context: Context) => boolean;
-type Checks<T> = [member: string, passes: Check<T>][];
-
-const BINDING_CHECKS: Checks<Binding> = [
-  [
-    'Binding._cache',
-    (binding, context) => {
-      const wasEmpty = !hasCachedValue(binding, context);
-      const value: unknown = binding.getValue(context);
-      return wasEmpty && !!value && cachedValueOf(binding, context) === value;
-    },
-  ],
-  [
-    'Binding._cacheValue',
-    (binding, context) => {
-      setCachedValue(binding, context, 'given');
-      return binding.getValue(context) === 'given';
-    },
-  ],
-];
-
-const CONTEXT_CHECKS: Checks<Context> = [
-  [
-    'Context.registry',
-    context => {
-      const binding = context.bind('sample');
-      return ownBindingsOf(context).get('sample') === binding;
-    },
-  ],
-  [
-    'Context._findByTagIndex',
-    context => {
-      let searched = false;
-      tapLookups(context, {lookedUp() {}, searched: () => (searched = true)});
-      new (context.constructor as typeof Context)(context).findByTag('sample');
-      return searched;
-    },
-  ],
-];
 
 /**
  * Tries the private members in each copy of `@loopback/context` that an
@@ -163,29 +121,52 @@ export function checkPrivateMembers(app: Context): void {
   const contexts = withCreatedServers(app);
   const bindings = contexts.flatMap(context => context.find());
   for (const type of new Set(contexts.map(baseClassOf))) {
-    check(CONTEXT_CHECKS, new type() as Context);
+    checkContext(new type() as Context);
   }
   for (const type of new Set(bindings.map(baseClassOf))) {
-    const binding = new type('sample') as Binding;
-    binding.toDynamicValue(() => ({})).inScope(BindingScope.CONTEXT);
-    check(BINDING_CHECKS, binding);
+    checkBinding(new type('sample') as Binding);
   }
 }
 
-function check<T extends object>(checks: Checks<T>, instance: T): void {
-  for (const [member, passes] of checks) {
-    try {
-      if (passes(instance, new Context())) continue;
-    } catch {
-      // A member that is missing fails in the same way as one that is wrong.
-    }
-    throw unexpectedMember({
-      library: '@loopback/context',
-      member,
-      consequence: 'the cache cannot tell requests apart, and does not start',
-      instance,
-    });
+function checkContext(context: Context): void {
+  check(context, 'Context.registry', () => {
+    const binding = context.bind('sample');
+    return ownBindingsOf(context).get('sample') === binding;
+  });
+  check(context, 'Context._findByTagIndex', () => {
+    let searched = false;
+    tapLookups(context, key => (searched ||= key === undefined));
+    new (context.constructor as typeof Context)(context).findByTag('sample');
+    return searched;
+  });
+}
+
+function checkBinding(binding: Binding): void {
+  const context = new Context();
+  binding.toDynamicValue(() => ({})).inScope(BindingScope.CONTEXT);
+  check(binding, 'Binding._cache', () => {
+    const wasEmpty = !hasCachedValue(binding, context);
+    const value: unknown = binding.getValue(context);
+    return wasEmpty && !!value && cachedValueOf(binding, context) === value;
+  });
+  check(binding, 'Binding._cacheValue', () => {
+    setCachedValue(binding, context, 'given');
+    return binding.getValue(context) === 'given';
+  });
+}
+
+function check(instance: object, member: string, passes: () => boolean): void {
+  try {
+    if (passes()) return;
+  } catch {
+    // A member that is missing fails in the same way as one that is wrong.
   }
+  throw unexpectedMember({
+    library: '@loopback/context',
+    member,
+    consequence: 'the cache cannot tell requests apart, and does not start',
+    instance,
+  });
 }
 
 /** The `Context` or `Binding` class of the copy of LoopBack that made an object. */

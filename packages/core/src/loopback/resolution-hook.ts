@@ -89,7 +89,7 @@ function wrap<F>(
   const wrapper = (prototype[method] = createWrapper(original));
   Object.defineProperty(prototype, WRAPPED, {value: true, configurable: true});
   unwrappers.add(function unwrap() {
-    // Removing ours would also remove a later wrapper, so ours stays, idle.
+    // If another library has wrapped ours, removing ours would remove theirs too.
     if (prototype[method] !== wrapper) return;
     prototype[method] = original;
     delete prototype[WRAPPED];
@@ -113,17 +113,18 @@ function isListenedTo(context?: Context): boolean {
 }
 
 function wrapGetValue(getValue: GetValue): GetValue {
-  // A class's method has no `prototype`. Never skip another library's wrapper.
+  // Only LoopBack's own method may be skipped below, never another library's
+  // wrapper. Unlike a `function`, a class's method has no `prototype`.
   const isStock = getValue.name === 'getValue' && !getValue.prototype;
   return function (this: Binding, context, options) {
-    let isOurs = false;
+    let isListened = false;
     let observers: ResolutionObserver[] | undefined;
     let result: unknown;
     try {
       for (let each: Context | undefined = context; each; each = each.parent) {
         const listeners = listenersOf.get(each);
         if (!listeners) continue;
-        isOurs = true;
+        isListened = true;
         for (const listener of listeners) {
           const observer = listener(this, context);
           // The last to begin is the first to hear the outcome, as if nested.
@@ -131,10 +132,10 @@ function wrapGetValue(getValue: GetValue): GetValue {
             observers = observers ? [observer, ...observers] : [observer];
         }
       }
-      if (isOurs && !(context as Marked)[WRAPPED]) wrapCopiesIn(context);
+      if (isListened && !(context as Marked)[WRAPPED]) wrapCopiesIn(context);
       // Skipping LoopBack's resolution session for constants pays for the hook.
       result =
-        isOurs && isStock && isPlainConstant(this, options)
+        isListened && isStock && isPlainConstant(this, options)
           ? this.source!.value
           : getValue.call(this, context, options);
     } catch (error) {
@@ -157,6 +158,7 @@ function isPlainConstant(
   );
 }
 
+/** Tells the observers of the result, and of its value if it is a promise. */
 function follow(
   observers: ResolutionObserver[],
   result: unknown,

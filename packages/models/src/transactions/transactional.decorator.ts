@@ -13,7 +13,7 @@ import {
   readOptions,
   within,
 } from '@loopwire/core/internal';
-import {placeInterceptor} from '@loopwire/core/loopback';
+import {placeInterceptor, wrapMethod} from '@loopwire/core/loopback';
 import {TransactionalOptions} from '../types';
 import {
   contextOf,
@@ -68,7 +68,7 @@ export function transactional(
   dataSource: string | {key: string},
   options?: TransactionalOptions,
 ): MethodDecorator {
-  return (prototype, method, given) => {
+  return (prototype, method, descriptor) => {
     const name = String(method);
     const owner = `@transactional on ${prototype.constructor.name}.${name}`;
     const declaration: Declaration = {
@@ -76,19 +76,11 @@ export function transactional(
       timeout: DEFAULT_TIMEOUT,
       ...readOptions(owner, options, RULES),
     };
-    // Plain JavaScript calls a decorator as a function, often without a descriptor.
-    const descriptor: PropertyDescriptor = given ?? {
-      value: Reflect.get(prototype, name),
-      writable: true,
-      configurable: true,
-    };
     MethodDecoratorFactory.createDecorator(TRANSACTIONAL_KEY, declaration, {
       decoratorName: '@transactional',
-    })(prototype, name, descriptor);
+    })(prototype, name, descriptor ?? {});
     injectContext(prototype);
-    placeInterceptor(prototype, name, transactionInterceptor, 'outermost');
-    descriptor.value = wrap(descriptor.value, name, declaration);
-    Object.defineProperty(prototype, name, descriptor);
+    install(prototype, name, declaration, descriptor);
   };
 }
 
@@ -117,13 +109,44 @@ export function makeTransactionsOutermost(prototype: object): void {
     prototype,
   );
   for (const [name, declaration] of Object.entries(all ?? {})) {
-    placeInterceptor(prototype, name, transactionInterceptor, 'outermost');
-    const original: Function = Reflect.get(prototype, name);
-    const value = wrap(original, name, declaration);
-    if (value === original) continue;
-    const descriptor = {value, writable: true, configurable: true};
-    Object.defineProperty(prototype, name, descriptor);
+    install(prototype, name, declaration);
   }
+}
+
+const wrappers = new WeakSet<object>();
+
+/** A direct call passes no interceptor, so the method itself is wrapped too. */
+function install(
+  prototype: object,
+  name: string,
+  declaration: Declaration,
+  descriptor?: PropertyDescriptor,
+): void {
+  placeInterceptor(prototype, name, transactionInterceptor, 'outermost');
+  const wrap = (original: Function): Function => {
+    if (wrappers.has(original)) return original;
+    async function wrapper(this: object, ...args: unknown[]): Promise<unknown> {
+      const label = `${this.constructor.name}.${name}`;
+      const work = (): unknown => original.apply(this, args);
+      const unit = openUnitOfWork() as Unit | undefined;
+      const invocation = unit?.invocation as InvocationContext | undefined;
+      // The interceptor has opened the transaction for this very call.
+      if (invocation?.target === this && invocation.methodName === name) {
+        return unit!.join(work);
+      }
+      // An instance that `new` made, and nothing binds, has no context of its own.
+      const context = contextOf(this) ?? invocation;
+      if (context)
+        return invokeInTransaction(declaration, label, context, work);
+      throw new LoopwireError(
+        ErrorCodes.UNSUPPORTED,
+        `@transactional on ${label} cannot find "${declaration.key}": bind the class or the instance in the application`,
+      );
+    }
+    wrappers.add(wrapper);
+    return wrapper;
+  };
+  wrapMethod(prototype, name, wrap, descriptor);
 }
 
 /** Opens the transaction of a route or a subscriber. */
@@ -139,38 +162,4 @@ function transactionInterceptor(
   )!;
   const label = `${targetClass.name}.${methodName}`;
   return invokeInTransaction(declaration, label, invocation, next, invocation);
-}
-
-const wrappers = new WeakSet<object>();
-
-/** A direct call passes no interceptor, so the method itself is wrapped too. */
-function wrap(
-  original: Function,
-  name: string,
-  declaration: Declaration,
-): Function {
-  if (wrappers.has(original)) return original;
-  async function wrapper(this: object, ...args: unknown[]): Promise<unknown> {
-    const label = `${this.constructor.name}.${name}`;
-    const work = (): unknown => original.apply(this, args);
-    const unit = openUnitOfWork() as Unit | undefined;
-    const invocation = unit?.invocation as InvocationContext | undefined;
-    if (invocation?.target === this && invocation.methodName === name) {
-      return unit!.join(work);
-    }
-    // An instance that `new` made, and nothing binds, has no context of its own.
-    const context = contextOf(this) ?? invocation;
-    if (!context) {
-      throw new LoopwireError(
-        ErrorCodes.UNSUPPORTED,
-        `@transactional on ${label} cannot find "${declaration.key}": bind the class or the instance in the application`,
-      );
-    }
-    return invokeInTransaction(declaration, label, context, work);
-  }
-  wrappers.add(wrapper);
-  return Object.defineProperties(wrapper, {
-    name: {value: original.name},
-    length: {value: original.length},
-  });
 }

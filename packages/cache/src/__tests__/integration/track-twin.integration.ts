@@ -8,7 +8,7 @@ import {
   useDatabase,
 } from '@loopwire/test-support';
 import fc from 'fast-check';
-import {engineOf} from '../../internal';
+import {internalsOf} from '../../internal';
 import {Db, fill, givenTodoApp, Read, TodoApp} from '../fixtures/todo-app';
 
 const BY_RANK = ['rank DESC', 'id ASC'];
@@ -158,8 +158,8 @@ describe('routes under `track`, and their uncached twins', () => {
           });
           await Promise.all(readers);
           // The first may be under way, and from before the write.
-          const {follower} = engineOf(other.service).shared ?? {};
-          await follower?.confirm().then(() => follower.confirm());
+          const {subscriber} = internalsOf(other.service).shared ?? {};
+          await subscriber?.confirm().then(() => subscriber.confirm());
           const compare = async (name: string, at: number) => {
             const instance = at % 2 ? own : other;
             const {body, hit} = await instance.cached(name);
