@@ -1,20 +1,7 @@
 // The cache in a browser: `@loopwire/cache/browser`. It is bundled, with each
 // `x.browser.ts` in the place of `x.ts`, by `scripts/browser/build.js`.
 export {CacheService} from './service/cache.service';
-export type {
-  CacheDefaults,
-  CachedFunction,
-  CacheEntryInfo,
-  CacheServiceOptions,
-  CacheStats,
-  ClearOptions,
-  LoadedValues,
-  ReadOptions,
-  ResolveOptions,
-  SetOptions,
-  Ttl,
-  WrapOptions,
-} from './service/types';
+export * from './service/types';
 export {CacheErrorCodes} from './stores/errors';
 export {type MapLike, MapStore} from './stores/map.store';
 export type {MemoryOptions} from './stores/memory/memory';

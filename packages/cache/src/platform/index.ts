@@ -1,18 +1,12 @@
 // What the service needs of its platform, on Node. In the browser's build, a
 // file named `x.browser.ts` takes the place of `x.ts`.
-import debugFactory from 'debug';
 import crypto from 'node:crypto';
 import {setMaxListeners} from 'node:events';
 
+export {debug as debugLog} from 'debug';
 export {LRUCache} from 'lru-cache';
 export {EventEmitter} from 'node:events';
 export {types} from 'node:util';
-
-export function debugLog(
-  name: string,
-): (...args: [string, ...unknown[]]) => void {
-  return debugFactory(name);
-}
 
 export function allowManyListeners(signal: AbortSignal): void {
   setMaxListeners(0, signal);

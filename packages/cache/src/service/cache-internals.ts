@@ -109,7 +109,7 @@ export class CacheInternals {
       const stored = await writer.store(entry, inFlight);
       return {value: entry.value, entry: stored ? entry : undefined};
     });
-    const outcome = await this.track(done);
+    const outcome = await this.track(done.promise);
     if (outcome.failure) throw outcome.failure.error;
     return outcome.entry !== undefined;
   }

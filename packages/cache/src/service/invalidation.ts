@@ -54,7 +54,10 @@ export function matchesAge(filter: Filter, createdAt: number): boolean {
 
 /** Removes entries from memory, and keeps their running loads from being stored. */
 export function invalidateMemory(memory: Memory, what: Invalidation): void {
-  what.keys?.forEach(key => memory.invalidateKey(key));
+  for (const key of what.keys ?? []) {
+    memory.outdateKey(key);
+    memory.drop(key);
+  }
   what.tags?.forEach(tag => memory.invalidateTag(tag));
   if (what.all) {
     memory.history.recordAll();

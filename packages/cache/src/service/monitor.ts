@@ -31,10 +31,7 @@ export class Monitor {
     this.watchListeners();
   }
 
-  /**
-   * Notes when `hit` gets a listener. Asking on each hit would add a tenth to its
-   * cost.
-   */
+  /** Notes when `hit` gets a listener. Asking on each hit would slow it by a tenth. */
   watchListeners(): void {
     const note = this.noteListener;
     this.emitter.off('newListener', note).on('newListener', note);

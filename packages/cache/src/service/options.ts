@@ -6,7 +6,7 @@ import {
   readOptions,
   within,
 } from '@loopwire/core/internal';
-import {Memory, MEMORY_RULES, memoryBounds} from '../stores/memory/memory';
+import {Memory, MEMORY_RULES} from '../stores/memory/memory';
 import {MemoryStore} from '../stores/memory/memory.store';
 import type {VersionStore} from '../stores/version-store';
 import type {CacheStore} from '../stores/types';
@@ -53,7 +53,7 @@ export function configure(input: unknown): {
   const memory =
     store instanceof MemoryStore
       ? store.memoryOf(namespace)
-      : new Memory(memoryBounds(options.memory ?? {}));
+      : new Memory(options.memory);
   const settings = {
     namespace,
     memory: memory.bounds,

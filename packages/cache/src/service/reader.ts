@@ -76,10 +76,7 @@ export class Reader {
     return undefined;
   }
 
-  /**
-   * Callers for one key share a read, unless something was invalidated since it
-   * began.
-   */
+  /** Callers for one key share a read, unless an invalidation came after it began. */
   private fetchOnce(key: string): Promise<Entry | undefined> {
     const since = this.memory.history.version;
     const current = this.reading.get(key);

@@ -8,10 +8,7 @@ export type Ttl<T = unknown> =
 
 /** How a value is handed to its caller. */
 export interface ReadOptions {
-  /**
-   * With `false`, callers share one value and must not change it. Default: the
-   * service's.
-   */
+  /** With `false`, callers share one value and must not change it. Default: the service's. */
   copy?: boolean;
   /** Revives the value, or each item of a list, with `new model(data)`. */
   model?: new (data: never) => unknown;

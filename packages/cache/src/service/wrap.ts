@@ -4,8 +4,7 @@ import {digestOf, LRUCache, randomId} from '../platform';
 import {inBackground} from '../platform/tracing';
 import {joinTags, keyOfArguments, readKey} from './names';
 import type {Invalidation} from './invalidation';
-import {getOrLoad} from './loading/get-or-load';
-import {refreshInBackground} from './loading/load';
+import {getOrLoad, ReadThrough} from './loading/get-or-load';
 import type {CacheInternals} from './cache-internals';
 import {IN_TRANSACTION, isInTransaction} from './transactions';
 import {asOptions, Policy, RESOLVE_RULES, toPolicy} from './policy';
@@ -59,10 +58,9 @@ export function wrapFunction(
     const text = keyOfArguments(args);
     return text ? `${key}:${text}` : key;
   };
-  const refresher =
-    refreshEvery === undefined
-      ? undefined
-      : new Refresher(internals, fresh, refreshEvery);
+  const refresher = refreshEvery
+    ? startRefreshing(internals, fresh, refreshEvery)
+    : undefined;
   const call = async (
     self: unknown,
     args: Args,
@@ -100,49 +98,37 @@ export function wrapFunction(
   );
 }
 
-/** Reloads a cached function's entries on a timer. */
-class Refresher {
-  private readonly loads = new LRUCache<string, () => unknown>({
-    max: MAX_REFRESHED,
-  });
-  /** The signal that the running timer ends with. */
-  private signal?: AbortSignal;
-  private stop?: () => unknown;
-
-  constructor(
-    private readonly internals: CacheInternals,
-    private readonly policy: Policy,
-    private readonly millis: number,
-  ) {
-    internals.refreshers.add(this.start);
-    this.start();
-  }
-
-  remember(key: string, load: () => unknown): void {
-    if (this.internals.refreshers.has(this.start)) this.loads.set(key, load);
-  }
-
-  free(): void {
-    this.internals.refreshers.delete(this.start);
-    this.loads.clear();
-    this.stop?.();
-  }
-
-  private readonly start = (): void => {
-    const {signal} = this.internals.closing;
-    if (signal === this.signal) return;
-    this.signal = signal;
-    this.stop = inBackground(() =>
-      repeat(this.millis, () => this.refresh(), {signal, unref: true}),
-    );
-  };
-
-  private refresh(): void {
-    const {internals} = this;
-    for (const [key, load] of [...this.loads.entries()]) {
+/** Reloads the entries that it is told to remember, every `millis` until it is freed. */
+function startRefreshing(
+  internals: CacheInternals,
+  policy: Policy,
+  millis: number,
+): {remember(key: string, load: () => unknown): void; free(): void} {
+  const {refreshers, singleFlight} = internals;
+  const loads = new LRUCache<string, () => unknown>({max: MAX_REFRESHED});
+  let stop: (() => unknown) | undefined;
+  let signal: AbortSignal | undefined;
+  const refresh = (): void => {
+    for (const [key, load] of [...loads.entries()]) {
       // Skip a key whose last load is slower than the timer, and still runs.
-      if (internals.singleFlight.joinable(key)) continue;
-      refreshInBackground(internals, key, load, this.policy);
+      if (singleFlight.joinable(key)) continue;
+      new ReadThrough(internals, key, load, policy).refresh();
     }
-  }
+  };
+  const start = (): void => {
+    // The timer runs until the service closes, so only a reopening needs a new one.
+    if (signal === internals.closing.signal) return;
+    signal = internals.closing.signal;
+    stop = inBackground(() => repeat(millis, refresh, {signal, unref: true}));
+  };
+  refreshers.add(start);
+  start();
+  return {
+    remember: (key, load) => refreshers.has(start) && loads.set(key, load),
+    free() {
+      refreshers.delete(start);
+      loads.clear();
+      stop?.();
+    },
+  };
 }

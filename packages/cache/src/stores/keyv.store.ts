@@ -17,10 +17,6 @@ export interface KeyvLike {
   iterator?(...args: never[]): AsyncIterable<unknown>;
 }
 
-interface Failure {
-  error: unknown;
-}
-
 // Keyv does not add its prefix to a key that already starts with it, and then lists
 // that key cut short. So our keys start with a mark that is unlike any prefix.
 const MARK = '~';
@@ -30,7 +26,7 @@ export class KeyvStore implements CacheStore {
   /** Lists the keys that start with `prefix`, if the Keyv adapter can list its keys. */
   readonly keys?: (prefix: string) => AsyncIterable<string>;
   private watching = 0;
-  private lastFailure?: Failure;
+  private lastFailure?: {error: unknown};
 
   /** Takes a Keyv 5 instance. */
   constructor(private readonly keyv: KeyvLike) {
@@ -64,22 +60,19 @@ export class KeyvStore implements CacheStore {
 
   /** Keyv answers `false` to a write that failed, and emits the error. */
   private async write(work: () => Promise<unknown>): Promise<unknown> {
-    const stopWatching = this.watch();
-    let result: unknown;
-    let failure: Failure | undefined;
+    const throwIfFailed = this.watch();
     try {
-      result = await work();
+      const result = await work();
+      if (result === false) throwIfFailed();
+      return result;
     } finally {
-      failure = stopWatching();
+      this.unwatch();
     }
-    if (result === false && failure) throw failure.error;
-    return result;
   }
 
   /** An adapter may end a listing that failed as if it were whole. */
   private async *list(prefix: string): AsyncIterable<string> {
-    const stopWatching = this.watch();
-    let failure: Failure | undefined;
+    const throwIfFailed = this.watch();
     try {
       for await (const item of this.keyv.iterator!()) {
         const [key] = item as [string];
@@ -89,19 +82,22 @@ export class KeyvStore implements CacheStore {
           yield key.slice(start + 1);
         }
       }
+      throwIfFailed();
     } finally {
-      failure = stopWatching();
+      this.unwatch();
     }
-    if (failure) throw failure.error;
   }
 
-  /** Listens for errors until the returned function is called, which gives the last. */
-  private watch(): () => Failure | undefined {
+  /** Listens for errors. The function that it gives throws the last one since. */
+  private watch(): () => void {
     const before = this.lastFailure;
     if (this.watching++ === 0) this.keyv.on('error', this.onError);
     return () => {
-      if (--this.watching === 0) this.keyv.off('error', this.onError);
-      return this.lastFailure === before ? undefined : this.lastFailure;
+      if (this.lastFailure !== before) throw this.lastFailure!.error;
     };
+  }
+
+  private unwatch(): void {
+    if (--this.watching === 0) this.keyv.off('error', this.onError);
   }
 }

@@ -1,8 +1,7 @@
 // What the stores that wrap another back end have in common.
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
-import {show} from '@loopwire/core/internal';
+import {is, show} from '@loopwire/core/internal';
 import {fromBase64, toBase64} from '../platform';
-import {is} from '@loopwire/core/internal';
 import type {StoreBounds} from './types';
 
 /** Refuses a back end that lacks one of the methods. */

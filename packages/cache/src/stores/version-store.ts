@@ -7,6 +7,8 @@ import type {CacheStore} from './types';
 /** A "name" is a key or a tag, encoded for the store, after one of these prefixes. */
 export const KEY_NAME = 'k:';
 export const TAG_NAME = 't:';
+/** A lock outlives the instance that holds it by at most this long. */
+export const LOCK_MS = 3000;
 
 /** The part of a store that keeps encoded entries. */
 export type RecordStore = Pick<CacheStore, 'get' | 'set' | 'delete'>;
@@ -66,14 +68,8 @@ export interface Lease {
   release(stored: boolean): Promise<void>;
 }
 
-export interface LockRequest {
-  /** A lock that has the same owner is taken over. */
-  owner: string;
-  millis: number;
-}
-
 /**
- * One service's access to the entries and versions of its namespace. In a list
+ * One service's access to its namespace, under the service's time-out. In a list
  * of names, the key comes first. A lifetime is in milliseconds, with 0 for no end.
  */
 export interface VersionStore {
@@ -83,8 +79,6 @@ export interface VersionStore {
   /** The invalidation channel, if the server can tell instances of invalidations. */
   readonly channel?: {position(): Promise<ChannelPosition>};
 
-  /** Gives a count that rises while the record at `key` is arriving. */
-  bytesReceived?(key: string): number | undefined;
   /** Is told that an entry without a ttl was read, so that it stays in the store. */
   prolong?(key: string, names: string[]): void;
 
@@ -95,10 +89,11 @@ export interface VersionStore {
   disconnect(): void;
   close(): Promise<void>;
 
+  /** With an `owner`, it also asks for the key's lock, or takes over that owner's. */
   acquireLease(
     names: string[],
-    lifetime: number | undefined,
-    lock?: LockRequest,
+    lifetime?: number,
+    owner?: string,
   ): Promise<Lease>;
   /** Whether an entry with these names and versions is still valid. */
   areCurrent(names: string[], versions: string[]): Promise<boolean>;

@@ -6,10 +6,10 @@ const LONGEST_TICK_MS = 60_000;
 
 export interface DeadlineOptions extends TimerOptions {
   /**
-   * Is asked at each tick, and starts the count again by giving `true`. With
-   * it, the deadline limits a silence and not the whole of the work.
+   * Is asked at each tick, with its milliseconds, and starts the count again by giving
+   * `true`. With it, the deadline limits a silence and not the whole of the work.
    */
-  hasProgressed?(): boolean;
+  hasProgressed?(tick: number): boolean;
 }
 
 /**
@@ -43,6 +43,11 @@ export class Deadline {
     this.elapsed = -this.tick;
   }
 
+  /** Like `restart`, but the running tick counts, so it errs early rather than late. */
+  restartFromLastTick(): void {
+    this.elapsed = 0;
+  }
+
   cancel(): void {
     clearTimeout(this.timer);
     this.timer = undefined;
@@ -56,7 +61,7 @@ export class Deadline {
   }
 
   private onTick(): void {
-    const hasProgressed = this.options?.hasProgressed?.();
+    const hasProgressed = this.options?.hasProgressed?.(this.tick);
     if (this.timer === undefined) return;
     this.elapsed = hasProgressed ? 0 : this.elapsed + this.tick;
     if (this.elapsed < this.millis) return this.scheduleTick();

@@ -83,7 +83,7 @@ class SlowRedisStore extends RedisStore {
     gates.patience = 500;
   }
 
-  versionStoreOf(...where: [string, string]): VersionStore {
+  versionStoreOf(...where: [string, string, number]): VersionStore {
     const {gates} = this;
     const versionStore = super.versionStoreOf(...where);
     const delay = <T extends object>(target: T, ...names: (keyof T)[]): T => {

@@ -3,7 +3,7 @@ import {ErrorCodes} from '@loopwire/core';
 import {deferred, waitFor} from '@loopwire/test-support';
 import Keyv from 'keyv';
 import {CacheStore, KeyvStore, MapStore} from '../../service';
-import {Watchdog} from '../../service/shared-tier/timeouts';
+import {Watchdog} from '../../stores/timeouts';
 import {
   failing,
   givenPausedLoader,

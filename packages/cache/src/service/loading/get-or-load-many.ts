@@ -4,13 +4,8 @@ import type {CacheInternals} from '../cache-internals';
 import type {Dependencies} from '../dependencies/dependencies';
 import {invalidArgument} from '../names';
 import type {Policy} from '../policy';
-import {awaitOwnLoad, findOrLoad, serveEntry} from './get-or-load';
-import {
-  refreshInBackground,
-  runWithRetries,
-  startLoad,
-  unlimited,
-} from './load';
+import {ReadThrough} from './get-or-load';
+import {runWithRetries, unlimited} from './load';
 import type {Limit, Loader, Resolution} from './types';
 
 /** One call must not fill the store's queue ahead of all other callers. */
@@ -51,23 +46,19 @@ export async function getOrLoadMany(
   return Promise.all(
     keys.map(async (key, index): Promise<Resolution> => {
       const entry = found[index];
+      const isInBatch = batch.has(key);
+      // Any other key is fresh or being loaded, and is loaded alone only as a last resort.
+      const loadAlone: Loader = async () => (await load([key]))[0];
+      const read = isInBatch
+        ? new ReadThrough(internals, key, loaderOf(key), perKey, caller)
+        : new ReadThrough(internals, key, loadAlone, policy, caller);
       if (entry && now < entry.staleUntil) {
-        if (batch.has(key)) {
-          const mode = {batchLimit, background: true};
-          refreshInBackground(internals, key, loaderOf(key), perKey, mode);
-        }
-        return serveEntry(internals, caller, entry, now);
+        if (isInBatch) read.refresh({batchLimit, background: true});
+        return read.serve(entry, now);
       }
-      if (!batch.has(key)) {
-        // Another caller is loading it. This loader runs only if that load is of no use.
-        const loadOne: Loader = async () => (await load([key]))[0];
-        return findOrLoad(internals, caller, key, loadOne, policy);
-      }
+      if (!isInBatch) return read.findOrLoad();
       monitor.miss(key);
-      const own = startLoad(internals, key, loaderOf(key), perKey, {
-        batchLimit,
-      });
-      return awaitOwnLoad(internals, caller, own, policy);
+      return read.load({batchLimit});
     }),
   );
 }

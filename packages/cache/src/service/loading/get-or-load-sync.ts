@@ -2,10 +2,9 @@
 // wait, so it has no single flight, lease, retry or background refresh.
 import {traceLoad} from '../../platform/tracing';
 import type {Entry} from '../../stores/memory/entry';
-import type {CacheInternals, Caller} from '../cache-internals';
-import type {Dependencies} from '../dependencies/dependencies';
+import type {CacheInternals} from '../cache-internals';
 import {Policy, tagsOfValue} from '../policy';
-import {serveEntry, serveStale} from './get-or-load';
+import {ReadThrough} from './get-or-load';
 import type {Loader, LoadControl, Resolution} from './types';
 
 /** Gets a value from memory, or loads it. It gives a promise only if the loader does. */
@@ -15,8 +14,9 @@ export function getOrLoadSync(
   loader: Loader,
   policy: Policy,
 ): Resolution | Promise<Resolution> {
-  const {reader, monitor, shared} = internals;
+  const {reader, shared} = internals;
   const caller = internals.dependencyScopes.current();
+  const read = new ReadThrough(internals, key, loader, policy, caller);
   // Connect all the same, so that other instances' invalidations arrive.
   void shared?.breaker.ready();
   // Without a channel, memory misses other instances' invalidations. So a value that
@@ -26,112 +26,83 @@ export function getOrLoadSync(
   const found = policy.fresh ? undefined : reader.recall(key);
   const old = found && usable?.has(found) === false ? undefined : found;
   const now = Date.now();
-  if (old && now < old.freshUntil)
-    return serveEntry(internals, caller, old, now);
-  monitor.miss(key);
-  monitor.counts.loads++;
-  const load = new SyncLoad(internals, caller, key, policy, usable);
-  return load.run(loader, old !== undefined);
+  if (old && now < old.freshUntil) return read.serve(old, now);
+  return loadSync(read, old !== undefined, usable);
 }
 
-/** One load whose result is stored in memory only. */
-class SyncLoad implements LoadControl {
-  readonly background = false;
-  private readonly since: number;
-  private readonly dependencies: Dependencies;
-  private isPrivate = false;
-
-  constructor(
-    private readonly internals: CacheInternals,
-    private readonly caller: Caller,
-    private key: string,
-    private readonly policy: Policy,
-    private readonly usable?: WeakSet<Entry>,
-  ) {
-    this.since = internals.memory.history.version;
-    this.dependencies = internals.dependencyScopes.begin(policy.track);
-    this.dependencies.used.markMemoryOnly(usable);
+/** Runs the loader, and stores its result in memory only. */
+function loadSync(
+  read: ReadThrough,
+  hasOld: boolean,
+  usable?: WeakSet<Entry>,
+): Resolution | Promise<Resolution> {
+  const {internals, loader, policy, caller} = read;
+  const {memory, monitor, writer, shared, dependencyScopes} = internals;
+  let {key} = read;
+  let isPrivate = false;
+  monitor.miss(key);
+  monitor.counts.loads++;
+  const since = memory.history.version;
+  const dependencies = dependencyScopes.begin(policy.track);
+  dependencies.used.markMemoryOnly(usable);
+  const control: LoadControl = {
+    background: false,
+    addTags: tags => tags.forEach(tag => dependencies.add(tag)),
+    keepPrivate: () => (isPrivate = true),
+    startStreaming: () => (isPrivate = true),
+    moveTo: other => (key = other ?? key),
+  };
+  let result: unknown;
+  try {
+    result = traceLoad(policy.label, () =>
+      dependencyScopes.run(dependencies, () => loader(control)),
+    );
+  } catch (error) {
+    return fail(error);
   }
+  if (!(result instanceof Promise)) return store(result);
+  // The loader is async, so later calls will ask the store, which lacks this value.
+  if (shared) isPrivate = true;
+  return result.then(store, fail);
 
-  addTags(tags: readonly string[]): void {
-    for (const tag of tags) this.dependencies.add(tag);
-  }
-
-  keepPrivate(): void {
-    this.isPrivate = true;
-  }
-
-  startStreaming(): void {
-    this.keepPrivate();
-  }
-
-  moveTo(key = this.key): void {
-    this.key = key;
-  }
-
-  run(loader: Loader, hasOld: boolean): Resolution | Promise<Resolution> {
-    const {internals, key} = this;
-    const fail = (error: unknown): Resolution => this.fail(error, hasOld, key);
-    let value: unknown;
-    try {
-      value = traceLoad(this.policy.label, () =>
-        internals.dependencyScopes.run(this.dependencies, () => loader(this)),
-      );
-    } catch (error) {
-      return fail(error);
-    }
-    if (!(value instanceof Promise)) return this.store(value);
-    // The loader is async, so later calls will ask the store, which lacks this value.
-    if (internals.shared) this.keepPrivate();
-    return value.then(resolved => this.store(resolved), fail);
-  }
-
-  private endScope(): void {
-    const {internals, caller, dependencies} = this;
-    internals.dependencyScopes.end(dependencies);
+  function endScope(): void {
+    dependencyScopes.end(dependencies);
     if (caller?.open) caller.inherit(dependencies);
-    internals.use(caller, this.key, this.policy.tags);
+    internals.use(caller, key, policy.tags);
   }
 
-  private fail(error: unknown, hasOld: boolean, key: string): Resolution {
-    const {internals, policy} = this;
-    this.endScope();
-    internals.monitor.counts.loadErrors++;
-    const old = hasOld ? internals.reader.recall(key) : undefined;
-    if (!old) throw error;
-    old.lastError = error;
-    if (Date.now() >= old.errorUntil || !policy.allowsStale(error)) throw error;
-    internals.monitor.failure(error, {operation: 'refresh', key});
-    internals.use(this.caller, key, old.tags);
-    return serveStale(internals, old);
+  function fail(error: unknown): Resolution {
+    endScope();
+    monitor.counts.loadErrors++;
+    const old = hasOld ? internals.reader.recall(read.key) : undefined;
+    if (old) old.lastError = error;
+    if (!policy.allowsStale(error)) throw error;
+    return read.serveAfterError(error, old);
   }
 
-  private store(value: unknown): Resolution {
-    const {internals, key, policy, dependencies} = this;
-    const {memory, writer, shared} = internals;
-    this.endScope();
+  function store(value: unknown): Resolution {
+    endScope();
     if (dependencies.unstorable !== undefined) {
-      this.keepPrivate();
+      isPrivate = true;
       policy.onSkip?.(dependencies.unstorable);
     }
-    const snapshot = !this.isPrivate && writer.trySnapshot(key, value);
+    const snapshot = !isPrivate && writer.trySnapshot(key, value);
     if (!snapshot) return {value, status: 'miss', untouched: true};
-    const result: Resolution = {value: snapshot.value, status: 'miss'};
-    if (snapshot.value === undefined) return result;
+    const miss: Resolution = {value: snapshot.value, status: 'miss'};
+    if (snapshot.value === undefined) return miss;
     const ownTags = tagsOfValue(value, policy);
-    internals.use(this.caller, key, ownTags);
-    if (policy.shouldCache && !policy.shouldCache(value as never))
-      return result;
+    internals.use(caller, key, ownTags);
+    if (policy.shouldCache && !policy.shouldCache(value as never)) return miss;
     const tags = dependencies.tagsFor(key, ownTags);
     const entry = writer.entryOf(key, value, snapshot, policy, tags);
     // While the channel is cut off, nothing would invalidate the entry.
-    if (shared?.subscriber && /down|stopped/.test(shared.breaker.state))
-      return result;
-    if (!entry || memory.history.changed(this.since, key, tags)) return result;
+    const isCutOff =
+      shared?.subscriber && /down|stopped/.test(shared.breaker.state);
+    if (isCutOff) return miss;
+    if (!entry || memory.history.changed(since, key, tags)) return miss;
     entry.loads = 1;
     memory.put(entry);
-    this.usable?.add(entry);
-    result.entry = entry;
-    return result;
+    usable?.add(entry);
+    return {...miss, entry};
   }
 }

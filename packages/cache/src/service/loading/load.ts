@@ -1,39 +1,21 @@
-import {sleep, withTimeout} from '@loopwire/core/async';
+import {Deadline, repeat, sleep, withTimeout} from '@loopwire/core/async';
 import {traceLoad} from '../../platform/tracing';
+import type {Entry} from '../../stores/memory/entry';
+import {LOCK_MS} from '../../stores/version-store';
 import type {CacheInternals} from '../cache-internals';
 import type {Dependencies} from '../dependencies/dependencies';
 import {joinTags} from '../names';
 import {lifetimeOf, Policy, tagsOfValue} from '../policy';
 import type {Snapshot} from '../values/snapshot';
-import {acquireLock, keepLock} from './lock';
-import type {InFlightLoad} from './single-flight';
+import {InFlightLoad, MAX_WAIT_MS} from './single-flight';
 import type {Limit, Loader, LoadControl, LoadMode, Outcome} from './types';
 
+const FIRST_POLL_MS = 5;
+const MAX_POLL_MS = 100;
+/** If this many holders of a lock in turn store nothing, the next is unlikely to either. */
+const MAX_HOLDERS = 2;
+
 export const unlimited: Limit = work => work();
-
-/** Begins a load of `key`, which stores its result unless that is invalidated meanwhile. */
-export function startLoad(
-  internals: CacheInternals,
-  key: string,
-  loader: Loader,
-  policy: Policy,
-  mode: LoadMode = {},
-): InFlightLoad {
-  return internals.singleFlight.start(key, policy, mode, inFlight =>
-    new Load(internals, inFlight, policy, mode).run(loader),
-  );
-}
-
-/** Begins a load that nobody waits for. Its error becomes a `failure` event. */
-export function refreshInBackground(
-  ...args: Parameters<typeof startLoad>
-): void {
-  const [internals, key] = args;
-  void internals.track(startLoad(...args).done).then(({failure}) => {
-    if (!failure) return;
-    internals.monitor.failure(failure.error, {operation: 'refresh', key});
-  });
-}
 
 /** Runs a loader under the policy's time-out and retries. */
 export async function runWithRetries<T>(
@@ -58,7 +40,7 @@ export async function runWithRetries<T>(
 }
 
 /** One load from start to end: take a lease, call the loader, store its result. */
-class Load implements LoadControl {
+export class Load implements LoadControl {
   readonly background: boolean;
   private readonly limit: Limit;
   /** The key to store the result under, which `moveTo` may change. */
@@ -66,7 +48,6 @@ class Load implements LoadControl {
   private isPrivate = false;
   private isStreaming = false;
   private movedTo?: string;
-  private isReleased = false;
   private stopRenewing?: () => unknown;
 
   constructor(
@@ -102,23 +83,19 @@ class Load implements LoadControl {
 
   async run(loader: Loader): Promise<Outcome> {
     const {internals, inFlight, policy, mode} = this;
-    const {shared} = internals;
-    if (!shared) return this.loadAndStore(loader);
+    if (!internals.shared) return this.loadAndStore(loader);
     let outcome: Outcome | undefined;
     try {
       // These loads do not wait for another instance, so they take no lock.
       if ([mode.batchLimit, mode.alone, policy.fresh].some(Boolean)) {
-        const lifetime = lifetimeOf(policy);
-        inFlight.lease = await this.limit(() =>
-          shared.acquireLease(inFlight.key, policy.tags, lifetime),
-        );
+        await this.limit(() => this.acquireLease(false));
       } else {
-        const entry = await acquireLock(internals, inFlight, policy);
+        const entry = await this.acquireLock();
         if (entry) {
           inFlight.tags = entry.tags;
           return (outcome = {value: entry.value, entry, loadedElsewhere: true});
         }
-        this.stopRenewing = keepLock(shared, inFlight);
+        this.keepLock();
       }
       return (outcome = await this.loadAndStore(loader));
     } finally {
@@ -126,12 +103,64 @@ class Load implements LoadControl {
     }
   }
 
+  private async acquireLease(withLock: boolean): Promise<void> {
+    const {internals, inFlight, policy} = this;
+    inFlight.lease = await internals.shared!.acquireLease(
+      inFlight.key,
+      policy.tags,
+      lifetimeOf(policy),
+      withLock,
+    );
+  }
+
+  /**
+   * Single flight across instances: on Redis, this waits while another instance has
+   * the key's lock. It gives the entry if that instance stores one meanwhile.
+   */
+  private async acquireLock(): Promise<Entry | undefined> {
+    const {internals, inFlight, policy} = this;
+    const {signal} = internals.closing;
+    const limit = Math.min(policy.timeout ?? MAX_WAIT_MS, MAX_WAIT_MS);
+    const holders = new Set<string>();
+    let deadline: Deadline | undefined;
+    let isOverdue = false;
+    try {
+      for (let delay = FIRST_POLL_MS; ; delay *= 2) {
+        await this.acquireLease(true);
+        if (!inFlight.lease) return undefined;
+        const {holder} = inFlight.lease;
+        // The last holder may have finished just before we took the lock.
+        const entry = await internals.reader.fetch(inFlight.key);
+        if (entry && Date.now() < entry.freshUntil) return entry;
+        if (!holder || signal.aborted || isOverdue) return undefined;
+        if (holders.add(holder).size > MAX_HOLDERS) return undefined;
+        deadline ??= new Deadline(limit, () => (isOverdue = true));
+        await sleep(Math.min(delay, MAX_POLL_MS), {signal});
+      }
+    } finally {
+      deadline?.cancel();
+    }
+  }
+
+  private keepLock(): void {
+    const {breaker} = this.internals.shared!;
+    const renew = this.inFlight.lease?.renew;
+    if (!renew) return;
+    const renewOrStop = (): void => {
+      // Other instances need not wait for a load that this one would not join.
+      const isWanted = breaker.state !== 'stopped' && this.inFlight.isShared;
+      if (isWanted) void breaker.tryRun(renew);
+      else this.stopRenewing?.();
+    };
+    this.stopRenewing = repeat(LOCK_MS / 3, renewOrStop, {unref: true});
+  }
+
   /** Only `close()` waits for the release. */
   private releaseLease(stored: boolean): void {
     const {internals} = this;
     const {lease} = this.inFlight;
-    if (!lease || this.isReleased) return;
-    this.isReleased = true;
+    if (!lease) return;
+    this.inFlight.lease = undefined;
     this.stopRenewing?.();
     const release = (): Promise<void> => lease.release(stored);
     void internals.track(internals.shared!.breaker.tryRun(release));
@@ -187,7 +216,7 @@ class Load implements LoadControl {
     value: unknown,
     snapshot: Snapshot,
     {used}: Dependencies,
-  ): Promise<Outcome['entry']> {
+  ): Promise<Entry | undefined> {
     const {inFlight, policy, key} = this;
     const {writer} = this.internals;
     if (snapshot.value === undefined) return this.removeOldValue();

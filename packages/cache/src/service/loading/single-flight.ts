@@ -1,5 +1,6 @@
 import {Deadline, Deferred} from '@loopwire/core/async';
 import type {History} from '../../stores/memory/history';
+import type {Policy} from '../policy';
 import type {LoadStart} from '../writer';
 import type {Client, LoadMode, Outcome} from './types';
 
@@ -12,7 +13,7 @@ export class InFlightLoad implements LoadStart {
   /** A newer load of the key has begun, so this one stores nothing. */
   superseded = false;
   /** It never rejects: an error is part of the outcome. */
-  done: Promise<Outcome>;
+  readonly done = new Deferred<Outcome>();
   private isClosed = false;
   /** It is `undefined` once a caller without a client, who cannot leave, has joined. */
   private clients?: Client[];
@@ -45,7 +46,7 @@ export class InFlightLoad implements LoadStart {
         unref: true,
       });
       void joined.promise.then(() => limit.cancel());
-      void this.done.then(joined.resolve);
+      void this.done.promise.then(joined.resolve);
     }
     return this.joined.promise;
   }
@@ -77,7 +78,7 @@ export class SingleFlight {
 
   start(
     key: string,
-    {tags, fresh = false}: {tags: readonly string[]; fresh?: boolean},
+    {tags, fresh = false}: Pick<Policy, 'tags' | 'fresh'>,
     {background, alone, client}: LoadMode,
     work: Work,
   ): InFlightLoad {
@@ -89,26 +90,20 @@ export class SingleFlight {
       if (older) older.superseded = true;
       this.byKey.set(key, inFlight);
     }
-    // `done` must exist before the work begins, which may call the cache at once.
-    let settle!: (outcome: Promise<Outcome>) => void;
-    inFlight.done = new Promise(resolve => (settle = resolve));
-    settle(this.run(inFlight, work));
+    void this.run(inFlight, work);
     return inFlight;
   }
 
-  private async run(inFlight: InFlightLoad, work: Work): Promise<Outcome> {
+  private async run(inFlight: InFlightLoad, work: Work): Promise<void> {
     const {key} = inFlight;
     this.activeLoads++;
-    let outcome: Outcome;
-    try {
-      outcome = await work(inFlight);
-    } catch (error) {
-      outcome = {failure: {error}};
-    }
+    const outcome = await work(inFlight).catch((error): Outcome => ({
+      failure: {error},
+    }));
     this.activeLoads--;
     if (this.byKey.get(key) === inFlight) this.byKey.delete(key);
     outcome.outdated = this.isOutdated(inFlight);
-    return outcome;
+    inFlight.done.resolve(outcome);
   }
 
   private isOutdated({since, key, tags}: InFlightLoad): boolean {

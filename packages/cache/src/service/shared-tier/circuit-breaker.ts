@@ -4,7 +4,8 @@ import {driverError} from '@loopwire/core/internal';
 import {debugLog} from '../../platform';
 import {CacheErrorCodes} from '../../stores/errors';
 import type {Monitor} from '../monitor';
-import {THE_STORE} from './timeouts';
+import type {SharedTier} from './shared-tier';
+import {THE_STORE} from '../../stores/timeouts';
 
 const debug = debugLog('loopwire:cache:breaker');
 
@@ -13,17 +14,6 @@ const START_WAIT_MS = 2000;
 const MAX_ERRORS_IN_A_ROW = 5;
 /** A refused write degrades health for this long, unless a later one succeeds. */
 const REFUSED_WRITE_MS = 30_000;
-
-/** The steps of connecting to a store, in the order that the breaker takes them. */
-export interface Circuit {
-  connect(signal: AbortSignal): Promise<void>;
-  /** Checks the new connection. */
-  prepare(): Promise<void>;
-  /** Sends the invalidations that the store missed. Gives `undefined` if none is left. */
-  catchUp(): Promise<unknown> | undefined;
-  onUp(afterOutage: boolean): void;
-  onDown(): void;
-}
 
 /** Keeps calls away from a store that is failing, and reconnects in the background. */
 export class CircuitBreaker {
@@ -37,7 +27,7 @@ export class CircuitBreaker {
     connect: signal => this.establish(signal),
     onLost: error => {
       this.state = 'down';
-      this.circuit.onDown();
+      this.tier.onDown();
       this.report(error);
     },
   });
@@ -48,7 +38,7 @@ export class CircuitBreaker {
   private refusedWrite?: {error: LoopwireError; until: number};
 
   constructor(
-    private readonly circuit: Circuit,
+    private readonly tier: SharedTier,
     private readonly timeout: number,
     private readonly monitor: Monitor,
   ) {}
@@ -88,7 +78,7 @@ export class CircuitBreaker {
   /** Tries a store that is down once more, without the usual delay. */
   async retryNow(): Promise<void> {
     if (this.state !== 'down') return;
-    this.circuit.onDown();
+    this.tier.onDown();
     const limit = Math.max(this.timeout, START_WAIT_MS);
     await waitAtMost(this.reconnector.connect(), limit);
   }
@@ -96,7 +86,7 @@ export class CircuitBreaker {
   stop(): void {
     this.state = 'stopped';
     this.reconnector.stop();
-    this.circuit.onDown();
+    this.tier.onDown();
   }
 
   /** Gives up the connection of `signal`, unless it has been replaced already. */
@@ -175,18 +165,18 @@ export class CircuitBreaker {
   }
 
   private async establish(signal: AbortSignal): Promise<void> {
-    const {circuit} = this;
+    const {tier} = this;
     const limit = Math.max(this.timeout, CONNECT_TIMEOUT_MS);
-    await withTimeout(circuit.connect(signal), limit, THE_STORE, {unref: true});
-    if (!signal.aborted) await circuit.prepare();
+    await withTimeout(tier.connect(signal), limit, THE_STORE, {unref: true});
+    if (!signal.aborted) await tier.prepare();
     // An `await` between the last `catchUp` and going up could lose an invalidation.
-    for (let sent; !signal.aborted && (sent = circuit.catchUp());) await sent;
+    for (let sent; !signal.aborted && (sent = tier.catchUp());) await sent;
     if (signal.aborted) return;
     const afterOutage = this.state === 'down';
     debug('the store is up');
     this.state = 'up';
     this.lastError = this.refusedWrite = undefined;
     this.errorsInARow = 0;
-    circuit.onUp(afterOutage);
+    tier.onUp(afterOutage);
   }
 }

@@ -3,7 +3,7 @@ import {randomId} from '../../platform';
 import type {ChannelPosition} from '../../stores/version-store';
 import type {Invalidation} from '../invalidation';
 import type {CircuitBreaker} from './circuit-breaker';
-import {THE_STORE} from './timeouts';
+import {THE_STORE} from '../../stores/timeouts';
 
 const HEARTBEAT_MS = 50;
 /** Memory stays in use for this long once a message is known to be late. */

@@ -1,8 +1,8 @@
-import type {VersionStore} from '../../stores/version-store';
+import {KEY_NAME, VersionStore} from '../../stores/version-store';
 import {tableOf} from '../dependencies/table-tags';
 import {Filter, Invalidation, keyMatcher, matchesAge} from '../invalidation';
 import {decodeRecord, StoredEntry} from './record';
-import {keyName, keyOfName, recordKeyOf, tagName} from './store-names';
+import {keyName, keyOfName, tagName} from './store-names';
 
 /** Carries out invalidations on the store, in batches that each fit the time-out. */
 export class Invalidator {
@@ -25,12 +25,10 @@ export class Invalidator {
   }
 
   private async remove(names: string[], what: Invalidation): Promise<void> {
-    const {store, recordPrefix} = this;
+    const {store} = this;
     await Promise.all([
       store.revoke(names, this.messageFor(what)),
-      ...names.map(name =>
-        store.records.delete(recordKeyOf(recordPrefix, name)),
-      ),
+      ...names.map(name => store.records.delete(this.recordKeyOf(name))),
     ]);
   }
 
@@ -60,9 +58,12 @@ export class Invalidator {
     await this.store.announce(message);
   }
 
+  private recordKeyOf(name: string): string {
+    return this.recordPrefix + name.slice(KEY_NAME.length);
+  }
+
   private async read(name: string): Promise<StoredEntry | undefined> {
-    const key = recordKeyOf(this.recordPrefix, name);
-    const bytes = await this.store.records.get(key);
+    const bytes = await this.store.records.get(this.recordKeyOf(name));
     try {
       return bytes && decodeRecord(bytes);
     } catch {
@@ -91,6 +92,7 @@ export class Invalidator {
 }
 
 const MAX_FILTERS = 100;
+/** This bounds the memory that long keys and tags can take. */
 const CHARACTERS_PER_NAME = 400;
 
 /**

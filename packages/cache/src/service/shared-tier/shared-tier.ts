@@ -10,22 +10,13 @@ import type {UsedEntries} from '../dependencies/dependencies';
 import {invalidateMemory, Invalidation} from '../invalidation';
 import type {Monitor} from '../monitor';
 import type {Settings} from '../options';
-import {Circuit, CircuitBreaker} from './circuit-breaker';
+import {CircuitBreaker} from './circuit-breaker';
 import {Invalidator, PendingInvalidations} from './invalidator';
 import {decodeRecord, encodeRecord, StoredEntry} from './record';
-import {
-  encodeName,
-  keyName,
-  namesOf,
-  prefixOf,
-  recordKeyOf,
-  recordPrefixOf,
-} from './store-names';
-import {THE_STORE} from './timeouts';
+import {encodeName, namesOf, prefixOf, recordPrefixOf} from './store-names';
+import {THE_STORE} from '../../stores/timeouts';
 import {InvalidationSubscriber} from './version-stores';
 
-/** A lock outlives the instance that holds it by at most this long. */
-export const LOCK_MS = 3000;
 const NOTE_TTL_MS = 7 * 24 * 3_600_000;
 
 /**
@@ -52,7 +43,7 @@ export class SharedTier {
     private readonly settings: Settings,
   ) {
     const {timeout, namespace, maxPendingInvalidations: max} = settings;
-    this.breaker = new CircuitBreaker(this.circuit(), timeout, monitor);
+    this.breaker = new CircuitBreaker(this, timeout, monitor);
     this.pendingInvalidations = new PendingInvalidations(max);
     this.recordPrefix = recordPrefixOf(namespace);
     this.notePrefix = `${prefixOf(namespace)}n:`;
@@ -80,7 +71,7 @@ export class SharedTier {
   async read(key: string): Promise<StoredEntry | undefined> {
     const {breaker, store} = this;
     await this.afterInvalidations();
-    const recordKey = recordKeyOf(this.recordPrefix, keyName(key));
+    const recordKey = this.recordPrefix + encodeName(key);
     const bytes = await breaker.tryRun(() => store.records.get(recordKey));
     const entry = bytes && this.decode(key, bytes);
     if (!entry) return undefined;
@@ -102,9 +93,8 @@ export class SharedTier {
   ): Promise<Lease | undefined> {
     await this.afterInvalidations();
     const owner = withLock ? this.subscriber?.instanceId : undefined;
-    const lock = owner ? {owner, millis: LOCK_MS} : undefined;
     return this.breaker.tryRun(
-      () => this.store.acquireLease(namesOf(key, tags), lifetime, lock),
+      () => this.store.acquireLease(namesOf(key, tags), lifetime, owner),
       'write',
     );
   }
@@ -138,7 +128,7 @@ export class SharedTier {
     const bytes = encodeRecord(entry, assigned.versions);
     if (!this.subscriber) entry.versions = assigned.versions;
     const written = await breaker.tryRun(async () => {
-      const recordKey = recordKeyOf(this.recordPrefix, names[0]);
+      const recordKey = this.recordPrefix + encodeName(entry.key);
       await this.store.records.set(recordKey, bytes, lifetime || undefined);
       if (replaces)
         await assigned.replace(this.messageFor({keys: [entry.key]}));
@@ -148,7 +138,7 @@ export class SharedTier {
     return written ?? false;
   }
 
-  /** A note is a hint that instances leave for each other. It may be lost or stale. */
+  /** A note is a hint for other instances, such as a method's inputs. It may be lost or stale. */
   async readNote(name: string): Promise<string | undefined> {
     const key = this.notePrefix + encodeName(name);
     await this.breaker.ready();
@@ -198,6 +188,41 @@ export class SharedTier {
       this.settings.timeout,
       THE_STORE,
     ).catch(error => this.breaker.report(error));
+  }
+
+  // The breaker calls the next five: in this order to connect, and `onDown` on a loss.
+
+  connect(signal: AbortSignal): Promise<void> {
+    return this.store.connect({
+      onMessage: (position, text) => this.subscriber?.receive(position, text),
+      onLost: error => this.breaker.trip(signal, error),
+      onDegraded: error => this.breaker.degrade(error),
+    });
+  }
+
+  async prepare(): Promise<void> {
+    await this.store.probe();
+    await this.subscriber?.prepare();
+  }
+
+  /** Sends the invalidations that the store missed. Gives `undefined` if none is left. */
+  catchUp(): Promise<unknown> | undefined {
+    // A replay on an earlier connection may yet fail, and put its work back.
+    if (this.replays.size > 0) return this.replays.drain();
+    if (this.pendingInvalidations.size === 0) return undefined;
+    return this.replays.track(this.replayPending());
+  }
+
+  onUp(afterOutage: boolean): void {
+    if (afterOutage) this.memory.history.recordAll();
+    if (this.subscriber) this.memory.dropAll();
+    this.subscriber?.start();
+  }
+
+  onDown(): void {
+    this.subscriber?.stop();
+    this.store.disconnect();
+    this.memory.dropAll();
   }
 
   private readonly messageFor = (what: Invalidation): string =>
@@ -252,38 +277,5 @@ export class SharedTier {
       );
       return undefined;
     }
-  }
-
-  private circuit(): Circuit {
-    const {store, memory, replays} = this;
-    return {
-      connect: signal =>
-        store.connect({
-          onMessage: (position, text) =>
-            this.subscriber?.receive(position, text),
-          onLost: error => this.breaker.trip(signal, error),
-          onDegraded: error => this.breaker.degrade(error),
-        }),
-      prepare: async () => {
-        await store.probe();
-        await this.subscriber?.prepare();
-      },
-      catchUp: () => {
-        // A replay on an earlier connection may yet fail, and put its work back.
-        if (replays.size > 0) return replays.drain();
-        if (this.pendingInvalidations.size === 0) return undefined;
-        return replays.track(this.replayPending());
-      },
-      onUp: afterOutage => {
-        if (afterOutage) memory.history.recordAll();
-        if (this.subscriber) memory.dropAll();
-        this.subscriber?.start();
-      },
-      onDown: () => {
-        this.subscriber?.stop();
-        store.disconnect();
-        memory.dropAll();
-      },
-    };
   }
 }

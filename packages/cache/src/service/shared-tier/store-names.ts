@@ -46,11 +46,6 @@ export function keyOfName(name: string): string | undefined {
   );
 }
 
-/** Gives the store's key for the entry that has this key name. */
-export function recordKeyOf(recordPrefix: string, name: string): string {
-  return recordPrefix + name.slice(KEY_NAME.length);
-}
-
 export function recordPrefixOf(namespace: string): string {
   return `${prefixOf(namespace)}e:`;
 }

@@ -10,7 +10,7 @@ import {
   TAG_FENCE,
   KeyValueVersionStore,
   versionKeysOf,
-} from './key-value-version-store';
+} from './key-value-versions';
 import {prefixOf} from './store-names';
 
 // No store in a browser has an invalidation channel, so the bundle omits the class.

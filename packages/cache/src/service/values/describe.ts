@@ -11,6 +11,8 @@ const withPrivateFields = new WeakMap<object, boolean>();
 /** Says that a value cannot be part of a key. Its message completes "a value that …". */
 export class Indescribable extends Error {}
 
+type Describer = (item: unknown) => string;
+
 /** Gives the text for an object or function, or `undefined` for the usual one. */
 export type Override = (value: object, depth: number) => string | undefined;
 
@@ -37,10 +39,7 @@ export function describe(
 }
 
 /** Describes an object. `inner` describes each value in it. */
-export function describeObject(
-  value: object,
-  inner: (item: unknown) => string,
-): string {
+export function describeObject(value: object, inner: Describer): string {
   if (typeof value === 'function') throw new Indescribable('holds a function');
   if (Array.isArray(value)) {
     return `[${Array.from(value, inner)}]${describeExtras(value, inner)}`;
@@ -68,19 +67,11 @@ export function describeObject(
   return `${type}{${fields}}`;
 }
 
-// A user profile keeps its id under a symbol.
-function ownKeysOf(value: object): PropertyKey[] {
-  return Reflect.ownKeys(value).filter(key =>
+/** Includes symbols, as a user profile's id is one, and data from `Object.create(defaults)`. */
+function keysOf(value: object): PropertyKey[] {
+  const keys = Reflect.ownKeys(value).filter(key =>
     Object.prototype.propertyIsEnumerable.call(value, key),
   );
-}
-
-/**
- * Includes data that is inherited from a plain object, as by
- * `Object.create(defaults)`.
- */
-function keysOf(value: object): PropertyKey[] {
-  const keys = ownKeysOf(value);
   const base: object | null = Object.getPrototypeOf(value);
   if (!base || Object.hasOwn(base, 'constructor')) return keys;
   const inherited = keysOf(base).filter(
@@ -92,7 +83,7 @@ function keysOf(value: object): PropertyKey[] {
 function describeFields(
   value: object,
   keys: PropertyKey[],
-  inner: (item: unknown) => string,
+  inner: Describer,
 ): string[] {
   return keys
     .map(key => {
@@ -104,10 +95,7 @@ function describeFields(
 }
 
 /** Describes the fields that a list, map or set has beside its items. */
-function describeExtras(
-  value: object,
-  inner: (item: unknown) => string,
-): string {
+function describeExtras(value: object, inner: Describer): string {
   const keys = Object.keys(value);
   // A list's indexes come first.
   let first = keys.length;
@@ -131,10 +119,7 @@ export function hasPrivateFields(value: object): boolean {
   return has;
 }
 
-function describeBuiltIn(
-  value: object,
-  inner: (item: unknown) => string,
-): string | undefined {
+function describeBuiltIn(value: object, inner: Describer): string | undefined {
   if (types.isDate(value)) return `Date(${value.getTime()})`;
   if (types.isMap(value) || types.isSet(value)) {
     const type = types.isMap(value) ? 'Map' : 'Set';

@@ -14,10 +14,7 @@ import {
 
 /** The options of a `FileStore`. */
 export interface FileStoreOptions extends StoreBounds {
-  /**
-   * The directory, which is created if it is missing. Other files in it are left
-   * alone.
-   */
+  /** The directory, which is created if need be. Other files in it are left alone. */
   directory: string;
 }
 
@@ -100,15 +97,12 @@ export class FileStore implements CacheStore {
   async *keys(prefix: string): AsyncIterable<string> {
     // A file's name is a hash of its key, so each file must be read.
     for (const name of await this.list()) {
-      const key = RECORD_FILE.test(name) ? await this.keyOf(name) : undefined;
-      if (key?.startsWith(prefix)) yield key;
+      if (!RECORD_FILE.test(name)) continue;
+      const file = await unlessMissing(fs.readFile(this.pathOf(name)));
+      const record = file && decodeFile(file);
+      if (!record || isExpired(record.until)) continue;
+      if (record.key.startsWith(prefix)) yield record.key;
     }
-  }
-
-  private async keyOf(name: string): Promise<string | undefined> {
-    const file = await unlessMissing(fs.readFile(this.pathOf(name)));
-    const record = file && decodeFile(file);
-    return record && !isExpired(record.until) ? record.key : undefined;
   }
 
   private pathOf(name: string): string {

@@ -2,7 +2,7 @@ import {readOptions} from '@loopwire/core/internal';
 import {concatBytes} from '../../platform';
 import type {CacheStore} from '../types';
 import {Entry} from './entry';
-import {Memory, MEMORY_RULES, memoryBounds, MemoryOptions} from './memory';
+import {Memory, MEMORY_RULES, MemoryOptions} from './memory';
 
 // The `CacheStore` methods keep their bytes in a namespace that no service can have.
 const RECORDS = '';
@@ -12,14 +12,12 @@ const RECORDS = '';
  * one share its entries, and each namespace has the bounds to itself.
  */
 export class MemoryStore implements CacheStore {
-  private readonly bounds: Required<MemoryOptions>;
+  private readonly bounds: MemoryOptions;
   private readonly namespaces = new Map<string, Memory>();
 
   /** The default bounds are 10,000 entries and 64 MiB. */
   constructor(options?: MemoryOptions) {
-    this.bounds = memoryBounds(
-      readOptions('MemoryStore', options, MEMORY_RULES),
-    );
+    this.bounds = readOptions('MemoryStore', options, MEMORY_RULES);
   }
 
   /** @internal A service keeps values here as they are, without encoding. */

@@ -19,22 +19,20 @@ export const MEMORY_RULES = {
 
 const MIB = 1024 * 1024;
 
-export function memoryBounds(options: MemoryOptions): Required<MemoryOptions> {
-  const {maxEntries = 10_000, maxBytes = 64 * MIB} = options;
-  const maxEntryBytes = Math.min(options.maxEntryBytes ?? 8 * MIB, maxBytes);
-  return {maxEntries, maxBytes, maxEntryBytes};
-}
-
 /** The cache's first tier (L1): entries in this process, evicted by least recent use. */
 export class Memory {
   readonly history = new History();
   readonly evictionListeners = new Set<(key: string) => void>();
+  readonly bounds: Required<MemoryOptions>;
   bytes = 0;
   private readonly entries: LRUCache<string, Entry>;
   /** It holds only tags that an entry has, so the bound on entries bounds it too. */
   private readonly marks = new Map<string, TagMark>();
 
-  constructor(readonly bounds: Required<MemoryOptions>) {
+  constructor(options: MemoryOptions = {}) {
+    const {maxEntries = 10_000, maxBytes = 64 * MIB} = options;
+    const maxEntryBytes = Math.min(options.maxEntryBytes ?? 8 * MIB, maxBytes);
+    this.bounds = {maxEntries, maxBytes, maxEntryBytes};
     this.entries = new LRUCache({
       // `trim` keeps the bounds. The `max` option would allocate all slots at once.
       maxSize: Number.MAX_SAFE_INTEGER,
@@ -74,10 +72,7 @@ export class Memory {
     this.trim();
   }
 
-  /**
-   * Frees an entry. Unlike an invalidation, this lets a running load store its
-   * result.
-   */
+  /** Frees an entry. Unlike after an invalidation, a running load may still store. */
   drop(key: string): void {
     this.entries.delete(key);
   }
@@ -86,15 +81,7 @@ export class Memory {
     this.entries.clear();
   }
 
-  invalidateKey(key: string): void {
-    this.outdateKey(key);
-    this.entries.delete(key);
-  }
-
-  /**
-   * Invalidates the key's running loads and the entries built from it, but not
-   * its own.
-   */
+  /** Invalidates the key's running loads and what was built from it, but not its entry. */
   outdateKey(key: string): void {
     this.history.record('keys', key);
     this.revoke(keyTag(key));

@@ -1,13 +1,14 @@
 import {randomId} from '../../platform';
+import {uninstrumented} from '../../platform/tracing';
+import {TimedRecords, Watchdog} from '../timeouts';
 import {
+  ChannelPosition,
   ConnectionListener,
   KEY_NAME,
-  VersionStore,
-  LockRequest,
-  ChannelPosition,
-  AssignedVersions,
-  VersionRequest,
   Lease,
+  LOCK_MS,
+  RecordStore,
+  VersionStore,
 } from '../version-store';
 import {
   bytesReadFor,
@@ -37,18 +38,10 @@ const PROLONG_AFTER = 24 * 3_600_000;
  */
 export class RedisVersionStore implements VersionStore {
   readonly batchSize = 500;
-  readonly records: VersionStore['records'] = {
-    get: async key => (await this.data.getBuffer(key)) ?? undefined,
-    set: async (key, bytes, ttl) =>
-      setBytes(this.data, key, bytes, ttl ?? scripts.IDLE_LIFETIME),
-    delete: async key => void (await this.data.unlink(key)),
-  };
+  readonly records: RecordStore;
   readonly channel = {
     position: async (): Promise<ChannelPosition> => {
-      const [log, index, server] = await this.run<string[]>(
-        scripts.POSITION,
-        [],
-      );
+      const [log, index, server] = await this.run<string[]>(scripts.POSITION);
       // New state must record its server, or a restart would go unnoticed.
       if (!server) await this.probe();
       return {log, index: Number(index)};
@@ -57,6 +50,7 @@ export class RedisVersionStore implements VersionStore {
 
   private readonly prefix: string;
   private readonly sweeper: Sweeper;
+  private readonly watchdog: Watchdog;
   private connections: Connection[] = [];
   private channelName = '';
 
@@ -64,9 +58,21 @@ export class RedisVersionStore implements VersionStore {
     private readonly source: RedisStoreOptions,
     private readonly namespace: string,
     recordPrefix: string,
+    timeout: number,
   ) {
     this.prefix = `${namespace}:cache:{${namespace}}:`;
     this.sweeper = new Sweeper(recordPrefix, this.prefix);
+    this.watchdog = new Watchdog(timeout);
+    const records: RecordStore = {
+      get: async key => (await this.data.getBuffer(key)) ?? undefined,
+      set: async (key, bytes, ttl = scripts.IDLE_LIFETIME) =>
+        setBytes(this.data, key, bytes, ttl),
+      delete: async key => void (await this.data.unlink(key)),
+    };
+    // Records have their own watchdog, so a large transfer does not hide a frozen server.
+    this.records = new TimedRecords(records, timeout, key =>
+      this.connections.length > 0 ? bytesReadFor(this.data, key) : undefined,
+    );
   }
 
   async connect(listener: ConnectionListener): Promise<void> {
@@ -88,16 +94,17 @@ export class RedisVersionStore implements VersionStore {
     const lost = (error: unknown): void => {
       if (isCurrent()) listener.onLost(error);
     };
-    await Promise.all(connections.map(each => open(each, lost)));
-    await subscriber.subscribe(this.channelName);
+    await uninstrumented(async () => {
+      await Promise.all(connections.map(each => open(each, lost)));
+      await subscriber.subscribe(this.channelName);
+    });
     if (isCurrent()) this.sweeper.start(this.data);
   }
 
-  async probe(): Promise<void> {
-    await scripts.checkServerIdentity(this.control, [
-      `${this.prefix}state`,
-      `${this.prefix}log`,
-    ]);
+  probe(): Promise<void> {
+    return this.watchdog.run(() =>
+      scripts.checkServerIdentity(this.control, this.keysOf([])),
+    );
   }
 
   disconnect(): void {
@@ -110,12 +117,6 @@ export class RedisVersionStore implements VersionStore {
     this.disconnect();
   }
 
-  bytesReceived(key: string): number | undefined {
-    return this.connections.length > 0
-      ? bytesReadFor(this.data, key)
-      : undefined;
-  }
-
   prolong(key: string, names: string[]): void {
     const work = async (): Promise<void> => {
       const left = await this.data.pttl(key);
@@ -125,31 +126,48 @@ export class RedisVersionStore implements VersionStore {
       await this.data.pexpire(key, scripts.IDLE_LIFETIME);
     };
     // The next read tries again, and at worst the entry is loaded anew.
-    work().catch(() => {});
+    uninstrumented(work).catch(() => {});
   }
 
   async acquireLease(
     names: string[],
-    _lifetime: number | undefined,
-    lock?: LockRequest,
+    _lifetime?: number,
+    owner = '',
   ): Promise<Lease> {
     const lockName = `lock:${names[0]}`;
     const [log, index, holder] = await this.run<string[]>(
       scripts.ACQUIRE_LEASE,
-      lock ? [lockName, ...names] : [lockName],
-      [lock?.owner ?? '', String(lock?.millis ?? 0)],
+      owner ? [lockName, ...names] : [lockName],
+      [owner, `${LOCK_MS}`],
     );
-    const held = lock !== undefined && holder.split(' ')[1] === lock.owner;
+    const held = holder.split(' ')[1] === owner;
     const extend = async (millis: number): Promise<void> => {
       if (!held) return;
       await this.run(scripts.EXTEND_LOCK, [lockName], [holder, String(millis)]);
     };
     return {
-      holder: lock && !held ? holder : undefined,
-      renew: held ? () => extend(lock.millis) : undefined,
+      holder: owner && !held ? holder : undefined,
+      renew: held ? () => extend(LOCK_MS) : undefined,
       release: () => extend(0),
-      assignVersions: (all, request) =>
-        this.assignVersions({log, index: Number(index)}, all, request),
+      assignVersions: async (all, {lifetime, replaces, channelPosition}) => {
+        if (channelPosition && channelPosition.log !== log) return undefined;
+        const since = Math.min(+index, channelPosition?.index ?? Infinity);
+        const millis = (lifetime || scripts.IDLE_LIFETIME) + VERSION_MARGIN;
+        const args = [log, `${since}`, `${millis}`];
+        const ids = await this.run<string[]>(
+          scripts.ASSIGN_VERSIONS,
+          all,
+          args,
+        );
+        if (ids.length === 0) return undefined;
+        // A replacement changes only what follows `~`, so the later of two at once wins.
+        const [stem] = ids[1].split('~');
+        if (replaces) ids[1] = `${stem}~${randomId()}`;
+        const replace = async (message: string): Promise<void> => {
+          await this.invalidate([all[0]], message, 'replace', stem, ids[1]);
+        };
+        return {versions: ids, replace};
+      },
     };
   }
 
@@ -199,48 +217,26 @@ export class RedisVersionStore implements VersionStore {
     throw new Error('the connection was closed');
   }
 
-  private async assignVersions(
-    {log, index}: ChannelPosition,
-    names: string[],
-    {lifetime, replaces, channelPosition}: VersionRequest,
-  ): Promise<AssignedVersions | undefined> {
-    if (channelPosition && channelPosition.log !== log) return undefined;
-    const since = Math.min(index, channelPosition?.index ?? Infinity);
-    const millis = (lifetime || scripts.IDLE_LIFETIME) + VERSION_MARGIN;
-    const args = [log, `${since}`, `${millis}`];
-    const versions = await this.run<string[]>(
-      scripts.ASSIGN_VERSIONS,
-      names,
-      args,
-    );
-    if (versions.length === 0) return undefined;
-    // A replacement keeps the stem, so the later of two concurrent ones wins.
-    const [stem] = versions[1].split('~');
-    if (replaces) versions[1] = `${stem}~${randomId()}`;
-    const replace = async (message: string): Promise<void> => {
-      await this.invalidate([names[0]], message, 'replace', stem, versions[1]);
-    };
-    return {versions, replace};
-  }
-
   private invalidate(
     names: string[],
     message: string,
     ...how: [mode: 'revoke' | 'announce' | 'all' | 'replace', ...string[]]
   ): Promise<string> {
-    return this.run(scripts.INVALIDATE, names, [
-      this.channelName,
-      message,
-      ...how,
-    ]);
+    const args = [this.channelName, message, ...how];
+    return this.run(scripts.INVALIDATE, names, args);
   }
 
-  private async run<T>(
+  private run<T>(
     script: scripts.Script,
-    names: string[],
+    names: string[] = [],
     args: string[] = [],
   ): Promise<T> {
-    const keys = ['state', 'log', ...names].map(name => this.prefix + name);
-    return script.run<T>(this.control, keys, [randomId(), ...args]);
+    return this.watchdog.run(() =>
+      script.run<T>(this.control, this.keysOf(names), [randomId(), ...args]),
+    );
+  }
+
+  private keysOf(names: string[]): string[] {
+    return ['state', 'log', ...names].map(name => this.prefix + name);
   }
 }

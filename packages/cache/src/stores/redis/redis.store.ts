@@ -43,8 +43,17 @@ export class RedisStore implements CacheStore {
   }
 
   /** @internal Each service has connections of its own. */
-  versionStoreOf(namespace: string, recordPrefix: string): VersionStore {
-    return new RedisVersionStore(this.#source, namespace, recordPrefix);
+  versionStoreOf(
+    namespace: string,
+    recordPrefix: string,
+    timeout: number,
+  ): VersionStore {
+    return new RedisVersionStore(
+      this.#source,
+      namespace,
+      recordPrefix,
+      timeout,
+    );
   }
 
   /** Gives a record, or `undefined` if it is absent or has expired. */

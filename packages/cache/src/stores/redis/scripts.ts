@@ -235,7 +235,7 @@ return redis.call('SCAN', ARGV[2], 'MATCH', ARGV[3], 'COUNT', 500)
  */
 export async function checkServerIdentity(
   redis: Connection,
-  keys: [state: string, log: string],
+  keys: string[],
 ): Promise<void> {
   const [state] = keys;
   const known = await CHECK_RUN_ID.run<string | null>(redis, keys, [

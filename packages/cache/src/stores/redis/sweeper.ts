@@ -1,4 +1,5 @@
 import debugFactory from 'debug';
+import {uninstrumented} from '../../platform/tracing';
 import {KEY_NAME, TAG_NAME} from '../version-store';
 import {Connection, scanKeys} from './connection';
 import {IDLE_LIFETIME, Script, STAMP_LENGTH} from './scripts';
@@ -44,7 +45,7 @@ export class Sweeper {
   start(redis: Connection): void {
     if (this.running === redis) return;
     this.running = redis;
-    void this.run(redis);
+    void uninstrumented(() => this.run(redis));
   }
 
   private async run(redis: Connection): Promise<void> {
@@ -62,26 +63,13 @@ export class Sweeper {
   private async sweep(redis: Connection, epochs: string[]): Promise<void> {
     const stamps = epochs.map(epoch => `${epoch.slice(0, STAMP_LENGTH)}.`);
     const heads = epochs.map(epoch => `"versions":["${epoch}"`);
-    await free(redis, this.recordPrefix, () => heads);
-    await free(redis, this.versionPrefix, name =>
-      name.startsWith(KEY_NAME) || name.startsWith(TAG_NAME)
-        ? stamps
-        : undefined,
-    );
-  }
-}
-
-async function free(
-  redis: Connection,
-  prefix: string,
-  marksOf: (name: string) => string[] | undefined,
-): Promise<void> {
-  for await (const keys of scanKeys(redis, prefix)) {
-    await Promise.all(
-      keys.map(async key => {
-        const marks = marksOf(key.slice(prefix.length));
-        if (marks) await FREE.run(redis, [key], marks);
-      }),
-    );
+    const free = async (prefix: string, marks: string[]): Promise<void> => {
+      for await (const keys of scanKeys(redis, prefix)) {
+        await Promise.all(keys.map(key => FREE.run(redis, [key], marks)));
+      }
+    };
+    await free(this.recordPrefix, heads);
+    await free(this.versionPrefix + KEY_NAME, stamps);
+    await free(this.versionPrefix + TAG_NAME, stamps);
   }
 }

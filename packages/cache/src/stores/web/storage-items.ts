@@ -63,16 +63,19 @@ export function isQuotaError(error: unknown): boolean {
 
 /** Reads, writes and evicts the cache's items in a storage. It touches no others. */
 export class StorageItems {
-  constructor(private readonly storage: StorageLike) {}
+  constructor(
+    private readonly storage: StorageLike,
+    private readonly neededBy?: KeysNeededBy,
+  ) {}
 
   get(key: string): string | undefined {
     return this.storage.getItem(ITEM_PREFIX + key) ?? undefined;
   }
 
   /** Evicts older items if need be. Throws if evicting all would not make room. */
-  set(key: string, text: string, neededBy?: KeysNeededBy): void {
+  set(key: string, text: string): void {
     if (this.trySet(key, text)) return;
-    const others = this.oldestFirst(key, text, neededBy);
+    const others = this.oldestFirst(key, text);
     const room = others.reduce((sum, {size}) => sum + size, 0);
     // This trial write throws, before anything is evicted, if the item cannot fit.
     if (text.length > room) this.put(key, ' '.repeat(text.length - room));
@@ -94,9 +97,9 @@ export class StorageItems {
    * on the removal of an item that this copy lacks, though another tab may have
    * just written it. So such an item is written first.
    */
-  removeEverywhere(key: string, neededBy?: KeysNeededBy): void {
+  removeEverywhere(key: string): void {
     try {
-      if (this.get(key) === undefined) this.set(key, '', neededBy);
+      if (this.get(key) === undefined) this.set(key, '');
     } catch (error) {
       // If the storage is that full, the other tab could not have written it either.
       if (!isQuotaError(error)) throw error;
@@ -137,13 +140,12 @@ export class StorageItems {
   private oldestFirst(
     newKey: string,
     newText: string,
-    neededBy?: KeysNeededBy,
   ): {key: string; size: number}[] {
     const times = new Map<string, number>();
     const note = (key: string, text: string): void => {
       const {writtenAt, expired, bytes} = decodeItem(text);
       if (expired) return;
-      for (const each of [key, ...(neededBy?.(key, bytes()) ?? [])]) {
+      for (const each of [key, ...(this.neededBy?.(key, bytes()) ?? [])]) {
         times.set(each, Math.max(times.get(each) ?? 0, writtenAt));
       }
     };

@@ -86,15 +86,13 @@ export class WebStorageStore implements CacheStore {
 
   /** Replaces a record. Without `ttlMillis` it does not expire. */
   async set(key: string, bytes: Buffer, ttlMillis?: number): Promise<void> {
-    this.use(items =>
-      items.set(key, encodeItem(bytes, ttlMillis), this.keysNeededBy),
-    );
+    this.use(items => items.set(key, encodeItem(bytes, ttlMillis)));
     await this.denied?.memory.set(key, bytes, ttlMillis);
   }
 
   /** Removes a record, if there is one. */
   async delete(key: string): Promise<void> {
-    this.use(items => items.removeEverywhere(key, this.keysNeededBy));
+    this.use(items => items.removeEverywhere(key));
     if (!this.denied) return;
     // Where only writes are denied, the next page must not find the old value.
     this.use(items => items.remove(key), true);
@@ -125,10 +123,7 @@ export class WebStorageStore implements CacheStore {
     );
   }
 
-  /**
-   * @internal Also reports an earlier denial. Gives the function that stops
-   * listening.
-   */
+  /** @internal Also reports an earlier denial. Gives the function that stops. */
   whenDenied(listener: (error: Error) => void): () => void {
     if (this.denied) listener(this.denied.error);
     this.listeners.add(listener);
@@ -177,7 +172,7 @@ export class WebStorageStore implements CacheStore {
   ): T | undefined {
     const {storage} = this;
     if (!storage || (this.denied && !evenIfDenied)) return undefined;
-    const items = new StorageItems(storage);
+    const items = new StorageItems(storage, this.keysNeededBy);
     try {
       return work(items);
     } catch (error) {

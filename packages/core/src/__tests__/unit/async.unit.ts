@@ -52,6 +52,18 @@ describe('async', () => {
       expect(expire.callCount).to.equal(1);
     });
 
+    it('can restart from its last tick, and tells how long each tick is', () => {
+      const [expire, hasProgressed] = [sinon.spy(), sinon.stub()];
+      const deadline = new Deadline(1000, expire, {hasProgressed});
+      clock.tick(950);
+      deadline.restartFromLastTick();
+      clock.tick(949);
+      expect(expire.callCount).to.equal(0);
+      clock.tick(1);
+      expect(expire.callCount).to.equal(1);
+      sinon.assert.alwaysCalledWithExactly(hasProgressed, 100);
+    });
+
     it('limits only a silence when it can see progress', () => {
       const expire = sinon.spy();
       new Deadline(100, expire, {hasProgressed: () => Date.now() <= 500});

@@ -1,8 +1,8 @@
 // Time limits that tell a slow store from one that has stopped answering.
 import {Deadline, timeoutError, waitAtMost} from '@loopwire/core/async';
-import {LRUCache} from '../../platform';
-import {uninstrumented} from '../../platform/tracing';
-import type {RecordStore} from '../../stores/version-store';
+import {LRUCache} from '../platform';
+import {uninstrumented} from '../platform/tracing';
+import type {RecordStore} from './version-store';
 
 /** The subject of a time-out's message. */
 export const THE_STORE = 'The cache store';
@@ -53,12 +53,11 @@ export class Watchdog {
     });
   }
 
-  /** The deadline calls this after each tenth of the time-out. */
-  private readonly hasProgressed = (): boolean => {
+  private readonly hasProgressed = (tick: number): boolean => {
     const {timeout} = this;
     const [oldest] = this.pending;
     const {lastReceived} = oldest;
-    const now = (this.clock += Math.ceil(timeout / 10));
+    const now = (this.clock += tick);
     oldest.lastReceived = oldest.bytesReceived?.();
     if (lastReceived !== undefined && lastReceived !== oldest.lastReceived) {
       this.progressedAt = now;
@@ -74,8 +73,7 @@ export class Watchdog {
     // Operations that began together may end in any order.
     if (operation.beganAt === oldest.beganAt) {
       this.progressedAt = this.clock;
-      // Unlike `restart()`, this does not add the rest of a tick to the time-out.
-      this.deadline!.elapsed = 0;
+      this.deadline!.restartFromLastTick();
     }
     if (this.pending.size === 0) this.deadline!.cancel();
   }
