@@ -54,19 +54,18 @@ const MAX_PLAIN = 200;
  */
 export function keyOfArguments(args: readonly unknown[]): string {
   const count = args.findLastIndex(arg => arg !== undefined) + 1;
-  let text: string;
   try {
-    text = args
+    const text = args
       .slice(0, count)
       .map(arg => describe(arg))
       .join(',');
+    return text.length > MAX_PLAIN ? `#${digestOf(text)}` : text;
   } catch (error) {
     if (!(error instanceof Indescribable)) throw error;
     throw invalidArgument(
       `A cache key cannot be made from an argument that ${error.message}: give the "key" option`,
     );
   }
-  return text.length > MAX_PLAIN ? `#${digestOf(text)}` : text;
 }
 
 /** Gives 192 bits of a SHA-256 digest, as text. */

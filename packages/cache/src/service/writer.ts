@@ -45,12 +45,11 @@ export class Writer {
     policy: Policy,
     tags: readonly string[],
   ): Entry | undefined {
-    const given = policy.ttl;
-    const result = typeof given === 'function' && given(value as never);
-    const ttl =
-      typeof given === 'function'
-        ? within('The ttl function', () => fixedTtl(result, 'ttl'))
-        : given;
+    let {ttl} = policy;
+    if (typeof ttl === 'function') {
+      const result = ttl(value as never);
+      ttl = within('The ttl function', () => fixedTtl(result, 'ttl'));
+    }
     const createdAt = Date.now();
     const freshUntil =
       ttl instanceof Date ? ttl.getTime() : createdAt + (ttl || Infinity);

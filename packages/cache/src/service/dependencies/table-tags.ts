@@ -16,11 +16,9 @@ const DECLARED = '$table/';
 
 /** Escapes a name for a tag, in lower case because databases may ignore case. */
 export function segmentOf(name: string): string {
+  const escape = (char: string): string =>
+    `%${char.charCodeAt(0).toString(16)}`;
   return name.toLowerCase().replace(/[%/?*=]/g, escape);
-}
-
-function escape(character: string): string {
-  return `%${character.charCodeAt(0).toString(16)}`;
 }
 
 /**

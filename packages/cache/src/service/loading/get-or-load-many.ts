@@ -63,7 +63,7 @@ export async function getOrLoadMany(
   );
 }
 
-/** Gives a loader for each key. The batch runs once all of them have been called. */
+/** Gives a loader for each key. The batch runs once each has its lease and is called. */
 function splitByKey(
   {dependencyScopes}: CacheInternals,
   keys: string[],

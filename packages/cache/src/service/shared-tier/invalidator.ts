@@ -91,7 +91,7 @@ export class Invalidator {
   }
 }
 
-const MAX_FILTERS = 100;
+const MAX_SCANS = 100;
 /** This bounds the memory that long keys and tags can take. */
 const CHARACTERS_PER_NAME = 400;
 
@@ -102,14 +102,14 @@ const CHARACTERS_PER_NAME = 400;
 export class PendingInvalidations {
   private readonly keys = new Set<string>();
   private readonly tags = new Set<string>();
-  private filters: Filter[] = [];
+  private scans: Invalidation[] = [];
   private characters = 0;
   private all = false;
 
   constructor(private readonly max: number) {}
 
   get size(): number {
-    return this.all ? 1 : this.keys.size + this.tags.size + this.filters.length;
+    return this.all ? 1 : this.keys.size + this.tags.size + this.scans.length;
   }
 
   add(what: Invalidation): void {
@@ -120,10 +120,10 @@ export class PendingInvalidations {
         this[kind].add(name);
       }
     }
-    if (what.filter) this.filters.push(what.filter);
+    if (what.filter) this.scans.push({filter: what.filter});
     const full =
       this.size > this.max ||
-      this.filters.length > MAX_FILTERS ||
+      this.scans.length > MAX_SCANS ||
       this.characters > this.max * CHARACTERS_PER_NAME;
     if (what.all === true || full) {
       this.reset();
@@ -132,12 +132,8 @@ export class PendingInvalidations {
   }
 
   takeAll(): Invalidation[] {
-    const taken = this.all
-      ? [{all: true}]
-      : [
-          {keys: [...this.keys], tags: [...this.tags]},
-          ...this.filters.map(filter => ({filter})),
-        ];
+    const names = {keys: [...this.keys], tags: [...this.tags]};
+    const taken = this.all ? [{all: true}] : [names, ...this.scans];
     this.reset();
     return taken;
   }
@@ -145,7 +141,7 @@ export class PendingInvalidations {
   private reset(): void {
     this.keys.clear();
     this.tags.clear();
-    this.filters = [];
+    this.scans = [];
     this.characters = 0;
     this.all = false;
   }

@@ -66,9 +66,9 @@ export function decodeRecord(record: Buffer): StoredEntry {
     throw new Error('its checksum is wrong');
   }
   const end = JSON_AT + lengthField(record).getUint32(0);
-  const data = JSON.parse(
+  const data: StoredEntry = JSON.parse(
     decodeUtf8(record.subarray(JSON_AT, end)),
-  ) as StoredEntry;
+  );
   return {
     ...data,
     // JSON writes Infinity as null.

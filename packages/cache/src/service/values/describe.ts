@@ -68,7 +68,7 @@ export function describeObject(value: object, inner: Describer): string {
 }
 
 /** Includes symbols, as a user profile's id is one, and data from `Object.create(defaults)`. */
-function keysOf(value: object): PropertyKey[] {
+function keysOf(value: object): (string | symbol)[] {
   const keys = Reflect.ownKeys(value).filter(key =>
     Object.prototype.propertyIsEnumerable.call(value, key),
   );

@@ -63,13 +63,16 @@ export class Sweeper {
   private async sweep(redis: Connection, epochs: string[]): Promise<void> {
     const stamps = epochs.map(epoch => `${epoch.slice(0, STAMP_LENGTH)}.`);
     const heads = epochs.map(epoch => `"versions":["${epoch}"`);
-    const free = async (prefix: string, marks: string[]): Promise<void> => {
-      for await (const keys of scanKeys(redis, prefix)) {
-        await Promise.all(keys.map(key => FREE.run(redis, [key], marks)));
-      }
-    };
-    await free(this.recordPrefix, heads);
-    await free(this.versionPrefix + KEY_NAME, stamps);
-    await free(this.versionPrefix + TAG_NAME, stamps);
+    for await (const keys of scanKeys(redis, this.recordPrefix)) {
+      await Promise.all(keys.map(key => FREE.run(redis, [key], heads)));
+    }
+    const isVersion = (key: string): boolean =>
+      [KEY_NAME, TAG_NAME].some(kind =>
+        key.startsWith(this.versionPrefix + kind),
+      );
+    for await (const keys of scanKeys(redis, this.versionPrefix)) {
+      const versions = keys.filter(isVersion);
+      await Promise.all(versions.map(key => FREE.run(redis, [key], stamps)));
+    }
   }
 }
