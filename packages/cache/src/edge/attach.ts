@@ -2,24 +2,15 @@
 import {RestApplication, RestServer} from '@loopback/rest';
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {acceptsExpressClasses} from '@loopwire/core/http';
-import {IncomingMessage, ServerResponse} from 'node:http';
 import {AppCache, appCacheOf} from '../app-cache';
-import {onEdgeResponse} from '../http/reply';
-import {skip} from '../http/route-call';
-import {Edge} from './edge';
-import {cachedRoutesOf} from './routes';
+import {edges} from '../http/reply';
+import {Edge, EdgeHandler} from './edge';
+import {CachedRoutes} from './routes';
 
-/** A request listener for `node:http`, which is also a handler for Express. */
-export type EdgeHandler = (
-  request: IncomingMessage,
-  response: ServerResponse,
-  next?: (error?: unknown) => void,
-) => void;
-
-const edges = new WeakMap<RestServer, Edge>();
+export {EdgeHandler};
 
 export function edgeOf(server: RestServer): Edge | undefined {
-  return edges.get(server);
+  return edges.get(server) as Edge | undefined;
 }
 
 /**
@@ -41,9 +32,9 @@ export function edgeHandler(app: RestApplication | RestServer): EdgeHandler {
       'edgeHandler needs the cache: call app.component(CacheComponent) first',
     );
   }
-  const handler = handlerFor(cache, server);
-  edges.get(server)!.isMounted = true;
-  return handler;
+  const edge = edgeOf(server) ?? new Edge(cache, server);
+  edge.isMounted = true;
+  return edge.handle;
 }
 
 /** Gives each server that has an edge route an edge, while the application runs. */
@@ -58,30 +49,16 @@ export function attachEdges(cache: AppCache): void {
       cache.infoOf(server).unhookResponses();
     }
   });
-  onEdgeResponse(cache, (call, reply, body) => {
-    const edge = edgeOf(call.server.server);
-    if (edge) edge.observe(call, reply, body);
-    else skip(call, 'no edge is ahead of its server: mount edgeHandler(app)');
-  });
 }
 
 function attach(cache: AppCache, server: RestServer): void {
-  const routes = cachedRoutesOf(cache, server);
-  if (routes.length > 0) cache.infoOf(server).hookResponses();
+  const routes = new CachedRoutes(cache, server);
+  if (routes.all().length > 0) cache.infoOf(server).hookResponses();
   const http = server.httpServer?.server;
-  if (!http || !routes.some(({isEdge}) => isEdge)) return;
+  if (!http || !routes.all().some(route => routes.isEdge(route))) return;
   // Replace only LoopBack's listener. Another may count requests for the stop.
   if (!http.listeners('request').includes(server.requestHandler)) return;
   http.removeListener('request', server.requestHandler);
-  const handler = acceptsExpressClasses(handlerFor(cache, server));
-  http.prependListener('request', handler);
-}
-
-function handlerFor(cache: AppCache, server: RestServer): EdgeHandler {
-  const edge = edges.get(server) ?? new Edge(cache, server);
-  edges.set(server, edge);
-  return (request, response, next) =>
-    edge.handle(request, response, () =>
-      (server.requestHandler as EdgeHandler)(request, response, next),
-    );
+  const {handle} = edgeOf(server) ?? new Edge(cache, server);
+  http.prependListener('request', acceptsExpressClasses(handle));
 }

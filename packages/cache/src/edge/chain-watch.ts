@@ -17,8 +17,6 @@ import {describe} from '../service/values/describe';
 const REQUEST_SHAPE = 'request:*';
 const PROPERTY_INPUT =
   /^(?:request|cookies|signedCookies|session|locals|responseField):/;
-const URL_INPUT =
-  /^request:(?:\*|method|url|originalUrl|baseUrl|query|params)$/;
 
 /**
  * Records what "the chain" reads of one request. The chain is all that an edge hit
@@ -69,10 +67,6 @@ export class ChainWatch implements ReadObserver {
     response.once('close', () => this.stop());
   }
 
-  run(chain: () => void): void {
-    this.internals.dependencyScopes.run(this.dependencies, chain);
-  }
-
   read(name: string): void {
     if (isProperty(name)) {
       if (!this.mayPredateEdge(name)) return;
@@ -93,16 +87,12 @@ export class ChainWatch implements ReadObserver {
     this.internals.dependencyScopes.end(this.dependencies);
   }
 
+  /** Whether middleware ahead of a mounted edge may have set this property. */
   private mayPredateEdge(name: string): boolean {
     if (!this.arrivedWith) return false;
     const [kind, key] = splitName(name);
-    if (
-      name === REQUEST_SHAPE ||
-      kind === 'locals' ||
-      kind === 'responseField'
-    ) {
-      return true;
-    }
+    const isOnResponse = kind === 'locals' || kind === 'responseField';
+    if (isOnResponse || name === REQUEST_SHAPE) return true;
     return this.arrivedWith.has(kind === 'request' ? key : kind);
   }
 }
@@ -114,11 +104,6 @@ function isFromClient(name: string): boolean {
 /** Whether an input is something that middleware puts on a request or response. */
 export function isProperty(name: string): boolean {
   return PROPERTY_INPUT.test(name);
-}
-
-/** Whether such a property may say who is calling, as `request:user` does. */
-export function mayNameCaller(name: string): boolean {
-  return !URL_INPUT.test(name) && name !== RESPONSE_SHAPE;
 }
 
 /**

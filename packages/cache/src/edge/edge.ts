@@ -2,21 +2,27 @@ import {RestServer} from '@loopback/rest';
 import {describeRequest} from '@loopwire/core/tracing';
 import {IncomingMessage, OutgoingHttpHeaders, ServerResponse} from 'node:http';
 import {AppCache} from '../app-cache';
-import {Reply} from '../http/reply';
-import {CachedCall, report, skip} from '../http/route-call';
+import {edges, Reply} from '../http/reply';
+import {CachedCall, isRead, report, skip} from '../http/route-call';
 import {guardOf} from '../metadata/guards';
 import {MethodCache} from '../method-cache';
 import {Entry, keyTag} from '../stores/memory/entry';
-import {refusalOf, selectingInputs, sharedHeaders} from './admission';
+import {Admission} from './admission';
 import {ChainWatch} from './chain-watch';
 import {Body} from './compress';
-import {EdgeIndex, Selector, Slot} from './edge-index';
-import {EdgeRoutes} from './routes';
+import {EdgeIndex, Selector} from './edge-index';
+import {CachedRoutes} from './routes';
 import {Variant} from './variant';
 import {jwtExpiryIn, Verdict} from './verdict';
 
+/** A request listener for `node:http`, which is also a handler for Express. */
+export type EdgeHandler = (
+  request: IncomingMessage,
+  response: ServerResponse,
+  next?: (error?: unknown) => void,
+) => void;
+
 type Request = IncomingMessage & {originalUrl?: string};
-type RunChain = (request: Request, response: ServerResponse) => void;
 
 const EDGE_HIT = {'loopwire.cache': 'hit', 'loopwire.cache.edge': true};
 
@@ -30,7 +36,7 @@ export class Edge {
   /** Whether the application mounts it, and so may see a request before it does. */
   isMounted = false;
   private createdIndex?: EdgeIndex;
-  private readonly routes: EdgeRoutes;
+  private readonly routes: CachedRoutes;
   private readonly chains = new WeakMap<object, ChainWatch>();
   /** The methods for which it has kept a response at least once. */
   private readonly answerable = new WeakSet<MethodCache>();
@@ -39,50 +45,50 @@ export class Edge {
     private readonly app: AppCache,
     private readonly server: RestServer,
   ) {
-    this.routes = new EdgeRoutes(app, server);
+    this.routes = new CachedRoutes(app, server);
+    edges.set(server, this);
   }
 
   get index(): EdgeIndex {
     const {settings, memory} = this.app.internals;
-    return (this.createdIndex ??= new EdgeIndex(
-      settings.memory,
-      memory.history,
-    ));
+    this.createdIndex ??= new EdgeIndex(settings.memory, memory.history);
+    return this.createdIndex;
   }
 
   /** Answers the request, or else hands it to the chain. */
-  handle(request: Request, response: ServerResponse, runChain: RunChain): void {
-    const {method} = request;
-    if (method !== 'GET' && method !== 'HEAD')
-      return runChain(request, response);
-    const slot = this.createdIndex?.find(
-      request.originalUrl ?? request.url!,
-      request,
-    );
-    if (!slot || (method === 'HEAD' && !slot.variant.servesHead)) {
-      return this.miss(request, response, runChain);
+  readonly handle: EdgeHandler = (request: Request, response, next) => {
+    const url = request.originalUrl ?? request.url!;
+    const slot = isRead(request) && this.createdIndex?.find(url, request);
+    if (!slot || (request.method === 'HEAD' && !slot.variant.servesHead)) {
+      return this.miss(request, response, next);
     }
     const {internals, app} = this.app;
     // A busy connection would otherwise keep the server from closing.
     if (app.state === 'stopping') response.shouldKeepAlive = false;
-    const {entryKey} = slot.variant;
-    const entry = internals.reader.peek(entryKey);
-    if (entry !== undefined || internals.reader.trustsMemory) {
-      return this.answer(slot, entry, request, response, runChain);
-    }
+    const {variant} = slot;
+    const answer = (entry?: Entry): void => {
+      if (!variant.isFrom(entry) || variant.verdict?.isValid() === false) {
+        this.index.delete(slot);
+        return this.miss(request, response, next);
+      }
+      internals.monitor.hit(entry);
+      describeRequest(EDGE_HIT);
+      variant.send(request, response);
+    };
+    const entry = internals.reader.peek(variant.entryKey);
+    if (entry || internals.reader.trustsMemory) return answer(entry);
     internals.reader
-      .find(entryKey)
+      .find(variant.entryKey)
       .catch(() => undefined)
-      .then(found => {
-        const fresh =
-          found && Date.now() < found.freshUntil ? found : undefined;
-        this.answer(slot, fresh, request, response, runChain);
-      })
+      .then(found =>
+        answer(found && Date.now() < found.freshUntil ? found : undefined),
+      )
       .catch(error => response.destroy(error));
-  }
+  };
 
   /** Learns from the chain's response. It has no `body` if middleware hid that. */
-  observe(call: CachedCall, reply: Reply, body?: Buffer): void {
+  observe(reply: Reply, body?: Buffer): void {
+    const {call} = reply;
     const {request, response} = call.http;
     const chain = this.chains.get(request);
     if (!chain) return this.refuse(call, 'middleware rewrites its URL');
@@ -95,7 +101,7 @@ export class Edge {
       const headers = {...early, ...response.getHeaders()};
       // If middleware has compressed the response meanwhile, `body` is still plain.
       headers['content-encoding'] = early['content-encoding'];
-      this.learn(call, reply, chain, status, headers, body).catch(error =>
+      this.learn(reply, chain, {status, headers, body}).catch(error =>
         report(call, error),
       );
     });
@@ -105,30 +111,12 @@ export class Edge {
     this.createdIndex?.clear();
   }
 
-  private answer(
-    slot: Slot,
-    entry: Entry | undefined,
-    request: Request,
-    response: ServerResponse,
-    runChain: RunChain,
-  ): void {
-    const {variant} = slot;
-    if (variant.isFrom(entry) && variant.verdict?.isValid() !== false) {
-      this.app.internals.monitor.hit(entry);
-      describeRequest(EDGE_HIT);
-      return variant.send(request, response);
-    }
-    this.index.delete(slot);
-    this.miss(request, response, runChain);
-  }
-
   /** Hands the request to the chain, and watches it if it may be an edge route's. */
-  private miss(
-    request: Request,
-    response: ServerResponse,
-    runChain: RunChain,
-  ): void {
-    if (!this.routes.has(request.url!)) return runChain(request, response);
+  private miss(...[request, response, next]: Parameters<EdgeHandler>): void {
+    const runChain = (): void =>
+      (this.server.requestHandler as EdgeHandler)(request, response, next);
+    if (!isRead(request) || !this.routes.mayBeEdgeUrl(request.url!))
+      return runChain();
     // LoopBack has no HEAD for a GET route. Node still leaves out the body.
     if (request.method === 'HEAD' && this.routes.headMeansGet(request.url!)) {
       request.method = 'GET';
@@ -138,37 +126,56 @@ export class Edge {
     const {internals} = this.app;
     const chain = new ChainWatch(internals, request, response, this.isMounted);
     this.chains.set(request, chain);
-    chain.run(() => runChain(request, response));
+    internals.dependencyScopes.run(chain.dependencies, runChain);
   }
 
   private async learn(
-    call: CachedCall,
-    {stored, entry: storing}: Reply,
+    {call, stored, entry: storing}: Reply,
     chain: ChainWatch,
-    status: number,
-    headers: OutgoingHttpHeaders,
-    body: Buffer,
+    sent: {status: number; headers: OutgoingHttpHeaders; body: Buffer},
   ): Promise<void> {
     const {http, controller, methodName, method} = call;
     const {request} = http;
     const {reauthorizeAfter} = method.cache.edge!;
-    const refusal = refusalOf(call, chain, headers);
+    const admission = new Admission(call, chain, sent.headers);
+    const refusal = admission.refusal();
     if (refusal !== undefined) return this.refuse(call, refusal);
-    const selector = new Selector(selectingInputs(call, chain, headers));
+    const selector = new Selector(admission.selectingInputs());
     const key = selector.keyOf(request, chain.headers, chain.properties);
     const entry = await storing;
     if (!entry || request.method !== 'GET') return;
-    const verdict = this.verdictOf(call, chain, entry, key);
-    if (!verdict?.isValid()) return;
+    const {memory, shared} = this.app.internals;
+    // Skip the entry's own tags: invalidating one already drops the response.
+    const own = new Set([...entry.tags, keyTag(entry.key)]);
+    const tags = chain.dependencies
+      .tagsFor('', [])
+      .filter(tag => !own.has(tag));
+    if (tags.length > 0 && shared && !shared.subscriber) {
+      return this.refuse(
+        call,
+        'its store cannot announce that what the guards read has changed',
+      );
+    }
+    const until = Math.min(
+      chain.startedAt + (reauthorizeAfter ?? Infinity),
+      jwtExpiryIn(`${chain.url}\n${key}`),
+    );
+    const verdict = new Verdict(
+      until,
+      memory.history,
+      chain.historyVersion,
+      tags,
+    );
+    if (!verdict.isValid()) return;
     // Start-up refuses a guarded route, but an application may never be started.
     if (!reauthorizeAfter && (await guardOf(http, controller, methodName))) {
       return this.refuse(call, 'it has a guard');
     }
     const variant = new Variant(
       entry,
-      status,
-      sharedHeaders(headers, stored.headers),
-      this.bodyFor(chain.url, body, entry),
+      sent.status,
+      admission.sharedHeaders(stored.headers),
+      this.bodyFor(chain.url, sent.body, entry),
       !this.routes.hasHeadRoute(request.path),
       verdict.isPermanent ? undefined : verdict,
     );
@@ -176,39 +183,16 @@ export class Edge {
     this.index.add(chain.url, selector, key, variant);
   }
 
-  private verdictOf(
-    call: CachedCall,
-    {dependencies, startedAt, historyVersion, url}: ChainWatch,
-    entry: Entry,
-    credentials: string,
-  ): Verdict | undefined {
-    const {memory, shared} = this.app.internals;
-    // Skip the entry's own tags: invalidating one already drops the response.
-    const own = new Set([...entry.tags, keyTag(entry.key)]);
-    const tags = dependencies.tagsFor('', []).filter(tag => !own.has(tag));
-    if (tags.length > 0 && shared && !shared.subscriber) {
-      const why =
-        'its store cannot announce that what the guards read has changed';
-      return void this.refuse(call, why);
-    }
-    const until = Math.min(
-      startedAt + (call.method.cache.edge!.reauthorizeAfter ?? Infinity),
-      jwtExpiryIn(`${url}\n${credentials}`),
-    );
-    return new Verdict(until, memory.history, historyVersion, tags);
-  }
-
   /** Variants with the same bytes share one `Body`, and so compress it once. */
   private bodyFor(url: string, bytes: Buffer, entry: Entry): Body {
-    const bodies = this.index.variantsOf(url).map(({body}) => body);
+    const twin = this.index
+      .variantsOf(url)
+      .find(({body}) => body.bytes.equals(bytes));
+    if (twin) return twin.body;
     const kept = (entry.value as {body: Buffer}).body;
-    return (
-      bodies.find(body => body.bytes.equals(bytes)) ??
-      // Copy the bytes, as a slice of Node's buffer pool would keep all of it alive.
-      new Body(
-        kept.equals(bytes) ? kept : Buffer.from(new Uint8Array(bytes).buffer),
-      )
-    );
+    if (kept.equals(bytes)) return new Body(kept);
+    // Copy the bytes, as a slice of Node's buffer pool would keep all of it alive.
+    return new Body(Buffer.from(new Uint8Array(bytes).buffer));
   }
 
   /** Emits a `skip` with the reason, unless the edge does answer some of its calls. */

@@ -1,4 +1,4 @@
-import {Context, CoreBindings} from '@loopback/core';
+import {Context} from '@loopback/core';
 import {
   BaseRoute,
   Request,
@@ -9,47 +9,14 @@ import {
 } from '@loopback/rest';
 import * as loopback from '@loopwire/core/loopback';
 import {AppCache} from '../app-cache';
-import {getCacheMetadata} from '../metadata/options';
+import {operationOf} from '../http/route-call';
+import {CacheSettings, getCacheMetadata} from '../metadata/options';
 
 // A re-export compiles to a getter, and this is called for each request.
 const {httpHandlerOf} = loopback;
 
-interface CachedRoute {
-  path: string;
-  isEdge: boolean;
-}
-
-/** Gives a server's routes that have `@cache`. */
-export function cachedRoutesOf(
-  app: AppCache,
-  server: RestServer,
-): CachedRoute[] {
-  return server
-    .findByTag(RestTags.REST_ROUTE)
-    .flatMap(({key}) => asCached(app, server, server.getSync(key)) ?? []);
-}
-
-function asCached(
-  app: AppCache,
-  server: RestServer,
-  route: RouteEntry,
-): CachedRoute | undefined {
-  const verb = route.verb.toLowerCase();
-  if (verb !== 'get' && verb !== 'head') return undefined;
-  // A route tells its controller and method only by binding them.
-  const context = new Context();
-  route.updateBindings(context);
-  const optional = {optional: true};
-  const type = context.getSync(CoreBindings.CONTROLLER_CLASS, optional);
-  const name = context.getSync(CoreBindings.CONTROLLER_METHOD_NAME, optional);
-  if (!type || !name || !getCacheMetadata(type, name)) return undefined;
-  const isEdge =
-    verb === 'get' && !!app.methodOf(type.prototype, name, server).cache?.edge;
-  return {path: route.path, isEdge};
-}
-
-/** Tells from a URL alone, ahead of the router, whether it may be an edge route's. */
-export class EdgeRoutes {
+/** Knows a server's cached routes, so that the edge need not ask the router. */
+export class CachedRoutes {
   private known?: {handler: unknown; pattern?: RegExp};
 
   constructor(
@@ -57,9 +24,28 @@ export class EdgeRoutes {
     private readonly server: RestServer,
   ) {}
 
+  all(): RouteEntry[] {
+    const bindings = this.server.findByTag(RestTags.REST_ROUTE);
+    return bindings
+      .map(({key}) => this.server.getSync<RouteEntry>(key))
+      .filter(
+        route => /^(?:get|head)$/i.test(route.verb) && this.cacheOf(route),
+      );
+  }
+
+  isEdge(route: RouteEntry): boolean {
+    return route.verb.toLowerCase() === 'get' && !!this.cacheOf(route)?.edge;
+  }
+
   /** It may also match a URL that the router gives to another route. */
-  has(url: string): boolean {
-    return this.pattern()?.test(url) ?? false;
+  mayBeEdgeUrl(url: string): boolean {
+    // LoopBack makes a new handler when its routes change.
+    const handler = httpHandlerOf(this.server);
+    if (!this.known || this.known.handler !== handler) {
+      const routes = this.all().filter(route => this.isEdge(route));
+      this.known = {handler, pattern: patternOf(routes)};
+    }
+    return this.known.pattern?.test(url) ?? false;
   }
 
   hasHeadRoute(path: string): boolean {
@@ -72,28 +58,23 @@ export class EdgeRoutes {
     if (!url.startsWith(base)) return false;
     const path = url.slice(base.length).split('?', 1)[0] || '/';
     const route = this.findRoute('GET', path);
-    if (!route || this.hasHeadRoute(path)) return false;
-    return asCached(this.app, this.server, route)?.isEdge === true;
+    return !!route && !this.hasHeadRoute(path) && this.isEdge(route);
   }
 
-  private pattern(): RegExp | undefined {
-    const {server} = this;
-    // LoopBack makes a new handler when its routes change.
-    const handler = httpHandlerOf(server);
-    if (this.known && this.known.handler === handler) return this.known.pattern;
-    const routes = cachedRoutesOf(this.app, server).filter(
-      ({isEdge}) => isEdge,
-    );
-    this.known = {handler, pattern: patternOf(routes)};
-    return this.known.pattern;
+  private cacheOf(route: RouteEntry): CacheSettings | undefined {
+    // A route tells its controller and method only by binding them.
+    const context = new Context();
+    route.updateBindings(context);
+    const {controller, methodName} = operationOf(context) ?? {};
+    if (!controller || !getCacheMetadata(controller, methodName!)) return;
+    return this.app.methodOf(controller.prototype, methodName!, this.server)
+      .cache;
   }
 
   private findRoute(method: string, path: string): RouteEntry | undefined {
     try {
-      const request = {method, path} as Request;
-      const route = this.server
-        .getSync(RestBindings.HANDLER)
-        .findRoute(request);
+      const handler = this.server.getSync(RestBindings.HANDLER);
+      const route = handler.findRoute({method, path} as Request);
       // Whatever matches nothing is given a route to the Express fallbacks.
       return loopback.isInstanceOf(route, BaseRoute) ? route : undefined;
     } catch {
@@ -104,7 +85,7 @@ export class EdgeRoutes {
 }
 
 // The pattern allows any prefix, such as a base path or a tenant's name.
-function patternOf(routes: CachedRoute[]): RegExp | undefined {
+function patternOf(routes: RouteEntry[]): RegExp | undefined {
   if (routes.length === 0) return undefined;
   const paths = routes.map(({path}) =>
     path

@@ -50,7 +50,7 @@ export class Variant {
       JSON.stringify([headers, verdict?.tags]).length;
   }
 
-  /** Whether it was made from this entry. One that a store gives again keeps its id. */
+  /** Whether it was made from this entry, or from a copy that was read from the store. */
   isFrom(entry: Entry | undefined): entry is Entry {
     const {entryId: id, entrySerial: serial} = this;
     return entry?.serial === serial || (id !== '' && entry?.id === id);
@@ -64,8 +64,7 @@ export class Variant {
       status < 300 &&
       matchesEtag(condition, String(headers.etag))
     ) {
-      (this.prepared.notModified ??= this.prepare(304)).send(response);
-      return;
+      return (this.prepared.notModified ??= this.prepare(304)).send(response);
     }
     const wanted = this.codingFor(request.headers['accept-encoding'] as string);
     const ready = this.prepared[wanted ?? 'plain'];
@@ -79,9 +78,8 @@ export class Variant {
     }
     const coding = coded === body.bytes ? undefined : wanted;
     const form = coding ?? 'plain';
-    (this.prepared[form] ??= this.prepare(status, coded, coding)).send(
-      response,
-    );
+    this.prepared[form] ??= this.prepare(status, coded, coding);
+    this.prepared[form]!.send(response);
   }
 
   private prepare(
@@ -89,17 +87,12 @@ export class Variant {
     body?: Buffer,
     coding?: Coding,
   ): PreparedResponse {
-    const headers = {...this.headers};
-    headers['cache-status'] = HIT;
+    const {createdAt} = this;
+    const headers: OutgoingHttpHeaders = {...this.headers, 'cache-status': HIT};
     if (coding) headers['content-encoding'] = coding;
     if (!body) delete headers['content-type'];
     else if (status !== 204) headers['content-length'] = String(body.length);
-    const prepared = new PreparedResponse(
-      status,
-      headers,
-      body,
-      this.createdAt,
-    );
+    const prepared = new PreparedResponse(status, headers, body, createdAt);
     this.size += prepared.size + (coding ? body!.length : 0);
     this.onGrowth?.();
     return prepared;

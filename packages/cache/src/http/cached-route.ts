@@ -18,13 +18,7 @@ import {joinTags, keyOfArguments} from '../service/names';
 import {Policy} from '../service/policy';
 import {CacheErrorCodes} from '../stores/errors';
 import {Entry} from '../stores/memory/entry';
-import {
-  addCachingHeaders,
-  canDeliver,
-  deliver,
-  markMiss,
-  replay,
-} from './reply';
+import {addCachingHeaders, canReplay, deliver, mark, replay} from './reply';
 import {CachedCall, inputRulesOf, isWrapped, report} from './route-call';
 import {FailedResponse, prepareRefresh, RouteRun} from './route-run';
 import {isStoredResponse, StoredResponse} from './stored-response';
@@ -33,12 +27,12 @@ import {isStoredResponse, StoredResponse} from './stored-response';
 const MAX_SHOWN_PATH = 200;
 
 /** Answers a call from the cache, or runs the method and stores its response. */
-export function serve(call: CachedCall, next: Next): ValueOrPromise<unknown> {
+export function serve(call: CachedCall, next: Next): unknown {
   if (call.method.isUnrepeatable) return runUncached(call, next);
   const lookup = openLookup(call, addControllerInputs);
   return isPromiseLike(lookup)
-    ? lookup.then(opened => lookUp(call, opened, next))
-    : lookUp(call, lookup, next);
+    ? lookup.then(opened => lookUp(call, next, opened))
+    : lookUp(call, next, lookup);
 }
 
 // 1. Inputs. What the controller was given is known before the method runs.
@@ -97,23 +91,17 @@ function describeCall(call: CachedCall): {prefix: string; text: string} {
   const {key, fingerprint} = method.cache;
   // Generated controllers can share a name, so a custom key still has the path.
   const url = key ? route.path : http.request.originalUrl;
-  const mark = url.indexOf('?');
-  const path = mark < 0 ? url : url.slice(0, mark);
-  const query = mark < 0 ? '' : sortQuery(url.slice(mark + 1));
+  const queryAt = url.indexOf('?');
+  const path = queryAt < 0 ? url : url.slice(0, queryAt);
+  const query = queryAt < 0 ? '' : sortQuery(url.slice(queryAt + 1));
   // No part can hold a line break, so none can pass for another.
   let text = `${fingerprint}${server.name}\n${hostOf(http.request)}\n${path}\n${query}\n`;
-  if (key) text += customKey(call);
+  if (key instanceof Template) {
+    text += key.render(exchangesOf(call.context, route).before(), 'topic');
+  } else if (key) text += keyOfArguments([key(...args)]);
   // Middleware and interceptors may have changed the arguments.
   else if (args.length > 0) text += keyOfArguments(args);
   return {prefix: `${method.label}:${path.slice(0, MAX_SHOWN_PATH)}`, text};
-}
-
-/** Renders the decorator's `key` option. */
-function customKey({method, context, route, args}: CachedCall): string {
-  const {key} = method.cache;
-  return key instanceof Template
-    ? key.render(exchangesOf(context, route).before(), 'topic')
-    : keyOfArguments([key?.(...args)]);
 }
 
 // Leave out our own port, so that instances on different ports share entries.
@@ -136,16 +124,12 @@ function sortQuery(query: string): string {
 }
 
 // 3. Look up.
-function lookUp(
-  call: CachedCall,
-  lookup: Lookup | undefined,
-  next: Next,
-): unknown {
+function lookUp(call: CachedCall, next: Next, lookup?: Lookup): unknown {
   if (!lookup) return runUncached(call, next);
   const entry = lookup.peek();
   const stored = entry?.value;
-  return isStoredResponse(stored) && canDeliver(call, stored)
-    ? replay(call, {stored, entry, lookup})
+  return canReplay(call, stored)
+    ? replay({call, stored, entry, lookup})
     : load(call, lookup, next);
 }
 
@@ -159,13 +143,13 @@ async function load(
 ): Promise<unknown> {
   const policy = policyOf(call, fresh);
   if (!policy) return runUncached(call, next);
-  markMiss(call);
+  mark(call, 'miss');
   /** This request's run of the method. It has none if it joins another's. */
   let ownRun: RouteRun | undefined;
   let onStored: ((entry?: Entry) => void) | undefined;
   const onSent = (stored: StoredResponse): void => {
     const entry = new Promise<Entry | undefined>(done => (onStored = done));
-    addCachingHeaders(call, {stored, entry, lookup});
+    addCachingHeaders({call, stored, entry, lookup});
   };
   const runner: Runner<StoredResponse | undefined> = {
     run: (control, inputs) =>
@@ -180,25 +164,26 @@ async function load(
     });
   onStored?.(entry);
   if (ownRun && (status === 'miss' || hasAnswered(call.http.response))) {
-    const awaitsSending = value && !ownRun.hasSent && status === 'miss';
-    if (!awaitsSending) return ownRun.result;
-    const copy = deliver(call, {stored: value, entry, lookup});
+    if (!value || ownRun.hasSent || status !== 'miss') return ownRun.result;
+    const copy = deliver({call, stored: value, entry, lookup});
     return ownRun.watchHidden(value) ? ownRun.result : copy;
   }
   // The response is another request's, or a stale one that stands in for a run
   // that failed or ran out of time.
   ownRun?.headers.undo();
-  if (isStoredResponse(value) && canDeliver(call, value)) {
-    return replay(call, {stored: value, entry, lookup});
+  if (canReplay(call, value)) {
+    return replay({call, stored: value, entry, lookup});
   }
-  if (ownRun) throw corruptEntry(call);
   // The entry is corrupt, or has classes that only a run here can teach us.
-  if (!isStoredResponse(value)) report(call, corruptEntry(call));
+  const message = `The entry for ${call.method.label} is not a response in a known format`;
+  const corrupt = new LoopwireError(CacheErrorCodes.CORRUPT_ENTRY, message);
+  if (ownRun) throw corrupt;
+  if (!isStoredResponse(value)) report(call, corrupt);
   return fresh ? runUncached(call, next) : load(call, lookup, next, true);
 }
 
 function runUncached(call: CachedCall, next: Next): unknown {
-  markMiss(call);
+  mark(call, 'miss');
   return next();
 }
 
@@ -215,11 +200,4 @@ function policyOf(call: CachedCall, fresh: boolean): Policy | undefined {
   } catch (error) {
     return void report(call, error);
   }
-}
-
-function corruptEntry({method}: CachedCall): LoopwireError {
-  return new LoopwireError(
-    CacheErrorCodes.CORRUPT_ENTRY,
-    `The entry for ${method.label} is not a response in a known format`,
-  );
 }

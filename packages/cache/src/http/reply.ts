@@ -4,6 +4,7 @@ import {Application, ValueOrPromise} from '@loopback/core';
 import {
   Response,
   RestBindings,
+  RestServer,
   SendProvider,
   writeResultToResponse,
 } from '@loopback/rest';
@@ -14,7 +15,6 @@ import {
   hasAnswered,
 } from '@loopwire/core/http';
 import {describeRequest} from '@loopwire/core/tracing';
-import {AppCache} from '../app-cache';
 import {Lookup} from '../inputs/lookup';
 import {headerOf} from '../inputs/names';
 import {isUnchanged} from '../results/parsed-bodies';
@@ -28,10 +28,12 @@ import {
   inputRulesOf,
   isWrapped,
   onHiddenRead,
+  skip,
 } from './route-call';
 import {
   etagOf,
   isStorableStatus,
+  isStoredResponse,
   matchesEtag,
   StoredResponse,
 } from './stored-response';
@@ -40,135 +42,112 @@ import {
 export const HIT = 'loopwire; hit';
 const MISS = 'loopwire; fwd=miss';
 
-/** A stored response, and how it was found. */
+/** The answer to a call: a stored response, and how it was found. */
 export interface Reply {
+  call: CachedCall;
   stored: StoredResponse;
   /** Is `undefined` when the cache did not keep the response. */
   entry?: ValueOrPromise<Entry | undefined>;
   lookup: Lookup;
 }
 
-/**
- * Hears of an edge route's response, just before its headers are sent. It hears
- * afterwards, without `body`, if middleware kept the final content from us.
- */
-type EdgeListener = (call: CachedCall, reply: Reply, body?: Buffer) => void;
+/** A custom strategy's answer has no stored response. */
+type AnyReply = Partial<Reply> & {call: CachedCall};
 
-const edgeListeners = new WeakMap<AppCache, EdgeListener>();
+/** Each server's `Edge`, whose class this folder may not import. */
+export const edges = new WeakMap<
+  RestServer,
+  {observe(reply: Reply, body?: Buffer): void}
+>();
 /** The stored bytes of the result that is on its way to `send`. */
 const storedBodies = new WeakMap<Response, {body: Buffer; parsed: unknown}>();
 
-export function onEdgeResponse(app: AppCache, listener: EdgeListener): void {
-  edgeListeners.set(app, listener);
+/** Says in `Cache-Status`, and on the request's span, how the call is answered. */
+export function mark({http}: CachedCall, outcome: 'hit' | 'miss'): void {
+  const text = outcome === 'hit' ? HIT : MISS;
+  if (!http.response.headersSent) http.response.setHeader('Cache-Status', text);
+  describeRequest({'loopwire.cache': outcome});
 }
 
-export function markHit({http: {response}}: CachedCall): void {
-  if (!response.headersSent) response.setHeader('Cache-Status', HIT);
-  describeRequest({'loopwire.cache': 'hit'});
-}
-
-export function markMiss({http: {response}}: CachedCall): void {
-  if (!response.headersSent) response.setHeader('Cache-Status', MISS);
-  describeRequest({'loopwire.cache': 'miss'});
-}
-
-/** Is false when the result needs a class that this process has not seen yet. */
-export function canDeliver(call: CachedCall, stored: StoredResponse): boolean {
-  if (stored.kind !== 'json' || !stored.types || !isWrapped(call)) return true;
-  return parsedBodyOf(call, stored) !== undefined;
+/** Is false for a corrupt value, or one with a class that this process has not seen. */
+export function canReplay(
+  call: CachedCall,
+  value: unknown,
+): value is StoredResponse {
+  if (!isStoredResponse(value)) return false;
+  if (value.kind !== 'json' || !value.types || !isWrapped(call)) return true;
+  return !!call.app.bodies.get(value, call.method.classes, onHiddenRead(call));
 }
 
 /** Answers a hit: does to the response what the method did, and delivers. */
-export function replay(
-  call: CachedCall,
-  reply: Reply & {entry?: Entry},
-): unknown {
+export function replay(reply: Reply & {entry?: Entry}): unknown {
+  const {call, stored, entry} = reply;
   const {response} = call.http;
-  const {stored, entry} = reply;
   // Middleware may have answered meanwhile, as on a time-out.
   if (!response.headersSent) {
     if (stored.status) response.statusCode = stored.status;
     applyChanges(response, stored.headers);
-    markHit(call);
+    mark(call, 'hit');
     response.setHeader('Age', String(entry ? ageOf(entry.createdAt) : 0));
   }
-  return deliver(call, reply);
+  return deliver(reply);
 }
 
 /** Gives the method's result, or sends the body and gives the response. */
-export function deliver(call: CachedCall, reply: Reply): unknown {
+export function deliver(reply: Reply): unknown {
+  const {call, stored} = reply;
   const {response} = call.http;
-  const {stored} = reply;
   const {kind, body} = stored;
-  if (kind === 'json' && canSendDirectly(call)) {
+  const needsNoResult = kind === 'json' && !isWrapped(call);
+  // Where nothing can change the body, the response needs no hooks.
+  if (
+    needsNoResult &&
+    !Object.hasOwn(response, 'end') &&
+    !hasAnswered(response)
+  ) {
     response.setHeader('Content-Type', 'application/json');
-    const hasBody =
-      !setCachingHeaders(call, reply, body) || finish(call, reply, body);
+    const hasBody = !setCachingHeaders(reply, body) || finish(reply, body);
     response.end(hasBody ? body : undefined);
     return response;
   }
-  addCachingHeaders(call, reply);
-  switch (kind) {
-    case 'none':
-      return undefined;
-    case 'text':
-      return body.toString();
-    case 'bytes':
-      return Buffer.from(body);
-    case 'sent':
-      if (!hasAnswered(response)) response.end(body);
-      return stored.types ? response : undefined;
+  addCachingHeaders(reply);
+  if (kind === 'none') return undefined;
+  if (kind === 'text') return body.toString();
+  if (kind === 'bytes') return Buffer.from(body);
+  if (kind === 'sent') {
+    if (!hasAnswered(response)) response.end(body);
+    return stored.types ? response : undefined;
   }
-  if (isWrapped(call)) return resultOf(call, stored);
+  if (!needsNoResult) return resultOf(reply);
   if (!hasAnswered(response)) sendJson(response, body);
   return response;
 }
 
-/** Whether nothing would look at a result, or change the body. */
-function canSendDirectly(call: CachedCall): boolean {
-  const {response} = call.http;
-  return (
-    !isWrapped(call) &&
-    !Object.hasOwn(response, 'end') &&
-    !hasAnswered(response)
-  );
-}
-
-function parsedBodyOf(
-  {app, method}: CachedCall,
-  stored: StoredResponse,
-): {value: unknown} | undefined {
-  return app.bodies.get(stored, method.classes, onHiddenRead({app, method}));
-}
-
 /** Rebuilds the result, as a copy that middleware and interceptors may change. */
-function resultOf(call: CachedCall, stored: StoredResponse): unknown {
-  const {model} = call.method.cache;
+function resultOf({call, stored}: Reply): unknown {
+  const {app, method, http} = call;
+  const {model} = method.cache;
   const {body} = stored;
-  const parsed = !model && parsedBodyOf(call, stored);
+  const parsed =
+    !model && app.bodies.get(stored, method.classes, onHiddenRead(call));
   const value = parsed ? copyOf(parsed.value) : JSON.parse(String(body));
   // A string came from `toJSON()`. Box it, or LoopBack would send plain text.
   if (typeof value === 'string') return Object(value);
-  if (parsed)
-    storedBodies.set(call.http.response, {body, parsed: parsed.value});
+  if (parsed) storedBodies.set(http.response, {body, parsed: parsed.value});
   return model ? revive(value, model) : value;
 }
 
 /** Replaces LoopBack's `send` action with ours, but never an application's own. */
 export function installSend(app: Application): void {
   const key = RestBindings.SequenceActions.SEND;
-  const provider = app.getBinding(key, {optional: true})?.source?.value;
-  if (isStockSend(provider)) app.bind(key).to(send).tag(SEND_TAG);
-}
-
-// This goes by names, because the application may have its own copy of LoopBack.
-function isStockSend(value: unknown): boolean {
-  const provider = value as {name?: string; value?(): Function} | undefined;
-  return (
+  const provider = app.getBinding(key, {optional: true})?.source?.value as
+    {name?: string; value?(): Function} | undefined;
+  // This goes by names, because the application may have its own copy of LoopBack.
+  const isStock =
     provider?.name === SendProvider.name &&
     provider.value?.length === 0 &&
-    provider.value()?.name === writeResultToResponse.name
-  );
+    provider.value()?.name === writeResultToResponse.name;
+  if (isStock) app.bind(key).to(send).tag(SEND_TAG);
 }
 
 /** Saves serialising a result again, when nothing has changed it on its way. */
@@ -190,12 +169,12 @@ function sendJson(response: Response, body: Buffer): void {
  * Adds the caching headers, and answers 304, when the response ends. Only then
  * is it known what interceptors and middleware have made of the result.
  */
-export function addCachingHeaders(call: CachedCall, reply?: Reply): void {
-  const {response} = call.http;
+export function addCachingHeaders(reply: AnyReply): void {
+  const {response} = reply.call.http;
   /** The body that the ETag was made for. */
   let taggedBody: Buffer | undefined;
   beforeResponse(response, body => {
-    if (response.headersSent || !setCachingHeaders(call, reply, body)) return;
+    if (response.headersSent || !setCachingHeaders(reply, body)) return;
     taggedBody = body;
   });
   let isFinished = false;
@@ -203,45 +182,49 @@ export function addCachingHeaders(call: CachedCall, reply?: Reply): void {
     if (!taggedBody || !isStorableStatus(response.statusCode)) return true;
     isFinished = true;
     // Express middleware may have rewritten the body.
-    if (!isSame(body, taggedBody)) response.setHeader('ETag', etagOf(body));
-    return finish(call, reply, body);
+    if (!body.equals(taggedBody)) response.setHeader('ETag', etagOf(body));
+    return finish(reply, body);
   });
-  if (!reply || !call.method.cache.edge) return;
+  if (!reply.call.method.cache.edge) return;
   response.once('finish', () => {
-    if (isFinished || !isStorableStatus(response.statusCode)) return;
-    edgeListeners.get(call.app)?.(call, reply);
+    if (!isFinished && isStorableStatus(response.statusCode)) tellEdge(reply);
   });
 }
 
+/** Has no `body` if middleware kept the final content from us. */
+function tellEdge(reply: AnyReply, body?: Buffer): void {
+  if (!reply.stored) return;
+  const {call} = reply;
+  const edge = edges.get(call.server.server);
+  if (edge) edge.observe(reply as Reply, body);
+  else skip(call, 'no edge is ahead of its server: mount edgeHandler(app)');
+}
+
 /** Gives whether the response is one that a cache may keep. */
-function setCachingHeaders(
-  call: CachedCall,
-  reply: Reply | undefined,
-  body: Buffer,
-): boolean {
+function setCachingHeaders(reply: AnyReply, body: Buffer): boolean {
+  const {call, stored} = reply;
   const {response} = call.http;
   const isStorable = isStorableStatus(response.statusCode);
   // Express's own `send` answers a conditional request by itself.
   if (isStorable || response.statusCode === 304) {
-    setCacheControl(call, reply);
-    setVary(call, reply);
+    setCacheControl(reply);
+    setVary(reply);
   }
   if (isStorable && !response.hasHeader('etag')) {
-    const stored = reply?.stored;
-    const same = stored && isSame(body, stored.body);
-    response.setHeader('ETag', same ? stored.etag : etagOf(body));
+    const same = stored?.body.equals(body);
+    response.setHeader('ETag', same ? stored!.etag : etagOf(body));
   }
   return isStorable;
 }
 
-function setCacheControl(call: CachedCall, reply?: Reply): void {
+function setCacheControl({call, lookup}: AnyReply): void {
   const {response} = call.http;
   if (response.hasHeader('cache-control')) return;
   const {cacheControl = 'no-cache'} = call.method.cache;
   const rules = inputRulesOf(call);
   const isPerUser =
     rules.options.scope === 'user' ||
-    reply?.lookup.inputs.some(name => rules.isCaller(name));
+    lookup?.inputs.some(name => rules.isCaller(name));
   const namesAudience =
     cacheControl !== 'no-cache' &&
     listOf(cacheControl).some(each =>
@@ -252,14 +235,14 @@ function setCacheControl(call: CachedCall, reply?: Reply): void {
   response.setHeader('Cache-Control', text);
 }
 
-function setVary(call: CachedCall, reply?: Reply): void {
+function setVary({call, lookup}: AnyReply): void {
   const {response} = call.http;
   const {declared} = inputRulesOf(call).options;
   // Skip the forwarding headers, which come first and which no client sends.
   for (let at = FORWARDING_HEADERS.length; at < declared.length; at++) {
     response.vary(declared[at]);
   }
-  for (const name of reply?.lookup.read?.texts.keys() ?? []) {
+  for (const name of lookup?.read?.texts.keys() ?? []) {
     const header = headerOf(name);
     if (header && /^[\w-]+$/.test(header)) response.vary(header);
   }
@@ -270,14 +253,10 @@ function setVary(call: CachedCall, reply?: Reply): void {
  * Shows the final response to the edge, and then answers `If-None-Match`. Gives
  * whether the body is to be sent.
  */
-function finish(
-  call: CachedCall,
-  reply: Reply | undefined,
-  body: Buffer,
-): boolean {
-  const {request, response} = call.http;
-  const {edge} = call.method.cache;
-  if (edge && reply) edgeListeners.get(call.app)?.(call, reply, body);
+function finish(reply: AnyReply, body: Buffer): boolean {
+  const {request, response} = reply.call.http;
+  const {edge} = reply.call.method.cache;
+  if (edge) tellEdge(reply, body);
   const condition = request.headers['if-none-match'];
   if (
     condition !== undefined &&
@@ -294,8 +273,4 @@ function finish(
     response.setHeader('Content-Length', body.length);
   }
   return true;
-}
-
-function isSame(a: Buffer, b: Buffer): boolean {
-  return a === b || a.equals(b);
 }

@@ -1,12 +1,13 @@
-import {Context} from '@loopback/core';
+import {Context, CoreBindings} from '@loopback/core';
 import {
   ParameterObject,
-  Request,
   RequestContext,
+  ResolvedRoute,
+  RestBindings,
   RouteEntry,
 } from '@loopback/rest';
 import {Template} from '@loopwire/core';
-import {AppCache} from '../app-cache';
+import {AppCache, appCacheOf} from '../app-cache';
 import {InputRules} from '../inputs/rules';
 import {CachedMethod, MethodCache} from '../method-cache';
 import {ServerInfo} from '../server-info';
@@ -33,6 +34,7 @@ export interface RouteCall {
 }
 
 type Route = Pick<RouteCall, 'app' | 'method'>;
+type Operation = Pick<RouteCall, 'controller' | 'methodName'>;
 
 /** A GET or HEAD of a route that has `@cache`. */
 export interface CachedCall extends RouteCall {
@@ -43,8 +45,40 @@ export function isCached(call: RouteCall): call is CachedCall {
   return call.method.cache !== undefined && isRead(call.http.request);
 }
 
-export function isRead({method}: Pick<Request, 'method'>): boolean {
+export function isRead({method}: {method?: string}): boolean {
   return method === 'GET' || method === 'HEAD';
+}
+
+/** Gives `undefined` before the route is found, and on one that has no controller. */
+export function operationOf(context: Context): Operation | undefined {
+  const {CONTROLLER_CLASS, CONTROLLER_METHOD_NAME} = CoreBindings;
+  const controller = context.getSync(CONTROLLER_CLASS, {optional: true});
+  const methodName = context.getSync(CONTROLLER_METHOD_NAME, {optional: true});
+  return controller && methodName ? {controller, methodName} : undefined;
+}
+
+/** Gives the call that a sequence is about to make, without its arguments. */
+export function upcomingCall(
+  http: RequestContext,
+): (CachedCall & {route: ResolvedRoute}) | undefined {
+  const operation = operationOf(http);
+  if (!operation) return undefined;
+  const app = appCacheOf(http)!;
+  const {controller, methodName} = operation;
+  const server = app.serverOf(http);
+  const method = app.methodOf(controller.prototype, methodName, http);
+  const route = http.getSync(RestBindings.HANDLER).findRoute(http.request);
+  const call = {
+    ...operation,
+    app,
+    server,
+    method,
+    http,
+    context: http,
+    route,
+    args: [],
+  };
+  return isCached(call) ? call : undefined;
 }
 
 /** Whether middleware or an interceptor of the application's sees the result. */
@@ -74,12 +108,11 @@ export function stopCaching(call: Route, reason: string): void {
 }
 
 /** Gives the listener for a read of a result's hidden property, such as a password. */
-export function onHiddenRead(route: Route): (name: string) => void {
-  return name =>
-    stopCaching(
-      route,
-      `middleware or an interceptor reads "${name}" of its result, which is hidden and so is not stored`,
-    );
+export function onHiddenRead({app, method}: Route): (name: string) => void {
+  return name => {
+    const reason = `middleware or an interceptor reads "${name}" of its result, which is hidden and so is not stored`;
+    stopCaching({app, method}, reason);
+  };
 }
 
 /** Says what counts as an input of the route. Await `server.ready()` first. */

@@ -26,6 +26,7 @@ import {
   stopCaching,
 } from './route-call';
 import {
+  Content,
   etagOf,
   isPrivate,
   isStorableStatus,
@@ -84,7 +85,7 @@ export class RouteRun {
     beforeResponse(response, body => this.captureSent(body));
   }
 
-  /** Gives undefined for a response that is for this request alone. */
+  /** Gives `undefined` for a response that is for this request alone. */
   async run(method: () => unknown): Promise<StoredResponse | undefined> {
     const {call, control} = this;
     const {response} = call.http;
@@ -96,7 +97,7 @@ export class RouteRun {
     } catch (error) {
       // Do not share an error that may come from this request's own client.
       const isOwn = response.destroyed || response.headersSent || this.hasSent;
-      if (isOwn || this.isPrivate(this.headers.changes()))
+      if (isOwn || isPrivate(call, this.headers.changes()))
         control.keepPrivate();
       throw error;
     } finally {
@@ -110,14 +111,13 @@ export class RouteRun {
     if (stored && this.hasSent && this.result === response) {
       stored.types = 'response';
     }
-    const isStorable = stored && isStorableStatus(response.statusCode);
-    if (
-      isStorable &&
+    const isStorable =
+      stored &&
+      isStorableStatus(response.statusCode) &&
       isWanted(call, this.result) &&
       this.addResponseTags() &&
-      this.checkSideEffects(bindingsBefore)
-    )
-      return stored;
+      this.checkSideEffects(bindingsBefore);
+    if (isStorable) return stored;
     control.keepPrivate();
     return undefined;
   }
@@ -127,9 +127,8 @@ export class RouteRun {
    * because its hidden properties are not stored. Reads of those are then watched.
    */
   watchHidden({types}: StoredResponse): boolean {
-    const {app, method} = this.call;
     if (!hasHidden(types) || !isWrapped(this.call)) return false;
-    watchHidden(this.result, onHiddenRead({app, method}));
+    watchHidden(this.result, onHiddenRead(this.call));
     return true;
   }
 
@@ -137,7 +136,7 @@ export class RouteRun {
     const {response} = this.call.http;
     if (!this.isRunning || response.headersSent) return;
     this.hasSent = true;
-    this.sent = this.capture({kind: 'sent', body: Buffer.from(body)}, '');
+    this.sent = this.capture({kind: 'sent', body: Buffer.from(body)});
     if (this.sent) this.onSent?.(this.sent);
   }
 
@@ -147,23 +146,20 @@ export class RouteRun {
       return void skip(call, 'it streams its response');
     }
     const content = serialise(result);
-    if (content?.kind !== 'json') return content && this.capture(content, '');
+    if (content?.kind !== 'json') return content && this.capture(content);
     try {
       return this.capture(content, typesOf(result, call.method.classes));
     } catch (error) {
       if (!(error instanceof Indescribable)) throw error;
-      if (!isWrapped(call)) return this.capture(content, '');
+      if (!isWrapped(call)) return this.capture(content);
       const why = `its result ${error.message}, and an interceptor or middleware may need it`;
       return void skip(call, why);
     }
   }
 
-  private capture(
-    content: Pick<StoredResponse, 'kind' | 'body'>,
-    types: string,
-  ): StoredResponse | undefined {
+  private capture(content: Content, types = ''): StoredResponse | undefined {
     const headers = this.headers.changes();
-    if (this.isPrivate(headers)) return undefined;
+    if (isPrivate(this.call, headers)) return undefined;
     const vary = headers.find(([, name]) => name === 'vary')?.[2];
     for (const name of listOf(vary)) this.inputs.add(`header:${name}`);
     return {
@@ -175,11 +171,6 @@ export class RouteRun {
       types,
       etag: etagOf(content.body),
     };
-  }
-
-  private isPrivate(changes: StoredResponse['headers']): boolean {
-    const {scope} = inputRulesOf(this.call).options;
-    return isPrivate(changes, scope === 'user');
   }
 
   /** Adds the tags that use `$response`. Gives `false` if one cannot be rendered. */
@@ -229,11 +220,8 @@ export class RouteRun {
 /** What a method leaves behind matters only if later code reads it. */
 function stopCachingIfRead(call: CachedCall, names: string[]): void {
   const recording = new Recording(call.http, ({name}) => {
-    if (!names.includes(name)) return;
-    stopCaching(
-      call,
-      `it sets ${name}, which middleware or an interceptor reads`,
-    );
+    const reason = `it sets ${name}, which middleware or an interceptor reads`;
+    if (names.includes(name)) stopCaching(call, reason);
   });
   call.http.response.once('close', () => recording.stop());
   if (call.http.response.destroyed) recording.stop();
@@ -257,10 +245,9 @@ export async function prepareRefresh(
     const run = new RouteRun({...stale, http, context}, control, inputs);
     if (method.invalidate) method.intercepted.add(controller);
     // The interceptors have run already, for the request that was served stale.
+    const options = {skipInterceptors: true};
     const stored = await run.run(() =>
-      invokeMethod(controller, methodName, http, args, {
-        skipInterceptors: true,
-      }),
+      invokeMethod(controller, methodName, http, args, options),
     );
     // Close a stream that the method returned, since nobody will read it.
     if (isStream(run.result) && run.result !== http.response) {

@@ -1,5 +1,6 @@
 import {shortDigestOf} from '../service/names';
 import {HeaderChange, listOf} from './header-changes';
+import {CachedCall, inputRulesOf} from './route-call';
 
 export const RESPONSE_FORMAT = 2;
 
@@ -35,29 +36,21 @@ export function isStorableStatus(status: number): boolean {
 }
 
 /** Whether the method's headers keep its response to this one request. */
-export function isPrivate(
-  changes: readonly HeaderChange[],
-  perUser: boolean,
-): boolean {
+export function isPrivate(call: CachedCall, changes: HeaderChange[]): boolean {
+  const isShared = inputRulesOf(call).options.scope !== 'user';
+  const forbids = (directive: string): boolean =>
+    directive === 'no-store' || (isShared && directive.startsWith('private'));
   return changes.some(([action, name, value]) => {
-    if (action === 'remove') return false;
-    if (name === 'set-cookie') return true;
     if (name === 'vary') return listOf(value).includes('*');
-    return (
-      name === 'cache-control' &&
-      listOf(value).some(
-        directive =>
-          directive === 'no-store' ||
-          (!perUser && directive.startsWith('private')),
-      )
-    );
+    if (name === 'cache-control') return listOf(value).some(forbids);
+    return name === 'set-cookie' && action !== 'remove';
   });
 }
 
+export type Content = Pick<StoredResponse, 'kind' | 'body'>;
+
 /** Serialises a result as LoopBack's `send` does, or gives `undefined`. */
-export function serialise(
-  result: unknown,
-): Pick<StoredResponse, 'kind' | 'body'> | undefined {
+export function serialise(result: unknown): Content | undefined {
   if (result === undefined) return {kind: 'none', body: Buffer.alloc(0)};
   if (Buffer.isBuffer(result)) {
     return {kind: 'bytes', body: Buffer.from(result)};

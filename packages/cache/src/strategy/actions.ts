@@ -1,84 +1,66 @@
+// The `check` and `set` actions that a custom sequence injects.
 import {Binding, Context} from '@loopback/core';
 import {getMiddlewareContext, Request, RequestContext} from '@loopback/rest';
 import {isStream} from '@loopwire/core/internal';
 import {appCacheOf, hasCustomStrategy} from '../app-cache';
 import {listOf} from '../http/header-changes';
-import {markMiss} from '../http/reply';
-import {isRead} from '../http/route-call';
-import {requestContextOf} from '../inputs/contexts';
+import {isRead, operationOf, upcomingCall} from '../http/route-call';
 import {isStorableStatus} from '../http/stored-response';
+import {requestContextOf} from '../inputs/contexts';
 import {CacheBindings} from '../keys';
+import {guardOf, hasGlobalInterceptor} from '../metadata/guards';
 import {Cache, CacheCheckFn, CacheSetFn} from '../types';
-import {checkSafely, markStrategyHit, setSafely, strategyOf} from './dispatch';
-import {
-  isGuarded,
-  noteProgress,
-  operationOf,
-  progressOf,
-  upcomingCall,
-} from './sequence-call';
+import {checks, mayStore, safeStrategyOf} from './dispatch';
 
-/** Binds the `check` and `set` actions that a custom sequence injects. */
 export function actionBindings(): Binding[] {
   return [
     Binding.bind<CacheCheckFn>(CacheBindings.CACHE_CHECK_ACTION).toDynamicValue(
-      ({context}) =>
-        request =>
-          check(contextOf(request, context), request),
+      ({context}) => check.bind(undefined, context),
     ),
     Binding.bind<CacheSetFn>(CacheBindings.CACHE_SET_ACTION).toDynamicValue(
-      ({context}) =>
-        (request, result) =>
-          set(contextOf(request, context), request, result).catch(error =>
-            appCacheOf(context)?.report(error),
-          ),
+      ({context}) => set.bind(undefined, context),
     ),
   ];
 }
 
-// A singleton sequence's actions are resolved outside any request.
-function contextOf(
-  request: Request,
-  context: Context,
-): RequestContext | undefined {
-  return requestContextOf(getMiddlewareContext(request) ?? context);
-}
-
 async function check(
-  http: RequestContext | undefined,
+  context: Context,
   request: Request,
 ): Promise<Cache | undefined> {
+  // A singleton sequence's actions are resolved outside any request.
+  const http = requestContextOf(getMiddlewareContext(request) ?? context);
   if (!http || !isRead(request)) return undefined;
-  noteProgress(http, {check: 'deferred'});
+  checks.set(http, 'deferred');
   const operation = operationOf(http);
-  if (!operation || (await isGuarded(http, operation))) return undefined;
-  const app = appCacheOf(http)!;
-  const strategy = await strategyOf(app, http);
+  // An answer before `invoke` would skip any interceptor or declared guard.
+  if (!operation || hasGlobalInterceptor(http)) return undefined;
+  const {controller, methodName} = operation;
+  if (await guardOf(http, controller, methodName)) return undefined;
+  const isCustom = hasCustomStrategy(http);
+  const call = isCustom ? upcomingCall(http) : undefined;
+  const strategy = await safeStrategyOf(http, call);
   if (!strategy) return undefined;
-  if (!hasCustomStrategy(http)) {
-    return (await strategy.check(request)) ?? undefined;
-  }
-  const hit = await checkSafely(app, strategy, request);
-  noteProgress(http, {check: hit ? 'hit' : 'missed'});
-  const call = upcomingCall(app, http);
   await call?.server.ready();
-  if (call) (hit ? markStrategyHit : markMiss)(call);
+  const hit = (await strategy.check(request)) ?? undefined;
+  if (isCustom) checks.set(http, hit ? 'hit' : 'miss');
   return hit;
 }
 
 async function set(
-  http: RequestContext | undefined,
+  context: Context,
   request: Request,
   result: unknown,
 ): Promise<void> {
-  if (!http || !isRead(request)) return;
-  const {check: outcome = 'missed', storable = looksPublic(http)} =
-    progressOf(http) ?? {};
-  if (outcome !== 'missed' || !storable || isStream(result)) return;
-  if (!isStorableStatus(http.response.statusCode)) return;
-  const app = appCacheOf(http)!;
-  const strategy = await strategyOf(app, http);
-  if (strategy) await setSafely(app, strategy, request, result);
+  try {
+    const http = requestContextOf(getMiddlewareContext(request) ?? context);
+    if (!http || !isRead(request) || isStream(result)) return;
+    if ((checks.get(http) ?? 'miss') !== 'miss') return;
+    if (!(mayStore.get(http) ?? looksPublic(http))) return;
+    if (!isStorableStatus(http.response.statusCode)) return;
+    await (await safeStrategyOf(http))?.set(request, result);
+  } catch (error) {
+    appCacheOf(context)?.report(error);
+  }
 }
 
 // A strategy may cache routes without a decorator, whose methods nothing watches.

@@ -5,11 +5,10 @@
 // `check` answers only once a request to the method has shown that neither does.
 import {Binding} from '@loopback/core';
 import {RequestContext, RestBindings} from '@loopback/rest';
-import {AppCache, appCacheOf, DEFAULT_STRATEGY_TAG} from '../app-cache';
+import {DEFAULT_STRATEGY_TAG} from '../app-cache';
 import {openLookup} from '../http/cached-route';
-import {canDeliver, replay} from '../http/reply';
-import {CachedCall, inputRulesOf} from '../http/route-call';
-import {isStoredResponse} from '../http/stored-response';
+import {canReplay, replay} from '../http/reply';
+import {CachedCall, inputRulesOf, upcomingCall} from '../http/route-call';
 import {ownKeys, requestContextOf} from '../inputs/contexts';
 import {Recording} from '../inputs/recording';
 import {unobserved} from '../inputs/request-reads';
@@ -17,7 +16,6 @@ import {valueOf} from '../inputs/values';
 import {CacheBindings} from '../keys';
 import {MethodCache} from '../method-cache';
 import {Cache, CacheStrategy} from '../types';
-import {upcomingCall} from './sequence-call';
 
 /**
  * For each method, the bindings that were looked for between `check` and the call,
@@ -33,7 +31,7 @@ export function defaultStrategyBinding(): Binding {
       const http = requestContextOf(context);
       if (!http || !context.getSync(CacheBindings.METADATA)) return undefined;
       return {
-        check: () => check(appCacheOf(context)!, http),
+        check: () => check(http),
         // The interceptor has stored the result already. Only there can requests
         // share a load, and can an invalidation during the load be noticed.
         set: () => Promise.resolve(),
@@ -42,11 +40,8 @@ export function defaultStrategyBinding(): Binding {
     .tag(DEFAULT_STRATEGY_TAG);
 }
 
-async function check(
-  app: AppCache,
-  http: RequestContext,
-): Promise<Cache | undefined> {
-  const upcoming = upcomingCall(app, http);
+async function check(http: RequestContext): Promise<Cache | undefined> {
+  const upcoming = upcomingCall(http);
   // A body can be parsed only once, and that is for the sequence to do.
   if (!upcoming || upcoming.route.spec.requestBody) return undefined;
   await upcoming.server.ready();
@@ -56,8 +51,8 @@ async function check(
     const lookup = await openLookup(call);
     const entry = lookup && (lookup.peek() ?? (await lookup.find()));
     const stored = entry?.value;
-    if (entry && isStoredResponse(stored) && canDeliver(call, stored)) {
-      const data = replay(call, {stored, entry, lookup});
+    if (entry && canReplay(call, stored)) {
+      const data = replay({call, stored, entry, lookup});
       return {id: entry.key, data, ttl: call.method.cache.ttl};
     }
   }

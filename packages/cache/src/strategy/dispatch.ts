@@ -1,13 +1,13 @@
 // Picks who answers a cached route, and drives an application's own strategy.
 import {Context, Next} from '@loopback/core';
-import {Request} from '@loopback/rest';
+import {RequestContext} from '@loopback/rest';
 import {withTimeout} from '@loopwire/core/async';
 import {asReceived, isStream} from '@loopwire/core/internal';
 import {sequenceInjects} from '@loopwire/core/loopback';
-import {AppCache, hasCustomStrategy} from '../app-cache';
+import {appCacheOf, hasCustomStrategy} from '../app-cache';
 import {serve} from '../http/cached-route';
 import {HeaderWatch} from '../http/header-changes';
-import {addCachingHeaders, markHit, markMiss} from '../http/reply';
+import {addCachingHeaders, mark} from '../http/reply';
 import {CachedCall, inputRulesOf} from '../http/route-call';
 import {isWanted} from '../http/route-run';
 import {isPrivate, isStorableStatus} from '../http/stored-response';
@@ -18,10 +18,19 @@ import {Read} from '../inputs/values';
 import {CacheBindings} from '../keys';
 import {MethodCache} from '../method-cache';
 import {traceLoad} from '../platform/tracing';
-import {Cache, CacheStrategy} from '../types';
+import {CacheStrategy} from '../types';
 import {noteInvoked} from './default-strategy';
-import {noteProgress, progressOf} from './sequence-call';
 
+/**
+ * What a sequence's `check` action did with a request. `deferred` means that it left
+ * the whole job to the invocation. The others are a custom strategy's answers.
+ */
+export const checks = new WeakMap<
+  RequestContext,
+  'hit' | 'miss' | 'deferred'
+>();
+/** Whether the `set` action may store the result of a method that has run. */
+export const mayStore = new WeakMap<RequestContext, boolean>();
 const inputsByMethod = new WeakMap<MethodCache, Set<string>>();
 const sequenceHasActions = sequenceInjects(
   CacheBindings.CACHE_CHECK_ACTION,
@@ -34,49 +43,32 @@ const sequenceHasActions = sequenceInjects(
  */
 export function answerCachedCall(call: CachedCall, next: Next): unknown {
   const {http} = call;
-  const check = progressOf(http)?.check;
+  const check = checks.get(http);
   if (check) noteInvoked(call);
   const mustLookUp = check ? check === 'deferred' : !sequenceHasActions(http);
   if (!hasCustomStrategy(http)) return mustLookUp ? serve(call, next) : next();
-  if (mustLookUp) return serveCustom(call, next);
-  // The sequence's `set` action stores the result.
-  return runWatched(call, next).then(({result, storable}) => {
-    noteProgress(http, {storable});
-    return result;
-  });
+  // Without a look-up, the sequence's `set` action stores the result.
+  return mustLookUp ? serveCustom(call, next) : runWatched(call, next);
 }
 
 async function serveCustom(call: CachedCall, next: Next): Promise<unknown> {
-  const {app, http, context} = call;
-  const strategy = await strategyOf(app, context);
+  const {http, context} = call;
+  const strategy = await safeStrategyOf(context, call);
   if (!strategy) return next();
   await call.server.ready();
-  const hit = await checkSafely(app, strategy, http.request);
-  if (hit) {
-    markStrategyHit(call);
-    // Give a copy, as interceptors may change it and the strategy may keep it.
-    return asReceived(hit.data);
-  }
-  markMiss(call);
-  const {result, storable} = await runWatched(call, next);
-  if (storable) await setSafely(app, strategy, http.request, result);
+  const hit = await strategy.check(http.request);
+  // Give a copy, as interceptors may change it and the strategy may keep it.
+  if (hit) return asReceived(hit.data);
+  const result = await runWatched(call, next);
+  if (mayStore.get(http)) await strategy.set(http.request, result);
   return result;
 }
 
-export function markStrategyHit(call: CachedCall): void {
-  markHit(call);
-  addCachingHeaders(call);
-}
-
-/** Runs the method, notes its inputs, and says if a strategy may store its result. */
-async function runWatched(
-  call: CachedCall,
-  next: Next,
-): Promise<{result: unknown; storable: boolean}> {
+/** Runs the method, notes its inputs, and decides if a strategy may store its result. */
+async function runWatched(call: CachedCall, next: Next): Promise<unknown> {
   const {response} = call.http;
   await call.server.ready();
   const rules = inputRulesOf(call);
-  const perUser = rules.options.scope === 'user';
   const inputs = inputsReadBy(call.method);
   const note = (read: Read): void => {
     const name = rules.inputOf(read);
@@ -94,10 +86,11 @@ async function runWatched(
     isStorableStatus(response.statusCode) &&
     // A strategy keeps the result alone, so its hit could not repeat a status.
     watch.changedStatus() === undefined &&
-    !isPrivate(watch.changes(), perUser) &&
+    !isPrivate(call, watch.changes()) &&
     isWanted(call, result);
-  if (storable) addCachingHeaders(call);
-  return {result, storable};
+  if (storable) addCachingHeaders({call});
+  mayStore.set(call.http, storable);
+  return result;
 }
 
 /** The inputs that any run of a method has read, under a custom strategy. */
@@ -106,50 +99,44 @@ export function inputsReadBy(method: MethodCache): Set<string> {
   return inputsByMethod.get(method)!;
 }
 
-/** A provider that fails, as when its data source is down, gives no strategy. */
-export async function strategyOf(
-  app: AppCache,
+/**
+ * Gives the bound strategy, wrapped so that a failure or a hang is only reported, and
+ * `check` marks the response of `call`. A provider that fails gives no strategy.
+ */
+export async function safeStrategyOf(
   context: Context,
+  call?: CachedCall,
 ): Promise<CacheStrategy | undefined> {
-  return safely(app, 'provider', () =>
+  const app = appCacheOf(context)!;
+  const {timeout} = app.internals.settings;
+  async function safely<T>(
+    name: string,
+    work: () => Promise<T>,
+  ): Promise<T | undefined> {
+    try {
+      const what = `The cache strategy's ${name}`;
+      return await withTimeout(Promise.resolve(work()), timeout, what);
+    } catch (error) {
+      return void app.report(error);
+    }
+  }
+  const strategy = await safely('provider', () =>
     context.get(CacheBindings.CACHE_STRATEGY),
   );
-}
-
-/** A strategy that fails or hangs gives a miss. */
-export async function checkSafely(
-  app: AppCache,
-  strategy: CacheStrategy,
-  request: Request,
-): Promise<Cache | undefined> {
-  const hit = await safely(app, 'check', () => strategy.check(request));
-  return hit?.data === undefined ? undefined : hit;
-}
-
-export async function setSafely(
-  app: AppCache,
-  strategy: CacheStrategy,
-  request: Request,
-  result: unknown,
-): Promise<void> {
-  if (result === undefined) return;
-  // Store the result as the caller receives it, without its hidden properties.
-  await safely(app, 'set', () => strategy.set(request, asReceived(result)));
-}
-
-async function safely<T>(
-  app: AppCache,
-  operation: string,
-  work: () => Promise<T>,
-): Promise<T | undefined> {
-  try {
-    return await withTimeout(
-      Promise.resolve(work()),
-      app.internals.settings.timeout,
-      `The cache strategy's ${operation}`,
-    );
-  } catch (error) {
-    app.report(error);
-    return undefined;
-  }
+  // The default strategy's `check` has the service's own time limits.
+  if (!strategy || !hasCustomStrategy(context)) return strategy;
+  return {
+    async check(request) {
+      const found = await safely('check', () => strategy.check(request));
+      const hit = found?.data === undefined ? undefined : found;
+      if (call) mark(call, hit ? 'hit' : 'miss');
+      if (call && hit) addCachingHeaders({call});
+      return hit;
+    },
+    async set(request, result) {
+      if (result === undefined) return;
+      // Store the result as the caller receives it, without its hidden properties.
+      await safely('set', () => strategy.set(request, asReceived(result)));
+    },
+  };
 }

@@ -1,6 +1,6 @@
 import {getMiddlewareContext, Request, RequestContext} from '@loopback/rest';
-import {AppCache, appCacheOf} from '../app-cache';
-import {CachedCall, inputRulesOf, skip} from '../http/route-call';
+import {appCacheOf} from '../app-cache';
+import {CachedCall, inputRulesOf, skip, upcomingCall} from '../http/route-call';
 import {InputValues} from '../inputs/input-values';
 import {creationOf} from '../inputs/instances';
 import {InputRules} from '../inputs/rules';
@@ -8,7 +8,6 @@ import {BoundValue, valueOf} from '../inputs/values';
 import {shortDigestOf} from '../service/names';
 import {CacheStrategy, PathCacheStrategy} from '../types';
 import {inputsReadBy} from './dispatch';
-import {upcomingCall} from './sequence-call';
 
 /**
  * Adapts a strategy whose `check` and `set` take a path instead of a request.
@@ -37,9 +36,10 @@ async function pathOf(request: Request): Promise<string | undefined> {
   const http = getMiddlewareContext<RequestContext>(request);
   const app = http && appCacheOf(http);
   if (!app) return path;
-  await app.serverOf(http).ready();
-  const call = upcomingCall(app, http);
-  const inputs = call ? inputsOf(call) : callerOf(app, http);
+  const server = app.serverOf(http);
+  await server.ready();
+  const call = upcomingCall(http);
+  const inputs = call ? inputsOf(call) : callerOf(http, server.credentials);
   await inputs.settled();
   if (inputs.problem) return void (call && skip(call, inputs.problem));
   for (const [name, text] of inputs.texts) if (!text) inputs.texts.delete(name);
@@ -63,12 +63,12 @@ function inputsOf(call: CachedCall): InputValues {
 }
 
 // A strategy may also cache routes that have no decorator.
-function callerOf(app: AppCache, http: RequestContext): InputValues {
+function callerOf(http: RequestContext, credentials: string[]): InputValues {
   const rules = new InputRules({
     scope: 'user',
     ignore: [],
     declared: [],
-    credentials: app.serverOf(http).credentials,
+    credentials,
     isRoute: true,
     hasKey: false,
   });

@@ -1,7 +1,7 @@
 // What Loopwire changes on the Express application inside a REST server.
 import {IncomingMessage, Server, ServerResponse} from 'node:http';
 import {warnOfUnexpectedMember} from '../libraries';
-import {hasPlainEnd, wrapLast} from './response-end';
+import {hasPlainEnd, wrapBeneath} from './response-end';
 import {wrapMethod} from './wrap-method';
 
 interface ExpressApp {
@@ -30,12 +30,12 @@ let classOptionKeys: symbol[] | undefined;
  */
 export function hookBeneathMiddleware(app: object): () => void {
   if (!isExpress(app)) return () => {};
-  const undoPrototype = wrapLast(app.response);
+  const undoPrototype = wrapBeneath(app.response);
   const undoHandle = wrapMethod(app, 'handle', handle => {
     return (request, response, next) => {
       // Where the application is mounted in another, middleware ahead of it may
       // have wrapped `end`, and then never calls the prototype's.
-      if (Object.hasOwn(response, 'end')) wrapLast(response);
+      if (Object.hasOwn(response, 'end')) wrapBeneath(response);
       handle.call(app, request, response, next);
     };
   });
@@ -50,7 +50,12 @@ export function hookBeneathMiddleware(app: object): () => void {
  * code for every request, the edge's too.
  */
 export function useExpressClasses(server: Server, app: object): void {
-  if (!isExpress(app) || !sendsAsNodeDoes(app)) return;
+  if (!isExpress(app)) return;
+  // An edge hit runs none of the application's code, and so must not inherit its
+  // overrides of Express's response.
+  const {writeHead} = ServerResponse.prototype;
+  if (!hasPlainEnd(app.response) || app.response.writeHead !== writeHead)
+    return;
   acceptingListeners.add(app);
   const keys = (classOptionKeys ??= findClassOptionKeys());
   const hasNodeClasses = NODE_CLASSES.every(
@@ -95,12 +100,9 @@ function isExpress(app: Partial<ExpressApp>): app is ExpressApp {
  * keeps them under private symbols, so look where a sample server puts its own.
  */
 function findClassOptionKeys(): symbol[] {
-  class Request extends IncomingMessage {}
-  class Response extends ServerResponse {}
-  const options = {IncomingMessage: Request, ServerResponse: Response};
-  const sample = new Server(options as object);
+  const sample = new Server();
   const symbols = Object.getOwnPropertySymbols(sample);
-  const keys = [Request, Response].flatMap(type =>
+  const keys = NODE_CLASSES.flatMap(type =>
     symbols.filter(key => Reflect.get(sample, key) === type),
   );
   if (keys.length === 2) return keys;
@@ -110,12 +112,6 @@ function findClassOptionKeys(): symbol[] {
     consequence: 'requests are slower',
   });
   return [];
-}
-
-/** An edge hit would otherwise pass through the application's own overrides. */
-function sendsAsNodeDoes({response}: ExpressApp): boolean {
-  const {writeHead} = ServerResponse.prototype;
-  return hasPlainEnd(response) && response.writeHead === writeHead;
 }
 
 function hasOtherListeners(server: Server): boolean {

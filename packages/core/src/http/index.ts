@@ -11,10 +11,13 @@ export {
   onResponseClosed,
   writeInformational,
 } from './client-socket';
-export {EVENT_STREAM_TYPE, EventStreamWriter} from './event-stream';
+export {
+  EVENT_STREAM_TYPE,
+  EventStreamWriter,
+  EventStreamWriterOptions,
+} from './event-stream';
 export {acceptsExpressClasses, hookBeneathMiddleware} from './express';
-export {isSafe, overridesMethod} from './methods';
-export {sendToPeer} from './peers';
+export {isSafe, overridesMethod, sendToPeer} from './peers';
 export {PreparedResponse} from './prepared-response';
 
 // A re-export compiles to a getter, and these are called for each request.

@@ -3,7 +3,7 @@ import {codeOf} from '../errors';
 import {ContinueFilter} from './continue-filter';
 import {wrapMethod} from './wrap-method';
 
-/** A request as undici's diagnostics channels show it. */
+/** A request as undici's diagnostics channels show it. `peers.ts` checks its members. */
 export interface SentRequest {
   origin: string | URL;
   method: string;
@@ -11,13 +11,14 @@ export interface SentRequest {
   completed: boolean;
 }
 
-type WriteCallback = (error?: Error | null) => void;
-
 const CLOSED_BY_PEER = new Set<unknown>([
   'ECONNRESET',
   'EPIPE',
   'UND_ERR_SOCKET',
 ]);
+
+/** The errors of requests whose reused connection closed unanswered. */
+export const staleErrors = new WeakSet<object>();
 
 /**
  * Stands between undici and one of its HTTP/1.1 sockets, from a request of ours
@@ -33,23 +34,20 @@ export class PeerConnection {
   constructor(
     private readonly socket: Socket,
     readonly origin: string,
-    /** Gets the error of a request whose reused connection closed unanswered. */
-    private readonly staleErrors: WeakSet<object>,
   ) {
-    this.undos = [
-      this.filterReads(),
-      ...this.ignoreWritesAfterClose(),
-      this.watchErrors(),
-    ];
+    this.undos = [this.filterReads(), this.watchErrors()];
+    for (const name of ['_write', '_writev'] as const) {
+      // A stream without `_writev` writes everything through `_write`.
+      if (socket[name]) this.undos.push(this.ignoreWritesAfterClose(name));
+    }
   }
 
   /** Whether no request is waiting for its answer, or has taken the socket over. */
   get isIdle(): boolean {
     const {request} = this;
     if (!request) return true;
-    return (
-      request.completed && !request.upgrade && request.method !== 'CONNECT'
-    );
+    const takesOver = !!request.upgrade || request.method === 'CONNECT';
+    return request.completed && !takesOver;
   }
 
   /** Call it for each request on the socket, before that is written. */
@@ -88,21 +86,14 @@ export class PeerConnection {
   // RFC 9112 §9.5: a peer may answer an upload early, and close. Node would
   // destroy the socket at the failed write, with that answer unread. Such a
   // write stays pending instead, and reading finds the answer and the end.
-  private ignoreWritesAfterClose(): (() => void)[] {
-    const {socket} = this;
-    const unlessClosed =
-      (done: WriteCallback): WriteCallback =>
-      error => {
+  private ignoreWritesAfterClose(name: '_write' | '_writev'): () => void {
+    return wrapMethod(this.socket, name, write => (...args: unknown[]) => {
+      const done = args.pop() as (error?: Error) => void;
+      const unlessClosed = (error?: Error): void => {
         if (!this.isClosedByPeer(error)) done(error);
       };
-    return [
-      wrapMethod(socket, '_write', write => (chunk, encoding, done) => {
-        write.call(socket, chunk, encoding, unlessClosed(done));
-      }),
-      wrapMethod(socket, '_writev', writev => (chunks, done) => {
-        writev.call(socket, chunks, unlessClosed(done));
-      }),
-    ];
+      Reflect.apply(write, this.socket, [...args, unlessClosed]);
+    });
   }
 
   private watchErrors(): () => void {
@@ -113,8 +104,7 @@ export class PeerConnection {
       // With the error, undici would fail the requests that it has yet to write.
       if (this.isIdle) return destroy.call(socket);
       const before = this.bytesReadBeforeRequest;
-      if (before > 0 && before === socket.bytesRead)
-        this.staleErrors.add(error);
+      if (before > 0 && before === socket.bytesRead) staleErrors.add(error);
       return destroy.apply(socket, args);
     });
   }

@@ -1,9 +1,9 @@
 import {subscribe, unsubscribe} from 'node:diagnostics_channel';
 import type {Socket} from 'node:net';
 import {Duplex} from 'node:stream';
+import type {TLSSocket} from 'node:tls';
 import {warnOfUnexpectedMember} from '../libraries';
-import {isSafe, overridesMethod} from './methods';
-import {PeerConnection, SentRequest} from './peer-connection';
+import {PeerConnection, SentRequest, staleErrors} from './peer-connection';
 
 /** An outgoing request. A peer is the server at the other end. */
 export interface PeerRequest {
@@ -16,19 +16,28 @@ export interface PeerRequest {
   streamed?: boolean;
 }
 
-interface Sending {
-  request: SentRequest;
-  socket: Socket & {alpnProtocol?: unknown};
-}
-
+const SAFE_METHODS = new Set(['GET', 'HEAD', 'OPTIONS', 'TRACE']);
 // This channel shows each socket, whichever dispatcher the user has chosen.
 const CHANNEL = 'undici:client:sendHeaders';
 
 // The state is the process's, as are the channel and the pool of `fetch`.
 const requestsUnderWay = new Map<string, number>();
 const connections = new Map<Socket, PeerConnection>();
-const staleErrors = new WeakSet<object>();
 let isSubscribed = false;
+
+/** RFC 9110 §9.2.1. An unknown method is unsafe. */
+export function isSafe(method: string): boolean {
+  return SAFE_METHODS.has(method);
+}
+
+/** Whether a server may take the request for one with another method. */
+export function overridesMethod(headers: Record<string, unknown>): boolean {
+  return (
+    headers['x-http-method-override'] !== undefined ||
+    headers['x-http-method'] !== undefined ||
+    headers['x-method-override'] !== undefined
+  );
+}
 
 /**
  * Runs `send`, which makes `request` with undici or `fetch`, so that it gets
@@ -39,12 +48,16 @@ export async function sendToPeer<T>(
   request: PeerRequest,
   send: () => Promise<T>,
 ): Promise<T> {
-  const {origin} = request;
+  const {origin, method, headers, streamed} = request;
   count(origin, 1);
   try {
     return await send();
   } catch (error) {
-    if (!metStaleConnection(error) || !mayRepeat(request)) throw error;
+    // `fetch` gives the socket's error as the cause of its own.
+    const cause = Object(error).cause ?? error;
+    if (!staleErrors.has(cause)) throw error;
+    // The peer may have acted on the request before it closed (RFC 9112 §9.3.1).
+    if (!isSafe(method) || overridesMethod(headers) || streamed) throw error;
     // The origin's other idle connections may be stale too, and there is no
     // third try.
     for (const connection of connections.values()) {
@@ -73,11 +86,20 @@ function listenWhileNeeded(): void {
 // The channel does not say who made a request. So one counts as ours while we
 // have a request under way to the same origin.
 function onSending(message: unknown): void {
-  const {request, socket} = message as Sending;
-  if (typeof request?.completed !== 'boolean' || !(socket instanceof Duplex)) {
+  const {request, socket} = message as {
+    request: SentRequest;
+    socket: TLSSocket;
+  };
+  const isAsExpected =
+    typeof request?.completed === 'boolean' &&
+    'upgrade' in request &&
+    socket instanceof Duplex &&
+    typeof socket._write === 'function';
+  if (!isAsExpected) {
     return warnOfUnexpectedMember({
       library: 'undici',
-      member: `the message on ${CHANNEL}`,
+      instance: request,
+      member: `request.completed, request.upgrade or socket._write on ${CHANNEL}`,
       consequence:
         'a request fails after an unrequested 100 Continue or on a stale connection',
     });
@@ -93,7 +115,7 @@ function onSending(message: unknown): void {
 }
 
 function adopt(socket: Socket, origin: string): PeerConnection {
-  const connection = new PeerConnection(socket, origin, staleErrors);
+  const connection = new PeerConnection(socket, origin);
   connections.set(socket.on('close', forget), connection);
   return connection;
 }
@@ -103,15 +125,4 @@ function forget(this: Socket): void {
   connections.delete(this.off('close', forget));
   // Leaving the channel while it publishes would make it skip a subscriber.
   queueMicrotask(listenWhileNeeded);
-}
-
-// `fetch` gives the socket's error as the cause of its own.
-function metStaleConnection(error: unknown): boolean {
-  const {cause} = (error ?? {}) as {cause?: object};
-  return staleErrors.has(cause ?? (error as object));
-}
-
-// The peer may have acted on the request before it closed (RFC 9112 §9.3.1).
-function mayRepeat({method, headers, streamed}: PeerRequest): boolean {
-  return isSafe(method) && !overridesMethod(headers) && !streamed;
 }

@@ -1,4 +1,5 @@
 import {OutgoingHttpHeaders, ServerResponse} from 'node:http';
+import {warnOfUnexpectedMember} from '../libraries';
 import {hasPlainEnd} from './response-end';
 import {canEditHead, headOf, setHead} from './response-head';
 
@@ -54,33 +55,34 @@ export class PreparedResponse {
     const now = Date.now();
     const age = ageOf(this.createdAt, now);
     const second = secondOf(now);
-    const ordinary = this.status === 200 && isOrdinary(response);
+    const isUsual = this.status === 200 && hasUsualHead(response);
     const {server} = response.req.socket as {server?: unknown};
-    if (ordinary && this.head && server === this.server) {
-      return this.sendAgain(response, second, age);
+    if (isUsual && this.head && server === this.server) {
+      return this.resend(response, second, age);
     }
-    const first = {...(ordinary && {date: second.date}), age: String(age)};
+    const first = {...(isUsual && {date: second.date}), age: String(age)};
     response.writeHead(this.status, {...first, ...this.headers}).end(this.body);
     const start = startOfHead(second, age);
-    const head = ordinary && canEditHead() && headOf(response);
+    const head = isUsual && canEditHead() && headOf(response);
     if (!head || !head.startsWith(start)) return;
+    if (!server || !('maxRequestsOnConnectionReached' in response)) {
+      // Without them, a head could promise to keep alive a connection that closes.
+      return warnOfUnexpectedMember({
+        library: 'node',
+        member: 'socket.server or response.maxRequestsOnConnectionReached',
+        consequence: 'edge hits are slower',
+      });
+    }
     this.head = head.slice(start.length);
     this.server = server;
     second.texts.delete(this);
   }
 
-  private sendAgain(
-    response: ServerResponse,
-    second: Second,
-    age: number,
-  ): void {
+  private resend(response: ServerResponse, second: Second, age: number): void {
     const {body} = this;
     response.statusMessage = 'OK';
-    if (
-      body &&
-      body.length <= MAX_INLINE_BYTES &&
-      response.req.method === 'GET'
-    ) {
+    const isSmall = body && body.length <= MAX_INLINE_BYTES;
+    if (isSmall && response.req.method === 'GET') {
       setHead(response, this.wholeText(second, age, body));
       response.end();
     } else {
@@ -113,7 +115,7 @@ function startOfHead({date}: Second, age: number): string {
 }
 
 /** Whether nothing about this one response would make its head differ. */
-function isOrdinary(
+function hasUsualHead(
   response: ServerResponse & {maxRequestsOnConnectionReached?: boolean},
 ): boolean {
   return (

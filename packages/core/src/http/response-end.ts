@@ -2,8 +2,8 @@
 // share its wrappers, so none can hide another.
 //
 // Middleware wraps `end` too, so there may be two wrappers of ours. The one above
-// middleware runs the `beforeResponse` listeners, and the "last" one, beneath it,
-// runs the body filter. Without such middleware, the last one does both.
+// middleware runs the `beforeResponse` listeners, and the one beneath it runs the
+// body filter. Without such middleware, the one beneath does both.
 import {ServerResponse} from 'node:http';
 import {BodyFilter, MiddlewareOutput} from './middleware-output';
 import {canEditHead} from './response-head';
@@ -59,10 +59,10 @@ export function hasPlainEnd({end}: ServerResponse): boolean {
 }
 
 /**
- * Puts the last wrappers on one response, or on the prototype of many, before
- * middleware adds its own. Gives the function that takes them off.
+ * Puts our wrappers on one response, or on the prototype of many, before
+ * middleware adds its own above them. Gives the function that takes them off.
  */
-export function wrapLast(target: ServerResponse): () => void {
+export function wrapBeneath(target: ServerResponse): () => void {
   const {end} = target;
   const undoEnd = wrapMethod(target, 'end', inner => wrapEnd(inner, true, end));
   if (!canEditHead()) return undoEnd;
@@ -81,7 +81,7 @@ function hook(response: ServerResponse): Hooks {
   return hooks;
 }
 
-function wrapEnd(innerEnd: End, isLast: boolean, replaced: End): End {
+function wrapEnd(innerEnd: End, isBeneath: boolean, replaced: End): End {
   const inner = innerEnd as Send;
   function end(this: ServerResponse, ...args: unknown[]): unknown {
     const hooks = hooksOf.get(this);
@@ -90,7 +90,8 @@ function wrapEnd(innerEnd: End, isLast: boolean, replaced: End): End {
     if (hooks.isWaiting) return this;
     const body = bodyOf(args);
     const send = (): unknown => {
-      if (isLast) return inner.apply(this, filtered(this, hooks, body, args));
+      if (isBeneath)
+        return inner.apply(this, runFilter(this, hooks, body, args));
       if (hooks.filter && !this.headersSent && canEditHead()) {
         hooks.output ??= new MiddlewareOutput(this, body);
       }
@@ -122,7 +123,7 @@ function wrapWrite(innerWrite: ServerResponse['write']): typeof innerWrite {
 }
 
 /** Runs the filter, if it still can, and gives the arguments for Node's `end`. */
-function filtered(
+function runFilter(
   response: ServerResponse,
   hooks: Hooks,
   body: Buffer,
@@ -144,39 +145,32 @@ function sendAfter(
 ): void {
   const {statusCode} = response;
   const headers = response.getHeaders();
+  const restoreHead = (): void => {
+    response.statusCode = statusCode;
+    for (const name of response.getHeaderNames()) {
+      if (!(name in headers)) response.removeHeader(name);
+    }
+    for (const [name, value] of Object.entries(headers)) {
+      if (response.getHeader(name) !== value) response.setHeader(name, value!);
+    }
+  };
   hooks.isWaiting = true;
   waiting
     .then(() => {
       hooks.isWaiting = false;
       // Later code has seen no headers sent, and may have tried to answer.
-      if (!response.headersSent) restoreHead(response, statusCode, headers);
+      if (!response.headersSent) restoreHead();
       send();
     })
     .catch(error => response.destroy(error));
-}
-
-function restoreHead(
-  response: ServerResponse,
-  statusCode: number,
-  headers: ReturnType<ServerResponse['getHeaders']>,
-): void {
-  response.statusCode = statusCode;
-  for (const name of response.getHeaderNames()) {
-    if (!(name in headers)) response.removeHeader(name);
-  }
-  for (const [name, value] of Object.entries(headers)) {
-    if (response.getHeader(name) !== value) response.setHeader(name, value!);
-  }
 }
 
 function bodyOf([chunk, encoding]: unknown[]): Buffer {
   if (Buffer.isBuffer(chunk)) return chunk;
   if (chunk instanceof Uint8Array) return Buffer.from(chunk);
   if (typeof chunk !== 'string') return EMPTY;
-  return Buffer.from(
-    chunk,
-    typeof encoding === 'string' ? (encoding as BufferEncoding) : 'utf8',
-  );
+  const name = typeof encoding === 'string' ? encoding : 'utf8';
+  return Buffer.from(chunk, name as BufferEncoding);
 }
 
 function callbacksIn(args: unknown[]): Function[] {

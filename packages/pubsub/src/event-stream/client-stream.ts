@@ -1,9 +1,18 @@
+import {Context} from '@loopback/core';
+import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {EventStreamWriter} from '@loopwire/core/http';
 import type {ServerResponse} from 'node:http';
 import {pubSubError} from '../errors';
-import {Message} from '../service';
+import {Message, PubSubErrorCodes, PubSubService} from '../service';
+import {requireStrategy} from '../strategy/actions';
+import {isMessage, messageFor} from '../strategy/messages';
+import {PubSubAsyncIterator} from '../strategy/pubsub-async-iterator';
+import {ServiceStrategy} from '../strategy/pubsub-strategy.provider';
+import {PubSubStrategy} from '../types';
 import {StreamPlan} from './plan';
-import {StreamSubscription} from './subscription';
+
+/** Until its first event, a client's id is the time at which it connected. */
+const TIME_ID = /^time-(\d{1,15})$/;
 
 /**
  * Turns the messages of one client's subscription into its events. Beside its
@@ -28,11 +37,44 @@ export class ClientStream {
     });
   }
 
-  open({messages, startId, hasGap}: StreamSubscription): void {
-    const {writer} = this;
+  /** Subscribes, and then opens the stream, whose end also ends the subscription. */
+  async open(
+    service: PubSubService,
+    context: Context,
+    filter: string,
+    lastEventId?: string,
+  ): Promise<void> {
+    const {writer, plan} = this;
+    const strategy = await requireStrategy(context);
+    const isCustom = !(strategy instanceof ServiceStrategy);
+    const options = {maxBuffer: plan.maxBuffer, signal: writer.signal};
+    const onGap = (): void => this.announceGap();
+    const subscribe = async (
+      since?: string | Date,
+    ): Promise<AsyncIterable<Message>> => {
+      const messages = isCustom
+        ? new PubSubAsyncIterator<Message>(
+            withMessages(strategy),
+            filter,
+            options,
+          )
+        : service.messages(filter, {...options, context, since, onGap});
+      await messages.ready;
+      return messages;
+    };
+    const canReplay =
+      !isCustom && plan.resume && service.capabilities(filter).replay;
+    let messages: AsyncIterable<Message> | undefined;
+    if (canReplay && lastEventId) {
+      const time = TIME_ID.exec(lastEventId)?.[1];
+      const since = time ? new Date(Number(time)) : lastEventId;
+      messages = await subscribe(since).catch(ignoreUnusableId);
+    }
+    const startId = canReplay && !messages ? `time-${Date.now()}` : undefined;
+    if (lastEventId && !messages) this.announceGap();
+    messages ??= await subscribe();
     if (writer.signal.aborted) return;
     writer.open(startId);
-    this.owesGapEvent ||= hasGap;
     this.sendGapIfOwed();
     this.forward(messages)
       .catch(this.report)
@@ -40,7 +82,7 @@ export class ClientStream {
   }
 
   /** Tells the client, as soon as there is room, that it may have missed messages. */
-  announceGap(): void {
+  private announceGap(): void {
     this.owesGapEvent = true;
     this.sendGapIfOwed();
   }
@@ -70,4 +112,26 @@ export class ClientStream {
       return true;
     }
   }
+}
+
+// A browser gives up for good at an error status, so it gets new messages instead.
+function ignoreUnusableId(error: unknown): undefined {
+  const code = error instanceof LoopwireError && error.code;
+  if (code === PubSubErrorCodes.SINCE_EXPIRED) return undefined;
+  if (code === ErrorCodes.INVALID_OPTION) return undefined;
+  throw error;
+}
+
+/** An application's own strategy may give bare payloads, which this makes messages. */
+function withMessages(
+  strategy: PubSubStrategy,
+): Pick<PubSubStrategy, 'subscribe' | 'unsubscribe'> {
+  return {
+    subscribe(filter, push) {
+      const onMessage = (payload: unknown, given?: unknown): unknown =>
+        push(isMessage(given) ? given : messageFor(filter, payload));
+      return strategy.subscribe(filter, onMessage, {});
+    },
+    unsubscribe: id => strategy.unsubscribe(id),
+  };
 }

@@ -26,7 +26,6 @@ import {
   EventStreamMetadata,
   StreamPlan,
 } from './plan';
-import {subscribeClient} from './subscription';
 
 export const EVENT_STREAMS = keys.key<EventStreams>('eventStreams');
 
@@ -93,52 +92,32 @@ export class EventStreams {
     plan: StreamPlan,
     result: unknown,
   ): Promise<void> {
-    const {app, service} = this.internals;
+    const {streams, maxStreams, internals} = this;
     const request = invocation.getSync(RestBindings.Http.REQUEST);
     if (response.destroyed || request.socket.destroyed) return;
     const filter = renderFilter(invocation, plan, result);
+    if (streams.size >= maxStreams) {
+      const message = `${maxStreams} event streams are open, which is the limit "maxEventStreams"`;
+      throw withStatus(pubSubError('OVERFLOW', message));
+    }
     const detail = {method: labelOf(invocation), topic: filter};
-    const stream = this.add(response, plan, detail);
+    const report = (error: unknown): void => internals.report(error, detail);
+    const stream = new ClientStream(response, plan, report);
     const {writer} = stream;
+    streams.add(stream);
+    writer.signal.addEventListener('abort', () => streams.delete(stream));
     // Neither of these clients could get an event, so each gets only the headers.
-    if (request.method === 'HEAD' || app.state === 'stopping') {
+    if (request.method === 'HEAD' || internals.app.state === 'stopping') {
       return writer.end();
     }
     try {
       const lastEventId = request.get('Last-Event-ID')?.trim();
-      const subscription = await subscribeClient(service, {
-        context: invocation,
-        filter,
-        lastEventId: lastEventId === '' ? undefined : lastEventId,
-        resume: plan.resume,
-        maxBuffer: plan.maxBuffer,
-        signal: writer.signal,
-        onGap: () => stream.announceGap(),
-      });
-      stream.open(subscription);
+      await stream.open(internals.service, invocation, filter, lastEventId);
     } catch (error) {
       if (writer.signal.aborted) return;
       writer.release();
       throw withStatus(error);
     }
-  }
-
-  private add(
-    response: Response,
-    plan: StreamPlan,
-    detail: object,
-  ): ClientStream {
-    const {streams, maxStreams, internals} = this;
-    if (streams.size >= maxStreams) {
-      const message = `${maxStreams} event streams are open, which is the limit "maxEventStreams"`;
-      throw withStatus(pubSubError('OVERFLOW', message));
-    }
-    const report = (error: unknown): void => internals.report(error, detail);
-    const stream = new ClientStream(response, plan, report);
-    streams.add(stream);
-    const {signal} = stream.writer;
-    signal.addEventListener('abort', () => streams.delete(stream));
-    return stream;
   }
 
   private compile(label: string, metadata: EventStreamMetadata[]): StreamPlan {

@@ -1,5 +1,6 @@
 import {MetadataAccessor} from '@loopback/core';
 import {ErrorCodes, LoopwireError, Template} from '@loopwire/core';
+import {EventStreamWriterOptions} from '@loopwire/core/http';
 import {is} from '@loopwire/core/internal';
 import {sampleOf} from '../decorators/checks';
 import {Message} from '../service';
@@ -16,12 +17,9 @@ export const EVENT_STREAM_KEY = MetadataAccessor.create<
   MethodDecorator
 >('loopwire:pubsub:event-stream');
 
-/** One `@eventStream`, parsed. Durations are in milliseconds. */
-export interface StreamPlan {
+/** One `@eventStream`, with its options parsed. */
+export interface StreamPlan extends EventStreamWriterOptions {
   filter: Template;
-  heartbeat: number;
-  reconnectAfter?: number;
-  timeout: number;
   resume: boolean;
   maxBuffer?: number;
   event?(message: Message): string | undefined;
