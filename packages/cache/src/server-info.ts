@@ -32,7 +32,7 @@ export class ServerInfo {
   /** The request headers that say who is calling. */
   credentials = CREDENTIALS;
   private reading?: Promise<void>;
-  private isRead = false;
+  private isReady = false;
   private isStock?: boolean;
   private unhook?: () => void;
 
@@ -51,7 +51,7 @@ export class ServerInfo {
    * is complete. Later calls give `undefined`, so that a hit awaits nothing.
    */
   ready(): Promise<void> | undefined {
-    if (this.isRead) return undefined;
+    if (this.isReady) return undefined;
     return (this.reading ??= this.read().finally(
       () => (this.reading = undefined),
     ));
@@ -66,7 +66,7 @@ export class ServerInfo {
     this.unhook?.();
     this.unhook = undefined;
     // The next cached request, if one comes, hooks them again.
-    this.isRead = false;
+    this.isReady = false;
   }
 
   /** Whether only LoopBack's own code runs between a method and its response. */
@@ -92,7 +92,7 @@ export class ServerInfo {
     this.name = await this.findName();
     this.credentials = [...new Set([...CREDENTIALS, ...declared])];
     this.hookResponses();
-    this.isRead = true;
+    this.isReady = true;
   }
 }
 

@@ -12,6 +12,8 @@ import {requestValueOf} from '../inputs/values';
 import {Dependencies} from '../service/dependencies/dependencies';
 import {CacheInternals} from '../service/cache-internals';
 import {describe} from '../service/values/describe';
+import {Entry, keyTag} from '../stores/memory/entry';
+import {jwtExpiryIn, Verdict} from './verdict';
 
 /** Which properties the request has, since a read of a missing one is not seen. */
 const REQUEST_SHAPE = 'request:*';
@@ -36,9 +38,9 @@ export class ChainWatch implements ReadObserver {
   readonly guardInputs = new Set<string>();
   /** The properties among the inputs, each with its text from `propertyTextOf`. */
   readonly properties = new Map<string, string | undefined>();
-  readonly startedAt = Date.now();
+  private readonly startedAt = Date.now();
   /** The version of the cache's history when the request arrived. */
-  readonly historyVersion: number;
+  private readonly historyVersion: number;
   /** What guards, middleware and interceptors depend on. */
   readonly dependencies: Dependencies;
   private readonly reads: RequestReads;
@@ -78,6 +80,7 @@ export class ChainWatch implements ReadObserver {
     if (this.reads.inMethod === 0) this.guardInputs.add(name);
   }
 
+  /** Counts what the cache itself caused to be read, though not as a guard's input. */
   overhear(name: string): void {
     if (isFromClient(name)) this.inputs.add(name);
   }
@@ -85,6 +88,17 @@ export class ChainWatch implements ReadObserver {
   stop(): void {
     this.reads.remove(this);
     this.internals.dependencyScopes.end(this.dependencies);
+  }
+
+  /** Says how long the chain's decision to let this request through holds. */
+  verdictFor(entry: Entry, credentials: string, maxAge = Infinity): Verdict {
+    // Skip the entry's own tags: invalidating one already drops the response.
+    const own = new Set([...entry.tags, keyTag(entry.key)]);
+    const tags = this.dependencies.tagsFor('', []).filter(tag => !own.has(tag));
+    const tokenExpiry = jwtExpiryIn(`${this.url}\n${credentials}`);
+    const until = Math.min(this.startedAt + maxAge, tokenExpiry);
+    const {history} = this.internals.memory;
+    return new Verdict(until, history, this.historyVersion, tags);
   }
 
   /** Whether middleware ahead of a mounted edge may have set this property. */

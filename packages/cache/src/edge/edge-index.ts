@@ -20,7 +20,7 @@ export class Selector {
   /** Is the same for selectors with the same inputs. */
   readonly id: string;
   private readonly headers: string[] = [];
-  private readonly peer: string[] = [];
+  private readonly socketKeys: string[] = [];
   private readonly properties: string[];
   private readonly allHeaders: boolean;
 
@@ -30,7 +30,7 @@ export class Selector {
     this.allHeaders = names.includes(ALL_HEADERS);
     this.properties = names.filter(isProperty);
     for (const [kind, key] of names.map(splitName)) {
-      if (kind === 'socket') this.peer.push(key);
+      if (kind === 'socket') this.socketKeys.push(key);
       else if (kind === 'header' && key !== '*') this.headers.push(key);
     }
   }
@@ -49,7 +49,7 @@ export class Selector {
       const value = headers[this.headers[index]];
       if (value !== undefined) key += `\n${index}:${value}`;
     }
-    for (const name of this.peer) {
+    for (const name of this.socketKeys) {
       key += `\n${name}:${peerValueOf(request, name)}`;
     }
     for (const name of this.properties) {
@@ -69,7 +69,7 @@ interface Group {
 }
 
 /** A variant's place in the index. */
-export interface Slot {
+interface Slot {
   group: Group;
   /** The values of the selector's inputs, which may include credentials. */
   key: string;
@@ -87,6 +87,7 @@ export class EdgeIndex {
     sizeCalculation: () => 1,
     dispose: slot => this.release(slot),
   });
+  /** Is present while some variant has a verdict that can end. */
   private stopSweeper?: () => Promise<void>;
   /** No sweep is needed before this time, while the history stays at this version. */
   private nextSweep = {until: 0, version: 0};
@@ -101,9 +102,7 @@ export class EdgeIndex {
   }
 
   find(url: string, request: IncomingMessage): Slot | undefined {
-    const groups = this.groups.get(url);
-    if (!groups) return undefined;
-    for (const {selector, slots} of groups) {
+    for (const {selector, slots} of this.groups.get(url) ?? []) {
       const slot = slots.get(selector.keyOf(request, request.headers));
       if (slot) return this.slots.get(slot);
     }
@@ -119,12 +118,13 @@ export class EdgeIndex {
   }
 
   add(url: string, selector: Selector, key: string, variant: Variant): void {
-    const known = this.groupOf(url, selector);
-    const isFull =
-      !variant.verdict && known && known.slots.size >= MAX_VARIANTS;
-    const old =
-      known?.slots.get(key) ?? (isFull && [...known.slots.values()][0]);
+    const known = this.groupOf(url, selector)?.slots;
+    const old = known?.get(key);
     if (old) this.delete(old);
+    else if (known && !variant.verdict && known.size >= MAX_VARIANTS) {
+      this.delete([...known.values()][0]);
+    }
+    // Deleting a group's last slot deletes the group, so look for it again.
     const group = this.groupOf(url, selector) ?? this.addGroup(url, selector);
     const slot: Slot = {group, key, variant, bytes: 0};
     group.slots.set(key, slot);

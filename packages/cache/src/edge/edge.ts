@@ -6,14 +6,13 @@ import {edges, Reply} from '../http/reply';
 import {CachedCall, isRead, report, skip} from '../http/route-call';
 import {guardOf} from '../metadata/guards';
 import {MethodCache} from '../method-cache';
-import {Entry, keyTag} from '../stores/memory/entry';
+import {Entry} from '../stores/memory/entry';
 import {Admission} from './admission';
 import {ChainWatch} from './chain-watch';
 import {Body} from './compress';
 import {EdgeIndex, Selector} from './edge-index';
 import {CachedRoutes} from './routes';
 import {Variant} from './variant';
-import {jwtExpiryIn, Verdict} from './verdict';
 
 /** A request listener for `node:http`, which is also a handler for Express. */
 export type EdgeHandler = (
@@ -63,6 +62,7 @@ export class Edge {
       return this.miss(request, response, next);
     }
     const {internals, app} = this.app;
+    const {reader} = internals;
     // A busy connection would otherwise keep the server from closing.
     if (app.state === 'stopping') response.shouldKeepAlive = false;
     const {variant} = slot;
@@ -75,10 +75,10 @@ export class Edge {
       describeRequest(EDGE_HIT);
       variant.send(request, response);
     };
-    const entry = internals.reader.peek(variant.entryKey);
-    if (entry || internals.reader.trustsMemory) return answer(entry);
-    internals.reader
-      .find(variant.entryKey)
+    const entry = reader.peek(variant.entry.key);
+    if (entry || reader.trustsMemory) return answer(entry);
+    reader
+      .find(variant.entry.key)
       .catch(() => undefined)
       .then(found =>
         answer(found && Date.now() < found.freshUntil ? found : undefined),
@@ -115,10 +115,10 @@ export class Edge {
   private miss(...[request, response, next]: Parameters<EdgeHandler>): void {
     const runChain = (): void =>
       (this.server.requestHandler as EdgeHandler)(request, response, next);
-    if (!isRead(request) || !this.routes.mayBeEdgeUrl(request.url!))
-      return runChain();
+    const url = request.url!;
+    if (!isRead(request) || !this.routes.mayBeEdgeUrl(url)) return runChain();
     // LoopBack has no HEAD for a GET route. Node still leaves out the body.
-    if (request.method === 'HEAD' && this.routes.headMeansGet(request.url!)) {
+    if (request.method === 'HEAD' && this.routes.headMeansGet(url)) {
       request.method = 'GET';
     }
     // The application may not have been started, or the route may be newer.
@@ -144,28 +144,13 @@ export class Edge {
     const key = selector.keyOf(request, chain.headers, chain.properties);
     const entry = await storing;
     if (!entry || request.method !== 'GET') return;
-    const {memory, shared} = this.app.internals;
-    // Skip the entry's own tags: invalidating one already drops the response.
-    const own = new Set([...entry.tags, keyTag(entry.key)]);
-    const tags = chain.dependencies
-      .tagsFor('', [])
-      .filter(tag => !own.has(tag));
-    if (tags.length > 0 && shared && !shared.subscriber) {
-      return this.refuse(
-        call,
-        'its store cannot announce that what the guards read has changed',
-      );
+    const verdict = chain.verdictFor(entry, key, reauthorizeAfter);
+    const {shared} = this.app.internals;
+    if (verdict.tags.length > 0 && shared && !shared.subscriber) {
+      const why =
+        'its store cannot announce that what the guards read has changed';
+      return this.refuse(call, why);
     }
-    const until = Math.min(
-      chain.startedAt + (reauthorizeAfter ?? Infinity),
-      jwtExpiryIn(`${chain.url}\n${key}`),
-    );
-    const verdict = new Verdict(
-      until,
-      memory.history,
-      chain.historyVersion,
-      tags,
-    );
     if (!verdict.isValid()) return;
     // Start-up refuses a guarded route, but an application may never be started.
     if (!reauthorizeAfter && (await guardOf(http, controller, methodName))) {

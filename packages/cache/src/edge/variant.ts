@@ -2,7 +2,7 @@ import {PreparedResponse} from '@loopwire/core/http';
 import {IncomingMessage, OutgoingHttpHeaders, ServerResponse} from 'node:http';
 import {listOf} from '../http/header-changes';
 import {HIT} from '../http/reply';
-import {matchesEtag} from '../http/stored-response';
+import {isNotModified} from '../http/stored-response';
 import {Entry} from '../stores/memory/entry';
 import {Body, chooseCoding, Coding, MIN_COMPRESSED_BYTES} from './compress';
 import {Verdict} from './verdict';
@@ -13,21 +13,18 @@ type Form = Coding | 'plain' | 'notModified';
 
 /** The response that the chain sent for one URL and one set of input values. */
 export class Variant {
-  readonly entryKey: string;
+  /** It keeps only the entry's identity, so an evicted entry can be collected. */
+  readonly entry: Pick<Entry, 'key' | 'id' | 'serial' | 'createdAt'>;
   /** An estimate in bytes, which grows with each coding that is asked for. */
   size: number;
   onGrowth?: () => void;
-  // It keeps only the entry's identity, so an evicted entry can be collected.
-  private readonly entryId: string;
-  private readonly entrySerial: number;
-  private readonly createdAt: number;
   private readonly compressible: boolean;
   private readonly prepared: {[form in Form]?: PreparedResponse} = {};
   private lastAccepted?: string;
   private lastCoding?: Coding;
 
   constructor(
-    entry: Entry,
+    {key, id, serial, createdAt}: Entry,
     private readonly status: number,
     private readonly headers: OutgoingHttpHeaders,
     readonly body: Body,
@@ -36,10 +33,7 @@ export class Variant {
     /** A public route has none, unless its middleware depends on a tag. */
     readonly verdict?: Verdict,
   ) {
-    this.entryKey = entry.key;
-    this.entryId = entry.id;
-    this.entrySerial = entry.serial;
-    this.createdAt = entry.createdAt;
+    this.entry = {key, id, serial, createdAt};
     this.compressible =
       body.bytes.length >= MIN_COMPRESSED_BYTES &&
       headers['content-encoding'] === undefined &&
@@ -52,19 +46,14 @@ export class Variant {
 
   /** Whether it was made from this entry, or from a copy that was read from the store. */
   isFrom(entry: Entry | undefined): entry is Entry {
-    const {entryId: id, entrySerial: serial} = this;
+    const {id, serial} = this.entry;
     return entry?.serial === serial || (id !== '' && entry?.id === id);
   }
 
   send(request: IncomingMessage, response: ServerResponse): void {
     const {status, headers, body} = this;
-    const condition = request.headers['if-none-match'];
-    if (
-      condition !== undefined &&
-      status < 300 &&
-      matchesEtag(condition, String(headers.etag))
-    ) {
-      return (this.prepared.notModified ??= this.prepare(304)).send(response);
+    if (isNotModified(request, status, headers.etag)) {
+      return (this.prepared.notModified ??= this.prepare()).send(response);
     }
     const wanted = this.codingFor(request.headers['accept-encoding'] as string);
     const ready = this.prepared[wanted ?? 'plain'];
@@ -78,16 +67,14 @@ export class Variant {
     }
     const coding = coded === body.bytes ? undefined : wanted;
     const form = coding ?? 'plain';
-    this.prepared[form] ??= this.prepare(status, coded, coding);
+    this.prepared[form] ??= this.prepare(coded, coding);
     this.prepared[form]!.send(response);
   }
 
-  private prepare(
-    status: number,
-    body?: Buffer,
-    coding?: Coding,
-  ): PreparedResponse {
-    const {createdAt} = this;
+  /** Without a body, it prepares the 304. */
+  private prepare(body?: Buffer, coding?: Coding): PreparedResponse {
+    const status = body ? this.status : 304;
+    const {createdAt} = this.entry;
     const headers: OutgoingHttpHeaders = {...this.headers, 'cache-status': HIT};
     if (coding) headers['content-encoding'] = coding;
     if (!body) delete headers['content-type'];

@@ -21,7 +21,7 @@ import {isUnchanged} from '../results/parsed-bodies';
 import {SEND_TAG} from '../server-info';
 import {copyOf, revive} from '../service/values/copy';
 import {Entry} from '../stores/memory/entry';
-import {applyChanges, listOf} from './header-changes';
+import {applyChanges} from './header-changes';
 import {
   CachedCall,
   FORWARDING_HEADERS,
@@ -32,15 +32,17 @@ import {
 } from './route-call';
 import {
   etagOf,
+  isNotModified,
   isStorableStatus,
   isStoredResponse,
-  matchesEtag,
   StoredResponse,
 } from './stored-response';
 
 /** The values of the `Cache-Status` header (RFC 9211). */
 export const HIT = 'loopwire; hit';
 const MISS = 'loopwire; fwd=miss';
+/** Matches a `Cache-Control` that already says which caches may keep the response. */
+const NAMES_AUDIENCE = /(?:^|,)\s*(?:public|private|s-maxage)/i;
 
 /** The answer to a call: a stored response, and how it was found. */
 export interface Reply {
@@ -225,13 +227,8 @@ function setCacheControl({call, lookup}: AnyReply): void {
   const isPerUser =
     rules.options.scope === 'user' ||
     lookup?.inputs.some(name => rules.isCaller(name));
-  const namesAudience =
-    cacheControl !== 'no-cache' &&
-    listOf(cacheControl).some(each =>
-      /^(?:public|private|s-maxage)/.test(each),
-    );
-  const text =
-    isPerUser && !namesAudience ? `private, ${cacheControl}` : cacheControl;
+  const needsPrivate = isPerUser && !NAMES_AUDIENCE.test(cacheControl);
+  const text = needsPrivate ? `private, ${cacheControl}` : cacheControl;
   response.setHeader('Cache-Control', text);
 }
 
@@ -257,12 +254,7 @@ function finish(reply: AnyReply, body: Buffer): boolean {
   const {request, response} = reply.call.http;
   const {edge} = reply.call.method.cache;
   if (edge) tellEdge(reply, body);
-  const condition = request.headers['if-none-match'];
-  if (
-    condition !== undefined &&
-    response.statusCode < 300 &&
-    matchesEtag(condition, String(response.getHeader('etag')))
-  ) {
+  if (isNotModified(request, response.statusCode, response.getHeader('etag'))) {
     response.statusCode = 304;
     response.removeHeader('Content-Type');
     response.removeHeader('Content-Length');

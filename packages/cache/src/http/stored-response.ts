@@ -1,3 +1,4 @@
+import {IncomingMessage} from 'node:http';
 import {shortDigestOf} from '../service/names';
 import {HeaderChange, listOf} from './header-changes';
 import {CachedCall, inputRulesOf} from './route-call';
@@ -71,9 +72,15 @@ export function etagOf(body: Buffer): string {
   return `W/"${shortDigestOf(body)}"`;
 }
 
-/** RFC 9110, section 13.1.2: `If-None-Match` uses the weak comparison. */
-export function matchesEtag(ifNoneMatch: string, etag: string): boolean {
-  if (ifNoneMatch === etag || ifNoneMatch.trim() === '*') return true;
-  const opaque = etag.startsWith('W/') ? etag.slice(2) : etag;
-  return ifNoneMatch.match(/"[^"]*"/g)?.includes(opaque) ?? false;
+/** Whether to answer 304. `If-None-Match` uses the weak comparison (RFC 9110 §13.1.2). */
+export function isNotModified(
+  {headers}: IncomingMessage,
+  status: number,
+  etag: unknown,
+): boolean {
+  const condition = headers['if-none-match'];
+  if (condition === undefined || status >= 300) return false;
+  if (condition === etag || condition.trim() === '*') return true;
+  const opaque = String(etag).replace(/^W\//, '');
+  return condition.match(/"[^"]*"/g)?.includes(opaque) ?? false;
 }

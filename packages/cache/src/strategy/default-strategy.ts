@@ -82,10 +82,10 @@ function watchUntilInvoked(call: CachedCall): void {
   http.once('close', () => recording.stop());
   watches.set(http, () => {
     recording.stop();
-    const sawNothing =
+    const hasReadNothing =
       absentBindings.get(method) !== false &&
       ownKeys(http).length === bindingCount;
-    absentBindings.set(method, sawNothing && absent);
+    absentBindings.set(method, hasReadNothing && absent);
   });
 }
 

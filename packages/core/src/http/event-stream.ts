@@ -31,10 +31,6 @@ export interface EventStreamWriterOptions {
   timeout: number;
   /** How long a browser is told to wait before it reconnects. */
   reconnectAfter?: number;
-  /** Hears that the socket has room again, before `drained()` resolves. */
-  onDrain?(): void;
-  /** Hears that the client is being dropped for not keeping up. */
-  onTooSlow?(): void;
 }
 
 /**
@@ -74,10 +70,7 @@ export class EventStreamWriter {
     response.flushHeaders();
     response.socket?.setTimeout(0);
     // One lasting listener, because compression middleware cannot remove one.
-    response.on('drain', () => {
-      options.onDrain?.();
-      this.drain.notify();
-    });
+    response.on('drain', () => this.drain.notify());
     const beat = (): void => void (this.isWritable && this.write(HEARTBEAT));
     repeat(options.heartbeat, beat, {signal});
   }
@@ -91,14 +84,14 @@ export class EventStreamWriter {
     return this.write(`${idField(id)}${name}data: ${json}\n\n`);
   }
 
-  /** Waits for room after a `send` that gave `false`, or for the stream's end. */
-  async drained(): Promise<void> {
+  /** Waits for room, or the stream's end. Gives `false` if it has dropped the client. */
+  async drained(): Promise<boolean> {
     const {options, signal} = this;
     const hasDrained = await this.drain.wait(options.timeout, signal);
-    if (hasDrained || signal.aborted) return;
-    options.onTooSlow?.();
+    if (hasDrained || signal.aborted) return true;
     this.release();
     this.response.destroy();
+    return false;
   }
 
   /** Ends the response, opened or not, in a way that makes a browser reconnect. */

@@ -1,7 +1,6 @@
 import {subscribe, unsubscribe} from 'node:diagnostics_channel';
 import type {Socket} from 'node:net';
 import {Duplex} from 'node:stream';
-import type {TLSSocket} from 'node:tls';
 import {warnOfUnexpectedMember} from '../libraries';
 import {PeerConnection, SentRequest, staleErrors} from './peer-connection';
 
@@ -49,7 +48,7 @@ export async function sendToPeer<T>(
   send: () => Promise<T>,
 ): Promise<T> {
   const {origin, method, headers, streamed} = request;
-  count(origin, 1);
+  countRequest(origin, 1);
   try {
     return await send();
   } catch (error) {
@@ -65,11 +64,11 @@ export async function sendToPeer<T>(
     }
     return await send();
   } finally {
-    count(origin, -1);
+    countRequest(origin, -1);
   }
 }
 
-function count(origin: string, change: number): void {
+function countRequest(origin: string, change: number): void {
   const total = (requestsUnderWay.get(origin) ?? 0) + change;
   if (total > 0) requestsUnderWay.set(origin, total);
   else requestsUnderWay.delete(origin);
@@ -86,10 +85,7 @@ function listenWhileNeeded(): void {
 // The channel does not say who made a request. So one counts as ours while we
 // have a request under way to the same origin.
 function onSending(message: unknown): void {
-  const {request, socket} = message as {
-    request: SentRequest;
-    socket: TLSSocket;
-  };
+  const {request, socket} = message as {request: SentRequest; socket: Socket};
   const isAsExpected =
     typeof request?.completed === 'boolean' &&
     'upgrade' in request &&
@@ -107,7 +103,8 @@ function onSending(message: unknown): void {
   const origin = String(request.origin);
   let connection = connections.get(socket);
   if (requestsUnderWay.has(origin)) {
-    if (socket.alpnProtocol !== 'h2') connection ??= adopt(socket, origin);
+    const isHttp2 = 'alpnProtocol' in socket && socket.alpnProtocol === 'h2';
+    if (!isHttp2) connection ??= adopt(socket, origin);
   } else if (connection?.isIdle) {
     return forget.call(socket);
   }

@@ -15,26 +15,19 @@ import {StreamPlan} from './plan';
 const TIME_ID = /^time-(\d{1,15})$/;
 
 /**
- * Turns the messages of one client's subscription into its events. Beside its
- * `maxBuffer` messages, it holds one event beyond its socket's buffer.
+ * Turns the messages of one client's subscription into its events. For a slow
+ * client, it holds at most `maxBuffer` messages, a full socket buffer and one event.
  */
 export class ClientStream {
   readonly writer: EventStreamWriter;
   private owesGapEvent = false;
 
   constructor(
-    response: ServerResponse,
+    private readonly response: ServerResponse,
     private readonly plan: StreamPlan,
     private readonly report: (error: unknown) => void,
   ) {
-    this.writer = new EventStreamWriter(response, {
-      ...plan,
-      onDrain: () => this.sendGapIfOwed(),
-      onTooSlow() {
-        const message = `An event stream's client was dropped, as it did not keep up for ${plan.timeout} ms`;
-        report(pubSubError('OVERFLOW', message));
-      },
-    });
+    this.writer = new EventStreamWriter(response, plan);
   }
 
   /** Subscribes, and then opens the stream, whose end also ends the subscription. */
@@ -75,6 +68,7 @@ export class ClientStream {
     messages ??= await subscribe();
     if (writer.signal.aborted) return;
     writer.open(startId);
+    this.response.on('drain', () => this.sendGapIfOwed());
     this.sendGapIfOwed();
     this.forward(messages)
       .catch(this.report)
@@ -95,7 +89,10 @@ export class ClientStream {
 
   private async forward(messages: AsyncIterable<Message>): Promise<void> {
     for await (const message of messages) {
-      if (!this.send(message)) await this.writer.drained();
+      if (!this.send(message) && !(await this.writer.drained())) {
+        const text = `An event stream's client was dropped, as it did not keep up for ${this.plan.timeout} ms`;
+        this.report(pubSubError('OVERFLOW', text));
+      }
       if (this.writer.signal.aborted) return;
     }
   }

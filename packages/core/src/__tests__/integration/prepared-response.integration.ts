@@ -73,4 +73,14 @@ describe('a prepared response, when its text is used again', () => {
       expect([own, connection]).to.eql([undefined, 'keep-alive']);
     }
   });
+
+  it('has Node write each head where a private member is missing', async () => {
+    server.on('connection', socket => Reflect.deleteProperty(socket, 'server'));
+    const warned = once(process, 'warning');
+    await ask();
+    server.keepAliveTimeout = 9000;
+    expect((await ask()).headers['keep-alive']).to.equal('timeout=9');
+    const [{message}] = await warned;
+    expect(message).to.startWith(`In Node.js ${process.versions.node}, socket`);
+  });
 });
