@@ -76,7 +76,7 @@ export class Edge {
       variant.send(request, response);
     };
     const entry = reader.peek(variant.entry.key);
-    if (entry || reader.trustsMemory) return answer(entry);
+    if (entry !== undefined || reader.trustsMemory) return answer(entry);
     reader
       .find(variant.entry.key)
       .catch(() => undefined)
