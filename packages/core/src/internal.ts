@@ -5,30 +5,10 @@ export {asReceived, isStream, lookUp} from './expressions/evaluate';
 export {parseExpression} from './expressions/parse';
 export * from './libraries';
 export {redact, show} from './redact';
-export {absorbSocketErrors, DRIVERS, loadDriver} from './service/drivers';
-export {
-  createFailureReporter,
-  emitSafely,
-  FailureReporter,
-  startTiming,
-} from './service/events';
-export {
-  DEFAULT_NAMESPACE,
-  invalidOption,
-  OptionsOf,
-  readOptions,
-  Rule,
-  within,
-} from './service/options';
+export * from './service/drivers';
+export * from './service/events';
+export * from './service/options';
 export {is} from './service/rules';
 export {joinUrl} from './service/server-url';
-export {
-  currentUnitOfWork,
-  findUnitsOfWorkIn,
-  openUnitOfWork,
-  OutboxSender,
-  OutgoingKind,
-  outsideUnitOfWork,
-  UnitOfWork,
-} from './service/unit-of-work';
+export * from './service/unit-of-work';
 export {isBlank, trim, unquote} from './setting-text';

@@ -1,2 +1,2 @@
 // The browser's bundle includes `internal.ts`, and has no libraries to check.
-export {};
+export function warnOfUnexpectedMember(_found: object): void {}

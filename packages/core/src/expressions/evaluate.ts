@@ -1,4 +1,3 @@
-import {ErrorCodes, LoopwireError} from '../errors';
 import {Exchange, Expression} from './types';
 
 const ARRAY_INDEX = /^(?:0|[1-9]\d*)$/;
@@ -17,13 +16,6 @@ export function lookUp(expression: Expression, exchange: Exchange): unknown {
     case 'path':
       return child(message?.path, expression.name);
   }
-}
-
-export function unresolved(expression: Expression): LoopwireError {
-  return new LoopwireError(
-    ErrorCodes.EXPRESSION_UNRESOLVED,
-    `The expression ${expression.text} found nothing`,
-  );
 }
 
 /** Gives a value as the receiver of its JSON sees it. Bytes stay bytes. */

@@ -6,6 +6,8 @@ const MAX_LENGTH = 8192;
 const EXCERPT = 60;
 const KEYWORD = /^\$(url|method|statuscode|request|response)(?![a-z])/i;
 const LOCATION = /^\.(header|query|path|body)(?![a-z])/i;
+// A part of a template is a pair of braces, a run of text, or a stray brace.
+const PART = /\{[^{}]*\}|[^{}]+|[{}]/g;
 // A header's name is a token (RFC 9110 §5.6.2).
 const NOT_TOKEN = /[^!#$%&'*+.^_`|~\w-]/;
 // Brokers' own topics, such as `$SYS/load`, are text and not expressions.
@@ -45,24 +47,16 @@ export function parseParts(text: string): (string | Expression)[] {
   ) {
     return [readExpression(text, 0, text.length)];
   }
-  const parts: (string | Expression)[] = [];
-  const end = text.trimEnd().length;
-  let at = text.length - text.trimStart().length;
-  while (at < end) {
-    const open = findBrace(text, at, end);
-    if (open > at) parts.push(text.slice(at, open));
-    if (open === end) break;
-    if (text[open] === '}') {
-      throw new ExpressionSyntaxError('This "}" closes nothing', text, open);
+  const indent = text.length - text.trimStart().length;
+  return Array.from(bare.matchAll(PART), ({0: part, index}) => {
+    const at = indent + index!;
+    if (part === '{' || part === '}') {
+      const problem = part === '{' ? 'is not closed' : 'closes nothing';
+      throw new ExpressionSyntaxError(`This "${part}" ${problem}`, text, at);
     }
-    const close = findBrace(text, open + 1, end);
-    if (text[close] !== '}') {
-      throw new ExpressionSyntaxError('This "{" is not closed', text, open);
-    }
-    parts.push(readExpression(text, open + 1, close));
-    at = close + 1;
-  }
-  return parts;
+    const isText = !part.startsWith('{');
+    return isText ? part : readExpression(text, at + 1, at + part.length - 1);
+  });
 }
 
 function checkText(text: string): void {
@@ -77,12 +71,6 @@ function checkText(text: string): void {
   if (!text.trim()) throw new ExpressionSyntaxError('Expected text', text, 0);
 }
 
-function findBrace(text: string, from: number, end: number): number {
-  let at = from;
-  while (at < end && text[at] !== '{' && text[at] !== '}') at++;
-  return at;
-}
-
 function readExpression(whole: string, from: number, to: number): Expression {
   const padded = whole.slice(from, to);
   const text = padded.trim();
@@ -91,20 +79,14 @@ function readExpression(whole: string, from: number, to: number): Expression {
     new ExpressionSyntaxError(problem, whole, start + offset);
 
   const keyword = KEYWORD.exec(text);
-  if (!keyword) {
-    throw fault(
-      'Expected $url, $method, $statusCode, $request or $response',
-      0,
-    );
-  }
+  const expected = 'Expected $url, $method, $statusCode, $request or $response';
+  if (!keyword) throw fault(expected, 0);
   let at = keyword[0].length;
   const source = keyword[1].toLowerCase();
   if (source !== 'request' && source !== 'response') {
     if (at < text.length) throw fault(`Nothing may follow ${keyword[0]}`, at);
-    return {
-      text,
-      source: source === 'url' || source === 'method' ? source : 'statusCode',
-    };
+    if (source === 'url' || source === 'method') return {text, source};
+    return {text, source: 'statusCode'};
   }
 
   const place = LOCATION.exec(text.slice(at));

@@ -1,5 +1,5 @@
 import {ErrorCodes, LoopwireError} from '../errors';
-import {lookUp, unresolved} from './evaluate';
+import {lookUp} from './evaluate';
 import {parseParts} from './parse';
 import {Exchange, Expression} from './types';
 
@@ -78,6 +78,13 @@ export class Template {
     if (value === undefined) throw unresolved(only);
     return value;
   }
+}
+
+function unresolved(expression: Expression): LoopwireError {
+  return new LoopwireError(
+    ErrorCodes.EXPRESSION_UNRESOLVED,
+    `The expression ${expression.text} found nothing`,
+  );
 }
 
 function textOf(expression: Expression, exchange: Exchange): string {

@@ -1,4 +1,5 @@
 import {ErrorCodes, LoopwireError} from '../errors';
+import {warnOfUnexpectedMember} from '../libraries';
 
 /**
  * The client libraries that drivers load. Any version is accepted as a peer, so
@@ -49,7 +50,8 @@ function versionOf(name: Driver, load: NodeJS.Require): string | undefined {
 
 interface ClientOrSocket {
   on(event: string, listener: (node: ClientOrSocket) => void): unknown;
-  stream?: ClientOrSocket;
+  stream?: Partial<ClientOrSocket>;
+  isCluster?: boolean;
 }
 
 /**
@@ -57,15 +59,24 @@ interface ClientOrSocket {
  * as when its handshake is cut short, and that would end the process.
  */
 export function absorbSocketErrors<T extends ClientOrSocket>(client: T): T {
-  let socket: ClientOrSocket | undefined;
+  let socket: ClientOrSocket['stream'];
   const absorb = (): void => {
     if (client.stream === socket) return;
     socket = client.stream;
-    socket?.on('error', () => {});
+    socket?.on?.('error', () => {});
   };
   // The socket is made just after this event, or under Sentinel some time later.
   client.on('connecting', () => setImmediate(absorb));
-  client.on('connect', absorb);
+  client.on('connect', () => {
+    // A cluster has no socket of its own.
+    if (client.isCluster === true || client.stream?.on) return absorb();
+    warnOfUnexpectedMember({
+      library: 'ioredis',
+      member: 'Redis.stream',
+      consequence: 'a second error of a TLS socket may end the process',
+      instance: client,
+    });
+  });
   client.on('error', absorb);
   client.on('+node', absorbSocketErrors);
   return client;

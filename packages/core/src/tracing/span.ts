@@ -1,8 +1,9 @@
 import type * as OpenTelemetry from '@opentelemetry/api';
 import {codeOf} from '../errors';
+import {warnOfUnexpectedMember} from '../libraries';
 import {outsideUnitOfWork} from '../service/unit-of-work';
-import {Api, Headers, readTrace, writeTrace} from './trace-headers';
 
+type Headers = Record<string, string>;
 type Attributes = Record<string, string | number | boolean | undefined>;
 
 export interface SpanOptions {
@@ -18,45 +19,47 @@ export interface SpanOptions {
 const SUPPRESSED = Symbol.for('OpenTelemetry SDK Context Key SUPPRESS_TRACING');
 const REQUEST = Symbol.for('OpenTelemetry SDK Context Key RPC_METADATA');
 const IDENTIFIER = /^[\w.:-]{1,100}$/;
+const TRACE_HEADER = /^trace(?:parent|state)$/i;
+// Trace Context §3.2: only a version after 00 may have more fields.
+const TRACEPARENT =
+  /^(?!ff|00.{54})[\da-f]{2}-([\da-f]{32})-([\da-f]{16})-([\da-f]{2})(?:-|$)/;
 
 // Every copy of the API keeps the registered SDK under this global. Looking there
 // is cheap, loads nothing, and finds an SDK that starts after our services.
 const REGISTRY = Symbol.for('opentelemetry.js.api.1');
 const scope = globalThis as {[REGISTRY]?: {trace?: unknown}};
 
-let loadedApi: Api | null | undefined;
+/** Is set once `isTracing()` has given true. */
+let api: typeof OpenTelemetry;
+let hasApi: boolean | undefined;
+let isSuppressionChecked = false;
 
-/** Gives OpenTelemetry's API, but only while an SDK is registered. */
-function tracingApi(): Api | undefined {
-  if (!(REGISTRY in scope) || !scope[REGISTRY]?.trace) return undefined;
-  if (loadedApi === undefined) loadedApi = loadApi();
-  return loadedApi ?? undefined;
-}
-
+/** Whether an SDK is registered, and OpenTelemetry's API can be loaded. */
 export function isTracing(): boolean {
-  return tracingApi() !== undefined;
+  if (!(REGISTRY in scope) || !scope[REGISTRY]?.trace) return false;
+  return (hasApi ??= loadApi());
 }
 
-function loadApi(): Api | null {
+function loadApi(): boolean {
   try {
     // Bundlers would insist on resolving a bare `require`.
-    return module.require('@opentelemetry/api');
+    api = module.require('@opentelemetry/api');
+    return true;
   } catch {
     // An agent may bring a copy that is out of the application's reach.
-    return null;
+    return false;
   }
 }
 
 /** A span that Loopwire records. Make one only while `isTracing()`. */
 export class Span {
-  private readonly api: Api = tracingApi()!;
   private readonly span: OpenTelemetry.Span;
   private readonly context: OpenTelemetry.Context;
 
   constructor(name: string, options: SpanOptions) {
-    const {trace, context, ROOT_CONTEXT, SpanKind} = this.api;
+    const {trace, context, ROOT_CONTEXT, SpanKind} = api;
     const base = options.detached ? ROOT_CONTEXT : context.active();
-    const remote = readTrace(this.api, options.headers);
+    const remote = readTrace(options.headers);
     const parent = remote ? trace.setSpanContext(base, remote) : base;
     const kind = SpanKind[options.kind ?? 'INTERNAL'];
     this.span = trace
@@ -67,7 +70,7 @@ export class Span {
 
   /** Gives a copy of `headers` that makes this span the receiver's parent. */
   inject<H extends Headers | undefined>(headers: H): Headers | H {
-    return writeTrace(this.api, headers, this.span.spanContext());
+    return writeTrace(headers, this.span.spanContext());
   }
 
   set(attributes: Attributes): void {
@@ -78,7 +81,7 @@ export class Span {
   run<T>(work: () => T): T {
     let result: T;
     try {
-      result = this.api.context.with(this.context, work);
+      result = api.context.with(this.context, work);
     } catch (error) {
       return this.rethrow(error);
     }
@@ -94,7 +97,7 @@ export class Span {
       text => typeof text === 'string' && IDENTIFIER.test(text),
     );
     this.set({'error.type': String(type ?? '_OTHER')});
-    this.span.setStatus({code: this.api.SpanStatusCode.ERROR});
+    this.span.setStatus({code: api.SpanStatusCode.ERROR});
   }
 
   private rethrow(error: unknown): never {
@@ -106,20 +109,19 @@ export class Span {
 
 /** Adds to the span of the HTTP request, or else to the running one. */
 export function describeRequest(attributes: Attributes): void {
-  const api = tracingApi();
-  if (!api) return;
+  if (!isTracing()) return;
   const context = api.context.active();
-  // Express's instrumentation puts a span for each middleware in between.
+  // Express's instrumentation puts a span for each middleware in between. If the
+  // SDK has nothing under this key, the attributes go to that span instead.
   const request = context.getValue(REQUEST) as {span?: OpenTelemetry.Span};
   const span = request?.span ?? api.trace.getSpan(context);
-  if (span?.isRecording()) span.setAttributes(attributes);
+  if (span?.isRecording?.()) span.setAttributes(attributes);
 }
 
 /** Starts work for many callers, outside the first one's trace and transaction. */
 export function inBackground<T>(work: () => T): T {
-  const api = tracingApi();
   return outsideUnitOfWork(() =>
-    api ? api.context.with(api.ROOT_CONTEXT, work) : work(),
+    isTracing() ? api.context.with(api.ROOT_CONTEXT, work) : work(),
   );
 }
 
@@ -128,17 +130,74 @@ export function inBackground<T>(work: () => T): T {
  * payloads and URLs, put a batch in one caller's trace, and replace `traceparent`.
  */
 export function uninstrumented<T>(work: () => T): T {
-  const context = tracingApi()?.context;
-  if (!context) return work();
-  return context.with(context.active().setValue(SUPPRESSED, true), work);
+  if (!isTracing()) return work();
+  const context = api.context.active().setValue(SUPPRESSED, true);
+  if (!isSuppressionChecked) checkSuppression(context);
+  return api.context.with(context, work);
+}
+
+function checkSuppression(context: OpenTelemetry.Context): void {
+  isSuppressionChecked = true;
+  // This span is never ended, so it is not exported even if it is recorded.
+  const probe = api.trace.getTracer('loopwire').startSpan('probe', {}, context);
+  if (!probe.isRecording()) return;
+  warnOfUnexpectedMember({
+    library: '@opentelemetry/core',
+    member: 'the context key SUPPRESS_TRACING',
+    consequence: "instrumented clients may record Loopwire's keys and payloads",
+  });
 }
 
 /** Adds the running span to headers that are sent later, unless they name one. */
 export function withActiveTrace<H extends Headers | undefined>(
   headers: H,
 ): Headers | H {
-  const api = tracingApi();
-  if (!api || readTrace(api, headers)) return headers;
+  if (!isTracing() || readTrace(headers)) return headers;
   const active = api.trace.getSpanContext(api.context.active());
-  return writeTrace(api, headers, active);
+  return writeTrace(headers, active);
+}
+
+export function isTraceHeader(name: string): boolean {
+  return TRACE_HEADER.test(name);
+}
+
+/**
+ * Reads W3C Trace Context, if it is there and well formed. The SDK's propagator is
+ * not used: it may use other headers, and would send baggage to others' webhooks.
+ */
+function readTrace(headers?: Headers): OpenTelemetry.SpanContext | undefined {
+  const found: Partial<Headers> = {};
+  for (const name in headers) {
+    if (isTraceHeader(name)) found[name.toLowerCase()] = String(headers[name]);
+  }
+  const fields = TRACEPARENT.exec(found.traceparent?.trim() ?? '');
+  if (!fields) return undefined;
+  const [, traceId, spanId, flags] = fields;
+  const {tracestate} = found;
+  const parent: OpenTelemetry.SpanContext = {
+    traceId,
+    spanId,
+    traceFlags: parseInt(flags, 16),
+    traceState: tracestate ? api.createTraceState?.(tracestate) : undefined,
+    isRemote: true,
+  };
+  return api.isSpanContextValid(parent) ? parent : undefined;
+}
+
+/** Gives a copy of `headers` that names this span. */
+function writeTrace<H extends Headers | undefined>(
+  headers: H,
+  span: OpenTelemetry.SpanContext | undefined,
+): Headers | H {
+  if (!span || !api.isSpanContextValid(span)) return headers;
+  const copy = Object.fromEntries(
+    Object.entries<string>(headers ?? {}).filter(
+      ([name]) => !isTraceHeader(name),
+    ),
+  );
+  const flags = span.traceFlags.toString(16).padStart(2, '0');
+  copy.traceparent = `00-${span.traceId}-${span.spanId}-${flags}`;
+  const state = span.traceState?.serialize();
+  if (state) copy.tracestate = state;
+  return copy;
 }

@@ -1,10 +1,11 @@
 import {expect} from '@loopback/testlab';
+import {EventEmitter, once} from 'node:events';
 import {mkdirSync, mkdtempSync, rmSync, writeFileSync} from 'node:fs';
 import {createRequire} from 'node:module';
 import {tmpdir} from 'node:os';
 import {join} from 'node:path';
 import {ErrorCodes} from '../..';
-import {loadDriver} from '../../internal';
+import {absorbSocketErrors, loadDriver} from '../../internal';
 
 describe('loadDriver', () => {
   let app: string;
@@ -46,5 +47,25 @@ describe('loadDriver', () => {
   it('loads one that hides its manifest', () => {
     givenMqtt({version: '6.0.0', exports: './index.js'});
     expect(load()).to.equal('loaded');
+  });
+});
+
+describe('absorbSocketErrors', () => {
+  function givenConnected(members: object): void {
+    const client = Object.assign(new EventEmitter(), members);
+    absorbSocketErrors(client).emit('connect');
+  }
+
+  it("listens for the errors of the client's socket", () => {
+    const stream = new EventEmitter();
+    givenConnected({stream});
+    expect(() => stream.emit('error', new Error('reset'))).to.not.throw();
+  });
+
+  it('names ioredis in a warning if the socket is not where it was', async () => {
+    const warned = once(process, 'warning');
+    givenConnected({stream: {}});
+    const [{message}] = await warned;
+    expect(message).to.match(/^In ioredis .+, Redis\.stream is not as/);
   });
 });
