@@ -1,7 +1,7 @@
 import {finished, Readable} from 'node:stream';
+import {OriginResponse} from '../messages';
 import {field} from '../policy/fields';
 import {CacheSettings} from './options';
-import {OriginResponse} from './types';
 
 type Message = Pick<OriginResponse, 'headers' | 'body'>;
 

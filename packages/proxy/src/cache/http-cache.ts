@@ -5,82 +5,99 @@ import {
   LoopwireError,
   Service,
 } from '@loopwire/core';
-import {repeat} from '@loopwire/core/async';
+import {PendingWork, repeat} from '@loopwire/core/async';
 import {
   createFailureReporter,
   emitSafely,
   is,
   readOptions,
-  show,
   startTiming,
 } from '@loopwire/core/internal';
 import {EventEmitter} from 'node:events';
-import {CacheStatus, formatCacheStatus} from '../policy/cache-status';
+import {
+  Answer,
+  CacheRequest,
+  CacheStatus,
+  formatCacheStatus,
+  isRead,
+} from '../messages';
 import {maskSecrets} from '../policy/credentials';
-import {isRead} from '../policy/messages';
 import {hasOriginConditions} from '../policy/validation';
 import {HttpCacheControls, HttpCacheStats} from '../types';
 import {BodyBuffers} from './body-buffers';
 import {RequestCollapser} from './collapsing';
-import {CancellableWork, HttpCacheInternals} from './internals';
-import {keysMatching, normalPattern, withoutParams} from './keys';
+import {keysMatching, readPattern} from './keys';
 import {
   CacheKind,
+  CacheSettings,
   CommonOptions,
   createCacheService,
   settingsOf,
 } from './options';
-import {read} from './read';
+import {ReadHandler} from './read-handler';
+import {RequestHandler} from './request-handler';
 import {ResponseStore} from './response-store';
-import {Answer, CacheRequest} from './types';
-import {writeThrough} from './write-through';
 
 const MAX_SCHEDULES = 100;
+
+/** Pending work that `close()` can cancel when it outlasts `drainTimeout`. */
+class CancellableWork extends PendingWork {
+  private readonly cancels = new Set<() => void>();
+
+  /** Begins a piece of work, and gives the function that ends it. */
+  add(cancel: () => void): () => void {
+    this.begin();
+    this.cancels.add(cancel);
+    return () => void (this.cancels.delete(cancel) && this.end());
+  }
+
+  cancelAll(): void {
+    for (const cancel of this.cancels) cancel();
+  }
+}
 
 /** The base of the proxy and of `fetch`: life cycle, events, counts and `clear`. */
 export class HttpCache extends EventEmitter implements Service {
   /** @internal */
   static readonly gauges = ['pending', 'bufferedBytes'];
 
-  protected readonly internals: HttpCacheInternals;
+  readonly settings: CacheSettings;
+  readonly store: ResponseStore;
+  readonly buffers: BodyBuffers;
+  readonly collapser = new RequestCollapser();
+  readonly pending = new CancellableWork();
+  readonly report = createFailureReporter(this, 'proxy');
+  readonly counts = {
+    hits: 0,
+    misses: 0,
+    collapsed: 0,
+    revalidations: 0,
+    fallbacks: 0,
+    stored: 0,
+  };
   protected closing?: Promise<void>;
   /** Holds the function that stops each `clear(pattern, {every})`. */
   private readonly schedules = new Map<string, () => unknown>();
 
   constructor(options: CommonOptions, kind: CacheKind) {
     super();
-    const settings = settingsOf(options, kind);
-    const cache = createCacheService(options, settings);
-    const report = createFailureReporter(this, 'proxy');
-    cache.on('failure', error => report(error));
-    this.internals = {
-      settings,
-      store: new ResponseStore(cache, settings),
-      buffers: new BodyBuffers(settings),
-      collapser: new RequestCollapser(),
-      pending: new CancellableWork(),
-      counts: {
-        hits: 0,
-        misses: 0,
-        collapsed: 0,
-        revalidations: 0,
-        fallbacks: 0,
-        stored: 0,
-      },
-      report,
-    };
+    this.settings = settingsOf(options, kind);
+    const service = createCacheService(this.settings);
+    service.on('failure', error => this.report(error));
+    this.store = new ResponseStore(service, this.settings);
+    this.buffers = new BodyBuffers(this.settings);
   }
 
   async clear(
     pattern?: string | RegExp,
     options?: {every?: Duration},
   ): Promise<void> {
-    const {store, collapser, settings, report} = this.internals;
+    const {store, collapser, settings, report} = this;
     const {every} = readOptions('clear', options, {every: is.timeout});
-    const keys = keysMatching(settings.scope, this.readPattern(pattern));
+    const keys = keysMatching(settings.scope, readPattern(pattern, settings));
     this.assertOpen();
     const purge = async (): Promise<void> => {
-      await store.cache.deleteMatching(keys);
+      await store.service.deleteMatching(keys);
       collapser.abandon(entryKey => keys.test(entryKey));
     };
     if (every === undefined) return purge();
@@ -95,18 +112,18 @@ export class HttpCache extends EventEmitter implements Service {
   }
 
   stats(): HttpCacheStats {
-    const {counts, pending, buffers} = this.internals;
+    const {counts, pending, buffers} = this;
     return {...counts, pending: pending.size, bufferedBytes: buffers.bytes};
   }
 
   health(): Health {
-    return this.internals.store.cache.health();
+    return this.store.service.health();
   }
 
   async start(): Promise<void> {
     await this.closing;
     this.closing = undefined;
-    await this.internals.store.cache.start();
+    await this.store.service.start();
   }
 
   close(): Promise<void> {
@@ -115,44 +132,48 @@ export class HttpCache extends EventEmitter implements Service {
 
   /** Adds this cache's public methods to the function that the user gets. */
   withControls<F extends object>(target: F): F & HttpCacheControls {
-    const delegate =
-      (method: 'on' | 'once' | 'off') =>
-      (event: string, listener: (...args: unknown[]) => void): F => {
-        this[method](event, listener);
+    const controls: Record<string, unknown> = {};
+    for (const name of [
+      'clear',
+      'stats',
+      'health',
+      'start',
+      'close',
+    ] as const) {
+      controls[name] = this[name].bind(this);
+    }
+    for (const name of ['on', 'once', 'off'] as const) {
+      controls[name] = (event: string, listener: () => void): F => {
+        this[name](event, listener);
         return target;
       };
-    return Object.assign(target, {
-      clear: this.clear.bind(this),
-      stats: this.stats.bind(this),
-      health: this.health.bind(this),
-      start: this.start.bind(this),
-      close: this.close.bind(this),
-      on: delegate('on'),
-      once: delegate('once'),
-      off: delegate('off'),
-    }) as unknown as F & HttpCacheControls;
+    }
+    return Object.assign(target, controls as unknown as HttpCacheControls);
   }
 
-  /** Answers and counts a request. The proxy's fallback mode has its own `handler`. */
-  protected async answer(
-    request: CacheRequest,
-    handler = mayUseEntry(request) ? read : writeThrough,
-  ): Promise<Answer> {
-    const {internals} = this;
+  /** Answers and counts a request. */
+  protected async answer(request: CacheRequest): Promise<Answer> {
     this.assertOpen();
-    internals.pending.begin();
+    this.pending.begin();
     const stopTiming = startTiming(this, 'request');
     try {
-      const answer = await handler(internals, request);
+      const answer = await this.handlerOf(request).run();
       this.count(request, answer.status, answer.cacheStatus);
       return answer;
     } catch (error) {
-      internals.counts.misses++;
+      this.counts.misses++;
       throw error;
     } finally {
       stopTiming?.();
-      internals.pending.end();
+      this.pending.end();
     }
+  }
+
+  protected handlerOf(request: CacheRequest): RequestHandler {
+    const {method, bypass, headers} = request;
+    return isRead(method) && !bypass && !hasOriginConditions(headers)
+      ? new ReadHandler(this, request)
+      : new RequestHandler(this, request);
   }
 
   protected count(
@@ -160,12 +181,11 @@ export class HttpCache extends EventEmitter implements Service {
     status: number,
     cacheStatus: CacheStatus,
   ): void {
-    const {counts} = this.internals;
     const {collapsed, fwd, detail} = cacheStatus;
+    // Of the answers that were not forwarded, only a refusal has a `detail`.
     const isHit = collapsed ?? !(fwd ?? detail);
-    if (isHit) counts.hits++;
-    else counts.misses++;
-    if (collapsed) counts.collapsed++;
+    this.counts[isHit ? 'hits' : 'misses']++;
+    if (collapsed) this.counts.collapsed++;
     const event = isHit ? 'hit' : 'miss';
     if (this.listenerCount(event) === 0) return;
     emitSafely(this, event, {
@@ -180,13 +200,13 @@ export class HttpCache extends EventEmitter implements Service {
   protected async closeConnections(): Promise<void> {}
 
   private async drain(): Promise<void> {
-    const {pending, settings, store} = this.internals;
+    const {pending, settings, store} = this;
     for (const stop of this.schedules.values()) stop();
     this.schedules.clear();
     await pending.drain(settings.drainTimeout);
     pending.cancelAll();
     await this.closeConnections();
-    await store.cache.close();
+    await store.service.close();
   }
 
   private assertOpen(): void {
@@ -194,22 +214,4 @@ export class HttpCache extends EventEmitter implements Service {
     const message = 'The cache is closed: call start() to use it again';
     throw new LoopwireError(ErrorCodes.CLOSED, message);
   }
-
-  // Refuse a pattern that can match no URL: it would silently purge nothing.
-  private readPattern(pattern: unknown): string | RegExp | undefined {
-    if (pattern === undefined || pattern instanceof RegExp) return pattern;
-    const {shared, ignoreParams} = this.internals.settings;
-    const text = typeof pattern === 'string' ? pattern.trim() : '';
-    if ((shared ? /^[/*]/ : /^(?:https?:\/\/|\*)/i).test(text)) {
-      return withoutParams(normalPattern(text), ignoreParams);
-    }
-    throw new LoopwireError(
-      ErrorCodes.INVALID_ARGUMENT,
-      `clear: the pattern must be a RegExp, or text that opens with ${shared ? '"/"' : '"http://", "https://"'} or "*", not ${show(pattern)}`,
-    );
-  }
-}
-
-function mayUseEntry({method, bypass, headers}: CacheRequest): boolean {
-  return isRead(method) && !bypass && !hasOriginConditions(headers);
 }

@@ -11,15 +11,11 @@ const MIB = 1024 * 1024;
 // The cache's default time limit suits a server, and is too short for a disk.
 const DISK_TIMEOUT = '10s';
 
-type Given<K extends keyof CacheServiceOptions> = NonNullable<
-  CacheServiceOptions[K]
->;
-
 /** The rules for `HttpCacheOptions`, which the proxy and `fetch` share. */
 export const COMMON_RULES = {
   url: is.url('redis', 'rediss'),
-  client: is.object<Given<'client'>>(),
-  store: is.object<Given<'store'>>('get', 'set', 'delete'),
+  client: is.object<CacheServiceOptions['client']>(),
+  store: is.object<CacheServiceOptions['store']>('get', 'set', 'delete'),
   namespace: is.namespace,
   memory: is.shape({maxEntries: is.integer(), maxBytes: is.integer()}),
   maxEntryBytes: is.integer(1, 1024 * MIB),
@@ -44,46 +40,41 @@ export interface CacheKind {
   shared: boolean;
 }
 
+const DEFAULTS = {
+  timeout: 30_000,
+  drainTimeout: 10_000,
+  keepStale: 3_600_000,
+  maxEntryBytes: 8 * MIB,
+};
+
 /** The options with their defaults. Times are in milliseconds. */
-export interface CacheSettings extends CacheKind {
-  ttl?: number;
-  timeout: number;
-  drainTimeout: number;
-  keepStale: number;
-  maxEntryBytes: number;
-  maxBufferBytes: number;
-  ignoreHeaders: ReadonlySet<string>;
-  ignoreParams?: RegExp;
-}
+export type CacheSettings = CacheKind &
+  typeof DEFAULTS &
+  Omit<CommonOptions, 'ignoreHeaders' | 'ignoreParams'> & {
+    maxBufferBytes: number;
+    ignoreHeaders: ReadonlySet<string>;
+    ignoreParams?: RegExp;
+  };
 
 export function settingsOf(
   options: CommonOptions,
   kind: CacheKind,
 ): CacheSettings {
-  const maxEntryBytes = options.maxEntryBytes ?? 8 * MIB;
+  const given = {...DEFAULTS, ...options, ...kind};
   // Each pattern's named groups need names of their own in the joint RegExp.
-  const params = options.ignoreParams?.map((name, index) =>
-    wildcards(name).replaceAll('<p', `<p${index}_`),
-  );
+  const params = options.ignoreParams
+    ?.map((name, index) => wildcards(name).replaceAll('<p', `<p${index}_`))
+    .join('|');
   return {
-    ...kind,
-    ttl: options.ttl,
-    timeout: options.timeout ?? 30_000,
-    drainTimeout: options.drainTimeout ?? 10_000,
-    keepStale: options.keepStale ?? 3_600_000,
-    maxEntryBytes,
-    maxBufferBytes: options.maxBufferBytes ?? Math.max(64 * MIB, maxEntryBytes),
+    maxBufferBytes: Math.max(64 * MIB, given.maxEntryBytes),
+    ...given,
     ignoreHeaders: new Set(options.ignoreHeaders),
-    ignoreParams: params?.length
-      ? new RegExp(`^(?:${params.join('|')})$`)
-      : undefined,
+    ignoreParams: params ? new RegExp(`^(?:${params})$`) : undefined,
   };
 }
 
-export function createCacheService(
-  {url, client, store, namespace, memory}: CommonOptions,
-  {owner, maxEntryBytes, drainTimeout}: CacheSettings,
-): CacheService {
+export function createCacheService(settings: CacheSettings): CacheService {
+  const {url, client, store, namespace, memory, maxEntryBytes} = settings;
   // `BodyBuffers` limits the body, so the store's limit leaves room for headers.
   const limits = {...memory, maxEntryBytes: maxEntryBytes + MIB};
   const options: CacheServiceOptions = {
@@ -94,7 +85,7 @@ export function createCacheService(
     memory: store instanceof MemoryStore ? memory : limits,
     copy: false,
     timeout: store instanceof FileStore ? DISK_TIMEOUT : undefined,
-    drainTimeout: `${drainTimeout}ms`,
+    drainTimeout: `${settings.drainTimeout}ms`,
   };
-  return within(owner, () => new CacheService(options));
+  return within(settings.owner, () => new CacheService(options));
 }

@@ -1,11 +1,9 @@
 import {CacheInternals, internalsOf} from '@loopwire/cache/internal';
 import type {CacheService} from '@loopwire/cache/service';
+import {CacheRequest, StoredResponse} from '../messages';
 import {digest} from '../policy/credentials';
-import {StoredResponse} from '../policy/messages';
-import {variantOf} from '../policy/vary';
-import {withoutParams} from './keys';
+import {variantOf, withoutParams} from './keys';
 import {CacheSettings} from './options';
-import {CacheRequest} from './types';
 
 const FORMAT = 1;
 const MIN_INDEX_MS = 24 * 3600 * 1000;
@@ -42,14 +40,12 @@ function recordIn(entry?: {value?: ProxyRecord}): ProxyRecord | undefined {
 
 /** Keeps responses and their variants in a `CacheService`. */
 export class ResponseStore {
-  private readonly entries: CacheInternals;
+  private readonly entries: CacheInternals = internalsOf(this.service);
 
   constructor(
-    readonly cache: CacheService,
+    readonly service: CacheService,
     private readonly settings: CacheSettings,
-  ) {
-    this.entries = internalsOf(cache);
-  }
+  ) {}
 
   /** Looks in memory only. It serves the proxy's synchronous hits. */
   peek(request: KeyedRequest): StoredResponse | undefined {
@@ -62,18 +58,17 @@ export class ResponseStore {
   }
 
   async find(request: KeyedRequest): Promise<Lookup> {
-    const record = recordIn(
-      await this.entries.lookup<ProxyRecord>(request.key),
-    );
+    const {entries} = this;
+    const record = recordIn(await entries.lookup<ProxyRecord>(request.key));
     if (!record?.vary) return {entryKey: request.key, stored: record?.response};
     const entryKey = this.variantKey(request, record.vary);
-    const variant = recordIn(await this.entries.lookup<ProxyRecord>(entryKey));
+    const variant = recordIn(await entries.lookup<ProxyRecord>(entryKey));
     return {entryKey, stored: variant?.response};
   }
 
   /**
-   * Call this before the origin is asked, with the key that `find` gave. Its
-   * drafts then refuse a response that an invalidation has overtaken.
+   * Call this before the origin is asked, with the key that `find` gave. It opens
+   * drafts, which refuse to be written if their key is invalidated meanwhile.
    */
   async prepareSave(
     request: KeyedRequest,

@@ -1,14 +1,13 @@
 import {FileStore} from '@loopwire/cache/service';
+import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {codeOf, is, isBlank, messageOf, unquote} from '@loopwire/core/internal';
+import {readFileSync} from 'node:fs';
+import {validateHeaderName, validateHeaderValue} from 'node:http';
+import {createSecureContext, SecureContextOptions} from 'node:tls';
 import {parseArgs} from 'node:util';
-import {CachingProxyOptions} from '../proxy/types';
-import {
-  checkClientCertificate,
-  headersHook,
-  pemFile,
-  setsHost,
-  usageError,
-} from './values';
+import {HeaderFields} from '../policy/fields';
+import {withoutBrackets} from '../proxy/origin-pool';
+import {CachingProxyOptions, HeadersHook} from '../types';
 
 /** This text also declares the flags: each line that begins with `--` is one. */
 export const HELP = `\
@@ -67,6 +66,7 @@ interface Flag {
   read?(value: never, flag: string): unknown;
 }
 
+const HEADER_LINES = {multiple: true, read: headersHook};
 const DETAILS: Record<string, Partial<Flag>> = {
   'cache-dir-entries': {option: 'disk.maxEntries', read: is.integer()},
   'cache-dir-bytes': {option: 'disk.maxBytes', read: is.integer()},
@@ -74,16 +74,8 @@ const DETAILS: Record<string, Partial<Flag>> = {
   'ignore-params': {multiple: true, read: String},
   'ignore-headers': {multiple: true, read: String},
   'trust-proxy': {multiple: true, read: String},
-  'request-header': {
-    option: 'requestHeaders',
-    multiple: true,
-    read: headersHook,
-  },
-  'response-header': {
-    option: 'responseHeaders',
-    multiple: true,
-    read: headersHook,
-  },
+  'request-header': {option: 'requestHeaders', ...HEADER_LINES},
+  'response-header': {option: 'responseHeaders', ...HEADER_LINES},
   ca: {option: 'tls.ca', read: pemFile},
   cert: {option: 'tls.cert', read: pemFile},
   key: {option: 'tls.key', read: pemFile},
@@ -137,7 +129,8 @@ export function readFlags(args: string[]): Command | 'help' | 'version' {
   }
   checkClientCertificate(options.tls);
   // The hook replaces the client's `Host`, which only `preserveHost` sends on.
-  if (setsHost(values['request-header'] as string[] | undefined)) {
+  const lines = (values['request-header'] ?? []) as string[];
+  if (lines.some(line => /^host\s*:\s*\S/i.test(unquote(line)))) {
     options.preserveHost = true;
   }
   const directory =
@@ -147,7 +140,7 @@ export function readFlags(args: string[]): Command | 'help' | 'version' {
     options: {...options, store},
     cacheDir: directory,
     port: is.integer(0, 65535)(port ?? 8080, '--port'),
-    host: is.name(host ?? '127.0.0.1', '--host').replace(/^\[|\]$/g, ''),
+    host: withoutBrackets(is.name(host ?? '127.0.0.1', '--host')),
     quiet: quiet === true,
     clearEvery: every,
   };
@@ -170,7 +163,7 @@ function optionsOf(values: Record<string, unknown>): Given {
 /** Refuses a proxy that is its own origin, as each request would loop for ever. */
 export function refuseLoop({options, host, port}: Command): void {
   const origin = new URL(is.url('http', 'https')(options.origin, 'origin')!);
-  const names = [origin.hostname.replace(/^\[|\]$/g, ''), host.toLowerCase()];
+  const names = [withoutBrackets(origin.hostname), host.toLowerCase()];
   const isSameHost =
     names[0] === names[1] || names.every(name => LOCAL.has(name));
   const originPort = origin.port || (origin.protocol === 'https:' ? 443 : 80);
@@ -183,15 +176,11 @@ export function refuseLoop({options, host, port}: Command): void {
 
 /** Rewrites an error about an option so that it names the flag. */
 export function inFlagTerms(message: string): string {
-  return message.replace(
-    /^(?:\w+: )*option "([\w.-]+)(?:\[\d+\])?"/,
-    (_, option) => {
-      const flag = Object.keys(FLAGS).find(
-        name => FLAGS[name].option === option,
-      );
-      return flag ? `--${flag}` : option;
-    },
-  );
+  const subject = /^(?:\w+: )*option "([\w.-]+)(?:\[\d+\])?"/;
+  return message.replace(subject, (_, option) => {
+    const flag = Object.keys(FLAGS).find(name => FLAGS[name].option === option);
+    return flag ? `--${flag}` : option;
+  });
 }
 
 function parse(args: string[]): Record<string, unknown> {
@@ -212,5 +201,55 @@ function withoutValues(error: unknown): string {
       return messageOf(error).replace(/^([^']*'[\w-]*)(?![\w-]|'$).*/s, "$1…'");
     default:
       return messageOf(error);
+  }
+}
+
+function usageError(message: string): LoopwireError {
+  return new LoopwireError(ErrorCodes.INVALID_OPTION, message);
+}
+
+/** Makes a hook that sets each `Name: value`, and removes a name with no value. */
+function headersHook(lines: string[], flag: string): HeadersHook {
+  const fields: HeaderFields = Object.create(null);
+  for (const line of lines.filter(each => !isBlank(each)).map(unquote)) {
+    const colon = line.indexOf(':');
+    const name = line.slice(0, Math.max(colon, 0)).trim().toLowerCase();
+    // Node writes each character of a header as one byte.
+    const value = Buffer.from(line.slice(colon + 1).trim()).toString('latin1');
+    try {
+      validateHeaderName(name);
+      validateHeaderValue(name, value);
+    } catch {
+      // The line is not shown, as it may hold a token.
+      throw usageError(`${flag} must be a header, such as "Name: value"`);
+    }
+    const earlier = fields[name];
+    fields[name] =
+      earlier && value ? [earlier, value].flat() : value || undefined;
+  }
+  return headers => ({...headers, ...fields});
+}
+
+function pemFile(path: string, flag: string): string {
+  let text: string;
+  try {
+    text = readFileSync(unquote(path), 'utf8');
+  } catch (error) {
+    // The value is not shown, as it may be the key itself.
+    throw usageError(
+      `${flag} cannot be read: ${codeOf(error)}. Give the name of a PEM file`,
+    );
+  }
+  if (text.includes('-----BEGIN ')) return text;
+  throw usageError(`${flag} must be a file in PEM format`);
+}
+
+/** Checks at start what Node would find only at the first request. */
+function checkClientCertificate(tls: SecureContextOptions = {}): void {
+  if (!tls.cert !== !tls.key) throw usageError('--cert and --key go together');
+  try {
+    if (tls.cert) createSecureContext(tls);
+  } catch (error) {
+    throw usageError(`--cert and --key cannot be used: ${messageOf(error)}`);
   }
 }

@@ -3,11 +3,14 @@ import {codeOf, messageOf} from '@loopwire/core/internal';
 import {once} from 'node:events';
 import {constants} from 'node:fs';
 import {access, mkdir} from 'node:fs/promises';
-import {createServer, Server} from 'node:http';
+import {createServer, RequestListener, Server, ServerResponse} from 'node:http';
 import {AddressInfo, Server as NetServer} from 'node:net';
+import {isSecretName} from '../policy/credentials';
 import {createCachingProxy} from '../proxy/proxy';
 import {Command, HELP, inFlagTerms, readFlags, refuseLoop} from './flags';
-import {logged} from './log';
+
+// Log lines are dropped while this much waits for a reader that has stalled.
+const MAX_UNWRITTEN_BYTES = 1024 * 1024;
 
 /** Runs the command until SIGTERM or SIGINT, and gives its exit code. */
 export async function main(args: string[]): Promise<number> {
@@ -74,4 +77,39 @@ function stopSignal(): Promise<void> {
     };
     process.on('SIGTERM', stop).on('SIGINT', stop);
   });
+}
+
+/** Logs one line for each request, once its response is over. */
+function logged(handler: RequestListener): RequestListener {
+  return (request, response) => {
+    const start = performance.now();
+    // Node lets `writeHead`'s headers be read back only if one was set before.
+    response.setHeader('cache-status', 'loopwire');
+    response.on('close', () => {
+      if (process.stdout.writableLength > MAX_UNWRITTEN_BYTES) return;
+      process.stdout.write(lineOf(response, performance.now() - start));
+    });
+    handler(request, response);
+  };
+}
+
+function lineOf(response: ServerResponse, millis: number): string {
+  const {req: request} = response;
+  const url = (request.url ?? '')
+    .replace(/^(\w+:\/\/)[^/]*@/, '$1')
+    .replace(/([?&])([^=&?]*)=[^&]*/g, (pair, mark, name) =>
+      isSecretName(name) ? `${mark}${name}=***` : pair,
+    )
+    .replace(/[^!-~]/g, encodeURI);
+  const cacheStatus = String(response.getHeader('cache-status'));
+  const parts = [
+    new Date().toISOString(),
+    request.method,
+    url,
+    response.headersSent ? response.statusCode : '-',
+    `${millis.toFixed(1)}ms`,
+    cacheStatus.split('loopwire').at(-1)?.replaceAll(';', '').trim(),
+    !response.writableFinished && 'aborted',
+  ];
+  return `${parts.filter(Boolean).join(' ')}\n`;
 }

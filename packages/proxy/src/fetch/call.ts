@@ -1,13 +1,15 @@
 import {is, within} from '@loopwire/core/internal';
+import {discard} from '../cache/body-buffers';
+import {Answer, isRead} from '../messages';
 import {Directives, requestDirectives} from '../policy/directives';
 import {field, HeaderFields, without} from '../policy/fields';
-import {ResponseHead} from '../policy/messages';
 import {isConditional} from '../policy/validation';
+import {CachedRequestInit} from '../types';
 import {fieldsOf} from './responses';
-import {CachedRequestInit} from './types';
 
 const REDIRECTS = new Set([301, 302, 303, 307, 308]);
 const MAX_REDIRECTS = 20;
+const SAME_ORIGIN_ONLY = /^(?:(?:proxy-)?authorization|cookie|host)$/;
 const cacheMode = is.oneOf(
   'default',
   'no-store',
@@ -17,18 +19,20 @@ const cacheMode = is.oneOf(
   'only-if-cached',
 );
 
+export type Input = string | URL | Request;
+
 /** The arguments of one call of `fetch`, in the form that the cache reads. */
 export interface Call {
   url: URL;
   method: string;
   headers: HeaderFields;
   redirect: string;
-  signal?: AbortSignal;
+  signal?: AbortSignal | null;
   ttl?: number;
   fresh: boolean;
   mode: NonNullable<CachedRequestInit['cache']>;
-  /** Whether it has `integrity` or a body, which only the real `fetch` can handle. */
-  needsRealFetch: boolean;
+  /** The caller's first argument, if only the real `fetch` can handle the call. */
+  asGiven?: Input;
   hasBody: boolean;
   /** The caller's options, without `ttl`, `fresh` and `cache`. */
   init: RequestInit;
@@ -37,7 +41,7 @@ export interface Call {
 
 /** Gives nothing for a URL that is not plain HTTP, which is left to `fetch`. */
 export function readCall(
-  input: string | URL | Request,
+  input: Input,
   options: CachedRequestInit,
 ): Call | undefined {
   const {ttl, fresh, cache, ...init} = options;
@@ -54,29 +58,26 @@ export function readCall(
     init.referrerPolicy ??=
       request.referrerPolicy as RequestInit['referrerPolicy'];
   }
-  const call: Call = {
+  const method = (init.method ?? request?.method ?? 'GET').toUpperCase();
+  const mode = cache ?? request?.cache ?? 'default';
+  const needsRealFetch =
+    !isRead(method) ||
+    Boolean(init.integrity ?? request?.integrity) ||
+    (init.body ?? null) !== null;
+  return within('fetch', () => ({
     url,
-    method: (init.method ?? request?.method ?? 'GET').toUpperCase(),
+    method,
     headers: headers ? fieldsOf(headers) : {},
     redirect: init.redirect ?? request?.redirect ?? 'follow',
-    signal:
-      (init.signal === undefined ? request?.signal : init.signal) ?? undefined,
-    fresh: false,
-    mode: 'default',
-    needsRealFetch:
-      Boolean(init.integrity ?? request?.integrity) ||
-      (init.body ?? null) !== null,
+    signal: init.signal === undefined ? request?.signal : init.signal,
+    ttl: ttl === undefined ? ttl : is.duration(ttl, 'ttl'),
+    fresh: fresh !== undefined && is.flag(fresh, 'fresh'),
+    mode: mode === 'default' ? mode : cacheMode(mode, 'cache'),
+    asGiven: needsRealFetch ? input : undefined,
     hasBody: (init.body ?? request?.body ?? null) !== null,
     init,
     redirects: 0,
-  };
-  const mode = cache ?? request?.cache;
-  within('fetch', () => {
-    if (ttl !== undefined) call.ttl = is.duration(ttl, 'ttl');
-    if (fresh !== undefined) call.fresh = is.flag(fresh, 'fresh');
-    if (mode !== undefined) call.mode = cacheMode(mode, 'cache');
-  });
-  return call;
+  }));
 }
 
 function parseUrl(text: string, base?: URL): URL | undefined {
@@ -96,8 +97,9 @@ export function directivesOf({headers, mode}: Call): Directives {
   if (mode === 'default' || mode === 'reload') return directives;
   const result = new Map(directives);
   if (mode !== 'force-cache') result.set(mode, '');
-  if (mode === 'force-cache' || mode === 'only-if-cached')
+  if (mode === 'force-cache' || mode === 'only-if-cached') {
     result.set('max-stale', '');
+  }
   return result;
 }
 
@@ -114,14 +116,14 @@ export function modeOf(call: Call, sent: HeaderFields): {cache?: Call['mode']} {
 }
 
 /** Gives the next call if the response redirects. It throws as `fetch` does. */
-export function redirectOf(
-  call: Call,
-  response: ResponseHead,
-): Call | undefined {
-  if (!REDIRECTS.has(response.status) || call.redirect === 'manual')
-    return undefined;
+export function redirectOf(call: Call, answer: Answer): Call | undefined {
+  if (!REDIRECTS.has(answer.status) || call.redirect === 'manual') return;
+  const failed = (reason: string): TypeError => {
+    discard(answer.body);
+    return new TypeError('fetch failed', {cause: new Error(reason)});
+  };
   if (call.redirect === 'error') throw failed('unexpected redirect');
-  const location = field(response.headers, 'location');
+  const location = field(answer.headers, 'location');
   if (location === undefined) return undefined;
   // Headers are read as Latin-1, and servers send UTF-8.
   const url = parseUrl(Buffer.from(location, 'latin1').toString(), call.url);
@@ -130,12 +132,6 @@ export function redirectOf(
   const headers =
     url.origin === call.url.origin
       ? call.headers
-      : without(call.headers, name =>
-          /^(?:(?:proxy-)?authorization|cookie|host)$/.test(name),
-        );
+      : without(call.headers, name => SAME_ORIGIN_ONLY.test(name));
   return {...call, url, headers, redirects: call.redirects + 1};
-}
-
-function failed(reason: string): TypeError {
-  return new TypeError('fetch failed', {cause: new Error(reason)});
 }

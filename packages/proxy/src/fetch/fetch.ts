@@ -10,13 +10,15 @@ import {COMMON_RULES} from '../cache/options';
 import {
   Answer,
   CacheRequest,
+  isBodiless,
+  isRead,
   OriginResponse,
   SendOptions,
-} from '../cache/types';
-import {withCacheStatus} from '../policy/cache-status';
+  withCacheStatus,
+} from '../messages';
 import {digest, digestFields} from '../policy/credentials';
-import {isBodiless, isRead} from '../policy/messages';
-import {Call, directivesOf, modeOf, readCall, redirectOf} from './call';
+import {CachedFetch, CachedFetchOptions, CachedRequestInit} from '../types';
+import {Call, directivesOf, Input, modeOf, readCall, redirectOf} from './call';
 import {
   createResponse,
   FetchedBody,
@@ -24,7 +26,6 @@ import {
   pairsOf,
   withOverrides,
 } from './responses';
-import {CachedFetch, CachedFetchOptions, CachedRequestInit} from './types';
 
 const OWNER = 'createCachedFetch';
 const RULES = {
@@ -36,8 +37,6 @@ const RULES = {
 // Any header but these may be a credential, and is therefore part of the key.
 const IMPERSONAL =
   /^(?:accept-encoding|cache-control|pragma|range|if-(?:range|none-match|modified-since)|user-agent|traceparent|tracestate|sentry-trace|uber-trace-id|b3|x-b3-.*|x-(?:request|correlation|amzn-trace)-id)$/;
-
-type Input = string | URL | Request;
 
 /**
  * Creates a `fetch` that reuses responses as their headers, or `ttl`, allow.
@@ -75,30 +74,22 @@ export class FetchService extends HttpCache {
     let call = readCall(input, init);
     if (!call) return this.realFetch.call(undefined, input, init);
     // These calls go out as they were given, and the real `fetch` redirects them.
-    if (!isRead(call.method) || call.needsRealFetch) {
-      return this.respond(call, await this.answer(this.requestOf(call, input)));
+    if (call.asGiven) {
+      return this.respond(call, await this.answer(this.requestOf(call)));
     }
     for (;;) {
       call.signal?.throwIfAborted();
       const answer = await this.answer(this.requestOf(call));
-      let next: Call | undefined;
-      try {
-        next = redirectOf(call, answer);
-      } catch (error) {
-        discard(answer.body);
-        throw error;
-      }
+      const next = redirectOf(call, answer);
       if (!next) return this.respond(call, answer);
       await this.skipBody(answer);
       call = next;
     }
   }
 
-  private requestOf(call: Call, asGiven?: Input): CacheRequest {
-    const {shouldCache} = this;
-    const {settings} = this.internals;
+  private requestOf(call: Call): CacheRequest {
+    const {shouldCache, settings} = this;
     const url = withoutParams(call.url.href, settings.ignoreParams);
-    const overrides = {url: call.url.href, redirected: false};
     return {
       method: call.method,
       headers: call.headers,
@@ -108,32 +99,38 @@ export class FetchService extends HttpCache {
       key: keyOf(settings.scope, url, this.identityOf(call)),
       bypass:
         call.mode === 'no-store' ||
-        (call.needsRealFetch && isRead(call.method)),
+        (call.asGiven !== undefined && isRead(call.method)),
       fresh: call.fresh || call.mode === 'reload',
-      signal: call.signal,
-      send: options => this.send(call, options, asGiven),
+      signal: call.signal ?? undefined,
+      send: options => this.send(call, options),
       accepts:
         shouldCache &&
-        (stored => shouldCache(createResponse(stored, stored.body, overrides))),
+        (stored => {
+          const overrides = {url: call.url.href, redirected: false};
+          return shouldCache(createResponse(stored, stored.body, overrides));
+        }),
     };
   }
 
   private async send(
     call: Call,
-    options: SendOptions,
-    asGiven?: Input,
+    {method, headers, controller, background}: SendOptions,
   ): Promise<OriginResponse> {
     const {realFetch} = this;
-    const {method, headers, background} = options;
+    const {asGiven} = call;
     const {origin, href} = call.url;
-    const signal = background
-      ? withTimeLimit(options.signal, this.internals.settings.timeout)
-      : (call.signal ?? options.signal);
+    if (background) {
+      const message = 'The operation was aborted due to timeout';
+      const expire = (): void =>
+        controller.abort(new DOMException(message, 'TimeoutError'));
+      // The limit covers the body too, so it runs on after the headers have come.
+      new Deadline(this.settings.timeout, expire, {unref: true});
+    }
     const init: RequestInit = {
       ...call.init,
       ...modeOf(call, headers),
       ...(!asGiven && {method, headers: pairsOf(headers), redirect: 'manual'}),
-      signal,
+      signal: (background ? undefined : call.signal) ?? controller.signal,
     };
     const response = await sendToPeer(
       {origin, method, headers, streamed: call.hasBody},
@@ -162,28 +159,22 @@ export class FetchService extends HttpCache {
     }
     const hasBody = call.method !== 'HEAD' && !isBodiless(answer);
     if (!hasBody) await this.skipBody(answer);
-    return createResponse(
-      {...answer, headers},
-      hasBody ? body : null,
-      overrides,
-    );
+    const head = {...answer, headers};
+    return createResponse(head, hasBody ? body : null, overrides);
   }
 
   /** Drops a body that nobody will read, after it has reached the store. */
   private async skipBody({body}: Answer): Promise<void> {
     if (Buffer.isBuffer(body)) return;
     if (!(body instanceof FetchedBody)) {
-      await waitAtMost(
-        finished(body.resume()),
-        this.internals.settings.timeout,
-      );
+      await waitAtMost(finished(body.resume()), this.settings.timeout);
     }
     discard(body);
   }
 
   /** Gives the part of the key that keeps one caller's entries from another's. */
   private identityOf({headers, init}: Call): string {
-    const {ignoreHeaders} = this.internals.settings;
+    const {ignoreHeaders} = this.settings;
     const isPersonal = (name: string): boolean =>
       !IMPERSONAL.test(name) && !ignoreHeaders.has(name);
     const referrer = init.referrer ? digest(String(init.referrer)) : '';
@@ -199,16 +190,4 @@ export class FetchService extends HttpCache {
     this.dispatcherIds.set(dispatcher, id);
     return id;
   }
-}
-
-/** Gives a signal that also aborts after `millis`, as `AbortSignal.timeout` does. */
-function withTimeLimit(signal: AbortSignal, millis: number): AbortSignal {
-  const controller = new AbortController();
-  const message = 'The operation was aborted due to timeout';
-  const expire = (): void =>
-    controller.abort(new DOMException(message, 'TimeoutError'));
-  // The limit covers the body too, so it runs on after the headers have come.
-  new Deadline(millis, expire, {unref: true});
-  signal.addEventListener('abort', () => controller.abort(signal.reason));
-  return controller.signal;
 }

@@ -1,7 +1,7 @@
 // Converts between the web's `Response` and the cache's fields and Node streams.
 import {Readable} from 'node:stream';
+import {isBodiless, printableReason, ResponseHead} from '../messages';
 import {HeaderFields} from '../policy/fields';
-import {isBodiless, printableReason, ResponseHead} from '../policy/messages';
 
 /** The properties that `fetch` sets on a response, and its constructor cannot. */
 interface Overrides {

@@ -8,7 +8,7 @@ import {
 } from '@loopback/core';
 import {componentKeys, installComponent} from '@loopwire/core/loopback';
 import {FetchService} from '../fetch/fetch';
-import {CachedFetchOptions} from '../fetch/types';
+import {CachedFetchOptions} from '../types';
 import {CachedFetchBindings} from './keys';
 
 /**

@@ -1,6 +1,6 @@
 import type {BindingKey, Component} from '@loopback/core';
 import {componentKeys} from '@loopwire/core/loopback';
-import type {CachedFetch} from '../fetch/types';
+import type {CachedFetch} from '../types';
 
 const keys = componentKeys('CachedFetch');
 

@@ -1,27 +1,28 @@
 import {EVENT_STREAM_TYPE} from '@loopwire/core/http';
 import {STATUS_CODES} from 'node:http';
 import {
+  EMPTY_BODY,
+  Freshness,
+  isBodiless,
+  RequestHead,
+  StoredResponse,
+  TimedHead,
+} from '../messages';
+import {
   deltaMillis,
   Directives,
   parseDirectives,
   parseTargeted,
 } from './directives';
-import {endToEnd, field, HeaderFields, namesIn, without} from './fields';
 import {
-  birthOf,
-  heuristicLifetime,
-  lifetimeByExpires,
-  statedLifetime,
-} from './freshness';
-import {
-  EMPTY_BODY,
-  Freshness,
-  isBodiless,
-  RequestHead,
-  ResponseHead,
-  StoredResponse,
-  Timing,
-} from './messages';
+  endToEnd,
+  field,
+  HeaderFields,
+  membersOf,
+  namesIn,
+  parseHttpDate,
+  without,
+} from './fields';
 
 // RFC 9110 §15.1: these statuses may be stored without a stated lifetime.
 const CACHEABLE_BY_DEFAULT = new Set([
@@ -29,12 +30,8 @@ const CACHEABLE_BY_DEFAULT = new Set([
 ]);
 // These answer the request's range or conditions, or are barred by RFC 6585.
 const NEVER_STORED = new Set([206, 304, 412, 416, 428, 429, 431, 511]);
-
-/** The form in which a response is stored, less its status and body. */
-export interface Storable {
-  freshness: Freshness;
-  headers: HeaderFields;
-}
+const HEURISTIC_FRACTION = 0.1;
+const MAX_HEURISTIC_MS = 24 * 3600 * 1000;
 
 /** Whether a status says something about the resource, not the request. */
 export function describesResource(status: number): boolean {
@@ -46,13 +43,16 @@ export function isEventStream(headers: HeaderFields): boolean {
   return type.toLowerCase().startsWith(EVENT_STREAM_TYPE);
 }
 
-/** RFC 9111 §3: gives nothing if storing the response is forbidden, or useless. */
+/**
+ * Gives a response as it would be stored, still without its body. It gives
+ * nothing if storing it is forbidden (RFC 9111 §3), or useless.
+ */
 export function storable(
   request: RequestHead,
-  {status, headers}: ResponseHead,
-  timing: Timing,
+  response: TimedHead,
   shared: boolean,
-): Storable | undefined {
+): StoredResponse | undefined {
+  const {status, statusText, headers, timing} = response;
   // RFC 9213 §2.2: `CDN-Cache-Control` replaces `Cache-Control` and `Expires`.
   const targeted = shared
     ? parseTargeted(field(headers, 'cdn-cache-control'))
@@ -69,9 +69,12 @@ export function storable(
     return undefined;
   }
 
-  const stated =
-    statedLifetime(directives, shared) ??
-    (targeted ? undefined : lifetimeByExpires(headers, timing));
+  // RFC 9111 §4.2.1: a lifetime that cannot be parsed counts as expired.
+  const maxAge =
+    (shared ? directives.get('s-maxage') : undefined) ??
+    directives.get('max-age');
+  let stated = maxAge === undefined ? undefined : (deltaMillis(maxAge) ?? 0);
+  if (!targeted) stated ??= lifetimeByExpires(response);
   const noCache =
     directives.get('no-cache') === '' ||
     (directives.size === 0 &&
@@ -87,15 +90,25 @@ export function storable(
   const takesTtl = stated === undefined && !noCache && status < 400;
   const ttl = takesTtl ? request.ttl : undefined;
   // Under `ttl` each set of credentials has an entry of its own.
-  if (shared && ttl === undefined && isAuthorizedOnly(request, directives)) {
+  const isAuthorized = request.headers.authorization !== undefined;
+  if (
+    shared &&
+    isAuthorized &&
+    ttl === undefined &&
+    !allowsSharing(directives)
+  ) {
     return undefined;
   }
 
-  const freshness: Freshness = {
-    bornAt: ttl === undefined ? birthOf(headers, timing) : timing.receivedAt,
-    lifetime: noCache
-      ? 0
-      : (stated ?? ttl ?? heuristicLifetime(headers, timing)),
+  // RFC 9111 §3.1 and §5.2.2.4. A cookie is only for the caller who was sent it.
+  const omitted = ['age', 'set-cookie', ...namesIn(directives.get('no-cache'))];
+  const stored: StoredResponse = {
+    status,
+    statusText,
+    headers: without(endToEnd(headers), name => omitted.includes(name)),
+    body: EMPTY_BODY,
+    bornAt: ttl === undefined ? birthOf(response) : timing.receivedAt,
+    lifetime: noCache ? 0 : (stated ?? ttl ?? heuristicLifetime(response)),
     assumed: stated === undefined,
     strict: noCache || forbidsStale(directives, shared),
     staleWhileRevalidate:
@@ -103,28 +116,42 @@ export function storable(
     staleIfError: deltaMillis(directives.get('stale-if-error')) ?? 0,
     takesTtl,
   };
-  if (!isUseful(freshness, headers)) return undefined;
-  return {freshness, headers: storedFields(headers, directives)};
+  return isUseful(stored, headers) ? stored : undefined;
 }
 
-/** Builds the entry. The response to a HEAD has no `body`. */
-export function toStored(
-  head: ResponseHead,
-  form: Storable,
-  body?: Buffer,
-): StoredResponse {
-  const {status, statusText} = head;
-  const headers = {...form.headers};
+export function withBody(stored: StoredResponse, body: Buffer): StoredResponse {
+  const headers = {...stored.headers};
   // The origin's length stays if it gave one, though `fetch` decodes the body.
-  if (body && !isBodiless(head))
-    headers['content-length'] ??= String(body.length);
-  return {
-    status,
-    statusText,
-    headers,
-    body: body ?? EMPTY_BODY,
-    ...form.freshness,
-  };
+  if (!isBodiless(stored)) headers['content-length'] ??= String(body.length);
+  return {...stored, headers, body};
+}
+
+function dateOf({headers, timing}: TimedHead): number {
+  return parseHttpDate(field(headers, 'date')) ?? timing.receivedAt;
+}
+
+/** Gives the moment at which a response's age was zero (RFC 9111 §4.2.3). */
+function birthOf(response: TimedHead): number {
+  const {requestedAt, receivedAt} = response.timing;
+  const age = deltaMillis(membersOf(field(response.headers, 'age'))[0]) ?? 0;
+  // `Date` has whole seconds, so the fraction of this second is not age.
+  const apparentAge = receivedAt - (receivedAt % 1000) - dateOf(response);
+  return Math.min(receivedAt - apparentAge, requestedAt - age);
+}
+
+/** RFC 9111 §5.3: an invalid date, such as `0`, is in the past. */
+function lifetimeByExpires(response: TimedHead): number | undefined {
+  const expires = field(response.headers, 'expires');
+  if (expires === undefined) return undefined;
+  return Math.max(0, (parseHttpDate(expires) ?? 0) - dateOf(response));
+}
+
+/** RFC 9111 §4.2.2: a tenth of the time since the last change, up to a day. */
+function heuristicLifetime(response: TimedHead): number {
+  const modified = parseHttpDate(field(response.headers, 'last-modified'));
+  if (modified === undefined) return 0;
+  const unchanged = Math.max(0, dateOf(response) - modified);
+  return Math.min(Math.floor(unchanged * HEURISTIC_FRACTION), MAX_HEURISTIC_MS);
 }
 
 // RFC 9111 §5.2.2.3, §5.2.2.5 and §5.2.2.7.
@@ -139,17 +166,10 @@ function forbidsStoring(
     : directives.has('no-store');
 }
 
-// RFC 9111 §3.5: an authorized response is shared only if it says so.
-function isAuthorizedOnly(
-  request: RequestHead,
-  directives: Directives,
-): boolean {
-  return (
-    request.headers.authorization !== undefined &&
-    !['public', 's-maxage', 'must-revalidate'].some(name =>
-      directives.has(name),
-    )
-  );
+// RFC 9111 §3.5: a response to an authorized request is shared only if it says so.
+function allowsSharing(directives: Directives): boolean {
+  const marks = ['public', 's-maxage', 'must-revalidate'];
+  return marks.some(name => directives.has(name));
 }
 
 // RFC 9111 §5.2.2.2, §5.2.2.8 and §5.2.2.10.
@@ -170,13 +190,4 @@ function isUseful(freshness: Freshness, headers: HeaderFields): boolean {
     (!freshness.strict &&
       freshness.staleWhileRevalidate + freshness.staleIfError > 0)
   );
-}
-
-// RFC 9111 §3.1 and §5.2.2.4. A cookie is only for the caller who was sent it.
-function storedFields(
-  headers: HeaderFields,
-  directives: Directives,
-): HeaderFields {
-  const omitted = ['age', 'set-cookie', ...namesIn(directives.get('no-cache'))];
-  return without(endToEnd(headers), name => omitted.includes(name));
 }

@@ -1,6 +1,16 @@
 // Conditional requests and ranges (RFC 9110 §13 and §14; RFC 9111 §4.3).
+import {
+  Answer,
+  CacheStatus,
+  EMPTY_BODY,
+  ownAnswer,
+  RequestHead,
+  ResponseHead,
+  StoredResponse,
+} from '../messages';
+import {digest} from './credentials';
 import {field, HeaderFields, parseHttpDate, without} from './fields';
-import {ResponseHead, StoredResponse} from './messages';
+import {ageInSeconds} from './freshness';
 
 // These describe the stored bytes, which a 304 does not change (§3.2).
 const BODY_FIELDS = new Set([
@@ -11,6 +21,10 @@ const BODY_FIELDS = new Set([
   'content-range',
   'etag',
 ]);
+// RFC 9110 §15.4.5: a 304 has no metadata of the body that it leaves out.
+const NOT_IN_304 =
+  /^content-(?:type|length|encoding|language|range|md5|digest)$/;
+const ONE_RANGE = /^bytes=\s*(\d*)-(\d*)\s*$/i;
 
 function opaqueTag(tag: string): string {
   return tag.trim().replace(/^W\//, '');
@@ -83,11 +97,35 @@ export function isNotModified(
   return (parseHttpDate(modified) ?? Infinity) <= since;
 }
 
-/** RFC 9110 §15.4.5: a 304 has no metadata of the body that it leaves out. */
-export function notModifiedFields(headers: HeaderFields): HeaderFields {
-  return without(headers, name =>
-    /^content-(?:type|length|encoding|language|range|md5|digest)$/.test(name),
-  );
+/** Answers a request, with its conditions and range, from a stored response. */
+export function answerFrom(
+  stored: StoredResponse,
+  request: RequestHead,
+  cacheStatus: CacheStatus,
+): Answer {
+  const {status, statusText, body} = stored;
+  const age = String(ageInSeconds(stored, Date.now()));
+  const headers: HeaderFields = {...stored.headers, age};
+  if (isNotModified(request.headers, stored)) {
+    const kept = without(headers, name => NOT_IN_304.test(name));
+    return ownAnswer(304, cacheStatus, kept);
+  }
+  if (request.method === 'HEAD') {
+    return {status, statusText, headers, body: EMPTY_BODY, cacheStatus};
+  }
+  const range = rangeOf(request.headers, stored);
+  if (!range) return {status, statusText, headers, body, cacheStatus};
+  if (range === 'unsatisfiable') {
+    return ownAnswer(416, cacheStatus, {
+      'content-range': `bytes */${body.length}`,
+      'content-length': '0',
+    });
+  }
+  const part = body.subarray(range.first, range.last + 1);
+  headers['content-range'] =
+    `bytes ${range.first}-${range.last}/${body.length}`;
+  headers['content-length'] = String(part.length);
+  return ownAnswer(206, cacheStatus, headers, part);
 }
 
 /**
@@ -98,13 +136,10 @@ export function rangeOf(
   request: HeaderFields,
   stored: StoredResponse,
 ): {first: number; last: number} | 'unsatisfiable' | undefined {
-  const match = /^bytes=\s*(\d*)-(\d*)\s*$/i.exec(
-    field(request, 'range') ?? '',
-  );
+  const match = ONE_RANGE.exec(field(request, 'range') ?? '');
   const size = stored.body.length;
   if (!match || stored.status !== 200 || size === 0) return undefined;
-  if (!matchesIfRange(field(request, 'if-range'), stored.headers))
-    return undefined;
+  if (!matchesIfRange(request, stored.headers)) return undefined;
   const [, from, to] = match;
   if (from === '') {
     if (to === '') return undefined;
@@ -118,10 +153,8 @@ export function rangeOf(
 }
 
 // RFC 9110 §13.1.5: only a strong validator will do.
-function matchesIfRange(
-  ifRange: string | undefined,
-  stored: HeaderFields,
-): boolean {
+function matchesIfRange(request: HeaderFields, stored: HeaderFields): boolean {
+  const ifRange = field(request, 'if-range');
   if (ifRange === undefined) return true;
   if (ifRange.startsWith('"')) return ifRange === field(stored, 'etag');
   const modified = parseHttpDate(field(stored, 'last-modified'));

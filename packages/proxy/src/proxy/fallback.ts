@@ -1,17 +1,10 @@
-import {
-  createCipheriv,
-  createDecipheriv,
-  createHash,
-  randomBytes,
-} from 'node:crypto';
+import * as crypto from 'node:crypto';
 import {Readable} from 'node:stream';
-import {answerFrom} from '../cache/answers';
 import {discard} from '../cache/body-buffers';
-import {HttpCacheInternals} from '../cache/internals';
-import {keyOf} from '../cache/keys';
-import {OriginRequest, TimedResponse} from '../cache/origin-request';
+import {keyOf, selectingNames} from '../cache/keys';
+import {RequestHandler, TimedResponse} from '../cache/request-handler';
 import {KeyedRequest, Save} from '../cache/response-store';
-import {Answer, CacheRequest} from '../cache/types';
+import {Answer, CacheRequest, isRead, StoredResponse} from '../messages';
 import {
   digest,
   digestCredentials,
@@ -19,10 +12,8 @@ import {
   isSecretName,
 } from '../policy/credentials';
 import {field, HeaderFields, without} from '../policy/fields';
-import {isRead, StoredResponse} from '../policy/messages';
-import {isEventStream, toStored} from '../policy/storable';
-import {unconditional} from '../policy/validation';
-import {selectingNames} from '../policy/vary';
+import {isEventStream, withBody} from '../policy/storable';
+import {answerFrom, unconditional} from '../policy/validation';
 import {OriginPool} from './origin-pool';
 import {Route} from './router';
 
@@ -40,54 +31,36 @@ const CIPHER = 'aes-256-gcm';
 const IV_BYTES = 12;
 const TAG_BYTES = 16;
 
+export interface ProxyRequest extends CacheRequest {
+  route: Route;
+  body?: Buffer | Readable;
+  originPool: OriginPool;
+}
+
 /**
- * One request in fallback mode. It always asks the origin, records a valid
+ * Handles a request in fallback mode. It always asks the origin, records a valid
  * response before that is sent, and replays the record if the origin fails. A
  * record holds no request header, query or request body, and no response header
  * that is named like a credential.
  */
-export class FallbackRequest extends OriginRequest {
-  private readonly keyed: KeyedRequest;
+export class FallbackHandler extends RequestHandler<ProxyRequest> {
+  private keyed: KeyedRequest;
   /** A hash of the request, which encrypts the record. The key is its hash. */
-  private readonly secret: string;
-  private readonly isPrivate: boolean;
-
-  constructor(
-    internals: HttpCacheInternals,
-    request: CacheRequest,
-    route: Route,
-    /** The request's body. It is a stream only if it was too large to hold. */
-    private readonly upload: Buffer | Readable | undefined,
-    private readonly originPool: OriginPool,
-  ) {
-    super(internals, request);
-    const {scope, ignoreHeaders} = internals.settings;
-    const {method, headers} = request;
-    const body = Buffer.isBuffer(upload) ? upload : undefined;
-    const credentials = digestCredentials(headers, ignoreHeaders);
-    this.secret = digest(
-      method === 'HEAD' ? 'GET' : method,
-      `${route.keyPath}\n${route.keyHashes}`,
-      credentials,
-      digestFields(headers, name => name.startsWith('access-control-request-')),
-      body ? withoutBoundary(body, headers) : '',
-    );
-    const [path] = route.keyPath.split('?', 1);
-    this.keyed = {key: keyOf(scope, path, digest(this.secret)), headers};
-    this.isPrivate =
-      credentials !== '' || body !== undefined || route.path.includes('?');
-  }
+  private secret: string;
+  private mustEncrypt: boolean;
 
   async run(): Promise<Answer> {
-    const {store, report} = this.internals;
-    const {method, headers, bypass, signal} = this.request;
-    if (
-      !RECORDED.has(method) ||
-      bypass === true ||
-      this.upload instanceof Readable
-    ) {
+    const {request} = this;
+    const {store, buffers, report} = this.cache;
+    const {method, headers, bypass = false, signal} = request;
+    // The body is part of a record's key. It stays a stream only if it is too large.
+    if (request.body instanceof Readable && !bypass) {
+      request.body = await buffers.collect({headers, body: request.body});
+    }
+    if (!RECORDED.has(method) || bypass || request.body instanceof Readable) {
       return {...(await this.send()), cacheStatus: {fwd: 'bypass'}};
     }
+    this.identify(request.body);
     // Save under the variant's own key, or another variant could invalidate it.
     const {entryKey} = await store.find(this.keyed);
     const save = await store.prepareSave(this.keyed, [], entryKey);
@@ -114,6 +87,23 @@ export class FallbackRequest extends OriginRequest {
     return answer;
   }
 
+  private identify(body?: Buffer): void {
+    const {scope, ignoreHeaders} = this.cache.settings;
+    const {method, headers, route} = this.request;
+    const credentials = digestCredentials(headers, ignoreHeaders);
+    this.secret = digest(
+      method === 'HEAD' ? 'GET' : method,
+      `${route.keyPath}\n${route.keyHashes}`,
+      credentials,
+      digestFields(headers, name => name.startsWith('access-control-request-')),
+      body ? withoutBoundary(body, headers) : '',
+    );
+    const [path] = route.keyPath.split('?', 1);
+    this.keyed = {key: keyOf(scope, path, digest(this.secret)), headers};
+    this.mustEncrypt =
+      credentials !== '' || body !== undefined || route.path.includes('?');
+  }
+
   /** Reads the whole body before any is sent, so that a break is a failure too. */
   private async collect(response: TimedResponse): Promise<Buffer | Readable> {
     const {status, headers, body} = response;
@@ -123,9 +113,9 @@ export class FallbackRequest extends OriginRequest {
     const onClientLeft = (): void => discard(body);
     signal?.addEventListener('abort', onClientLeft);
     try {
-      return await this.internals.buffers.collect(response);
+      return await this.cache.buffers.collect(response);
     } catch (error) {
-      throw this.originPool.wrapError(error);
+      throw this.request.originPool.wrapError(error);
     } finally {
       signal?.removeEventListener('abort', onClientLeft);
     }
@@ -137,11 +127,12 @@ export class FallbackRequest extends OriginRequest {
     body: Buffer,
     save: Save,
   ): Promise<boolean> {
-    const {settings, counts, report} = this.internals;
+    const {settings, counts, report} = this.cache;
     const {accepts} = this.request;
     const headers = without(response.headers, isCredential);
-    const freshness = {...NEVER_FRESH, bornAt: response.timing.receivedAt};
-    const stored = toStored(response, {freshness, headers}, body);
+    const {status, statusText, timing} = response;
+    const head = {status, statusText, headers, body, ...NEVER_FRESH};
+    const stored = withBody({...head, bornAt: timing.receivedAt}, body);
     try {
       if (accepts && !(await accepts(stored))) return false;
     } catch (error) {
@@ -149,29 +140,26 @@ export class FallbackRequest extends OriginRequest {
       return false;
     }
     // A 4xx shows that the origin works, so it is passed on, but not recorded.
-    if (!accepts && response.status >= 400) return true;
+    if (!accepts && status >= 400) return true;
     const vary = selectingNames(headers, settings.ignoreHeaders);
-    const record = this.isPrivate ? encrypt(stored, this.secret) : stored;
+    const record = this.mustEncrypt ? encrypt(stored, this.secret) : stored;
     if (await save(record, vary).catch(report)) counts.stored++;
     return true;
   }
 
   private async replay(fwdStatus?: number): Promise<Answer | undefined> {
-    const {request, internals} = this;
-    const {stored: record} = await internals.store.find(this.keyed);
+    const {request, cache} = this;
+    const {stored: record} = await cache.store.find(this.keyed);
     if (!record) return undefined;
-    // Only an encrypted record has no headers. `isPrivate` cannot tell, because
+    // Only an encrypted record has no headers. `mustEncrypt` cannot tell, because
     // the recorded request may have differed in an ignored parameter.
     const isEncrypted = Object.keys(record.headers).length === 0;
     const stored = isEncrypted ? decrypt(record, this.secret) : record;
-    internals.counts.fallbacks++;
+    cache.counts.fallbacks++;
     // Conditions and ranges apply only to a GET or HEAD.
     const head = isRead(request.method) ? request : {...request, headers: {}};
-    return answerFrom(stored, head, {
-      fwd: 'stale',
-      fwdStatus,
-      detail: 'fallback',
-    });
+    const detail = 'fallback';
+    return answerFrom(stored, head, {fwd: 'stale', fwdStatus, detail});
   }
 }
 
@@ -189,7 +177,7 @@ function withoutBoundary(body: Buffer, headers: HeaderFields): Buffer | string {
 }
 
 function cipherKey(secret: string): Buffer {
-  return createHash('sha256').update(`seal:${secret}`).digest();
+  return crypto.createHash('sha256').update(`seal:${secret}`).digest();
 }
 
 /**
@@ -197,8 +185,8 @@ function cipherKey(secret: string): Buffer {
  * from the request, so only someone who could send that can read the record.
  */
 function encrypt(response: StoredResponse, secret: string): StoredResponse {
-  const iv = randomBytes(IV_BYTES);
-  const cipher = createCipheriv(CIPHER, cipherKey(secret), iv);
+  const iv = crypto.randomBytes(IV_BYTES);
+  const cipher = crypto.createCipheriv(CIPHER, cipherKey(secret), iv);
   const body = Buffer.concat([
     iv,
     cipher.update(`${JSON.stringify(response.headers)}\n`),
@@ -213,7 +201,7 @@ function encrypt(response: StoredResponse, secret: string): StoredResponse {
 function decrypt(record: StoredResponse, secret: string): StoredResponse {
   const {body} = record;
   const iv = body.subarray(0, IV_BYTES);
-  const cipher = createDecipheriv(CIPHER, cipherKey(secret), iv);
+  const cipher = crypto.createDecipheriv(CIPHER, cipherKey(secret), iv);
   cipher.setAuthTag(body.subarray(-TAG_BYTES));
   const plain = Buffer.concat([
     cipher.update(body.subarray(IV_BYTES, -TAG_BYTES)),

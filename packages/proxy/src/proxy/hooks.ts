@@ -3,7 +3,7 @@ import type {IncomingMessage} from 'node:http';
 import {promisify} from 'node:util';
 import {brotliDecompress, gunzip, inflate} from 'node:zlib';
 import {field, HeaderFields, namesIn} from '../policy/fields';
-import {HeadersHook, ProxiedResponse} from './types';
+import {HeadersHook, ProxiedResponse} from '../types';
 
 const MAX_DECODED_BYTES = 64 * 1024 * 1024;
 const DECODERS = new Map([

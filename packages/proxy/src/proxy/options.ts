@@ -8,29 +8,25 @@ import {
   within,
 } from '@loopwire/core/internal';
 import {COMMON_RULES} from '../cache/options';
+import {CachingProxyOptions} from '../types';
 import {subnets} from './forwarded-fields';
-import {CachingProxyOptions} from './types';
 
 export const OWNER = 'createCachingProxy';
 
-type Given<K extends keyof CachingProxyOptions> = NonNullable<
-  CachingProxyOptions[K]
->;
+type Given = Required<CachingProxyOptions>;
 
 const origin: Rule<URL | undefined> = (value, name) => {
   const text = is.url('http', 'https')(value, name);
   if (text === undefined) return undefined;
   const url = new URL(text);
   if (!(url.username || url.password || url.search || url.hash)) return url;
-  throw invalidOption(
-    name,
-    'must have no user name, password, query or fragment',
-  );
+  const problem = 'must have no user name, password, query or fragment';
+  throw invalidOption(name, problem);
 };
 
-const enabled: Rule<Given<'enabled'>> = (value, name) =>
+const enabled: Rule<Given['enabled']> = (value, name) =>
   typeof value === 'function'
-    ? (value as Given<'enabled'>)
+    ? (value as Given['enabled'])
     : is.flag(value, name);
 
 export const RULES = {
@@ -38,15 +34,15 @@ export const RULES = {
   mode: is.oneOf('cache', 'fallback'),
   cacheDir: is.name,
   enabled,
-  key: is.func<Given<'key'>>(),
-  rewritePath: is.func<Given<'rewritePath'>>(),
+  key: is.func<Given['key']>(),
+  rewritePath: is.func<Given['rewritePath']>(),
   preserveHost: is.flag,
   trustProxy: is.commaList(subnets),
-  isValidResponse: is.func<Given<'isValidResponse'>>(),
-  requestHeaders: is.func<Given<'requestHeaders'>>(),
-  responseHeaders: is.func<Given<'responseHeaders'>>(),
+  isValidResponse: is.func<Given['isValidResponse']>(),
+  requestHeaders: is.func<Given['requestHeaders']>(),
+  responseHeaders: is.func<Given['responseHeaders']>(),
   maxConnections: is.integer(),
-  tls: is.object<Given<'tls'>>(),
+  tls: is.object<Given['tls']>(),
   ...COMMON_RULES,
 };
 
@@ -57,10 +53,9 @@ export function readProxyOptions(input: unknown): ProxyOptions {
   return within(OWNER, () => {
     if (!options.origin) throw invalidOption('origin', 'is required');
     if (options.mode === 'fallback' && options.ttl !== undefined) {
-      throw invalidOption(
-        'ttl',
-        'has no use in fallback mode, which always asks the origin',
-      );
+      const problem =
+        'has no use in fallback mode, which always asks the origin';
+      throw invalidOption('ttl', problem);
     }
     const {cacheDir: directory} = options;
     if (directory && (options.url ?? options.store ?? options.client)) {

@@ -6,23 +6,24 @@ import type {ServerResponse} from 'node:http';
 import {isIP} from 'node:net';
 import {Readable} from 'node:stream';
 import {buildConnector, Dispatcher, Pool} from 'undici';
-import {OriginResponse, SendOptions} from '../cache/types';
 import {ProxyErrorCodes} from '../errors';
+import {OriginResponse, printableReason, SendOptions} from '../messages';
 import {endToEnd, HeaderFields} from '../policy/fields';
-import {printableReason} from '../policy/messages';
 import {ProxyOptions} from './options';
 
 const MAX_CONNECTIONS = 1024;
 const SMALL_UPLOAD = 64 * 1024;
 
+/** Takes the brackets off an IPv6 address. */
+export function withoutBrackets(host: string): string {
+  return host.replace(/^\[|\]$/g, '');
+}
+
 /** Holds the connections to the one origin server that a proxy talks to. */
 export class OriginPool {
   private pool?: Pool;
   private readonly origin = this.options.origin.origin;
-  private readonly hostname = this.options.origin.hostname.replace(
-    /^\[|\]$/g,
-    '',
-  );
+  private readonly hostname = withoutBrackets(this.options.origin.hostname);
 
   constructor(
     private readonly options: ProxyOptions,
@@ -31,21 +32,19 @@ export class OriginPool {
 
   /**
    * Sends a request, and passes any 1xx responses on to `client`. It rejects with
-   * `TIMEOUT`, `ORIGIN_FAILED` or the signal's reason.
+   * `TIMEOUT`, `ORIGIN_FAILED` or the controller's reason.
    */
   async send(
     path: string,
-    {method, headers, signal, background}: SendOptions,
+    {method, headers, controller, background}: SendOptions,
     body: Buffer | Readable | undefined,
     client: ServerResponse,
   ): Promise<OriginResponse> {
     const {origin, options} = this;
-    signal.throwIfAborted();
+    const {signal} = controller;
     const pool = (this.pool ??= this.createPool());
     const host =
       (options.preserveHost ? headers.host : undefined) ?? options.origin.host;
-    const controller = new AbortController();
-    const abort = (): void => controller.abort(signal.reason);
     // The limit is on silence: a moving upload restarts it, as does a 1xx.
     const deadline = new Deadline(this.timeout, () =>
       controller.abort(this.timeoutError()),
@@ -65,19 +64,19 @@ export class OriginPool {
         onProgress();
         writeInformational(client, statusCode, endToEnd(fields));
       },
-      signal: controller.signal,
-      // Without this, undici would reconnect whenever `Host` changes.
+      signal,
+      // Undici does not document this. Ignoring it would only make undici reconnect
+      // whenever `Host` changes, because `createPool` sets the name for TLS.
       servername: this.hostname,
     };
     const streamed = body instanceof Readable;
-    signal.addEventListener('abort', abort);
     if (streamed) body.on('progress', onProgress);
     try {
       const sent = sendToPeer({origin, method, headers, streamed}, () =>
         pool.request(request),
       );
       // Undici itself holds an abort back until it has a connection.
-      const response = await untilAborted(sent, controller.signal);
+      const response = await untilAborted(sent, signal);
       return {
         status: response.statusCode,
         statusText: printableReason(response.statusText),
@@ -85,11 +84,10 @@ export class OriginPool {
         body: response.body.on('error', () => {}),
       };
     } catch (error) {
-      controller.signal.throwIfAborted();
+      signal.throwIfAborted();
       throw this.wrapError(error);
     } finally {
       deadline.cancel();
-      signal.removeEventListener('abort', abort);
       if (streamed) body.off('progress', onProgress);
     }
   }

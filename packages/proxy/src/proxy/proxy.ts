@@ -1,34 +1,35 @@
+import {ErrorCodes} from '@loopwire/core';
 import {
   drainUploadBeforeClose,
   onResponseClosed,
   overridesMethod,
 } from '@loopwire/core/http';
+import {codeOf} from '@loopwire/core/internal';
 import type {IncomingMessage, ServerResponse} from 'node:http';
-import {Readable} from 'node:stream';
 import {discard} from '../cache/body-buffers';
 import {HttpCache} from '../cache/http-cache';
-import {Answer, CacheRequest} from '../cache/types';
-import {withCacheStatus} from '../policy/cache-status';
+import {RequestHandler} from '../cache/request-handler';
+import {ProxyErrorCodes} from '../errors';
+import {Answer, isRead, withCacheStatus} from '../messages';
 import {requestDirectives} from '../policy/directives';
-import {isFresh} from '../policy/freshness';
-import {isRead} from '../policy/messages';
+import {reuseVerdict, staleness} from '../policy/freshness';
 import {hasOriginConditions, isConditional} from '../policy/validation';
-import {FallbackRequest} from './fallback';
+import {CachingProxy, CachingProxyOptions} from '../types';
+import {FallbackHandler, ProxyRequest} from './fallback';
 import {applyHeadersHook, decodedCopy, withDecodableCodings} from './hooks';
 import {OWNER, ProxyOptions, readProxyOptions} from './options';
 import {OriginPool} from './origin-pool';
 import {bodyOf, hasBody} from './request-body';
-import {
-  errorAnswer,
-  statusOfError,
-  writeAnswer,
-  writeHit,
-} from './response-writer';
+import {errorAnswer, writeAnswer, writeHit} from './response-writer';
 import {Route, Router} from './router';
-import {CachingProxy, CachingProxyOptions} from './types';
 
 const HIT = {};
 const SMALL_BODY = 16 * 1024;
+const STATUS_BY_CODE = new Map<unknown, number>([
+  [ProxyErrorCodes.ORIGIN_FAILED, 502],
+  [ErrorCodes.CLOSED, 503],
+  [ErrorCodes.TIMEOUT, 504],
+]);
 
 /**
  * Creates a reverse proxy with a shared HTTP cache (RFC 9111).
@@ -54,8 +55,8 @@ class ReverseProxy extends HttpCache {
     const {origin, mode = 'cache'} = options;
     const scope = `${mode} ${origin.href.replace(/\/+$/, '')}`;
     super(options, {owner: OWNER, scope, shared: true});
-    this.router = new Router(options, this.internals.settings);
-    this.originPool = new OriginPool(options, this.internals.settings.timeout);
+    this.router = new Router(options, this.settings);
+    this.originPool = new OriginPool(options, this.settings.timeout);
   }
 
   handle(request: IncomingMessage, response: ServerResponse): void {
@@ -77,14 +78,19 @@ class ReverseProxy extends HttpCache {
     return this.originPool.close();
   }
 
+  protected handlerOf(request: ProxyRequest): RequestHandler {
+    return this.options.mode === 'fallback'
+      ? new FallbackHandler(this, request)
+      : super.handlerOf(request);
+  }
+
   /** The fast path, for a plain GET of a fresh entry. It makes no promise. */
   private answerFromMemory(
     request: IncomingMessage,
     response: ServerResponse,
     route: Route,
   ): boolean {
-    const {options} = this;
-    const {store, pending} = this.internals;
+    const {options, store, pending} = this;
     const headers = route.headers ?? request.headers;
     const isPlain =
       request.method === 'GET' &&
@@ -101,17 +107,12 @@ class ReverseProxy extends HttpCache {
     if (!isPlain) return false;
     const {key, url} = route;
     const directives = requestDirectives(headers);
-    const head = {
-      method: 'GET',
-      url,
-      key,
-      headers,
-      directives,
-      ttl: options.ttl,
-    };
+    const {ttl} = options;
+    const head = {method: 'GET', url, key, headers, directives, ttl};
     const stored = store.peek(head);
     const now = Date.now();
-    if (!stored || !isFresh(stored, head, now)) return false;
+    if (!stored || staleness(stored, now, ttl) >= 0) return false;
+    if (reuseVerdict(stored, head, now) !== 'use') return false;
     writeHit(response, stored, now);
     // `close()` must wait for a body that the socket could not take at once.
     if (stored.body.length > SMALL_BODY) {
@@ -127,18 +128,21 @@ class ReverseProxy extends HttpCache {
     response: ServerResponse,
     route: Route,
   ): Promise<void> {
-    const {options, originPool, internals} = this;
+    const {options, originPool, pending} = this;
     const {method = 'GET'} = request;
     const {isValidResponse} = options;
     const clientLeft = new AbortController();
-    const done = internals.pending.add(() => response.destroy());
+    const done = pending.add(() => response.destroy());
     onResponseClosed(response, () => {
       done();
       if (!response.writableFinished) clientLeft.abort();
     });
     const headers = route.headers ?? this.router.forwarded.headersOf(request);
-    let body = bodyOf(request, headers);
-    const cacheRequest: CacheRequest = {
+    const body = bodyOf(request, headers);
+    const proxied: ProxyRequest = {
+      route,
+      body,
+      originPool,
       method,
       headers,
       directives: requestDirectives(headers),
@@ -153,27 +157,13 @@ class ReverseProxy extends HttpCache {
       signal: clientLeft.signal,
       send(sent) {
         if (isValidResponse) sent.headers = withDecodableCodings(sent.headers);
-        return originPool.send(route.path, sent, body, response);
+        return originPool.send(route.path, sent, proxied.body, response);
       },
       accepts:
         isValidResponse &&
         (async stored => isValidResponse(await decodedCopy(stored))),
     };
-    const inFallbackMode = async (): Promise<Answer> => {
-      // The body is part of a record's key, so it is read before it is sent.
-      if (body instanceof Readable && !cacheRequest.bypass) {
-        body = await internals.buffers.collect({headers, body});
-      }
-      return new FallbackRequest(
-        internals,
-        cacheRequest,
-        route,
-        body,
-        originPool,
-      ).run();
-    };
-    const handler = options.mode === 'fallback' ? inFallbackMode : undefined;
-    this.write(request, response, await this.answer(cacheRequest, handler));
+    this.write(request, response, await this.answer(proxied));
   }
 
   private write(
@@ -186,7 +176,7 @@ class ReverseProxy extends HttpCache {
       const fields = withCacheStatus(answer.headers, answer.cacheStatus);
       const headers = applyHeadersHook(responseHeaders, fields, request);
       writeAnswer(response, answer, headers, error =>
-        this.internals.report(this.originPool.wrapError(error)),
+        this.report(this.originPool.wrapError(error)),
       );
     } catch (error) {
       discard(answer.body);
@@ -200,12 +190,10 @@ class ReverseProxy extends HttpCache {
     error: unknown,
   ): void {
     if (response.destroyed) return;
-    const status = statusOfError(error);
-    if (status !== 503) this.internals.report(error);
-    const answer = errorAnswer(
-      status,
-      isRead(request.method) ? 'miss' : 'method',
-    );
+    const status = STATUS_BY_CODE.get(codeOf(error)) ?? 500;
+    if (status !== 503) this.report(error);
+    const fwd = isRead(request.method) ? 'miss' : 'method';
+    const answer = errorAnswer(status, fwd);
     try {
       this.write(request, response, answer);
     } catch {

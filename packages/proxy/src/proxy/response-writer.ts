@@ -1,19 +1,18 @@
-import {ErrorCodes} from '@loopwire/core';
-import {codeOf} from '@loopwire/core/internal';
 import {OutgoingHttpHeaders, ServerResponse, STATUS_CODES} from 'node:http';
 import {finished} from 'node:stream';
 import {discard} from '../cache/body-buffers';
-import {Answer} from '../cache/types';
-import {ProxyErrorCodes} from '../errors';
-import {CacheStatus, withCacheStatus} from '../policy/cache-status';
-import {field, HeaderFields} from '../policy/fields';
-import {ageInSeconds} from '../policy/freshness';
 import {
+  Answer,
+  CacheStatus,
   EMPTY_BODY,
   isBodiless,
+  ownAnswer,
   ResponseHead,
   StoredResponse,
-} from '../policy/messages';
+  withCacheStatus,
+} from '../messages';
+import {field, HeaderFields} from '../policy/fields';
+import {ageInSeconds} from '../policy/freshness';
 
 const MAX_INLINE_BYTES = 4096;
 
@@ -91,17 +90,9 @@ export function writeAnswer(
   body.pipe(response);
 }
 
-export function statusOfError(error: unknown): number {
-  const code = codeOf(error);
-  if (code === ErrorCodes.TIMEOUT) return 504;
-  if (code === ProxyErrorCodes.ORIGIN_FAILED) return 502;
-  return code === ErrorCodes.CLOSED ? 503 : 500;
-}
-
 /** Makes the proxy's own error response, which hides the cause from the client. */
 export function errorAnswer(status: number, fwd: CacheStatus['fwd']): Answer {
-  const statusText = STATUS_CODES[status] ?? '';
-  const body = Buffer.from(`${statusText}\n`);
+  const body = Buffer.from(`${STATUS_CODES[status]}\n`);
   const headers = {
     'content-type': 'text/plain',
     'content-length': String(body.length),
@@ -109,5 +100,5 @@ export function errorAnswer(status: number, fwd: CacheStatus['fwd']): Answer {
     // The proxy is closing, so the client had better connect anew.
     ...(status === 503 && {connection: 'close'}),
   };
-  return {status, statusText, headers, body, cacheStatus: {fwd}};
+  return ownAnswer(status, {fwd}, headers, body);
 }

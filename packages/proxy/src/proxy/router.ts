@@ -32,8 +32,8 @@ export interface Route {
 /** Applies the options that choose a request's path at the origin, and its key. */
 export class Router {
   readonly forwarded: ForwardedFields;
-  private readonly originUrl: string;
-  private readonly basePath: string;
+  private readonly originUrl = this.options.origin.origin;
+  private readonly basePath = this.options.origin.pathname.replace(/\/+$/, '');
 
   constructor(
     private readonly options: ProxyOptions,
@@ -41,8 +41,6 @@ export class Router {
   ) {
     const trusted = options.trustProxy?.flat() ?? [];
     this.forwarded = new ForwardedFields(trusted, settings.ignoreHeaders);
-    this.originUrl = options.origin.origin;
-    this.basePath = options.origin.pathname.replace(/\/+$/, '');
   }
 
   /** Gives nothing for a request target that is neither a path nor a URL. */

@@ -1,13 +1,12 @@
 import {expect} from '@loopback/testlab';
 import fc from 'fast-check';
-import {keyOf, keysMatching} from '../../cache/keys';
+import {keyOf, keysMatching, variantOf} from '../../cache/keys';
 import {parseDirectives, requestDirectives} from '../../policy/directives';
 import {HeaderFields, parseHttpDate} from '../../policy/fields';
 import {reuseVerdict} from '../../policy/freshness';
 import {storable} from '../../policy/storable';
-import {StoredResponse, Freshness} from '../../policy/messages';
+import {StoredResponse, Freshness} from '../../messages';
 import {isNotModified, rangeOf} from '../../policy/validation';
-import {variantOf} from '../../policy/vary';
 
 const NOW = Date.UTC(2026, 0, 1);
 const SEED = {seed: 9111, numRuns: 300};
@@ -23,12 +22,8 @@ function freshnessOf(
   shared = true,
 ): Freshness | undefined {
   const timing = {requestedAt: NOW, receivedAt: NOW};
-  return storable(
-    givenRequest(),
-    {status, statusText: '', headers},
-    timing,
-    shared,
-  )?.freshness;
+  const response = {status, statusText: '', headers, timing};
+  return storable(givenRequest(), response, shared);
 }
 
 describe('policy', () => {
