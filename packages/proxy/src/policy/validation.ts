@@ -8,7 +8,6 @@ import {
   ResponseHead,
   StoredResponse,
 } from '../messages';
-import {digest} from './credentials';
 import {field, HeaderFields, parseHttpDate, without} from './fields';
 import {ageInSeconds} from './freshness';
 
