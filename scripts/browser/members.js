@@ -7,7 +7,7 @@ const RULES = 'is';
 
 // The objects of these files' interfaces are never stored, or passed to a user.
 const INNER_INTERFACES =
-  /\/(?:async\/[\w-]+|loading\/[\w-]+|version-store|circuit-breaker|timeouts|writer)\.ts$/;
+  /\/(?:async\/[\w-]+|loading\/[\w-]+|version-store|timeouts|writer)\.ts$/;
 
 function isInnerMember(declaration) {
   const {isDeclarationFile, fileName} = declaration.getSourceFile();

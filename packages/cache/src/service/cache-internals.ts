@@ -1,4 +1,5 @@
 import {PendingWork, withTimeout} from '@loopwire/core/async';
+import {readOptions} from '@loopwire/core/internal';
 import {allowManyListeners, EventEmitter} from '../platform';
 import type {Entry} from '../stores/memory/entry';
 import type {Memory} from '../stores/memory/memory';
@@ -9,7 +10,15 @@ import type {Draft} from './loading/types';
 import {Monitor} from './monitor';
 import {joinTags, readKey} from './names';
 import {configure, Settings} from './options';
-import {lifetimeOf, Policy, readPolicy, SET_RULES, tagsOfValue} from './policy';
+import {
+  asOptions,
+  lifetimeOf,
+  Policy,
+  RESOLVE_RULES,
+  SET_RULES,
+  tagsOfValue,
+  toPolicy,
+} from './policy';
 import {Reader} from './reader';
 import {SharedTier} from './shared-tier/shared-tier';
 import {snapshotToSet} from './values/snapshot';
@@ -77,13 +86,12 @@ export class CacheInternals {
     return entry as Entry<T>;
   }
 
-  /** Checks the options of a call, once for any number of `getOrLoad` calls. */
-  policy(
-    options?: unknown,
-    call = 'resolve',
-    rules?: typeof SET_RULES,
-  ): Policy {
-    return readPolicy(call, options, this.settings.defaults, rules);
+  /** Checks the `ttl | options` of a call, once for any number of `getOrLoad` calls. */
+  policy(options?: unknown, call = 'resolve'): Policy {
+    const {defaults} = this.settings;
+    if (options === undefined) return defaults;
+    const rules = call === 'set' ? SET_RULES : RESOLVE_RULES;
+    return toPolicy(readOptions(call, asOptions(options), rules), defaults);
   }
 
   /**
@@ -126,7 +134,7 @@ export class CacheInternals {
     const start = {since: memory.history.version, lease};
     return {
       set: async (value, options) => {
-        const policy = this.policy(options, 'set', SET_RULES);
+        const policy = this.policy(options, 'set');
         const all = tagsOfValue(value, policy, joinTags(known, policy.tags));
         const snapshot = snapshotToSet(value);
         const entry = writer.entryOf(name, value, snapshot, policy, all);

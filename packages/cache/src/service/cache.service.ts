@@ -9,7 +9,7 @@ import {getOrLoad} from './loading/get-or-load';
 import {getOrLoadSync} from './loading/get-or-load-sync';
 import type {Resolution} from './loading/types';
 import {invalidArgument, readKey, readTags} from './names';
-import {READ_RULES, SET_RULES} from './policy';
+import {READ_RULES} from './policy';
 import {readersOf} from './dependencies/table-tags';
 import {IN_TRANSACTION} from './transactions';
 import type {
@@ -204,7 +204,7 @@ export class CacheService extends EventEmitter implements Service {
     value: T,
     options?: Ttl<T> | SetOptions<T>,
   ): Promise<boolean> {
-    const policy = this.internals.policy(options, 'set', SET_RULES);
+    const policy = this.internals.policy(options, 'set');
     if (this.isBypassed()) return this.delete(key).then(() => false);
     const [stored] = await Promise.all([
       this.internals.set(readKey(key), value, policy),

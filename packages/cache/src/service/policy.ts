@@ -1,11 +1,5 @@
 import {ErrorCodes} from '@loopwire/core';
-import {
-  is,
-  OptionsOf,
-  readOptions,
-  Rule,
-  toMillis,
-} from '@loopwire/core/internal';
+import {is, OptionsOf, Rule, toMillis} from '@loopwire/core/internal';
 import {joinTags} from './names';
 import type {ReadOptions} from './types';
 
@@ -116,20 +110,6 @@ export function toPolicy(
 export function asOptions(input: unknown): unknown {
   const isTtl = typeof input !== 'object' || input instanceof Date;
   return isTtl ? {ttl: input} : input;
-}
-
-/** Reads the `ttl | options` argument of a call. */
-export function readPolicy(
-  owner: string,
-  input: unknown,
-  defaults: Policy,
-  rules: Partial<typeof RESOLVE_RULES> = RESOLVE_RULES,
-): Policy {
-  if (input === undefined) return defaults;
-  return toPolicy(
-    readOptions(owner, asOptions(input), rules as typeof RESOLVE_RULES),
-    defaults,
-  );
 }
 
 /** Gives the `known` tags, with those that the `tags` option computes from the value. */

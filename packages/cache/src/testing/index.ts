@@ -1,8 +1,7 @@
 import {randomId} from '../platform';
 import {CacheService} from '../service/cache.service';
 import type {CacheStore} from '../stores/types';
-import {RECORD_CASES} from './record-cases';
-import {SERVICE_CASES} from './service-cases';
+import {RECORD_CASES, SERVICE_CASES} from './cases';
 
 /** The options of `testCacheStore`. */
 export interface StoreSuiteOptions {

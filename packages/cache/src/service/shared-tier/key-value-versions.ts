@@ -91,7 +91,9 @@ export class KeyValueVersionStore implements VersionStore {
   async acquireLease(names: string[], lifetime?: number): Promise<Lease> {
     const slots = slotsOf(names);
     const [fence, keyFence, ...known] = await Promise.all(
-      [TAG_FENCE, KEY_FENCE, ...slots].map(slot => this.ensure(slot, lifetime)),
+      [TAG_FENCE, KEY_FENCE, ...slots].map(slot =>
+        this.versionOfSlot(slot, lifetime),
+      ),
     );
     const leased = known.map(({id}, index): SlotVersion => [slots[index], id]);
     return {
@@ -181,21 +183,22 @@ export class KeyValueVersionStore implements VersionStore {
     const ids = await Promise.all(
       slots.map(
         async slot =>
-          chosen.get(slot) ?? (await this.ensure(slot, lifetime)).id,
+          chosen.get(slot) ?? (await this.versionOfSlot(slot, lifetime)).id,
       ),
     );
     const rest = pairs.filter(([slot, id]) => chosen.get(slot) !== id);
     return (await this.allCurrent(rest)) ? ids : undefined;
   }
 
-  private ensure(slot: string, lifetime?: number): Promise<Version> {
+  /** Chooses how long the slot's version must last, for an entry of that lifetime. */
+  private versionOfSlot(slot: string, lifetime?: number): Promise<Version> {
     if ([EPOCH, TAG_FENCE, KEY_FENCE].includes(slot)) {
-      return this.versionFor(slot, 0);
+      return this.ensure(slot, 0);
     }
-    if (isKey(slot)) return this.versionFor(slot, lifetime ?? UNKNOWN_LIFETIME);
+    if (isKey(slot)) return this.ensure(slot, lifetime ?? UNKNOWN_LIFETIME);
     return lifetime && lifetime <= DAY
-      ? this.versionFor(slot, DAY)
-      : this.versionFor(LASTING + slot, 0);
+      ? this.ensure(slot, DAY)
+      : this.ensure(LASTING + slot, 0);
   }
 
   private async remove(names: string[]): Promise<void> {
@@ -219,7 +222,7 @@ export class KeyValueVersionStore implements VersionStore {
   }
 
   /** Gives a version that lasts for `lifetime`, and creates one if need be. */
-  private async versionFor(name: string, lifetime: number): Promise<Version> {
+  private async ensure(name: string, lifetime: number): Promise<Version> {
     const {ensuring} = this;
     for (let other; (other = ensuring.get(name));) {
       const version = await other;

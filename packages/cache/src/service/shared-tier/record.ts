@@ -1,6 +1,7 @@
 import {concatBytes, decodeUtf8, encodeUtf8, sha256} from '../../platform';
 import type {EntryData} from '../../stores/memory/entry';
-import {Attachments, fromWire, toWire} from '../values/wire';
+import {bytesOf, fromBytes, kindOfBytes} from '../values/bytes';
+import {setOwn} from '../values/snapshot';
 
 // A record is an entry as bytes. It holds "LWC", the format version (1 byte), a
 // checksum of all that follows (8 bytes of its SHA-256), the length of the JSON
@@ -28,7 +29,12 @@ function lengthField(record: Uint8Array): DataView {
 }
 
 export function encodeRecord(entry: EntryData, versions: string[]): Buffer {
-  const attachments = new Attachments();
+  const attached: Uint8Array[] = [];
+  let length = 0;
+  const attach: Attach = bytes => {
+    attached.push(bytes);
+    return [length, (length += bytes.length)];
+  };
   const json = encodeUtf8(
     JSON.stringify({
       id: entry.id,
@@ -40,14 +46,14 @@ export function encodeRecord(entry: EntryData, versions: string[]): Buffer {
       staleUntil: entry.staleUntil,
       errorUntil: entry.errorUntil,
       valueSize: entry.valueSize,
-      value: toWire(entry.value, attachments),
+      value: toJson(entry.value, attach),
     }),
   );
   const head = new Uint8Array(JSON_AT);
   head.set(MAGIC);
   head[VERSION_AT] = VERSION;
   lengthField(head).setUint32(0, json.length);
-  const record = concatBytes([head, json, ...attachments.parts]);
+  const record = concatBytes([head, json, ...attached]);
   record.set(checksumOf(record), CHECKSUM_AT);
   return record;
 }
@@ -75,6 +81,68 @@ export function decodeRecord(record: Buffer): StoredEntry {
     freshUntil: data.freshUntil ?? Infinity,
     staleUntil: data.staleUntil ?? Infinity,
     errorUntil: data.errorUntil ?? Infinity,
-    value: fromWire(data.value, record.subarray(end)),
+    value: fromJson(data.value, record.subarray(end)),
   };
+}
+
+// What JSON lacks is written as {"$": [type, ...details]}. An object that has a
+// "$" of its own is written as the type "Object".
+
+/** Puts bytes after the JSON, and says where. */
+type Attach = (bytes: Uint8Array) => [start: number, end: number];
+
+/** Turns a snapshot's value into what JSON can carry. */
+function toJson(value: unknown, attach: Attach): unknown {
+  if (value === undefined) return {$: ['undefined']};
+  if (typeof value === 'bigint') return {$: ['BigInt', String(value)]};
+  if (Object.is(value, -0)) return {$: ['Number', '-0']};
+  if (typeof value === 'number' && !Number.isFinite(value)) {
+    return {$: ['Number', String(value)]};
+  }
+  if (typeof value !== 'object' || value === null) return value;
+  const write = (item: unknown): unknown => toJson(item, attach);
+  if (Array.isArray(value)) return value.map(write);
+  if (value instanceof Date) return {$: ['Date', write(value.getTime())]};
+  if (value instanceof Map) return {$: ['Map', write([...value])]};
+  if (value instanceof Set) return {$: ['Set', write([...value])]};
+  const kind = kindOfBytes(value);
+  if (kind) return {$: [kind, ...attach(bytesOf(value))]};
+  if (Object.hasOwn(value, '$')) {
+    return {$: ['Object', write(Object.entries(value))]};
+  }
+  return mapValues(value, write);
+}
+
+function fromJson(json: unknown, attached: Buffer): unknown {
+  if (typeof json !== 'object' || json === null) return json;
+  const read = (item: unknown): unknown => fromJson(item, attached);
+  if (Array.isArray(json)) return json.map(read);
+  if (!('$' in json)) return mapValues(json, read);
+  const [type, detail, end] = json.$ as [string, never, number];
+  switch (type) {
+    case 'undefined':
+      return undefined;
+    case 'BigInt':
+      return BigInt(detail);
+    case 'Number':
+      return Number(detail);
+    case 'Date':
+      return new Date(read(detail) as number);
+    case 'Map':
+      return new Map(read(detail) as [unknown, unknown][]);
+    case 'Set':
+      return new Set(read(detail) as unknown[]);
+    case 'Object':
+      return Object.fromEntries(read(detail) as [string, unknown][]);
+    default:
+      return fromBytes(type, attached.subarray(detail, end));
+  }
+}
+
+function mapValues(value: object, map: (item: unknown) => unknown): object {
+  const result = {};
+  for (const [key, item] of Object.entries(value)) {
+    setOwn(result, key, map(item));
+  }
+  return result;
 }

@@ -62,11 +62,6 @@ export class SharedTier {
     );
   }
 
-  // SHIM
-  get follower(): InvalidationSubscriber | undefined {
-    return this.subscriber;
-  }
-
   /** Gives the key's entry, of any age, unless it was invalidated. */
   async read(key: string): Promise<StoredEntry | undefined> {
     const {breaker, store} = this;

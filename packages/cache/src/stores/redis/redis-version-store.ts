@@ -51,6 +51,7 @@ export class RedisVersionStore implements VersionStore {
   private readonly prefix: string;
   private readonly sweeper: Sweeper;
   private readonly watchdog: Watchdog;
+  /** For scripts, the channel and entries. It is empty while disconnected. */
   private connections: Connection[] = [];
   private channelName = '';
 

@@ -1,14 +1,111 @@
 /* eslint-disable @typescript-eslint/naming-convention -- keys are test titles */
+import {Deadline, sleep} from '@loopwire/core/async';
 import assert from 'node:assert/strict';
-import {bufferOver} from '../platform';
+import {bufferOver, encodeUtf8, toBase64} from '../platform';
 import type {CacheService} from '../service/cache.service';
 import type {ResolveOptions} from '../service/types';
 import type {CacheStore} from '../stores/types';
-import {eventually} from './eventually';
+
+/** Repeats a check until it passes. After 15 seconds, its error is thrown. */
+async function eventually(check: () => Promise<void>): Promise<void> {
+  let isOverdue = false;
+  const deadline = new Deadline(15_000, () => (isOverdue = true));
+  for (; ; await sleep(10)) {
+    try {
+      await check();
+      return deadline.cancel();
+    } catch (error) {
+      if (isOverdue) throw error;
+    }
+  }
+}
+
+type RecordCase = (store: CacheStore, prefix: string) => Promise<void>;
+
+const ONE = encodeUtf8('one');
+const TWO = encodeUtf8('two');
+const ODD_KEYS = [
+  'a',
+  'A',
+  'a/b',
+  '../a',
+  'a*',
+  '[a]',
+  'a?',
+  'a\\',
+  '~2f',
+  '%',
+];
+
+function bytesOf(length: number, byteAt: (index: number) => number): Buffer {
+  const bytes = new Uint8Array(length).map((_byte, index) => byteAt(index));
+  return bufferOver(bytes.buffer);
+}
+
+function isSame(found: Buffer | undefined, bytes: Buffer): boolean {
+  return found !== undefined && toBase64(found) === toBase64(bytes);
+}
+
+/** The tests of a store by itself. */
+export const RECORD_CASES: Record<string, RecordCase> = {
+  async 'gives undefined for an absent key'(store, prefix) {
+    assert.equal(await store.get(`${prefix}absent`), undefined);
+  },
+
+  async 'keeps every byte value, no bytes, and many'(store, key) {
+    for (const length of [256, 0, 300_000]) {
+      const bytes = bytesOf(length, index => index);
+      await store.set(key, bytes);
+      assert.ok(isSame(await store.get(key), bytes));
+    }
+  },
+
+  async 'deletes a record, and an absent one'(store, key) {
+    await store.set(key, ONE);
+    await store.delete(key);
+    await store.delete(key);
+    assert.equal(await store.get(key), undefined);
+  },
+
+  async 'keeps keys apart, whatever their characters'(store, prefix) {
+    for (const key of ODD_KEYS) await store.set(prefix + key, encodeUtf8(key));
+    for (const key of ODD_KEYS) {
+      assert.ok(isSame(await store.get(prefix + key), encodeUtf8(key)));
+    }
+  },
+
+  async 'expires a record by the ttl of its last write'(store, prefix) {
+    await store.set(`${prefix}lasting`, ONE, 20);
+    await store.set(`${prefix}lasting`, TWO);
+    await store.set(`${prefix}long`, TWO, 600_000);
+    await store.set(`${prefix}brief`, ONE, 20);
+    await eventually(async () => {
+      assert.equal(await store.get(`${prefix}brief`), undefined);
+    });
+    assert.deepEqual(await store.get(`${prefix}lasting`), TWO);
+    assert.deepEqual(await store.get(`${prefix}long`), TWO);
+  },
+
+  async 'leaves one whole record after concurrent writes'(store, key) {
+    const records = [1, 2, 3, 4].map(n => bytesOf(n * 20_000, () => n));
+    await Promise.all(records.map(bytes => store.set(key, bytes)));
+    const found = await store.get(key);
+    assert.ok(records.some(bytes => isSame(found, bytes)));
+  },
+
+  async 'lists keys by a literal prefix, if it lists at all'(store, prefix) {
+    if (!store.keys) return;
+    const keys = ODD_KEYS.map(key => `${prefix}[x]*${key}`);
+    for (const key of [...keys, `${prefix}x-other`]) await store.set(key, ONE);
+    const listed = new Set<string>();
+    for await (const key of store.keys(`${prefix}[x]*`)) listed.add(key);
+    assert.deepEqual(listed, new Set(keys));
+  },
+};
 
 /** Starts one more instance on the store; `namespace` sets it apart. */
 type Open = (namespace?: string) => Promise<CacheService>;
-type Case = (open: Open, store: CacheStore) => Promise<void>;
+type ServiceCase = (open: Open, store: CacheStore) => Promise<void>;
 
 const VALUE = {
   date: new Date(1e12),
@@ -49,7 +146,7 @@ function pausedLoad(
 }
 
 /** The tests of services that share a store. */
-export const SERVICE_CASES: Record<string, Case> = {
+export const SERVICE_CASES: Record<string, ServiceCase> = {
   async 'gives another instance the same value'(open) {
     const [a, b] = [await open(), await open()];
     assert.deepEqual(await a.resolve('key', () => VALUE, 600), VALUE);
