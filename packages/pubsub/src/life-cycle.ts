@@ -23,7 +23,7 @@ export function runnerBindings(app: Application): Binding[] {
         const service = await app.get(PubSubBindings.SERVICE);
         const settings = await settingsOf(app);
         const {drainTimeout} = settings;
-        const {report} = service;
+        const {report} = service.internals;
         return create({app, service, drainTimeout, report}, settings);
       })
       .inScope(BindingScope.SINGLETON);

@@ -1,13 +1,13 @@
 import {Application, extensionFilter, MetadataAccessor} from '@loopback/core';
 import {Exchange, Template} from '@loopwire/core';
-import {is} from '@loopwire/core/internal';
+import {is, readOptions} from '@loopwire/core/internal';
 import {
   findDecoratedMethods,
   SENT_EVENTS,
   SentEvent,
   SentEvents,
 } from '@loopwire/core/loopback';
-import {readPublishOptions} from '../service/options';
+import {PUBLISH_RULES} from '../service/options';
 import {checkTopic} from '../topics/topic';
 import {PubSubMetadata} from '../types';
 import {sampleOf} from './checks';
@@ -40,7 +40,7 @@ export function compilePublication(
   );
   if (strict) {
     checkTopic(sampleOf(topic));
-    readPublishOptions(rest);
+    readOptions('publish', rest, PUBLISH_RULES);
   }
   return {
     topic,

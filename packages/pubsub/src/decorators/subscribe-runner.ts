@@ -94,7 +94,7 @@ export class SubscribeRunner {
   private check({filter, options}: SubscribeMetadata): void {
     parseFilter(filter);
     const {schema} = readSubscribeOptions(options);
-    if (schema) this.internals.service.schemas.compile(schema);
+    if (schema) this.internals.service.internals.compileSchema(schema);
     for (const name of ['context', 'defer', 'signal']) {
       if (options && name in options) {
         throw invalidOption(name, 'is set by the component');

@@ -45,11 +45,3 @@ export interface Ajv {
   removeSchema(id: string): unknown;
   compile(schema: object): Validate;
 }
-
-/** A subscriber's `schema`, compiled. */
-export interface PayloadSchema {
-  /** Whether `read` gives a promise, as a keyword or format is asynchronous. */
-  isAsync: boolean;
-  /** Gives what the handler gets, or throws a `SchemaMismatchError`. */
-  read(payload: unknown, topic: string): unknown;
-}

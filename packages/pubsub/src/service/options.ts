@@ -55,7 +55,7 @@ export const SERVICE_RULES = {
   maxSubscriptions: is.integer(),
 };
 
-const DEFAULTS = {
+export const DEFAULTS = {
   namespace: DEFAULT_NAMESPACE,
   timeout: 10_000,
   drainTimeout: 10_000,
@@ -117,7 +117,7 @@ const contentType = is.rule('a media type such as "text/csv"', value =>
     : undefined,
 );
 
-const PUBLISH_RULES = {
+export const PUBLISH_RULES = {
   headers: headersRule,
   contentType,
   qos,
@@ -125,7 +125,7 @@ const PUBLISH_RULES = {
   mandatory: is.flag,
   context: anything,
 };
-const REQUEST_RULES = {
+export const REQUEST_RULES = {
   headers: headersRule,
   contentType,
   qos,
@@ -136,14 +136,6 @@ const REQUEST_RULES = {
 
 export type PublishSettings = OptionsOf<typeof PUBLISH_RULES>;
 export type RequestSettings = OptionsOf<typeof REQUEST_RULES>;
-
-export function readPublishOptions(options: unknown): PublishSettings {
-  return readOptions('publish', options, PUBLISH_RULES);
-}
-
-export function readRequestOptions(options: unknown): RequestSettings {
-  return readOptions('request', options, REQUEST_RULES);
-}
 
 // A blank name is refused and not ignored: without a group, every instance
 // would handle every message.
@@ -175,7 +167,7 @@ const schema = is.rule<object>(
       : undefined,
 );
 
-const MEMBER_RULES = {
+const SUBSCRIBER_RULES = {
   group: groupName,
   queue: groupName,
   durable: is.flag,
@@ -193,9 +185,9 @@ const MEMBER_RULES = {
 };
 const concurrency = is.integer(1, 65_535);
 const SUBSCRIBE_RULES = {
-  subscribe: {...MEMBER_RULES, since, concurrency, retry: delays},
-  iterator: {...MEMBER_RULES, since},
-  respond: {...MEMBER_RULES, concurrency},
+  subscribe: {...SUBSCRIBER_RULES, since, concurrency, retry: delays},
+  iterator: {...SUBSCRIBER_RULES, since},
+  respond: {...SUBSCRIBER_RULES, concurrency},
 };
 
 export type SubscribeSettings = OptionsOf<typeof SUBSCRIBE_RULES.subscribe>;

@@ -1,37 +1,36 @@
 import {ErrorCodes, Health, LoopwireError, Service} from '@loopwire/core';
-import {Mutex} from '@loopwire/core/async';
 import {
   createFailureReporter,
   currentUnitOfWork,
   outsideUnitOfWork,
+  readOptions,
   show,
   startTiming,
   UnitOfWork,
 } from '@loopwire/core/internal';
 import {inBackground} from '@loopwire/core/tracing';
-import {randomBytes} from 'node:crypto';
 import {EventEmitter} from 'node:events';
 import type {Capabilities} from '../engines/types';
 import {closedError} from '../errors';
-import {SchemaCompiler} from '../schemas/compiler';
 import {Filter, parseFilter} from '../topics/filter';
-import {TopicTemplates} from '../topics/templates';
+import type {TopicTemplates} from '../topics/templates';
 import {invalidTopic} from '../topics/topic';
-import {ServiceInternals, Counters} from './internals';
+import {ServiceInternals} from './internals';
 import {
   PublishSettings,
-  readPublishOptions,
-  readRequestOptions,
+  PUBLISH_RULES,
+  REQUEST_RULES,
   readSettings,
   readSubscribeOptions,
   SubscribeSettings,
 } from './options';
 import type {HeldMessage} from './publishing/held-messages';
-import {Responder} from './request-reply';
 import {createRouter, Router, RouteTarget} from './router';
 import {RunningService} from './running-service';
 import {HandlerSubscription} from './subscriptions/handler';
 import {IteratorSubscription} from './subscriptions/iterator';
+import {Responder} from './subscriptions/responder';
+import type {Subscription} from './subscriptions/subscription';
 import type {
   IteratorOptions,
   Message,
@@ -83,15 +82,10 @@ export class PubSubService extends EventEmitter implements Service {
   ];
 
   /** @internal */
-  readonly report: ServiceInternals['report'];
+  readonly internals: ServiceInternals;
   /** @internal */
   readonly router: Router<RouteTarget>;
-  /** @internal */
-  readonly schemas: SchemaCompiler;
-  /** @internal */
-  readonly templates = new TopicTemplates();
 
-  private readonly internals: ServiceInternals;
   private running?: RunningService;
   /** Is set from `close()` until the next `start()`. */
   private closing?: Promise<void>;
@@ -100,25 +94,14 @@ export class PubSubService extends EventEmitter implements Service {
   constructor(options?: PubSubServiceOptions) {
     super();
     const settings = readSettings(options);
-    const counters = new Counters();
-    const report = createFailureReporter(this, 'pubsub');
-    const prefix = `${randomBytes(9).toString('hex')}-`;
-    let count = 0;
+    const emitFailure = createFailureReporter(this, 'pubsub');
+    this.internals = new ServiceInternals(settings, emitFailure);
     this.router = createRouter(settings);
-    this.schemas = new SchemaCompiler(settings.createAjv);
-    this.internals = {
-      settings,
-      counters,
-      isolationLock: new Mutex(),
-      schemas: this.schemas,
-      templates: this.templates,
-      nextId: () => prefix + ++count,
-      report(error, detail) {
-        counters.failures++;
-        report(error, detail);
-      },
-    };
-    this.report = this.internals.report;
+  }
+
+  /** @internal */
+  get templates(): TopicTemplates {
+    return this.internals.templates;
   }
 
   /** @internal */
@@ -128,8 +111,9 @@ export class PubSubService extends EventEmitter implements Service {
 
   /** @internal */
   get responders(): Responder[] {
-    const open = [...(this.running?.registry.open.values() ?? [])];
-    return open.filter((each): each is Responder => each instanceof Responder);
+    return this.subscriptions.filter(
+      (it): it is Responder => it instanceof Responder,
+    );
   }
 
   /**
@@ -171,7 +155,9 @@ export class PubSubService extends EventEmitter implements Service {
     options?: PublishOptions,
   ): Promise<void> {
     try {
-      const settings = options ? readPublishOptions(options) : NO_OPTIONS;
+      const settings = options
+        ? readOptions('publish', options, PUBLISH_RULES)
+        : NO_OPTIONS;
       const unit = currentUnitOfWork();
       if (unit) return this.publishAfterCommit(unit, topic, payload, settings);
       const {publisher, hasRemoteEngine} = this.ensureRunning();
@@ -210,25 +196,20 @@ export class PubSubService extends EventEmitter implements Service {
    * the call; one that is running finishes.
    */
   async unsubscribe(idOrFilter: number | string): Promise<void> {
-    const open = this.running?.registry.open;
     if (typeof idOrFilter === 'number') {
-      await open?.get(idOrFilter)?.end();
-      return;
+      return this.running?.open.get(idOrFilter)?.end();
     }
     const {pattern} = parseFilter(idOrFilter);
-    const matching = [...(open?.values() ?? [])].filter(({filters}) =>
+    const matching = this.subscriptions.filter(({filters}) =>
       filters.some(filter => filter.pattern === pattern),
     );
     await Promise.all(matching.map(subscription => subscription.end()));
   }
 
-  /**
-   * Lets these subscriptions handle what they hold, and ends them.
-   * @internal
-   */
+  /** @internal Lets these subscriptions handle what they hold, and ends them. */
   async drain(ids: number[]): Promise<void> {
-    const registry = this.running?.registry;
-    await registry?.drain(ids.flatMap(id => registry.open.get(id) ?? []));
+    const {running} = this;
+    await running?.drain(ids.flatMap(id => running.open.get(id) ?? []));
   }
 
   /** Subscribes at once, and buffers the payloads for a `for await` loop. */
@@ -236,7 +217,7 @@ export class PubSubService extends EventEmitter implements Service {
     filters: Filters,
     options?: IteratorOptions,
   ): PubSubIterator<T> {
-    return this.iterate(filters, options, false);
+    return this.iterate(filters, options, 'payloads');
   }
 
   /** Works like `asyncIterator`, but yields whole messages. */
@@ -244,7 +225,7 @@ export class PubSubService extends EventEmitter implements Service {
     filters: Filters,
     options?: IteratorOptions,
   ): PubSubIterator<Message<T>> {
-    return this.iterate(filters, options, true);
+    return this.iterate(filters, options, 'messages');
   }
 
   /** Publishes a request, and resolves to the first reply. It is never retried. */
@@ -254,10 +235,12 @@ export class PubSubService extends EventEmitter implements Service {
     options?: RequestOptions,
   ): Promise<R> {
     try {
-      const settings = options ? readRequestOptions(options) : NO_OPTIONS;
+      const settings = options
+        ? readOptions('request', options, REQUEST_RULES)
+        : NO_OPTIONS;
       const stop = startTiming(this, 'request');
       const reply = outsideUnitOfWork(() =>
-        this.ensureRunning().requests.send(topic, payload, settings),
+        this.ensureRunning().publisher.request(topic, payload, settings),
       );
       return (stop ? reply.finally(stop) : reply) as Promise<R>;
     } catch (error) {
@@ -299,29 +282,33 @@ export class PubSubService extends EventEmitter implements Service {
     const {running} = this;
     const stats = {
       ...this.internals.counters,
-      subscriptions: running?.registry.open.size ?? 0,
+      subscriptions: running?.open.size ?? 0,
       brokerSubscriptions: 0,
       buffered: 0,
-      pending: running?.requests.size ?? 0,
+      pending: running?.requests.waiting.size ?? 0,
     };
-    for (const {subscriptions, operations} of running?.brokers ?? []) {
+    for (const {subscriptions, operations} of running?.router.targets ?? []) {
       stats.brokerSubscriptions += subscriptions.size;
       stats.pending += operations.size;
     }
-    for (const {buffer} of running?.registry.open.values() ?? []) {
-      stats.buffered += buffer.length;
-    }
+    for (const {buffer} of this.subscriptions) stats.buffered += buffer.length;
     return stats;
   }
 
   /** Is `down` while a broker is unreachable, and `degraded` while one is slow. */
   health(): Health {
     if (this.closing) return {status: 'down', reason: 'closed'};
-    const all = (this.running?.brokers ?? []).map(broker => broker.health());
+    const all = (this.running?.router.targets ?? []).map(broker =>
+      broker.health(),
+    );
     const worst =
       all.find(({status}) => status === 'down') ??
       all.find(({status}) => status === 'degraded');
     return worst ?? {status: 'up'};
+  }
+
+  private get subscriptions(): Subscription[] {
+    return [...(this.running?.open.values() ?? [])];
   }
 
   private async publishAfterCommit(
@@ -339,7 +326,7 @@ export class PubSubService extends EventEmitter implements Service {
     unit.afterCommit(() => {
       publisher
         .release(message, false)
-        .catch(error => this.report(error, {topic}));
+        .catch(error => this.internals.report(error, {topic}));
     });
   }
 
@@ -360,7 +347,7 @@ export class PubSubService extends EventEmitter implements Service {
   }
 
   private async addHandler<T>(
-    subscriptionClass: typeof HandlerSubscription,
+    type: typeof HandlerSubscription,
     filter: Filters,
     handler: MessageHandler<T>,
     settings: SubscribeSettings,
@@ -370,7 +357,7 @@ export class PubSubService extends EventEmitter implements Service {
       const message = `The handler must be a function, not ${show(handler)}`;
       throw new LoopwireError(ErrorCodes.INVALID_ARGUMENT, message);
     }
-    const {registry, publisher} = this.ensureOpen();
+    const running = this.ensureOpen();
     for (const {text} of filters) {
       // A filter without `{name}` may hold an id, which must not name a span.
       if (text.includes('{')) this.templates.add(text);
@@ -379,10 +366,7 @@ export class PubSubService extends EventEmitter implements Service {
     const untyped = handler as MessageHandler;
     // Handlers run in the async context of the constructor, so leave the caller's.
     await inBackground(() =>
-      registry.add(
-        id,
-        new subscriptionClass(publisher, filters, settings, untyped),
-      ),
+      running.add(id, new type(running.publisher, filters, settings, untyped)),
     );
     return id;
   }
@@ -390,19 +374,20 @@ export class PubSubService extends EventEmitter implements Service {
   private iterate<T>(
     filters: Filters,
     options: IteratorOptions | undefined,
-    yieldsMessages: boolean,
+    yields: 'payloads' | 'messages',
   ): PubSubIterator<T> {
     const parsed = parseFilters(filters);
     const settings = readSubscribeOptions(options, 'iterator');
-    const {registry, publisher} = this.ensureOpen();
+    const running = this.ensureOpen();
+    const {publisher} = running;
+    const id = ++this.lastSubscriptionId;
     const subscription = new IteratorSubscription(
       publisher,
       parsed,
       settings,
-      yieldsMessages,
+      yields,
     );
-    return subscription.iterator(
-      inBackground(() => registry.add(++this.lastSubscriptionId, subscription)),
-    );
+    const ready = inBackground(() => running.add(id, subscription));
+    return subscription.iterator(ready);
   }
 }

@@ -87,10 +87,11 @@ export function createRouter(settings: Settings): Router<RouteTarget> {
   return new Router([...routes, ...deadLetters], targetOf(settings, ''));
 }
 
+/** `use` names what needs it. By default, that is the option of the same name. */
 export function requireCapability(
   engine: Engine,
   capability: keyof Capabilities,
-  use: string,
+  use = `"${capability}"`,
 ): void {
   if (engine.capabilities[capability]) return;
   throw new LoopwireError(

@@ -1,16 +1,17 @@
 // A message's spans, by OpenTelemetry's conventions for messaging.
-import {Span} from '@loopwire/core/tracing';
+import {isTracing, Span} from '@loopwire/core/tracing';
 import type {Engine, Packet} from '../engines/types';
 import type {ServiceInternals} from './internals';
 import {visibleIdOf} from './publishing/held-messages';
 
-/** Runs `send` in a new span, and adds that span to the packet's headers. */
+/** Runs `send`. With tracing, it runs in a span that the packet's headers carry. */
 export function traceSend<T>(
   {templates}: ServiceInternals,
   engine: Engine,
   packet: Packet,
   send: () => Promise<T>,
 ): Promise<T> {
+  if (!isTracing()) return send();
   const template = templates.find(packet.topic);
   const span = new Span(template ? `send ${template}` : 'send', {
     kind: 'PRODUCER',
@@ -46,17 +47,13 @@ function attributesOf(
   {topic}: Packet,
   template: string | undefined,
 ): Record<string, string | undefined> {
+  // A replay may come from the log, and so from no engine.
+  const name = engine?.name.toLowerCase().split(' ')[0] ?? 'loopwire';
   return {
-    'messaging.system': systemOf(engine),
+    'messaging.system': name === 'amqp' ? 'rabbitmq' : name,
     'messaging.operation.name': operation,
     'messaging.operation.type': operation,
     'messaging.destination.name': topic,
     'messaging.destination.template': template,
   };
-}
-
-function systemOf(engine: Engine | undefined): string {
-  // A replay may come from the log, and so from no engine.
-  const name = engine?.name.toLowerCase().split(' ')[0] ?? 'loopwire';
-  return name === 'amqp' ? 'rabbitmq' : name;
 }

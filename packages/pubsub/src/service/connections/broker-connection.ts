@@ -17,6 +17,7 @@ import type {
 } from '../../engines/types';
 import {closedError, isTransient, pubSubError, wrapError} from '../../errors';
 import type {ServiceInternals} from '../internals';
+import type {PendingRequests} from '../publishing/requests';
 import type {BrokerSubscription, SubscriptionHost} from './broker-subscription';
 import {FanOut} from './fan-out';
 import {Operation, PendingOperations} from './pending-operations';
@@ -26,11 +27,6 @@ const debug = debugFactory('loopwire:pubsub:connection');
 // Each subscription's time limit starts when its batch does, so a long list
 // does not make the last ones time out.
 const RESTORE_BATCH = 100;
-
-export interface ConnectionListener {
-  onReply(packet: Packet): void;
-  onLost(broker: BrokerConnection, error: Error): void;
-}
 
 /**
  * Keeps one engine connected. When an `EngineConnection` breaks, this opens
@@ -61,9 +57,9 @@ export class BrokerConnection implements SubscriptionHost {
 
   constructor(
     readonly engine: Engine,
-    private readonly namespace: string,
+    readonly namespace: string,
     readonly internals: ServiceInternals,
-    private readonly listener: ConnectionListener,
+    private readonly requests: PendingRequests,
   ) {
     const {timeout} = internals.settings;
     this.isLocal = engine.inProcess === true;
@@ -80,25 +76,9 @@ export class BrokerConnection implements SubscriptionHost {
     return this.outageError ?? this.blockedError;
   }
 
-  private get writableConnection(): EngineConnection | undefined {
-    return this.blockedError ? undefined : this.readyConnection;
-  }
-
-  /**
-   * Whether a group may get the same message here and through `other`. That
-   * happens when both lead to one broker whose namespaces share their topics.
-   */
-  mayDuplicate(other: BrokerConnection): boolean {
-    return (
-      this.engine.name === other.engine.name &&
-      this.namespace !== other.namespace &&
-      !this.engine.separatesNamespaces
-    );
-  }
-
   health(): Health {
     const {name} = this.engine;
-    if (!this.writableConnection && !this.isLocal) {
+    if (!this.isLocal && (!this.readyConnection || this.blockedError)) {
       const reason = this.problem?.message ?? `${name}: no link yet`;
       return {status: 'down', reason};
     }
@@ -119,19 +99,20 @@ export class BrokerConnection implements SubscriptionHost {
   }
 
   /** Runs an operation once a connection is ready, within the time limit. */
-  call<T>(what: string, operation: Operation<T>): Promise<T> {
-    return (
-      this.refuse(what) ??
-      this.operations.add(what, operation, this.readyConnection)
-    );
-  }
-
-  /** Works like `call`, but also waits while the broker is blocked. */
-  send(what: string, operation: Operation<void>): Promise<void> {
-    return (
-      this.refuse(what) ??
-      this.operations.add(what, operation, this.writableConnection, true)
-    );
+  send<T>(
+    what: string,
+    operation: Operation<T>,
+    waitsWhileBlocked = true,
+  ): Promise<T> {
+    if (this.isClosed) return Promise.reject(closedError());
+    const {maxPending} = this.internals.settings;
+    if (this.operations.sizeWithOverdue >= maxPending) {
+      const message = `${what} is refused: ${maxPending} operations ("maxPending") wait for the broker`;
+      return Promise.reject(pubSubError('OVERFLOW', message));
+    }
+    const mustWait = waitsWhileBlocked && this.blockedError;
+    const connection = mustWait ? undefined : this.readyConnection;
+    return this.operations.add(what, operation, connection, waitsWhileBlocked);
   }
 
   fillIdAndTime(packet: Packet): void {
@@ -156,14 +137,6 @@ export class BrokerConnection implements SubscriptionHost {
     const closing = connection && waitAtMost(connection.close(), millis);
     this.reconnector.stop(closing);
     await closing;
-  }
-
-  private refuse(what: string): Promise<never> | undefined {
-    if (this.isClosed) return Promise.reject(closedError());
-    const {maxPending} = this.internals.settings;
-    if (this.operations.sizeWithOverdue < maxPending) return undefined;
-    const message = `${what} is refused: ${maxPending} operations ("maxPending") wait for the broker`;
-    return Promise.reject(pubSubError('OVERFLOW', message));
   }
 
   private async connect(signal: AbortSignal): Promise<void> {
@@ -214,7 +187,7 @@ export class BrokerConnection implements SubscriptionHost {
   }
 
   private flush(connection: EngineConnection): void {
-    this.operations.flush(connection, () => !this.blockedError);
+    this.operations.flush(connection, () => !!this.blockedError);
   }
 
   private onBlocked(reason: string | undefined): void {
@@ -235,13 +208,12 @@ export class BrokerConnection implements SubscriptionHost {
     this.outageError = error;
     this.blockedError = undefined;
     for (const subscription of this.subscriptions) subscription.detach();
-    // What was sent may have arrived, and of our codes only a transient one
-    // tells the caller so.
+    // What was sent may have arrived. Only `UNAVAILABLE` and `TIMEOUT` say so.
     const inDoubt = isTransient(error)
       ? error
       : pubSubError('UNAVAILABLE', error.message, {cause: error});
     this.operations.rejectSent(inDoubt);
-    this.listener.onLost(this, inDoubt);
+    this.requests.reject(inDoubt, this);
     this.internals.report(error, {engine: this.engine.name});
   }
 
@@ -258,7 +230,7 @@ export class BrokerConnection implements SubscriptionHost {
       resumed: this.hasConnected,
       signal,
       receive: (packet, filter) => fanOut.receive(packet, filter),
-      receiveReply: packet => this.listener.onReply(packet),
+      receiveReply: packet => this.requests.receive(packet),
       report: error => internals.report(error),
       missed: () => fanOut.notifyGap(),
       blocked: reason => {
@@ -267,7 +239,7 @@ export class BrokerConnection implements SubscriptionHost {
       count: (what, messages) => {
         internals.counters[what] += messages;
       },
-      wants: topic => fanOut.wants(topic),
+      wants: topic => fanOut.filters.matches(topic),
       lost: error => {
         // While the engine connects, let it reject first: that error says more.
         if (this.connection) reconnector.lose(signal, error);

@@ -1,30 +1,12 @@
 import {Deferred, startTimer, Timer} from '@loopwire/core/async';
-import type {
-  Engine,
-  EngineConnection,
-  Packet,
-  Settle,
-} from '../../engines/types';
+import type {Engine, EngineConnection, Packet} from '../../engines/types';
 import {isTransient, PartialOutageError} from '../../errors';
-import type {Filter} from '../../topics/filter';
 import type {ServiceInternals} from '../internals';
 import type {Operation, PendingOperations} from './pending-operations';
 
 const RETRY_DELAY_MS = 5000;
 
-/** Takes the packets for one filter of one subscriber, from one broker. */
-export interface Receiver {
-  readonly filter: Filter;
-  receive(packet: Packet, settle?: Settle, unanswered?: number): void;
-  /** Resolves when the subscriber could begin another packet, or has ended. */
-  whenFree(): Promise<void>;
-  /** Drops the buffered packets that the broker will deliver again. */
-  discard(willBeRedelivered: (settle: Settle) => boolean): void;
-  /** Tells the subscriber that it may have missed packets. */
-  notifyGap(): void;
-}
-
-/** A subscriber's handle on what feeds one `Receiver`. No method rejects. */
+/** A subscriber's handle on what feeds one of its filters. No method rejects. */
 export interface MessageSource {
   readonly broker: SubscriptionHost;
   /** Resolves when the broker has acknowledged the subscription. */
@@ -40,8 +22,6 @@ export interface MessageSource {
 /** The part of `BrokerConnection` that its subscriptions use. */
 export interface SubscriptionHost {
   readonly engine: Engine;
-  /** Whether the engine is in process. */
-  readonly isLocal: boolean;
   readonly internals: ServiceInternals;
   readonly operations: PendingOperations;
   readonly subscriptions: Set<BrokerSubscription>;

@@ -5,39 +5,45 @@ import {FilterTrie} from '../../topics/trie';
 import {
   BrokerSubscription,
   MessageSource,
-  Receiver,
   SubscriptionHost,
 } from './broker-subscription';
 
+/** One filter of one subscriber without a group. */
+interface Receiver {
+  receive(packet: Packet): void;
+  /** Tells the subscriber that it may have missed packets. */
+  notifyGap(): void;
+}
+
 /** Hands each packet from one broker to the matching subscribers without a group. */
 export class FanOut {
-  private readonly trie = new FilterTrie<FilterSubscription>();
+  readonly filters = new FilterTrie<FilterSubscription>();
 
   constructor(private readonly broker: SubscriptionHost) {}
 
-  get size(): number {
-    return this.trie.size;
-  }
-
-  join(receiver: Receiver, qos: QoS | undefined): MessageSource {
-    const {broker, trie} = this;
-    const {filter} = receiver;
+  join(
+    filter: Filter,
+    qos: QoS | undefined,
+    receiver: Receiver,
+  ): MessageSource {
+    const {broker, filters} = this;
     const shared =
-      trie.get(filter.pattern) ?? new FilterSubscription(broker, filter, qos);
-    trie.set(filter, shared);
+      filters.get(filter.pattern) ??
+      new FilterSubscription(broker, filter, qos);
+    filters.set(filter, shared);
     return {
       broker,
       ready: shared.add(receiver, qos),
       async stop(): Promise<void> {
         const hasLeft = shared.receivers.delete(receiver);
         if (!hasLeft || shared.receivers.size > 0) return;
-        trie.delete(filter);
+        filters.delete(filter);
         await shared.end();
       },
     };
   }
 
-  /** Takes a packet from the engine. With a log, that decides on the order. */
+  /** Takes a packet from the engine. A log, if any, decides when it is delivered. */
   receive(packet: Packet, filter?: string): void {
     const {log} = this.broker.internals.settings;
     this.broker.fillIdAndTime(packet);
@@ -51,15 +57,11 @@ export class FanOut {
   /** `filter` is given where the broker sends a copy for each matching filter. */
   deliver(packet: Packet, filter?: string): void {
     if (filter === undefined) {
-      this.trie.match(packet.topic, deliverToAll, packet);
+      this.filters.match(packet.topic, deliverToAll, packet);
     } else {
-      const shared = this.trie.get(filter);
+      const shared = this.filters.get(filter);
       if (shared) deliverToAll(shared, packet);
     }
-  }
-
-  wants(topic: string): boolean {
-    return this.trie.matches(topic);
   }
 
   notifyGap(): void {
@@ -96,12 +98,23 @@ class FilterSubscription extends BrokerSubscription {
     if (this.receivers.size === 1) this.register();
     await this.ready;
     if (!missedRetained && !raisesQos) return;
-    await this.subscribeAgain(receiver, packet => {
-      this.broker.fillIdAndTime(packet);
-      if (missedRetained && this.receivers.has(receiver)) {
-        receiver.receive(packet);
-      }
-    });
+    // Subscribing again raises the QoS, and brings the retained messages again.
+    const {broker, receivers} = this;
+    const {connection} = broker;
+    if (!connection?.rejoin || !receivers.has(receiver)) return;
+    const onRetained = (packet: Packet): void => {
+      broker.fillIdAndTime(packet);
+      if (missedRetained && receivers.has(receiver)) receiver.receive(packet);
+    };
+    const rejoin = (): Promise<void> =>
+      connection.rejoin!(this.filter.pattern, this.qos, onRetained);
+    try {
+      await broker.operations.add('subscribe', rejoin, connection);
+    } catch (error) {
+      if (!isTransient(error)) throw error;
+      broker.drop(connection, error);
+      await this.ready;
+    }
   }
 
   async end(): Promise<void> {
@@ -114,22 +127,5 @@ class FilterSubscription extends BrokerSubscription {
   protected subscribeOn(connection: EngineConnection): Promise<void> {
     this.subscribedOn = connection;
     return connection.subscribe(this.filter.pattern, this.qos);
-  }
-
-  private async subscribeAgain(
-    receiver: Receiver,
-    onRetained: (packet: Packet) => void,
-  ): Promise<void> {
-    const {connection, operations} = this.broker;
-    if (!connection?.rejoin || !this.receivers.has(receiver)) return;
-    const rejoin = (): Promise<void> =>
-      connection.rejoin!(this.filter.pattern, this.qos, onRetained);
-    try {
-      await operations.add('subscribe', rejoin, connection);
-    } catch (error) {
-      if (!isTransient(error)) throw error;
-      this.broker.drop(connection, error);
-      await this.ready;
-    }
   }
 }

@@ -11,8 +11,7 @@ interface Pending {
   what: string;
   /** Is cleared once the operation has been sent. */
   operation?: Operation<unknown>;
-  /** Such an operation waits while the broker is blocked. */
-  carriesMessage: boolean;
+  waitsWhileBlocked: boolean;
   resolve(value: unknown): void;
   reject(error: unknown): void;
   expiresAt: number;
@@ -52,13 +51,13 @@ export class PendingOperations {
     what: string,
     operation: Operation<T>,
     connection: EngineConnection | undefined,
-    carriesMessage = false,
+    waitsWhileBlocked = false,
   ): Promise<T> {
     return new Promise<T>((resolve, reject) => {
       const pending: Pending = {
         what,
         operation,
-        carriesMessage,
+        waitsWhileBlocked,
         resolve,
         reject,
         expiresAt: performance.now() + this.timeout,
@@ -75,9 +74,9 @@ export class PendingOperations {
     });
   }
 
-  flush(connection: EngineConnection, takesMessages: () => boolean): void {
+  flush(connection: EngineConnection, isBlocked: () => boolean): void {
     for (const each of this.toArray()) {
-      if (!each.carriesMessage || takesMessages()) this.send(each, connection);
+      if (!each.waitsWhileBlocked || !isBlocked()) this.send(each, connection);
     }
   }
 
@@ -155,7 +154,7 @@ export class PendingOperations {
 
   private expire(watched: Pending): void {
     const now = performance.now();
-    // If it was answered, the next one gets a deadline of its own first.
+    // If `watched` was answered, none expires until it has had its own deadline.
     const cutoff = watched.isSettled ? 0 : Math.max(now, watched.expiresAt);
     while (this.first && this.first.expiresAt <= cutoff) {
       const late = this.first;

@@ -14,11 +14,12 @@ import {localPacket, plainPacket, wirePacket} from '../../payloads/packets';
 import {checkTopic, invalidTopic} from '../../topics/topic';
 import type {BrokerConnection} from '../connections/broker-connection';
 import type {Operation} from '../connections/pending-operations';
-import {checkAllowed, ServiceInternals} from '../internals';
-import type {PublishSettings} from '../options';
+import type {ServiceInternals} from '../internals';
+import type {PublishSettings, RequestSettings} from '../options';
 import {requireCapability, Router} from '../router';
 import {traceSend} from '../spans';
 import {fromHeld, HeldMessage, OUTBOX_ID_HEADER, toHeld} from './held-messages';
+import type {PendingRequests} from './requests';
 
 const RESOLVED = Promise.resolve();
 // These codes tell the caller that a message has reached nobody.
@@ -42,8 +43,9 @@ export class Publisher {
 
   constructor(
     readonly internals: ServiceInternals,
-    private readonly router: Router<BrokerConnection>,
-    private readonly started: Promise<void>,
+    readonly router: Router<BrokerConnection>,
+    readonly started: Promise<void>,
+    private readonly requests: PendingRequests,
   ) {}
 
   /** Throws at once for bad input. */
@@ -54,10 +56,37 @@ export class Publisher {
   ): Promise<void> {
     const broker = this.brokerFor(topic, options);
     const packet = this.encode(broker, topic, payload, options);
+    // This check saves a closure for each message.
     if (!isTracing()) return this.authorizeAndSend(broker, packet, options);
     return traceSend(this.internals, broker.engine, packet, () =>
       this.authorizeAndSend(broker, packet, options),
     );
+  }
+
+  /** Throws at once for bad input, and otherwise resolves to the reply. */
+  request(
+    topic: string,
+    payload: unknown,
+    options: RequestSettings,
+  ): Promise<unknown> {
+    const {internals, requests} = this;
+    const broker = this.brokerFor(topic, options);
+    requireCapability(broker.engine, 'requests', 'request()');
+    options.signal?.throwIfAborted();
+    const {maxPending} = internals.settings;
+    if (requests.waiting.size >= maxPending) {
+      const message = `request is refused: ${maxPending} others ("maxPending") wait for a reply`;
+      throw pubSubError('OVERFLOW', message);
+    }
+    const packet = this.encode(broker, topic, payload, options);
+    const send = (): Promise<unknown> =>
+      requests.send(
+        broker,
+        packet,
+        options,
+        this.authorize(topic, options.context),
+      );
+    return traceSend(internals, broker.engine, packet, send);
   }
 
   /** Checks and authorizes a message now, for `release` to send later. */
@@ -99,9 +128,7 @@ export class Publisher {
       await this.releaseOrder.run(async () => allowed);
     }
     const send = (): Promise<void> => this.logAndSend(broker, packet, options);
-    return isTracing()
-      ? traceSend(this.internals, broker.engine, packet, send)
-      : send();
+    return traceSend(this.internals, broker.engine, packet, send);
   }
 
   /** Returns a topic's broker, or throws if its engine cannot do what is asked. */
@@ -117,10 +144,9 @@ export class Publisher {
       requireCapability(engine, 'headers', '"headers"');
     if (options.contentType)
       requireCapability(engine, 'headers', '"contentType"');
-    if (options.retain) requireCapability(engine, 'retain', '"retain"');
-    if (options.mandatory)
-      requireCapability(engine, 'mandatory', '"mandatory"');
-    if (options.qos !== undefined) requireCapability(engine, 'qos', '"qos"');
+    if (options.retain) requireCapability(engine, 'retain');
+    if (options.mandatory) requireCapability(engine, 'mandatory');
+    if (options.qos !== undefined) requireCapability(engine, 'qos');
     return broker;
   }
 
@@ -147,10 +173,13 @@ export class Publisher {
   }
 
   /** Asks `authorize`. One topic's promises settle in the order of the calls. */
-  authorize(topic: string, context: unknown): Promise<void> | undefined {
+  private authorize(
+    topic: string,
+    context: unknown,
+  ): Promise<void> | undefined {
     const {authorize, timeout} = this.internals.settings;
     if (!authorize) return undefined;
-    const answer = checkAllowed(authorize, 'publish', topic, context);
+    const answer = this.internals.checkAllowed('publish', topic, context);
     const previous = this.authorizedByTopic.get(topic);
     if (!answer && !previous) return undefined;
     const allowed = answer
@@ -192,9 +221,12 @@ export class Publisher {
     packet: Packet,
     options: PublishSettings,
   ): Promise<void> {
-    const {authorize, log} = this.internals.settings;
+    const {authorize, log, maxPending} = this.internals.settings;
     if (!authorize && !log) return this.send(broker, packet, options);
-    this.checkCapacity();
+    if (this.unsent.size >= maxPending) {
+      const message = `publish is refused: ${maxPending} others ("maxPending") wait for authorize or the log`;
+      throw pubSubError('OVERFLOW', message);
+    }
     const turn = this.authorize(packet.topic, options.context);
     if (!turn && !log) return this.send(broker, packet, options);
     const sent = turn
@@ -222,16 +254,7 @@ export class Publisher {
     }
     const publish: Operation<void> = connection =>
       connection.publish(packet, options);
-    const sent = options.replaces
-      ? broker.call('publish', publish)
-      : broker.send('publish', publish);
+    const sent = broker.send('publish', publish, !options.replaces);
     return sent.then(this.countPublished);
-  }
-
-  private checkCapacity(): void {
-    const {maxPending} = this.internals.settings;
-    if (this.unsent.size < maxPending) return;
-    const message = `publish is refused: ${maxPending} others ("maxPending") wait for authorize or the log`;
-    throw pubSubError('OVERFLOW', message);
   }
 }

@@ -10,7 +10,7 @@ import {RETURN_DELAY_MS, sendDeadLetter} from '../publishing/dead-letters';
 import type {Publisher} from '../publishing/publisher';
 import {processSpan} from '../spans';
 import type {Message, MessageHandler} from '../types';
-import {Delivery, Subscription} from './subscription';
+import {Delivery, Failure, Subscription} from './subscription';
 
 const RESOLVED = Promise.resolve();
 
@@ -24,15 +24,16 @@ function isDurable({settle, broker}: Delivery): boolean {
 
 /** Runs a handler for each message, with `concurrency`, retries and dead letters. */
 export class HandlerSubscription extends Subscription {
+  private readonly concurrency = this.options.concurrency ?? 1;
   private running = 0;
   private scheduled = false;
   private draining = false;
   private idle?: Condition;
   /** A group's messages whose handlers are running. */
   private readonly inProgress = new Set<Delivery>();
-  /** These go back once the source has stopped, or it would take them again. */
+  /** A drain returns these only once their source has stopped, or they would come back. */
   private readonly unstarted: Delivery[] = [];
-  /** These cut the delays between attempts short. A drain aborts only `durable`. */
+  /** `end()` cuts every delay between attempts short; a drain, only a durable group's. */
   private readonly retryAborts: {
     any?: AbortController;
     durable?: AbortController;
@@ -59,7 +60,7 @@ export class HandlerSubscription extends Subscription {
   }
 
   fail(error: unknown): void {
-    void this.end({error});
+    super.fail(error);
     this.internals.report(error, {filter: this.filters[0].text});
   }
 
@@ -67,12 +68,14 @@ export class HandlerSubscription extends Subscription {
   async drain(): Promise<void> {
     this.draining = true;
     this.retryAborts.durable?.abort();
-    const remote = this.sources.filter(source => !source.broker.isLocal);
+    const remote = this.sources.filter(
+      source => !source.broker.engine.inProcess,
+    );
     await Promise.all(remote.map(source => this.stopSource(source)));
   }
 
-  end(outcome?: {error?: unknown}): Promise<void> {
-    const stopping = super.end(outcome);
+  end(failure?: Failure): Promise<void> {
+    const stopping = super.end(failure);
     this.retryAborts.any?.abort();
     this.retryAborts.durable?.abort();
     return stopping;
@@ -136,10 +139,6 @@ export class HandlerSubscription extends Subscription {
     for (const {settle} of unhandled) settle!(false);
   }
 
-  private get concurrency(): number {
-    return this.options.concurrency ?? 1;
-  }
-
   private runBuffered(): void {
     // What a handler publishes to itself waits for the next turn.
     let remaining = this.buffer.length;
@@ -154,7 +153,7 @@ export class HandlerSubscription extends Subscription {
   }
 
   private scheduleNext(): void {
-    this.notifyFree();
+    this.freed?.notify();
     if (this.buffer.length > 0 && !this.ended) this.wake();
     if (this.running === 0 && !this.scheduled) this.idle?.notify();
   }

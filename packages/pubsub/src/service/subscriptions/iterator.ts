@@ -7,7 +7,7 @@ import type {SubscribeSettings} from '../options';
 import {RETURN_DELAY_MS, sendDeadLetter} from '../publishing/dead-letters';
 import type {Publisher} from '../publishing/publisher';
 import type {PubSubIterator} from '../types';
-import {Delivery, Subscription} from './subscription';
+import {Delivery, Failure, Subscription} from './subscription';
 
 type Step = IteratorResult<unknown>;
 type Reader = (step: Step | Promise<Step>) => void;
@@ -19,13 +19,13 @@ export class IteratorSubscription extends Subscription {
   private readonly readers = new Fifo<Reader>();
   /** A group's messages that were read. The next `next()` acknowledges them. */
   private unsettled: Delivery[] = [];
-  private failure?: {error: unknown};
+  private failure?: Failure;
 
   constructor(
     publisher: Publisher,
     filters: Filter[],
     options: SubscribeSettings,
-    private readonly yieldsMessages: boolean,
+    private readonly yields: 'payloads' | 'messages',
   ) {
     super(publisher, filters, options, options.overflow ?? 'error');
     if (this.schema?.isAsync) {
@@ -40,9 +40,12 @@ export class IteratorSubscription extends Subscription {
     const iterator: PubSubIterator<unknown> = {
       ready,
       next: () => this.next(),
-      return: async () => this.leave(),
+      return: async () => {
+        void this.end();
+        return finished();
+      },
       throw: async error => {
-        this.leave();
+        void this.end();
         throw error;
       },
       [Symbol.asyncIterator]: () => iterator,
@@ -58,20 +61,15 @@ export class IteratorSubscription extends Subscription {
     }
   }
 
-  fail(error: unknown): void {
-    void this.end({error});
-  }
-
   /** What is buffered can still be read. */
   drain(): Promise<void> {
-    return this.end({}, true);
+    return this.end(undefined, true);
   }
 
-  end(outcome: {error?: unknown} = {}, keepBuffer = false): Promise<void> {
-    const failed = 'error' in outcome;
-    if (failed && !this.ended) this.failure = {error: outcome.error};
-    const stopping = super.end(outcome);
-    if (!failed && !keepBuffer) {
+  end(failure?: Failure, keepBuffer = false): Promise<void> {
+    if (!this.ended) this.failure = failure;
+    const stopping = super.end(failure);
+    if (!failure && !keepBuffer) {
       this.failure = undefined;
       if (!this.options.group) this.buffer.clear();
     }
@@ -81,10 +79,6 @@ export class IteratorSubscription extends Subscription {
 
   abandon(): Promise<void> {
     return this.drain();
-  }
-
-  whenIdle(): undefined {
-    return undefined;
   }
 
   protected get isFree(): boolean {
@@ -102,13 +96,8 @@ export class IteratorSubscription extends Subscription {
     }
     const step = this.readers.length === 0 ? this.nextStep() : undefined;
     if (step) return Promise.resolve(step);
-    this.notifyFree();
+    this.freed?.notify();
     return new Promise(resolve => this.readers.push(resolve));
-  }
-
-  private leave(): Step {
-    void this.end();
-    return finished();
   }
 
   /** Returns the iterator's next result, if there is one yet. */
@@ -118,9 +107,10 @@ export class IteratorSubscription extends Subscription {
       const delivery = this.take();
       if (!delivery) break;
       try {
-        const value = this.yieldsMessages
-          ? this.messageOf(delivery)
-          : this.payloadOf(delivery);
+        const value =
+          this.yields === 'messages'
+            ? this.messageOf(delivery)
+            : this.payloadOf(delivery);
         this.internals.counters.delivered++;
         if (delivery.settle) this.unsettled.push(delivery);
         return {value, done: false};

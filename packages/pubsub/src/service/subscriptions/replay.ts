@@ -1,7 +1,7 @@
 import {sleep} from '@loopwire/core/async';
 import {codeOf, show} from '@loopwire/core/internal';
 import {timeIn} from '../../engines/stamp';
-import type {History, Packet} from '../../engines/types';
+import type {EngineConnection, History, Packet} from '../../engines/types';
 import {isTransient, pubSubError, PubSubErrorCodes} from '../../errors';
 import {Fifo} from '../../fifo';
 import type {BrokerConnection} from '../connections/broker-connection';
@@ -18,7 +18,7 @@ const CLOCK_SKEWS_MS = [60_000, 1000, 0];
 /** Returns an engine's own history, whose reads survive a reconnection. */
 export function historyOf(
   broker: BrokerConnection,
-  wanted: () => boolean,
+  subscription: Subscription,
 ): History {
   let history: History | undefined;
   return {
@@ -28,15 +28,18 @@ export function historyOf(
     isUpTo: (a, b) => history?.isUpTo?.(a, b) ?? false,
     async *read(since) {
       let packets: AsyncIterator<Packet> | undefined;
-      while (wanted()) {
+      const next = (
+        connection: EngineConnection,
+      ): Promise<IteratorResult<Packet>> => {
+        if (!packets || history !== connection.history) {
+          history = connection.history!;
+          packets = history.read(since)[Symbol.asyncIterator]();
+        }
+        return packets.next();
+      };
+      while (!subscription.ended) {
         try {
-          const step = await broker.call('replay', connection => {
-            if (!packets || history !== connection.history) {
-              history = connection.history!;
-              packets = history.read(since)[Symbol.asyncIterator]();
-            }
-            return packets.next();
-          });
+          const step = await broker.send('replay', next, false);
           if (step.done) return;
           since = step.value.id!;
           yield step.value;
@@ -65,7 +68,6 @@ export class Replay {
     private readonly subscription: Subscription,
     private readonly history: History,
     private since: string | Date,
-    private readonly report: (error: unknown) => void,
   ) {
     if (typeof since === 'string') this.remember((this.lastId = since));
     subscription.intercept = delivery =>
@@ -74,7 +76,8 @@ export class Replay {
 
   /** Call it once live messages flow. Rejects if `since` cannot be served. */
   async begin(): Promise<void> {
-    if (isOutboxId(this.since)) {
+    // An id that begins with a time is an outbox's, which the history does not use.
+    if (typeof this.since === 'string' && timeIn(this.since) !== undefined) {
       this.since = await findInHistory(this.history, this.since);
       this.remember((this.lastId = this.since));
     }
@@ -98,7 +101,7 @@ export class Replay {
     if (!(since instanceof Date) || since.getTime() >= startedAt) return;
     const message = `The replay since ${since.toISOString()} may be incomplete: the engine's history begins at ${new Date(startedAt).toISOString()}`;
     if (subscription.options.onGap) subscription.notifyGap();
-    else this.report(pubSubError('MESSAGES_LOST', message));
+    else subscription.internals.report(pubSubError('MESSAGES_LOST', message));
   }
 
   private async run(
@@ -123,8 +126,7 @@ export class Replay {
     const filter = subscription.filters.find(it => it.matches(packet.topic));
     if (!filter) return;
     this.remember(packet.id!);
-    const delivery = {packet, filter, broker: undefined, settle: undefined};
-    subscription.buffer.push(delivery);
+    subscription.buffer.push({packet, filter});
     subscription.wake();
   }
 
@@ -160,10 +162,6 @@ export class Replay {
     if (this.replayed.has(packet.id!)) return false;
     return lastId === undefined || !history.isUpTo?.(packet.id!, lastId);
   }
-}
-
-function isOutboxId(since: string | Date): since is string {
-  return typeof since === 'string' && timeIn(since) !== undefined;
 }
 
 /** Returns the history's own id for the first copy of an outbox message. */

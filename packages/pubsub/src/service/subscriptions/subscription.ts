@@ -4,7 +4,7 @@ import type {Packet, Settle} from '../../engines/types';
 import {pubSubError} from '../../errors';
 import {Fifo} from '../../fifo';
 import {payloadOf} from '../../payloads/packets';
-import type {PayloadSchema} from '../../schemas/types';
+import type {PayloadSchema} from '../../schemas/payload-schema';
 import type {Filter} from '../../topics/filter';
 import type {BrokerConnection} from '../connections/broker-connection';
 import type {MessageSource} from '../connections/broker-subscription';
@@ -14,21 +14,19 @@ import {visibleHeadersOf, visibleIdOf} from '../publishing/held-messages';
 import type {Publisher} from '../publishing/publisher';
 import type {Message, Overflow} from '../types';
 
-/** Says why a message must not reach the handler, and how often it was tried. */
-export interface DeliveryFault {
-  error: Error;
-  attempts: number;
-}
+/** Wraps what ended a subscription, because anything can be thrown. */
+export type Failure = {error: unknown};
 
 /** One message on its way to one subscriber. */
 export interface Delivery {
   packet: Packet;
   filter: Filter;
   /** Is absent for a replayed message. */
-  broker: BrokerConnection | undefined;
+  broker?: BrokerConnection;
   /** Acknowledges or returns a group's message, and is absent otherwise. */
-  settle: Settle | undefined;
-  fault?: DeliveryFault;
+  settle?: Settle;
+  /** Says why it must not reach the handler, and how often it was tried. */
+  fault?: {error: Error; attempts: number};
   /** Is set once the payload has been decoded. Only then can a retry help. */
   wasRead?: boolean;
 }
@@ -37,8 +35,8 @@ export interface Delivery {
 export abstract class Subscription {
   readonly buffer = new Fifo<Delivery>();
   readonly sources: MessageSource[] = [];
-  /** Resolves, with any error, when the subscription takes no more messages. */
-  readonly ending = new Deferred<{error?: unknown}>();
+  /** Resolves, with any failure, when the subscription takes no more messages. */
+  readonly ending = new Deferred<Failure | undefined>();
   /** Resolves when its work is done and the broker has been told. */
   readonly finished = new Deferred();
   /** Takes live messages in place of the buffer, during a replay. */
@@ -46,40 +44,45 @@ export abstract class Subscription {
   onEnd?: () => void;
   ended = false;
 
-  protected readonly internals: ServiceInternals;
+  readonly internals: ServiceInternals;
   protected readonly schema?: PayloadSchema;
   private readonly maxBuffer: number;
   private stopping?: Promise<void>;
   // Most subscriptions never wait for these, so they are created on demand.
   private emptied?: Condition;
-  private freed?: Condition;
+  protected freed?: Condition;
   private gapPending = false;
   private overflowReportedAt = -Infinity;
 
   constructor(
-    protected readonly publisher: Publisher,
+    readonly publisher: Publisher,
     readonly filters: Filter[],
     readonly options: SubscribeSettings,
     private readonly overflow: Overflow,
   ) {
     const internals = (this.internals = publisher.internals);
     this.maxBuffer = options.maxBuffer ?? internals.settings.maxBuffer;
-    this.schema = options.schema && internals.schemas.compile(options.schema);
+    this.schema = options.schema && internals.compileSchema(options.schema);
   }
 
   /** Is called when the buffer has a new message. */
   abstract wake(): void;
-  /** Tells the subscriber of an error that has ended the subscription. */
-  abstract fail(error: unknown): void;
   /** Prepares for `close()`, and resolves when the brokers send no more. */
   abstract drain(): Promise<void>;
   /** Resolves when no handler runs or is about to. */
-  abstract whenIdle(): Promise<unknown> | undefined;
+  whenIdle?(): Promise<unknown> | undefined;
 
   /** Whether a message that came now would be handled without waiting. */
   protected abstract get isFree(): boolean;
 
-  receive(delivery: Delivery): void {
+  receive(
+    packet: Packet,
+    filter: Filter,
+    broker: BrokerConnection,
+    settle?: Settle,
+    fault?: Delivery['fault'],
+  ): void {
+    const delivery = {packet, filter, broker, settle, fault, wasRead: false};
     if (this.intercept) this.intercept(delivery);
     else if (this.enqueue(this.buffer, delivery)) this.wake();
   }
@@ -132,21 +135,26 @@ export abstract class Subscription {
       if (each.settle && (!which || which(each))) removed.push(each);
       else this.buffer.push(each);
     }
-    this.notifyFree();
+    this.freed?.notify();
     return removed;
   }
 
   /** Takes no more messages. Resolves once the broker has been told. */
-  end(outcome: {error?: unknown} = {}): Promise<void> {
+  end(failure?: Failure): Promise<void> {
     if (this.stopping) return this.stopping;
     this.ended = true;
     this.onEnd?.();
-    this.ending.resolve(outcome);
+    this.ending.resolve(failure);
     this.emptied?.notify();
-    this.notifyFree();
+    this.freed?.notify();
     this.stopping = this.stopSources();
     void this.stopping.then(() => this.finish());
     return this.stopping;
+  }
+
+  /** Ends the subscription with an error, which the subscriber gets to see. */
+  fail(error: unknown): void {
+    void this.end({error});
   }
 
   /** Ends the subscription when `drainTimeout` has passed. */
@@ -159,10 +167,6 @@ export abstract class Subscription {
   /** Returns the unhandled messages to their group. */
   protected returnUnhandled(): void {
     for (const {settle} of this.removeUnsettled().reverse()) settle!(false);
-  }
-
-  protected notifyFree(): void {
-    this.freed?.notify();
   }
 
   protected take(): Delivery | undefined {
@@ -208,7 +212,7 @@ export abstract class Subscription {
   }
 
   private async finish(): Promise<void> {
-    await this.whenIdle();
+    await this.whenIdle?.();
     this.returnUnhandled();
     await Promise.all(this.sources.map(async source => source.close?.()));
     this.finished.resolve();

@@ -3,19 +3,19 @@ import {deferred} from '@loopwire/test-support';
 import {getEventListeners} from 'node:events';
 import {setImmediate as nextTurn} from 'node:timers/promises';
 import {PubSubErrorCodes, withFilter} from '../../../service';
-import {range, Rig} from '../../../testing/rig';
+import {EngineHarness, range} from '../../../testing/harness';
 
 const overflow = {code: PubSubErrorCodes.OVERFLOW};
 const done = {value: undefined, done: true};
 
 describe('iterators and buffers', () => {
-  const rig = new Rig(() => ({}));
+  const harness = new EngineHarness(() => ({}));
 
   it('answers several next() calls in order', async () => {
-    const service = rig.service();
+    const service = harness.service();
     const iterator = service.asyncIterator(['a', '+']);
     const steps = Promise.all(range(3).map(() => iterator.next()));
-    await rig.publishAll(service, 'a', [1, 2]);
+    await harness.publishAll(service, 'a', [1, 2]);
     await iterator.return();
     expect((await steps).map(step => step.value)).to.eql([1, 2, undefined]);
   });
@@ -23,22 +23,22 @@ describe('iterators and buffers', () => {
   it('ends a waiting read on abort, and leaves the signal clean', async () => {
     const stop = new AbortController();
     const {signal} = stop;
-    const service = rig.service();
+    const service = harness.service();
     await service.unsubscribe(await service.subscribe('a', () => {}, {signal}));
     expect(getEventListeners(signal, 'abort')).to.eql([]);
     const waiting = service.messages('a', {signal}).next();
     stop.abort();
     expect(await waiting).to.eql(done);
-    await expect(rig.listen(service, 'a', {signal})).to.be.rejectedWith({
+    await expect(harness.listen(service, 'a', {signal})).to.be.rejectedWith({
       name: 'AbortError',
     });
     expect(service.stats().subscriptions).to.equal(0);
   });
 
   it('gives what it holds and then throws, when it overflows', async () => {
-    const service = rig.service();
+    const service = harness.service();
     const iterator = service.asyncIterator('a', {maxBuffer: 2});
-    await rig.publishAll(service, 'a', range(5));
+    await harness.publishAll(service, 'a', range(5));
     expect(service.stats().subscriptions).to.equal(0);
     expect((await iterator.next()).value).to.equal(0);
     expect((await iterator.next()).value).to.equal(1);
@@ -51,33 +51,33 @@ describe('iterators and buffers', () => {
     ['drop-newest', [0, 1]],
   ] as const) {
     it(`counts and reports what "${policy}" drops`, async () => {
-      const service = rig.service({maxBuffer: 2});
+      const service = harness.service({maxBuffer: 2});
       const iterator = service.asyncIterator('a', {overflow: policy});
-      await rig.publishAll(service, 'a', range(5));
+      await harness.publishAll(service, 'a', range(5));
       await service.close();
       const read = [];
       for await (const n of iterator) read.push(n);
       expect(read).to.eql(kept);
       expect(service.stats().dropped).to.equal(3);
-      expect(rig.failures).to.containDeep([overflow]);
+      expect(harness.failures).to.containDeep([overflow]);
     });
   }
 
   it("bounds a slow handler's buffer", async () => {
-    const service = rig.service({maxBuffer: 3});
+    const service = harness.service({maxBuffer: 3});
     const gate = deferred();
     let gaps = 0;
     await service.subscribe('a', () => gate.promise, {onGap: () => gaps++});
     for (const n of range(10)) await service.publish('a', n);
     expect(service.stats()).to.containEql({buffered: 3, dropped: 6});
-    expect(rig.failures).to.containDeep([overflow]);
+    expect(harness.failures).to.containDeep([overflow]);
     expect(gaps).to.equal(6);
     gate.resolve();
   });
 
   describe('withFilter', () => {
     it("passes a resolver's arguments to the filter", async () => {
-      const service = rig.service();
+      const service = harness.service();
       const resolver = withFilter(
         async () => service.asyncIterator<number>('a'),
         async (n: number, args: {above: number}) => n > args.above,
@@ -85,12 +85,12 @@ describe('iterators and buffers', () => {
       const iterator = resolver(undefined, {above: 2});
       await iterator.ready;
       const steps = Promise.all([iterator.next(), iterator.next()]);
-      await rig.publishAll(service, 'a', range(5));
+      await harness.publishAll(service, 'a', range(5));
       expect((await steps).map(step => step.value)).to.eql([3, 4]);
     });
 
     it('unsubscribes at once while a read is waiting', async () => {
-      const service = rig.service();
+      const service = harness.service();
       const iterator = withFilter(service.asyncIterator('a'), () => false);
       const waiting = iterator.next();
       await service.publish('a', 1);
@@ -100,7 +100,7 @@ describe('iterators and buffers', () => {
     });
 
     it("ends with the filter's own error", async () => {
-      const service = rig.service();
+      const service = harness.service();
       const iterator = withFilter(service.asyncIterator('a'), () => {
         throw new Error('broken');
       });
@@ -110,7 +110,7 @@ describe('iterators and buffers', () => {
     });
 
     it('keeps memory flat while it rejects a million messages', async () => {
-      const service = rig.service();
+      const service = harness.service();
       const iterator = withFilter(service.asyncIterator('a'), n => n === 'yes');
       const waiting = iterator.next();
       const heapAfter = async (thousands: number) => {

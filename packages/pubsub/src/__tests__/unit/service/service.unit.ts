@@ -7,14 +7,14 @@ import {
   PubSubErrorCodes,
   PubSubService,
 } from '../../../service';
-import {range, Rig, until} from '../../../testing/rig';
+import {EngineHarness, range, until} from '../../../testing/harness';
 
 const forbidden = {code: PubSubErrorCodes.FORBIDDEN};
 const overflow = {code: PubSubErrorCodes.OVERFLOW};
 const code = ErrorCodes.INVALID_OPTION;
 
 describe('PubSubService', () => {
-  const rig = new Rig(() => ({}));
+  const harness = new EngineHarness(() => ({}));
 
   describe('options', () => {
     it('names a bad option of the service', () => {
@@ -42,24 +42,31 @@ describe('PubSubService', () => {
     });
 
     it('names a bad option of a call', async () => {
-      const service = rig.service();
+      const service = harness.service();
       const cases: Array<[Promise<unknown>, RegExp]> = [
         [service.publish('a', 1, {headers: {a: 'b\r\nc'}}), /"headers.a"/],
         [service.publish('a', 1, {headers: {'loopwire-id': 'b'}}), /reserved/],
         [service.publish('a', 1, {headers: {a: 'b'.repeat(2e4)}}), /16384/],
-        [rig.listen(service, 'a', {group: 'g', since: 'x'}), /"since" cannot/],
-        [rig.listen(service, 'a', {since: new Date(NaN)}), /"since" must/],
-        [rig.listen(service, 'a', {concurrency: 0}), /"concurrency"/],
         [
-          rig.listen(service, 'a', {maxDeliveries: 3}),
+          harness.listen(service, 'a', {group: 'g', since: 'x'}),
+          /"since" cannot/,
+        ],
+        [harness.listen(service, 'a', {since: new Date(NaN)}), /"since" must/],
+        [harness.listen(service, 'a', {concurrency: 0}), /"concurrency"/],
+        [
+          harness.listen(service, 'a', {maxDeliveries: 3}),
           /"maxDeliveries".*group/,
         ],
         [
-          rig.listen(service, 'a', {group: 'g', maxDeliveries: 0}),
+          harness.listen(service, 'a', {group: 'g', maxDeliveries: 0}),
           /"maxDeliveries"/,
         ],
         [
-          rig.listen(service, 'a', {group: 'g', maxDeliveries: 1, prefetch: 2}),
+          harness.listen(service, 'a', {
+            group: 'g',
+            maxDeliveries: 1,
+            prefetch: 2,
+          }),
           /"prefetch" cannot be above/,
         ],
       ];
@@ -71,9 +78,9 @@ describe('PubSubService', () => {
     });
 
     it('bounds subscriptions and requests', async () => {
-      const service = rig.service({maxSubscriptions: 1, maxPending: 1});
-      await rig.listen(service, 'a');
-      await expect(rig.listen(service, 'b')).to.be.rejectedWith(overflow);
+      const service = harness.service({maxSubscriptions: 1, maxPending: 1});
+      await harness.listen(service, 'a');
+      await expect(harness.listen(service, 'b')).to.be.rejectedWith(overflow);
       const stop = new AbortController();
       const first = service.request('a', 1, {signal: stop.signal});
       await expect(service.request('a', 2)).to.be.rejectedWith(overflow);
@@ -85,7 +92,7 @@ describe('PubSubService', () => {
   describe('authorize', () => {
     it('can refuse each kind of call, and sees its context', async () => {
       const asked: unknown[] = [];
-      const service = rig.service({
+      const service = harness.service({
         authorize: async (...args) => asked.push(args) < 0,
       });
       const options = {context: 'bob'};
@@ -109,19 +116,19 @@ describe('PubSubService', () => {
     });
 
     it('refuses unless the answer is true, and passes on an error', async () => {
-      const vague = rig.service({authorize: () => undefined as never});
+      const vague = harness.service({authorize: () => undefined as never});
       await expect(vague.publish('a', 1)).to.be.rejectedWith(forbidden);
       const own = new Error('mine');
-      const strict = rig.service({authorize: () => Promise.reject(own)});
-      expect(await rig.listen(strict, 'a').catch(e => e)).to.equal(own);
+      const strict = harness.service({authorize: () => Promise.reject(own)});
+      expect(await harness.listen(strict, 'a').catch(e => e)).to.equal(own);
     });
 
     it('keeps the order when answers come out of order', async () => {
       const slow = deferred<boolean>();
-      const service = rig.service({
+      const service = harness.service({
         authorize: (_action, _topic, wait) => (wait ? slow.promise : true),
       });
-      const inbox = await rig.listen(service, '+');
+      const inbox = await harness.listen(service, '+');
       const sent = [
         service.publish('a', 1, {context: true}),
         service.publish('a', 2),
@@ -148,11 +155,13 @@ describe('PubSubService', () => {
         async *read() {},
         isUpTo: () => true,
       };
-      await expect(rig.service({engine}).publish('a', 1)).to.be.rejectedWith({
+      await expect(
+        harness.service({engine}).publish('a', 1),
+      ).to.be.rejectedWith({
         code: PubSubErrorCodes.REFUSED,
       });
       await expect(
-        rig.service({engine, log}).publish('a', 1),
+        harness.service({engine, log}).publish('a', 1),
       ).to.be.rejectedWith({
         code: PubSubErrorCodes.PARTLY_REFUSED,
       });
@@ -163,13 +172,13 @@ describe('PubSubService', () => {
     it('sends each topic to one engine, and hears them all', async () => {
       const [alarms, devices] = range(2).map(() => new InProcessEngine());
       const routes = {'devices/+/alarm': alarms, 'devices/#': devices};
-      const service = rig.service({routes});
+      const service = harness.service({routes});
       const [all, onAlarms, onDevices] = [
-        await rig.listen(service, '#'),
-        await rig.listen(rig.service({engine: alarms}), '#'),
-        await rig.listen(rig.service({engine: devices}), '#'),
+        await harness.listen(service, '#'),
+        await harness.listen(harness.service({engine: alarms}), '#'),
+        await harness.listen(harness.service({engine: devices}), '#'),
       ];
-      await rig.service({engine: devices}).publish('elsewhere', 'stray');
+      await harness.service({engine: devices}).publish('elsewhere', 'stray');
       for (const topic of ['devices/1/alarm', 'devices/1', 'other']) {
         await service.publish(topic, topic);
       }
@@ -180,8 +189,11 @@ describe('PubSubService', () => {
 
     it("keeps a dead letter on its topic's engine", async () => {
       const engine = new InProcessEngine();
-      const service = rig.service({routes: {'jobs/#': engine}});
-      const dead = await rig.listen(rig.service({engine}), 'dead-letter/#');
+      const service = harness.service({routes: {'jobs/#': engine}});
+      const dead = await harness.listen(
+        harness.service({engine}),
+        'dead-letter/#',
+      );
       await service.subscribe('jobs/+', failing, {retry: []});
       await service.publish('jobs/a', 1);
       expect(await dead.take(1)).to.eql([1]);
@@ -200,8 +212,8 @@ describe('PubSubService', () => {
 
   describe('handlers', () => {
     it('make a dead letter, whatever they throw', async () => {
-      const service = rig.service();
-      const dead = await rig.listen(service, 'dead-letter/#');
+      const service = harness.service();
+      const dead = await harness.listen(service, 'dead-letter/#');
       const thrown = [
         Object.create(null),
         Object.assign(new Error(), {message: 7}),
@@ -209,7 +221,7 @@ describe('PubSubService', () => {
       ];
       const fail = (index: number) => Promise.reject(thrown[index]);
       await service.subscribe('a', fail, {group: 'g', retry: []});
-      await rig.publishAll(service, 'a', range(3));
+      await harness.publishAll(service, 'a', range(3));
       expect(await dead.take(3)).to.eql(range(3));
       expect(dead.messages.map(({headers}) => headers['x-error'])).to.eql([
         'an object',
@@ -219,7 +231,7 @@ describe('PubSubService', () => {
     });
 
     it('makes no dead letter of a dead letter', async () => {
-      const service = rig.service();
+      const service = harness.service();
       await service.subscribe('#', failing, {group: 'g', retry: []});
       await service.publish('a', 1);
       await service.close();
@@ -227,40 +239,40 @@ describe('PubSubService', () => {
     });
 
     it('can unsubscribe from inside a handler', async () => {
-      const service = rig.service();
+      const service = harness.service();
       const id: number = await service.subscribe('a', () =>
         service.unsubscribe(id),
       );
-      await rig.publishAll(service, 'a', [1, 2]);
+      await harness.publishAll(service, 'a', [1, 2]);
       await service.close();
       expect(service.stats()).to.containEql({delivered: 1, failures: 0});
     });
 
     it('handles what is buffered, and what that publishes, at close', async () => {
-      const service = rig.service();
-      const inbox = await rig.listen(service, 'out');
+      const service = harness.service();
+      const inbox = await harness.listen(service, 'out');
       await service.subscribe('in', async n => {
         await new Promise(setImmediate);
         await service.publish('out', n);
       });
-      await rig.publishAll(service, 'in', range(5));
+      await harness.publishAll(service, 'in', range(5));
       await service.close();
       expect(inbox.payloads).to.eql(range(5));
     });
 
     it('gives up on a stuck handler at drainTimeout, and says so', async () => {
-      const service = rig.service({drainTimeout: '10ms'});
+      const service = harness.service({drainTimeout: '10ms'});
       await service.subscribe('a', () => deferred().promise);
       await service.subscribe('a', failing, {retry: ['1h']});
-      await rig.publishAll(service, 'a', range(3));
+      await harness.publishAll(service, 'a', range(3));
       await service.close();
-      expect(rig.failures[0].code).to.equal(ErrorCodes.TIMEOUT);
+      expect(harness.failures[0].code).to.equal(ErrorCodes.TIMEOUT);
       expect(service.stats().dropped).to.equal(4);
       expect(service.health().status).to.equal('down');
     });
 
     it('tells a requester that the reply could not be sent', async () => {
-      const service = rig.service({maxPayloadBytes: 200});
+      const service = harness.service({maxPayloadBytes: 200});
       await service.respond('a', () => 'x'.repeat(201));
       await expect(service.request('a')).to.be.rejectedWith({
         code: PubSubErrorCodes.REQUEST_FAILED,
@@ -269,11 +281,11 @@ describe('PubSubService', () => {
     });
 
     it('runs a responder for a plain publish too', async () => {
-      const service = rig.service();
+      const service = harness.service();
       await service.respond('a', failing);
       await service.publish('a', 1);
-      await until(() => rig.failures.length > 0);
-      expect(rig.failures[0].message).to.equal('broken');
+      await until(() => harness.failures.length > 0);
+      expect(harness.failures[0].message).to.equal('broken');
     });
   });
 

@@ -1,2 +1,0 @@
-// SHIM
-export {EngineHarness as Rig, range, until} from './harness';
