@@ -1,6 +1,6 @@
-import {decodeTopicLevel, LoopwireError} from '@loopwire/core';
+import {decodeTopicLevel} from '@loopwire/core';
 import {show} from '@loopwire/core/internal';
-import {PubSubErrorCodes} from './service';
+import {pubSubError} from './errors';
 
 /**
  * Reads a topic of key/value levels: `uid/7/action/create` gives
@@ -8,11 +8,10 @@ import {PubSubErrorCodes} from './service';
  * open or close the topic.
  */
 export function parseKeyValueTopic(topic: string): Record<string, string> {
-  const refuse = (problem: string): LoopwireError =>
-    new LoopwireError(
-      PubSubErrorCodes.INVALID_TOPIC,
-      `${show(topic)} is not a key/value topic: ${problem}`,
-    );
+  const refuse = (problem: string): Error => {
+    const message = `${show(topic)} is not a key/value topic: ${problem}`;
+    return pubSubError('INVALID_TOPIC', message);
+  };
   if (typeof topic !== 'string') throw refuse('it is not text');
   const levels = topic.replace(/^\//, '').split('/').map(decodeTopicLevel);
   if (levels.length % 2 === 1 && levels.at(-1) === '') levels.pop();

@@ -13,11 +13,8 @@ import {asyncApiRule} from './asyncapi/route';
 import {RepositoryLog} from './log/repository-log';
 import {EventLogRepositoryLike} from './log/types';
 import {Ajv} from './schemas/types';
-import {Authorize, PubSubServiceOptions} from './service';
-import {
-  readSettings as readServiceSettings,
-  SERVICE_RULES,
-} from './service/options';
+import {PubSubServiceOptions} from './service';
+import {DEFAULTS, SERVICE_RULES} from './service/options';
 import {boundConfig, optionsFromConfig} from './strategy/config';
 import {usesDefaultStrategy} from './strategy/pubsub-strategy.provider';
 import {PubSubComponentOptions} from './types';
@@ -61,17 +58,11 @@ const RULES = {
   asyncApi: asyncApiRule,
 };
 
-/** The component's options, checked. Durations are in milliseconds. */
-export interface Settings extends OptionsOf<typeof RULES> {
-  timeout: number;
-  drainTimeout: number;
-}
-
+/** Checks the component's options. Durations are in milliseconds. */
 export function readSettings(
-  options: PubSubComponentOptions | undefined,
-): Settings {
-  const {timeout, drainTimeout} = readServiceSettings({});
-  return {timeout, drainTimeout, ...readOptions(OWNER, options, RULES)};
+  options: unknown,
+): OptionsOf<typeof RULES> & typeof DEFAULTS {
+  return {...DEFAULTS, ...readOptions(OWNER, options, RULES)};
 }
 
 /** Turns the component's options into those of its service. */
@@ -85,23 +76,17 @@ export function serviceOptionsOf(
   delete options.maxEventStreams;
   delete options.asyncApi;
   const hasEngine = read.url ?? read.engine ?? read.client ?? read.eventEmitter;
+  const readsConfig = !hasEngine && usesDefaultStrategy(app);
+  const repository = (): Promise<EventLogRepositoryLike> =>
+    resolveRepository(app, log!.repository);
   return {
     ...options,
-    ...(!hasEngine &&
-      usesDefaultStrategy(app) &&
-      optionsFromConfig(boundConfig(app))),
+    ...(readsConfig && optionsFromConfig(boundConfig(app))),
     createAjv: () => applicationAjv(app),
     authorize:
       authorize &&
-      (((action, topic, context) =>
-        authorize(action, topic, (context ?? app) as Context)) as Authorize),
-    log:
-      log &&
-      new RepositoryLog({
-        repository: () => resolveRepository(app, log.repository),
-        retention: log.retention,
-        timeout,
-      }),
+      ((action, topic, context) => authorize(action, topic, context ?? app)),
+    log: log && new RepositoryLog(repository, log.retention, timeout),
   };
 }
 

@@ -27,7 +27,7 @@ const RESERVED = new Map([
  */
 export class Address {
   text = '';
-  readonly parameters = new Map<string, Parameter>();
+  readonly parameters: Record<string, Parameter> = {};
   private pattern = '';
 
   constructor(topic: Template | string) {
@@ -74,8 +74,8 @@ export class Address {
     pattern: string,
     parameter: Parameter = {},
   ): void {
-    const name = uniqueName(wanted, it => this.parameters.has(it));
-    this.parameters.set(name, parameter);
+    const name = uniqueName(wanted, this.parameters);
+    this.parameters[name] = parameter;
     this.text += `{${name}}`;
     this.pattern += pattern;
   }

@@ -1,85 +1,79 @@
+import {Template} from '@loopwire/core';
 import {uniqueName} from '../schemas/subschemas';
 import {JsonSchema} from '../schemas/types';
+import {Router, RouteTarget} from '../service/router';
 import {Address} from './address';
+import {serverOf} from './servers';
 
-interface Reference {
-  $ref: string;
-}
-
-interface Channel {
-  address: string | null;
-  description?: string;
-  parameters?: object;
-  servers?: Reference[];
-  messages: Record<string, object>;
-}
+type Channel = {messages: Record<string, object>; [field: string]: unknown};
 
 /** One thing that the application sends or receives. */
-export interface Operation {
+interface Operation {
   name: string;
   action: 'send' | 'receive';
+  topic: Template | string;
   description?: string;
-  address: Address;
-  servers: string[];
   payload: JsonSchema;
   headers?: string[];
   contentType?: string;
   replies?: boolean;
 }
 
-/** The document's `channels` and `operations`. Equal addresses share a channel. */
+const REPLIES = {
+  address: null,
+  description: 'The reply address that came with the request.',
+  messages: {reply: {payload: {}}},
+};
+
+/** The document's servers, channels and operations. Equal addresses share a channel. */
 export class Channels {
+  readonly servers: Record<string, object> = {};
   readonly channels: Record<string, Channel> = {};
   readonly operations: Record<string, object> = {};
-  private readonly ids = new Map<string, string>();
+  private readonly channelIds = new Map<string, string>();
+  /** Leads from a topic to the `$ref` of its server. */
+  private readonly router?: Router<object>;
+
+  /** `router` is absent under a custom strategy, whose servers are not known. */
+  constructor(router: Router<RouteTarget> | undefined) {
+    this.router = router?.map(target => {
+      const server = serverOf(target);
+      const name = uniqueName(server.protocol, this.servers);
+      // The title tells apart servers that are otherwise described alike.
+      this.servers[name] = {title: name, ...server};
+      return {$ref: `#/servers/${name}`};
+    });
+  }
 
   add(operation: Operation): void {
-    const {action, description, replies} = operation;
-    const id = freeKey(this.operations, operation.name);
-    const channel = this.channelOf(operation);
+    const {name, action, description, replies} = operation;
+    const id = uniqueName(name, this.operations);
+    const {text, parameters, filter} = new Address(operation.topic);
+    const channel = this.define(JSON.stringify([text, parameters]), text, {
+      address: text,
+      ...(Object.keys(parameters).length > 0 && {parameters}),
+      ...(this.router && {servers: this.router.forFilter(filter)}),
+      messages: {},
+    });
     this.channels[channel].messages[id] = messageOf(operation);
+    const reply = replies && this.define('replies', 'replies', REPLIES);
     this.operations[id] = {
       action,
-      title: operation.name,
+      title: name,
       description,
       channel: {$ref: `#/channels/${channel}`},
       messages: [{$ref: `#/channels/${channel}/messages/${id}`}],
-      ...(replies && {reply: {channel: this.replyChannel()}}),
+      ...(reply && {reply: {channel: {$ref: `#/channels/${reply}`}}}),
     };
   }
 
-  private channelOf({address, servers}: Operation): string {
-    const {text, parameters} = address;
-    return this.define(JSON.stringify([text, ...parameters]), text, {
-      address: text,
-      ...(parameters.size > 0 && {parameters: Object.fromEntries(parameters)}),
-      ...(servers.length > 0 && {
-        servers: servers.map(name => ({$ref: `#/servers/${name}`})),
-      }),
-      messages: {},
-    });
-  }
-
-  private replyChannel(): Reference {
-    const id = this.define('replies', 'replies', {
-      address: null,
-      description: 'The reply address that came with the request.',
-      messages: {reply: {payload: {}}},
-    });
-    return {$ref: `#/channels/${id}`};
-  }
-
+  /** Adds a channel unless one has this `identity`, and returns its id. */
   private define(identity: string, name: string, channel: Channel): string {
-    let id = this.ids.get(identity);
-    if (id) return id;
-    this.ids.set(identity, (id = freeKey(this.channels, name)));
-    this.channels[id] = channel;
+    const id = this.channelIds.get(identity) ?? uniqueName(name, this.channels);
+    this.channelIds.set(identity, id);
+    this.channels[id] ??= channel;
     return id;
   }
-}
-
-function freeKey(map: object, wanted: string): string {
-  return uniqueName(wanted, name => Object.hasOwn(map, name));
 }
 
 function messageOf({payload, headers = [], contentType}: Operation): object {

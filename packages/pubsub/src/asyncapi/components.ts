@@ -53,7 +53,7 @@ export class Components {
     if (name) return name;
     const {title} = this.asPublished(schema, references);
     const wanted = title ?? $ref.split('/').at(-1);
-    name = uniqueName(wanted, it => Object.hasOwn(this.schemas, it));
+    name = uniqueName(wanted, this.schemas);
     this.names.set(fingerprint, name);
     // Register the name first, because the schema may refer to itself.
     Object.assign((this.schemas[name] = {}), this.add(schema, references));

@@ -35,10 +35,7 @@ const shape = is.shape({
   }),
 });
 
-export interface AsyncApiSettings {
-  path: string;
-  info?: object;
-}
+type AsyncApiSettings = {path: string; info?: object};
 
 /** Reads the component's option `asyncApi`. */
 export function asyncApiRule(

@@ -8,6 +8,7 @@ import {
 } from '@loopback/rest';
 import {Template} from '@loopwire/core';
 import {SentEvent} from '@loopwire/core/loopback';
+import {routesOf} from '../decorators/checks';
 import {isPlainObject, templateIn} from '../decorators/publication';
 import {isModel} from '../schemas/fields';
 import {schemaOfModel} from '../schemas/model-schema';
@@ -20,25 +21,21 @@ type Schemas = Record<string, JsonSchema>;
 /** Works out an event's payload from its method's request and response. */
 export class SentPayload {
   private readonly operation?: OperationObject;
-  private readonly schemas: Schemas;
   private readonly returned?: JsonSchema;
 
-  /** `shared` are the schemas of the application's OpenAPI document. */
+  /** `schemas` are those of the application's OpenAPI document. */
   constructor(
     private readonly event: SentEvent,
     private readonly components: Components,
-    shared: Schemas,
+    private readonly schemas: Schemas,
   ) {
     this.operation = event.operation as OperationObject | undefined;
-    this.schemas = shared;
     if (!event.method) return;
     const {target, method} = event.method;
     const spec = getControllerSpec(target);
     // The controller's own come first: another's model may have the same name.
-    this.schemas = {...shared, ...spec.components?.schemas};
-    this.operation = Object.values(spec.paths)
-      .flatMap(path => Object.values<OperationObject>(path))
-      .find(operation => operation?.['x-operation-name'] === method);
+    this.schemas = {...schemas, ...spec.components?.schemas};
+    this.operation = routesOf(target, method)[0]?.operation;
     const type = MetadataInspector.getDesignTypeForMethod(
       target.prototype,
       method,

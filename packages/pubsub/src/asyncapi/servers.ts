@@ -1,8 +1,7 @@
 import {kindOfClient} from '../engines/registry';
 import {RouteTarget} from '../service/router';
 
-export interface Server {
-  title?: string;
+interface Server {
   host: string;
   protocol: string;
   protocolVersion?: string;

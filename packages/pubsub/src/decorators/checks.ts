@@ -40,7 +40,7 @@ export function checkPathParameters(
 ): void {
   for (const expression of expressions) {
     if (!('name' in expression) || expression.location !== 'path') continue;
-    const paths = pathsOf(target, method);
+    const paths = routesOf(target, method).map(({path}) => path);
     if (paths.length === 0) continue;
     if (paths.some(path => path.includes(`{${expression.name}}`))) continue;
     throw new LoopwireError(
@@ -50,15 +50,17 @@ export function checkPathParameters(
   }
 }
 
-function pathsOf(controller: Function, method: string): string[] {
+/** Lists the routes that a controller's method serves. */
+export function routesOf(
+  controller: Function,
+  method: string,
+): {path: string; operation: OperationObject}[] {
   const {basePath = '', paths} = getControllerSpec(controller);
-  return Object.keys(paths)
-    .filter(path =>
-      Object.values<OperationObject>(paths[path]).some(
-        operation => operation?.['x-operation-name'] === method,
-      ),
-    )
-    .map(path => basePath + path);
+  return Object.entries(paths).flatMap(([path, verbs]) =>
+    Object.values<OperationObject>(verbs)
+      .filter(operation => operation?.['x-operation-name'] === method)
+      .map(operation => ({path: basePath + path, operation})),
+  );
 }
 
 /** Fills a template with a harmless value, so that it can be checked as a topic. */

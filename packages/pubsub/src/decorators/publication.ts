@@ -7,10 +7,11 @@ import {
   SentEvent,
   SentEvents,
 } from '@loopwire/core/loopback';
+import {PubSubService} from '../service';
 import {PUBLISH_RULES} from '../service/options';
 import {checkTopic} from '../topics/topic';
 import {PubSubMetadata} from '../types';
-import {sampleOf} from './checks';
+import {checkCapabilities, sampleOf} from './checks';
 
 export const PUBLICATIONS_KEY = MetadataAccessor.create<
   PubSubMetadata[],
@@ -28,19 +29,20 @@ export interface Publication {
   options?: object;
 }
 
-/** `strict` applies the service's rules, which do not bind a custom strategy. */
+/** Checks it by the rules of `service`, which is absent under a custom strategy. */
 export function compilePublication(
   {triggerName, payload, options}: PubSubMetadata,
-  strict: boolean,
+  service: PubSubService | undefined,
 ): Publication {
   const topic = new Template(triggerName);
   const {required = false, ...rest} = is.object<{required?: unknown}>()(
     options ?? {},
     '',
   );
-  if (strict) {
+  if (service) {
     checkTopic(sampleOf(topic));
     readOptions('publish', rest, PUBLISH_RULES);
+    checkCapabilities(service, sampleOf(topic), rest);
   }
   return {
     topic,

@@ -18,7 +18,7 @@ import {ignore} from '../errors';
 import {keys, PubSubBindings} from '../keys';
 import {usesDefaultStrategy} from '../strategy/pubsub-strategy.provider';
 import {PubSubMetadata} from '../types';
-import {checkCapabilities, checkPathParameters, sampleOf} from './checks';
+import {checkPathParameters} from './checks';
 import {rememberPublications, sequencePublishes} from './custom-sequence';
 import {
   ComponentInternals,
@@ -42,7 +42,8 @@ export async function publishInterceptor(
   const publish = async (required: boolean, body: unknown): Promise<void> => {
     const due = publications.filter(each => each.required === required);
     if (due.length === 0 || hasErrorStatus(invocation)) return;
-    await runner.publish(invocation, due, body);
+    const exchange = exchangesOf(invocation).after(body);
+    await Promise.all(due.map(each => runner.send(invocation, each, exchange)));
   };
   const publishOrFail = (required: boolean, body: unknown): Promise<void> =>
     publish(required, body).catch(error => {
@@ -113,18 +114,6 @@ export class PublishRunner {
     );
   }
 
-  /** Reports each failure, and rejects with the first. */
-  async publish(
-    invocation: InvocationContext,
-    publications: Publication[],
-    result: unknown,
-  ): Promise<void> {
-    const exchange = exchangesOf(invocation).after(result);
-    await Promise.all(
-      publications.map(each => this.send(invocation, each, exchange)),
-    );
-  }
-
   /** Waits for the messages that are still being sent. */
   async stop(): Promise<void> {
     const {drainTimeout, report} = this.internals;
@@ -132,7 +121,8 @@ export class PublishRunner {
     await withTimeout(sent, drainTimeout, 'Finishing @publish').catch(report);
   }
 
-  private async send(
+  /** Reports a failure, and also rejects with it. */
+  async send(
     invocation: InvocationContext,
     publication: Publication,
     exchange: Exchange,
@@ -154,14 +144,9 @@ export class PublishRunner {
 
   private compile(label: string, metadata: PubSubMetadata[]): Publication[] {
     const {app, service} = this.internals;
-    const strict = usesDefaultStrategy(app);
+    const checker = usesDefaultStrategy(app) ? service : undefined;
     const publications = within(`@publish on ${label}`, () =>
-      metadata.map(each => {
-        const publication = compilePublication(each, strict);
-        const {topic, options} = publication;
-        if (strict) checkCapabilities(service, sampleOf(topic), options);
-        return publication;
-      }),
+      metadata.map(each => compilePublication(each, checker)),
     );
     this.compiled.set(metadata, publications);
     return publications;

@@ -27,7 +27,8 @@ interface SubscribeMetadata {
   options?: SubscribeDecoratorOptions;
 }
 
-type Subscriber = DecoratedMethod<SubscribeMetadata[]>;
+/** One `@subscribe`, with its method. */
+type Subscriber = DecoratedMethod<unknown> & SubscribeMetadata;
 
 export const SUBSCRIPTIONS_KEY = MetadataAccessor.create<
   SubscribeMetadata[],
@@ -45,10 +46,8 @@ export class SubscribeRunner {
 
   validate(): void {
     if (!usesDefaultStrategy(this.internals.app)) return;
-    for (const {label, metadata} of this.find()) {
-      within(`@subscribe on ${label}`, () =>
-        metadata.forEach(subscription => this.check(subscription)),
-      );
+    for (const each of this.find()) {
+      within(`@subscribe on ${each.label}`, () => this.check(each));
     }
   }
 
@@ -59,11 +58,7 @@ export class SubscribeRunner {
     const ids: number[] = [];
     this.active = {strategy, ids};
     const results = await Promise.allSettled(
-      subscribers.flatMap(subscriber =>
-        subscriber.metadata.map(async each =>
-          ids.push(await this.open(strategy, subscriber, each)),
-        ),
-      ),
+      subscribers.map(async each => ids.push(await this.open(strategy, each))),
     );
     for (const result of results) {
       if (result.status === 'fulfilled') continue;
@@ -106,22 +101,21 @@ export class SubscribeRunner {
   /** A class that is bound twice, say as a service and an observer, counts once. */
   find(): Subscriber[] {
     const owners = new Map<unknown, string>();
-    return findDecoratedMethods(this.internals.app, SUBSCRIPTIONS_KEY).filter(
-      ({binding}) => {
-        const owner = binding.source?.value;
-        if (!owners.has(owner)) owners.set(owner, binding.key);
-        return owners.get(owner) === binding.key;
-      },
-    );
+    const methods = findDecoratedMethods(this.internals.app, SUBSCRIPTIONS_KEY);
+    return methods.flatMap(method => {
+      const {key, source} = method.binding;
+      if (!owners.has(source?.value)) owners.set(source?.value, key);
+      if (owners.get(source?.value) !== key) return [];
+      return method.metadata.map(each => ({...method, ...each}));
+    });
   }
 
   private async open(
     strategy: PubSubStrategy,
     subscriber: Subscriber,
-    {filter, options}: SubscribeMetadata,
   ): Promise<number> {
     const {app, report} = this.internals;
-    const {label} = subscriber;
+    const {label, filter, options} = subscriber;
     const group = options?.group?.trim();
     const consumer = group && `${group}\n${filter.trim()}`;
     const onMessage = (payload: unknown, given?: unknown): Promise<void> => {
@@ -136,13 +130,11 @@ export class SubscribeRunner {
         : task.catch(error => report(error, {method: label, topic: filter}));
     };
     try {
-      return await strategy.subscribe(
-        filter,
-        onMessage,
-        strategy instanceof ServiceStrategy
-          ? {...options, defer: true}
-          : (options ?? {}),
-      );
+      const defer = strategy instanceof ServiceStrategy && {defer: true};
+      return await strategy.subscribe(filter, onMessage, {
+        ...options,
+        ...defer,
+      });
     } catch (error) {
       return within(`@subscribe on ${label}`, () => {
         throw error;
@@ -154,7 +146,7 @@ export class SubscribeRunner {
 /** Calls a `@subscribe` method in a context of its own, as for a request. */
 async function invokeSubscriber(
   parent: Context,
-  {binding, target, method}: DecoratedMethod<unknown>,
+  {binding, target, method}: Subscriber,
   message: Message,
   /** Names the group and filter, by which `@transactional` detects a duplicate. */
   consumer?: string,
@@ -168,9 +160,8 @@ async function invokeSubscriber(
     const instance = await context.get<object>(binding.key);
     context.bind(CoreBindings.CONTROLLER_CURRENT).to(instance);
     const source = {type: 'pubsub', value: message, consumer};
-    await invokeMethod(instance, method, context, [message.payload, message], {
-      source,
-    });
+    const args = [message.payload, message];
+    await invokeMethod(instance, method, context, args, {source});
   } finally {
     context.close();
   }

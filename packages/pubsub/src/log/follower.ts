@@ -2,7 +2,7 @@ import {Deferred, repeat, RetryLoop, waitAtMost} from '@loopwire/core/async';
 import type {Packet} from '../engines/types';
 import {ignore} from '../errors';
 import type {LogSubscribers} from '../service/types';
-import {LogReader, messagesLost} from './reader';
+import {messagesLost, positionAt, readPages} from './reader';
 import {Position, positionOf} from './rows';
 import {LogTable} from './table';
 
@@ -35,7 +35,6 @@ export class LogFollower {
 
   constructor(
     private readonly table: LogTable,
-    private readonly reader: LogReader,
     private readonly subscribers: LogSubscribers,
     private readonly report: (error: unknown) => void,
   ) {
@@ -108,7 +107,7 @@ export class LogFollower {
 
   /** Starts at `time`, or earlier if the broker has brought an older row. */
   private async startAt(time: Date, head: Position): Promise<Position> {
-    let {id} = await this.reader.positionAt(time, head);
+    let {id} = await positionAt(this.table, time, head);
     for (const heard of this.held) {
       if (heard.epoch === head.epoch) id = Math.min(id, heard.id - 1);
     }
@@ -122,7 +121,8 @@ export class LogFollower {
     else if (after.epoch !== epoch) after = {epoch, id: 0};
     this.cursor = after;
     const wants = (topic: string): boolean => this.subscribers.wants(topic);
-    for await (const page of this.reader.pages({after, upTo, wants})) {
+    const pages = readPages(this.table, {after, upTo, wants}, this.report);
+    for await (const page of pages) {
       if (!this.loop.isStarted) return;
       if (page.incomplete) this.report(messagesLost());
       this.cursor = {epoch, id: page.end};

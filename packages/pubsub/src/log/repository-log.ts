@@ -1,9 +1,10 @@
 import {repeat} from '@loopwire/core/async';
+import {show} from '@loopwire/core/internal';
 import type {Packet} from '../engines/types';
-import {ignore} from '../errors';
+import {ignore, pubSubError} from '../errors';
 import type {LogSubscribers, MessageLog} from '../service/types';
 import {LogFollower} from './follower';
-import {LogReader} from './reader';
+import {messagesLost, positionAt, readPages} from './reader';
 import {positionOf} from './rows';
 import {LogTable} from './table';
 import type {EventLogRepositoryLike} from './types';
@@ -13,39 +14,28 @@ const MIN_TRIM_MS = 100;
 const MAX_TRIM_MS = 60_000;
 const ROWS_PER_TRIM = 10_000;
 
-/** Durations are in milliseconds. */
-export interface RepositoryLogOptions {
-  repository(): Promise<EventLogRepositoryLike>;
-  retention: number;
-  timeout: number;
-}
-
 /** Keeps the service's messages in a repository of `EventLog`. */
 export class RepositoryLog implements MessageLog {
   private readonly table: LogTable;
   private readonly writer: LogWriter;
-  private readonly reader: LogReader;
-  private readonly retention: number;
   private report: (error: unknown) => void = ignore;
   private follower?: LogFollower;
   private stopTrimming?: () => Promise<void>;
 
-  constructor({repository, retention, timeout}: RepositoryLogOptions) {
-    this.retention = retention;
+  /** `retention` and `timeout` are in milliseconds. */
+  constructor(
+    repository: () => Promise<EventLogRepositoryLike>,
+    private readonly retention: number,
+    timeout: number,
+  ) {
     this.table = new LogTable(repository, timeout);
     this.writer = new LogWriter(this.table, timeout);
-    this.reader = new LogReader(this.table, retention, e => this.report(e));
   }
 
   start(report: (error: unknown) => void, subscribers: LogSubscribers): void {
     if (this.follower) return;
     this.report = report;
-    this.follower = new LogFollower(
-      this.table,
-      this.reader,
-      subscribers,
-      report,
-    );
+    this.follower = new LogFollower(this.table, subscribers, report);
     if (this.retention === 0) return;
     const interval = Math.min(
       Math.max(this.retention, MIN_TRIM_MS),
@@ -65,11 +55,37 @@ export class RepositoryLog implements MessageLog {
     return this.writer.append(packet);
   }
 
-  read(
+  /** Yields what follows `since`, up to the row that is newest now. */
+  async *read(
     since: string | Date,
     wants: (topic: string) => boolean = () => true,
   ): AsyncIterable<Packet> {
-    return this.reader.replay(since, wants);
+    const {table, retention, report} = this;
+    const expired = (problem: string): Error => {
+      const text = since instanceof Date ? since.toISOString() : show(since);
+      return pubSubError('SINCE_EXPIRED', `since: ${text} ${problem}`);
+    };
+    const head = await table.newest();
+    if (!head && since instanceof Date) return;
+    const after =
+      typeof since === 'string'
+        ? positionOf(since)
+        : await positionAt(table, since, head!);
+    if (!head || after?.epoch !== head.epoch || after.id > head.id) {
+      throw expired('is not from this event log');
+    }
+    if (after.id === head.id) return;
+    const first = await table.oldest({id: {gt: after.id}});
+    // A row past the retention may still be there, until the next trim.
+    const keptFrom = retention > 0 ? Date.now() - retention : -Infinity;
+    if (first?.id !== after.id + 1 || +first.createdAt < keptFrom) {
+      throw expired('is from before the retention of the event log');
+    }
+    const range = {after, upTo: head.id, wants};
+    for await (const page of readPages(table, range, report)) {
+      if (page.incomplete) throw messagesLost();
+      yield* page.packets;
+    }
   }
 
   isUpTo(a: string, b: string): boolean {

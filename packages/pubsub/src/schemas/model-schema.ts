@@ -44,7 +44,7 @@ export function schemaOfModel(root: ModelClass, extras: Extras): JsonSchema {
 
   function referTo(model: ModelClass): JsonSchema {
     if (!names.has(model)) {
-      const name = uniqueName(model.name, it => Object.hasOwn(definitions, it));
+      const name = uniqueName(model.name, definitions);
       names.set(model, name);
       Object.assign((definitions[name] = {}), describe(model));
     }

@@ -46,17 +46,12 @@ function mapValues(
   );
 }
 
-/** Returns a name that is not taken, and that needs no escape in a `$ref`. */
-export function uniqueName(
-  wanted: string,
-  isTaken: (name: string) => boolean,
-): string {
+/** Returns a name that is no key of `taken`, and that needs no escape in a `$ref`. */
+export function uniqueName(wanted: string, taken: object): string {
   const words = wanted.match(/[A-Za-z\d-]+/g) ?? ['unnamed'];
   const base = words.join('_');
   let name = base;
-  // Readers keep names in plain objects, where `constructor` is taken.
-  for (let count = 2; isTaken(name) || name in {}; count++) {
-    name = `${base}_${count}`;
-  }
+  // `in` also avoids inherited keys such as `constructor`, which trip readers up.
+  for (let count = 2; name in taken; count++) name = `${base}_${count}`;
   return name;
 }

@@ -30,9 +30,7 @@ export function actionBindings(): Binding[] {
     }),
     action(
       PubSubBindings.PUBSUB_ASYNC_ITERATOR,
-      context =>
-        <T>(filters: string | string[], options?: object) =>
-          iterate<T>(context, filters, options),
+      context => (filters, options) => iterate(context, filters, options),
     ),
     action(
       PubSubBindings.PUBSUB_CONFIG_ACTION,

@@ -5,6 +5,7 @@ interface Template {
   text: string;
   /** Each level's fixed text, split where it varies. */
   levels: string[][];
+  /** How many characters are fixed. */
   fixed: number;
 }
 
