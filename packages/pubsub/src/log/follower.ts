@@ -31,7 +31,7 @@ export class LogFollower {
   /** Resolves after the next read to begin. All callers of `sync` share it. */
   private nextRead?: Deferred;
   private isReading = false;
-  private readAt = -Infinity;
+  private lastReadAt = -Infinity;
 
   constructor(
     private readonly table: LogTable,
@@ -91,7 +91,7 @@ export class LogFollower {
   private async read(): Promise<void> {
     const idle = this.subscribers.isEmpty();
     // Without subscribers nothing was read, so the cursor may be far behind.
-    if (idle && performance.now() - this.readAt > POLL_MS)
+    if (idle && performance.now() - this.lastReadAt > POLL_MS)
       this.cursor = new Date();
     const waiting = this.held.length;
     const head = await this.table.newest();
@@ -99,7 +99,7 @@ export class LogFollower {
     else if (idle && this.subscribers.isEmpty())
       this.cursor = {epoch: head.epoch, id: head.id};
     else await this.deliverUpTo(head);
-    this.readAt = performance.now();
+    this.lastReadAt = performance.now();
     for (const {epoch, pass} of this.held.splice(0, waiting)) {
       if (epoch !== head?.epoch && this.loop.isStarted) pass();
     }

@@ -7,6 +7,7 @@ const MESSAGE_ID = /^log-([\da-f]{12})-(\d{1,15})$/;
 
 /** A position in the log: just after the row `id`. */
 export interface Position {
+  /** A random name for this table's numbering, which changes if it is emptied. */
   epoch: string;
   id: number;
 }

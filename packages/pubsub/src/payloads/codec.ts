@@ -6,10 +6,10 @@ import {pubSubError} from '../errors';
 
 export const JSON_TYPE = 'application/json';
 const QUOTED_TEXT = /, (?:\.{3})?".*/s;
-export const TEXT_TYPE = 'text/plain; charset=utf-8';
-export const BYTES_TYPE = 'application/octet-stream';
+const TEXT_TYPE = 'text/plain; charset=utf-8';
+const BYTES_TYPE = 'application/octet-stream';
 
-export type Content = Pick<Packet, 'body' | 'contentType'>;
+type Content = Pick<Packet, 'body' | 'contentType'>;
 
 const LONE_SURROGATE = /\p{Surrogate}/u;
 const BOM = 0xfeff;
@@ -20,18 +20,22 @@ const UTF16_MARKS = new Map([
 // Most plain text fails this test, which saves the cost of an exception.
 const STARTS_LIKE_JSON = /^\uFEFF?\s*(?:[[{"\d-]|true|false|null)/;
 
-/** `labelled` is false if the engine cannot carry the content type to subscribers. */
-export function encode(payload: unknown, labelled = true): Content {
+/** `carriesType` is false if the engine cannot carry the content type to subscribers. */
+export function encode(payload: unknown, carriesType = true): Content {
   if (typeof payload === 'string') {
     // Send a string as JSON if plain text would be read back as something else.
     const survives =
       !LONE_SURROGATE.test(payload) &&
-      (labelled || parseIfJson(payload) === payload);
+      (carriesType || parseIfJson(payload) === payload);
     if (survives) return {body: payload, contentType: TEXT_TYPE};
   } else if (payload === undefined) {
     return {body: '', contentType: JSON_TYPE};
   } else if (isBytes(payload)) {
-    return {body: copyBytes(payload), contentType: BYTES_TYPE};
+    const view = ArrayBuffer.isView(payload)
+      ? new Uint8Array(payload.buffer, payload.byteOffset, payload.byteLength)
+      : new Uint8Array(payload);
+    // This copies, so the caller may reuse the bytes.
+    return {body: Buffer.from(view), contentType: BYTES_TYPE};
   }
   let body: string | undefined;
   try {
@@ -52,14 +56,6 @@ export function isBytes(
   value: unknown,
 ): value is ArrayBufferView | ArrayBufferLike {
   return ArrayBuffer.isView(value) || types.isAnyArrayBuffer(value);
-}
-
-function copyBytes(value: ArrayBufferView | ArrayBufferLike): Buffer {
-  return Buffer.from(
-    ArrayBuffer.isView(value)
-      ? new Uint8Array(value.buffer, value.byteOffset, value.byteLength)
-      : new Uint8Array(value),
-  );
 }
 
 export function checkSize(body: Buffer | string, max: number): void {

@@ -25,9 +25,9 @@ export function wirePacket(
   topic: string,
   payload: unknown,
   maxPayloadBytes: number,
-  labelled = true,
+  carriesType = true,
 ): Packet {
-  const {body, contentType} = encode(payload, labelled);
+  const {body, contentType} = encode(payload, carriesType);
   checkSize(body, maxPayloadBytes);
   return {
     topic,
@@ -45,11 +45,11 @@ export function localPacket(
   payload: unknown,
   maxPayloadBytes: number,
 ): Packet {
-  const plain =
+  const isJson =
     typeof payload === 'object'
       ? payload?.constructor === Object || !isBytes(payload)
       : typeof payload === 'number';
-  if (!plain) return wirePacket(topic, payload, maxPayloadBytes);
+  if (!isJson) return wirePacket(topic, payload, maxPayloadBytes);
   const snapshot = new Snapshot();
   let value: unknown;
   try {
@@ -59,6 +59,7 @@ export function localPacket(
   }
   if (value === undefined) throw notJson('its toJSON() gives nothing');
   const packet = new ValuePacket(topic, value, snapshot.weight);
+  // The weight is at least a sixth of the bytes, so most need no measuring.
   const mayBeTooLarge = packet.weight * 6 > maxPayloadBytes;
   if (mayBeTooLarge) checkSize(packet.body, maxPayloadBytes);
   return packet;

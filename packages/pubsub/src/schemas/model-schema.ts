@@ -27,7 +27,7 @@ const OF_TYPE = new Map<string, JsonSchema>([
 ]);
 
 /** Says what a model's schema includes beside its visible properties. */
-export interface Extras {
+interface Extras {
   hidden?: boolean;
   relations?: boolean;
 }

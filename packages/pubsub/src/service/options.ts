@@ -25,7 +25,7 @@ const MAX_TRACE_BYTES = 512;
 const MILLIS = /^\d{13}$/;
 const ISO_TIME = /^\d{4}-\d\d-\d\d(?:$|[T ]\d\d:)/i;
 
-const delays = is.delays();
+// `context` is the caller's own value, so it is passed on unchecked.
 const anything = is.data(value => value);
 const qos = is.oneOf(0, 1, 2);
 const signal = is.object<AbortSignal>('addEventListener');
@@ -48,7 +48,7 @@ export const SERVICE_RULES = {
   timeout: is.timeout,
   drainTimeout: is.timeout,
   heartbeat: is.timeout,
-  retry: delays,
+  retry: is.delays(),
   maxPayloadBytes: is.integer(),
   maxBuffer: is.integer(),
   maxPending: is.integer(),
@@ -185,7 +185,7 @@ const SUBSCRIBER_RULES = {
 };
 const concurrency = is.integer(1, 65_535);
 const SUBSCRIBE_RULES = {
-  subscribe: {...SUBSCRIBER_RULES, since, concurrency, retry: delays},
+  subscribe: {...SUBSCRIBER_RULES, since, concurrency, retry: is.delays()},
   iterator: {...SUBSCRIBER_RULES, since},
   respond: {...SUBSCRIBER_RULES, concurrency},
 };

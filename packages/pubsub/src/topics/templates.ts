@@ -13,13 +13,11 @@ interface Template {
 export class TopicTemplates {
   /** Those with the most fixed text come first. */
   private readonly all: Template[] = [];
-  private readonly texts = new Set<string>();
 
   add(text: string): void {
-    const {all, texts} = this;
-    if (texts.has(text) || text.includes('#')) return;
-    if (texts.size === MAX_TEMPLATES) return;
-    texts.add(text);
+    const {all} = this;
+    if (all.length === MAX_TEMPLATES || text.includes('#')) return;
+    if (all.some(template => template.text === text)) return;
     const levels = text.split('/').map(level => level.split(VARIABLE));
     all.push({text, levels, fixed: levels.flat().join('').length});
     all.sort((a, b) => b.fixed - a.fixed);

@@ -2,9 +2,9 @@ import type {LoopwireError} from '@loopwire/core';
 import {show} from '@loopwire/core/internal';
 import {pubSubError} from '../errors';
 
-export const MAX_TOPIC_BYTES = 65_535;
+const MAX_TOPIC_BYTES = 65_535;
 // Mosquitto disconnects a client that goes past 200.
-export const MAX_LEVELS = 128;
+const MAX_LEVELS = 128;
 
 // Short, printable ASCII without "#", "+" or "{" needs no closer look.
 const PLAIN = /^[ -"$-*,-z|-~]{1,127}$/;

@@ -19,7 +19,7 @@ export interface MessageSource {
   close?(): Promise<void>;
 }
 
-/** The part of `BrokerConnection` that its subscriptions use. */
+/** The part of `BrokerConnection` that its subscriptions use, to avoid an import circle. */
 export interface SubscriptionHost {
   readonly engine: Engine;
   readonly internals: ServiceInternals;

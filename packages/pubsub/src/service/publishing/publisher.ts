@@ -186,13 +186,13 @@ export class Publisher {
       ? withTimeout(answer, timeout, 'authorize')
       : RESOLVED;
     allowed.catch(ignore);
-    const turn = previous ? previous.then(() => allowed) : allowed;
-    const answered: Promise<void> = turn.catch(ignore).then(() => {
+    const authorized = previous ? previous.then(() => allowed) : allowed;
+    const answered: Promise<void> = authorized.catch(ignore).then(() => {
       if (this.authorizedByTopic.get(topic) === answered)
         this.authorizedByTopic.delete(topic);
     });
     this.authorizedByTopic.set(topic, answered);
-    return turn;
+    return authorized;
   }
 
   async logAndSend(
@@ -227,10 +227,10 @@ export class Publisher {
       const message = `publish is refused: ${maxPending} others ("maxPending") wait for authorize or the log`;
       throw pubSubError('OVERFLOW', message);
     }
-    const turn = this.authorize(packet.topic, options.context);
-    if (!turn && !log) return this.send(broker, packet, options);
-    const sent = turn
-      ? turn.then(() => this.logAndSend(broker, packet, options))
+    const authorized = this.authorize(packet.topic, options.context);
+    if (!authorized && !log) return this.send(broker, packet, options);
+    const sent = authorized
+      ? authorized.then(() => this.logAndSend(broker, packet, options))
       : this.logAndSend(broker, packet, options);
     return this.unsent.track(sent);
   }

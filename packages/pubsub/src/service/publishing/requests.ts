@@ -79,7 +79,13 @@ export class PendingRequests {
       const deadline = new Deadline(ttl, () =>
         fail(timeoutError(`The request on ${show(topic)}`, ttl)),
       );
-      const request: Request = {topic, resolve, reject, deadline};
+      const request: Request = {
+        topic,
+        broker: undefined,
+        resolve,
+        reject,
+        deadline,
+      };
       this.waiting.set(id, request);
       if (signal) {
         request.abortListener = addAbortListener(signal, () =>

@@ -94,7 +94,7 @@ export class Replay {
     });
   }
 
-  /** Warns if a restart emptied the history. Nothing may be lost, so it goes on. */
+  /** Warns if a restart emptied the history. It may have lost nothing, so this goes on. */
   private checkRestart(): void {
     const {subscription, since} = this;
     const {startedAt = -Infinity} = this.history;

@@ -14,6 +14,9 @@ import {visibleHeadersOf, visibleIdOf} from '../publishing/held-messages';
 import type {Publisher} from '../publishing/publisher';
 import type {Message, Overflow} from '../types';
 
+/** A replay pauses when this many messages wait for the subscriber. */
+const REPLAY_AHEAD = 256;
+
 /** Wraps what ended a subscription, because anything can be thrown. */
 export type Failure = {error: unknown};
 
@@ -118,7 +121,7 @@ export abstract class Subscription {
 
   /** Resolves when a replay may add to the buffer. */
   whenBufferHasRoom(): Promise<unknown> | undefined {
-    const room = this.buffer.length < Math.min(this.maxBuffer, 256);
+    const room = this.buffer.length < Math.min(this.maxBuffer, REPLAY_AHEAD);
     return room ? undefined : (this.emptied ??= new Condition()).wait();
   }
 
