@@ -1,4 +1,4 @@
-import {Application, Binding, BindingKey, Context} from '@loopback/core';
+import {Application, BindingKey, Context} from '@loopback/core';
 import {RequestContext, RestServer} from '@loopback/rest';
 import {is, messageOf, readOptions} from '@loopwire/core/internal';
 import {
@@ -10,13 +10,6 @@ import {
   ResolutionObserver,
 } from '@loopwire/core/loopback';
 import {isShared} from './inputs/contexts';
-import {
-  CONTROLLER,
-  needsRecording,
-  recordController,
-  recordInstance,
-  traceResolution,
-} from './inputs/resolutions';
 import {CacheBindings} from './keys';
 import {ignoreRule} from './metadata/options';
 import {MethodCache} from './method-cache';
@@ -81,20 +74,7 @@ export class AppCache {
     return new ServerInfo(server, findName);
   });
 
-  constructor(readonly app: Application) {
-    const repositories: ResolutionObserver = {
-      resolved: (value, _binding, context) => {
-        if (appCacheOf(context) === this) this.addRepositoryOrDataSource(value);
-      },
-    };
-    listenToResolutions(app, traceResolution);
-    listenToResolutions(app, this.record.bind(this));
-    listenToResolutions(app, ({key}) =>
-      key.startsWith('datasources.') || key.startsWith('repositories.')
-        ? repositories
-        : undefined,
-    );
-  }
+  constructor(readonly app: Application) {}
 
   /** The service. It is made at first use, which may come before the start. */
   get service(): CacheService {
@@ -174,25 +154,20 @@ export class AppCache {
     this.internals.monitor.failure(failure, {method});
   }
 
-  /** Records how a controller or another of a request's instances is made. */
-  private record(
-    binding: Readonly<Binding>,
-    context: Context,
-  ): ResolutionObserver | undefined {
-    // An application within this one may have a cache of its own.
-    if (!needsRecording(binding) || appCacheOf(context) !== this) return;
-    return binding.key === CONTROLLER
-      ? recordController(binding, context, this.isCachedRoute)
-      : recordInstance(binding, context);
+  /** Learns the models of each repository that is resolved, and tracks its datasource. */
+  watchRepositories(): void {
+    const observer: ResolutionObserver = {
+      resolved: (value, _binding, context) => {
+        if (appCacheOf(context) === this) this.addRepositoryOrDataSource(value);
+      },
+    };
+    listenToResolutions(this.app, ({key}) =>
+      key.startsWith('datasources.') || key.startsWith('repositories.')
+        ? observer
+        : undefined,
+    );
   }
 
-  private readonly isCachedRoute = (
-    type: Function,
-    name: string,
-    http: Context,
-  ): boolean => this.methodOf(type.prototype, name, http).cache !== undefined;
-
-  /** Learns a resolved repository's models, and tracks its datasource. */
   private addRepositoryOrDataSource(value: unknown): void {
     if (Object(value) !== value) return;
     this.models.addModel((value as {entityClass?: Function}).entityClass);

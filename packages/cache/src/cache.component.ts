@@ -12,6 +12,7 @@ import {validateDecorators} from './decorators/validate';
 import {attachEdges} from './edge/attach';
 import {installSend} from './http/reply';
 import {setOwnersOfConstants} from './inputs/instances';
+import {recordResolutions} from './inputs/resolutions';
 import {CacheBindings, keys} from './keys';
 import {getCacheMetadata} from './metadata/options';
 import {actionBindings} from './strategy/actions';
@@ -32,6 +33,8 @@ export class CacheComponent implements Component {
   constructor(@inject(CoreBindings.APPLICATION_INSTANCE) app: Application) {
     const cache = new AppCache(app);
     app.bind(APP_CACHE).to(cache);
+    recordResolutions(cache);
+    cache.watchRepositories();
     installComponent(app, {
       keys,
       createService,

@@ -1,16 +1,41 @@
 // Applies the decorators to a direct call of a service's or repository's method.
-import {isPromiseLike} from '@loopback/core';
+import {
+  Context,
+  isPromiseLike,
+  transformValueOrPromise,
+  ValueOrPromise,
+} from '@loopback/core';
 import {beforeResponse, hasAnswered} from '@loopwire/core/http';
+import {asReceived} from '@loopwire/core/internal';
 import {types} from 'node:util';
-import {appCacheOf} from '../app-cache';
-import {requestContextOf} from '../inputs/contexts';
-import {ownerOf} from '../inputs/instances';
-import {callSource, invalidatedTags, Tag} from '../metadata/tags';
-import {CachedMethod, MethodCache} from '../method-cache';
+import {AppCache, appCacheOf} from '../app-cache';
+import {isShared, requestContextOf} from '../inputs/contexts';
+import {applyFieldChanges} from '../inputs/fields';
+import {InputValues} from '../inputs/input-values';
+import {injectsNothing, isDerived, Owner, ownerOf} from '../inputs/instances';
+import {Lookup} from '../inputs/lookup';
+import {InputRules} from '../inputs/rules';
+import {CacheSettings} from '../metadata/options';
+import {
+  entryTags,
+  invalidatedTags,
+  needsResponse,
+  Tag,
+  TagSource,
+} from '../metadata/tags';
+import {MethodCache} from '../method-cache';
+import {CREDENTIALS} from '../server-info';
 import {readersOf} from '../service/dependencies/table-tags';
-import {transactionIn} from '../service/transactions';
+import {Resolution} from '../service/loading/types';
+import {joinTags, keyOfArguments} from '../service/names';
+import {Policy} from '../service/policy';
+import {
+  IN_TRANSACTION,
+  isInTransaction,
+  transactionIn,
+} from '../service/transactions';
+import {present} from '../service/values/copy';
 import {heldUntilCommit} from '../tracking/tracked-source';
-import {callCached, MethodCall} from './cached-method';
 
 /** Wraps a decorated method, for calls other than as the handler of a route. */
 export function wrapForDirectCalls(
@@ -28,82 +53,205 @@ export function wrapForDirectCalls(
     const leaf: object = Object.getPrototypeOf(this);
     const actual =
       leaf === prototype ? method : app.methodOf(leaf, name, context);
-    const tags = tagsToInvalidate(method, actual, this);
-    const invoke = (instance: object): unknown => {
-      const run = (): unknown => original.apply(instance, args);
-      return tags.length > 0 ? runAndInvalidate(call, tags, run) : run();
-    };
-    const call: MethodCall = {app, method, instance: this, owner, args, invoke};
+    let {invalidate: tags = []} = method;
+    // Leave out the tags that the route's interceptor is going to invalidate. An
+    // override may pass other arguments to `super`, so there functions run again.
+    if (tags.length > 0 && actual.intercepted.delete(this)) {
+      tags = tags.filter(tag => method !== actual && typeof tag === 'function');
+    }
+    const call = new MethodCall(app, method, original, this, owner, args, tags);
     // A route's entry is a response to one request, of no use to other callers.
     const isRoute = method.isRoute || actual.isRoute;
-    if (!method.cache || isRoute || !app.observes(context)) return invoke(this);
+    if (!method.cache || isRoute || !app.observes(context)) return call.run();
     // Plain JavaScript has no design types that tell of a promise.
     method.returnsPromise ||= types.isAsyncFunction(original);
-    return callCached(call as MethodCall<CachedMethod>);
+    return call.answer(method.cache);
   };
 }
 
-/** A method's tags, less those that the route's interceptor is going to invalidate. */
-function tagsToInvalidate(
-  declared: MethodCache,
-  actual: MethodCache,
-  instance: object,
-): Tag[] {
-  const {invalidate: tags = []} = declared;
-  if (tags.length === 0 || !actual.intercepted.delete(instance)) return tags;
-  // An override may pass other arguments to `super`, so functions run again.
-  return declared === actual
-    ? []
-    : tags.filter(tag => typeof tag === 'function');
-}
+/** One direct call of a decorated method. */
+class MethodCall {
+  constructor(
+    private readonly app: AppCache,
+    private readonly method: MethodCache,
+    private readonly original: Function,
+    private readonly instance: object,
+    private readonly owner: Owner,
+    private readonly args: unknown[],
+    private readonly tagsToInvalidate: Tag[],
+  ) {}
 
-/** Runs a method that is not a route's, and then invalidates its tags. */
-function runAndInvalidate(
-  {app, method, owner, args}: MethodCall,
-  tags: readonly Tag[],
-  run: () => unknown,
-): unknown {
-  const report = (error: unknown): void => app.report(error, method.label);
-  const transaction = transactionIn(args);
-  // Ask before the run, because the method may commit the transaction itself.
-  const held = transaction && heldUntilCommit(transaction);
-  const after = (outcome?: {result: unknown}): Promise<void> => {
-    // Templates are expected to fail without a result, and in a route's method,
-    // which has no request when it is called directly.
-    const onError = outcome && !method.isRoute ? report : () => {};
-    const source = callSource(args, outcome?.result);
-    const names = invalidatedTags(tags, source, onError);
-    if (held) {
+  /** Answers from the cache, or runs the method and stores its result. */
+  answer(cache: CacheSettings): unknown {
+    const {app, method} = this;
+    if (isInTransaction(this.args)) {
+      app.internals.dependencyScopes.current()?.refuse(IN_TRANSACTION);
+      return this.run();
+    }
+    let opening: ValueOrPromise<Lookup | undefined>;
+    let policy: Policy;
+    try {
+      policy = this.policyOf(cache);
+      opening = this.openLookup(cache);
+    } catch (error) {
+      this.report(error);
+      return this.run();
+    }
+    const give = (found: Pick<Resolution, 'value'>): unknown =>
+      present(found, cache, app.internals.settings.copy);
+    const resolve = async (lookup: Lookup | void): Promise<unknown> => {
+      if (!lookup) return this.run();
+      const run = (): unknown => this.run();
+      const inBackground = (context: Context) => this.prepareRefresh(context);
+      return give(
+        lookup.peek() ?? (await lookup.obtain({run, inBackground}, policy)),
+      );
+    };
+    if (isPromiseLike(opening)) {
+      const opened = Promise.resolve(opening).catch(this.report);
+      // A synchronous method cannot wait to learn its inputs.
+      return method.returnsPromise ? opened.then(resolve) : this.run();
+    }
+    if (method.returnsPromise) return resolve(opening);
+    if (!opening) return this.run();
+    const runSync = (): unknown => {
+      const result = this.run();
+      if (!isPromiseLike(result)) return result;
+      // The method declares no promise, but has turned out to return one.
+      method.returnsPromise = true;
+      return Promise.resolve(result);
+    };
+    return transformValueOrPromise(opening.obtainSync(runSync, policy), give);
+  }
+
+  /** Runs the method itself, and then invalidates its tags. */
+  run(instance = this.instance): unknown {
+    const {original, args} = this;
+    if (this.tagsToInvalidate.length === 0)
+      return original.apply(instance, args);
+    const transaction = transactionIn(args);
+    // Ask before the run, because the method may commit the transaction itself.
+    const held = transaction && heldUntilCommit(transaction);
+    const after = (outcome?: {result: unknown}): Promise<void> => {
+      // Templates are expected to fail without a result, and in a route's method,
+      // which has no request when it is called directly.
+      const onError = outcome && !this.method.isRoute ? this.report : () => {};
+      const source = this.tagSource(outcome?.result);
+      const names = invalidatedTags(this.tagsToInvalidate, source, onError);
+      if (!held) return this.invalidate(names);
       const all = [...names, ...names.flatMap(readersOf)];
-      return Promise.resolve(held.add(app.internals, all));
+      return Promise.resolve(held.add(this.app.internals, all));
+    };
+    let result: unknown;
+    try {
+      result = original.apply(instance, args);
+    } catch (error) {
+      void after();
+      throw error;
     }
-    const invalidate = (): Promise<void> =>
-      app.service.invalidate(...names).catch(report);
-    const http = requestContextOf(owner.context);
+    if (!isPromiseLike(result)) {
+      // Memory is cleared at once; only a store's part is left running.
+      void after({result});
+      return result;
+    }
+    return result.then(
+      value => after({result: value}).then(() => value),
+      error => after().then(() => Promise.reject(error)),
+    );
+  }
+
+  private invalidate(tags: string[]): Promise<void> {
+    const {app} = this;
+    const remove = (): Promise<void> =>
+      app.service.invalidate(...tags).catch(this.report);
+    const http = requestContextOf(this.owner.context);
+    const isOpen = http && !hasAnswered(http.response);
     // Middleware or an interceptor may commit this write later, so repeat it then.
-    if (
-      http &&
-      !hasAnswered(http.response) &&
-      !app.serverOf(http).hasStockChain
-    ) {
-      beforeResponse(http.response, invalidate);
+    if (isOpen && !app.serverOf(http).hasStockChain)
+      beforeResponse(http.response, remove);
+    return remove();
+  }
+
+  private openLookup(cache: CacheSettings): ValueOrPromise<Lookup | undefined> {
+    const {app, method, instance, owner, args} = this;
+    const {context} = owner;
+    const http = cache.scope && requestContextOf(context);
+    const server = http && app.serverOf(http);
+    const waiting = server?.ready();
+    if (waiting) return waiting.then(() => this.openLookup(cache));
+    let rules = method.rules.get(server);
+    if (!rules) {
+      rules = new InputRules({
+        scope: cache.scope,
+        ignore: cache.ignore,
+        declared: [],
+        credentials: server?.credentials ?? CREDENTIALS,
+        isRoute: false,
+        hasKey: false,
+      });
+      method.rules.set(server, rules);
     }
-    return invalidate();
-  };
-  let result: unknown;
-  try {
-    result = run();
-  } catch (error) {
-    void after();
-    throw error;
+    const given = InputValues.always(rules, context);
+    if (owner.reads) given.addFound(owner.reads);
+    const isKnown = owner.reads ?? injectsNothing(instance.constructor);
+    if (!isKnown || isDerived(instance)) {
+      given.problem = 'its instance was not made by a binding';
+    }
+    if (owner.fields) {
+      given.addChanges(owner.fields);
+      given.addPrivateState(owner.fields);
+    }
+    const named = typeof cache.key === 'function' ? [cache.key(...args)] : args;
+    return Lookup.open({
+      internals: app.internals,
+      label: method.label,
+      learned: method.learned,
+      rules,
+      context,
+      given,
+      prefix: `${method.label}:${owner.key ?? ''}:${keyOfArguments(named)}`,
+      // A binding may give another subclass to each request.
+      text: cache.fingerprint + instance.constructor.name,
+    });
   }
-  if (!isPromiseLike(result)) {
-    // Memory is cleared at once; only a store's part is left running.
-    void after({result});
-    return result;
+
+  /** Makes an instance for a refresh, as the first one's services may have closed. */
+  private async prepareRefresh(refresh: Context): Promise<() => unknown> {
+    const {key, fields, context} = this.owner;
+    const made = key && !isShared(context) && (await refresh.get<object>(key));
+    if (!(made && made instanceof this.instance.constructor))
+      return () => this.run();
+    applyFieldChanges(made, fields?.changes(context) ?? []);
+    return () => this.run(made);
   }
-  return result.then(
-    value => after({result: value}).then(() => value),
-    error => after().then(() => Promise.reject(error)),
-  );
+
+  private policyOf({tags, shouldCache, policy}: CacheSettings): Policy {
+    let isTagged = true;
+    const tagsOf = (result: unknown): string[] => {
+      try {
+        return entryTags(tags, this.tagSource(result));
+      } catch (error) {
+        // An entry that lacks a tag could not be invalidated.
+        this.report(error);
+        isTagged = false;
+        return [];
+      }
+    };
+    return {
+      ...policy,
+      ...(tags.some(needsResponse)
+        ? {tagsOf}
+        : {tags: joinTags([], entryTags(tags, this.tagSource()))}),
+      shouldCache: result => isTagged && (!shouldCache || shouldCache(result)),
+    };
+  }
+
+  /** There is no request here, and the result stands for `$response.body`. */
+  private tagSource(result?: unknown): TagSource {
+    const exchange = () => ({response: {body: asReceived(result)}});
+    return {args: this.args, exchange};
+  }
+
+  private readonly report = (error: unknown): void =>
+    this.app.report(error, this.method.label);
 }

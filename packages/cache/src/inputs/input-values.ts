@@ -50,7 +50,7 @@ export class InputValues {
       const headers = requestContextOf(context)?.request.headers;
       for (const [name, header] of rules.alwaysWithHeaders) {
         const value = header ? headers?.[header] : valueOf(name, context);
-        if (value !== undefined) values.addValue(name, value);
+        if (value !== undefined) values.set(name, () => value);
       }
     });
     return values;
@@ -103,12 +103,8 @@ export class InputValues {
   addFields(changes: readonly FieldChange[]): void {
     for (const [path, value] of changes) {
       const name = `field:${path.map(propertyName).join('.')}`;
-      if (!this.rules.isIgnored(name)) this.addValue(name, value);
+      if (!this.rules.isIgnored(name)) this.set(name, () => value);
     }
-  }
-
-  addValue(name: string, value: unknown): void {
-    this.set(name, () => value);
   }
 
   /** Whether an input is no longer what it was when it was read. */
@@ -143,20 +139,18 @@ export class InputValues {
     this.texts.set(name, '');
     try {
       const text = unobserved(() => this.describe(name, read()));
-      if (typeof text === 'string') this.texts.set(name, text);
-      else {
-        (this.pending ??= []).push(
-          Promise.resolve(text).then(
-            late => this.texts.set(name, late),
-            error => this.refuse(name, error),
-          ),
-        );
-      }
+      if (typeof text === 'string') return void this.texts.set(name, text);
+      const settling = Promise.resolve(text).then(
+        late => this.texts.set(name, late),
+        error => this.refuse(name, error),
+      );
+      (this.pending ??= []).push(settling);
     } catch (error) {
       this.refuse(name, error);
     }
   }
 
+  /** Notes why an input cannot be part of a key. The first reason stands. */
   private refuse(name: string, error: unknown): void {
     const why =
       error instanceof Indescribable
@@ -222,10 +216,8 @@ export class InputValues {
   }
 
   /** A request-scoped value counts as what was read to make it, and its state. */
-  private describeInstance({
-    binding,
-    context,
-  }: BoundValue): ValueOrPromise<string> {
+  private describeInstance(bound: BoundValue): ValueOrPromise<string> {
+    const {binding, context} = bound;
     const creation = creationOf(binding, context);
     if (!creation) {
       // One that is not made yet holds nothing: the run will see it being made.

@@ -1,5 +1,6 @@
 import {shortDigestOf} from '../service/names';
 import {quotedKeyOf} from './names';
+import {InputRules} from './rules';
 
 export const MAX_SETS = 16;
 /** Misses in a row, each with a new value of one input, before that is reported. */
@@ -46,7 +47,7 @@ export class LearnedInputs {
   /** Counts a miss. Gives a reason to report once an input has differed on each. */
   countMiss(
     texts: Iterable<[name: string, text: string]>,
-    isCredential: (name: string) => boolean,
+    rules: InputRules,
   ): string | undefined {
     if (this.hasHit) return undefined;
     const streaks = new Map<string, string[]>();
@@ -60,7 +61,7 @@ export class LearnedInputs {
     }
     const differing = [...streaks].filter(([, all]) => all.length > 1);
     // Start again for new credentials: another caller's first request must miss.
-    if (differing.some(([name]) => isCredential(name))) {
+    if (differing.some(([name]) => rules.isCredential(name))) {
       for (const [, all] of differing) all.splice(0, all.length - 1);
     }
     const [name] = differing.find(([, all]) => all.length >= MAX_STREAK) ?? [];

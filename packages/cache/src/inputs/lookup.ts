@@ -2,25 +2,36 @@ import {transformValueOrPromise, ValueOrPromise} from '@loopback/core';
 import {getOrLoad} from '../service/loading/get-or-load';
 import {getOrLoadSync} from '../service/loading/get-or-load-sync';
 import {LoadControl, Resolution} from '../service/loading/types';
+import {shortDigestOf} from '../service/names';
 import {Policy} from '../service/policy';
 import {Entry} from '../stores/memory/entry';
-import {Candidate, Candidates, KnownCall} from './candidates';
 import {requestContextOf} from './contexts';
 import {InputValues} from './input-values';
-import {ObservedRun, Runner} from './observed-run';
+import {includes, Names} from './learned-inputs';
+import {Candidate, KnownCall, ObservedRun, Runner} from './observed-run';
 import {observedReadsOf} from './request-reads';
 
 /** A caller that has joined this many loads for other keys runs the method itself. */
 const MAX_JOINS = 3;
 
-/** Finds or makes the entry for one call. */
+/**
+ * Finds or makes the entry for one call. Only a run shows what it reads, so the call
+ * has a candidate key for each set of inputs that earlier runs have read.
+ */
 export class Lookup {
   /** The inputs that the run read, or that the entry's run did. */
   read?: InputValues;
-  private readonly candidates: Candidates;
+  /** The likeliest first. */
+  private candidates: Candidate[] = [];
+  /** What all of the candidates' keys are made from. */
+  private readonly base: string;
+  /** Most runs read the expected inputs, so the last digest is kept. */
+  private last?: {text: string; key: string};
+  /** The sets that other instances have learned, once the store has been asked. */
+  private sharedSets?: Names[];
 
   private constructor(private readonly call: KnownCall) {
-    this.candidates = new Candidates(call);
+    this.base = `${call.text}${call.given}\n`;
   }
 
   /** Gives `undefined`, and emits `skip`, for a call that cannot be keyed. */
@@ -30,7 +41,7 @@ export class Lookup {
     if (settling) return settling.then(() => Lookup.open(call));
     if (given.problem) return void internals.monitor.skip(label, given.problem);
     const lookup = new Lookup(call);
-    return lookup.candidates.update()?.then(() => lookup) ?? lookup;
+    return lookup.updateCandidates()?.then(() => lookup) ?? lookup;
   }
 
   /** The names of the inputs that this request has, among those that count. */
@@ -41,7 +52,7 @@ export class Lookup {
 
   /** A fresh entry from memory. */
   peek(): Entry | undefined {
-    for (const candidate of this.candidates.all) {
+    for (const candidate of this.candidates) {
       const entry = this.call.internals.peek(candidate.key);
       if (entry) return this.useResult(candidate, entry);
     }
@@ -50,7 +61,7 @@ export class Lookup {
 
   /** A fresh entry from memory or the store. */
   async find(): Promise<Entry | undefined> {
-    const [candidate, entry] = await this.candidates.choose();
+    const [candidate, entry] = await this.choose();
     if (!entry || Date.now() >= entry.freshUntil) return undefined;
     const {internals} = this.call;
     internals.hit(internals.dependencyScopes.current(), entry);
@@ -59,18 +70,17 @@ export class Lookup {
 
   /** Finds the entry, or runs the method and stores its result. */
   async obtain<T>(runner: Runner<T>, given: Policy): Promise<Resolution<T>> {
-    const {call, candidates} = this;
-    const {internals} = call;
+    const {internals} = this.call;
     const policy = this.policyOf(given);
-    const response = requestContextOf(call.context)?.response;
+    const response = requestContextOf(this.call.context)?.response;
     const client = response && {
       hasLeft: () => response.destroyed && !response.writableEnded,
     };
     for (let joins = 0; ; joins++) {
       const [candidate, found] =
-        !internals.shared && candidates.all.length === 1
-          ? [candidates.all[0]]
-          : await candidates.choose();
+        !internals.shared && this.candidates.length === 1
+          ? [this.candidates[0]]
+          : await this.choose();
       if (found && !policy.fresh && Date.now() < found.freshUntil) {
         internals.hit(internals.dependencyScopes.current(), found);
         const entry = this.useResult(candidate, found) as Entry<T>;
@@ -82,15 +92,15 @@ export class Lookup {
       // A load moves to the key of what it really read. This tells whether that
       // key is right for this caller too.
       const hasKey = async (key: string): Promise<boolean> => {
-        await candidates.update();
-        taken = candidates.all.find(each => each.key === key) ?? candidate;
+        await this.updateCandidates();
+        taken = this.candidates.find(each => each.key === key) ?? candidate;
         return taken.key === key;
       };
       const load = (control: LoadControl): ValueOrPromise<T> => {
-        const run = new ObservedRun(candidates, candidate, control);
+        const run = this.startRun(candidate, control);
         if (control.background) return run.inBackground(runner);
         ran = true;
-        return this.startRun(run).inForeground(runner.run);
+        return run.inForeground(runner.run);
       };
       const alone = joins >= MAX_JOINS || !!candidate.values.problem;
       let result: Resolution<T>;
@@ -114,13 +124,10 @@ export class Lookup {
     if (entry) return {value: entry.value, status: 'hit', entry};
     const {candidates} = this;
     const {internals} = this.call;
-    const {all} = candidates;
     const candidate =
-      all.find(({key}) => internals.reader.recall(key)) ?? all[0];
-    const load = (control: LoadControl): unknown => {
-      const observed = new ObservedRun(candidates, candidate, control);
-      return this.startRun(observed).synchronously(run);
-    };
+      candidates.find(({key}) => internals.reader.recall(key)) ?? candidates[0];
+    const load = (control: LoadControl): unknown =>
+      this.startRun(candidate, control).synchronously(run);
     const policy = this.policyOf(given);
     const loading = getOrLoadSync(internals, candidate.key, load, policy);
     return transformValueOrPromise(loading, result => {
@@ -134,7 +141,56 @@ export class Lookup {
     return [...this.call.given.texts, ...(this.read?.texts ?? [])];
   }
 
-  private startRun(run: ObservedRun): ObservedRun {
+  /** Works the keys out anew. Gives a promise only if an input's value is awaited. */
+  private updateCandidates(): Promise<void> | undefined {
+    const {rules, context, learned} = this.call;
+    const {sets} = learned;
+    let waiting: Promise<unknown>[] | undefined;
+    const all = (sets.length > 0 ? sets : [[]]).map(names => {
+      const values = new InputValues(rules, context);
+      for (const name of names) values.add(name);
+      const settled = values.settled();
+      if (settled) (waiting ??= []).push(settled);
+      return values;
+    });
+    const finish = (): void => {
+      this.candidates = all.map(values => ({key: this.keyOf(values), values}));
+    };
+    return waiting ? Promise.all(waiting).then(finish) : void finish();
+  }
+
+  private keyOf(values: InputValues): string {
+    // Inputs with a problem give a key under which nothing is ever stored.
+    const text = values.problem ?? String(values);
+    if (text !== this.last?.text) {
+      const key = `${this.call.prefix}:${shortDigestOf(this.base + text)}`;
+      this.last = {text, key};
+    }
+    return this.last.key;
+  }
+
+  /** Gives a candidate with a fresh entry, else with a stale one, else the likeliest. */
+  private async choose(): Promise<[Candidate, Entry?]> {
+    const {reader, shared} = this.call.internals;
+    const {label, learned} = this.call;
+    const all = this.candidates;
+    const entries = await Promise.all(all.map(({key}) => reader.find(key)));
+    let index = entries.findIndex(each => each && Date.now() < each.freshUntil);
+    if (index < 0) index = entries.findIndex(Boolean);
+    if (index >= 0) return [all[index], entries[index]];
+    if (!shared || this.sharedSets) return [all[0]];
+    this.sharedSets = learned.addNote(await shared.readNote(label));
+    const tried = all.map(({values}) => values.names);
+    if (learned.sets.every(names => includes(tried, names))) return [all[0]];
+    await this.updateCandidates();
+    return this.choose();
+  }
+
+  private startRun(expected: Candidate, control: LoadControl): ObservedRun {
+    const keyOf = (read: InputValues): string => this.keyOf(read);
+    const run = new ObservedRun(this.call, expected, control, keyOf);
+    // In a refresh, this call has been answered with the stale entry's inputs.
+    if (control.background) return run;
     this.read = run.read;
     this.reportToOuterRun([]);
     return run;
@@ -156,7 +212,7 @@ export class Lookup {
 
   /** Tells a cached method that uses this result of the inputs that it depends on. */
   private reportToOuterRun(names: Iterable<string>): void {
-    const {rules, given, context} = this.call;
+    const {rules, context, given} = this.call;
     const reads = observedReadsOf(context);
     if (!reads) return;
     // The edge tells a route's own reads from those of middleware by this count.
@@ -164,9 +220,8 @@ export class Lookup {
     reads.inMethod += inMethod;
     for (const name of names) reads.read(name);
     if (!inMethod) {
-      for (const name of [...rules.always, ...given.texts.keys()]) {
+      for (const name of [...rules.always, ...given.texts.keys()])
         reads.read(name);
-      }
     }
     reads.inMethod -= inMethod;
   }
@@ -183,12 +238,15 @@ export class Lookup {
   }
 
   private async afterStoring(entry: Entry): Promise<void> {
-    const {internals, label, rules, learned} = this.call;
+    const {internals, label, learned, rules} = this.call;
     entry.inputs = this.inputs;
-    const reason = learned.countMiss(this.texts, name =>
-      rules.isCredential(name),
-    );
+    const reason = learned.countMiss(this.texts, rules);
     if (reason) internals.monitor.skip(label, reason);
-    if (internals.shared) await this.candidates.share(this.read?.names ?? []);
+    if (!this.sharedSets) return;
+    // Other instances need the set to find the entry, unless no run reads anything.
+    const names = this.read?.names ?? [];
+    const isPlain = learned.sets.length === 1 && names.length === 0;
+    if (isPlain || includes(this.sharedSets, names)) return;
+    await internals.shared?.writeNote(label, learned.toNote());
   }
 }

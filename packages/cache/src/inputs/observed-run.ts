@@ -1,10 +1,34 @@
 import {Context, tryWithFinally, ValueOrPromise} from '@loopback/core';
+import {CacheInternals} from '../service/cache-internals';
 import {LoadControl} from '../service/loading/types';
-import {Candidate, Candidates} from './candidates';
 import {InputValues} from './input-values';
+import {LearnedInputs} from './learned-inputs';
 import {Recording} from './recording';
 import {RefreshContext} from './refresh-context';
 import {readsOf} from './request-reads';
+import {InputRules} from './rules';
+
+/** A call to a cached method, with all that is known before it runs. */
+export interface KnownCall {
+  internals: CacheInternals;
+  /** `Class.method` */
+  label: string;
+  learned: LearnedInputs;
+  rules: InputRules;
+  context: Context;
+  /** The inputs that are known before the run. */
+  given: InputValues;
+  /** The readable start of the key, which `deleteMatching` can match. */
+  prefix: string;
+  /** What else tells this call from others, such as the method's settings. */
+  text: string;
+}
+
+/** The key that a call has, if its run reads these inputs. */
+export interface Candidate {
+  key: string;
+  values: InputValues;
+}
 
 export type Run<T> = (
   control: LoadControl,
@@ -23,17 +47,17 @@ export class ObservedRun {
   read: InputValues;
 
   constructor(
-    private readonly candidates: Candidates,
+    private readonly call: KnownCall,
     private readonly expected: Candidate,
     private readonly control: LoadControl,
+    private readonly keyOf: (read: InputValues) => string,
   ) {
-    const {rules, context} = candidates.call;
-    this.read = new InputValues(rules, context);
+    this.read = new InputValues(call.rules, call.context);
   }
 
   /** Runs the method for a caller who waits for it. */
   async inForeground<T>(run: Run<T>): Promise<T> {
-    const {rules, context} = this.candidates.call;
+    const {rules, context} = this.call;
     const recording = this.record(context);
     const inMethod = Number(rules.options.isRoute);
     readsOf(context).inMethod += inMethod;
@@ -50,7 +74,7 @@ export class ObservedRun {
 
   /** Runs a method that declares no promise, and so cannot wait for an input. */
   synchronously(run: () => unknown): unknown {
-    const recording = this.record(this.candidates.call.context);
+    const recording = this.record(this.call.context);
     return tryWithFinally(run, () => {
       recording.stop();
       if (this.read.settled()) this.control.keepPrivate();
@@ -60,7 +84,7 @@ export class ObservedRun {
 
   /** Refreshes a stale entry, after its caller has been answered. */
   async inBackground<T>(runner: Runner<T>): Promise<T> {
-    const {internals, rules, context, given} = this.candidates.call;
+    const {internals, rules, context, given} = this.call;
     const scope = internals.dependencyScopes.current();
     const isRunning = (): boolean =>
       internals.dependencyScopes.current()?.isWithin(scope) ?? false;
@@ -88,8 +112,8 @@ export class ObservedRun {
   }
 
   private record(context: Context, accepts?: () => boolean): Recording {
-    const {rules} = this.candidates.call;
     const {read, control} = this;
+    const {rules} = this.call;
     const expected = this.expected.values;
     return new Recording(context, each => {
       if (accepts?.() === false) return;
@@ -111,18 +135,18 @@ export class ObservedRun {
 
   /** Moves the result to the key of what was read, or keeps it from others. */
   private settle(): void {
-    const {internals, label, learned} = this.candidates.call;
+    const {internals, label, learned} = this.call;
     const {read, control} = this;
     if (read.problem) {
       control.keepPrivate();
       return internals.monitor.skip(label, read.problem);
     }
     learned.add(read.names);
-    control.moveTo(this.candidates.keyOf(read));
+    control.moveTo(this.keyOf(read));
   }
 
   private async giveUpRefreshing(input: string): Promise<void> {
-    const {internals, label, learned} = this.candidates.call;
+    const {internals, label, learned} = this.call;
     this.control.keepPrivate();
     learned.refreshesInForeground = true;
     internals.monitor.skip(

@@ -3,9 +3,11 @@
 import {Binding, BindingType, Context, CoreBindings} from '@loopback/core';
 import {
   hasCachedValue,
+  listenToResolutions,
   ownBindingsOf,
   ResolutionObserver,
 } from '@loopwire/core/loopback';
+import {AppCache, appCacheOf} from '../app-cache';
 import {isRequestScoped, isShared} from './contexts';
 import {FieldSnapshot} from './fields';
 import {
@@ -21,10 +23,27 @@ import {observedReadsOf} from './request-reads';
 import {Read} from './values';
 
 const {CONTROLLER_CLASS, CONTROLLER_METHOD_NAME} = CoreBindings;
-export const CONTROLLER = CoreBindings.CONTROLLER_CURRENT.key;
+const CONTROLLER = CoreBindings.CONTROLLER_CURRENT.key;
+
+/** Starts to record how an application makes its requests' instances. */
+export function recordResolutions(cache: AppCache): void {
+  listenToResolutions(cache.app, traceResolution);
+  listenToResolutions(cache.app, (binding, context) => {
+    const isController = binding.key === CONTROLLER;
+    const matters =
+      isController ||
+      isRequestScoped(binding) ||
+      mayGiveCachedInstance(binding);
+    // An application within this one may have a cache of its own.
+    if (!matters || appCacheOf(context) !== cache) return undefined;
+    return isController
+      ? recordController(binding, context, cache)
+      : recordInstance(binding, context);
+  });
+}
 
 /** Tells a request's recordings which binding their next reads are made for. */
-export function traceResolution(
+function traceResolution(
   binding: Readonly<Binding>,
   context: Context,
 ): ResolutionObserver | undefined {
@@ -37,18 +56,19 @@ export function traceResolution(
 }
 
 /** Records how a request's controller is made, if its route is cached. */
-export function recordController(
+function recordController(
   binding: Readonly<Binding>,
   context: Context,
-  isCached: (controller: Function, method: string, http: Context) => boolean,
+  cache: AppCache,
 ): ResolutionObserver | undefined {
   const http = context.getResolutionContext(binding);
   if (!http) return undefined;
   const bindings = ownBindingsOf(http);
   const type = bindings.get(CONTROLLER_CLASS.key)?.source?.value;
   const method = bindings.get(CONTROLLER_METHOD_NAME.key)?.source?.value;
-  if (!type || !method || !isCached(type, method, http)) return undefined;
-  if (hasCachedValue(binding, http)) return undefined;
+  const isCached =
+    type && method && cache.methodOf(type.prototype, method, http).cache;
+  if (!isCached || hasCachedValue(binding, http)) return undefined;
   const reads: Read[] = [];
   const resolved = (controller: unknown): void =>
     setCreation(binding, http, new Creation(controller, reads, http));
@@ -68,15 +88,6 @@ export function controllerCreationOf(http: Context): Creation | undefined {
   return binding && creationOf(binding, http);
 }
 
-/** Whether the cache may have to know how a binding's value is made. */
-export function needsRecording(binding: Readonly<Binding>): boolean {
-  return (
-    binding.key === CONTROLLER ||
-    isRequestScoped(binding) ||
-    mayGiveCachedInstance(binding)
-  );
-}
-
 /** Whether a binding may give an instance with cache decorators. */
 function mayGiveCachedInstance({source, key}: Readonly<Binding>): boolean {
   return source?.type === BindingType.CLASS
@@ -86,7 +97,7 @@ function mayGiveCachedInstance({source, key}: Readonly<Binding>): boolean {
 }
 
 /** Records how a request-scoped value, or an instance with cache decorators, is made. */
-export function recordInstance(
+function recordInstance(
   binding: Readonly<Binding>,
   context: Context,
 ): ResolutionObserver | undefined {

@@ -1,5 +1,5 @@
 import {ErrorCodes, Exchange, LoopwireError, Template} from '@loopwire/core';
-import {asReceived, invalidOption, Rule, show} from '@loopwire/core/internal';
+import {invalidOption, Rule, show} from '@loopwire/core/internal';
 import {foldId} from '@loopwire/core/data';
 
 type TagFunction = (...args: unknown[]) => unknown;
@@ -10,11 +10,6 @@ export type Tag = Template | TagFunction;
 export interface TagSource {
   args: readonly unknown[];
   exchange(): Exchange;
-}
-
-/** The source for a call that is not a route's: a result is its `$response.body`. */
-export function callSource(args: unknown[], result?: unknown): TagSource {
-  return {args, exchange: () => ({response: {body: asReceived(result)}})};
 }
 
 export const tagRule: Rule<Tag> = (value, name) => {
