@@ -7,12 +7,6 @@ export {
   sanitizeObjKeys,
   TriggerData,
 } from './compatibility';
-export {
-  CallbackTransport,
-  Delivery,
-  DeliveryAttempt,
-  DeliveryStatus,
-} from './deliveries/types';
 export {CallbackErrorCodes} from './errors';
 export {CALLBACK_METADATA_KEY, CallbackBindings} from './keys';
 export {CallbackStrategyProvider} from './sequence/callback-strategy.provider';
@@ -21,8 +15,12 @@ export {
   CallbackEvents,
   CallbackServiceOptions,
   CallbackStats,
+  CallbackTransport,
+  Delivery,
+  DeliveryAttempt,
   DeliveryFilter,
   DeliveryRequest,
+  DeliveryStatus,
 } from './service/types';
 export {
   CallbackCheckFn,

@@ -1,7 +1,6 @@
 import type {Request, Response, SchemaObject} from '@loopback/rest';
 import type {Exchange} from '@loopwire/core';
-import type {CallbackTransport} from './deliveries/types';
-import type {CallbackServiceOptions} from './service/types';
+import type {CallbackServiceOptions, CallbackTransport} from './service/types';
 
 /* eslint-disable @typescript-eslint/no-explicit-any -- the user knows these shapes */
 

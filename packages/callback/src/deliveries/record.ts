@@ -1,12 +1,10 @@
-import {messageOf} from '@loopwire/core/internal';
 import {originOf} from '../destinations/targets';
-import {callbackError} from '../errors';
 import {
   CallbackTransport,
   Delivery,
   DeliveryAttempt,
   DeliveryStatus,
-} from './types';
+} from '../service/types';
 
 export const FORMAT_VERSION = 1;
 /** The one origin that all topics count as. */
@@ -27,7 +25,7 @@ export interface AttemptRecord {
 }
 
 /** A delivery as it is stored. It holds no secret. */
-export interface DeliveryRecord extends Body {
+export interface DeliveryRecord {
   v: typeof FORMAT_VERSION;
   id: string;
   name: string;
@@ -35,6 +33,9 @@ export interface DeliveryRecord extends Body {
   target: string;
   method: string;
   headers: Record<string, string>;
+  type: keyof typeof CONTENT_TYPES;
+  /** Text is kept as a JSON string: PostgreSQL stores no NUL or lone surrogate. */
+  body: string;
   createdAt: number;
   attempts: AttemptRecord[];
   /** Orders the topics that one process sent in the same millisecond. */
@@ -106,15 +107,6 @@ function toAttempt(stored: AttemptRecord): DeliveryAttempt {
   return attempt;
 }
 
-/**
- * A payload as it is stored. Text is kept as a JSON string, since PostgreSQL
- * stores neither a NUL nor half of a surrogate pair.
- */
-interface Body {
-  type: 'none' | 'json' | 'text' | 'bytes';
-  body: string;
-}
-
 export const CONTENT_TYPES = {
   none: undefined,
   json: 'application/json',
@@ -122,47 +114,13 @@ export const CONTENT_TYPES = {
   bytes: 'application/octet-stream',
 };
 
-export function encodeBody(payload: unknown, maxBytes: number): Body {
-  const checkSize = (size: number): void => {
-    if (size <= maxBytes) return;
-    throw callbackError(
-      'INVALID_PAYLOAD',
-      `The payload has ${size} bytes, and maxPayloadBytes is ${maxBytes}`,
-    );
-  };
-  if (payload instanceof Uint8Array) {
-    checkSize(payload.byteLength);
-    return {type: 'bytes', body: Buffer.from(payload).toString('base64')};
-  }
-  if (typeof payload === 'string') {
-    checkSize(Buffer.byteLength(payload));
-    return {type: 'text', body: JSON.stringify(payload)};
-  }
-  const json = toJson(payload);
-  if (json === undefined) return {type: 'none', body: ''};
-  checkSize(Buffer.byteLength(json));
-  return {type: 'json', body: json};
-}
-
-function toJson(payload: unknown): string | undefined {
-  try {
-    return JSON.stringify(payload);
-  } catch (cause) {
-    throw callbackError(
-      'INVALID_PAYLOAD',
-      `The payload cannot be written as JSON: ${messageOf(cause)}`,
-      {cause},
-    );
-  }
-}
-
-export function payloadOf({type, body}: Body): unknown {
+export function payloadOf({type, body}: DeliveryRecord): unknown {
   if (type === 'none') return undefined;
   return type === 'bytes' ? Buffer.from(body, 'base64') : JSON.parse(body);
 }
 
 /** The bytes that are signed and sent. */
-export function bytesOf({type, body}: Body): Buffer {
+export function bytesOf({type, body}: DeliveryRecord): Buffer {
   if (type === 'bytes') return Buffer.from(body, 'base64');
   return Buffer.from(type === 'text' ? JSON.parse(body) : body);
 }

@@ -3,7 +3,7 @@ import ipaddr from 'ipaddr.js';
 import {isIP} from 'node:net';
 import {domainToASCII} from 'node:url';
 
-export type Address = ipaddr.IPv4 | ipaddr.IPv6;
+type Address = ipaddr.IPv4 | ipaddr.IPv6;
 
 // RFC 4291, section 2.4: no public address lies outside this range.
 const GLOBAL_UNICAST = ipaddr.IPv6.parseCIDR('2000::/3');
@@ -53,16 +53,13 @@ export class AllowList {
 export function readAllowList(value: unknown, option: string): AllowList {
   const list = new AllowList();
   for (const entry of is.commaList(is.name)(value, option) ?? []) {
-    const range = readRange(entry);
-    const name = range ? undefined : readName(entry);
-    if (range) list.ranges.push(range);
-    else if (name) list.names.push(name);
-    else {
-      throw invalidOption(
-        option,
-        `must list host names, addresses or CIDR ranges, with no scheme or port, not ${show(entry)}`,
-      );
+    const allowed = readRange(entry) ?? readName(entry);
+    if (!allowed) {
+      const problem = `must list host names, addresses or CIDR ranges, with no scheme or port, not ${show(entry)}`;
+      throw invalidOption(option, problem);
     }
+    if (typeof allowed === 'string') list.names.push(allowed);
+    else list.ranges.push(allowed);
   }
   return list;
 }

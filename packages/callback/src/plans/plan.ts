@@ -7,7 +7,7 @@ import {
   Rule,
   within,
 } from '@loopwire/core/internal';
-import {readMethod, readName} from '../service/request';
+import {readMethod, readName} from '../deliveries/request';
 import {CallbackMetadata} from '../types';
 import {readHeaderName} from '../webhooks/headers';
 import {Target} from './target';

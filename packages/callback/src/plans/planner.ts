@@ -1,24 +1,26 @@
 import {Context, MetadataInspector} from '@loopback/core';
-import {OperationObject} from '@loopback/rest';
+import {OperationObject, RestBindings} from '@loopback/rest';
+import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {within} from '@loopwire/core/internal';
-import {ALL_CALLBACKS, keys} from '../keys';
-import {declaredCallbacks} from '../openapi/declared';
+import {ALL_CALLBACKS, CallbackBindings} from '../keys';
+import {CallbackStrategyProvider} from '../sequence/callback-strategy.provider';
 import {CallbackMetadata} from '../types';
 import {compilePlan, Plan} from './plan';
 
-export const PLANNER = keys.key<Planner>('planner');
+const VERB = /^(?:get|put|post|delete|options|head|patch)$/;
+const LOCAL_REFERENCE = '#/components/callbacks/';
 
 /** Compiles each of an application's callbacks into a `Plan`, once. */
 export class Planner {
   private readonly plans = new WeakMap<CallbackMetadata, Plan>();
   private readonly declared = new WeakMap<OperationObject, Plan[]>();
 
-  constructor(private readonly hasOwnStrategy: () => boolean) {}
+  constructor(private readonly app: Context) {}
 
-  of(metadata: CallbackMetadata, label: string): Plan {
+  ofMetadata(metadata: CallbackMetadata, label: string): Plan {
     let plan = this.plans.get(metadata);
     if (!plan) {
-      plan = compilePlan(metadata, label, this.hasOwnStrategy());
+      plan = compilePlan(metadata, label, hasOwnStrategy(this.app));
       this.plans.set(metadata, plan);
     }
     return plan;
@@ -32,7 +34,7 @@ export class Planner {
       method,
     );
     const label = `${target.constructor.name}.${method}`;
-    return all?.map(metadata => this.of(metadata, label)) ?? [];
+    return all?.map(metadata => this.ofMetadata(metadata, label)) ?? [];
   }
 
   /** The callbacks that an operation's own spec declares. */
@@ -49,4 +51,48 @@ export class Planner {
     }
     return plans;
   }
+}
+
+/** The operations of an OpenAPI `paths` or callback object. */
+export function operationsOf(
+  paths: object,
+): {path: string; verb: string; operation: OperationObject}[] {
+  return Object.entries(paths)
+    .filter(([path]) => !path.startsWith('x-'))
+    .flatMap(([path, item]) =>
+      Object.entries<OperationObject>(item ?? {})
+        .filter(([verb]) => VERB.test(verb))
+        .map(([verb, operation]) => ({path, verb, operation})),
+    );
+}
+
+/** The callbacks in an operation's own spec, as if they were decorators. */
+function declaredCallbacks(
+  operation: OperationObject,
+  server: Context,
+): CallbackMetadata[] {
+  return Object.entries(operation.callbacks ?? {}).flatMap(([name, given]) =>
+    operationsOf(given.$ref ? dereference(given.$ref, server) : given).map(
+      ({path, verb}) => ({name, expression: path, method: verb}),
+    ),
+  );
+}
+
+function dereference(reference: string, server: Context): object {
+  const name = reference.replace(LOCAL_REFERENCE, '');
+  const found =
+    server.getSync(RestBindings.HANDLER).getApiComponents()?.callbacks?.[
+      name
+    ] ?? server.getSync(RestBindings.API_SPEC).components?.callbacks?.[name];
+  if (found && !found.$ref) return found;
+  throw new LoopwireError(
+    ErrorCodes.INVALID_OPTION,
+    `the callback ${reference} is not defined under ${LOCAL_REFERENCE}`,
+  );
+}
+
+/** Whether the application has bound a strategy in place of the default one. */
+export function hasOwnStrategy(context: Context): boolean {
+  const binding = context.getBinding(CallbackBindings.CALLBACK_STRATEGY);
+  return binding.providerConstructor !== CallbackStrategyProvider;
 }

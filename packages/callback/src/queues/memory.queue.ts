@@ -1,91 +1,66 @@
 import {PendingWork, startTimer, Timer} from '@loopwire/core/async';
 import {LRUCache} from 'lru-cache';
-import {DeliveryRecord} from '../deliveries/record';
-import {DeliveryStatus} from '../deliveries/types';
-import {MemoryBudget, Reservation} from './budget';
-import {
-  Consumer,
-  DeliveryQueue,
-  Lease,
-  ListedDelivery,
-  QueueSettings,
-} from './types';
-
-interface Pending {
-  record: DeliveryRecord;
-  reservation: Reservation;
-  dueAt: number;
-  timer?: Timer;
-}
+import {DeliveryRecord, toDelivery} from '../deliveries/record';
+import {DeliveryWorker} from '../service/delivery-worker';
+import {Settings} from '../service/options';
+import {Delivery, DeliveryStatus} from '../service/types';
+import {MemoryBudget} from './budget';
+import {DeliveryQueue, Lease, Page} from './types';
 
 type History = LRUCache<string, DeliveryRecord>;
 
 /**
  * The in-process queue, which keeps its deliveries from a close to the next open.
- * It parks nothing: deliveries for a busy origin wait in the consumer.
+ * It parks nothing: deliveries for a busy origin wait for a slot in memory.
  */
 export class MemoryQueue implements DeliveryQueue {
-  readonly budget: MemoryBudget;
-  private readonly pending = new Set<Pending>();
   private readonly finished: {delivered?: History; dead?: History};
+  private readonly timers = new Set<Timer>();
   private readonly leases = new PendingWork();
-  private consumer?: Consumer;
+  private worker?: DeliveryWorker;
 
-  constructor(settings: QueueSettings) {
-    this.budget = new MemoryBudget(settings);
-    this.finished = {
-      delivered: createHistory(settings.maxDelivered, settings.maxBytes),
-      dead: createHistory(settings.maxDead, settings.maxBytes),
-    };
+  constructor(
+    {maxDelivered, maxDead, maxBytes}: Settings,
+    private readonly budget: MemoryBudget,
+  ) {
+    const history = (max: number): History | undefined =>
+      max > 0 ? new LRUCache({max, maxSize: maxBytes}) : undefined;
+    this.finished = {delivered: history(maxDelivered), dead: history(maxDead)};
   }
 
-  get size(): number {
-    return this.pending.size;
+  async open(worker: DeliveryWorker): Promise<void> {
+    this.worker = worker;
+    for (const record of this.budget.held.keys()) this.schedule(record);
   }
 
-  records(): DeliveryRecord[] {
-    return Array.from(this.pending, ({record}) => record);
-  }
-
-  async open(consumer: Consumer): Promise<void> {
-    this.consumer = consumer;
-    this.pending.forEach(item => this.schedule(item));
-  }
-
-  /** Throws when full. */
   put(record: DeliveryRecord): Promise<void> {
-    const item = {record, reservation: this.budget.take(record), dueAt: 0};
-    this.pending.add(item);
-    this.offer(item);
+    this.budget.take(record);
+    void this.offer(record);
     return Promise.resolve();
   }
 
-  async list(
-    statuses: DeliveryStatus[],
-    offset: number,
-    limit: number,
-  ): Promise<ListedDelivery[]> {
+  async list({statuses, offset, limit}: Page): Promise<Delivery[]> {
     const recordsOf = (status: DeliveryStatus): DeliveryRecord[] =>
       status === 'pending'
-        ? this.records().reverse()
+        ? [...this.budget.held.keys()].reverse()
         : [...(this.finished[status]?.values() ?? [])];
     return statuses
       .flatMap(status => recordsOf(status).map(record => ({record, status})))
-      .slice(offset, offset + limit);
+      .slice(offset, offset + limit)
+      .map(({record, status}) => toDelivery(record, status));
   }
 
   async revive(id: string): Promise<boolean> {
     const record = this.finished.dead?.peek(id);
     if (!record) return false;
-    const added = this.put(record);
-    this.finished.dead?.delete(id);
-    await added;
-    return true;
+    void this.put(record);
+    return this.finished.dead!.delete(id);
   }
 
   async pause(): Promise<void> {
-    this.consumer = undefined;
-    this.pending.forEach(({timer}) => clearTimeout(timer));
+    this.worker = undefined;
+    this.timers.forEach(clearTimeout);
+    this.timers.clear();
     await this.leases.drain();
   }
 
@@ -93,39 +68,36 @@ export class MemoryQueue implements DeliveryQueue {
     void this.pause();
   }
 
-  private schedule(item: Pending): void {
-    if (!this.consumer) return;
-    const delay = Math.max(0, item.dueAt - Date.now());
-    item.timer = startTimer(delay, () => this.offer(item));
+  private schedule(record: DeliveryRecord): void {
+    if (!this.worker) return;
+    const dueAt = record.attempts.at(-1)?.retryAt ?? 0;
+    const timer = startTimer(Math.max(0, dueAt - Date.now()), () => {
+      this.timers.delete(timer);
+      void this.offer(record);
+    });
+    this.timers.add(timer);
   }
 
-  private offer(item: Pending): void {
-    if (!this.consumer) return;
+  private async offer(record: DeliveryRecord): Promise<void> {
+    const {worker, budget} = this;
+    if (!worker) return;
     this.leases.begin();
     const lease: Lease = {
-      record: item.record,
-      origin: item.reservation.origin,
-      settle: async status => this.settle(item, status),
-      putBack: async () => this.schedule(item),
+      record,
+      settle: async status => this.settle(record, status),
+      putBack: async () => this.schedule(record),
     };
-    void this.consumer.take(lease).then(this.leases.end);
+    const slot = await worker.limits.acquire(budget.held.get(record)!.origin);
+    await (slot ? worker.attempt(lease, slot) : lease.putBack());
+    this.leases.end();
   }
 
-  private settle(item: Pending, status: DeliveryStatus): true {
-    const {record, reservation} = item;
-    if (status === 'pending') {
-      item.dueAt = record.attempts.at(-1)?.retryAt ?? 0;
-      this.schedule(item);
-    } else {
-      this.pending.delete(item);
-      this.budget.release(reservation);
-      this.finished[status]?.set(record.id, record, {size: reservation.size});
+  private settle(record: DeliveryRecord, status: DeliveryStatus): true {
+    if (status === 'pending') this.schedule(record);
+    else {
+      const {size} = this.budget.release(record);
+      this.finished[status]?.set(record.id, record, {size});
     }
     return true;
   }
-}
-
-function createHistory(max: number, maxSize: number): History | undefined {
-  if (max === 0) return undefined;
-  return new LRUCache({max, maxSize});
 }

@@ -1,10 +1,9 @@
-import {Context, inject, Provider} from '@loopback/core';
+import {Context, inject, Provider, ResolutionContext} from '@loopback/core';
 import {RestBindings} from '@loopback/rest';
 import {ErrorCodes, Exchange, LoopwireError} from '@loopwire/core';
 import {exchangesOf} from '@loopwire/core/loopback';
-import {CALL, CallbackBindings} from '../keys';
+import {CALL, CallbackBindings, PLANNER} from '../keys';
 import {compilePlan, Plan} from '../plans/plan';
-import {PLANNER} from '../plans/planner';
 import {
   CallbackCheckFn,
   CallbackObject,
@@ -58,13 +57,11 @@ export class CallbackStrategyProvider implements Provider<
       );
     }
     const own = await this.plan();
+    const bare = {name: 'callback', expression, method: 'post'};
     const {target, payload} =
       own?.metadata.expression === expression
         ? own
-        : compilePlan(
-            {name: 'callback', expression, method: 'post'},
-            'resolve',
-          );
+        : compilePlan(bare, 'resolve');
     const exchange = this.exchangeFor(result);
     return {topic: target.render(exchange), payload: await payload(exchange)};
   }
@@ -72,7 +69,7 @@ export class CallbackStrategyProvider implements Provider<
   private async plan(): Promise<Plan | undefined> {
     const metadata = await this.context.get(CallbackBindings.METADATA);
     if (!metadata) return undefined;
-    return this.context.getSync(PLANNER).of(metadata, metadata.name);
+    return this.context.getSync(PLANNER).ofMetadata(metadata, metadata.name);
   }
 
   private exchangeFor(result: unknown): Exchange {
@@ -94,14 +91,18 @@ export class CallbackStrategyProvider implements Provider<
 // A sequence gets its actions before the route is known, so each looks up the
 // strategy only when it is called.
 
-export function createCheckAction(context: Context): CallbackCheckFn {
+export function createCheckAction({
+  context,
+}: ResolutionContext): CallbackCheckFn {
   return async (request, response, options) => {
     const strategy = await context.get(CallbackBindings.CALLBACK_STRATEGY);
     return strategy?.checkCallback(request, response, options);
   };
 }
 
-export function createResolveAction(context: Context): CallbackResolveFn {
+export function createResolveAction({
+  context,
+}: ResolutionContext): CallbackResolveFn {
   return async (callback: CallbackObject, ...rest: unknown[]) => {
     const strategy = await context.get(CallbackBindings.CALLBACK_STRATEGY);
     if (strategy) return strategy.resolveCallback(callback, rest.at(-1));

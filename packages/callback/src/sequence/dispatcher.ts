@@ -1,16 +1,5 @@
-import {
-  Application,
-  Context,
-  Interceptor,
-  InvocationContext,
-  Next,
-} from '@loopback/core';
-import {
-  HttpErrors,
-  OperationObject,
-  RestBindings,
-  RouteEntry,
-} from '@loopback/rest';
+import {Context, Interceptor, InvocationContext, Next} from '@loopback/core';
+import {HttpErrors, RestBindings, RouteEntry} from '@loopback/rest';
 import {ErrorCodes, Exchange, LoopwireError} from '@loopwire/core';
 import {
   asReceived,
@@ -19,103 +8,80 @@ import {
   messageOf,
 } from '@loopwire/core/internal';
 import {exchangesOf, onSuccess, sequenceInjects} from '@loopwire/core/loopback';
-import {CALL, CallbackBindings, FinishedCall, keys} from '../keys';
+import {CALL, CallbackBindings, FinishedCall, PLANNER} from '../keys';
 import {Plan} from '../plans/plan';
-import {Planner} from '../plans/planner';
+import {hasOwnStrategy} from '../plans/planner';
 import {CallbackService} from '../service/callback.service';
 import {Packet} from '../types';
-import {CallbackStrategyProvider} from './callback-strategy.provider';
 
-export const DISPATCHER = keys.key<CallbackDispatcher>('dispatcher');
+const sequenceSendsCallbacks = sequenceInjects(
+  CallbackBindings.CALLBACK_CHECK,
+  CallbackBindings.CALLBACK_RESOLVE,
+);
 
 /** Intercepts each method that has a `@callback`. */
 export const callbackInterceptor: Interceptor = (context, next) => {
-  const dispatcher = context.getSync(DISPATCHER, {optional: true});
-  if (!dispatcher) {
+  const planner = context.getSync(PLANNER, {optional: true});
+  if (!planner) {
     throw new LoopwireError(
       ErrorCodes.INVALID_OPTION,
       `@callback on ${context.targetName} needs app.component(CallbackComponent)`,
     );
   }
-  return dispatcher.aroundMethod(context, next);
+  const plans = planner.ofMethod(context.target, context.methodName);
+  // A sequence that injects the actions sends the first callback itself.
+  return context.source?.type === 'route' && sequenceSendsCallbacks(context)
+    ? dispatch(context, plans.slice(1), next, true)
+    : dispatch(context, plans, next);
 };
 
 /** Intercepts every route, but only with the `deliverDeclared` option. */
 export const declaredCallbackInterceptor: Interceptor = (context, next) => {
   const operation = (context.source?.value as RouteEntry | undefined)?.spec;
-  return operation?.callbacks
-    ? context.getSync(DISPATCHER).aroundOperation(context, operation, next)
-    : next();
+  if (!operation?.callbacks) return next();
+  const planner = context.getSync(PLANNER);
+  const decorated = planner.ofMethod(context.target, context.methodName);
+  const plans = planner
+    .ofOperation(operation, context)
+    .filter(plan => !decorated.some(({name}) => name === plan.name));
+  return dispatch(context, plans, next);
 };
 
-/** Checks a method's callback targets, runs it, and then sends the callbacks. */
-export class CallbackDispatcher {
-  readonly planner: Planner;
-  private readonly sequenceSendsCallbacks = sequenceInjects(
-    CallbackBindings.CALLBACK_CHECK,
-    CallbackBindings.CALLBACK_RESOLVE,
-  );
+/** Checks the callbacks' targets, runs the method, and then sends the callbacks. */
+async function dispatch(
+  context: InvocationContext,
+  plans: Plan[],
+  next: Next,
+  sequenceNeedsCall = false,
+): Promise<unknown> {
+  const service = await context.get(CallbackBindings.SERVICE);
+  const exchanges = exchangesOf(context);
+  const before = snapshot(exchanges.before());
+  const wanted = plans.filter(({target}) => !target.isAbsent(before));
+  await Promise.all(wanted.map(plan => checkTarget(plan, before, service)));
 
-  constructor(app: Application) {
-    this.planner = new Planner(() => hasOwnStrategy(app));
+  const result = await next();
+  const callOf = (value: unknown): FinishedCall => ({
+    exchange: {...exchanges.after(value), request: before.request},
+    result: value,
+  });
+  if (sequenceNeedsCall) {
+    context.getSync(RestBindings.Http.CONTEXT).bind(CALL).to(callOf(result));
   }
-
-  aroundMethod(context: InvocationContext, next: Next): Promise<unknown> {
-    const plans = this.planner.ofMethod(context.target, context.methodName);
-    // A sequence that injects the actions sends the first callback itself.
-    return context.source?.type === 'route' &&
-      this.sequenceSendsCallbacks(context)
-      ? this.around(context, plans.slice(1), next, true)
-      : this.around(context, plans, next, false);
-  }
-
-  aroundOperation(
-    context: InvocationContext,
-    operation: OperationObject,
-    next: Next,
-  ): Promise<unknown> {
-    const decorated = this.planner.ofMethod(context.target, context.methodName);
-    const plans = this.planner
-      .ofOperation(operation, context)
-      .filter(plan => !decorated.some(({name}) => name === plan.name));
-    return this.around(context, plans, next, false);
-  }
-
-  private async around(
-    context: InvocationContext,
-    plans: Plan[],
-    next: Next,
-    bindsCall: boolean,
-  ): Promise<unknown> {
-    const service = await context.get(CallbackBindings.SERVICE);
-    const exchanges = exchangesOf(context);
-    const before = snapshot(exchanges.before());
-    const wanted = plans.filter(({target}) => !target.isAbsent(before));
-    await Promise.all(wanted.map(plan => checkTarget(plan, before, service)));
-
-    const result = await next();
-    const callOf = (value: unknown): FinishedCall => ({
-      exchange: {...exchanges.after(value), request: before.request},
-      result: value,
-    });
-    if (bindsCall) {
-      context.getSync(RestBindings.Http.CONTEXT).bind(CALL).to(callOf(result));
-    }
-    if (wanted.length === 0) return result;
-    await onSuccess(context, result, async final => {
-      const call = callOf(final);
-      await Promise.all(
-        wanted.map(plan =>
-          send(plan, call, context, service).catch(error => {
-            service.report(error, {name: plan.name, source: plan.label});
-            // A transaction does not commit without its callback.
-            if (currentUnitOfWork()) throw error;
-          }),
-        ),
-      );
-    });
-    return result;
-  }
+  if (wanted.length === 0) return result;
+  await onSuccess(context, result, async final => {
+    const call = callOf(final);
+    await Promise.all(
+      wanted.map(plan =>
+        send(plan, call, context, service).catch(error => {
+          service.report(error, {name: plan.name, source: plan.label});
+          // A transaction does not commit without its callback.
+          if (currentUnitOfWork()) throw error;
+        }),
+      ),
+    );
+  });
+  return result;
 }
 
 // Methods often take the callback URL out of the body before they store it.
@@ -124,11 +90,6 @@ function snapshot(exchange: Exchange): Exchange {
   if (!request?.body) return exchange;
   const {header, query, path, body} = request;
   return {...exchange, request: {header, query, path, body: asReceived(body)}};
-}
-
-function hasOwnStrategy(context: Context): boolean {
-  const binding = context.getBinding(CallbackBindings.CALLBACK_STRATEGY);
-  return binding.providerConstructor !== CallbackStrategyProvider;
 }
 
 async function send(

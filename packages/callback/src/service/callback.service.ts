@@ -1,7 +1,6 @@
 import {ErrorCodes, Health, LoopwireError, Service} from '@loopwire/core';
 import {waitAtMost, withTimeout} from '@loopwire/core/async';
 import {
-  codeOf,
   createFailureReporter,
   currentUnitOfWork,
   emitSafely,
@@ -13,25 +12,26 @@ import {
 import {inBackground} from '@loopwire/core/tracing';
 import debugFactory from 'debug';
 import {EventEmitter} from 'node:events';
-import {AttemptRecord, DeliveryRecord, toDelivery} from '../deliveries/record';
-import {Delivery, DeliveryStatus} from '../deliveries/types';
+import {DeliveryRecord, toDelivery} from '../deliveries/record';
+import {createRecord} from '../deliveries/request';
 import {DestinationGuard} from '../destinations/guard';
 import {originOf, parseWebhookUrl} from '../destinations/targets';
-import {callbackError, CallbackErrorCodes} from '../errors';
+import {callbackError} from '../errors';
+import {MemoryBudget} from '../queues/budget';
 import {BullQueue} from '../queues/bullmq/bull.queue';
 import {MemoryQueue} from '../queues/memory.queue';
 import {DeliveryQueue} from '../queues/types';
 import {WebhookSender} from '../webhooks/sender';
-import {DeliveryBuffer} from './delivery-buffer';
 import {DeliveryWorker} from './delivery-worker';
 import {readSettings, Settings} from './options';
-import {createRecord} from './request';
 import {
   CallbackEvents,
   CallbackServiceOptions,
   CallbackStats,
+  Delivery,
   DeliveryFilter,
   DeliveryRequest,
+  DeliveryStatus,
 } from './types';
 
 const debug = debugFactory('loopwire:callback');
@@ -66,8 +66,7 @@ export class CallbackService extends EventEmitter implements Service {
   private readonly guard: DestinationGuard;
   private readonly webhooks: WebhookSender;
   private readonly queue: DeliveryQueue;
-  /** Holds the deliveries that no server has. */
-  private readonly inMemory: MemoryQueue | DeliveryBuffer;
+  private readonly budget: MemoryBudget;
   private readonly counts = {
     accepted: 0,
     dropped: 0,
@@ -88,12 +87,11 @@ export class CallbackService extends EventEmitter implements Service {
     const settings = (this.settings = readSettings(options));
     this.guard = new DestinationGuard(settings.allow, settings.lookup);
     this.webhooks = new WebhookSender(settings, this.guard);
-    if (settings.url ?? settings.client) {
-      const queue = (this.queue = new BullQueue(settings, this.report));
-      this.inMemory = new DeliveryBuffer(queue, settings, this.report);
-    } else {
-      this.queue = this.inMemory = new MemoryQueue(settings);
-    }
+    this.budget = new MemoryBudget(settings);
+    this.queue =
+      (settings.url ?? settings.client)
+        ? new BullQueue(settings, this.budget, this.report)
+        : new MemoryQueue(settings, this.budget);
   }
 
   /** Listens to one of the `CallbackEvents`. */
@@ -163,11 +161,9 @@ export class CallbackService extends EventEmitter implements Service {
     const stopTiming = startTiming(this, 'send');
     let queued: Promise<void>;
     try {
-      queued = this.inMemory.put(record);
+      queued = this.queue.put(record);
     } catch (error) {
-      if (codeOf(error) === CallbackErrorCodes.QUEUE_FULL) {
-        this.counts.dropped++;
-      }
+      this.counts.dropped++;
       throw error;
     }
     this.onAccepted(record);
@@ -177,9 +173,8 @@ export class CallbackService extends EventEmitter implements Service {
 
   private onAccepted(record: DeliveryRecord): void {
     this.counts.accepted++;
-    if (this.listenerCount('accepted') > 0) {
-      emitSafely(this, 'accepted', toDelivery(record, 'pending'));
-    }
+    if (this.listenerCount('accepted') === 0) return;
+    emitSafely(this, 'accepted', toDelivery(record, 'pending'));
   }
 
   /** Rejects a malformed or forbidden URL. A name that does not resolve passes. */
@@ -201,8 +196,7 @@ export class CallbackService extends EventEmitter implements Service {
       : ['pending', 'dead', 'delivered'];
     // Only the in-process queue can still be read after `close()`.
     if (this.queue instanceof BullQueue) await this.ensureStarted();
-    const entries = await this.queue.list(statuses, offset, limit);
-    return entries.map(entry => toDelivery(entry.record, entry.status));
+    return this.queue.list({statuses, offset, limit});
   }
 
   /** Sends a dead delivery again, with the same id and all its retries. */
@@ -219,20 +213,15 @@ export class CallbackService extends EventEmitter implements Service {
   stats(): CallbackStats {
     return {
       ...this.counts,
-      active: this.worker?.active ?? 0,
-      inMemory: this.inMemory.size,
+      active: this.worker?.underWay.size ?? 0,
+      inMemory: this.budget.held.size,
     };
   }
 
   /** Is `degraded` while the queue is unavailable, paused or full. */
   health(): Health {
     if (this.closing) return {status: 'down', reason: 'The service is closed'};
-    if (this.inMemory.budget.full) {
-      return {status: 'degraded', reason: 'The queue is full'};
-    }
-    const reason =
-      this.queue.problem ??
-      (this.inMemory instanceof DeliveryBuffer && this.inMemory.problem);
+    const reason = this.budget.full ? 'The queue is full' : this.queue.problem;
     return reason ? {status: 'degraded', reason} : {status: 'up'};
   }
 
@@ -255,24 +244,17 @@ export class CallbackService extends EventEmitter implements Service {
   }
 
   private async open(): Promise<void> {
-    const worker = (this.worker = new DeliveryWorker(
-      this.settings,
-      this.webhooks,
-      (record, status, error) => this.onAttempt(record, status, error),
-      this.queue instanceof BullQueue ? this.queue : undefined,
-    ));
-    await this.queue.open(worker);
-    if (this.inMemory instanceof DeliveryBuffer) this.inMemory.start();
+    const onAttempt = this.onAttempt.bind(this);
+    this.worker = new DeliveryWorker(this.settings, this.webhooks, onAttempt);
+    await this.queue.open(this.worker);
   }
 
   private async shutDown(): Promise<{undelivered: Delivery[]}> {
     await this.starting?.catch(() => {});
-    const {worker, queue, inMemory} = this;
-    const buffer = inMemory instanceof DeliveryBuffer ? inMemory : undefined;
+    const {worker, queue} = this;
+    const buffer = queue instanceof BullQueue ? queue.buffer : undefined;
     if (worker) {
       const settled = queue.pause();
-      // A shared queue keeps what has not begun, for whichever instance runs.
-      if (buffer) worker.refuseNew();
       const drained = Promise.all([settled, buffer?.whenEmpty()]);
       await waitAtMost(drained, this.settings.drainTimeout);
       buffer?.stop();
@@ -280,22 +262,18 @@ export class CallbackService extends EventEmitter implements Service {
       await waitAtMost(settled, HAND_BACK_MS);
       await Promise.all([queue.close(), this.webhooks.close()]);
     }
-    return {
-      undelivered: this.reportUndelivered(
-        buffer?.unconfirmed ?? worker?.interrupted,
-      ),
-    };
+    const cutOff = buffer?.unconfirmed ?? worker?.interrupted;
+    return {undelivered: this.reportUndelivered(cutOff)};
   }
 
+  /** `cutOff` are the deliveries that were on their way when the service closed. */
   private reportUndelivered(cutOff?: Set<DeliveryRecord>): Delivery[] {
-    const records = this.inMemory.records();
+    const records = [...this.budget.held.keys()];
+    if (records.length === 0) return [];
     const undelivered = records.map(record => toDelivery(record, 'pending'));
-    if (records.length === 0) return undelivered;
-    const unconfirmed = records
-      .filter(
-        record => record.attempts.some(isUnanswered) || cutOff?.has(record),
-      )
-      .map(({id}) => id);
+    const mayHaveArrived = (record: DeliveryRecord): boolean | undefined =>
+      record.attempts.some(it => !it.statusCode) || cutOff?.has(record);
+    const unconfirmed = records.filter(mayHaveArrived).map(({id}) => id);
     const doubt =
       unconfirmed.length > 0
         ? ` (${unconfirmed.length} of them had no answer, and may arrive all the same)`
@@ -337,10 +315,6 @@ export class CallbackService extends EventEmitter implements Service {
     const message = `The callback "${name}" (${id}) to ${to} is dead after attempt ${number}: ${error?.message}`;
     this.report(callbackError('DEAD', message, {cause}), {id, name});
   }
-}
-
-function isUnanswered({statusCode}: AttemptRecord): boolean {
-  return statusCode === undefined;
 }
 
 function closedError(): LoopwireError {

@@ -1,18 +1,17 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
-import {Deadline} from '@loopwire/core/async';
+import {Deadline, timeoutError} from '@loopwire/core/async';
 import {codeOf, messageOf, redact} from '@loopwire/core/internal';
 import {isTracing, Span} from '@loopwire/core/tracing';
 import {AttemptRecord, DeliveryRecord, payloadOf} from '../deliveries/record';
-import {DeliveryStatus} from '../deliveries/types';
 import {callbackError, CallbackErrorCodes} from '../errors';
-import {Consumer, Lease, SharedQueue} from '../queues/types';
+import {Lease} from '../queues/types';
 import {Cancellation} from '../webhooks/http-request';
 import {WebhookSender} from '../webhooks/sender';
 import {MAX_RETRIES, Settings} from './options';
 import {OriginLimits, Slot, Speed} from './origin-limits';
-import {ParkedDeliveries} from './parked-deliveries';
+import {DeliveryStatus} from './types';
 
-const GONE = 410;
+const HTTP_GONE = 410;
 const QUICK_MS = 1000;
 const MAX_MESSAGE = 300;
 const JITTER = 0.1;
@@ -29,71 +28,38 @@ interface AttemptResult {
   error?: unknown;
 }
 
-/** Is told of each attempt, once the queue has its outcome. */
-export type AttemptListener = (
-  record: DeliveryRecord,
-  status: DeliveryStatus,
-  error: unknown,
-) => void;
-
 /** Makes the attempts, and decides what follows each. Each start makes a new one. */
-export class DeliveryWorker implements Consumer {
+export class DeliveryWorker {
   /** Deliveries whose attempts `interrupt` cut off, and that may have arrived. */
   readonly interrupted = new Set<DeliveryRecord>();
-  private readonly limits: OriginLimits;
-  private readonly parked?: ParkedDeliveries;
-  private readonly underWay = new Set<Cancellation>();
-  private writesDone?: Promise<void>;
-  private isRefusing = false;
+  readonly limits: OriginLimits;
+  readonly underWay = new Set<Cancellation>();
+  private requestsLeft?: Promise<void>;
   private interruption?: Error;
 
   constructor(
     private readonly settings: Settings,
     private readonly webhooks: WebhookSender,
-    private readonly listener: AttemptListener,
-    sharedQueue?: SharedQueue,
+    /** Is told of each attempt, once the queue has its outcome. */
+    private readonly onAttempt: (
+      record: DeliveryRecord,
+      status: DeliveryStatus,
+      error: unknown,
+    ) => void,
   ) {
     this.limits = new OriginLimits(settings);
-    this.parked = sharedQueue && new ParkedDeliveries(this.limits, sharedQueue);
   }
 
-  get active(): number {
-    return this.underWay.size;
-  }
-
-  async take(lease: Lease): Promise<void> {
-    const slot = this.isRefusing
-      ? undefined
-      : await (this.parked ?? this.limits).acquire(lease.origin);
-    if (slot) await this.attempt(lease, slot);
-    else if (lease.park && !this.isRefusing) await lease.park();
-    else await lease.putBack();
-  }
-
-  isBusy(origin: string): boolean {
-    return this.parked?.isBusy(origin) ?? false;
-  }
-
-  onParked(origin: string): void {
-    this.parked?.resume(origin);
-  }
-
-  /** Gives back to the queue each delivery whose attempt has not begun. */
-  refuseNew(): void {
-    this.isRefusing = true;
-    this.parked?.stop();
-    this.limits.dismiss();
-  }
-
-  /** Also gives back running deliveries, without counting their attempts. */
+  /** Gives every delivery back to the queue. Attempts that it cuts off do not count. */
   interrupt(): void {
-    this.refuseNew();
+    this.limits.close();
     this.interruption = new LoopwireError(ErrorCodes.CLOSED, 'Interrupted');
     for (const cancellation of this.underWay)
       cancellation.cancel(this.interruption);
   }
 
-  private async attempt(lease: Lease, slot: Slot): Promise<void> {
+  /** Makes one attempt, frees its slot and settles the lease. Never rejects. */
+  async attempt(lease: Lease, slot: Slot): Promise<void> {
     const {record} = lease;
     const startedAt = Date.now();
     const number = (record.attempts.at(-1)?.number ?? 0) + 1;
@@ -104,7 +70,7 @@ export class DeliveryWorker implements Consumer {
     const {statusCode, error} = result;
     this.limits.release(slot, speedOf(duration, error));
     // Let the next request leave first, and record this one while that travels.
-    if (slot.origin.waiters.size > 0) await this.afterWrites();
+    if (slot.origin.waiters.size > 0) await this.afterRequestsLeave();
     if (error && error === this.interruption) {
       this.interrupted.add(record);
       return lease.putBack();
@@ -116,7 +82,7 @@ export class DeliveryWorker implements Consumer {
     if (error) {
       attempt.error = describeError(error);
       const delay =
-        statusCode === GONE || PERMANENT_ERRORS.includes(codeOf(error))
+        statusCode === HTTP_GONE || PERMANENT_ERRORS.includes(codeOf(error))
           ? undefined
           : nextDelay(this.settings, record.attempts, result.retryAfter);
       if (delay !== undefined) attempt.retryAt = Date.now() + delay;
@@ -126,14 +92,14 @@ export class DeliveryWorker implements Consumer {
       record.attempts.shift();
     const stored = await lease.settle(status);
     // A failure that was not stored will be tried again, so it is not dead.
-    this.listener(record, stored || !error ? status : 'pending', error);
+    this.onAttempt(record, stored || !error ? status : 'pending', error);
   }
 
-  private afterWrites(): Promise<void> {
+  private afterRequestsLeave(): Promise<void> {
     // Wait two turns, as undici writes from a `setImmediate` that may follow ours.
-    return (this.writesDone ??= new Promise(resolve =>
+    return (this.requestsLeft ??= new Promise(resolve =>
       setImmediate(() => {
-        this.writesDone = undefined;
+        this.requestsLeft = undefined;
         setImmediate(resolve);
       }),
     ));
@@ -143,10 +109,9 @@ export class DeliveryWorker implements Consumer {
     if (this.interruption) return {error: this.interruption};
     const {timeout} = this.settings;
     const cancellation = new Cancellation();
-    const deadline = new Deadline(timeout, () => {
-      const message = `The attempt took longer than ${timeout} ms`;
-      cancellation.cancel(new LoopwireError(ErrorCodes.TIMEOUT, message));
-    });
+    const deadline = new Deadline(timeout, () =>
+      cancellation.cancel(timeoutError('The attempt', timeout)),
+    );
     this.underWay.add(cancellation);
     try {
       if (record.transport === 'topic') {
@@ -156,8 +121,7 @@ export class DeliveryWorker implements Consumer {
       const answer = await this.webhooks.send(record, cancellation);
       if (answer.statusCode < 300) return answer;
       const message = `The receiver answered ${answer.statusCode}`;
-      const error = callbackError('REJECTED', message);
-      return {...answer, error};
+      return {...answer, error: callbackError('REJECTED', message)};
     } catch (error) {
       return {
         error: error instanceof Error ? error : new Error(messageOf(error)),

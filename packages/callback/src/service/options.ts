@@ -9,11 +9,9 @@ import {
   within,
 } from '@loopwire/core/internal';
 import type {LookupFunction} from 'node:net';
-import {Delivery} from '../deliveries/types';
 import {readAllowList} from '../destinations/allow-list';
-import {QUEUE_URL_SCHEMES} from '../queues/types';
 import {readSecret, SigningKey} from '../webhooks/signature';
-import {CallbackServiceOptions} from './types';
+import {CallbackServiceOptions, Delivery} from './types';
 
 const SECOND = 1000;
 const MINUTE = 60 * SECOND;
@@ -31,12 +29,11 @@ const retry: Rule<number[] | undefined> = (value, name) => {
   throw invalidOption(name, `must have at most ${MAX_RETRIES} delays`);
 };
 
-const secret: Rule<SigningKey[] | ((delivery: Delivery) => unknown)> = (
-  value,
-  name,
-) =>
+type SecretSource = (delivery: Delivery) => unknown;
+
+const secret: Rule<SigningKey[] | SecretSource> = (value, name) =>
   typeof value === 'function'
-    ? (value as (delivery: Delivery) => unknown)
+    ? (value as SecretSource)
     : readSecret(value, name);
 
 const pem: Rule<string | Buffer> = (value, name) => {
@@ -53,7 +50,7 @@ const redisClient: Rule<object> = (value, name) => {
 };
 
 export const SERVICE_RULES = {
-  url: is.url(...QUEUE_URL_SCHEMES),
+  url: is.url('redis', 'rediss', 'postgres', 'postgresql'),
   client: redisClient,
   namespace: is.namespace,
   secret,
@@ -105,10 +102,8 @@ export type Settings = OptionsOf<typeof SERVICE_RULES> & typeof DEFAULTS;
 export function readSettings(options: unknown): Settings {
   const owner = 'CallbackService';
   const given = readOptions(owner, options, SERVICE_RULES);
-  within(owner, () => {
-    if (given.url && given.client) {
-      throw invalidOption('client', 'cannot be given together with "url"');
-    }
+  return within(owner, () => {
+    if (!given.url || !given.client) return {...DEFAULTS, ...given};
+    throw invalidOption('client', 'cannot be given together with "url"');
   });
-  return {...DEFAULTS, ...given};
 }

@@ -9,7 +9,7 @@ export interface Slot {
   speed: Speed;
 }
 
-/** Is called with a slot, or with nothing if `dismiss` comes first. */
+/** Is called with a slot, or with nothing if `close` comes first. */
 export type Waiter = (slot?: Slot) => void;
 
 const SPEEDS: Speed[] = ['hanging', 'slow', 'quick'];
@@ -38,6 +38,7 @@ class Origin {
  * so that no number of them shuts out a quick one.
  */
 export class OriginLimits {
+  isClosed = false;
   private readonly origins = new Map<string, Origin>();
   private readonly idle = new LRUCache<string, Speed>({max: MAX_IDLE_ORIGINS});
   private readonly taken = {hanging: 0, slow: 0, quick: 0};
@@ -64,12 +65,11 @@ export class OriginLimits {
 
   acquire(name: string): Slot | Promise<Slot | undefined> {
     return (
-      /** Queues for a slot, after `tryAcquire` has returned nothing. */
       this.tryAcquire(name) ?? new Promise(resolve => this.wait(name, resolve))
     );
   }
 
-  /** For when `tryAcquire` gave nothing. */
+  /** Queues for a slot, after `tryAcquire` has returned nothing. */
   wait(name: string, waiter: Waiter): void {
     const origin = this.originOf(name);
     origin.waiters.add(waiter);
@@ -92,8 +92,9 @@ export class OriginLimits {
     for (const each of SPEEDS) this.serveWaiters(each);
   }
 
-  /** Calls every waiter without a slot. */
-  dismiss(): void {
+  /** Calls every waiter without a slot, as the service is closing. */
+  close(): void {
+    this.isClosed = true;
     for (const origin of this.origins.values()) {
       for (const waiter of origin.waiters) waiter();
       origin.waiters.clear();

@@ -2,8 +2,7 @@ import {LoopwireError} from '@loopwire/core';
 import {sendToPeer} from '@loopwire/core/http';
 import {driverError} from '@loopwire/core/internal';
 import {uninstrumented} from '@loopwire/core/tracing';
-import type {LookupFunction, Socket} from 'node:net';
-import type {SecureContextOptions} from 'node:tls';
+import type {Socket} from 'node:net';
 import type {Agent} from 'undici';
 import {
   bytesOf,
@@ -11,7 +10,6 @@ import {
   DeliveryRecord,
   toDelivery,
 } from '../deliveries/record';
-import {Delivery} from '../deliveries/types';
 import {DestinationGuard} from '../destinations/guard';
 import {
   invalidTarget,
@@ -19,19 +17,22 @@ import {
   parseWebhookUrl,
 } from '../destinations/targets';
 import {CallbackErrorCodes} from '../errors';
+import {Settings} from '../service/options';
 import {readCredentials} from './headers';
 import {Cancellation, ReceiverResponse, sendRequest} from './http-request';
-import {readSecret, Signer, SigningKey} from './signature';
-
-interface SenderSettings {
-  timeout: number;
-  tls?: SecureContextOptions;
-  secret?: SigningKey[] | ((delivery: Delivery) => unknown);
-  credentials?: (delivery: Delivery) => unknown;
-}
+import {readSecret, sign, SigningKey} from './signature';
 
 const NO_BODY = Buffer.alloc(0);
 const MAX_ORIGINS = 1000;
+// Receivers may ask for a longer keep-alive, but there may be very many of them.
+const MAX_IDLE_MS = 30_000;
+
+const WARNINGS = {
+  UNSIGNED:
+    'Webhooks are sent unsigned, so receivers cannot tell who sent them. Set the "secret" option.',
+  NONSTANDARD_SECRET:
+    'A webhook secret is not padded base64 with "+" and "/", so the Standard Webhooks libraries of your receivers may refuse it. Buffer.from(secret.slice(6), "base64").toString("base64") gives the same key in the form that they take after "whsec_".',
+};
 
 export function sendsBody(method: string): boolean {
   return method !== 'get' && method !== 'head';
@@ -39,16 +40,19 @@ export function sendsBody(method: string): boolean {
 
 /** Signs and sends one attempt of a webhook. */
 export class WebhookSender {
-  private pool?: ConnectionPool;
+  private agent?: Agent;
+  // The agent cannot close a socket that is still connecting. An abort signal
+  // could, but Node keeps each socket in memory for as long as its signal.
+  private readonly sockets = new Set<Socket>();
   /** Origins whose text the guard has checked. Names are checked at each connect. */
   private readonly checkedOrigins = new Set<string>();
-  private readonly signer = new Signer();
+  private readonly warned = new Set<string>();
 
   constructor(
-    private readonly settings: SenderSettings,
+    private readonly settings: Settings,
     private readonly guard: DestinationGuard,
   ) {
-    if (Array.isArray(settings.secret)) this.signer.check(settings.secret);
+    if (Array.isArray(settings.secret)) this.checkKeys(settings.secret);
   }
 
   async send(
@@ -77,12 +81,10 @@ export class WebhookSender {
     const timestamp = String(Math.floor(Date.now() / 1000));
     headers['webhook-id'] = record.id;
     headers['webhook-timestamp'] = timestamp;
-    headers['webhook-signature'] = this.signer.sign(
-      keys,
-      record.id,
-      timestamp,
-      body,
-    );
+    this.checkKeys(keys);
+    if (keys.length === 0) this.warnOnce('UNSIGNED');
+    const signatures = keys.map(key => sign(key, record.id, timestamp, body));
+    headers['webhook-signature'] = signatures.join(' ') || undefined;
     const request = {
       origin,
       path: record.target.slice(origin.length) || '/',
@@ -91,8 +93,7 @@ export class WebhookSender {
       body: body.length > 0 ? body : null,
     };
     if (cancellation.reason) throw cancellation.reason;
-    this.pool ??= new ConnectionPool(this.settings, this.guard.lookup);
-    const {agent} = this.pool;
+    const agent = (this.agent ??= this.createAgent());
     try {
       return await uninstrumented(() =>
         sendToPeer(request, () => sendRequest(agent, request, cancellation)),
@@ -105,9 +106,21 @@ export class WebhookSender {
   }
 
   async close(): Promise<void> {
-    const {pool} = this;
-    this.pool = undefined;
-    await pool?.close();
+    const destroyed = this.agent?.destroy();
+    this.agent = undefined;
+    // Without an error, undici would keep waiting for the socket to connect.
+    for (const socket of this.sockets) socket.destroy(new Error('Closed'));
+    await destroyed;
+  }
+
+  private checkKeys(keys: SigningKey[]): void {
+    if (keys.some(key => !key.standard)) this.warnOnce('NONSTANDARD_SECRET');
+  }
+
+  private warnOnce(name: keyof typeof WARNINGS): void {
+    if (this.warned.has(name)) return;
+    this.warned.add(name);
+    process.emitWarning(WARNINGS[name], {code: CallbackErrorCodes[name]});
   }
 
   private checkOrigin(origin: string): void {
@@ -118,23 +131,17 @@ export class WebhookSender {
     if (this.checkedOrigins.size >= MAX_ORIGINS) this.checkedOrigins.clear();
     this.checkedOrigins.add(origin);
   }
-}
 
-// Receivers may ask for a longer keep-alive, but there may be very many of them.
-const MAX_IDLE_MS = 30_000;
-
-/** The connections to receivers, from the first webhook until `close`. */
-class ConnectionPool {
-  readonly agent: Agent;
-  // The agent cannot close a socket that is still connecting. An abort signal
-  // could, but Node keeps each socket in memory for as long as its signal.
-  private readonly sockets = new Set<Socket>();
-
-  constructor({timeout, tls}: SenderSettings, lookup: LookupFunction) {
+  private createAgent(): Agent {
+    const {timeout, tls} = this.settings;
     // undici is slow to load, and an application with only topics never needs it.
     const undici = require('undici') as typeof import('undici');
-    const connect = undici.buildConnector({...tls, timeout, lookup});
-    this.agent = new undici.Agent({
+    const connect = undici.buildConnector({
+      ...tls,
+      timeout,
+      lookup: this.guard.lookup,
+    });
+    return new undici.Agent({
       connect: (options, callback) => {
         const socket = connect(options, callback) as unknown as Socket;
         this.sockets.add(socket);
@@ -145,12 +152,5 @@ class ConnectionPool {
       bodyTimeout: 0,
       keepAliveMaxTimeout: MAX_IDLE_MS,
     });
-  }
-
-  async close(): Promise<void> {
-    const destroyed = this.agent.destroy();
-    // Without an error, undici would keep waiting for the socket to connect.
-    for (const socket of this.sockets) socket.destroy(new Error('Closed'));
-    await destroyed;
   }
 }

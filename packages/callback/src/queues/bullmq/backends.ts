@@ -1,4 +1,4 @@
-import {absorbSocketErrors, codeOf, loadDriver} from '@loopwire/core/internal';
+import {absorbSocketErrors, loadDriver} from '@loopwire/core/internal';
 import type {
   BackendFactory,
   JobsOptions,
@@ -7,7 +7,7 @@ import type {
 } from 'bullmq';
 import type {Redis} from 'ioredis';
 import {Socket} from 'node:net';
-import {QueueSettings} from '../types';
+import {Settings} from '../../service/options';
 
 export type BullMQ = typeof import('bullmq');
 
@@ -38,33 +38,14 @@ export type CreateBackend = (onLost: (error: Error) => void) => Backend;
 
 const ignore = (): void => {};
 
-/** Loads the drivers, so that a missing one is an error at start. */
-export function backendFor(
-  bull: BullMQ,
-  settings: QueueSettings,
-): CreateBackend {
-  return settings.url?.startsWith('postgres')
-    ? postgres(bull, settings)
-    : redis(bull, settings);
+/** Loads the drivers at once, so that a missing one is an error at start. */
+export function backendFor(bull: BullMQ, settings: Settings): CreateBackend {
+  const isPostgres = settings.url?.startsWith('postgres');
+  return (isPostgres ? postgres : redis)(bull, settings);
 }
 
-/** Whether the server refused the account or database, which no retry will mend. */
-export function isRefusal(error: unknown): boolean {
-  const cause = (error as Error).cause as Error | undefined;
-  return (
-    /^(?:28...|3D000|42501)$/.test(String(codeOf(cause))) ||
-    /^(?:WRONGPASS|NOAUTH|NOPERM|SASL)/.test(cause?.message ?? '')
-  );
-}
-
-export function isDeadlock(error: unknown): boolean {
-  return codeOf((error as Error).cause) === '40P01';
-}
-
-function redis(
-  bull: BullMQ,
-  {url, client, namespace}: QueueSettings,
-): CreateBackend {
+function redis(bull: BullMQ, settings: Settings): CreateBackend {
+  const {url, client, namespace} = settings;
   const ioredis = loadDriver<typeof import('ioredis')>('ioredis', require);
   const borrowed = client as Redis | undefined;
   const overrides = {
@@ -112,10 +93,7 @@ function redis(
   };
 }
 
-function postgres(
-  bull: BullMQ,
-  {url, namespace}: QueueSettings,
-): CreateBackend {
+function postgres(bull: BullMQ, {url, namespace}: Settings): CreateBackend {
   const pg = loadDriver<typeof import('pg')>('pg', require);
   // A client that breaks while BullMQ migrates with it has no other listener.
   class Client extends pg.Client {
@@ -136,9 +114,7 @@ function postgres(
     };
     return {
       queueName,
-      options: {
-        connection: {...connection, stream, Client},
-      },
+      options: {connection: {...connection, stream, Client}},
       subqueue: name => ({name: `${queueName}/${name}`}),
       tickets: {state: 'wait', first: {lifo: true}, last: {}},
       // Here `obliterate` would leave a new ticket's job parked for ever, and

@@ -5,13 +5,18 @@ import {
   DeliveryRecord,
   isRecord,
   originOfRecord,
+  toDelivery,
 } from '../../deliveries/record';
-import {DeliveryStatus} from '../../deliveries/types';
-import {Consumer, ListedDelivery, QueueSettings, SharedQueue} from '../types';
+import {DeliveryWorker} from '../../service/delivery-worker';
+import {Settings} from '../../service/options';
+import {Delivery, DeliveryStatus} from '../../service/types';
+import {MemoryBudget} from '../budget';
+import {DeliveryQueue, Page} from '../types';
 import {QueueConnection} from './connection';
+import {DeliveryBuffer} from './delivery-buffer';
 import {JobConsumer} from './job-consumer';
-import {isJobLost, OutcomeWriter} from './outcomes';
-import {Parking} from './parking';
+import {isJobLost} from './outcomes';
+import {ParkedDeliveries} from './parked-deliveries';
 
 const JOB_TYPES: Record<DeliveryStatus, JobType[]> = {
   pending: ['waiting', 'prioritized', 'active', 'delayed', 'waiting-children'],
@@ -20,56 +25,67 @@ const JOB_TYPES: Record<DeliveryStatus, JobType[]> = {
 };
 
 /** The queue that instances share: BullMQ, on Redis or PostgreSQL. */
-export class BullQueue implements SharedQueue {
+export class BullQueue implements DeliveryQueue {
+  readonly buffer: DeliveryBuffer;
   private connection: QueueConnection;
-  private parking: Parking;
-  private consumer: Consumer;
+  private parked: ParkedDeliveries;
   private jobs?: JobConsumer;
   private pausedOnServer = false;
 
   constructor(
-    private readonly settings: QueueSettings,
+    private readonly settings: Settings,
+    budget: MemoryBudget,
     private readonly report: FailureReporter,
-  ) {}
+  ) {
+    this.buffer = new DeliveryBuffer(this, settings, budget, report);
+  }
 
   get problem(): string | undefined {
     if (this.pausedOnServer) return 'The callback queue is paused in BullMQ';
-    return this.connection?.problem ?? this.jobs?.problem;
+    return (
+      this.connection?.problem ?? this.jobs?.problem ?? this.buffer.problem
+    );
   }
 
+  /** While this is false, `add` sends nothing. */
   get connected(): boolean {
     return !this.connection.error;
   }
 
-  async open(consumer: Consumer): Promise<void> {
+  async open(worker: DeliveryWorker): Promise<void> {
     const connection = new QueueConnection(this.settings, this.report);
     this.connection = connection;
     await connection.open();
-    this.consumer = consumer;
-    const parking = (this.parking = new Parking(connection, origin =>
-      consumer.onParked(origin),
+    const parked = (this.parked = new ParkedDeliveries(
+      worker.limits,
+      connection,
     ));
-    const outcomes = new OutcomeWriter(connection, parking);
-    const jobs = (this.jobs = new JobConsumer(connection, outcomes, consumer));
+    const jobs = (this.jobs = new JobConsumer(connection, parked, worker));
     // These run apart, so that slow upkeep never delays the renewal of a lock.
     void this.keepRunning(() =>
       connection.runExclusive(session => jobs.renewLocks(session)),
     );
     void this.keepRunning(async () => {
       this.pausedOnServer = await connection.run(({queue}) => queue.isPaused());
-      await parking.refresh();
+      await parked.parking.refresh();
     });
+    this.buffer.loop.start();
   }
 
+  put(record: DeliveryRecord): Promise<void> {
+    return this.buffer.put(record);
+  }
+
+  /** Resolves once the server has them all. Adding one again changes nothing. */
   async add(records: DeliveryRecord[]): Promise<void> {
+    const {parking} = this.parked;
     const parked: DeliveryRecord[] = [];
-    const jobs: {name: string; data: DeliveryRecord; opts: BulkJobOptions}[] =
-      [];
+    const jobs: Parameters<Queue['addBulk']>[0] = [];
     const counts = new Map<string, number>();
     for (const data of records) {
       const origin = originOfRecord(data);
-      const busy = this.consumer.isBusy(origin);
-      const hasParked = this.parking.has(origin);
+      const busy = this.parked.isBusy(origin);
+      const hasParked = parking.has(origin);
       if (busy && hasParked) {
         parked.push(data);
         continue;
@@ -85,24 +101,11 @@ export class BullQueue implements SharedQueue {
     }
     if (jobs.length > 0)
       await this.connection.run(({queue}) => queue.addBulk(jobs));
-    if (parked.length > 0) await this.parking.add(parked);
+    if (parked.length > 0) await parking.add(parked);
   }
 
-  unpark(origin: string, count: number): Promise<number> {
-    return this.parking.release(origin, count).catch(error => {
-      this.connection.reportError(error);
-      return 0;
-    });
-  }
-
-  list(
-    statuses: DeliveryStatus[],
-    offset: number,
-    limit: number,
-  ): Promise<ListedDelivery[]> {
-    return this.connection.run(({queue}) =>
-      readPage(queue, statuses, offset, limit),
-    );
+  list(page: Page): Promise<Delivery[]> {
+    return this.connection.run(({queue}) => readPage(queue, page));
   }
 
   async revive(id: string): Promise<boolean> {
@@ -140,15 +143,13 @@ export class BullQueue implements SharedQueue {
 
 async function readPage(
   queue: Queue,
-  statuses: DeliveryStatus[],
-  offset: number,
-  limit: number,
-): Promise<ListedDelivery[]> {
+  {statuses, offset, limit}: Page,
+): Promise<Delivery[]> {
   const counts = await queue.getJobCounts(
     ...statuses.flatMap(status => JOB_TYPES[status]),
   );
   // The page is keyed by id, since a job may change state between two reads.
-  const page = new Map<string, ListedDelivery>();
+  const page = new Map<string, Delivery>();
   let skip = offset;
   for (const status of statuses) {
     const types = JOB_TYPES[status];
@@ -160,7 +161,7 @@ async function readPage(
       if (wanted > 0 && (skip === 0 || skip < counts[type])) {
         for (const job of await queue.getJobs(type, skip, skip + wanted - 1)) {
           const record = recordOf(job);
-          if (record) page.set(record.id, {record, status});
+          if (record) page.set(record.id, toDelivery(record, status));
         }
       }
       skip = Math.max(0, skip - counts[type]);
@@ -169,6 +170,7 @@ async function readPage(
   return [...page.values()].slice(0, limit);
 }
 
+// A delivered job has its attempts in its result: see `OutcomeWriter.complete`.
 function recordOf({data, returnvalue}: Job): DeliveryRecord | undefined {
   if (!isRecord(data)) return undefined;
   return Array.isArray(returnvalue) ? {...data, attempts: returnvalue} : data;

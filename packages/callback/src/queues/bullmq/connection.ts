@@ -1,22 +1,24 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {Mutex, Reconnector} from '@loopwire/core/async';
-import {FailureReporter, loadDriver} from '@loopwire/core/internal';
+import {
+  codeOf,
+  driverError,
+  FailureReporter,
+  loadDriver,
+} from '@loopwire/core/internal';
 import debugFactory from 'debug';
 import {setMaxListeners} from 'node:events';
-import {QueueSettings} from '../types';
-import {
-  backendFor,
-  BullMQ,
-  CreateBackend,
-  isDeadlock,
-  isRefusal,
-} from './backends';
-import {Session, unavailable} from './session';
+import {CallbackErrorCodes} from '../../errors';
+import {Settings} from '../../service/options';
+import {backendFor, BullMQ, CreateBackend} from './backends';
+import {Session} from './session';
 
 const debug = debugFactory('loopwire:callback:bullmq');
 
 /** The pause after a command has failed. */
 export const RETRY_DELAY_MS = 200;
+// This is PostgreSQL's error code for a deadlock.
+const DEADLOCK = '40P01';
 
 /** Keeps one working session with the queue's server, from `open` to `close`. */
 export class QueueConnection {
@@ -25,7 +27,7 @@ export class QueueConnection {
   error?: LoopwireError;
   private session?: Session;
   private isOpen = false;
-  private readonly createBackend: CreateBackend;
+  readonly createBackend: CreateBackend;
   private readonly closer = new AbortController();
   private readonly bulkWrites = new Mutex();
   private readonly reconnector = new Reconnector({
@@ -36,7 +38,7 @@ export class QueueConnection {
   });
 
   constructor(
-    readonly settings: QueueSettings,
+    readonly settings: Settings,
     private readonly report: FailureReporter,
   ) {
     this.bull = loadDriver<BullMQ>('bullmq', require);
@@ -94,7 +96,7 @@ export class QueueConnection {
   runExclusive(work: (session: Session) => Promise<void>): Promise<void> {
     return this.bulkWrites.run(() =>
       this.run(work).catch(error => {
-        if (!isDeadlock(error)) throw error;
+        if (codeOf(error.cause) !== DEADLOCK) throw error;
         return this.run(work);
       }),
     );
@@ -118,10 +120,9 @@ export class QueueConnection {
   }
 
   private async connect(signal: AbortSignal): Promise<void> {
-    const {bull, createBackend, settings} = this;
     const fail = (error: unknown): void =>
       this.reconnector.lose(signal, unavailable(error));
-    const session = new Session(bull, createBackend, settings, signal, fail);
+    const session = new Session(this, signal, fail);
     await session.run(() => session.worker.waitUntilReady());
     if (signal.aborted) return;
     debug('connected');
@@ -135,4 +136,20 @@ export class QueueConnection {
     this.error = error;
     if (this.isOpen) this.report(error);
   }
+}
+
+/** Whether the server refused the account or database, which no retry will mend. */
+function isRefusal(error: unknown): boolean {
+  const cause = (error as Error).cause as Error | undefined;
+  return (
+    /^(?:28...|3D000|42501)$/.test(String(codeOf(cause))) ||
+    /^(?:WRONGPASS|NOAUTH|NOPERM|SASL)/.test(cause?.message ?? '')
+  );
+}
+
+function unavailable(error: unknown): LoopwireError {
+  const code = CallbackErrorCodes.QUEUE_UNAVAILABLE;
+  return error instanceof LoopwireError
+    ? error
+    : driverError(code, 'The callback queue is unavailable', error);
 }

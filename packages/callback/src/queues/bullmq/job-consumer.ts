@@ -9,9 +9,11 @@ import {
   sendingOrder,
 } from '../../deliveries/record';
 import {callbackError} from '../../errors';
-import {Consumer} from '../types';
+import {DeliveryWorker} from '../../service/delivery-worker';
+import {Lease} from '../types';
 import {QueueConnection, RETRY_DELAY_MS} from './connection';
-import {Lock, OutcomeWriter} from './outcomes';
+import {LockedJob, OutcomeWriter} from './outcomes';
+import {ParkedDeliveries} from './parked-deliveries';
 import {Session} from './session';
 
 const ROUND_SIZE = 32;
@@ -21,24 +23,16 @@ const MAX_BLOCK_SECONDS = 5;
 /** What BullMQ answers when it is asked for the next job. */
 type Next = [job?: JobJson, id?: string, limitedFor?: number, dueAt?: number];
 
-interface LockedJob extends Lock {
-  record?: DeliveryRecord;
-}
-
-interface Completion {
-  lock: Lock;
-  record: DeliveryRecord;
-  done(): void;
-}
-
 /**
- * Takes jobs from BullMQ, and lends them to the consumer. It fetches in rounds and
+ * Takes jobs from BullMQ, and lends them to the worker. It fetches in rounds and
  * sorts each round's jobs, so that they are lent in the order sent even when the
  * answers cross. Completing a job fetches the next in the same command.
  */
 export class JobConsumer {
-  private readonly locks = new Set<Lock>();
-  private readonly completions: Completion[] = [];
+  private readonly outcomes: OutcomeWriter;
+  private readonly locks = new Set<LockedJob>();
+  /** Delivered jobs for the next round to store, each with the callback for then. */
+  private readonly completions: [job: LockedJob, done: () => void][] = [];
   private readonly name = randomUUID();
   private readonly pendingWork = new PendingWork();
   private tokens = 0;
@@ -59,9 +53,10 @@ export class JobConsumer {
 
   constructor(
     private readonly connection: QueueConnection,
-    private readonly outcomes: OutcomeWriter,
-    private readonly consumer: Consumer,
+    private readonly parked: ParkedDeliveries,
+    private readonly worker: DeliveryWorker,
   ) {
+    this.outcomes = new OutcomeWriter(connection, parked.parking);
     this.loop.start();
     this.loop.wake();
   }
@@ -74,6 +69,8 @@ export class JobConsumer {
   /** Takes no more jobs, and resolves when those that it has are settled. */
   async pause(): Promise<void> {
     this.isPaused = true;
+    // Jobs that have not begun go back to the server, for whichever instance runs.
+    this.worker.limits.close();
     await this.pendingWork.drain();
   }
 
@@ -82,7 +79,7 @@ export class JobConsumer {
     this.isPaused = true;
     this.loop.stop();
     void this.loop.whenIdle().then(() => {
-      for (const {done} of this.completions.splice(0)) done();
+      for (const [, done] of this.completions.splice(0)) done();
     });
   }
 
@@ -113,7 +110,7 @@ export class JobConsumer {
 
     this.pendingWork.begin();
     const answers = await Promise.allSettled([
-      ...this.completions.splice(0).map(each => this.complete(each)),
+      ...this.completions.splice(0).map(each => this.complete(...each)),
       ...Array.from({length: count}, () => this.fetch()),
     ]);
     const jobs = answers.flatMap(answer =>
@@ -139,16 +136,16 @@ export class JobConsumer {
   }
 
   private async complete(
-    completion: Completion,
+    job: LockedJob,
+    done: () => void,
   ): Promise<LockedJob | undefined> {
-    const {lock, record, done} = completion;
     try {
-      const next = await this.outcomes.complete(lock, record, !this.isPaused);
-      this.locks.delete(lock);
+      const next = await this.outcomes.complete(job, !this.isPaused);
+      this.locks.delete(job);
       done();
-      return next && this.read(next as Next, lock.token);
+      return next && this.read(next as Next, job.token);
     } catch (error) {
-      this.completions.push(completion);
+      this.completions.push([job, done]);
       throw error;
     }
   }
@@ -182,43 +179,38 @@ export class JobConsumer {
   private async lend(job: LockedJob): Promise<void> {
     this.pendingWork.begin();
     this.locks.add(job);
-    const {outcomes} = this;
+    const {outcomes, worker} = this;
     const {record} = job;
     if (record) {
-      await this.consumer.take({
+      const lease: Lease = {
         record,
-        origin: originOfRecord(record),
-        putBack: () => outcomes.putBack(job),
-        park: () => outcomes.park(job, record),
+        putBack: async () => void (await outcomes.delay(job, 0)),
         settle: status =>
           status === 'delivered'
-            ? this.completeInRound(job, record)
-            : outcomes.fail(job, record, status),
-      });
+            ? this.completeInRound(job)
+            : outcomes.fail(job, status),
+      };
+      const slot = await this.parked.acquire(originOfRecord(record));
+      if (slot) await worker.attempt(lease, slot);
+      else if (worker.limits.isClosed) await lease.putBack();
+      else await outcomes.park(job);
     } else {
-      await this.setAside(job);
+      // The job stays among the dead, for a version that can read it.
+      const message = `The queued delivery ${job.id} has a format that this version cannot read`;
+      await outcomes.giveUp(job, message);
+      this.connection.reportError(callbackError('UNREADABLE', message));
     }
     this.locks.delete(job);
     this.pendingWork.end();
     this.loop.wake();
   }
 
-  private completeInRound(
-    lock: Lock,
-    record: DeliveryRecord,
-  ): Promise<boolean> {
+  private completeInRound(job: LockedJob): Promise<boolean> {
     return new Promise(resolve => {
       if (!this.loop.isStarted) return resolve(false);
-      this.completions.push({lock, record, done: () => resolve(true)});
+      this.completions.push([job, () => resolve(true)]);
       this.loop.wake();
     });
-  }
-
-  // The job stays among the dead, for a version that can read it.
-  private async setAside(lock: Lock): Promise<void> {
-    const message = `The queued delivery ${lock.id} has a format that this version cannot read`;
-    await this.outcomes.giveUp(lock, message);
-    this.connection.reportError(callbackError('UNREADABLE', message));
   }
 }
 

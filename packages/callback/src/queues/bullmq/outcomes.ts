@@ -8,19 +8,17 @@ import {Parking} from './parking';
 // A batch is small enough that other commands do not wait long behind it.
 const PARKED_AT_ONCE = 32;
 
-/** This process's lock on a job. It outlives the session that took it. */
-export interface Lock {
+/** A job that this process has locked. The lock outlives the session that took it. */
+export interface LockedJob {
   id: string;
   token: string;
+  /** Is absent if this version cannot read the job, which is then only given up. */
+  record?: DeliveryRecord;
 }
 
 /** Stores what became of the jobs that this process has locked. */
 export class OutcomeWriter {
-  private readonly toPark: {
-    lock: Lock;
-    record: DeliveryRecord;
-    done(): void;
-  }[] = [];
+  private readonly toPark: {lock: LockedJob; done(): void}[] = [];
 
   constructor(
     private readonly connection: QueueConnection,
@@ -32,13 +30,12 @@ export class OutcomeWriter {
    * stored as the job's result, so that a success takes one write.
    */
   async complete(
-    lock: Lock,
-    record: DeliveryRecord,
+    lock: LockedJob,
     fetchNext: boolean,
   ): Promise<unknown[] | undefined> {
     try {
       const next = await this.write(lock, job =>
-        job.moveToCompleted(record.attempts, lock.token, fetchNext),
+        job.moveToCompleted(lock.record!.attempts, lock.token, fetchNext),
       );
       return Array.isArray(next) ? next : undefined;
     } catch (error) {
@@ -48,29 +45,25 @@ export class OutcomeWriter {
         return undefined;
       // The job has a stray ticket: an instance crashed, or repeated a write,
       // while it was parking the job.
-      await this.parking.removeTickets(record);
-      return this.complete(lock, record, fetchNext);
+      await this.parking.removeTickets(lock.record!);
+      return this.complete(lock, fetchNext);
     }
   }
 
   /** Stores a failed attempt. Returns whether the job has reached `status`. */
-  async fail(
-    lock: Lock,
-    record: DeliveryRecord,
-    status: 'pending' | 'dead',
-  ): Promise<boolean> {
-    const {retryAt = 0, error} = record.attempts.at(-1)!;
+  async fail(lock: LockedJob, status: 'pending' | 'dead'): Promise<boolean> {
+    const {retryAt = 0, error} = lock.record!.attempts.at(-1)!;
     // BullMQ lets anyone replace a job's data, so the lock is checked first.
     await this.persist(lock, async job => {
       const {lockDuration} = this.connection.settings;
       if (await job.extendLock(lock.token, lockDuration))
-        await job.updateData(record);
+        await job.updateData(lock.record);
     });
     if (status === 'pending') return this.delay(lock, retryAt);
     return this.giveUp(lock, error?.message);
   }
 
-  async giveUp(lock: Lock, reason?: string): Promise<boolean> {
+  async giveUp(lock: LockedJob, reason?: string): Promise<boolean> {
     const error = Object.assign(new Error(reason), {stack: undefined});
     if (await this.persist(lock, job => job.moveToFailed(error, lock.token))) {
       return true;
@@ -79,13 +72,9 @@ export class OutcomeWriter {
     return this.write(lock, job => job.isFailed()).catch(() => false);
   }
 
-  async putBack(lock: Lock): Promise<void> {
-    await this.delay(lock, 0);
-  }
-
-  park(lock: Lock, record: DeliveryRecord): Promise<void> {
+  park(lock: LockedJob): Promise<void> {
     return new Promise(done => {
-      if (this.toPark.push({lock, record, done}) === 1) void this.parkAll();
+      if (this.toPark.push({lock, done}) === 1) void this.parkAll();
     });
   }
 
@@ -93,14 +82,14 @@ export class OutcomeWriter {
     while (this.toPark.length > 0) {
       const batch = this.toPark.slice(0, PARKED_AT_ONCE);
       await this.retry(() =>
-        this.parking.addTickets(batch.map(({record}) => record)),
+        this.parking.addTickets(batch.map(({lock}) => lock.record!)),
       );
       await Promise.all(batch.map(({lock}) => this.moveToParked(lock)));
       for (const {done} of this.toPark.splice(0, batch.length)) done();
     }
   }
 
-  private moveToParked(lock: Lock): Promise<boolean> {
+  private moveToParked(lock: LockedJob): Promise<boolean> {
     return this.persist(lock, async job => {
       // This is false if a free slot has already taken the ticket away.
       if (await job.moveToWaitingChildren(lock.token)) return;
@@ -108,18 +97,21 @@ export class OutcomeWriter {
     });
   }
 
-  private delay(lock: Lock, until: number): Promise<boolean> {
+  delay(lock: LockedJob, until: number): Promise<boolean> {
     return this.persist(lock, job => job.moveToDelayed(until, lock.token));
   }
 
   private persist(
-    lock: Lock,
+    lock: LockedJob,
     change: (job: Job) => Promise<unknown>,
   ): Promise<boolean> {
     return this.retry(() => this.write(lock, change));
   }
 
-  private write<T>({id}: Lock, change: (job: Job) => Promise<T>): Promise<T> {
+  private write<T>(
+    {id}: LockedJob,
+    change: (job: Job) => Promise<T>,
+  ): Promise<T> {
     return this.connection.run(session => change(session.job(id)));
   }
 

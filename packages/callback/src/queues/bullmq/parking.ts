@@ -1,4 +1,4 @@
-import type {Job, JobsOptions, Queue} from 'bullmq';
+import type {Job, Queue} from 'bullmq';
 import {randomUUID} from 'node:crypto';
 import {DeliveryRecord, originOfRecord} from '../../deliveries/record';
 import {QueueConnection} from './connection';
@@ -29,6 +29,7 @@ export class Parking {
 
   constructor(
     private readonly connection: QueueConnection,
+    /** Is called, repeatedly, while an origin has parked deliveries. */
     private readonly onParked: (origin: string) => void,
   ) {}
 
@@ -43,7 +44,7 @@ export class Parking {
         session
           .job(record.id, record)
           .toFlowEntry({addToWaitingChildren: true}),
-        this.ticketFor(session, record, session.backend.tickets.last),
+        this.ticketFor(session, record, 'last'),
       ]),
     );
   }
@@ -52,25 +53,35 @@ export class Parking {
   addTickets(records: DeliveryRecord[]): Promise<void> {
     return this.connection.runExclusive(session =>
       this.write(session, records, record => [
-        this.ticketFor(session, record, session.backend.tickets.first),
+        this.ticketFor(session, record, 'first'),
       ]),
     );
   }
 
-  /** Makes up to `count` of an origin's deliveries due, and gives how many. */
-  async release(origin: string, count: number): Promise<number> {
+  /** Makes up to `count` of an origin's deliveries due, and returns how many. */
+  async unpark(origin: string, count: number): Promise<number> {
+    const {connection} = this;
     const notes = [...(this.notes.get(origin) ?? [])];
-    const {length} = await this.connection.run(session =>
-      ticketsOf(session, origin).clean(0, count, session.backend.tickets.state),
-    );
-    if (length < count) {
-      this.notes.delete(origin);
-      await this.removeNotes(notes);
-      await this.connection.run(session =>
-        session.backend.tidy(ticketsOf(session, origin)),
+    try {
+      const {length} = await connection.run(session =>
+        ticketsOf(session, origin).clean(
+          0,
+          count,
+          session.backend.tickets.state,
+        ),
       );
+      if (length < count) {
+        this.notes.delete(origin);
+        await this.removeNotes(notes);
+        await connection.run(session =>
+          session.backend.tidy(ticketsOf(session, origin)),
+        );
+      }
+      return length;
+    } catch (error) {
+      connection.reportError(error);
+      return 0;
     }
-    return length;
   }
 
   /** Removes the tickets of a delivery that is not parked. */
@@ -134,7 +145,7 @@ export class Parking {
         ...notes.map(id =>
           new Job(notesOf(session), 'note', {}, {}, id).toFlowEntry(),
         ),
-        ...records.flatMap(record => entriesOf(record)),
+        ...records.flatMap(entriesOf),
       ]);
     for (const [error] of results) if (error) throw error;
     for (const id of notes) this.learn(id);
@@ -143,13 +154,17 @@ export class Parking {
   private ticketFor(
     session: Session,
     record: DeliveryRecord,
-    position: JobsOptions,
+    position: 'first' | 'last',
   ): FlowEntry {
     const parent = {id: record.id, queue: session.queue.qualifiedName};
     const parentKey = session.queue.toKey(record.id);
     const tickets = ticketsOf(session, originOfRecord(record));
     // Backdate it, as `clean` spares jobs that are newer than its caller's clock.
-    const options = {...position, parent, timestamp: 1};
+    const options = {
+      ...session.backend.tickets[position],
+      parent,
+      timestamp: 1,
+    };
     const {Job} = this.connection.bull;
     return new Job(tickets, 'ticket', {}, options, randomUUID()).toFlowEntry({
       parentKey,

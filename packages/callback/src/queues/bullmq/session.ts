@@ -1,11 +1,8 @@
-import {LoopwireError} from '@loopwire/core';
 import {Deadline} from '@loopwire/core/async';
-import {driverError} from '@loopwire/core/internal';
-import type {IQueueBackend, Job, Queue, Worker} from 'bullmq';
+import type {Job, Queue, Worker} from 'bullmq';
 import {LRUCache} from 'lru-cache';
-import {CallbackErrorCodes} from '../../errors';
-import {QueueSettings} from '../types';
-import {Backend, BullMQ, CreateBackend} from './backends';
+import {Backend} from './backends';
+import {QueueConnection} from './connection';
 
 // A command that is unanswered for this long degrades health, or ends the session.
 const SLOW_MS = 3000;
@@ -18,13 +15,6 @@ interface PendingCommand {
   reject(error: unknown): void;
   deadline: Deadline;
   slowAfter: number;
-}
-
-export function unavailable(error: unknown): LoopwireError {
-  const code = CallbackErrorCodes.QUEUE_UNAVAILABLE;
-  return error instanceof LoopwireError
-    ? error
-    : driverError(code, 'The callback queue is unavailable', error);
 }
 
 /**
@@ -42,14 +32,14 @@ export class Session {
   });
 
   constructor(
-    private readonly bull: BullMQ,
-    createBackend: CreateBackend,
-    {lockDuration, maxDelivered, maxDead}: QueueSettings,
+    private readonly connection: QueueConnection,
     private readonly signal: AbortSignal,
     /** Tells the owner that the session is broken, so that it aborts `signal`. */
     readonly fail: (error: unknown) => void,
   ) {
-    this.backend = createBackend(fail);
+    const {bull, settings} = connection;
+    const {lockDuration, maxDelivered, maxDead} = settings;
+    this.backend = connection.createBackend(fail);
     const {queueName, options, factory} = this.backend;
     // A worker without a processor fetches jobs only when it is asked to.
     this.worker = new bull.Worker(
@@ -79,7 +69,7 @@ export class Session {
   }
 
   job(id: string, data: object = {}): Job {
-    return new this.bull.Job(this.worker, 'callback', data, {}, id);
+    return new this.connection.bull.Job(this.worker, 'callback', data, {}, id);
   }
 
   /** Returns another BullMQ queue on the same sockets. It needs no closing. */
@@ -88,10 +78,12 @@ export class Session {
     if (!queue) {
       const {name, prefix} = this.backend.subqueue(key);
       const options = {...this.backend.options, prefix, skipMetasUpdate: true};
-      const backend: IQueueBackend = this.worker
-        .getBackend()
-        .forQueue(name, prefix);
-      queue = new this.bull.Queue(name, options, () => backend) as Queue;
+      const backend = this.worker.getBackend().forQueue(name, prefix);
+      queue = new this.connection.bull.Queue(
+        name,
+        options,
+        () => backend,
+      ) as Queue;
       this.subqueues.set(key, queue);
     }
     return queue;

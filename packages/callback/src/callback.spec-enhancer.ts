@@ -1,6 +1,10 @@
+import {Context, inject, injectable} from '@loopback/core';
 import {
+  asSpecEnhancer,
+  CallbackObject,
   ContentObject,
   getControllerSpec,
+  OASEnhancer,
   OpenApiSpec,
   OperationObject,
   ParameterObject,
@@ -8,9 +12,13 @@ import {
   RequestBodyObject,
   ResponseObject,
 } from '@loopback/rest';
-import {isPlainObject, Plan, templateIn} from '../plans/plan';
-import {sendsBody} from '../webhooks/sender';
+import {findDecoratedMethods} from '@loopwire/core/loopback';
+import {ALL_CALLBACKS, PLANNER} from './keys';
+import {isPlainObject, Plan, templateIn} from './plans/plan';
+import {operationsOf} from './plans/planner';
+import {sendsBody} from './webhooks/sender';
 
+const JSON_TYPE = 'application/json';
 const SIGNATURE_HEADERS = {
   'webhook-id': 'The same on every attempt of one delivery.',
   'webhook-timestamp': 'The time of this attempt, in Unix seconds.',
@@ -19,8 +27,52 @@ const SIGNATURE_HEADERS = {
 // OpenAPI describes these by other means than parameters.
 const NOT_PARAMETERS = ['accept', 'authorization', 'content-type'];
 
+/** Puts each `@callback` under its operation's `callbacks`. */
+@injectable(asSpecEnhancer)
+export class CallbackSpecEnhancer implements OASEnhancer {
+  readonly name = 'loopwire-callbacks';
+
+  constructor(@inject.context() private readonly context: Context) {}
+
+  modifySpec(spec: OpenApiSpec): OpenApiSpec {
+    const planner = this.context.getSync(PLANNER);
+    const operations = operationsOf(spec.paths ?? {});
+    const decorated = findDecoratedMethods(this.context, ALL_CALLBACKS);
+    for (const {target, method} of decorated) {
+      const own = operations.filter(
+        ({operation}) =>
+          operation['x-controller-name'] === target.name &&
+          operation['x-operation-name'] === method,
+      );
+      for (const plan of planner.ofMethod(target.prototype, method)) {
+        const {parent} = plan.metadata;
+        const named = operations.filter(
+          ({path, verb}) =>
+            path === parent?.path && verb === parent.method?.toLowerCase(),
+        );
+        for (const {operation} of own.length > 0 ? own : named) {
+          addCallback(operation, plan, spec);
+        }
+      }
+    }
+    return spec;
+  }
+}
+
+// Whatever the operation's own spec says about a callback is kept.
+function addCallback(
+  operation: OperationObject,
+  plan: Plan,
+  spec: OpenApiSpec,
+): void {
+  const named = ((operation.callbacks ??= {})[plan.name] ??= {});
+  if (named.$ref) return;
+  const item = ((named as CallbackObject)[plan.target.template.text] ??= {});
+  item[plan.method] ??= describeCallback(plan, operation, spec);
+}
+
 /** The request that a callback of `parent` makes, as an OpenAPI operation. */
-export function describeCallback(
+function describeCallback(
   plan: Plan,
   parent: OperationObject,
   spec: OpenApiSpec,
@@ -67,12 +119,13 @@ function contentOf(
   if (whole === 'response') return successContent(parent);
   const request = (parent.requestBody as RequestBodyObject | undefined)
     ?.content;
-  if (whole === 'request' && request?.['application/json']?.schema) {
-    return asJson(request['application/json'].schema);
+  if (whole === 'request' && request?.[JSON_TYPE]?.schema) {
+    return asJson(request[JSON_TYPE].schema);
   }
   return asJson(outlineSchema(payload));
 }
 
+/** Returns `request` or `response` if the text stands for that whole body. */
 function wholeBody(text: string): string | undefined {
   const [only, ...more] = templateIn(text)?.parts ?? [''];
   if (more.length > 0 || typeof only === 'string') return undefined;
@@ -104,15 +157,13 @@ function outlineSchema(value: unknown): object {
 }
 
 function asJson(schema: object): ContentObject {
-  return {'application/json': {schema: structuredClone(schema)}};
+  return {[JSON_TYPE]: {schema: structuredClone(schema)}};
 }
-
-const JSON_TYPE = 'application/json';
 
 /**
  * Gives a schema as the document can hold it, with the models of
  * `getModelSchemaRef` and `x-ts-type` moved to its components. LoopBack does
- * that only for a controller's routes, so the schema is lent to one.
+ * that only for a controller's routes, so a stand-in controller declares it.
  */
 function hoistModels(schema: object, spec: OpenApiSpec): object {
   const content = {[JSON_TYPE]: {schema}};

@@ -1,7 +1,8 @@
 import {Deadline} from '@loopwire/core/async';
-import {TOPICS} from '../deliveries/record';
-import {SharedQueue} from '../queues/types';
-import {OriginLimits, Slot, Waiter} from './origin-limits';
+import {TOPICS} from '../../deliveries/record';
+import {OriginLimits, Slot, Waiter} from '../../service/origin-limits';
+import {QueueConnection} from './connection';
+import {Parking} from './parking';
 
 const SLOT_WAIT_MS = 250;
 // Parked deliveries lose their order, so topics wait longer before that.
@@ -21,21 +22,25 @@ interface ParkedOrigin {
  * queue for a slot together, as one waiter.
  */
 export class ParkedDeliveries {
+  readonly parking: Parking;
   private readonly origins = new Map<string, ParkedOrigin>();
-  private isStopped = false;
 
   constructor(
     private readonly limits: OriginLimits,
-    private readonly queue: SharedQueue,
-  ) {}
+    connection: QueueConnection,
+  ) {
+    this.parking = new Parking(connection, origin => this.resume(origin));
+  }
 
+  /** Whether a delivery to the origin would have to wait. */
   isBusy(origin: string): boolean {
     const reserved = this.origins.get(origin)?.reserved.size;
     return !reserved && !this.limits.hasRoom(origin);
   }
 
-  /** Returns a slot, or nothing if the delivery should be parked. */
+  /** Returns a slot, or nothing if the delivery should go back to the server. */
   acquire(origin: string): Slot | undefined | Promise<Slot | undefined> {
+    if (this.limits.isClosed) return undefined;
     const parked = this.origins.get(origin);
     for (const slot of parked?.reserved.keys() ?? []) {
       return unreserve(parked!, slot);
@@ -58,7 +63,7 @@ export class ParkedDeliveries {
   }
 
   /** Unparks an origin's deliveries as slots come free, until none is left. */
-  resume(origin: string): ParkedOrigin {
+  private resume(origin: string): ParkedOrigin {
     let parked = this.origins.get(origin);
     if (!parked) {
       parked = {reserved: new Map(), isStuck: false};
@@ -68,23 +73,19 @@ export class ParkedDeliveries {
     return parked;
   }
 
-  stop(): void {
-    this.isStopped = true;
-  }
-
   private async unparkAll(origin: string, parked: ParkedOrigin): Promise<void> {
     const {limits} = this;
     const free = (slot: Slot): void => limits.release(unreserve(parked, slot));
     // Another instance may get the unparked delivery, so a reservation expires.
     const reserve = (slot: Slot): unknown =>
       parked.reserved.set(slot, new Deadline(SLOT_WAIT_MS, () => free(slot)));
-    while (!this.isStopped) {
+    while (!limits.isClosed) {
       let slot = await limits.acquire(origin);
-      if (this.isStopped) break;
+      if (limits.isClosed) break;
       parked.isStuck = false;
       let count = 0;
       for (; slot; slot = limits.tryAcquire(origin), count++) reserve(slot);
-      if ((await this.queue.unpark(origin, count)) < count) break;
+      if ((await this.parking.unpark(origin, count)) < count) break;
     }
     this.origins.delete(origin);
     for (const slot of parked.reserved.keys()) free(slot);

@@ -1,11 +1,12 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
-import {is, readOptions} from '@loopwire/core/internal';
+import {is, messageOf, readOptions} from '@loopwire/core/internal';
 import {withActiveTrace} from '@loopwire/core/tracing';
 import {randomUUID} from 'node:crypto';
-import {DeliveryRecord, encodeBody, FORMAT_VERSION} from '../deliveries/record';
 import {checkTopic, parseWebhookUrl} from '../destinations/targets';
+import {callbackError} from '../errors';
+import {DeliveryRequest} from '../service/types';
 import {readHeaders} from '../webhooks/headers';
-import {DeliveryRequest} from './types';
+import {DeliveryRecord, FORMAT_VERSION} from './record';
 
 export const readMethod = is.oneOf(
   'post',
@@ -33,6 +34,9 @@ const REQUEST_RULES = {
   payload: is.data(payload => payload),
 };
 
+type Body = Pick<DeliveryRecord, 'type' | 'body'>;
+
+/** Checks what `send` was given, and makes the record that is queued. */
 export function createRecord(
   request: DeliveryRequest,
   maxPayloadBytes: number,
@@ -59,4 +63,38 @@ export function createRecord(
     createdAt: Date.now(),
     attempts: [],
   };
+}
+
+function encodeBody(payload: unknown, maxBytes: number): Body {
+  const checkSize = (size: number): void => {
+    if (size <= maxBytes) return;
+    throw callbackError(
+      'INVALID_PAYLOAD',
+      `The payload has ${size} bytes, and maxPayloadBytes is ${maxBytes}`,
+    );
+  };
+  if (payload instanceof Uint8Array) {
+    checkSize(payload.byteLength);
+    return {type: 'bytes', body: Buffer.from(payload).toString('base64')};
+  }
+  if (typeof payload === 'string') {
+    checkSize(Buffer.byteLength(payload));
+    return {type: 'text', body: JSON.stringify(payload)};
+  }
+  const json = toJson(payload);
+  if (json === undefined) return {type: 'none', body: ''};
+  checkSize(Buffer.byteLength(json));
+  return {type: 'json', body: json};
+}
+
+function toJson(payload: unknown): string | undefined {
+  try {
+    return JSON.stringify(payload);
+  } catch (cause) {
+    throw callbackError(
+      'INVALID_PAYLOAD',
+      `The payload cannot be written as JSON: ${messageOf(cause)}`,
+      {cause},
+    );
+  }
 }
