@@ -3,7 +3,7 @@ export {
   ChangeStreamOptions,
   initialize,
   ModelsConnector,
-} from './connector';
+} from './connector/connector';
 export {ModelsConnectorSettings} from './connector/settings';
 export {ModelsErrorCodes} from './errors';
 export {ModelsBindings} from './keys';

@@ -27,6 +27,8 @@ export const DEFAULT_PREFIX = 'loopback';
 export const CONNECTOR_NAME = 'loopwire';
 /** Stands for the id in a request that is about no one record. */
 export const STATIC = 'static';
+/** The code of LoopBack's `EntityNotFoundError`. */
+export const ENTITY_NOT_FOUND = 'ENTITY_NOT_FOUND';
 
 export interface WireRequest {
   model: string;

@@ -1,14 +1,14 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {withTimeout} from '@loopwire/core/async';
-import {show} from '@loopwire/core/internal';
+import {show, startTiming} from '@loopwire/core/internal';
 import type {Message} from '@loopwire/pubsub';
 import {modelsError} from '../errors';
 import {internalsOf} from '../pubsub-internals';
-import {Repository} from '../schema/types';
 import {ModelsInternals} from '../service/internals';
 import {WireReply} from '../wire';
-import {Call, ExposedRepository, ForPrincipal} from './exposed';
+import {Call, ExposedRepository} from './exposed';
 import {describeError, readRequest, statusOf} from './messages';
+import {Crud} from './operations';
 
 async function principalOf(
   authenticate: (token: string | undefined) => unknown,
@@ -34,14 +34,9 @@ export class Backend {
 
   constructor(private readonly internals: ModelsInternals) {}
 
-  expose(
-    repository: Repository,
-    methods: string[],
-    forPrincipal?: ForPrincipal,
-  ): void {
-    const exposed = new ExposedRepository(repository, methods, forPrincipal);
+  expose(exposed: ExposedRepository): void {
     const other = this.models.get(exposed.name)?.repository.constructor;
-    if (other && other !== repository.constructor) {
+    if (other && other !== exposed.repository.constructor) {
       const message = `the model ${exposed.name} is already exposed through ${other.name}`;
       throw new LoopwireError(ErrorCodes.INVALID_ARGUMENT, message);
     }
@@ -51,7 +46,7 @@ export class Backend {
   async start(): Promise<void> {
     if (this.models.size === 0 || this.subscription !== undefined) return;
     const {prefix, queue, concurrency} = this.internals.settings;
-    const pubsub = await this.internals.pubsub();
+    const pubsub = await this.internals.settings.pubsub();
     this.maxPayloadBytes = internalsOf(pubsub).maxPayloadBytes;
     this.subscription = await pubsub.respond<Buffer>(
       `${prefix}/request/#`,
@@ -69,7 +64,7 @@ export class Backend {
     const {subscription, internals} = this;
     if (subscription === undefined) return;
     this.subscription = undefined;
-    const pubsub = await internals.pubsub();
+    const pubsub = await internals.settings.pubsub();
     const drained = internalsOf(pubsub).drain([subscription]);
     await withTimeout(drained, millis, 'Finishing the requests in hand').catch(
       internals.report,
@@ -78,7 +73,7 @@ export class Backend {
 
   private async answer({topic, payload}: Message<Buffer>): Promise<WireReply> {
     const {internals} = this;
-    const stopTiming = internals.time('request');
+    const stopTiming = startTiming(internals.events, 'request');
     internals.counters.requests++;
     let exposed: ExposedRepository | undefined;
     try {
@@ -95,7 +90,11 @@ export class Backend {
       if (authorize ?? call.included.length > 0) {
         await this.authorizeCall(principal, exposed.name, call);
       }
-      const reply = {err: null, data: (await call.run(principal)) ?? null};
+      const {repository, forPrincipal} = exposed;
+      const isPersonal = forPrincipal && principal !== undefined;
+      const target = isPersonal ? await forPrincipal(principal) : repository;
+      const data = await call.run(target as Crud, principal);
+      const reply = {err: null, data: data ?? null};
       this.checkSize(reply);
       return reply;
     } catch (error) {
@@ -112,29 +111,25 @@ export class Backend {
     name: string,
     call: Call,
   ): Promise<void> {
-    for (const args of call.argumentLists) {
-      await this.authorize(principal, name, call.method, args);
-    }
+    const {authorize} = this.internals.settings;
+    const check = async (
+      model: string,
+      method: string,
+      args: unknown[],
+    ): Promise<void> => {
+      if (!authorize) return;
+      const answer: unknown = await authorize({principal, model, method, args});
+      if (answer === true) return;
+      throw modelsError('FORBIDDEN', `${model}.${method} is not allowed`);
+    };
+    for (const args of call.argumentLists) await check(name, call.method, args);
     for (const {model, scope} of call.included) {
-      if (!this.models.get(model)?.allowsFind()) {
+      if (!this.models.get(model)?.standard.has('find')) {
         const message = `To be included, ${model} must expose "find"`;
         throw modelsError('FORBIDDEN', message);
       }
-      await this.authorize(principal, model, 'find', [scope]);
+      await check(model, 'find', [scope]);
     }
-  }
-
-  private async authorize(
-    principal: unknown,
-    model: string,
-    method: string,
-    args: unknown[],
-  ): Promise<void> {
-    const {authorize} = this.internals.settings;
-    if (!authorize) return;
-    const answer: unknown = await authorize({principal, model, method, args});
-    if (answer === true) return;
-    throw modelsError('FORBIDDEN', `${model}.${method} is not allowed`);
   }
 
   // Pubsub would refuse a large reply too, but not with a reply in the wire

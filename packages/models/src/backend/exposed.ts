@@ -7,17 +7,7 @@ import {visible} from '../schema/visible';
 import {STATIC, WireRequest} from '../wire';
 import {Included, includedBy} from './filters';
 import {badRequest} from './messages';
-import {
-  Crud,
-  filter,
-  id,
-  ModelInfo,
-  Operation,
-  OPERATIONS,
-  SENT_AS,
-} from './operations';
-
-export type ForPrincipal = (principal: unknown) => Promise<object>;
+import {Crud, filter, id, Operation, OPERATIONS, SENT_AS} from './operations';
 
 /** A request that has been checked, and waits to be authorized. */
 export interface Call {
@@ -25,30 +15,27 @@ export interface Call {
   /** The arguments of each repository call: several if a list is created one by one. */
   argumentLists: unknown[][];
   included: Included[];
-  run(principal: unknown): Promise<unknown>;
+  run(repository: Crud, principal: unknown): Promise<unknown>;
 }
 
 /** One repository, and the methods of it that may be called. */
-export class ExposedRepository implements ModelInfo {
+export class ExposedRepository {
   readonly name: string;
   readonly idName: string;
   readonly shape: Shape;
-  private readonly standard = new Map<string, Operation>();
+  /** The exposed standard methods, under each of their names. */
+  readonly standard = new Map<string, Operation>();
   private readonly custom = new Set<string>();
 
   constructor(
     readonly repository: Repository,
     methods: string[],
-    private readonly forPrincipal?: ForPrincipal,
+    readonly forPrincipal?: (principal: unknown) => Promise<object>,
   ) {
     this.name = repository.modelClass.modelName;
     [this.idName] = repository.modelClass.definition.idNames();
     this.shape = Shape.of(repository.entityClass)!;
     for (const name of is.list(is.text)(methods, 'methods')) this.allow(name);
-  }
-
-  allowsFind(): boolean {
-    return this.standard.has('find');
   }
 
   /** Checks a request's method and arguments, or throws a 4xx error. */
@@ -71,8 +58,7 @@ export class ExposedRepository implements ModelInfo {
     const argumentLists = lists.map(list =>
       operation.parameters.map((check, index) => check(list[index], this)),
     );
-    const run = async (principal: unknown): Promise<unknown> => {
-      const repository = await this.repositoryFor(principal);
+    const run: Call['run'] = async (repository, principal) => {
       const results = [];
       for (const list of argumentLists) {
         const fullArgs = [...list, principal === undefined ? {} : {principal}];
@@ -92,14 +78,8 @@ export class ExposedRepository implements ModelInfo {
   private prepareCustom({method, args, id: topicId}: WireRequest): Call {
     const onRecord = topicId !== undefined && topicId !== STATIC;
     const fullArgs = onRecord ? [id(topicId, this), ...args] : args;
-    const run = async (principal: unknown): Promise<unknown> => {
-      const repository = await this.repositoryFor(principal);
-      return visible(
-        await repository[method](...fullArgs),
-        undefined,
-        this.shape,
-      );
-    };
+    const run: Call['run'] = async repository =>
+      visible(await repository[method](...fullArgs), undefined, this.shape);
     return {method, argumentLists: [fullArgs], included: [], run};
   }
 
@@ -120,11 +100,6 @@ export class ExposedRepository implements ModelInfo {
     throw badRequest(
       `The key has the id ${show(topicId)}, and "args" has ${show(args[0])}`,
     );
-  }
-
-  private repositoryFor(principal: unknown): Crud | Promise<Crud> {
-    const own = principal === undefined ? undefined : this.forPrincipal;
-    return (own ? own(principal) : this.repository) as Crud | Promise<Crud>;
   }
 
   private allow(name: string): void {

@@ -6,13 +6,21 @@ import {isPlain} from '../wire';
 
 const ORDER = /^(\S+)(?:\s+(?:asc|desc))?$/i;
 const FILTER_KEYS = 'where, fields, order, limit, skip, offset, include';
+const LOGICAL = new Set(['and', 'or']);
+const COMPARISONS = new Set(['eq', 'neq', 'gt', 'gte', 'lt', 'lte']);
+const LISTS = new Set(['inq', 'nin', 'between']);
+const PATTERNS = new Set(['like', 'nlike', 'ilike', 'nilike', 'regexp']);
+// Operators that only some connectors have, and the settings beside an operator.
+const CONNECTOR_OPERATORS =
+  /^(?:contains|containedBy|containsAnyOf|match|exists|near)$/;
+const OPERATOR_SETTINGS = /^(?:options|maxDistance|minDistance|unit)$/;
 
-function listOf(value: unknown): unknown[] {
-  return Array.isArray(value) ? value : [value];
+function refuse(problem: string): never {
+  throw modelsError('INVALID_FILTER', `The filter is not valid: ${problem}`);
 }
 
 function checkOrder(order: unknown, shape: Shape): string[] {
-  const terms = listOf(order).flatMap(item => {
+  const terms = [order].flat().flatMap(item => {
     if (typeof item !== 'string') refuse(`"order" cannot be ${show(item)}`);
     return item.split(',').map(term => term.trim());
   });
@@ -34,11 +42,13 @@ function hidesKey(relation: Relation, source: Shape, target: Shape): boolean {
   return source.hidden.has(relation.keyFrom ?? '') || target.hidden.has(keyTo);
 }
 
+function inclusionOf(item: unknown): Row {
+  return isPlain(item) ? item : {relation: item};
+}
+
 function checkInclude(include: unknown, shape: Shape): unknown[] {
-  return listOf(include).map(item => {
-    const {relation: name, scope} = isPlain(item)
-      ? item
-      : {relation: item, scope: undefined};
+  return [include].flat().map(item => {
+    const {relation: name, scope} = inclusionOf(item);
     if (typeof name !== 'string') {
       refuse('"include" takes relation names, or {relation, scope}');
     }
@@ -69,7 +79,7 @@ function checkCount(name: string, value: unknown): number {
 
 function checkFields(fields: unknown): unknown {
   if (isPlain(fields)) return fields;
-  const names = listOf(fields);
+  const names = [fields].flat();
   if (names.every(name => typeof name === 'string')) return names;
   refuse('"fields" must be names, or an object of flags');
 }
@@ -106,24 +116,11 @@ export interface Included {
 export function includedBy(filter: unknown, shape: Shape): Included[] {
   const {include = []} = (filter ?? {}) as {include?: unknown[]};
   return include.flatMap(item => {
-    const {relation = item, scope} = isPlain(item) ? item : ({} as Row);
+    const {relation, scope} = inclusionOf(item);
     const target = shape.related(relation as string)!;
     const own = {model: target.definition.name, scope: scope ?? undefined};
     return [own, ...includedBy(scope, target)];
   });
-}
-
-const LOGICAL = new Set(['and', 'or']);
-const COMPARISONS = new Set(['eq', 'neq', 'gt', 'gte', 'lt', 'lte']);
-const LISTS = new Set(['inq', 'nin', 'between']);
-const PATTERNS = new Set(['like', 'nlike', 'ilike', 'nilike', 'regexp']);
-// Operators that only some connectors have, and the settings beside an operator.
-const CONNECTOR_OPERATORS =
-  /^(?:contains|containedBy|containsAnyOf|match|exists|near)$/;
-const OPERATOR_SETTINGS = /^(?:options|maxDistance|minDistance|unit)$/;
-
-function refuse(problem: string): never {
-  throw modelsError('INVALID_FILTER', `The filter is not valid: ${problem}`);
 }
 
 /**
@@ -175,24 +172,19 @@ function isPattern(operator: string, value: unknown): boolean {
   }
 }
 
-function checkOperator(
-  path: string,
-  kind: string | undefined,
+/** Returns whether an operator takes this value, or nothing if it is no operator. */
+function takes(
   operator: string,
   value: unknown,
-): void {
-  let valid = true;
-  if (COMPARISONS.has(operator)) valid = fits(value, kind);
-  else if (LISTS.has(operator)) {
-    valid = Array.isArray(value) && value.every(item => fits(item, kind));
-  } else if (PATTERNS.has(operator)) {
-    valid =
-      isPattern(operator, value) && (kind === 'string' || !isScalar(kind));
-  } else if (!CONNECTOR_OPERATORS.test(operator)) {
-    refuse(`${show(operator)} on ${show(path)} is not an operator`);
+  kind?: string,
+): boolean | undefined {
+  if (COMPARISONS.has(operator)) return fits(value, kind);
+  if (LISTS.has(operator)) {
+    return Array.isArray(value) && value.every(item => fits(item, kind));
   }
-  if (!valid)
-    refuse(`"${operator}" on ${show(path)} cannot take ${show(value)}`);
+  if (PATTERNS.has(operator))
+    return kind === 'string' && isPattern(operator, value);
+  return CONNECTOR_OPERATORS.test(operator) || undefined;
 }
 
 /** Returns one condition for each operator, as connectors read only the first. */
@@ -207,7 +199,14 @@ function conditionsOf(path: string, value: unknown, shape: Shape): unknown[] {
   const operators = entries.filter(([name]) => !OPERATOR_SETTINGS.test(name));
   if (operators.length === 0) refuse(`${show(path)} has no operator`);
   return operators.map(([operator, operand]) => {
-    checkOperator(path, kind, operator, operand);
+    const valid = takes(operator, operand, kind);
+    if (!valid) {
+      const problem =
+        valid === undefined
+          ? 'is not an operator'
+          : `cannot take ${show(operand)}`;
+      refuse(`${show(operator)} on ${show(path)} ${problem}`);
+    }
     if (operator === 'eq') return operand;
     return Object.fromEntries([[operator, operand], ...settings]);
   });

@@ -9,18 +9,6 @@ import {badRequest} from './messages';
 // A caller never receives hidden properties, so a write that leaves one out must
 // keep its stored value. Only a write that names the property changes it.
 
-/** Whether writing this data could erase something that the caller never saw. */
-export function mayEraseHidden(
-  data: Row,
-  shape: Shape,
-  isReplacement: boolean,
-): boolean {
-  if (isReplacement) return shape.hidesAnything();
-  return Object.keys(data).some(
-    name => data[name] && shape.embedded(name)?.hidesAnything(),
-  );
-}
-
 /**
  * Returns `data` with the stored hidden values that it leaves out. A replacement
  * overwrites the whole record, and other data only the properties that it has.

@@ -5,7 +5,13 @@ import {STATUS_CODES} from 'node:http';
 import {modelsError} from '../errors';
 import {Shape} from '../schema/shape';
 import {visible} from '../schema/visible';
-import {isPlain, STATIC, WireError, WireRequest} from '../wire';
+import {
+  ENTITY_NOT_FOUND,
+  isPlain,
+  STATIC,
+  WireError,
+  WireRequest,
+} from '../wire';
 
 const MAX_DEPTH = 32;
 const FIELDS = ['model', 'id', 'method', 'args', 'token'];
@@ -14,6 +20,7 @@ export function badRequest(problem: string): Error {
   return modelsError('BAD_REQUEST', problem);
 }
 
+/** Decodes UTF-8, or UTF-16 that opens with a byte-order mark. */
 function textOf(body: Buffer): string {
   if (body[0] === 0xff && body[1] === 0xfe) return body.toString('utf16le', 2);
   if (body[0] === 0xfe && body[1] === 0xff) {
@@ -54,12 +61,9 @@ function parse(body: Buffer): WireRequest {
   if (typeof model !== 'string') throw badRequest('"model" must be text');
   if (typeof method !== 'string') throw badRequest('"method" must be text');
   // A misspelt "args" would leave `deleteAll` without its condition.
-  const stray =
-    json.args == null
-      ? Object.keys(json).find(name => !FIELDS.includes(name))
-      : undefined;
-  if (stray !== undefined) {
-    throw badRequest(`The body has ${show(stray)}, and no "args"`);
+  for (const name of json.args == null ? Object.keys(json) : []) {
+    if (FIELDS.includes(name)) continue;
+    throw badRequest(`The body has ${show(name)}, and no "args"`);
   }
   if (!Array.isArray(args)) throw badRequest('"args" must be a list');
   if (token !== undefined && typeof token !== 'string') {
@@ -107,12 +111,9 @@ export function readRequest(
   return request;
 }
 
-export const ENTITY_NOT_FOUND = 'ENTITY_NOT_FOUND';
 const MAX_MESSAGE = 2048;
 
-interface Thrown extends Partial<WireError> {
-  status?: unknown;
-}
+type Thrown = Partial<WireError> & {status?: unknown};
 
 export function statusOf(error: unknown): number {
   const {statusCode, status, code} = Object(error) as Thrown;
@@ -123,12 +124,12 @@ export function statusOf(error: unknown): number {
 
 // The juggler's own message quotes each refused value, which may be a hidden one
 // that a hook has set. This one names only the properties.
-function validationMessage({details}: Thrown): string | undefined {
+function validationMessage({details, message}: Thrown): string | undefined {
   const {context, messages} = Object(details) as {
     context?: string;
     messages?: Record<string, string[]>;
   };
-  if (!messages) return undefined;
+  if (!messages) return message;
   const faults = Object.entries(messages).map(
     ([name, texts]) => `\`${name}\` ${[texts].flat().join(', ')}`,
   );
@@ -151,10 +152,8 @@ export function describeError(error: unknown, shape?: Shape): WireError {
   if (statusCode >= 500) return described;
 
   const invalid = name === 'ValidationError';
-  const safeMessage =
-    invalid && shape?.hidesAnything() && validationMessage(thrown);
-  const message =
-    typeof safeMessage === 'string' ? safeMessage : thrown.message;
+  const mayQuoteHidden = invalid && shape?.hidesAnything();
+  const message = mayQuoteHidden ? validationMessage(thrown) : thrown.message;
   if (message) described.message = redact(`${message}`.slice(0, MAX_MESSAGE));
   if (typeof name === 'string') described.name = name;
   if (code === ENTITY_NOT_FOUND) {
@@ -162,11 +161,8 @@ export function describeError(error: unknown, shape?: Shape): WireError {
   }
   try {
     // A validation's details name properties, and hold none of their values.
-    const details = visible(
-      thrown.details,
-      undefined,
-      invalid ? undefined : shape,
-    );
+    const hiding = invalid ? undefined : shape;
+    const details = visible(thrown.details, undefined, hiding);
     if (details !== undefined) described.details = details;
   } catch {
     // Details with no JSON form, such as a cycle, are left out.

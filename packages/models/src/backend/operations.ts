@@ -1,19 +1,13 @@
 import {codeOf, show} from '@loopwire/core/internal';
-import {Shape} from '../schema/shape';
 import {Row} from '../schema/types';
-import {isPlain} from '../wire';
+import {ENTITY_NOT_FOUND, isPlain} from '../wire';
+import type {ExposedRepository} from './exposed';
 import {checkFilter, checkWhere, fits} from './filters';
-import {keepHidden, mayEraseHidden} from './hidden';
-import {badRequest, ENTITY_NOT_FOUND} from './messages';
-
-/** What the checks need to know of the exposed model. */
-export interface ModelInfo {
-  shape: Shape;
-  idName: string;
-}
+import {keepHidden} from './hidden';
+import {badRequest} from './messages';
 
 /** Checks one argument from the wire, and returns the repository's form of it. */
-export type Parameter = (value: unknown, model: ModelInfo) => unknown;
+type Parameter = (value: unknown, model: ExposedRepository) => unknown;
 
 // An object here would be an operator, and could match more than one record.
 export const id: Parameter = (value, {shape, idName}) => {
@@ -76,13 +70,18 @@ export interface Operation {
   /** `DefaultCrudRepository` has no such method. */
   emulated?: boolean;
   /** By default the repository's method is called, and its result is sent. */
-  run?(repository: Crud, args: unknown[], model: ModelInfo): Promise<unknown>;
+  run?(
+    repository: Crud,
+    args: unknown[],
+    model: ExposedRepository,
+  ): Promise<unknown>;
 }
 
 /** LoopBack 3 answers a write with the record. */
 function writeThenRead(method: string): NonNullable<Operation['run']> {
   return async (repository, [key, values, options], {idName, shape}) => {
-    const {[idName]: stated = key} = values as Row;
+    const row = values as Row;
+    const {[idName]: stated = key} = row;
     if (stated !== key) {
       throw badRequest(
         `The id ${show(key)} cannot be changed to ${show(stated)}`,
@@ -91,11 +90,16 @@ function writeThenRead(method: string): NonNullable<Operation['run']> {
     const read = (): Promise<unknown> =>
       repository.findById(key, undefined, options);
     const isReplacement = method === 'replaceById';
+    const mayEraseHidden = isReplacement
+      ? shape.hidesAnything()
+      : Object.keys(row).some(
+          name => row[name] && shape.embedded(name)?.hidesAnything(),
+        );
     // The read and the write are not atomic, and hooks see the stored hidden
     // values, just as if the caller had used `findById` and `save`.
-    const written = mayEraseHidden(values as Row, shape, isReplacement)
-      ? keepHidden(values as Row, await read(), shape, isReplacement)
-      : values;
+    const written = mayEraseHidden
+      ? keepHidden(row, await read(), shape, isReplacement)
+      : row;
     await repository[method](key, written, options);
     return read();
   };

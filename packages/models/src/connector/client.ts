@@ -1,20 +1,12 @@
 import {EntityNotFoundError} from '@loopback/repository';
-import {encodeTopicLevel, ErrorCodes, LoopwireError} from '@loopwire/core';
-import {idText} from '@loopwire/core/data';
-import {codeOf} from '@loopwire/core/internal';
+import {ErrorCodes, LoopwireError} from '@loopwire/core';
+import {codeOf, FailureReporter} from '@loopwire/core/internal';
 import {isTracing} from '@loopwire/core/tracing';
-import {
-  IteratorOptions,
-  PubSubErrorCodes,
-  PubSubIterator,
-  PubSubService,
-} from '@loopwire/pubsub';
-import {ENTITY_NOT_FOUND} from '../backend/messages';
+import {PubSubErrorCodes, PubSubService} from '@loopwire/pubsub';
 import {modelsError} from '../errors';
 import {internalsOf} from '../pubsub-internals';
-import {Change} from '../types';
 import {
-  changesTopic,
+  ENTITY_NOT_FOUND,
   isPlain,
   requestTopic,
   STATIC,
@@ -23,20 +15,20 @@ import {
 } from '../wire';
 import {ConnectorSettings} from './settings';
 
-/** Sends requests to a backend, and reads its replies and its changes. */
+/** Sends requests to a backend, and reads its replies. */
 export class Client {
   private current?: PubSubService;
 
   constructor(
-    private readonly settings: ConnectorSettings,
-    private readonly onFailure: (error: unknown, detail?: object) => void,
+    readonly settings: ConnectorSettings,
+    private readonly onFailure: FailureReporter,
   ) {
     // Make the service at once, so that the datasource refuses bad settings.
     this.service();
   }
 
   async call(call: WireRequest): Promise<unknown> {
-    const {prefix, timeout, token: source} = this.settings;
+    const {prefix, borrowed, pubsub, token: source} = this.settings;
     const {model, id = STATIC, method, args} = call;
     const token =
       call.token ?? (typeof source === 'function' ? await source() : source);
@@ -44,7 +36,8 @@ export class Client {
     let reply: unknown;
     try {
       const topic = requestTopic(prefix, request);
-      const own = timeout && this.settings.borrowed ? {timeout} : undefined;
+      const own =
+        borrowed && pubsub.timeout ? {timeout: pubsub.timeout} : undefined;
       const service = this.service();
       if (isTracing()) {
         const template = `${prefix}/request/${model}/{id}/${method}`;
@@ -54,17 +47,11 @@ export class Client {
     } catch (error) {
       throw withStatus(error);
     }
-    return dataOf(reply, request);
-  }
-
-  changes<T, ID>(
-    model: string,
-    id: unknown,
-    options: IteratorOptions,
-  ): PubSubIterator<Change<T, ID>> {
-    const level = id === undefined ? '#' : `${encodeTopicLevel(idText(id))}/+`;
-    const base = changesTopic(this.settings.prefix, model);
-    return this.service().asyncIterator(`${base}/${level}`, options);
+    if (!isPlain(reply) || !('err' in reply || 'data' in reply)) {
+      throw badReply(model, method, '{err, data}');
+    }
+    if (reply.err) throw toError(reply.err, model);
+    return reply.data;
   }
 
   /** Closes the connection. A later call connects again. */
@@ -84,7 +71,7 @@ export class Client {
     throw withStatus(new LoopwireError(PubSubErrorCodes.UNAVAILABLE, message));
   }
 
-  private service(): PubSubService {
+  service(): PubSubService {
     const {borrowed, pubsub} = this.settings;
     return (
       borrowed ??
@@ -109,9 +96,7 @@ function withStatus(error: unknown): unknown {
 }
 
 function toError(err: unknown, model: string): Error {
-  const sent = (
-    isPlain(err) ? err : {message: String(err)}
-  ) as Partial<WireError>;
+  const sent: Partial<WireError> = isPlain(err) ? err : {message: String(err)};
   const {message, statusCode = 500, failCode, code, name, details} = sent;
   const error =
     code === ENTITY_NOT_FOUND
@@ -123,26 +108,10 @@ function toError(err: unknown, model: string): Error {
 }
 
 export function badReply(
-  {model, method}: Pick<WireRequest, 'model' | 'method'>,
+  model: string,
+  method: string,
   expected: string,
 ): Error {
-  return modelsError(
-    'BAD_REPLY',
-    `The reply to ${model}.${method} is not ${expected}`,
-  );
-}
-
-function dataOf(reply: unknown, request: WireRequest): unknown {
-  if (!isPlain(reply) || !('err' in reply || 'data' in reply)) {
-    throw badReply(request, '{err, data}');
-  }
-  if (reply.err) throw toError(reply.err, request.model);
-  return reply.data;
-}
-
-/** An older backend sends only the status, and no code. */
-export function isNotFound(error: unknown): boolean {
-  const {statusCode, code} = error as Partial<WireError>;
-  const codes: unknown[] = [undefined, ENTITY_NOT_FOUND, 'MODEL_NOT_FOUND'];
-  return statusCode === 404 && codes.includes(code);
+  const message = `The reply to ${model}.${method} is not ${expected}`;
+  return modelsError('BAD_REPLY', message);
 }

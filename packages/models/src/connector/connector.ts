@@ -1,8 +1,12 @@
-import {ErrorCodes, LoopwireError} from '@loopwire/core';
+import {encodeTopicLevel, ErrorCodes, LoopwireError} from '@loopwire/core';
+import {attachConnector, idText} from '@loopwire/core/data';
 import {createFailureReporter} from '@loopwire/core/internal';
+import type {IteratorOptions, PubSubIterator} from '@loopwire/pubsub';
 import type {EventEmitter} from 'node:events';
+import {asRepository} from '../schema/repository';
 import {Callback, Property, Row} from '../schema/types';
-import {CONNECTOR_NAME, isPlain, WireRequest} from '../wire';
+import {Change, RepositoryLike} from '../types';
+import {changesTopic, CONNECTOR_NAME, isPlain, WireRequest} from '../wire';
 import {Client} from './client';
 import {
   addFindByIdFastPath,
@@ -12,13 +16,13 @@ import {
 import {RemoteModel, reviverOf} from './remote-model';
 import {readConnectorSettings} from './settings';
 
-interface Model extends EventEmitter {
+interface Model extends EventEmitter, Row {
   modelName: string;
   settings: Row;
   definition: {idName(): string; properties: Record<string, Property>};
 }
 
-export interface DataSource extends EventEmitter {
+interface DataSource extends EventEmitter {
   settings: object;
   connected: boolean;
 }
@@ -47,7 +51,7 @@ function settle(work: Promise<unknown>, done: Callback): void {
 }
 
 /** A juggler connector whose database is a backend. It connects at the first call. */
-export class RemoteConnector {
+class RemoteConnector {
   readonly name = CONNECTOR_NAME;
   readonly multiInsertSupported = true;
   private readonly client: Client;
@@ -86,8 +90,8 @@ export class RemoteConnector {
     // This makes `create` return what the backend's defaults and hooks have set.
     model.settings.updateOnLoad = true;
     model.once('dataAccessConfigured', () => {
-      recordCalledMethod(model as unknown as Row);
-      recordOmittedHidden(model as unknown as Row);
+      recordCalledMethod(model);
+      recordOmittedHidden(model);
       addFindByIdFastPath(model, (id, options) => {
         this.activate();
         return remote.fetchOne('findById', [id], options);
@@ -129,4 +133,44 @@ export class RemoteConnector {
     this.dataSource.connected = true;
     return this.client;
   }
+}
+
+/** The juggler calls this for `connector: '@loopwire/models'`. */
+export function initialize(dataSource: object, callback?: () => void): void {
+  const source = dataSource as DataSource;
+  attachConnector(source, new RemoteConnector(source));
+  callback?.();
+}
+
+/**
+ * A datasource's `connector`, for repositories that another application stores.
+ *
+ * @example
+ * ```ts
+ * new juggler.DataSource({connector: ModelsConnector, url: 'amqp://localhost'});
+ * ```
+ */
+export const ModelsConnector = {name: CONNECTOR_NAME, initialize};
+
+/** The options of `changeStream`: `id`, and those of pubsub's `asyncIterator`. */
+export interface ChangeStreamOptions extends Omit<IteratorOptions, 'raw'> {
+  /** Only this record's changes. */
+  id?: unknown;
+}
+
+/** Iterates over the changes of a repository on a `ModelsConnector` datasource. */
+export function changeStream<T = Record<string, unknown>, ID = unknown>(
+  repository: RepositoryLike,
+  {id, ...options}: ChangeStreamOptions = {},
+): PubSubIterator<Change<T, ID>> {
+  const {modelClass} = asRepository(repository);
+  const connector = modelClass.getConnector();
+  if (!(connector instanceof RemoteConnector)) {
+    const message = `${modelClass.modelName} is not a remote repository: subscribe to its change topics instead`;
+    throw new LoopwireError(ErrorCodes.INVALID_ARGUMENT, message);
+  }
+  const client = connector.activate();
+  const base = changesTopic(client.settings.prefix, modelClass.modelName);
+  const level = id === undefined ? '#' : `${encodeTopicLevel(idText(id))}/+`;
+  return client.service().asyncIterator(`${base}/${level}`, options);
 }

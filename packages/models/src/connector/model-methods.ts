@@ -51,8 +51,8 @@ export function recordOmittedHidden(model: Row): void {
   model.replaceById = function (this: unknown, ...args: unknown[]): unknown {
     const callback = typeof args.at(-1) === 'function' ? [args.pop()] : [];
     const [id, data, options] = args as [unknown, Row?, CallOptions?];
-    const unset = defaulted.filter(name => data?.[name] === undefined);
-    const marked = {...options, [OMITTED_HIDDEN]: unset};
+    const omitted = defaulted.filter(name => data?.[name] === undefined);
+    const marked = {...options, [OMITTED_HIDDEN]: omitted};
     return original.call(this, id, data, marked, ...callback);
   };
 }

@@ -2,19 +2,21 @@ import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {codeOf} from '@loopwire/core/internal';
 import {modelsError, ModelsErrorCodes} from '../errors';
 import {Property, Row} from '../schema/types';
-import {isPlain} from '../wire';
-import {badReply, Client, isNotFound} from './client';
+import {ENTITY_NOT_FOUND, isPlain, WireError} from '../wire';
+import {badReply, Client} from './client';
 import {CALLED_AS, CallOptions, OMITTED_HIDDEN} from './model-methods';
 
 interface Count {
   count: number;
 }
 
-function ifNotFound<T>(fallback: T): (error: unknown) => T {
-  return error => {
-    if (isNotFound(error)) return fallback;
-    throw error;
-  };
+/** Returns `fallback` for a 404, and throws any other error again. */
+function ifNotFound<T>(error: unknown, fallback: T): T {
+  const {statusCode, code} = error as Partial<WireError>;
+  // An older backend sends only the status, and no code.
+  const codes: unknown[] = [undefined, ENTITY_NOT_FOUND, 'MODEL_NOT_FOUND'];
+  if (statusCode === 404 && codes.includes(code)) return fallback;
+  throw error;
 }
 
 /** Implements the juggler's connector methods for one model, by calling a backend. */
@@ -34,13 +36,11 @@ export class RemoteModel {
       return this.toRecords('find', await this.call('find', args, options));
     }
     const id = this.idFor('findById', where as Row, options);
-    const found = await (id === undefined
-      ? this.fetchOne(
-          'findOne',
-          [toWire({where, fields, order, skip})],
-          options,
-        )
-      : this.fetchOne('findById', fields ? [id, {fields}] : [id], options));
+    const [method, args] =
+      id === undefined
+        ? ['findOne', [toWire({where, fields, order, skip})]]
+        : ['findById', fields ? [id, {fields}] : [id]];
+    const found = await this.fetchOne(method, args, options);
     return found ? [found] : [];
   }
 
@@ -53,7 +53,7 @@ export class RemoteModel {
       const found = await this.call(method, args, options);
       return found ? this.toRecords(method, [found])[0] : null;
     } catch (error) {
-      return ifNotFound(null)(error);
+      return ifNotFound(error, null);
     }
   }
 
@@ -93,7 +93,7 @@ export class RemoteModel {
       return {count: 1};
     } catch (error) {
       if (codeOf(error) !== ModelsErrorCodes.UNKNOWN_METHOD) {
-        return ifNotFound({count: 0})(error);
+        return ifNotFound(error, {count: 0});
       }
       return bulk().catch(second => {
         throw codeOf(second) === codeOf(error) ? error : second;
@@ -128,8 +128,8 @@ export class RemoteModel {
   }
 
   async destroy(id: unknown, options: CallOptions): Promise<unknown> {
-    const answer = await this.call('deleteById', [id], options).catch(
-      ifNotFound({count: 0}),
+    const answer = await this.call('deleteById', [id], options).catch(error =>
+      ifNotFound(error, {count: 0}),
     );
     return isPlain(answer) && 'count' in answer ? answer : {count: 1};
   }
@@ -167,15 +167,14 @@ export class RemoteModel {
     data: Row,
     options: CallOptions,
   ): Promise<Row> {
-    return this.toRecords(method, [
-      await this.call(method, [data], options),
-    ])[0];
+    const answer = await this.call(method, [data], options);
+    return this.toRecords(method, [answer])[0];
   }
 
   private toRecords(method: string, answer: unknown): Row[] {
     if (Array.isArray(answer) && answer.every(isPlain))
       return answer.map(this.revive);
-    throw badReply({model: this.name, method}, 'records');
+    throw badReply(this.name, method, 'records');
   }
 
   private async callForCount(
@@ -186,7 +185,7 @@ export class RemoteModel {
     const answer = await this.call(method, args, options);
     const count = isPlain(answer) ? answer.count : answer;
     if (typeof count === 'number') return {count};
-    throw badReply({model: this.name, method}, 'a count');
+    throw badReply(this.name, method, 'a count');
   }
 }
 

@@ -75,9 +75,8 @@ const RULES = {
 export interface ConnectorSettings {
   prefix: string;
   token?: TokenSource;
-  /** Seconds. Without it, the service's own limit holds. */
-  timeout?: number;
   borrowed?: PubSubService;
+  /** The options of the connector's own service, if it borrows none. */
   pubsub: PubSubServiceOptions;
 }
 
@@ -102,13 +101,12 @@ export function readConnectorSettings(input: object): ConnectorSettings {
       name in RULES && value != null && value !== '' && value !== 0,
   );
   const read = readOptions(OWNER, Object.fromEntries(own), RULES);
-  const {exchange, namespace, maxPayloadBytes, connectOptions, token} = read;
+  const {exchange, namespace, maxPayloadBytes, connectOptions} = read;
   const timeout = read.timeout && read.timeout / 1000;
   const url = read.url ?? within(OWNER, () => amqpUrl(read));
   return {
     prefix: read.prefix ?? read.binding ?? DEFAULT_PREFIX,
-    token,
-    timeout,
+    token: read.token,
     borrowed: read.pubsub,
     pubsub: {
       url,

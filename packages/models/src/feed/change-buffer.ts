@@ -5,15 +5,16 @@ import {setImmediate as nextTurn} from 'node:timers/promises';
 import {modelsError, REFUSALS} from '../errors';
 import {ModelsInternals} from '../service/internals';
 
-interface BufferedChange {
+/** A change as it is published. */
+export interface EncodedChange {
   /** The topic without the type of change, which identifies the record. */
   recordTopic: string;
   topic: string;
   body: string;
   headers: Record<string, string>;
-  bytes: number;
-  failures: number;
 }
+
+type BufferedChange = EncodedChange & {bytes: number; failures: number};
 
 const BATCH_SIZE = 500;
 // With few changes waiting, wait this long for more: a batch costs a broker far
@@ -47,7 +48,7 @@ export class ChangeBuffer {
   private readonly loop: RetryLoop = new RetryLoop({
     runBatch: signal => this.publishBatch(signal),
     // A batch rejects only when `close()` abandons it. Each change counts its
-    // own failures, in `settle`.
+    // own failures, in `requeueOrDrop`.
     onFailure() {},
   });
 
@@ -69,15 +70,9 @@ export class ChangeBuffer {
     return used >= (isBulk ? 0.5 : 0.9) && !this.outage && !this.isBackingOff;
   }
 
-  add(
-    recordTopic: string,
-    type: string,
-    body: string,
-    headers: Record<string, string>,
-  ): void {
+  add({recordTopic, topic, body, headers}: EncodedChange): void {
     const {maxPending, maxPendingBytes} = this.internals.settings;
     const bytes = Buffer.byteLength(body);
-    const topic = `${recordTopic}/${type}`;
     this.waiting.push({recordTopic, topic, body, headers, bytes, failures: 0});
     this.bytes += bytes;
     // Drop the oldest changes, so that subscribers end with the latest state.
@@ -141,7 +136,7 @@ export class ChangeBuffer {
     this.sending = this.waiting.splice(0, BATCH_SIZE);
     this.sentAt = performance.now();
     const errors = await untilAborted(this.publish([...this.sending]), signal);
-    const retryDelay = this.settle(this.sending.splice(0), errors);
+    const retryDelay = this.requeueOrDrop(this.sending.splice(0), errors);
     if (this.waiting.length > 0) this.loop.wake();
     this.isBackingOff = retryDelay !== undefined;
     if (retryDelay !== undefined) return Math.max(retryDelay, 1);
@@ -153,13 +148,17 @@ export class ChangeBuffer {
   /** Returns each change's error, or `undefined` where it was published. */
   private async publish(changes: BufferedChange[]): Promise<unknown[]> {
     try {
-      const pubsub = await this.internals.pubsub();
+      const pubsub = await this.internals.settings.pubsub();
       // MQTT 3.1.1 has no headers.
       const {headers: allHaveHeaders} = pubsub.capabilities();
       const send = async (change: BufferedChange): Promise<void> => {
         const {topic, body, headers} = change;
-        const fit = allHaveHeaders || pubsub.capabilities(topic).headers;
-        await pubsub.publish(topic, JSON.parse(body), fit ? {headers} : {});
+        const hasHeaders = allHaveHeaders || pubsub.capabilities(topic).headers;
+        await pubsub.publish(
+          topic,
+          JSON.parse(body),
+          hasHeaders ? {headers} : {},
+        );
       };
       return await Promise.all(
         changes.map(change => send(change).catch((error: unknown) => error)),
@@ -170,7 +169,7 @@ export class ChangeBuffer {
   }
 
   /** Puts back what must be sent again, and returns the delay before that. */
-  private settle(
+  private requeueOrDrop(
     changes: BufferedChange[],
     errors: unknown[],
   ): number | undefined {

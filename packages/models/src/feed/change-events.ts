@@ -22,28 +22,25 @@ export class ChangeEvents {
     return [...this.models.values()].flatMap(([name, model]) => {
       const {target, where} = idSchemasOf(Shape.of(model)!);
       const data = {'x-ts-type': model};
-      const event = (type: string, was: string, rest: object): SentEvent => {
+      const event = (type: string, rest: object): SentEvent => {
         const properties = {
           target,
           type: {type: 'string', const: type},
           ...rest,
         };
+        const required = Object.keys(properties);
         return {
           name: `${name}.${type}`,
-          description: `A record was ${was}.`,
+          description: `A record was ${type}d.`,
           topic: `${changesTopic(this.prefix, name)}/{id}/${type}`,
           headers: ['datasource'],
-          schema: {
-            type: 'object',
-            properties,
-            required: Object.keys(properties),
-          },
+          schema: {type: 'object', properties, required},
         };
       };
       return [
-        event('create', 'created', {data}),
-        event('update', 'updated', {data}),
-        event('remove', 'removed', {where}),
+        event('create', {data}),
+        event('update', {data}),
+        event('remove', {where}),
       ];
     });
   }
@@ -54,11 +51,9 @@ function idSchemasOf(shape: Shape): {target: object; where: object} {
     .filter(([, property]) => property.id)
     .map(([name]) => {
       // A number is sent as text where JSON would round it.
-      const isNumber = shape.kindOf(name) === 'number';
-      return [
-        name,
-        {type: isNumber ? ['number', 'string'] : 'string'},
-      ] as const;
+      const type =
+        shape.kindOf(name) === 'number' ? ['number', 'string'] : 'string';
+      return [name, {type}] as const;
     });
   const where = {type: 'object', properties: Object.fromEntries(ids)};
   return {target: ids.length > 1 ? where : (ids[0]?.[1] ?? {}), where};

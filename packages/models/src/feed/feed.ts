@@ -1,5 +1,5 @@
 import {encodeTopicLevel} from '@loopwire/core';
-import {idText, Transaction} from '@loopwire/core/data';
+import {DataSource, idText, Transaction} from '@loopwire/core/data';
 import {messageOf} from '@loopwire/core/internal';
 import {withActiveTrace} from '@loopwire/core/tracing';
 import {setImmediate as nextTurn} from 'node:timers/promises';
@@ -11,7 +11,7 @@ import {ModelsInternals} from '../service/internals';
 import {Settings} from '../service/options';
 import {changesTopic} from '../wire';
 import {Batch, pagesOf, tagsOf, Touched} from './batch';
-import {ChangeBuffer} from './change-buffer';
+import {ChangeBuffer, EncodedChange} from './change-buffer';
 
 type Headers = Record<string, string>;
 
@@ -23,16 +23,17 @@ const YIELD_EVERY = 100;
  */
 export class Feed {
   readonly settings: Settings;
+  readonly buffer: ChangeBuffer;
   /** Single changes that `tryDefer` has put off until their write has resolved. */
   private readonly deferred: {batch: Batch; data?: Row; headers: Headers}[] =
     [];
 
   constructor(
     private readonly internals: ModelsInternals,
-    private readonly buffer: ChangeBuffer,
-    private readonly outboxOf: (model: Batch['model']) => Outbox,
+    private readonly outboxOf: (dataSource: DataSource) => Outbox,
   ) {
     this.settings = internals.settings;
+    this.buffer = new ChangeBuffer(internals);
   }
 
   /** Invalidates before it publishes, so that a subscriber reads fresh data. */
@@ -44,10 +45,7 @@ export class Feed {
       return;
     }
     for (const batch of batches) {
-      for (const page of pagesOf(batch)) {
-        const records = page.records ?? (await this.recordsOf(page));
-        await this.publish(page, records, isBulk);
-      }
+      for (const page of pagesOf(batch)) await this.publish(page, isBulk);
     }
   }
 
@@ -56,15 +54,11 @@ export class Feed {
     for (const page of pagesOf(batch)) {
       const records = await this.recordsOf(page);
       const headers = withActiveTrace(page.model.headers);
-      const changes = page.ids.map((id, index) => {
-        const {recordTopic, body} = this.changeOf(page, id, records[index]);
-        return {topic: `${recordTopic}/${page.type}`, body, headers};
-      });
-      await this.outboxOf(page.model).storeChanges(
-        transaction,
-        changes,
-        tagsOf([page]),
+      const changes = page.ids.map((id, index) =>
+        this.encode(page, id, records[index], headers),
       );
+      const outbox = this.outboxOf(page.model.dataSource);
+      await outbox.storeChanges(transaction, changes, tagsOf([page]));
     }
   }
 
@@ -78,7 +72,7 @@ export class Feed {
   async invalidate(batches: Touched[]): Promise<void> {
     const {internals} = this;
     try {
-      const cache = await internals.cache();
+      const cache = await internals.settings.cache?.();
       if (!cache) return;
       for (const tags of tagsOf(batches)) {
         internals.counters.invalidations++;
@@ -124,17 +118,14 @@ export class Feed {
     return ids.map(id => byId.get(model.keyOf(id)));
   }
 
-  private async publish(
-    batch: Batch,
-    records: unknown[],
-    isBulk: boolean,
-  ): Promise<void> {
+  private async publish(batch: Batch, isBulk: boolean): Promise<void> {
     const {buffer} = this;
+    const records = batch.records ?? (await this.recordsOf(batch));
     const headers = withActiveTrace(batch.model.headers);
     for (const [index, id] of batch.ids.entries()) {
       if (buffer.isCrowded(isBulk)) await buffer.waitForRoom(isBulk);
       this.flushDeferred();
-      this.enqueue(batch, id, records[index], headers);
+      buffer.add(this.encode(batch, id, records[index], headers));
       if (this.countChange()) await nextTurn();
     }
   }
@@ -144,21 +135,12 @@ export class Feed {
     return ++this.internals.counters.changes % YIELD_EVERY === 0;
   }
 
-  private enqueue(
-    batch: Batch,
-    storedId: unknown,
-    record: unknown,
-    headers: Headers,
-  ): void {
-    const {recordTopic, body} = this.changeOf(batch, storedId, record);
-    this.buffer.add(recordTopic, batch.type, body, headers);
-  }
-
-  private changeOf(
+  private encode(
     {model, type}: Batch,
     storedId: unknown,
     record: unknown,
-  ): {recordTopic: string; body: string} {
+    headers: Headers,
+  ): EncodedChange {
     const id = model.typed(storedId);
     const target = visible(id);
     const data = record ?? visible(model.whereId(id));
@@ -166,7 +148,8 @@ export class Feed {
       type === 'remove' ? {target, type, where: data} : {target, type, data};
     const base = changesTopic(this.settings.prefix, model.name);
     const recordTopic = `${base}/${encodeTopicLevel(idText(id))}`;
-    return {recordTopic, body: JSON.stringify(change)};
+    const topic = `${recordTopic}/${type}`;
+    return {recordTopic, topic, body: JSON.stringify(change), headers};
   }
 
   /**
@@ -194,7 +177,7 @@ export class Feed {
       } catch (error) {
         this.reportUnreadable(batch, error);
       }
-      this.enqueue(batch, batch.ids[0], record, headers);
+      this.buffer.add(this.encode(batch, batch.ids[0], record, headers));
     }
   }
 

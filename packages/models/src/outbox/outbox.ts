@@ -3,6 +3,7 @@ import {Database, Transaction} from '@loopwire/core/data';
 import {messageOf, OutgoingKind, show} from '@loopwire/core/internal';
 import {createHash, randomBytes} from 'node:crypto';
 import {modelsError} from '../errors';
+import {EncodedChange} from '../feed/change-buffer';
 import {ModelsInternals} from '../service/internals';
 import {Relay} from './relay';
 import {OutboxWriter} from './rows';
@@ -25,12 +26,18 @@ export class Outbox {
   /** What the table held at the last poll. */
   rowCounts: RowCount[] = [];
   countedAt = 0;
-  private readonly relays = new Map<OutgoingKind, Relay>();
+  /** While this is true, no relay begins a batch. */
+  isPaused = false;
+  private readonly relays: Relay[];
   private readonly writers = new WeakMap<Transaction, OutboxWriter>();
   /** Looks for rows that other instances have left, and prunes the inbox. */
   private readonly poller: RetryLoop = new RetryLoop({
     runBatch: signal => this.poll(signal),
-    onFailure: error => this.onPollFailure(error),
+    onFailure: error => {
+      const message = `The outbox in ${show(this.name)} cannot be read: ${messageOf(error)}`;
+      this.internals.report(modelsError('PUBLISH_FAILED', message, error));
+      return this.internals.settings.outbox!.pollInterval;
+    },
     unref: true,
   });
   private pruneAt = 0;
@@ -41,17 +48,12 @@ export class Outbox {
   ) {
     this.name = database.dataSource.name ?? database.kind;
     this.store = storeOf(database);
-    for (const kind of KINDS) {
-      this.relays.set(kind, new Relay(internals, this.store, kind));
-    }
+    this.relays = KINDS.map(kind => new Relay(this, kind));
   }
 
   /** Why rows are not getting through, if they are not. */
   get problem(): string | undefined {
-    const loops = [
-      this.poller,
-      ...[...this.relays.values()].map(it => it.loop),
-    ];
+    const loops = [this.poller, ...this.relays.map(relay => relay.loop)];
     const failing = loops.find(loop => loop.failures > 0);
     return failing && messageOf(failing.lastError);
   }
@@ -65,7 +67,7 @@ export class Outbox {
     transaction.beforeEnd(async intent => {
       if (intent === 'commit') {
         transaction.afterEnd('relay', () => this.wake(writer.kinds));
-        const cache = await this.internals.cache();
+        const cache = await this.internals.settings.cache?.();
         for (const what of cache?.heldInvalidations?.(transaction) ?? []) {
           void writer.add('invalidation', what);
         }
@@ -82,18 +84,20 @@ export class Outbox {
    */
   async storeChanges(
     transaction: Transaction,
-    changes: {topic: string; body: string; headers: object}[],
+    changes: EncodedChange[],
     tagLists: Iterable<string[]>,
   ): Promise<void> {
-    const cache = await this.internals.cache();
+    const cache = await this.internals.settings.cache?.();
     const writer = this.join(transaction);
     for (const tags of cache?.isShared ? tagLists : []) {
       void writer.add('invalidation', {tags});
     }
-    for (const change of changes) {
+    for (const {topic, body, headers} of changes) {
       void writer.add('message', {
         id: `${Date.now()}-${PROCESS_ID}-${++serial}`,
-        ...change,
+        topic,
+        body,
+        headers,
         contentType: 'application/json',
         unchecked: true,
       });
@@ -112,17 +116,10 @@ export class Outbox {
     return isNew;
   }
 
-  wake(kinds: Iterable<OutgoingKind> = KINDS): void {
-    for (const kind of kinds) this.relays.get(kind)?.loop.wake();
-  }
-
-  /** While it is paused, no row is relayed. */
-  setPaused(isPaused: boolean): void {
-    for (const relay of this.relays.values()) {
-      const isResuming = relay.isPaused && !isPaused;
-      relay.isPaused = isPaused;
-      if (isResuming) relay.loop.wake();
-    }
+  resume(): void {
+    if (!this.isPaused) return;
+    this.isPaused = false;
+    this.wake(KINDS);
   }
 
   async checkTables(): Promise<void> {
@@ -147,7 +144,7 @@ export class Outbox {
   /** Goes on relaying for up to `millis`. Other rows stay in the table. */
   async close(millis: number): Promise<void> {
     this.poller.stop();
-    const finished = [...this.relays.values()].map(relay => relay.finish());
+    const finished = this.relays.map(relay => relay.finish());
     const ended = Promise.all([this.poller.whenIdle(), ...finished]);
     await waitAtMost(ended, Math.max(millis, 1));
     this.relays.forEach(relay => relay.loop.stop());
@@ -160,6 +157,10 @@ export class Outbox {
     this.wake(this.rowCounts.filter(it => !it.refused).map(it => it.kind));
   }
 
+  private wake(kinds: Iterable<OutgoingKind>): void {
+    for (const kind of kinds) this.relays[KINDS.indexOf(kind)]?.loop.wake();
+  }
+
   /** Returns the pause before the next poll. */
   private async poll(signal: AbortSignal): Promise<number> {
     const {pollInterval} = this.internals.settings.outbox!;
@@ -169,12 +170,6 @@ export class Outbox {
     await this.pruneInbox(signal);
     this.poller.wake();
     return Math.min(Math.max(pollInterval, pause), pollInterval * 10);
-  }
-
-  private onPollFailure(error: unknown): number {
-    const message = `The outbox in ${show(this.name)} cannot be read: ${messageOf(error)}`;
-    this.internals.report(modelsError('PUBLISH_FAILED', message, error));
-    return this.internals.settings.outbox!.pollInterval;
   }
 
   private async pruneInbox(signal: AbortSignal): Promise<void> {

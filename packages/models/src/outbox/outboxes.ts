@@ -49,11 +49,11 @@ export class Outboxes {
 
   /** Holds the rows back until `resume()` or `flush()`. */
   pause(): void {
-    this.all.forEach(outbox => outbox.setPaused(true));
+    this.all.forEach(outbox => (outbox.isPaused = true));
   }
 
   resume(): void {
-    this.all.forEach(outbox => outbox.setPaused(false));
+    this.all.forEach(outbox => outbox.resume());
   }
 
   async close(millis: number): Promise<void> {
@@ -111,10 +111,8 @@ export class Outboxes {
       for (const {refused, count, age} of rowCounts) {
         stats[refused ? 'outboxRefused' : 'outboxWaiting'] += count;
         const seconds = refused ? 0 : Math.round(age + sinceCount) / 1000;
-        stats.outboxOldestSeconds = Math.max(
-          stats.outboxOldestSeconds,
-          seconds,
-        );
+        if (seconds > stats.outboxOldestSeconds)
+          stats.outboxOldestSeconds = seconds;
       }
     }
     return stats;
@@ -128,10 +126,8 @@ export class Outboxes {
       return {status: 'up'};
     }
     const counts = `${outboxWaiting} rows wait in the outbox, the oldest for ${Math.round(outboxOldestSeconds)} s, and ${outboxRefused} are set aside`;
-    return {
-      status: 'degraded',
-      reason: problem ? `${counts}: ${problem}` : counts,
-    };
+    const reason = problem ? `${counts}: ${problem}` : counts;
+    return {status: 'degraded', reason};
   }
 }
 

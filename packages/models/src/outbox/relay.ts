@@ -1,3 +1,4 @@
+import {ErrorCodes} from '@loopwire/core';
 import {repeat, RetryLoop} from '@loopwire/core/async';
 import {
   codeOf,
@@ -6,10 +7,11 @@ import {
   OutgoingKind,
   redact,
 } from '@loopwire/core/internal';
+import {PubSubErrorCodes} from '@loopwire/pubsub';
 import {randomBytes} from 'node:crypto';
-import {modelsError} from '../errors';
-import {ModelsInternals} from '../service/internals';
-import {decode, encode, isRefusal} from './rows';
+import {modelsError, REFUSALS} from '../errors';
+import type {Outbox} from './outbox';
+import {decode, encode} from './rows';
 import {BATCH_BYTES, OutboxStore, Row} from './stores/types';
 
 const BATCH_ROWS = {message: 1000, callback: 200, invalidation: 100};
@@ -21,6 +23,13 @@ const CONTENDED_MS = 25;
 const RETRY_MS = [100, 200, 500, 1000, 2000];
 const MAX_ERROR_LENGTH = 1000;
 
+// A row that fails with one of these would fail in the same way again.
+const PERMANENT_ERRORS = new Set<unknown>([
+  ...REFUSALS,
+  ErrorCodes.UNSUPPORTED,
+  PubSubErrorCodes.UNROUTED,
+]);
+
 /**
  * Passes an outbox's rows of one kind, in order, to the service that sends them.
  * Each kind has its own relay, so that none blocks another.
@@ -31,17 +40,18 @@ export class Relay {
     onFailure: (error, failures) => this.onFailure(error, failures),
     onIdle: () => this.lease.release(),
   });
-  /** While this is true, no batch is begun. */
-  isPaused = false;
   private isFinishing = false;
   private readonly lease: Lease;
 
   constructor(
-    private readonly internals: ModelsInternals,
-    private readonly store: OutboxStore,
+    private readonly outbox: Outbox,
     private readonly kind: OutgoingKind,
   ) {
-    this.lease = new Lease(store, kind, internals.settings.outbox!.lease);
+    this.lease = new Lease(
+      outbox.store,
+      kind,
+      outbox.internals.settings.outbox!.lease,
+    );
     this.start();
   }
 
@@ -59,8 +69,9 @@ export class Relay {
 
   /** Returns the pause before the next batch. */
   private async relayBatch(signal: AbortSignal): Promise<number> {
-    const {store, kind, lease, loop} = this;
-    const sender = !this.isPaused && (await this.internals.sender(kind));
+    const {kind, lease, loop} = this;
+    const {store, internals, isPaused} = this.outbox;
+    const sender = !isPaused && (await internals.sender(kind));
     // Without the component, leave the rows to an instance that has it.
     if (!sender) return 0;
     if (!(await lease.take())) {
@@ -102,7 +113,7 @@ export class Relay {
     let failure: PromiseRejectedResult | undefined;
     for (const [index, outcome] of outcomes.entries()) {
       if (outcome.status === 'fulfilled') sent.push(readable[index].id);
-      else if (isRefusal(outcome.reason)) {
+      else if (PERMANENT_ERRORS.has(codeOf(outcome.reason))) {
         await this.setAside(readable[index], outcome.reason);
       } else {
         failure = outcome;
@@ -110,16 +121,16 @@ export class Relay {
       }
     }
     // Count before removing, because `flush()` resolves once the table is empty.
-    this.internals.outboxCounters.relayed += sent.length;
-    if (sent.length > 0) await this.store.remove(sent);
+    this.outbox.internals.outboxCounters.relayed += sent.length;
+    if (sent.length > 0) await this.outbox.store.remove(sent);
     if (failure) throw failure.reason;
   }
 
   private async setAside({id}: Row, error: unknown): Promise<void> {
     const message = redact(messageOf(error)).slice(0, MAX_ERROR_LENGTH);
-    await this.store.refuse(id, encode({code: codeOf(error), message}));
+    await this.outbox.store.refuse(id, encode({code: codeOf(error), message}));
     const text = `Row ${id} of the outbox, a ${this.kind}, is set aside: ${message}`;
-    this.internals.report(modelsError('ROW_REFUSED', text, error));
+    this.outbox.internals.report(modelsError('ROW_REFUSED', text, error));
   }
 
   private async onFailure(error: unknown, failures: number): Promise<number> {
@@ -127,9 +138,11 @@ export class Relay {
     // Another instance may be able to reach what this one cannot.
     await this.lease.release();
     if (this.loop.isStarted) {
-      this.internals.counters.retries++;
+      this.outbox.internals.counters.retries++;
       const message = `The outbox's ${this.kind}s wait for another attempt: ${messageOf(error)}`;
-      this.internals.report(modelsError('PUBLISH_FAILED', message, error));
+      this.outbox.internals.report(
+        modelsError('PUBLISH_FAILED', message, error),
+      );
     }
     return RETRY_MS[Math.min(failures, RETRY_MS.length) - 1];
   }

@@ -1,17 +1,9 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {Transaction} from '@loopwire/core/data';
-import {codeOf, OutgoingKind} from '@loopwire/core/internal';
-import {PubSubErrorCodes} from '@loopwire/pubsub';
-import {REFUSALS} from '../errors';
+import {OutgoingKind} from '@loopwire/core/internal';
 import {FORMAT_VERSION, NewRow, OutboxStore, Row} from './stores/types';
 
 const NOT_ASCII = /[^\0-\x7f]/g;
-
-const PERMANENT_ERRORS = new Set<unknown>([
-  ...REFUSALS,
-  ErrorCodes.UNSUPPORTED,
-  PubSubErrorCodes.UNROUTED,
-]);
 
 /** Encodes a row's body as JSON in ASCII, which every character set preserves. */
 export function encode(value: unknown): string {
@@ -33,11 +25,6 @@ export function decode({version, body}: Row): object {
     problem = 'is not a JSON object';
   }
   throw new LoopwireError(ErrorCodes.UNSUPPORTED, `The row ${problem}`);
-}
-
-/** Whether a row would fail in the same way if it were sent again. */
-export function isRefusal(error: unknown): boolean {
-  return PERMANENT_ERRORS.has(codeOf(error));
 }
 
 // The limits of one INSERT. MySQL's `max_allowed_packet` may be as low as 4 MiB.

@@ -1,15 +1,10 @@
 import {ErrorCodes, Health, LoopwireError, Service} from '@loopwire/core';
 import {Mutex} from '@loopwire/core/async';
 import {DataSource} from '@loopwire/core/data';
-import {
-  createFailureReporter,
-  OutboxSender,
-  startTiming,
-} from '@loopwire/core/internal';
 import {EventEmitter} from 'node:events';
 import {Backend} from '../backend/backend';
+import {ExposedRepository} from '../backend/exposed';
 import {captureChanges} from '../capture/capture';
-import {ChangeBuffer} from '../feed/change-buffer';
 import {ChangeEvents} from '../feed/change-events';
 import {Feed} from '../feed/feed';
 import {Outboxes} from '../outbox/outboxes';
@@ -24,7 +19,7 @@ import {
   RepositoryLike,
 } from '../types';
 import {CONNECTOR_NAME} from '../wire';
-import {Counters, ModelsInternals} from './internals';
+import {ModelsInternals} from './internals';
 import {readSettings} from './options';
 
 /**
@@ -50,7 +45,6 @@ export class ModelsService extends EventEmitter implements Service {
   findDataSources?: () => Promise<void>;
 
   private readonly internals: ModelsInternals;
-  private readonly buffer: ChangeBuffer;
   private readonly feed: Feed;
   private readonly backend: Backend;
   /** Makes each `start()` and `close()` wait for the one before. */
@@ -59,39 +53,12 @@ export class ModelsService extends EventEmitter implements Service {
   /** Checks the options, and throws an error that names a bad one. */
   constructor(options: ModelsServiceOptions) {
     super();
-    const settings = readSettings(options);
-    const counters = new Counters();
-    const report = createFailureReporter(this, 'models');
-    const senders = {
-      message: settings.pubsub,
-      callback: settings.callback,
-      invalidation: settings.cache,
-    };
-    this.internals = {
-      settings,
-      counters,
-      outboxCounters: {relayed: 0, duplicates: 0},
-      async sender(kind) {
-        const service = (await senders[kind]?.()) as OutboxSender | undefined;
-        return service?.relay ? service : undefined;
-      },
-      pubsub: settings.pubsub,
-      cache: settings.cache,
-      time: operation => startTiming(this, operation),
-      report(error, detail) {
-        counters.failures++;
-        report(error, detail);
-      },
-    };
-    this.buffer = new ChangeBuffer(this.internals);
-    this.feed = new Feed(
-      this.internals,
-      this.buffer,
-      ({dataSource}) => this.enlist(dataSource).outbox!,
-    );
-    this.changeEvents = new ChangeEvents(settings.prefix);
-    this.backend = new Backend(this.internals);
-    this.outboxes = new Outboxes(this.internals);
+    const internals = new ModelsInternals(this, readSettings(options));
+    this.internals = internals;
+    this.outboxes = new Outboxes(internals);
+    this.feed = new Feed(internals, source => this.enlist(source).outbox!);
+    this.changeEvents = new ChangeEvents(internals.settings.prefix);
+    this.backend = new Backend(internals);
   }
 
   /**
@@ -129,7 +96,8 @@ export class ModelsService extends EventEmitter implements Service {
     methods: string[],
     forPrincipal?: (principal: unknown) => Promise<RepositoryLike>,
   ): void {
-    this.backend.expose(asRepository(repository), methods, forPrincipal);
+    const checked = asRepository(repository);
+    this.backend.expose(new ExposedRepository(checked, methods, forPrincipal));
   }
 
   /** @internal Readies a datasource for `@transactional`, or refuses it. */
@@ -170,7 +138,7 @@ export class ModelsService extends EventEmitter implements Service {
   start(): Promise<void> {
     return this.lifeCycle.run(async () => {
       await this.outboxes.check();
-      this.buffer.open();
+      this.feed.buffer.open();
       await this.backend.start();
       this.outboxes.start();
     });
@@ -179,7 +147,7 @@ export class ModelsService extends EventEmitter implements Service {
   /** Resolves when every change so far has been published or given up. */
   async flush(): Promise<void> {
     this.feed.flushDeferred();
-    await this.buffer.flush();
+    await this.feed.buffer.flush();
     await this.outboxes.flush();
   }
 
@@ -191,14 +159,17 @@ export class ModelsService extends EventEmitter implements Service {
       await this.backend.stop(drainTimeout);
       this.feed.flushDeferred();
       const left = deadline - performance.now();
-      await Promise.all([this.buffer.close(left), this.outboxes.close(left)]);
+      await Promise.all([
+        this.feed.buffer.close(left),
+        this.outboxes.close(left),
+      ]);
     });
   }
 
   /** Returns the counters and gauges. */
   stats(): ModelsStats {
     this.feed.flushDeferred();
-    const {size: pending, bytes: pendingBytes} = this.buffer;
+    const {size: pending, bytes: pendingBytes} = this.feed.buffer;
     const {counters, outboxCounters, settings} = this.internals;
     const outbox = settings.outbox && {
       ...outboxCounters,
@@ -209,7 +180,7 @@ export class ModelsService extends EventEmitter implements Service {
 
   /** Is `degraded` while changes wait for an absent broker, or the outbox is behind. */
   health(): Health {
-    const health = this.buffer.health();
+    const health = this.feed.buffer.health();
     return health.status === 'up' ? this.outboxes.health() : health;
   }
 }

@@ -72,13 +72,11 @@ const DEFAULTS = {
   maxPendingBytes: 32 * 2 ** 20,
   maxTransactionChanges: 1_000_000,
   drainTimeout: 10_000,
-  cache: (): CacheLike | undefined | Promise<CacheLike | undefined> =>
-    undefined,
 };
 
 /** The options, checked, with defaults, and with durations in milliseconds. */
 export type Settings = OptionsOf<typeof RULES> &
-  typeof DEFAULTS & {pubsub(): PubSubService | Promise<PubSubService>};
+  typeof DEFAULTS & {pubsub: ReturnType<typeof RULES.pubsub>};
 
 export function readSettings(options: unknown): Settings {
   const owner = 'ModelsService';
