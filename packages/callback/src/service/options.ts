@@ -9,7 +9,7 @@ import {
   within,
 } from '@loopwire/core/internal';
 import type {LookupFunction} from 'node:net';
-import {readAllowList} from '../destinations/allow-list';
+import {readAllowList} from '../destinations/guard';
 import {readSecret, SigningKey} from '../webhooks/signature';
 import {CallbackServiceOptions, Delivery} from './types';
 

@@ -132,8 +132,7 @@ export class Backend {
     }
   }
 
-  // Pubsub would refuse a large reply too, but not with a reply in the wire
-  // format.
+  // Pubsub would refuse a large reply too, but not in the wire format.
   private checkSize(reply: WireReply): void {
     const {maxPayloadBytes} = this;
     const size = Buffer.byteLength(JSON.stringify(reply));

@@ -19,8 +19,12 @@ function refuse(problem: string): never {
   throw modelsError('INVALID_FILTER', `The filter is not valid: ${problem}`);
 }
 
+function listOf(value: unknown): unknown[] {
+  return Array.isArray(value) ? value : [value];
+}
+
 function checkOrder(order: unknown, shape: Shape): string[] {
-  const terms = [order].flat().flatMap(item => {
+  const terms = listOf(order).flatMap(item => {
     if (typeof item !== 'string') refuse(`"order" cannot be ${show(item)}`);
     return item.split(',').map(term => term.trim());
   });
@@ -47,7 +51,7 @@ function inclusionOf(item: unknown): Row {
 }
 
 function checkInclude(include: unknown, shape: Shape): unknown[] {
-  return [include].flat().map(item => {
+  return listOf(include).map(item => {
     const {relation: name, scope} = inclusionOf(item);
     if (typeof name !== 'string') {
       refuse('"include" takes relation names, or {relation, scope}');
@@ -79,7 +83,7 @@ function checkCount(name: string, value: unknown): number {
 
 function checkFields(fields: unknown): unknown {
   if (isPlain(fields)) return fields;
-  const names = [fields].flat();
+  const names = listOf(fields);
   if (names.every(name => typeof name === 'string')) return names;
   refuse('"fields" must be names, or an object of flags');
 }
@@ -172,19 +176,23 @@ function isPattern(operator: string, value: unknown): boolean {
   }
 }
 
-/** Returns whether an operator takes this value, or nothing if it is no operator. */
-function takes(
+function checkOperator(
+  path: string,
+  kind: string | undefined,
   operator: string,
   value: unknown,
-  kind?: string,
-): boolean | undefined {
-  if (COMPARISONS.has(operator)) return fits(value, kind);
-  if (LISTS.has(operator)) {
-    return Array.isArray(value) && value.every(item => fits(item, kind));
+): void {
+  let valid = true;
+  if (COMPARISONS.has(operator)) valid = fits(value, kind);
+  else if (LISTS.has(operator)) {
+    valid = Array.isArray(value) && value.every(item => fits(item, kind));
+  } else if (PATTERNS.has(operator)) {
+    valid = kind === 'string' && isPattern(operator, value);
+  } else if (!CONNECTOR_OPERATORS.test(operator)) {
+    refuse(`${show(operator)} on ${show(path)} is not an operator`);
   }
-  if (PATTERNS.has(operator))
-    return kind === 'string' && isPattern(operator, value);
-  return CONNECTOR_OPERATORS.test(operator) || undefined;
+  if (!valid)
+    refuse(`"${operator}" on ${show(path)} cannot take ${show(value)}`);
 }
 
 /** Returns one condition for each operator, as connectors read only the first. */
@@ -199,14 +207,7 @@ function conditionsOf(path: string, value: unknown, shape: Shape): unknown[] {
   const operators = entries.filter(([name]) => !OPERATOR_SETTINGS.test(name));
   if (operators.length === 0) refuse(`${show(path)} has no operator`);
   return operators.map(([operator, operand]) => {
-    const valid = takes(operator, operand, kind);
-    if (!valid) {
-      const problem =
-        valid === undefined
-          ? 'is not an operator'
-          : `cannot take ${show(operand)}`;
-      refuse(`${show(operator)} on ${show(path)} ${problem}`);
-    }
+    checkOperator(path, kind, operator, operand);
     if (operator === 'eq') return operand;
     return Object.fromEntries([[operator, operand], ...settings]);
   });

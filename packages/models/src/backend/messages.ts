@@ -14,6 +14,7 @@ import {
 } from '../wire';
 
 const MAX_DEPTH = 32;
+const MAX_MESSAGE = 2048;
 const FIELDS = ['model', 'id', 'method', 'args', 'token'];
 
 export function badRequest(problem: string): Error {
@@ -110,8 +111,6 @@ export function readRequest(
   }
   return request;
 }
-
-const MAX_MESSAGE = 2048;
 
 type Thrown = Partial<WireError> & {status?: unknown};
 

@@ -43,12 +43,12 @@ export class Outbox {
   private pruneAt = 0;
 
   constructor(
-    readonly internals: ModelsInternals,
+    private readonly internals: ModelsInternals,
     readonly database: Database,
   ) {
     this.name = database.dataSource.name ?? database.kind;
     this.store = storeOf(database);
-    this.relays = KINDS.map(kind => new Relay(this, kind));
+    this.relays = KINDS.map(kind => new Relay(internals, this, kind));
   }
 
   /** Why rows are not getting through, if they are not. */

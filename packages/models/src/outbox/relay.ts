@@ -10,6 +10,7 @@ import {
 import {PubSubErrorCodes} from '@loopwire/pubsub';
 import {randomBytes} from 'node:crypto';
 import {modelsError, REFUSALS} from '../errors';
+import {ModelsInternals} from '../service/internals';
 import type {Outbox} from './outbox';
 import {decode, encode} from './rows';
 import {BATCH_BYTES, OutboxStore, Row} from './stores/types';
@@ -44,13 +45,14 @@ export class Relay {
   private readonly lease: Lease;
 
   constructor(
+    private readonly internals: ModelsInternals,
     private readonly outbox: Outbox,
     private readonly kind: OutgoingKind,
   ) {
     this.lease = new Lease(
       outbox.store,
       kind,
-      outbox.internals.settings.outbox!.lease,
+      internals.settings.outbox!.lease,
     );
     this.start();
   }
@@ -69,8 +71,8 @@ export class Relay {
 
   /** Returns the pause before the next batch. */
   private async relayBatch(signal: AbortSignal): Promise<number> {
-    const {kind, lease, loop} = this;
-    const {store, internals, isPaused} = this.outbox;
+    const {internals, kind, lease, loop} = this;
+    const {store, isPaused} = this.outbox;
     const sender = !isPaused && (await internals.sender(kind));
     // Without the component, leave the rows to an instance that has it.
     if (!sender) return 0;
@@ -121,7 +123,7 @@ export class Relay {
       }
     }
     // Count before removing, because `flush()` resolves once the table is empty.
-    this.outbox.internals.outboxCounters.relayed += sent.length;
+    this.internals.outboxCounters.relayed += sent.length;
     if (sent.length > 0) await this.outbox.store.remove(sent);
     if (failure) throw failure.reason;
   }
@@ -130,7 +132,7 @@ export class Relay {
     const message = redact(messageOf(error)).slice(0, MAX_ERROR_LENGTH);
     await this.outbox.store.refuse(id, encode({code: codeOf(error), message}));
     const text = `Row ${id} of the outbox, a ${this.kind}, is set aside: ${message}`;
-    this.outbox.internals.report(modelsError('ROW_REFUSED', text, error));
+    this.internals.report(modelsError('ROW_REFUSED', text, error));
   }
 
   private async onFailure(error: unknown, failures: number): Promise<number> {
@@ -138,11 +140,9 @@ export class Relay {
     // Another instance may be able to reach what this one cannot.
     await this.lease.release();
     if (this.loop.isStarted) {
-      this.outbox.internals.counters.retries++;
+      this.internals.counters.retries++;
       const message = `The outbox's ${this.kind}s wait for another attempt: ${messageOf(error)}`;
-      this.outbox.internals.report(
-        modelsError('PUBLISH_FAILED', message, error),
-      );
+      this.internals.report(modelsError('PUBLISH_FAILED', message, error));
     }
     return RETRY_MS[Math.min(failures, RETRY_MS.length) - 1];
   }

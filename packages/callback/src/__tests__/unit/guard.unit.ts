@@ -1,6 +1,5 @@
 import {expect} from '@loopback/testlab';
-import {readAllowList} from '../../destinations/allow-list';
-import {DestinationGuard} from '../../destinations/guard';
+import {DestinationGuard, readAllowList} from '../../destinations/guard';
 import {stubResolver} from '../fixtures/receiver';
 
 // Only addresses are compared here: nothing opens a socket.

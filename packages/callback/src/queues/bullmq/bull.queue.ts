@@ -56,11 +56,10 @@ export class BullQueue implements DeliveryQueue {
     const connection = new QueueConnection(this.settings, this.report);
     this.connection = connection;
     await connection.open();
-    const parked = (this.parked = new ParkedDeliveries(
-      worker.limits,
-      connection,
-    ));
-    const jobs = (this.jobs = new JobConsumer(connection, parked, worker));
+    const parked = new ParkedDeliveries(worker.limits, connection);
+    const jobs = new JobConsumer(connection, parked, worker);
+    this.parked = parked;
+    this.jobs = jobs;
     // These run apart, so that slow upkeep never delays the renewal of a lock.
     void this.keepRunning(() =>
       connection.runExclusive(session => jobs.renewLocks(session)),

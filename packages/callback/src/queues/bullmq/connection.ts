@@ -22,12 +22,12 @@ const DEADLOCK = '40P01';
 
 /** Keeps one working session with the queue's server, from `open` to `close`. */
 export class QueueConnection {
-  readonly bull: BullMQ;
+  readonly bull = loadDriver<BullMQ>('bullmq', require);
+  readonly createBackend: CreateBackend;
   /** Why there is no session, while there is none. */
   error?: LoopwireError;
   private session?: Session;
   private isOpen = false;
-  readonly createBackend: CreateBackend;
   private readonly closer = new AbortController();
   private readonly bulkWrites = new Mutex();
   private readonly reconnector = new Reconnector({
@@ -41,7 +41,6 @@ export class QueueConnection {
     readonly settings: Settings,
     private readonly report: FailureReporter,
   ) {
-    this.bull = loadDriver<BullMQ>('bullmq', require);
     this.createBackend = backendFor(this.bull, settings);
     setMaxListeners(0, this.closed);
   }
@@ -139,8 +138,8 @@ export class QueueConnection {
 }
 
 /** Whether the server refused the account or database, which no retry will mend. */
-function isRefusal(error: unknown): boolean {
-  const cause = (error as Error).cause as Error | undefined;
+function isRefusal(error: Error): boolean {
+  const cause = error.cause as Error | undefined;
   return (
     /^(?:28...|3D000|42501)$/.test(String(codeOf(cause))) ||
     /^(?:WRONGPASS|NOAUTH|NOPERM|SASL)/.test(cause?.message ?? '')

@@ -72,6 +72,10 @@ export class OutcomeWriter {
     return this.write(lock, job => job.isFailed()).catch(() => false);
   }
 
+  delay(lock: LockedJob, until: number): Promise<boolean> {
+    return this.persist(lock, job => job.moveToDelayed(until, lock.token));
+  }
+
   park(lock: LockedJob): Promise<void> {
     return new Promise(done => {
       if (this.toPark.push({lock, done}) === 1) void this.parkAll();
@@ -95,10 +99,6 @@ export class OutcomeWriter {
       if (await job.moveToWaitingChildren(lock.token)) return;
       await job.moveToWait(lock.token);
     });
-  }
-
-  delay(lock: LockedJob, until: number): Promise<boolean> {
-    return this.persist(lock, job => job.moveToDelayed(until, lock.token));
   }
 
   private persist(
