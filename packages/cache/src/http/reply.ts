@@ -198,7 +198,9 @@ function tellEdge(reply: AnyReply, body?: Buffer): void {
   if (!reply.stored) return;
   const {call} = reply;
   const edge = edges.get(call.server.server);
-  if (edge) edge.observe(reply as Reply, body);
+  if (call.route.verb.toLowerCase() !== 'get') {
+    skip(call, 'the edge cannot answer it, as it is not a GET operation');
+  } else if (edge) edge.observe(reply as Reply, body);
   else skip(call, 'no edge is ahead of its server: mount edgeHandler(app)');
 }
 

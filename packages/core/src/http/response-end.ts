@@ -97,17 +97,21 @@ function wrapEnd(innerEnd: End, isBeneath: boolean, replaced: End): End {
       }
       return inner.apply(this, args);
     };
-    let waiting: Promise<unknown> | undefined;
-    for (const listener of hooks.listeners.splice(0)) {
-      const call = (): Promise<unknown> | void => listener(body);
-      waiting = waiting ? waiting.then(call) : (call() ?? undefined);
-    }
+    const waiting = runListeners(hooks, body);
     if (!waiting) return send();
     sendAfter(waiting, this, hooks, send);
     return this;
   }
   wrappers.set(end, replaced);
   return end as End;
+}
+
+/** Runs the listeners in turn, also those that a listener adds. */
+function runListeners(hooks: Hooks, body: Buffer): Promise<unknown> | void {
+  while (hooks.listeners.length > 0) {
+    const waiting = hooks.listeners.shift()!(body);
+    if (waiting) return waiting.then(() => runListeners(hooks, body));
+  }
 }
 
 function wrapWrite(innerWrite: ServerResponse['write']): typeof innerWrite {

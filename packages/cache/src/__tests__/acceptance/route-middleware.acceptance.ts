@@ -1,4 +1,12 @@
-import {ExpressRequestHandler, get, RestApplication} from '@loopback/rest';
+import {inject} from '@loopback/core';
+import {
+  ExpressRequestHandler,
+  get,
+  operation,
+  Response,
+  RestApplication,
+  RestBindings,
+} from '@loopback/rest';
 import {expect} from '@loopback/testlab';
 import {waitFor} from '@loopwire/test-support';
 import express from 'express';
@@ -215,6 +223,36 @@ describe('a cached route beneath middleware that wraps its response', () => {
       await waitFor(() => expect(skips[0]).to.match(/edge cannot.*middleware/));
     });
   }
+
+  it('treats a miss that the method sends itself like its hits', async () => {
+    class Sending {
+      @cache(60, {edge: true})
+      @get('/')
+      send(@inject(RestBindings.Http.RESPONSE) response: Response) {
+        return response.json(RESULT);
+      }
+    }
+    const {url, skips} = await givenApp(Sending, using([]));
+    const [miss, hit] = [await ask(url), await ask(url)];
+    expect(hit.headers['cache-control']).to.match(/no-cache/);
+    expect(miss.headers['cache-control']).to.equal(
+      hit.headers['cache-control'],
+    );
+    expect([hit.text, chained, skips]).to.eql([BODY, 1, []]);
+  });
+
+  it('says that the edge leaves a HEAD operation to the chain', async () => {
+    class Heads {
+      @cache(60, {edge: true})
+      @operation('head', '/')
+      head() {
+        return RESULT;
+      }
+    }
+    const {url, skips} = await givenApp(Heads);
+    await rawRequest(url, {agent, method: 'HEAD'});
+    await waitFor(() => expect(skips[0]).to.match(/not a GET operation/));
+  });
 
   it('changes Express only while a cached route needs it', async () => {
     const isHooked = ({requestHandler}: RestApplication) =>
