@@ -1,18 +1,17 @@
 import {
-  Command,
   DataListener,
   DataSource,
   DataSourceHooks,
+  Effect,
   followTransaction,
   MaybeWait,
   ModelRegistry,
-  Query,
   Row,
   StoredModel,
   Transaction,
   WeakList,
   whenAll,
-  Write,
+  WriteAction,
 } from '@loopwire/core/data';
 import {CacheInternals} from '../service/cache-internals';
 import {Dependencies} from '../service/dependencies/dependencies';
@@ -50,19 +49,30 @@ export class TrackedSource implements DataListener {
     return !this.caches.isEmpty && !isStoreCall();
   }
 
-  query(query: Query): ((rows?: Row[]) => void) | undefined {
-    const entries = this.entriesBeingBuilt(query.transaction);
+  query(
+    model: StoredModel,
+    filter?: Row,
+    transaction?: Transaction,
+  ): ((rows?: Row[]) => void) | undefined {
+    const entries = this.entriesBeingBuilt(transaction);
     if (entries.length === 0) return undefined;
-    const tagsOfRows = planRead(this.tagsOf(query.model), query.filter);
+    const tagsOfRows = planRead(this.tagsOf(model), filter);
     return rows => dependOn(entries, tagsOfRows(rows));
   }
 
-  write({model, action, transaction}: Write): MaybeWait {
+  write(
+    model: StoredModel,
+    action: WriteAction,
+    transaction?: Transaction,
+  ): MaybeWait {
     const tags = tagsOfWrite(this.tagsOf(model), action);
     return this.invalidate(tags, transaction);
   }
 
-  command({effect, transaction}: Command): (() => MaybeWait) | undefined {
+  command(
+    effect: Effect,
+    transaction?: Transaction,
+  ): (() => MaybeWait) | undefined {
     const {tag} = this;
     const entries = this.entriesBeingBuilt(transaction);
     // In doubt, take what a cached method runs for a read. Otherwise the method

@@ -3,6 +3,7 @@ import {
   DataSource,
   hasConnector,
   isDataSource,
+  loadedJugglers,
   watchDataSources,
   WeakList,
 } from '@loopwire/core/data';
@@ -12,21 +13,20 @@ import {distinguishStoreCalls} from '../service/shared-tier/store-calls';
 import {TrackedSource} from './tracked-source';
 
 const trackers = new WeakList<Tracker>();
+const usage = {isListening: (): boolean => !trackers.isEmpty, used: claim};
 
 /** Finds the datasources of an application that has the `track` option. */
 export class Tracker {
   constructor(
-    private readonly app: Application,
+    readonly app: Application,
     readonly internals: CacheInternals,
   ) {
     trackers.add(this);
     distinguishStoreCalls();
-    const juggler = jugglerPrototype();
-    if (juggler) watchDataSources(juggler, claim);
-  }
-
-  get isStopped(): boolean {
-    return this.app.state === 'stopped';
+    // A datasource that is never bound may come from any copy of the juggler.
+    for (const juggler of [...ownJuggler(), ...loadedJugglers()]) {
+      watchDataSources(juggler, usage);
+    }
   }
 
   /** Tracks a datasource, or a repository's datasource. It ignores anything else. */
@@ -34,8 +34,8 @@ export class Tracker {
     const {dataSource, kvModelClass} = Object(value);
     const source: unknown = dataSource ?? kvModelClass?.dataSource ?? value;
     if (!isDataSource(source)) return;
-    // It may come from another copy of the juggler than the one that we resolve.
-    watchDataSources(source, claim);
+    // It may come from a copy of the juggler that was loaded later.
+    watchDataSources(source, usage);
     if (hasConnector(source))
       TrackedSource.of(source).caches.add(this.internals);
   }
@@ -74,11 +74,10 @@ export class Tracker {
  * bound. An application claims it if a cached method uses it, or if none has yet.
  */
 function claim(source: DataSource): void {
-  const all = trackers.values();
-  if (all.length === 0 || !hasConnector(source)) return;
+  const running = trackers.values().filter(({app}) => app.state !== 'stopped');
+  if (running.length === 0) return;
   const {caches} = TrackedSource.of(source);
   const owners = caches.values();
-  const running = all.filter(tracker => !tracker.isStopped);
   const isOwned = running.some(({internals}) => owners.includes(internals));
   for (const {internals} of running) {
     if (owners.includes(internals)) continue;
@@ -86,11 +85,11 @@ function claim(source: DataSource): void {
   }
 }
 
-function jugglerPrototype(): object | undefined {
+/** Loads the copy of the juggler that this package resolves, if there is one. */
+function ownJuggler(): object[] {
   try {
-    return require('@loopback/repository').juggler.DataSource.prototype;
+    return [require('@loopback/repository').juggler.DataSource.prototype];
   } catch {
-    // Without it, the first datasource that is resolved leads to the prototype.
-    return undefined;
+    return [];
   }
 }

@@ -1,6 +1,5 @@
 import {Row, WriteAction} from '@loopwire/core/data';
 import {anyWriteTo} from '../service/dependencies/table-tags';
-import {isById, keyConditionOf} from './key-condition';
 import {ModelTags} from './model-tags';
 
 /** A write to more records than this counts as one to the whole table. */
@@ -41,7 +40,7 @@ function tagsOfRecords(
 }
 
 function created(tags: ModelTags, row: Row): string[] {
-  const hasDefaults = !tags.model.traits.storesValuesAsGiven;
+  const hasDefaults = !tags.model.database.storesValuesAsGiven;
   return tags.columns.flatMap(column => {
     const value = row[column.property];
     if (value === null) return column === tags.id ? column.anyValueTag : [];
@@ -86,7 +85,7 @@ function replaced(tags: ModelTags, row: Row): string[] | undefined {
 
 /** The tags of the ids that a `where` names, if it names a few. */
 function idTagsIn(tags: ModelTags, where: unknown): string[] | undefined {
-  const condition = keyConditionOf(tags, where);
+  const condition = tags.keyConditionOf(where);
   const isFew = condition && condition.valueTags.length <= MAX_RECORDS;
-  return isFew && isById(tags, condition) ? condition.valueTags : undefined;
+  return isFew && tags.isById(condition) ? condition.valueTags : undefined;
 }

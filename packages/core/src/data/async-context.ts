@@ -1,7 +1,8 @@
 // The juggler and its drivers use callbacks, which run in the async context of
 // whoever opened the connection. This file restores the caller's async context.
 import {AsyncResource} from 'node:async_hooks';
-import {warnOfUnexpectedMember} from '../libraries';
+import {join} from 'node:path';
+import {unexpectedMember, warnOfUnexpectedMember} from '../libraries';
 import {Callback, DataSource} from './juggler';
 
 type Observer = (context: object, next: Callback) => unknown;
@@ -21,10 +22,18 @@ interface JugglerDataSource extends DataSource {
 }
 
 type QueuedCall = ArrayLike<unknown> & {callee: Function};
-type UseListener = (dataSource: DataSource) => void;
 
-const watched = new WeakMap<object, Set<UseListener>>();
-const patchedModels = new WeakSet<object>();
+/** Hears of each call on any datasource. */
+export interface UsageListener {
+  /** While no listener listens, the patches pass each call straight on. */
+  isListening(): boolean;
+  used(dataSource: DataSource): void;
+}
+
+const JUGGLER = 'loopback-datasource-juggler';
+const listeners: UsageListener[] = [];
+/** The juggler's datasource prototypes and models that are patched. */
+const patched = new WeakSet<object>();
 let areObserversReadable: boolean | undefined;
 
 /** Does what `AsyncResource.bind` does, which costs several times as much on Node 20. */
@@ -37,31 +46,48 @@ export function inThisContext<A extends unknown[], R>(
   };
 }
 
+export function areDataSourcesWatched(): boolean {
+  return listeners.some(listener => listener.isListening());
+}
+
+/** The datasource prototype of each loaded copy of the juggler, as after `npm link`. */
+export function loadedJugglers(): object[] {
+  const file = join(JUGGLER, 'lib', 'datasource.js');
+  return Object.keys(require.cache)
+    .filter(path => path.endsWith(file))
+    .flatMap(path => require.cache[path]?.exports.DataSource?.prototype ?? []);
+}
+
 /**
  * Tells `listener` of each call on any datasource of the same copy of the juggler
  * as `sample`. The call then also keeps its async context while the datasource
  * connects, and through its model's operation hooks. An application may make a
- * datasource anywhere, so this patches the prototype.
+ * datasource anywhere, so this patches the prototype. The patch stays, because
+ * another library may have wrapped it in turn.
  */
-export function watchDataSources(sample: object, listener: UseListener): void {
-  let prototype = sample as JugglerDataSource | null;
-  while (prototype && !Object.hasOwn(prototype, 'queueInvocation')) {
-    prototype = Object.getPrototypeOf(prototype);
+export function watchDataSources(
+  sample: object,
+  listener: UsageListener,
+): void {
+  if (!listeners.includes(listener)) listeners.push(listener);
+  // The juggler's own prototype is the last in the chain that has `ready`.
+  let prototype: JugglerDataSource | undefined;
+  let each = (sample as JugglerDataSource).origin ?? sample;
+  for (; each; each = Object.getPrototypeOf(each)) {
+    if (Object.hasOwn(each, 'ready')) prototype = each as JugglerDataSource;
   }
-  if (!prototype || prototype.origin) return;
-  const listeners = watched.get(prototype) ?? patchDataSources(prototype);
-  listeners.add(listener);
-}
-
-function patchDataSources(prototype: JugglerDataSource): Set<UseListener> {
-  const listeners = new Set<UseListener>();
-  watched.set(prototype, listeners);
+  if (!prototype) {
+    throw unexpectedMember({
+      library: JUGGLER,
+      member: 'DataSource.ready',
+      consequence: '"track", "outbox" and @transactional cannot start',
+    });
+  }
+  if (patched.has(prototype)) return;
+  patched.add(prototype);
   const {ready, execute} = prototype;
-  const announce = (source: JugglerDataSource): void => {
-    for (const listener of listeners) listener(source.origin ?? source);
-  };
   prototype.ready = function (this: JugglerDataSource, target, args) {
-    announce(this);
+    if (!announce(this)) return ready.call(this, target, args);
     patchHooks(typeof target === 'function' ? target : target?.constructor);
     if (this.connected) return ready.call(this, target, args);
     const callee = inThisContext(args.callee as () => unknown);
@@ -71,19 +97,29 @@ function patchDataSources(prototype: JugglerDataSource): Set<UseListener> {
     announce(this);
     return execute.apply(this, args);
   };
-  return listeners;
+}
+
+/** Gives whether anyone listens. */
+function announce(source: JugglerDataSource): boolean {
+  let isHeard = false;
+  for (const listener of listeners) {
+    if (!listener.isListening()) continue;
+    isHeard = true;
+    if (source.connector) listener.used(source.origin ?? source);
+  }
+  return isHeard;
 }
 
 function patchHooks(target: object | undefined): void {
-  if (!target || patchedModels.has(target)) return;
-  patchedModels.add(target);
+  if (!target || patched.has(target)) return;
+  patched.add(target);
   const model = target as Observable;
-  const notify = model.notifyObserversOf;
-  if (!notify || !canReadObservers(model)) return;
+  if (!model.observe || !canReadObservers(model)) return;
+  const notify = model.notifyObserversOf!;
   model.notifyObserversOf = function (this: Observable, hook, ...rest) {
     const observers = this._observers?.[hook];
     // An observer that returns a promise keeps the async context by itself.
-    if (!observers?.some(observer => observer.length > 1)) {
+    if (!observers?.some(each => each.length > 1) || !areDataSourcesWatched()) {
       return notify.call(this, hook, ...rest);
     }
     const bound = observers.map(
@@ -111,11 +147,12 @@ function canReadObservers(model: Observable): boolean {
   if (areObserversReadable !== undefined) return areObserversReadable;
   const probe: Observable = {};
   model.observe?.call(probe, 'probe', () => {});
-  areObserversReadable = probe._observers?.probe?.length === 1;
+  areObserversReadable =
+    probe._observers?.probe?.length === 1 && !!model.notifyObserversOf;
   if (!areObserversReadable) {
     warnOfUnexpectedMember({
-      library: 'loopback-datasource-juggler',
-      member: 'Model._observers',
+      library: JUGGLER,
+      member: 'Model._observers or notifyObserversOf',
       consequence:
         'an operation hook must return a promise, and not take a callback, to stay in its transaction and its cache entry',
     });

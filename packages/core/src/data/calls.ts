@@ -1,21 +1,19 @@
 // Knows the methods of a juggler connector, and where each has its arguments.
-import {mayHaveWritten} from './databases/traits';
 import {Callback, CallOptions, Connector, Row} from './juggler';
 import {WriteAction} from './listeners';
 import {StoredModel} from './stored-model';
 import {Intent, Transaction} from './transaction';
 
-type CallKind = 'read' | 'write' | 'command' | 'migration' | Intent;
-
 /** One call of a connector's method. */
 export interface ConnectorCall {
-  kind: CallKind;
+  kind: 'read' | 'write' | 'command' | 'migration' | Intent;
   method: string;
   /** The model's name. It is empty unless the call is a read or a write. */
   model: string;
   /** The arguments between the model and the options. */
   args: unknown[];
   options: CallOptions;
+  /** The transaction that the options have, even if that has ended. */
   transaction?: Transaction;
 }
 
@@ -23,7 +21,7 @@ export interface ConnectorCall {
 export type Send = (call: ConnectorCall, done: Callback) => void;
 
 /** `arity` counts the arguments between the model and the options. */
-export type MethodShape = [kind: CallKind, arity?: number];
+export type MethodShape = [kind: ConnectorCall['kind'], arity?: number];
 
 const RECORD_METHODS: Record<string, MethodShape> = {
   all: ['read', 1],
@@ -110,17 +108,7 @@ export function parseCall(
   };
 }
 
-/** Whether the call reads, but its callback gives no rows: it may never be called. */
-export function readsUnseen({method}: ConnectorCall): boolean {
-  return method === 'iterateKeys' || method === 'findOrCreate';
-}
-
-export function filterOf({method, args}: ConnectorCall): Row | undefined {
-  if (method === 'count') return {where: args[0], fields: []};
-  return method === 'all' ? ((args[0] ?? {}) as Row) : undefined;
-}
-
-/** A connector need not give a count. */
+/** How many records a write changed, if the connector tells. */
 export function countOf(results: unknown[]): number | undefined {
   return (results[0] as {count?: number} | undefined)?.count;
 }
@@ -128,11 +116,11 @@ export function countOf(results: unknown[]): number | undefined {
 /** Whether a write's outcome proves that it left all records as they were. */
 export function changedNothing(
   {method}: ConnectorCall,
-  {traits}: StoredModel,
+  {database}: StoredModel,
   [error, ...results]: unknown[],
 ): boolean {
   // A connector may keep the records before the one that it refuses.
-  if (error) return method !== 'createAll' && !mayHaveWritten(error, traits);
+  if (error) return method !== 'createAll' && !database.mayHaveWritten(error);
   if (method === 'findOrCreate') return !results[1];
   const isCounted = /^(?:update|destroy|destroyAll)$/.test(method);
   return isCounted && countOf(results) === 0;
@@ -146,15 +134,16 @@ export function actionOf(
 ): WriteAction {
   const [first, second] = args as Row[];
   const [id] = model.idNames;
+  const {reportsInsertedIds, upsertsByAnyKey} = model.database;
   switch (id && method) {
     case 'create': {
       // A counter's value must not be taken for an id that is text.
-      const isId = model.reportsInsertedIds || model.columnOf(id).isNumber;
+      const isId = reportsInsertedIds || model.columnOf(id).isNumber;
       const row = isId ? model.withId(first, result) : first;
       return {type: 'create', rows: [row]};
     }
     case 'createAll': {
-      const hasIds = model.reportsInsertedIds && Array.isArray(result);
+      const hasIds = reportsInsertedIds && Array.isArray(result);
       return {type: 'create', rows: (hasIds ? result : args[0]) as Row[]};
     }
     case 'findOrCreate':
@@ -168,7 +157,7 @@ export function actionOf(
     case 'save':
     case 'updateOrCreate':
     case 'replaceOrCreate':
-      if (model.traits.upsertsByAnyKey) return {type: 'unknown'};
+      if (upsertsByAnyKey) return {type: 'unknown'};
       return {type: 'replace', row: first};
     case 'destroy':
       return {type: 'remove', where: {[id]: first}};

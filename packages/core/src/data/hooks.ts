@@ -1,13 +1,15 @@
-import {inThisContext, watchDataSources} from './async-context';
+import {
+  areDataSourcesWatched,
+  inThisContext,
+  watchDataSources,
+} from './async-context';
 import {
   actionOf,
   changedNothing,
   ConnectorCall,
   dataMethodsOf,
-  filterOf,
   MethodShape,
   parseCall,
-  readsUnseen,
   Send,
 } from './calls';
 import {describeDatabase, transactionsUnsupported} from './databases';
@@ -17,20 +19,16 @@ import {
   callBackAfter,
   Connector,
   DataSource,
-  hasConnector,
   NESTED,
+  Row,
   TransactionHandle,
   whenAll,
 } from './juggler';
-import {
-  ChangeListener,
-  DataListener,
-  Operation,
-  TransactionManager,
-} from './listeners';
+import {ChangeListener, DataListener, TransactionManager} from './listeners';
 import {ModelRegistry} from './model-registry';
 import {effectOf} from './sql-text';
 import {ForeignTransaction, Transaction} from './transaction';
+import {WeakList} from './weak-list';
 
 type Method = (this: Connector, ...args: unknown[]) => unknown;
 
@@ -38,18 +36,28 @@ const HOOKS = Symbol.for('loopwire.data.hooks');
 /** Marks the callback of a call that has already passed the hooks. */
 const SEEN = Symbol('loopwire.data.seen');
 
+const managed = new WeakList<DataSourceHooks>();
+// An operation hook on any datasource may call one that has a transaction manager,
+// and must then be in its own caller's async context. So hook all that are used.
+const keepAsyncContext = {
+  isListening: (): boolean => !managed.isEmpty,
+  used: (dataSource: DataSource): unknown => DataSourceHooks.of(dataSource),
+};
+
 /**
  * Wraps the data methods of one datasource's connector. Every use of a repository
  * ends there, after its scopes and operation hooks, which can be skipped.
  *
  * Whatever order they were added in, a call passes the transaction manager, then
  * the capture of changes, then the listeners. Its callback runs in its caller's
- * async context.
+ * async context. The wrappers stay, because another library may have wrapped them
+ * in turn, but while they are idle they pass a call straight on.
  */
 export class DataSourceHooks {
   readonly database: Database;
+  /** The listener for each watched model, by the model's name. */
+  readonly watchers = new Map<string, ChangeListener>();
   private manager?: TransactionManager;
-  private readonly watchers = new Map<string, ChangeListener>();
   private lateWriteError?: (model: string) => Error;
   private readonly listeners: DataListener[] = [];
   private registry?: ModelRegistry;
@@ -72,10 +80,19 @@ export class DataSourceHooks {
     return (connector[HOOKS] ??= new DataSourceHooks(dataSource));
   }
 
+  /** Whether nothing needs to see the calls, as after the last cache has gone. */
+  get isIdle(): boolean {
+    if (this.manager ?? this.lateWriteError) return false;
+    return (
+      !areDataSourcesWatched() &&
+      !this.listeners.some(each => each.isListening())
+    );
+  }
+
   /** Tells a listener of each query, write and command. Gives the models that it will hear of. */
   listen(listener: DataListener): ModelRegistry {
     this.listeners.push(listener);
-    this.database.hookStatements?.();
+    this.database.hookStatements?.(this);
     return (this.registry ??= new ModelRegistry(this.database));
   }
 
@@ -90,11 +107,7 @@ export class DataSourceHooks {
   ): void {
     this.watchers.set(listener.model.name, listener);
     this.lateWriteError = lateWriteError;
-    this.database.hookStatements?.();
-  }
-
-  watcherOf(model: string): ChangeListener | undefined {
-    return this.watchers.get(model);
+    this.database.hookStatements?.(this);
   }
 
   /** Lets a manager choose each call's transaction. Throws if the database has none. */
@@ -103,11 +116,15 @@ export class DataSourceHooks {
     if (!database.begin) throw transactionsUnsupported(database);
     database.prepareTransactions?.(() => manager.writingTransaction());
     watchDataSources(database.dataSource, keepAsyncContext);
+    managed.add(this);
     this.manager = manager;
   }
 
   private wrap(name: string, shape: MethodShape, original: Method): Method {
+    // `followTransaction` relies on these two, and leaves no listener here.
+    const endsTransaction = name === 'commit' || name === 'rollback';
     const handle = (self: Connector, given: unknown[]): unknown => {
+      if (!endsTransaction && this.isIdle) return original.apply(self, given);
       const parsed = parseCall(this.database.connector, name, shape, given);
       // A command that has waited for the connection calls its method again.
       if (!parsed || SEEN in parsed.done) return original.apply(self, given);
@@ -142,7 +159,7 @@ export class DataSourceHooks {
     call.transaction = database.transactionOf(call.options.transaction);
     if (!manager || kind === 'migration') return this.capture(call, send, done);
     manager.intercept(
-      call as Operation,
+      call,
       (transaction, next) => this.capture(join(call, transaction), send, next),
       done,
     );
@@ -160,7 +177,7 @@ export class DataSourceHooks {
     }
     const listener = !options[NESTED] && this.watchers.get(call.model);
     if (!listener) return this.notify(call, send, done);
-    const write = database.watchWrite(listener, call, (step, next) =>
+    const write = new database.writeClass(listener, call, (step, next) =>
       this.notify(step, send, next),
     );
     const pending = write.heldIn?.writes;
@@ -181,26 +198,32 @@ export class DataSourceHooks {
     if (!this.registry) return send(call, done);
     const listeners = this.listeners.filter(each => each.isListening());
     if (listeners.length === 0) return send(call, done);
-    const {kind} = call;
-    let {transaction} = call;
-    if (!transaction?.isActive) transaction = undefined;
+    const {kind, method, args} = call;
+    const transaction = call.transaction?.isActive
+      ? call.transaction
+      : undefined;
 
     if (kind === 'command' || kind === 'migration') {
       const isSql = !!this.database.connector.relational;
-      const effect = kind === 'command' ? effectOf(call.args, isSql) : 'write';
+      const effect = kind === 'command' ? effectOf(args, isSql) : 'write';
       if (effect === 'none') return send(call, done);
-      const afters = listeners.map(each => each.command({effect, transaction}));
+      const afters = listeners.map(each => each.command(effect, transaction));
       return send(call, (...outcome) =>
         callBackAfter(whenAll(afters.map(after => after?.())), done, outcome),
       );
     }
 
     const model = this.registry.get(call.model);
-    if (readsUnseen(call)) {
-      for (const each of listeners) each.query({model, transaction})?.();
+    if (method === 'iterateKeys' || method === 'findOrCreate') {
+      // These read too, but give no rows to a callback, and one has no callback.
+      for (const each of listeners)
+        each.query(model, undefined, transaction)?.();
     } else if (kind === 'read') {
-      const query = {model, filter: filterOf(call), transaction};
-      const afters = listeners.map(each => each.query(query));
+      let filter = method === 'all' ? ((args[0] ?? {}) as Row) : undefined;
+      if (method === 'count') filter = {where: args[0], fields: []};
+      const afters = listeners.map(each =>
+        each.query(model, filter, transaction),
+      );
       if (!afters.some(Boolean)) return send(call, done);
       return send(call, (error, ...results) => {
         const [found] = results;
@@ -214,8 +237,9 @@ export class DataSourceHooks {
     send(call, (...outcome) => {
       if (changedNothing(call, model, outcome)) return done(...outcome);
       const action = actionOf(call, model, outcome[0] ? undefined : outcome[1]);
-      const write = {model, action, transaction};
-      const waits = listeners.map(each => each.write(write));
+      const waits = listeners.map(each =>
+        each.write(model, action, transaction),
+      );
       callBackAfter(whenAll(waits), done, outcome);
     });
   }
@@ -254,17 +278,10 @@ function join(call: ConnectorCall, transaction?: Transaction): ConnectorCall {
   return {...call, options, transaction};
 }
 
-/**
- * An operation hook on any datasource may call one that has a transaction manager,
- * and must then be in its own caller's async context.
- */
-function keepAsyncContext(dataSource: DataSource): void {
-  if (hasConnector(dataSource)) DataSourceHooks.of(dataSource);
-}
-
 /** Gives the state of a transaction that an application holds, and follows it to its end. */
 export function followTransaction(handle: TransactionHandle): Transaction {
   // The juggler's `transaction()` wraps another. Sequelize's savepoint has a parent.
+  // Without those members, the handle's own methods are wrapped, which is safe too.
   const {currentTransaction, parent} = handle as {
     currentTransaction?: TransactionHandle;
     parent?: TransactionHandle;

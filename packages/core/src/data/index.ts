@@ -5,7 +5,7 @@ import * as juggler from './juggler';
 import * as keys from './keys';
 import * as where from './where';
 
-export {hasHook, watchDataSources} from './async-context';
+export {hasHook, loadedJugglers, watchDataSources} from './async-context';
 export {columnType, describeDatabase} from './databases';
 export {Database, OutboxDialect} from './databases/database';
 export {DataSourceHooks, followTransaction} from './hooks';
@@ -24,6 +24,7 @@ export {
 export * from './listeners';
 export {hiddenPropertiesOf, modelIn} from './model-definition';
 export {ModelRegistry} from './model-registry';
+export {Effect} from './sql-text';
 export {Column, StoredModel} from './stored-model';
 export {Transaction, TransactionEnd} from './transaction';
 export {WeakList} from './weak-list';

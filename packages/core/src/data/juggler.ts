@@ -33,6 +33,7 @@ export const NESTED = Symbol.for('loopwire.data.nested');
 /** Asks a call's SQL statement for the rows that it touches. */
 export const RETURNING = Symbol.for('loopwire.data.returning');
 
+/** A request for the rows that a statement touches, and the place for the answer. */
 export interface Returning {
   model: string;
   /** The properties that are wanted. The default is all of them. */
@@ -64,6 +65,8 @@ export function nested(given: CallOptions, returning?: Returning): CallOptions {
 export interface Outcome {
   error?: unknown;
   results: unknown[];
+  /** The rows that a watched write changed, if the database tells. */
+  rows?: Row[];
 }
 
 /** Never rejects, because a connector may give results along with an error. */
@@ -107,7 +110,9 @@ export function callBackAfter(
 /** Whether a value is a juggler datasource, of any copy of the juggler. */
 export function isDataSource(value: unknown): value is DataSource {
   if (typeof value !== 'object' || value === null) return false;
-  return 'modelBuilder' in value && 'settings' in value && 'ready' in value;
+  return (
+    'modelBuilder' in value && 'settings' in value && 'automigrate' in value
+  );
 }
 
 /** Whether a value has a connector, as a datasource that is set up does. */

@@ -1,16 +1,10 @@
 // What a datasource tells other packages, in one form for all databases. None of
 // it mentions a connector, so another kind of datasource can tell the same.
+import type {ConnectorCall} from './calls';
 import {Callback, CallOptions, MaybeWait, Row} from './juggler';
 import {Effect} from './sql-text';
 import {StoredModel} from './stored-model';
 import {Transaction} from './transaction';
-
-export interface Query {
-  model: StoredModel;
-  /** A LoopBack filter. Without one, the query may read any of the records. */
-  filter?: Row;
-  transaction?: Transaction;
-}
 
 /** What a write asked for. With `unknown`, it may have changed any record. */
 export type WriteAction =
@@ -21,28 +15,30 @@ export type WriteAction =
   | {type: 'remove'; where: unknown}
   | {type: 'unknown'};
 
-export interface Write {
-  model: StoredModel;
-  action: WriteAction;
-  transaction?: Transaction;
-}
-
-/** Raw SQL, another database's own command, or a migration. */
-export interface Command {
-  effect: Exclude<Effect, 'none'>;
-  transaction?: Transaction;
-}
-
 /** Observes a datasource without changing its calls. The caller waits for its promises. */
 export interface DataListener {
   /** Asked as each call begins, in the caller's async context. */
   isListening(): boolean;
-  /** Told before the query runs. The function gets its rows, if it has any. */
-  query(query: Query): ((rows?: Row[]) => void) | undefined;
+  /**
+   * Told before a query runs. The function then gets its rows, if it has any.
+   * Without a LoopBack filter, the query may read any of the records.
+   */
+  query(
+    model: StoredModel,
+    filter?: Row,
+    transaction?: Transaction,
+  ): ((rows?: Row[]) => void) | undefined;
   /** Told after each write that may have changed something, even if it failed. */
-  write(write: Write): MaybeWait;
-  /** Told before the command runs. The function is called after it. */
-  command(command: Command): (() => MaybeWait) | undefined;
+  write(
+    model: StoredModel,
+    action: WriteAction,
+    transaction?: Transaction,
+  ): MaybeWait;
+  /** Told before a raw command or a migration. The function is called after it. */
+  command(
+    effect: Effect,
+    transaction?: Transaction,
+  ): (() => MaybeWait) | undefined;
 }
 
 export type ChangeType = 'create' | 'update' | 'remove';
@@ -79,14 +75,8 @@ export interface ChangeListener {
   mayHaveChanged(ids: unknown[], all: boolean): Promise<void>;
 }
 
-/** A read, a write or a command that is about to run. */
-export interface Operation {
-  kind: 'read' | 'write' | 'command';
-  /** The model's name. It is empty for a command. */
-  model: string;
-  /** The transaction that the caller gave, even if that has ended. */
-  transaction?: Transaction;
-}
+/** A read, a write or a raw command that is about to run. */
+export type Operation = Pick<ConnectorCall, 'kind' | 'model' | 'transaction'>;
 
 /** Runs an operation in a transaction, or outside any. */
 export type RunIn = (

@@ -29,7 +29,7 @@ export class ModelRegistry {
     this.connector = connector;
     this.identity = database.identity;
     this.canListModels = typeof connector._models === 'object';
-    if (!this.canListModels && database.traits.understandsFilters) {
+    if (!this.canListModels && database.understandsFilters) {
       warnOfUnexpectedMember({
         library: 'loopback-connector',
         member: 'Connector._models',
@@ -67,7 +67,7 @@ export class ModelRegistry {
    * a listener. Gives `undefined` where records cannot be followed one by one.
    */
   sharingTableWith(model: StoredModel): StoredModel[] | undefined {
-    if (!this.canListModels || !model.traits.understandsFilters) return;
+    if (!this.canListModels || !model.database.understandsFilters) return;
     const {fullTableName} = model;
     const registries = this.connector.relational
       ? sqlRegistries.values().filter(each => each.identity === this.identity)

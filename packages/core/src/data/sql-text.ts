@@ -81,12 +81,13 @@ const SAVEPOINT_COMMAND =
 const BEGIN_OR_END =
   /^(?:(commit|end)|(rollback|abort)|begin|start transaction)(?: work| transaction)?(?:( and chain)| and no chain| (?:isolation|read|with) .*)?$/;
 
-/** How one database splits SQL into words. */
+/** How one database splits SQL into words, and what it makes of a second BEGIN. */
 export interface SqlSyntax {
   /** Matches a comment, a string, a quoted name, a word, or any other character. */
   token: RegExp;
   /** Puts a token in lower case, as far as the database ignores its case. */
   fold(token: string): string;
+  commitsOnBegin?: boolean;
 }
 
 type TransactionCommand =

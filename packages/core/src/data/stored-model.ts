@@ -1,4 +1,4 @@
-import {Traits} from './databases/traits';
+import type {Database} from './databases/database';
 import {
   Callback,
   CallOptions,
@@ -41,7 +41,6 @@ export interface Column {
 
 /** A model as its database stores it: its table, its columns and its ids. */
 export class StoredModel {
-  readonly traits: Traits;
   /** Empty, like `idNames`, where the connector does not know the model. */
   readonly properties: Record<string, object | undefined>;
   /** The juggler addresses a record by the first of these alone. */
@@ -50,14 +49,13 @@ export class StoredModel {
   private readonly numberProperties: string[];
 
   constructor(
-    database: {connector: Connector; traits: Traits},
+    readonly database: Database,
     readonly name: string,
     private readonly definition?: Pick<StoredModel, 'properties' | 'idNames'>,
     /** How many records to read in one query. */
-    readonly pageSize = database.traits.pageSize,
+    readonly pageSize = database.pageSize,
   ) {
     this.connector = database.connector as ModelConnector;
-    this.traits = database.traits;
     this.properties = definition?.properties ?? {};
     this.idNames = definition?.idNames ?? [];
     this.numberProperties = Object.keys(this.properties).filter(
@@ -78,7 +76,8 @@ export class StoredModel {
   /** The table's name with its schema, in lower case. */
   get fullTableName(): string {
     const {tableName} = this;
-    const schema = this.traits.hasSchemas && this.connector.schema!(this.name);
+    const schema =
+      this.database.hasSchemas && this.connector.schema!(this.name);
     return (schema ? `${schema}.${tableName}` : tableName).toLowerCase();
   }
 
@@ -103,7 +102,7 @@ export class StoredModel {
   /** A token that equal values share, or `undefined` if the value may equal any. */
   tokenOf(column: Column, value: unknown): string | undefined {
     if (!column.isKey) return undefined;
-    return tokenOf(value, column, this.traits.hasLooseCollation);
+    return tokenOf(value, column, this.database.hasLooseCollation);
   }
 
   /** A row's id. A composite id is an object. */
@@ -125,22 +124,18 @@ export class StoredModel {
     return row[name] == null && !this.numberProperties.includes(name);
   }
 
-  /** If not, an insert reports a counter's value or 0, whatever the real id is. */
-  get reportsInsertedIds(): boolean {
-    return this.traits.reportsInsertedIds || !this.connector.relational;
-  }
-
   /** Adds the id that an insert reported to the row that it was given. */
   withId(row: Row, inserted: unknown): Row {
     const [name] = this.idNames;
-    if (this.reportsInsertedIds) return {...row, [name]: inserted ?? row[name]};
+    if (this.database.reportsInsertedIds)
+      return {...row, [name]: inserted ?? row[name]};
     const isGiven = row[name] != null && row[name] !== 0;
     return isGiven || !inserted ? row : {...row, [name]: inserted};
   }
 
   /** Whether the database may store this id in another spelling. */
   mayRespell(id: unknown): boolean {
-    if (this.traits.storesValuesAsGiven) return false;
+    if (this.database.storesValuesAsGiven) return false;
     const parts = Object.values(this.whereId(id));
     return parts.some(part => typeof part === 'string');
   }

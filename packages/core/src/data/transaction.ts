@@ -1,4 +1,5 @@
 import {PendingWork} from '../async/waiting';
+import type {Database} from './databases/database';
 import {
   Callback,
   callBackAfter,
@@ -28,12 +29,6 @@ interface EndListener {
   listener(end: TransactionEnd): MaybeWait;
 }
 
-/** What a transaction needs to know of its `Database`. */
-interface TransactionRules {
-  traits: {isolatesTransactions: boolean};
-  isAborted?(transaction: Transaction): Promise<boolean>;
-}
-
 /**
  * The state of one transaction, which the cache, the change feed and
  * `@transactional` share. Its owner ends it through the handle. Before that, a
@@ -48,7 +43,7 @@ export class Transaction {
   hasFailed = false;
   /** Whether to spend a query on making sure that a commit really is one. */
   verifiesCommit = false;
-  /** A new object for each end, so it also tells whether one has come between. */
+  /** Each end is a new object, so comparing two readings shows an end between them. */
   lastEnd?: TransactionEnd;
   private isOver = false;
   private readonly preparations: ((intent: Intent) => MaybeWait)[] = [];
@@ -58,17 +53,12 @@ export class Transaction {
 
   constructor(
     readonly handle: TransactionHandle,
-    private readonly rules: TransactionRules,
+    private readonly database?: Database,
   ) {}
 
   /** Whether the handle still has its connection. */
   get isActive(): boolean {
-    const {connection, txId} = this.handle as {
-      connection?: {txId?: string} | null;
-      txId?: string;
-    };
-    // PostgreSQL's handle keeps the connection after the pool has it back.
-    return !!connection && (txId === undefined || txId === connection.txId);
+    return this.database!.holdsConnection(this.handle);
   }
 
   /** Whether a write in it waits for a commit. */
@@ -76,7 +66,7 @@ export class Transaction {
     return !this.isOver && this.isActive;
   }
 
-  /** Has the owner's commit or rollback wait. A rejection turns a commit into a rollback. */
+  /** Makes the commit or rollback wait. A rejection turns a commit into a rollback. */
   beforeEnd(prepare: (intent: Intent) => MaybeWait): void {
     this.preparations.push(prepare);
   }
@@ -89,7 +79,7 @@ export class Transaction {
     this.listeners.push({stage: STAGES.indexOf(stage), listener});
   }
 
-  /** Has `step` run if the transaction goes back to an earlier savepoint. */
+  /** Runs `step` if the transaction goes back to an earlier savepoint. */
   onUndo(step: () => void): void {
     this.undoSteps.push(step);
   }
@@ -140,7 +130,7 @@ export class Transaction {
         const ifCommitted = answer[0] ? 'unknown' : 'committed';
         const wait = this.announce({
           outcome: isCommit && !isAborted ? ifCommitted : 'rolledBack',
-          mayBeVisible: isCommit || !this.rules.traits.isolatesTransactions,
+          mayBeVisible: isCommit || !!this.database?.lacksIsolation,
         });
         callBackAfter(wait, done, answer);
       });
@@ -152,7 +142,7 @@ export class Transaction {
       .catch(error => process.nextTick(done, error));
   }
 
-  /** Waits for all that must precede the end. Gives whether a commit would be void. */
+  /** Waits for all that must precede the end. Gives whether COMMIT would roll back. */
   private async prepare(intent: Intent): Promise<boolean> {
     try {
       for (const prepare of this.preparations) await prepare(intent);
@@ -165,7 +155,7 @@ export class Transaction {
     while (this.writes.size > 0) await this.writes.drain();
     this.isEnding = true;
     if (intent === 'rollback' || !this.verifiesCommit) return false;
-    return this.rules.isAborted?.(this) ?? false;
+    return this.database?.isAborted?.(this) ?? false;
   }
 
   private announce(end: TransactionEnd): MaybeWait {
@@ -199,7 +189,7 @@ export class ForeignTransaction extends Transaction {
   }
 
   private constructor(handle: TransactionHandle) {
-    super(handle, {traits: {isolatesTransactions: true}});
+    super(handle);
     ForeignTransaction.all.set(handle, this);
     for (const intent of ['commit', 'rollback'] as const) {
       const original = handle[intent].bind(handle);

@@ -1,21 +1,13 @@
 import {ConnectorCall, countOf, Send} from './calls';
-import {mayHaveWritten} from './databases/traits';
 import {MaybeWait, nested, Outcome, outcomeOf, Returning, Row} from './juggler';
 import {ChangeListener, ChangeType} from './listeners';
 import {StoredModel} from './stored-model';
 import {Transaction, TransactionEnd} from './transaction';
 
-export type WriteArguments = ConstructorParameters<typeof WatchedWrite>;
-
-export interface Written extends Outcome {
-  /** The rows that were changed, if the database tells. */
-  rows?: Row[];
-}
-
 /**
  * Runs one write to a watched model so as to learn which records it changes, and
- * reports those. Its ways work with any connector, and a database that has better
- * ones overrides them. A bulk write must stay one statement: in parts, it would
+ * reports those. Its methods work with any connector, and a database that can do
+ * better overrides them. A bulk write must stay one statement: in parts, it would
  * meet constraints and other writers differently.
  */
 export class WatchedWrite {
@@ -26,7 +18,7 @@ export class WatchedWrite {
   private readonly beganIn?: Transaction;
   private readonly earlierEnd?: TransactionEnd;
   /** Whether it ran in an open transaction, which the database may yet undo. */
-  private ranHeld = false;
+  private ranInTransaction = false;
 
   constructor(
     protected readonly listener: ChangeListener,
@@ -46,7 +38,7 @@ export class WatchedWrite {
 
   /** The rollback that has undone this write after it ran, if there was one. */
   get undoneBy(): TransactionEnd | undefined {
-    const end = this.ranHeld && !this.heldIn && this.beganIn!.lastEnd;
+    const end = this.ranInTransaction && !this.heldIn && this.beganIn!.lastEnd;
     return end && end.outcome === 'rolledBack' ? end : undefined;
   }
 
@@ -94,7 +86,7 @@ export class WatchedWrite {
   }
 
   /** Runs an insert, and reports its rows if the database returns them. */
-  private async insert(given: Row[]): Promise<Written> {
+  private async insert(given: Row[]): Promise<Outcome> {
     if (this.heldIn) this.checkRoom(given.length);
     const fields = this.fieldsToReturn?.(given);
     const written = await this.run('create', {fields});
@@ -113,11 +105,11 @@ export class WatchedWrite {
   protected async reportCreated(rows: Row[]): Promise<void> {
     const {idNames} = this.model;
     const named = rows.filter(row => idNames.every(name => row[name] != null));
-    await this.reportNamed(named);
+    await this.reportCreatedWithIds(named);
     if (named.length < rows.length) await this.reportUnnamed();
   }
 
-  protected reportNamed(created: Row[]): MaybeWait {
+  protected reportCreatedWithIds(created: Row[]): MaybeWait {
     return this.reportRows('create', created);
   }
 
@@ -142,12 +134,12 @@ export class WatchedWrite {
   }
 
   private change(type: ChangeType): Promise<Outcome> {
-    const {idNames, traits} = this.model;
+    const {idNames, database} = this.model;
     const [first] = this.call.args;
     const where = this.hasWhere ? Object(first) : {[idNames[0]]: first};
     const id = this.model.singleIdIn(where);
     if (id !== undefined) return this.changeOne(type, id);
-    if (traits.returnsRows) return this.changeReturning(type, where);
+    if (database.returnsRows) return this.changeReturning(type, where);
     return this.changeMany(type, where);
   }
 
@@ -156,7 +148,7 @@ export class WatchedWrite {
     const {model} = this;
     const removes = type === 'remove';
     const [stored = id] =
-      removes && !model.traits.returnsRows && model.mayRespell(id)
+      removes && !model.database.returnsRows && model.mayRespell(id)
         ? await this.selectIds(model.whereId(id), 1)
         : [];
     const fields = removes ? model.idNames : undefined;
@@ -257,18 +249,18 @@ export class WatchedWrite {
     type: ChangeType,
     wanted?: Pick<Returning, 'fields' | 'notesId'>,
     ids: unknown[] = [],
-  ): Promise<Written> {
+  ): Promise<Outcome> {
     const {model, call} = this;
     if (this.heldIn) this.checkRoom(Math.max(ids.length, 1));
     const returning: Returning = {model: model.name, ...wanted};
     const options = nested(call.options, returning);
-    const written: Written = await outcomeOf(done =>
+    const written = await outcomeOf(done =>
       this.send({...call, options}, done),
     );
-    this.ranHeld = !!this.heldIn;
+    this.ranInTransaction = !!this.heldIn;
     written.rows = returning.rows && model.withNumbers(returning.rows);
     const {error} = written;
-    if (error && !options.transaction && mayHaveWritten(error, model.traits)) {
+    if (error && !options.transaction && model.database.mayHaveWritten(error)) {
       const all = type !== 'create' && ids.length === 0;
       await this.listener.mayHaveChanged(ids, all);
     }

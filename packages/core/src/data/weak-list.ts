@@ -3,7 +3,7 @@ export class WeakList<T extends object> {
   private references: WeakRef<T>[] = [];
 
   get isEmpty(): boolean {
-    return this.references.length === 0;
+    return !this.references.some(each => each.deref());
   }
 
   add(value: T): void {

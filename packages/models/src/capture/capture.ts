@@ -18,7 +18,7 @@ const MAX_HELD_RECORDS = 1000;
 export function captureChanges(repository: Repository, feed: Feed): void {
   const {dataSource, modelName} = repository.modelClass;
   const hooks = DataSourceHooks.of(dataSource);
-  const current = hooks.watcherOf(modelName);
+  const current = hooks.watchers.get(modelName);
   if (current instanceof FeedListener && current.feed === feed) return;
   const {pageSize} = feed.settings;
   const model = new WatchedModel(repository, hooks.database, pageSize);

@@ -13,7 +13,7 @@ import {Unit} from './unit';
 
 const joiners = new WeakMap<DataSourceHooks, Joiner>();
 
-/** Has each call on one datasource join the `@transactional` method that it is part of. */
+/** Makes each call on one datasource join the `@transactional` method that it is part of. */
 export class Joiner implements TransactionManager {
   /** The outbox of each watched model that has one, by the model's name. */
   readonly outboxes = new Map<string, Outbox>();
@@ -67,7 +67,7 @@ export class Joiner implements TransactionManager {
       database,
       outbox,
       // Do not roll back the records that an unwatched write would have left.
-      hasFailed: () => !!outcome[0] && !database.traits.keepsPartialWrites,
+      hasFailed: () => !!outcome[0] && !database.keepsPartialWrites,
     });
     const write = (): Promise<unknown> =>
       new Promise(resolve =>

@@ -39,6 +39,7 @@ export interface UnitOptions {
 }
 
 type Step = () => Promise<unknown> | void;
+type ResultStep = (result: unknown) => Promise<void> | void;
 
 /** A unit of work: one transaction, the code that runs in it, and what waits for its end. */
 export class Unit implements UnitOfWork {
@@ -55,9 +56,7 @@ export class Unit implements UnitOfWork {
   private firstCallError?: unknown;
   /** The error of a part that failed half done, which forbids the commit. */
   private partError?: unknown;
-  private readonly beforeCommitSteps: Parameters<
-    UnitOfWork['beforeCommit']
-  >[0][] = [];
+  private readonly beforeCommitSteps: ResultStep[] = [];
   private readonly atEndSteps: Step[] = [];
   private readonly afterCommitSteps: Step[] = [];
 
@@ -116,7 +115,7 @@ export class Unit implements UnitOfWork {
     return outbox.join(this.transaction).add(kind, record);
   }
 
-  beforeCommit(work: (result: unknown) => Promise<void> | void): void {
+  beforeCommit(work: ResultStep): void {
     this.hold(this.beforeCommitSteps, work);
   }
 
@@ -190,12 +189,13 @@ export class Unit implements UnitOfWork {
       if (!hasFailed?.()) await this.checkCanCommit();
     } catch (error) {
       this.isOpen = false;
-      const undone = begun.then(() => this.rollBack()).catch(() => {});
+      const undone = begun.then(() => this.end('rollback')).catch(() => {});
       // After a time-out, do not wait: a statement may be stuck on a lock.
       if (!isWorking) await undone;
       throw error;
     }
-    await (hasFailed?.() ? this.rollBack().catch(() => {}) : this.commit());
+    if (hasFailed?.()) await this.end('rollback').catch(() => {});
+    else await this.end('commit');
     return result;
   }
 
@@ -238,22 +238,14 @@ export class Unit implements UnitOfWork {
     throw modelsError('ROLLED_BACK', message, cause);
   }
 
-  private async commit(): Promise<void> {
+  private async end(intent: 'commit' | 'rollback'): Promise<void> {
+    if (intent === 'rollback') await this.waitForCalls();
     try {
-      await this.transaction.handle.commit();
+      await this.transaction.handle[intent]();
     } finally {
       await runAll(this.atEndSteps);
     }
-    await runAll(this.afterCommitSteps);
-  }
-
-  private async rollBack(): Promise<void> {
-    await this.waitForCalls();
-    try {
-      await this.transaction.handle.rollback();
-    } finally {
-      await runAll(this.atEndSteps);
-    }
+    if (intent === 'commit') await runAll(this.afterCommitSteps);
   }
 }
 

@@ -3,11 +3,14 @@ import {withTimeout} from '@loopwire/core/async';
 import {Database, describeDatabase, hasConnector} from '@loopwire/core/data';
 import {driverError} from '@loopwire/core/internal';
 import {PubSubErrorCodes} from '../errors';
-import {DatabaseClock} from './clock';
 import type {RowSummary, Row} from './rows';
 import type {EventLogRepositoryLike} from './types';
 
 const SUMMARY_FIELDS = ['id', 'epoch', 'topic', 'createdAt', 'writeId'];
+/** How long a measurement of the database's clock is trusted. */
+const CLOCK_VALID_MS = 60_000;
+/** A larger step of our own clock means that it was set. */
+const CLOCK_JUMP_MS = 100;
 
 interface Repository extends EventLogRepositoryLike {
   dataSource?: unknown;
@@ -17,10 +20,12 @@ interface Repository extends EventLogRepositoryLike {
 
 /**
  * Runs the event log's queries, each with a time limit. The table holds times by
- * the database's clock, and this class converts them from and to our own.
+ * the database's clock, which all instances share, and this class converts them.
  */
 export class LogTable {
-  private readonly clock = new DatabaseClock();
+  /** How many milliseconds the database's clock is ahead of ours. */
+  private skew = 0;
+  private measured = {at: -Infinity, origin: 0};
   private repository?: Repository;
   private database?: Database;
 
@@ -41,7 +46,7 @@ export class LogTable {
   async newestBefore(time: Date): Promise<RowSummary | undefined> {
     const order = ['createdAt DESC', 'id DESC'];
     const [entry] = await this.find<RowSummary>(() => ({
-      where: {createdAt: {lt: shift(time, this.clock.skew)}},
+      where: {createdAt: {lt: shift(time, this.skew)}},
       order,
       limit: 1,
       fields: SUMMARY_FIELDS,
@@ -63,12 +68,8 @@ export class LogTable {
 
   async rows(ids: number[]): Promise<Row[]> {
     if (ids.length === 0) return [];
-    const filter = {
-      where: {id: {inq: ids}},
-      order: ['id ASC'],
-      limit: ids.length,
-    };
-    return this.find(() => filter);
+    const where = {id: {inq: ids}};
+    return this.find(() => ({where, order: ['id ASC'], limit: ids.length}));
   }
 
   /** If an id is taken, it gives false or throws, depending on the database. */
@@ -76,7 +77,7 @@ export class LogTable {
     return this.run('Writing to', async repository => {
       const rows = ours.map(row => ({
         ...row,
-        createdAt: shift(row.createdAt, this.clock.skew),
+        createdAt: shift(row.createdAt, this.skew),
       }));
       const {modelClass} = repository;
       const insert =
@@ -99,8 +100,7 @@ export class LogTable {
   private find<T extends RowSummary>(filter: () => object): Promise<T[]> {
     return this.run('Reading', async repository => {
       const rows: T[] = await repository.find(filter());
-      for (const row of rows)
-        row.createdAt = shift(row.createdAt, -this.clock.skew);
+      for (const row of rows) row.createdAt = shift(row.createdAt, -this.skew);
       return rows;
     });
   }
@@ -115,7 +115,7 @@ export class LogTable {
       const {dataSource} = repository;
       if (hasConnector(dataSource))
         this.database ??= describeDatabase(dataSource);
-      const result = this.updateClock(repository).then(() => query(repository));
+      const result = this.measureSkew(repository).then(() => query(repository));
       return await withTimeout(result, this.timeout, what);
     } catch (error) {
       if (error instanceof LoopwireError) throw error;
@@ -123,13 +123,23 @@ export class LogTable {
     }
   }
 
-  private async updateClock(repository: Repository): Promise<void> {
+  /** Does nothing if the last measurement is recent, and our clock was not set since. */
+  private async measureSkew(repository: Repository): Promise<void> {
     const sql = this.database?.clockQuery;
     if (!sql || !repository.execute) return;
-    await this.clock.update(async () => {
-      const [{millis}] = await repository.execute!(sql);
-      return Number(millis);
-    });
+    const [at, sent] = [performance.now(), Date.now()];
+    const origin = sent - at;
+    const jumped = Math.abs(origin - this.measured.origin) > CLOCK_JUMP_MS;
+    if (!jumped && at - this.measured.at < CLOCK_VALID_MS) return;
+    const [{millis}] = await repository.execute(sql);
+    // The database read its clock at some time during the round trip.
+    const most = Math.ceil(Number(millis) - sent);
+    const least = Math.floor(most - (performance.now() - at)) - 2;
+    // Keep the old figure while it may be right, so that a message's time is stable.
+    if (this.skew < least || this.skew > most) {
+      this.skew = Math.min(Math.max(0, least), most);
+    }
+    this.measured = {at, origin};
   }
 }
 

@@ -13,14 +13,14 @@ describe('the table of databases', () => {
 
   it('takes the safe path for a connector that it does not know', () => {
     const database = databaseWith({name: 'other'});
-    expect(database.traits.understandsFilters).to.be.false();
+    expect(database.understandsFilters).to.be.false();
     expect(database.begin).to.be.undefined();
   });
 
   it('takes the safe path, and warns, if a connector lacks a member', async () => {
     const warned = once(process, 'warning');
     const database = databaseWith({name: 'sqlite3', executeSQL() {}});
-    expect(database.traits.understandsFilters).to.be.false();
+    expect(database.understandsFilters).to.be.false();
     expect((await warned)[0].message).to.match(
       /^In loopback-connector-sqlite3 .+, the connector's buildColumnNames is not/,
     );

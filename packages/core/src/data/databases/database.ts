@@ -7,8 +7,7 @@ import {
   TransactionHandle,
 } from '../juggler';
 import {Intent, Transaction} from '../transaction';
-import {WatchedWrite, WriteArguments} from '../watched-write';
-import {DEFAULT_TRAITS} from './traits';
+import {WatchedWrite} from '../watched-write';
 
 /** A property's connector settings, for types that LoopBack has no name for. */
 export type ColumnTypes = Partial<
@@ -49,8 +48,8 @@ export interface OutboxDialect {
 
 /**
  * All that differs between databases, for one datasource. This class serves any
- * connector that is not known. Each known database extends it, and has those of
- * the optional members that it supports.
+ * connector that is not known, and assumes only what is safe. Each known database
+ * extends it, and has those of the optional members that it supports.
  */
 export class Database {
   /** What a connector must have, to be taken for this database. */
@@ -58,9 +57,34 @@ export class Database {
   static readonly columnTypes: ColumnTypes = {};
 
   readonly connector: Connector;
-  /** The connector's name. It is for messages: ask `traits` for what it can do. */
+  /** The connector's name. It is only for messages. */
   readonly kind: string;
-  readonly traits = DEFAULT_TRAITS;
+  /** Whether it is known which records a filter picks. If not, any may be. */
+  readonly understandsFilters: boolean = false;
+  /** Whether it is a local file, or is only in memory. */
+  readonly isLocal: boolean = false;
+  /** Whether a table's name needs its schema to be unique. */
+  readonly hasSchemas: boolean = false;
+  /** Whether an insert reports the real id, and not a counter's value or 0. */
+  readonly reportsInsertedIds: boolean;
+  /** Whether a write can return the rows that it changed. */
+  readonly returnsRows: boolean = false;
+  /** Whether it fills in no defaults, and compares ids as JavaScript does. */
+  readonly storesValuesAsGiven: boolean = false;
+  /** Whether it depends on the collation which letters outside ASCII are alike. */
+  readonly hasLooseCollation: boolean = false;
+  /** Whether an upsert may update a record that matches by another unique key. */
+  readonly upsertsByAnyKey: boolean = false;
+  /** Whether others see a transaction's writes before its commit. */
+  readonly lacksIsolation: boolean = false;
+  /** Whether an insert of several records that fails keeps the first of them. */
+  readonly keepsPartialWrites: boolean = false;
+  /** The codes of its refusals: any SQLSTATE, but those of a lost connection. */
+  readonly refusalCodes: RegExp = /^(?!08|57P)\d[\dA-Z]{4}$/;
+  /** How many records to read in one query. */
+  readonly pageSize: number = 1000;
+  /** The class that runs a write to a watched model. */
+  readonly writeClass: typeof WatchedWrite = WatchedWrite;
   /** A query whose one row has the database's time, in `millis` since 1970. */
   readonly clockQuery?: string;
   private readonly transactions = new WeakMap<object, Transaction>();
@@ -72,6 +96,7 @@ export class Database {
   constructor(readonly dataSource: DataSource) {
     this.connector = dataSource.connector;
     this.kind = this.connector.name ?? this.connector.constructor.name;
+    this.reportsInsertedIds = !this.connector.relational;
   }
 
   /**
@@ -83,20 +108,28 @@ export class Database {
     return `${this.connector.name}:${name ?? ''}`;
   }
 
-  /** Whether `createAll` writes all of its rows or none. */
+  /** Whether `createAll` writes all of its rows or none. In doubt, it does not. */
   get insertsAtomically(): boolean {
     return !!(this.connector as Row).multiInsertSupported;
   }
 
-  watchWrite(...args: WriteArguments): WatchedWrite {
-    return new WatchedWrite(...args);
+  /** Whether a write that failed like this may have been applied all the same. */
+  mayHaveWritten(error: unknown): boolean {
+    const {statusCode, code} = error as {statusCode?: number; code?: unknown};
+    if (statusCode) return statusCode >= 500;
+    return !this.refusalCodes.test(String(code));
+  }
+
+  /** Whether a transaction's handle still has its connection. */
+  holdsConnection(handle: TransactionHandle): boolean {
+    return !!handle.connection;
   }
 
   /** Called once the connector's data methods, which these name, are wrapped. */
   afterHooking?(methods: string[]): void;
 
-  /** Starts to follow the connector's SQL. Later calls do nothing. */
-  hookStatements?(): void;
+  /** Starts to follow the connector's SQL, unless it is idle. Later calls do nothing. */
+  hookStatements?(hooks: {isIdle: boolean}): void;
 
   /** Called once, before `begin`. `writer` gives the running write's transaction. */
   prepareTransactions?(writer: () => Transaction | undefined): void;
@@ -156,13 +189,11 @@ export class Database {
     return isActive && (isEnding || this.ending.has(handle.connection!));
   }
 
-  protected nameIn({url, database}: Row): unknown {
+  protected nameIn({url, database, file}: Row): unknown {
+    if (this.isLocal) {
+      const isFile = typeof file === 'string' && file !== ':memory:';
+      return isFile ? basename(file) : this.dataSource.name;
+    }
     return /^[^/]*\/\/[^/]*\/([^?#/]+)/.exec(String(url))?.[1] ?? database;
-  }
-
-  /** The name of a database that is a local file, or is only in memory. */
-  protected fileNameIn({file}: Row): unknown {
-    const isFile = typeof file === 'string' && file !== ':memory:';
-    return isFile ? basename(file) : this.dataSource.name;
   }
 }

@@ -1,9 +1,8 @@
 import {Callback, Connector, Outcome, resultOf, Row} from '../juggler';
 import {ChangeType} from '../listeners';
 import {Intent, Transaction} from '../transaction';
-import {WatchedWrite, WriteArguments} from '../watched-write';
+import {WatchedWrite} from '../watched-write';
 import {Database} from './database';
-import {DEFAULT_TRAITS} from './traits';
 
 /** Each record's JSON, by its id. */
 type Collection = Record<string, string | undefined>;
@@ -22,23 +21,14 @@ export class Memory extends Database {
   static readonly requiredMembers = ['collection', 'saveToFile'];
 
   declare readonly connector: MemoryConnector;
-  readonly traits = {
-    ...DEFAULT_TRAITS,
-    understandsFilters: true,
-    storesValuesAsGiven: true,
-    isolatesTransactions: false,
-    keepsPartialWrites: true,
-    // Each query parses the whole collection, so make few.
-    pageSize: 10_000,
-  };
-
-  watchWrite(...args: WriteArguments): WatchedWrite {
-    return new InstantWrite(...args);
-  }
-
-  protected nameIn(settings: Row): unknown {
-    return this.fileNameIn(settings);
-  }
+  readonly understandsFilters = true;
+  readonly storesValuesAsGiven = true;
+  readonly lacksIsolation = true;
+  readonly isLocal = true;
+  readonly keepsPartialWrites = true;
+  // Each query parses the whole collection, so make few.
+  readonly pageSize = 10_000;
+  readonly writeClass = InstantWrite;
 
   // `dataSource.transaction()` makes its writes through a second connector over
   // the same data. Send those through the wrapped methods too.

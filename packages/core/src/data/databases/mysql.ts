@@ -1,4 +1,5 @@
 import {codeOf} from '../../errors';
+import {warnOfUnexpectedMember} from '../../libraries';
 import {countOf} from '../calls';
 import {
   Callback,
@@ -13,7 +14,7 @@ import {
 } from '../juggler';
 import {ChangeType} from '../listeners';
 import {Transaction} from '../transaction';
-import {WatchedWrite, WriteArguments, Written} from '../watched-write';
+import {WatchedWrite} from '../watched-write';
 import {OutboxDialect} from './database';
 import {
   BYTES_SO_FAR,
@@ -21,13 +22,6 @@ import {
   SqlConnector,
   SqlDatabase,
 } from './sql';
-import {DEFAULT_TRAITS} from './traits';
-
-interface MySqlConnector extends SqlConnector {
-  beginTransaction(level: undefined, done: Callback): void;
-  commit(connection: object, done: Callback): void;
-  rollback(connection: object, done: Callback): void;
-}
 
 const SYNTAX = {
   token:
@@ -54,18 +48,12 @@ export class MySql extends SqlDatabase {
     timeInMillis: {dataType: 'DATETIME(3)'},
   };
 
-  readonly traits = {
-    ...DEFAULT_TRAITS,
-    understandsFilters: true,
-    hasLooseCollation: true,
-    upsertsByAnyKey: true,
-  };
+  readonly understandsFilters = true;
+  readonly hasLooseCollation = true;
+  readonly upsertsByAnyKey = true;
+  readonly writeClass = LockingWrite;
   readonly clockQuery = `SELECT TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)) / 1000 AS millis`;
   private readonly queues = new WeakMap<Transaction, StatementQueue>();
-
-  watchWrite(...args: WriteArguments): WatchedWrite {
-    return new LockingWrite(this, args);
-  }
 
   // A write returns no rows here, so the reads around it have to be exact.
   protected executeReturning(
@@ -113,12 +101,12 @@ export class MySql extends SqlDatabase {
       hasEnded
         ? transaction.followEnd(COMMITS.test(sql), error)
         : this.followCommands(transaction, sql, error, SYNTAX);
-    if (!error) return follow(isOutsideTransaction(result));
+    if (!error) return follow(isOutsideTransaction(result, sql));
     if (codeOf(error) === 'ER_LOCK_DEADLOCK') return follow(true);
     // An error does not say whether it undid one statement, or all of them.
     const options = {transaction: transaction.handle};
     return outcomeOf(done => this.execute('DO 0', [], options, done)).then(
-      ({results}) => follow(isOutsideTransaction(results[0])),
+      ({results}) => follow(isOutsideTransaction(results[0], sql)),
     );
   }
 
@@ -170,9 +158,17 @@ export class MySql extends SqlDatabase {
   }
 }
 
-function isOutsideTransaction(result: unknown): boolean {
-  const {serverStatus = IN_TRANSACTION} = Object(result);
-  return (serverStatus & IN_TRANSACTION) === 0;
+/** Only the answer to a statement that gives no rows has a status. */
+function isOutsideTransaction(result: unknown, sql: string): boolean {
+  const {serverStatus, affectedRows} = Object(result);
+  if (serverStatus !== undefined) return (serverStatus & IN_TRANSACTION) === 0;
+  if (affectedRows === undefined) return false;
+  warnOfUnexpectedMember({
+    library: 'mysql2',
+    member: "a result's serverStatus",
+    consequence: 'each statement that may commit is taken to have done so',
+  });
+  return COMMITS.test(sql);
 }
 
 /** The session variables in which an upsert notes the id that it found. */
@@ -225,12 +221,7 @@ class StatementQueue {
 
 /** Locks and reads the rows around a write, because MySQL cannot return them. */
 class LockingWrite extends WatchedWrite {
-  constructor(
-    private readonly database: SqlDatabase,
-    args: WriteArguments,
-  ) {
-    super(...args);
-  }
+  private readonly database = this.model.database as SqlDatabase;
 
   protected fieldsToReturn(given: Row[]): string[] | undefined {
     const needsId = given.some(row => this.model.lacksTextId(row));
@@ -251,7 +242,7 @@ class LockingWrite extends WatchedWrite {
   }
 
   // MySQL rounds values and fills in defaults, so only the ids can be trusted.
-  protected async reportNamed(created: Row[]): Promise<unknown> {
+  protected async reportCreatedWithIds(created: Row[]): Promise<unknown> {
     const {model} = this;
     const ids = created.map(row => model.idOf(row));
     if (ids.length === 1) return this.readAndReport('create', ids[0]);
@@ -315,10 +306,10 @@ class LockingWrite extends WatchedWrite {
   }
 
   /** Runs `work` in the write's transaction, or else in one of its own. */
-  private async atomically(work: () => Promise<Written>): Promise<Written> {
+  private async atomically(work: () => Promise<Outcome>): Promise<Outcome> {
     const {call, database} = this;
     if (call.transaction?.isActive) return work();
-    const connector = database.connector as MySqlConnector;
+    const {connector} = database;
     // Given a level, the connector would change the pooled session's for good.
     const connection = await resultOf<object>(done =>
       connector.beginTransaction(undefined, done),
@@ -330,7 +321,7 @@ class LockingWrite extends WatchedWrite {
       );
     const options = {...nested(call.options), transaction: handle};
     this.call = {...call, options, transaction: database.transactionOf(handle)};
-    let outcome: Written | undefined;
+    let outcome: Outcome | undefined;
     try {
       outcome = await work();
     } finally {

@@ -1,12 +1,17 @@
 import type {EventEmitter} from 'node:events';
 import {codeOf} from '../../errors';
 import {warnOfUnexpectedMember} from '../../libraries';
-import {Callback, MaybeWait, Returning, Row} from '../juggler';
+import {
+  Callback,
+  MaybeWait,
+  Returning,
+  Row,
+  TransactionHandle,
+} from '../juggler';
 import {SqlSyntax} from '../sql-text';
 import {Transaction} from '../transaction';
 import {OutboxDialect} from './database';
 import {BYTES_SO_FAR, ReturningStatement, SqlDatabase} from './sql';
-import {DEFAULT_TRAITS} from './traits';
 
 interface Pool extends EventEmitter {
   /** Several statements give several results. */
@@ -48,13 +53,10 @@ export class PostgreSql extends SqlDatabase {
     bigInteger: {dataType: 'bigint'},
   };
 
-  readonly traits = {
-    ...DEFAULT_TRAITS,
-    understandsFilters: true,
-    hasSchemas: true,
-    reportsInsertedIds: true,
-    returnsRows: true,
-  };
+  readonly understandsFilters = true;
+  readonly hasSchemas = true;
+  readonly reportsInsertedIds = true;
+  readonly returnsRows = true;
   readonly clockQuery =
     'SELECT extract(epoch FROM clock_timestamp()) * 1000 AS millis';
   private readonly allColumns = new Map<string, string>();
@@ -129,6 +131,12 @@ export class PostgreSql extends SqlDatabase {
       () => undefined,
       () => failure,
     );
+  }
+
+  // The handle keeps the connection after the pool has it back.
+  holdsConnection(handle: TransactionHandle): boolean {
+    const {connection, txId} = Object(handle);
+    return !!connection && (txId === undefined || txId === connection.txId);
   }
 
   prepareTransactions(): void {

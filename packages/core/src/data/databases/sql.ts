@@ -23,6 +23,9 @@ type Execute = (
 
 export interface SqlConnector extends Connector {
   executeSQL: Execute;
+  beginTransaction(level: undefined, done: Callback): void;
+  commit(connection: object, done: Callback): void;
+  rollback(connection: object, done: Callback): void;
   buildColumnNames(model: string, filter: object): string;
   column(model: string, property: string): string;
   columnEscaped(model: string, property: string): string;
@@ -56,7 +59,6 @@ export abstract class SqlDatabase extends Database {
   declare readonly connector: SqlConnector;
   /** The connector's own `executeSQL`, once that is wrapped. */
   protected execute: Execute;
-  private isHooked = false;
 
   /** Runs a statement, and puts the rows that it touched in `wanted.rows`. */
   protected abstract executeReturning(
@@ -71,14 +73,14 @@ export abstract class SqlDatabase extends Database {
     outcome: unknown[],
   ): MaybeWait;
 
-  hookStatements(): void {
-    if (this.isHooked) return;
-    this.isHooked = true;
+  hookStatements(hooks: {isIdle: boolean}): void {
+    if (this.execute !== undefined) return;
     const {connector} = this;
     this.execute = connector.executeSQL.bind(connector);
     connector.executeSQL = (sql, params, options, done) => {
+      const handle = this.followStatement && options?.transaction;
       const transaction =
-        this.followStatement && this.transactionOf(options?.transaction);
+        handle && !hooks.isIdle ? this.transactionOf(handle) : undefined;
       const finish: Callback = transaction?.isActive
         ? (...outcome): void => {
             const wait = this.followStatement!(transaction, sql, outcome);
@@ -129,7 +131,7 @@ export abstract class SqlDatabase extends Database {
     transaction: Transaction,
     sql: string,
     error: unknown,
-    syntax: SqlSyntax & {commitsOnBegin?: boolean},
+    syntax: SqlSyntax,
   ): MaybeWait {
     const commands = transactionCommandsIn(sql, syntax);
     if (commands.length === 0) return undefined;

@@ -1,6 +1,6 @@
+import {warnOfUnexpectedMember} from '../../libraries';
 import {Callback, Returning, Row, TransactionHandle} from '../juggler';
 import {ReturningStatement, SqlConnector, SqlDatabase} from './sql';
-import {DEFAULT_TRAITS} from './traits';
 
 /** The driver's two ways to run a statement. Only `all` gives rows. */
 type Client = Record<
@@ -10,19 +10,24 @@ type Client = Record<
 
 const LAST_ID = 'loopwire_last_id';
 
+function isClient(value: unknown): value is Client {
+  const {run, all} = Object(value);
+  if (run && all) return true;
+  warnOfUnexpectedMember({
+    library: 'loopback-connector-sqlite3',
+    member: "a connection's run or all",
+    consequence: 'a bulk write cannot tell which records it changes',
+  });
+  return false;
+}
+
 /** SQLite, through `loopback-connector-sqlite3`. It has RETURNING since 3.35. */
 export class Sqlite extends SqlDatabase {
   declare readonly connector: SqlConnector & {connect(done: Callback): void};
-  readonly traits = {
-    ...DEFAULT_TRAITS,
-    understandsFilters: true,
-    returnsRows: true,
-    refusalCodes: /^SQLITE_CONSTRAINT$/,
-  };
-
-  protected nameIn(settings: Row): unknown {
-    return this.fileNameIn(settings);
-  }
+  readonly understandsFilters = true;
+  readonly isLocal = true;
+  readonly returnsRows = true;
+  readonly refusalCodes = /^SQLITE_CONSTRAINT$/;
 
   // The connector drops a write's rows, so lend it a client that keeps them.
   protected executeReturning(
@@ -32,7 +37,8 @@ export class Sqlite extends SqlDatabase {
     const {connector} = this;
     const use: Callback = (error, client) => {
       if (error) return done(error);
-      const connection = this.keepingRows(client as Client, wanted);
+      if (!isClient(client)) return this.execute(sql, params, options, done);
+      const connection = this.keepingRows(client, wanted);
       const lent = {connector, connection} as unknown as TransactionHandle;
       this.execute(sql, params, {transaction: lent}, done);
     };
