@@ -35,7 +35,7 @@ import {
   transactionIn,
 } from '../service/transactions';
 import {present} from '../service/values/copy';
-import {heldUntilCommit} from '../tracking/tracked-source';
+import {heldUntilCommit} from '../tracking/tracker';
 
 /** Wraps a decorated method, for calls other than as the handler of a route. */
 export function wrapForDirectCalls(

@@ -4,6 +4,7 @@ import {
   Column,
   propertiesIn,
   StoredModel,
+  tokenOf,
   valuesIn,
 } from '@loopwire/core/data';
 import {
@@ -68,7 +69,7 @@ export class ModelTags {
 
   /** Gives `undefined` for a value that may equal any other. */
   valueTag(column: TaggedColumn, value: unknown): string | undefined {
-    const token = this.model.tokenOf(column, value);
+    const token = tokenOf(value, column);
     return token && `${column.tag}=${token}`;
   }
 

@@ -105,7 +105,7 @@ export class DataSourceHooks {
     listener: ChangeListener,
     lateWriteError: (model: string) => Error,
   ): void {
-    this.watchers.set(listener.model.name, listener);
+    this.watchers.set(listener.name, listener);
     this.lateWriteError = lateWriteError;
     this.database.hookStatements?.(this);
   }

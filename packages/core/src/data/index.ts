@@ -32,5 +32,5 @@ export {Clause} from './where';
 
 // A re-export compiles to a getter, and these are called for each read or write.
 export const {whenAll} = juggler;
-export const {foldId, idText} = keys;
+export const {foldId, idText, tokenOf} = keys;
 export const {clausesOf, propertiesIn, valuesIn} = where;

@@ -1,5 +1,6 @@
 // Compares ids and keys as databases do, which is more loosely than JavaScript.
 import {Row} from './juggler';
+import type {Column} from './stored-model';
 
 const MAX_LENGTH = 256;
 const MAX_PLAIN_NUMBER = 1e9;
@@ -74,10 +75,9 @@ function lettersOf(text: string): string {
  */
 export function tokenOf(
   value: unknown,
-  {isNumber, isEnum}: {isNumber: boolean; isEnum: boolean},
-  hasLooseCollation: boolean,
+  {isKey, isNumber, isEnum, hasLooseCollation}: Column,
 ): string | undefined {
-  if (isEnum && NUMERIC.test(String(value))) return undefined;
+  if (!isKey || (isEnum && NUMERIC.test(String(value)))) return undefined;
   if (typeof value === 'number' || typeof value === 'bigint') {
     return numberToken(Number(value));
   }

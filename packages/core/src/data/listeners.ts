@@ -51,24 +51,20 @@ export interface Changes {
   rows?: Row[];
   /** The write's options, with which to read the records. */
   options: CallOptions;
+  /** The write's transaction, if the database has already ended it. */
+  endedIn?: Transaction;
 }
 
 /**
- * Hears exactly which records of one model each write changes, which may cost
- * extra queries. Where `heldIn` is given, the changes still wait for its commit.
+ * A model that hears exactly which of its records each write changes, which may
+ * cost extra queries. Where `heldIn` is given, the changes still wait for its commit.
  */
-export interface ChangeListener {
-  readonly model: StoredModel;
+export interface ChangeListener extends StoredModel {
   /** How many records a write may change. */
   room(heldIn?: Transaction): number;
   /** The error for a write that would change more. */
   tooLarge(): Error;
-  /** `endedIn` is the write's transaction, if the database has already ended it. */
-  changed(
-    changes: Changes,
-    heldIn?: Transaction,
-    endedIn?: Transaction,
-  ): Promise<void>;
+  changed(changes: Changes, heldIn?: Transaction): Promise<void>;
   /** Records have changed whose ids the database does not tell. */
   changedUnnamed(heldIn?: Transaction): Promise<void>;
   /** A write failed, but may have changed these records, or with `all` any. */

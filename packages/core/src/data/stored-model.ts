@@ -8,7 +8,7 @@ import {
   Returning,
   Row,
 } from './juggler';
-import {asNumber, idText, isPlainObject, tokenOf} from './keys';
+import {asNumber, idText, isPlainObject} from './keys';
 import {requiredValue} from './where';
 
 const KEY_TYPES = /char|text|uuid|enum/i;
@@ -35,6 +35,7 @@ export interface Column {
   isNumber: boolean;
   /** Whether a number may stand for one of its values. */
   isEnum: boolean;
+  hasLooseCollation: boolean;
   /** Whether the database may set it in any update, as it does a timestamp. */
   isAutomatic: boolean;
 }
@@ -95,14 +96,9 @@ export class StoredModel {
         (!dataType || holdsNumbers || KEY_TYPES.test(dataType)),
       isNumber: type === Number || holdsNumbers,
       isEnum: /enum/i.test(dataType),
+      hasLooseCollation: this.database.hasLooseCollation,
       isAutomatic: type === Date || !!generated || !!readOnly,
     };
-  }
-
-  /** A token that equal values share, or `undefined` if the value may equal any. */
-  tokenOf(column: Column, value: unknown): string | undefined {
-    if (!column.isKey) return undefined;
-    return tokenOf(value, column, this.database.hasLooseCollation);
   }
 
   /** A row's id. A composite id is an object. */

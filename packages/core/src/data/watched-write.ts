@@ -1,8 +1,15 @@
 import {ConnectorCall, countOf, Send} from './calls';
 import {MaybeWait, nested, Outcome, outcomeOf, Returning, Row} from './juggler';
 import {ChangeListener, ChangeType} from './listeners';
-import {StoredModel} from './stored-model';
 import {Transaction, TransactionEnd} from './transaction';
+
+const UPDATES = new Set(['update', 'updateAttributes', 'replaceById']);
+const UPSERTS = new Set([
+  'save',
+  'updateOrCreate',
+  'replaceOrCreate',
+  'upsertWithWhere',
+]);
 
 /**
  * Runs one write to a watched model so as to learn which records it changes, and
@@ -11,7 +18,6 @@ import {Transaction, TransactionEnd} from './transaction';
  * meet constraints and other writers differently.
  */
 export class WatchedWrite {
-  protected readonly model: StoredModel;
   /** Whether the connector's method takes a `where`, and not an id or a record. */
   protected readonly hasWhere: boolean;
   /** The transaction that it began in, if that was open. */
@@ -21,11 +27,10 @@ export class WatchedWrite {
   private ranInTransaction = false;
 
   constructor(
-    protected readonly listener: ChangeListener,
+    protected readonly model: ChangeListener,
     protected call: ConnectorCall,
     private readonly send: Send,
   ) {
-    this.model = listener.model;
     this.hasWhere = call.method === 'update' || call.method === 'destroyAll';
     if (call.transaction?.isOpen) this.beganIn = call.transaction;
     this.earlierEnd = this.beganIn?.lastEnd;
@@ -45,28 +50,12 @@ export class WatchedWrite {
   /** Gives `undefined`, and runs nothing, for a method that writes no records. */
   start(): Promise<Outcome> | undefined {
     const {method, args} = this.call;
-    switch (method) {
-      case 'create':
-        return this.create({...(args[0] as Row)});
-      case 'createAll':
-        return this.createAll((args[0] as Row[]).map(row => ({...row})));
-      case 'findOrCreate':
-        return this.findOrCreate();
-      case 'save':
-      case 'updateOrCreate':
-      case 'replaceOrCreate':
-      case 'upsertWithWhere':
-        return this.upsert(args.at(-1) as Row);
-      case 'replaceById':
-      case 'updateAttributes':
-      case 'update':
-        return this.change('update');
-      case 'destroy':
-      case 'destroyAll':
-        return this.change('remove');
-      default:
-        return undefined;
-    }
+    if (method === 'create') return this.create({...(args[0] as Row)});
+    if (method === 'createAll') return this.createAll(args[0] as Row[]);
+    if (method === 'findOrCreate') return this.findOrCreate();
+    if (UPSERTS.has(method)) return this.upsert(args.at(-1) as Row);
+    if (UPDATES.has(method)) return this.change('update');
+    return method.startsWith('destroy') ? this.change('remove') : undefined;
   }
 
   private async create(given: Row): Promise<Outcome> {
@@ -76,7 +65,8 @@ export class WatchedWrite {
     return written;
   }
 
-  private async createAll(given: Row[]): Promise<Outcome> {
+  private async createAll(data: Row[]): Promise<Outcome> {
+    const given = data.map(row => ({...row}));
     const written = await this.insert(given);
     // Even with an error, a connector may give the rows that it has kept.
     const [rows] = written.results;
@@ -218,11 +208,11 @@ export class WatchedWrite {
 
   /** How many records it may change. */
   protected get room(): number {
-    return this.listener.room(this.heldIn);
+    return this.model.room(this.heldIn);
   }
 
   protected checkRoom(count: number): void {
-    if (count > this.room) throw this.listener.tooLarge();
+    if (count > this.room) throw this.model.tooLarge();
   }
 
   protected async selectIds(where: Row, limit?: number): Promise<unknown[]> {
@@ -262,7 +252,7 @@ export class WatchedWrite {
     const {error} = written;
     if (error && !options.transaction && model.database.mayHaveWritten(error)) {
       const all = type !== 'create' && ids.length === 0;
-      await this.listener.mayHaveChanged(ids, all);
+      await this.model.mayHaveChanged(ids, all);
     }
     return written;
   }
@@ -272,7 +262,7 @@ export class WatchedWrite {
     const {heldIn} = this;
     const {transaction, options} = this.call;
     const endedIn = !heldIn && transaction?.isActive ? transaction : undefined;
-    return this.listener.changed({type, ids, rows, options}, heldIn, endedIn);
+    return this.model.changed({type, ids, rows, options, endedIn}, heldIn);
   }
 
   protected reportRows(type: ChangeType, rows: Row[]): MaybeWait {
@@ -289,7 +279,7 @@ export class WatchedWrite {
   }
 
   private reportUnnamed(): Promise<void> {
-    return this.listener.changedUnnamed(this.heldIn);
+    return this.model.changedUnnamed(this.heldIn);
   }
 }
 

@@ -4,7 +4,7 @@ import {DataSource} from '@loopwire/core/data';
 import {EventEmitter} from 'node:events';
 import {Backend} from '../backend/backend';
 import {ExposedRepository} from '../backend/exposed';
-import {captureChanges} from '../capture/capture';
+import {captureChanges} from '../capture/watched-model';
 import {ChangeEvents} from '../feed/change-events';
 import {Feed} from '../feed/feed';
 import {Outboxes} from '../outbox/outboxes';

@@ -66,6 +66,25 @@ describe('`track`', () => {
     await client.get('/').expect('new');
   });
 
+  it('reaches one that is never bound, of a second copy of the juggler', async () => {
+    const path = require.resolve('loopback-datasource-juggler/lib/datasource');
+    const first = require.cache[path];
+    delete require.cache[path];
+    try {
+      source = new (require(path).DataSource)({connector: 'memory'});
+      notes = new DefaultCrudRepository(Note, source);
+      await notes.create({text: 'old'});
+      const {client} = await givenTracking();
+      for (const status of [MISS, HIT]) {
+        await client.get('/').expect('old').expect('cache-status', status);
+      }
+      await notes.updateById(1, {text: 'new'});
+      await client.get('/').expect('new');
+    } finally {
+      require.cache[path] = first;
+    }
+  });
+
   it("reaches tenants' datasources that are bound later, and keeps them apart", async () => {
     const setUp = onRequest((context, request) =>
       context

@@ -1,5 +1,6 @@
 import {expect} from '@loopback/testlab';
 import {once} from 'node:events';
+import {dirname} from 'node:path';
 import {
   columnType,
   DataSource,
@@ -32,6 +33,52 @@ describe('the table of databases', () => {
       mysql: {dataType: 'LONGTEXT'},
       mssql: {dataType: 'nvarchar', dataLength: 'max'},
     });
+  });
+});
+
+describe('the hooks on datasources', () => {
+  function freshModules(): typeof import('../../data') {
+    const folder = dirname(require.resolve('../../data'));
+    const loaded = {...require.cache};
+    for (const path in loaded) {
+      if (path.startsWith(folder)) delete require.cache[path];
+    }
+    const fresh = require('../../data');
+    Object.assign(require.cache, loaded);
+    return fresh;
+  }
+
+  it('pass calls straight on once nobody listens', () => {
+    // Take fresh modules, as other tests in this process may still listen.
+    const {DataSourceHooks, watchDataSources} = freshModules();
+    const received: unknown[] = [];
+    class Source {
+      connector = {all: (...args: unknown[]) => received.push(args.at(-1))};
+      ready(_target: object, args: object) {
+        received.push(args);
+      }
+    }
+    const source = new Source();
+    let isListening = true;
+    watchDataSources(source, {isListening: () => isListening, used() {}});
+    DataSourceHooks.of(source as unknown as DataSource);
+    const done = () => {};
+    const args = {length: 0, callee: done};
+    const passesStraightOn = () => {
+      source.ready({}, args);
+      source.connector.all('Note', {}, {}, done);
+      return received.splice(0).map(each => each === args || each === done);
+    };
+    expect(passesStraightOn()).to.eql([false, false]);
+    isListening = false;
+    expect(passesStraightOn()).to.eql([true, true]);
+  });
+
+  it('refuse a juggler whose calls they cannot see', () => {
+    const listener = {isListening: () => false, used() {}};
+    expect(() => freshModules().watchDataSources({}, listener)).to.throw(
+      /^In loopback-datasource-juggler .+, DataSource.ready is not/,
+    );
   });
 });
 

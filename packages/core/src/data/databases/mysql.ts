@@ -332,7 +332,7 @@ class LockingWrite extends WatchedWrite {
     if (outcome.error) return outcome;
     await end('commit').catch(async (error: unknown) => {
       // A commit whose answer was lost may have happened.
-      await this.listener.mayHaveChanged([], true);
+      await this.model.mayHaveChanged([], true);
       throw error;
     });
     return outcome;
