@@ -146,9 +146,10 @@ export class PostgreSql extends SqlDatabase {
   async begin(isolationLevel?: string): Promise<Transaction> {
     this.protectedPool();
     const transaction = await this.beginTransaction(isolationLevel);
-    // These two members exist only during a transaction, so check them here.
+    // These two members exist only during a transaction, so check them here. The
+    // connector nulls `autorelease` when a connection goes straight to a waiting BEGIN.
     const {txId, autorelease} = Object(transaction.handle.connection);
-    if (!txId || !autorelease) {
+    if (!txId || autorelease === undefined) {
       warnOfUnexpectedMember({
         library: 'loopback-connector-postgresql',
         member: `a connection's ${txId ? 'autorelease' : 'txId'}`,
