@@ -1,20 +1,14 @@
 // Knows the methods of a juggler connector, and where each has its arguments.
 import {Callback, CallOptions, Connector, Row} from './juggler';
-import {WriteAction} from './listeners';
+import {Operation, WriteAction} from './listeners';
 import {StoredModel} from './stored-model';
-import {Intent, Transaction} from './transaction';
 
 /** One call of a connector's method. */
-export interface ConnectorCall {
-  kind: 'read' | 'write' | 'command' | 'migration' | Intent;
+export interface ConnectorCall extends Operation {
   method: string;
-  /** The model's name. It is empty unless the call is a read or a write. */
-  model: string;
   /** The arguments between the model and the options. */
   args: unknown[];
   options: CallOptions;
-  /** The transaction that the options have, even if that has ended. */
-  transaction?: Transaction;
 }
 
 /** Passes a call on towards the connector. */

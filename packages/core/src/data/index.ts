@@ -21,11 +21,12 @@ export {
   Row,
   sharedSettingsOf,
 } from './juggler';
+export {Column} from './keys';
 export * from './listeners';
 export {hiddenPropertiesOf, modelIn} from './model-definition';
 export {ModelRegistry} from './model-registry';
 export {Effect} from './sql-text';
-export {Column, StoredModel} from './stored-model';
+export {StoredModel} from './stored-model';
 export {Transaction, TransactionEnd} from './transaction';
 export {WeakList} from './weak-list';
 export {Clause} from './where';

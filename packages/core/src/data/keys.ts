@@ -1,6 +1,5 @@
 // Compares ids and keys as databases do, which is more loosely than JavaScript.
-import {Row} from './juggler';
-import type {Column} from './stored-model';
+import {isPlainObject} from '../objects';
 
 const MAX_LENGTH = 256;
 const MAX_PLAIN_NUMBER = 1e9;
@@ -22,10 +21,17 @@ const ALIKE: Record<string, string> = {
   ς: 'σ',
 };
 
-export function isPlainObject(value: unknown): value is Row {
-  if (typeof value !== 'object' || value === null) return false;
-  const prototype = Object.getPrototypeOf(value);
-  return prototype === Object.prototype || prototype === null;
+/** What a model's definition says of one column. */
+export interface Column {
+  name: string;
+  /** Whether its values can be compared here as the database compares them. */
+  isKey: boolean;
+  isNumber: boolean;
+  /** Whether a number may stand for one of its values. */
+  isEnum: boolean;
+  hasLooseCollation: boolean;
+  /** Whether the database may set it in any update, as it does a timestamp. */
+  isAutomatic: boolean;
 }
 
 /** An id as it stands in a tag or a topic. Commas join a composite id's parts. */

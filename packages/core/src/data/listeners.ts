@@ -1,10 +1,9 @@
 // What a datasource tells other packages, in one form for all databases. None of
 // it mentions a connector, so another kind of datasource can tell the same.
-import type {ConnectorCall} from './calls';
 import {Callback, CallOptions, MaybeWait, Row} from './juggler';
 import {Effect} from './sql-text';
 import {StoredModel} from './stored-model';
-import {Transaction} from './transaction';
+import {Intent, Transaction} from './transaction';
 
 /** What a write asked for. With `unknown`, it may have changed any record. */
 export type WriteAction =
@@ -72,7 +71,13 @@ export interface ChangeListener extends StoredModel {
 }
 
 /** A read, a write or a raw command that is about to run. */
-export type Operation = Pick<ConnectorCall, 'kind' | 'model' | 'transaction'>;
+export interface Operation {
+  kind: 'read' | 'write' | 'command' | 'migration' | Intent;
+  /** The model's name. It is empty unless the call is a read or a write. */
+  model: string;
+  /** The transaction that the call's options have, even if that has ended. */
+  transaction?: Transaction;
+}
 
 /** Runs an operation in a transaction, or outside any. */
 export type RunIn = (

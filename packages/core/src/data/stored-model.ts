@@ -1,4 +1,5 @@
-import type {Database} from './databases/database';
+import {isPlainObject} from '../objects';
+import {DatabaseTraits} from './databases/traits';
 import {
   Callback,
   CallOptions,
@@ -8,7 +9,7 @@ import {
   Returning,
   Row,
 } from './juggler';
-import {asNumber, idText, isPlainObject} from './keys';
+import {asNumber, Column, idText} from './keys';
 import {requiredValue} from './where';
 
 const KEY_TYPES = /char|text|uuid|enum/i;
@@ -27,19 +28,6 @@ interface ModelConnector extends Connector {
   collectionName?(model: string): string;
 }
 
-/** What a model's definition says of one column. */
-export interface Column {
-  name: string;
-  /** Whether its values can be compared here as the database compares them. */
-  isKey: boolean;
-  isNumber: boolean;
-  /** Whether a number may stand for one of its values. */
-  isEnum: boolean;
-  hasLooseCollation: boolean;
-  /** Whether the database may set it in any update, as it does a timestamp. */
-  isAutomatic: boolean;
-}
-
 /** A model as its database stores it: its table, its columns and its ids. */
 export class StoredModel {
   /** Empty, like `idNames`, where the connector does not know the model. */
@@ -50,7 +38,7 @@ export class StoredModel {
   private readonly numberProperties: string[];
 
   constructor(
-    readonly database: Database,
+    readonly database: DatabaseTraits,
     readonly name: string,
     private readonly definition?: Pick<StoredModel, 'properties' | 'idNames'>,
     /** How many records to read in one query. */

@@ -1,5 +1,5 @@
 import {PendingWork} from '../async/waiting';
-import type {Database} from './databases/database';
+import {DatabaseTraits} from './databases/traits';
 import {
   Callback,
   callBackAfter,
@@ -53,7 +53,7 @@ export class Transaction {
 
   constructor(
     readonly handle: TransactionHandle,
-    private readonly database?: Database,
+    private readonly database?: DatabaseTraits,
   ) {}
 
   /** Whether the handle still has its connection. */
@@ -155,7 +155,7 @@ export class Transaction {
     while (this.writes.size > 0) await this.writes.drain();
     this.isEnding = true;
     if (intent === 'rollback' || !this.verifiesCommit) return false;
-    return this.database?.isAborted?.(this) ?? false;
+    return this.database?.isAborted?.(this.handle) ?? false;
   }
 
   private announce(end: TransactionEnd): MaybeWait {

@@ -93,10 +93,11 @@ export class WatchedWrite {
 
   /** Reports new records that the database has not returned. */
   protected async reportCreated(rows: Row[]): Promise<void> {
-    const {idNames} = this.model;
+    const {model} = this;
+    const {idNames} = model;
     const named = rows.filter(row => idNames.every(name => row[name] != null));
     await this.reportCreatedWithIds(named);
-    if (named.length < rows.length) await this.reportUnnamed();
+    if (named.length < rows.length) await model.changedUnnamed(this.heldIn);
   }
 
   protected reportCreatedWithIds(created: Row[]): MaybeWait {
@@ -166,7 +167,7 @@ export class WatchedWrite {
     const {rows, error, results} = written;
     if (error) return written;
     if (!rows) {
-      if (countOf(results) !== 0) await this.reportUnnamed();
+      if (countOf(results) !== 0) await model.changedUnnamed(this.heldIn);
     } else if (!idsOnly) await this.reportRows(type, rows);
     else {
       const ids = rows.splice(0).map(row => model.idOf(row));
@@ -197,7 +198,7 @@ export class WatchedWrite {
       changed = ids.filter(id => !kept.has(this.model.keyOf(id)));
     }
     await this.report(type, changed);
-    if (count > ids.length) await this.reportUnnamed();
+    if (count > ids.length) await this.model.changedUnnamed(this.heldIn);
     return written;
   }
 
@@ -276,10 +277,6 @@ export class WatchedWrite {
     const {options} = this.call;
     const rows = await this.model.select(filter, options).catch(() => []);
     await (rows.length ? this.reportRows(type, rows) : this.report(type, [id]));
-  }
-
-  private reportUnnamed(): Promise<void> {
-    return this.model.changedUnnamed(this.heldIn);
   }
 }
 

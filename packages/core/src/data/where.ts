@@ -1,6 +1,6 @@
 // Takes a LoopBack `where` apart.
+import {isPlainObject} from '../objects';
 import {Row} from './juggler';
-import {isPlainObject} from './keys';
 
 /** A property and its condition, or `or` and its alternatives. */
 export type Clause = [name: string, condition: unknown];

@@ -5,7 +5,7 @@ import {
   LoopwireError,
   Service,
 } from '@loopwire/core';
-import {PendingWork, repeat} from '@loopwire/core/async';
+import {repeat} from '@loopwire/core/async';
 import {
   createFailureReporter,
   emitSafely,
@@ -35,26 +35,10 @@ import {
   settingsOf,
 } from './options';
 import {ReadHandler} from './read-handler';
-import {RequestHandler} from './request-handler';
+import {CancellableWork, RequestHandler} from './request-handler';
 import {ResponseStore} from './response-store';
 
 const MAX_SCHEDULES = 100;
-
-/** Pending work that `close()` can cancel when it outlasts `drainTimeout`. */
-class CancellableWork extends PendingWork {
-  private readonly cancels = new Set<() => void>();
-
-  /** Begins a piece of work, and gives the function that ends it. */
-  add(cancel: () => void): () => void {
-    this.begin();
-    this.cancels.add(cancel);
-    return () => void (this.cancels.delete(cancel) && this.end());
-  }
-
-  cancelAll(): void {
-    for (const cancel of this.cancels) cancel();
-  }
-}
 
 /** The base of the proxy and of `fetch`: life cycle, events, counts and `clear`. */
 export class HttpCache extends EventEmitter implements Service {

@@ -7,7 +7,6 @@ import {
   maskSecrets,
 } from '../policy/credentials';
 import {field, HeaderFields, membersOf, namesIn} from '../policy/fields';
-import type {CacheSettings} from './options';
 
 /** Among the names of `Vary`, this stands for every credential. */
 export const CREDENTIALS = ':credentials';
@@ -48,7 +47,7 @@ export function wildcards(text: string): string {
 /** Checks and normalises the pattern of `clear`, which must be able to match. */
 export function readPattern(
   pattern: unknown,
-  {shared, ignoreParams}: CacheSettings,
+  {shared, ignoreParams}: {shared: boolean; ignoreParams?: RegExp},
 ): string | RegExp | undefined {
   if (pattern === undefined || pattern instanceof RegExp) return pattern;
   const text = typeof pattern === 'string' ? pattern.trim() : '';

@@ -1,4 +1,5 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
+import {PendingWork} from '@loopwire/core/async';
 import {isSafe} from '@loopwire/core/http';
 import {codeOf} from '@loopwire/core/internal';
 import type {Readable} from 'node:stream';
@@ -15,14 +16,42 @@ import {
 import {field} from '../policy/fields';
 import {staleness} from '../policy/freshness';
 import {storable, withBody} from '../policy/storable';
-import {InFlightRequest} from './collapsing';
-import type {HttpCache} from './http-cache';
+import {BodyBuffers} from './body-buffers';
+import {InFlightRequest, RequestCollapser} from './collapsing';
 import {CREDENTIALS, selectingNames} from './keys';
-import {Save} from './response-store';
+import {CacheSettings} from './options';
+import {ResponseStore, Save} from './response-store';
 
 const NEVER_CONNECTED = /^(?:ECONNREFUSED|ENOTFOUND|EAI_AGAIN)$/;
 
 export type TimedResponse = OriginResponse & TimedHead;
+
+/** Pending work that `close()` can cancel when it outlasts `drainTimeout`. */
+export class CancellableWork extends PendingWork {
+  private readonly cancels = new Set<() => void>();
+
+  /** Begins a piece of work, and gives the function that ends it. */
+  add(cancel: () => void): () => void {
+    this.begin();
+    this.cancels.add(cancel);
+    return () => void (this.cancels.delete(cancel) && this.end());
+  }
+
+  cancelAll(): void {
+    for (const cancel of this.cancels) cancel();
+  }
+}
+
+/** The members of `HttpCache` that its handlers use. */
+interface HttpCacheInternals {
+  settings: CacheSettings;
+  store: ResponseStore;
+  buffers: BodyBuffers;
+  collapser: RequestCollapser;
+  pending: CancellableWork;
+  counts: Record<'revalidations' | 'fallbacks' | 'stored', number>;
+  report: (error: unknown) => void;
+}
 
 /**
  * Handles one request that no entry may answer, by forwarding it to the origin.
@@ -33,7 +62,7 @@ export class RequestHandler<R extends CacheRequest = CacheRequest> {
   protected inFlight?: InFlightRequest;
 
   constructor(
-    protected readonly cache: HttpCache,
+    protected readonly cache: HttpCacheInternals,
     protected readonly request: R,
   ) {}
 

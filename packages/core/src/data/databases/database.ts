@@ -1,13 +1,7 @@
-import {basename} from 'node:path';
-import {
-  Callback,
-  Connector,
-  DataSource,
-  Row,
-  TransactionHandle,
-} from '../juggler';
+import {Callback, Row, TransactionHandle} from '../juggler';
 import {Intent, Transaction} from '../transaction';
 import {WatchedWrite} from '../watched-write';
+import {DatabaseTraits} from './traits';
 
 /** A property's connector settings, for types that LoopBack has no name for. */
 export type ColumnTypes = Partial<
@@ -51,79 +45,18 @@ export interface OutboxDialect {
  * connector that is not known, and assumes only what is safe. Each known database
  * extends it, and has those of the optional members that it supports.
  */
-export class Database {
+export class Database extends DatabaseTraits {
   /** What a connector must have, to be taken for this database. */
   static readonly requiredMembers: string[] = [];
   static readonly columnTypes: ColumnTypes = {};
 
-  readonly connector: Connector;
-  /** The connector's name. It is only for messages. */
-  readonly kind: string;
-  /** Whether it is known which records a filter picks. If not, any may be. */
-  readonly understandsFilters: boolean = false;
-  /** Whether it is a local file, or is only in memory. */
-  readonly isLocal: boolean = false;
-  /** Whether a table's name needs its schema to be unique. */
-  readonly hasSchemas: boolean = false;
-  /** Whether an insert reports the real id, and not a counter's value or 0. */
-  readonly reportsInsertedIds: boolean;
-  /** Whether a write can return the rows that it changed. */
-  readonly returnsRows: boolean = false;
-  /** Whether it fills in no defaults, and compares ids as JavaScript does. */
-  readonly storesValuesAsGiven: boolean = false;
-  /** Whether it depends on the collation which letters outside ASCII are alike. */
-  readonly hasLooseCollation: boolean = false;
-  /** Whether an upsert may update a record that matches by another unique key. */
-  readonly upsertsByAnyKey: boolean = false;
-  /** Whether others see a transaction's writes before its commit. */
-  readonly lacksIsolation: boolean = false;
-  /** Whether an insert of several records that fails keeps the first of them. */
-  readonly keepsPartialWrites: boolean = false;
-  /** The codes of its refusals: any SQLSTATE, but those of a lost connection. */
-  readonly refusalCodes: RegExp = /^(?!08|57P)\d[\dA-Z]{4}$/;
-  /** How many records to read in one query. */
-  readonly pageSize: number = 1000;
   /** The class that runs a write to a watched model. */
   readonly writeClass: typeof WatchedWrite = WatchedWrite;
-  /** A query whose one row has the database's time, in `millis` since 1970. */
-  readonly clockQuery?: string;
   private readonly transactions = new WeakMap<object, Transaction>();
   /** A connector's `commit` and `rollback` are given only the connection. */
   private readonly byConnection = new WeakMap<object, Transaction>();
   /** The connections that are ending a transaction in which nothing has run. */
   private readonly ending = new WeakSet<object>();
-
-  constructor(readonly dataSource: DataSource) {
-    this.connector = dataSource.connector;
-    this.kind = this.connector.name ?? this.connector.constructor.name;
-    this.reportsInsertedIds = !this.connector.relational;
-  }
-
-  /**
-   * Names the database as every instance does. The host is left out, because
-   * instances may reach one database through several, such as a pooler.
-   */
-  get identity(): string {
-    const name = this.nameIn(this.dataSource.settings ?? {});
-    return `${this.connector.name}:${name ?? ''}`;
-  }
-
-  /** Whether `createAll` writes all of its rows or none. In doubt, it does not. */
-  get insertsAtomically(): boolean {
-    return !!(this.connector as Row).multiInsertSupported;
-  }
-
-  /** Whether a write that failed like this may have been applied all the same. */
-  mayHaveWritten(error: unknown): boolean {
-    const {statusCode, code} = error as {statusCode?: number; code?: unknown};
-    if (statusCode) return statusCode >= 500;
-    return !this.refusalCodes.test(String(code));
-  }
-
-  /** Whether a transaction's handle still has its connection. */
-  holdsConnection(handle: TransactionHandle): boolean {
-    return !!handle.connection;
-  }
 
   /** Called once the connector's data methods, which these name, are wrapped. */
   afterHooking?(methods: string[]): void;
@@ -139,9 +72,6 @@ export class Database {
 
   /** The error for which the database gave up a transaction in which `failure` came first. */
   abortedBy?(transaction: Transaction, failure: unknown): Promise<unknown>;
-
-  /** Whether the database would answer COMMIT with success, and roll back. */
-  isAborted?(transaction: Transaction): Promise<boolean>;
 
   /** A database that has `begin`, and not this, keeps its outbox in memory. */
   outboxDialect?(): OutboxDialect;
@@ -187,13 +117,5 @@ export class Database {
   /** Whether a write would run after the transaction, on a connection that it gives back. */
   isTooLateFor({isActive, isEnding, handle}: Transaction): boolean {
     return isActive && (isEnding || this.ending.has(handle.connection!));
-  }
-
-  protected nameIn({url, database, file}: Row): unknown {
-    if (this.isLocal) {
-      const isFile = typeof file === 'string' && file !== ':memory:';
-      return isFile ? basename(file) : this.dataSource.name;
-    }
-    return /^[^/]*\/\/[^/]*\/([^?#/]+)/.exec(String(url))?.[1] ?? database;
   }
 }

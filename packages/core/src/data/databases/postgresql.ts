@@ -118,7 +118,7 @@ export class PostgreSql extends SqlDatabase {
   }
 
   // After a failed statement, each later one fails, and COMMIT rolls back.
-  async isAborted({handle}: Transaction): Promise<boolean> {
+  async isAborted(handle: TransactionHandle): Promise<boolean> {
     return this.query('SELECT 1', {transaction: handle}).then(
       () => false,
       error => codeOf(error) === IN_FAILED_TRANSACTION,

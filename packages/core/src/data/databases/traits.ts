@@ -1,0 +1,74 @@
+import {basename} from 'node:path';
+import {Connector, DataSource, Row, TransactionHandle} from '../juggler';
+
+/** The facts about a `Database`, which are all that models and transactions need. */
+export abstract class DatabaseTraits {
+  readonly connector: Connector = this.dataSource.connector;
+  /** The connector's name. It is only for messages. */
+  readonly kind = this.connector.name ?? this.connector.constructor.name;
+  /** Whether it is known which records a filter picks. If not, any may be. */
+  readonly understandsFilters: boolean = false;
+  /** Whether it is a local file, or is only in memory. */
+  readonly isLocal: boolean = false;
+  /** Whether a table's name needs its schema to be unique. */
+  readonly hasSchemas: boolean = false;
+  /** Whether an insert reports the real id, and not a counter's value or 0. */
+  readonly reportsInsertedIds: boolean = !this.connector.relational;
+  /** Whether a write can return the rows that it changed. */
+  readonly returnsRows: boolean = false;
+  /** Whether it fills in no defaults, and compares ids as JavaScript does. */
+  readonly storesValuesAsGiven: boolean = false;
+  /** Whether it depends on the collation which letters outside ASCII are alike. */
+  readonly hasLooseCollation: boolean = false;
+  /** Whether an upsert may update a record that matches by another unique key. */
+  readonly upsertsByAnyKey: boolean = false;
+  /** Whether others see a transaction's writes before its commit. */
+  readonly lacksIsolation: boolean = false;
+  /** Whether an insert of several records that fails keeps the first of them. */
+  readonly keepsPartialWrites: boolean = false;
+  /** The codes of its refusals: any SQLSTATE, but those of a lost connection. */
+  readonly refusalCodes: RegExp = /^(?!08|57P)\d[\dA-Z]{4}$/;
+  /** How many records to read in one query. */
+  readonly pageSize: number = 1000;
+  /** A query whose one row has the database's time, in `millis` since 1970. */
+  readonly clockQuery?: string;
+
+  constructor(readonly dataSource: DataSource) {}
+
+  /**
+   * Names the database as every instance does. The host is left out, because
+   * instances may reach one database through several, such as a pooler.
+   */
+  get identity(): string {
+    const name = this.nameIn(this.dataSource.settings ?? {});
+    return `${this.connector.name}:${name ?? ''}`;
+  }
+
+  /** Whether `createAll` writes all of its rows or none. In doubt, it does not. */
+  get insertsAtomically(): boolean {
+    return !!(this.connector as Row).multiInsertSupported;
+  }
+
+  /** Whether a write that failed like this may have been applied all the same. */
+  mayHaveWritten(error: unknown): boolean {
+    const {statusCode, code} = error as {statusCode?: number; code?: unknown};
+    if (statusCode) return statusCode >= 500;
+    return !this.refusalCodes.test(String(code));
+  }
+
+  /** Whether a transaction's handle still has its connection. */
+  holdsConnection(handle: TransactionHandle): boolean {
+    return !!handle.connection;
+  }
+
+  /** Whether the database would answer COMMIT with success, and roll back. */
+  isAborted?(handle: TransactionHandle): Promise<boolean>;
+
+  protected nameIn({url, database, file}: Row): unknown {
+    if (this.isLocal) {
+      const isFile = typeof file === 'string' && file !== ':memory:';
+      return isFile ? basename(file) : this.dataSource.name;
+    }
+    return /^[^/]*\/\/[^/]*\/([^?#/]+)/.exec(String(url))?.[1] ?? database;
+  }
+}
