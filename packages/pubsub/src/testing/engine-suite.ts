@@ -2,7 +2,6 @@ import {ErrorCodes} from '@loopwire/core';
 import assert from 'node:assert/strict';
 import type {Capabilities} from '../engines/types';
 import type {PubSubService} from '../service/pubsub.service';
-import {crashTests} from './cases/crashes';
 import {deliveryTests, mandatoryTests} from './cases/delivery';
 import {renewBeforeEachTest} from './cases/given';
 import {durableTests, groupTests, redeliveryTests} from './cases/groups';
@@ -32,10 +31,7 @@ const BY_CAPABILITY: Record<keyof Capabilities, CapabilityTests> = {
   },
   redelivery: {tests: redeliveryTests},
   durable: {
-    tests: harness => {
-      durableTests(harness);
-      describe('a message that ends the process', () => crashTests(harness));
-    },
+    tests: durableTests,
     use: (it, topic) =>
       it.subscribe(topic, nothing, {group: 'g', durable: true}),
   },

@@ -60,7 +60,8 @@ export class Groups {
       const own = await this.openConnection(spec, listener).catch(error =>
         this.reportNoConnection(spec, error),
       );
-      // Use QoS 1 for 2: only it can be slowed, and one session repeats nothing.
+      // Use QoS 1 in place of 2, as `FlowControl` can slow only that down.
+      // A broker sends no duplicates within one connection.
       const subscription = own
         ? this.subscribe(own, spec, qos === 0 ? 0 : 1)
         : this.subscribeOnMain(filter, spec, qos);

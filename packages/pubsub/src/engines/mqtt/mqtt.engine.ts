@@ -56,10 +56,11 @@ export class MqttEngine implements Engine {
     };
   }
 
+  /** Opens the main connection, which carries all but the messages of most groups. */
   async connect(host: ServiceHost): Promise<EngineConnection> {
     const {borrowed, settings, policy} = this;
     const clientId = newClientId();
-    const options = {
+    const clientOptions = {
       clientId,
       ...settings.connectOptions,
       protocolVersion: settings.protocolVersion ?? 5,
@@ -67,7 +68,7 @@ export class MqttEngine implements Engine {
     // A borrowed client reconnects by itself, so we only wait for it.
     const client = await (borrowed
       ? watchClient(borrowed, host)
-      : openClient(settings.url, options, host));
+      : openClient(settings.url, clientOptions, host));
     policy.isNamed = client.options.clientId !== clientId;
     const limits = new Limits(client);
     const {v5, sharedSubscriptions, retain, maxQoS} = limits;
@@ -77,16 +78,7 @@ export class MqttEngine implements Engine {
       retain,
       mandatory: v5 && maxQoS > 0,
     };
-    return this.connectionOn(client, limits, host);
-  }
 
-  /** The main connection carries everything but the messages of most groups. */
-  private connectionOn(
-    client: MqttClient,
-    limits: Limits,
-    host: ServiceHost,
-  ): EngineConnection {
-    const {borrowed, policy} = this;
     const replyPrefix = `${host.namespace}/replies/`;
     // MQTT 5, 4.10.2: a broker may set a part of its topics aside for replies.
     const replyRoot = limits.responseInformation?.replace(/\/?$/, '/') ?? '';

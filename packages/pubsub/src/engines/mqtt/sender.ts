@@ -13,6 +13,7 @@ const MAX_IN_FLIGHT = 50_000;
 // MQTT 5, 3.4.2.1 and 3.5.2.1.
 const NO_MATCHING_SUBSCRIBERS = 16;
 const FIRST_REFUSAL = 128;
+const REFUSAL = 'The MQTT broker refused the message';
 
 /** Publishes in order, within what the broker allows. */
 export class Sender {
@@ -79,7 +80,8 @@ export class Sender {
         client.publish(topic, packet.body, options, (error, frame) => {
           const reason = this.finish(frame?.messageId);
           if (!error) resolve(reason !== NO_MATCHING_SUBSCRIBERS);
-          else reject(reason >= FIRST_REFUSAL ? refusal(error) : error);
+          else if (reason < FIRST_REFUSAL) reject(error);
+          else reject(driverError(PubSubErrorCodes.REFUSED, REFUSAL, error));
         });
       };
       if (this.quota > 0 && this.waiting.length === 0) send();
@@ -123,9 +125,4 @@ export class Sender {
     };
     this.stall = new Deadline(host.heartbeat, block, {hasProgressed});
   }
-}
-
-function refusal(error: Error): Error {
-  const message = 'The MQTT broker refused the message';
-  return driverError(PubSubErrorCodes.REFUSED, message, error);
 }

@@ -34,7 +34,7 @@ interface Subscription {
  * MQTT.js skips a filter that it has sent before, unless the map has the key
  * `resubscribe`, which is part of its public type `ISubscriptionMap`.
  */
-function forcing(
+function forceSubscribe(
   filter: string,
   options: IClientSubscribeOptions,
 ): ISubscriptionMap | string {
@@ -167,7 +167,7 @@ export class Subscriptions {
     const ours = this.recordOf(filter);
     if (!ours || (!this.limits.v5 && ours.qos === original.qos)) return;
     // Retain Handling 2 keeps the broker from sending retained messages again.
-    const topics = forcing(filter, {...original, rh: 2});
+    const topics = forceSubscribe(filter, {...original, rh: 2});
     this.client.subscribe(topics, original, ignore);
     subscriptionsOf(this.client)[filter] = original;
   }
@@ -181,7 +181,7 @@ export class Subscriptions {
     const {filter, id, original} = sub;
     // A client has one subscription for a filter, so never lower its owner's QoS.
     const qos = Math.max(this.limits.qos(asked), original?.qos ?? 0) as QoS;
-    const topics = forcing(filter, {qos});
+    const topics = forceSubscribe(filter, {qos});
     const properties = {subscriptionIdentifier: id};
     const options = this.usesIdentifiers ? {qos, properties} : {qos};
     return new Promise((resolve, reject) => {

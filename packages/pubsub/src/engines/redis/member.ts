@@ -233,17 +233,19 @@ export class StreamMember implements Consumer {
     unanswered: number,
   ): void {
     const {stream} = this.internals;
-    for (const entry of entries) {
+    for (const [entryId, fields] of entries) {
       if (this.stopped) return;
-      const id = entry[0].toString('latin1');
+      const id = entryId.toString('latin1');
       const settle = (done: boolean): void => {
         pending.settle(id, done);
         if (!done) this.claimDue = true;
         this.roomFreed?.resolve();
         this.roomFreed = undefined;
       };
-      const [messageId, fields] = pending.original(entry);
-      const packet = stream.toPacket(messageId.toString('latin1'), fields);
+      // A copy in the backlog begins with a field that holds the original's id.
+      const packet = pending.isBacklog
+        ? stream.toPacket(fields[1].toString('latin1'), fields.slice(2))
+        : stream.toPacket(id, fields);
       pending.held.add(id);
       if (packet) this.listener.deliver(packet, settle, unanswered);
       else settle(true);

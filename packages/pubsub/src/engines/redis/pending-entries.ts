@@ -1,6 +1,5 @@
 import {ignore} from '../../errors';
 import {pipeline} from './clients';
-import type {StreamEntry} from './entries';
 import type {Client} from './scripts';
 import type {ClaimReply} from './scripts/pending';
 
@@ -26,13 +25,8 @@ export class PendingEntries {
     private readonly owner: RedisConsumer,
     readonly key: string,
     /** Whether the stream is the group's backlog, which holds copies for it alone. */
-    private readonly isBacklog: boolean,
+    readonly isBacklog: boolean,
   ) {}
-
-  /** Gives a stream entry with the id and fields that it was published with. */
-  original([id, fields]: StreamEntry): StreamEntry {
-    return this.isBacklog ? [fields[1], fields.slice(2)] : [id, fields];
-  }
 
   claim(reader: Client, what: number | 'suspect'): Promise<ClaimReply> {
     const {group, consumer, claimAfter} = this.owner;

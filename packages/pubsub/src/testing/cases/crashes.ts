@@ -70,7 +70,7 @@ class Workers {
    * first and has to hand back every other, `POISON` among them.
    */
   async stopGracefully(backlog: number): Promise<void> {
-    // What is not handed back in time is charged, so allow for a busy machine.
+    // A late hand-back counts as an unanswered delivery, so allow a long drain.
     const service = this.harness.service({...QUICK_CLAIM, drainTimeout: '30s'});
     const gate = new Deferred();
     const work = (n: unknown): Promise<unknown> =>

@@ -2,6 +2,7 @@ import {Deferred} from '@loopwire/core/async';
 import assert from 'node:assert/strict';
 import {PubSubErrorCodes} from '../../errors';
 import {EngineHarness, range, sorted, until} from '../harness';
+import {crashTests} from './crashes';
 import {gate, other, service, topic} from './given';
 
 const group = 'workers';
@@ -218,4 +219,6 @@ export function durableTests(harness: EngineHarness): void {
     assert.deepEqual(await inbox.before('end'), range(30));
     assert.equal(second.stats().trimmed, 0);
   });
+
+  describe('a message that ends the process', () => crashTests(harness));
 }
