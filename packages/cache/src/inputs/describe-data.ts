@@ -1,4 +1,5 @@
 // Turns an input's value into text that is equal only for equal values.
+import {isPlainObject} from '@loopwire/core/internal';
 import {Context} from '@loopback/core';
 import {isDataSource} from '@loopwire/core/data';
 import {isWatchedView} from '@loopwire/core/http';
@@ -48,7 +49,7 @@ export function describeData(
     if (Array.isArray(value)) return describeObject(value, inner);
     if (leniency !== 'all' && isKeylessProxy(value))
       throw new Indescribable('holds a Proxy');
-    if (isPlain(value)) return describeAllFields(value, inner);
+    if (isPlainObject(value)) return describeAllFields(value, inner);
     const name = nameOf(value, context);
     if (name) return name;
     if (isTransaction(value)) throw new Indescribable('is a transaction');
@@ -111,17 +112,12 @@ function mayHoldState(value: unknown, instance: object): boolean {
   return !/^(?:[gs]etter$|bound )/.test(value.name);
 }
 
-function isPlain(value: object): boolean {
-  const prototype = Object.getPrototypeOf(value);
-  return prototype === Object.prototype || prototype === null;
-}
-
 /** Whether it is a proxy that lists no keys, though it may answer for any. */
 function isKeylessProxy(value: object): boolean {
   return (
     types.isProxy(value) &&
     !isWatchedView(value) &&
-    isPlain(value) &&
+    isPlainObject(value) &&
     Reflect.ownKeys(value).length === 0
   );
 }

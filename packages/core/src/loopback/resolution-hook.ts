@@ -34,46 +34,63 @@ export interface ResolutionObserver {
   failed?(): void;
 }
 
-/** Marks the prototypes that are wrapped. */
+/** On a wrapped prototype: its method, when that last led to our wrapper. */
 const WRAPPED = Symbol('loopwire.resolutionHook');
 
-type Marked = {[WRAPPED]?: true};
+type Marked = {[WRAPPED]?: Function};
 type GetValue = (context: Context, options?: ResolutionOptions) => unknown;
 
-/** The listeners of each application that has not stopped. */
-const listenersOf = new WeakMap<Context, ResolutionListener[]>();
+const listenersOf = new WeakMap<Context, Set<ResolutionListener>>();
 const unwrappers = new Set<() => void>();
 let listenerCount = 0;
 
 /**
- * Tells `listener` of each resolution in an application or a context below it,
- * from now until the application stops, and again when it restarts.
+ * Tells `listener` of each resolution in an application or a context below it.
+ * While the application is stopped it is told only if `outlivesStop` says so.
  */
 export function listenToResolutions(
   app: Application,
   listener: ResolutionListener,
+  outlivesStop?: () => boolean,
 ): void {
   const listen = (): void => {
-    const listeners = listenersOf.get(app) ?? [];
-    if (listeners.includes(listener)) return;
-    listenersOf.set(app, [...listeners, listener]);
-    listenerCount++;
+    const listeners = listenersOf.get(app) ?? new Set();
+    if (!listeners.has(listener)) listenerCount++;
+    listenersOf.set(app, listeners.add(listener));
     withCreatedServers(app).forEach(wrapCopiesIn);
   };
   listen();
   app.on('starting', listen).on('stopped', () => {
-    listenerCount -= listenersOf.get(app)?.length ?? 0;
-    listenersOf.delete(app);
-    if (listenerCount === 0) unwrappers.forEach(unwrap => unwrap());
+    const listeners = listenersOf.get(app);
+    if (outlivesStop?.() || !listeners?.delete(listener)) return;
+    if (listeners.size === 0) listenersOf.delete(app);
+    if (--listenerCount === 0) unwrappers.forEach(unwrap => unwrap());
   });
 }
 
 /** Wraps each copy of LoopBack that made a context, its parents or their bindings. */
 function wrapCopiesIn(context: Context): void {
   for (let each: Context | undefined = context; each; each = each.parent) {
-    wrap(each, 'add', wrapAdd);
+    if (!(each as Marked)[WRAPPED]) wrap(each, 'add', wrapAdd);
   }
-  for (const binding of context.find()) wrap(binding, 'getValue', wrapGetValue);
+  context.find().forEach(wrapCopyOf);
+}
+
+/** Another library may have wrapped our wrapper since, or removed it with its own. */
+function wrapCopyOf(binding: Readonly<Binding> & Marked): void {
+  if (binding[WRAPPED] === binding.getValue) return;
+  const type = baseClassOf(binding);
+  if (binding[WRAPPED] && isHeard(new type('sample') as Binding)) {
+    type.prototype[WRAPPED] = type.prototype.getValue;
+  } else wrap(binding, 'getValue', wrapGetValue);
+}
+
+function isHeard(sample: Binding): boolean {
+  let heard = false;
+  const context = new Context();
+  listenersOf.set(context, new Set([() => void (heard = true)]));
+  void sample.to(0).getValue(context);
+  return heard;
 }
 
 function wrap<F>(
@@ -81,16 +98,16 @@ function wrap<F>(
   method: string,
   createWrapper: (original: F) => F,
 ): void {
-  if ((instance as Marked)[WRAPPED]) return;
   const {prototype} = baseClassOf(instance);
   // A test's stand-in for a binding belongs to no copy of LoopBack.
   if (!Object.hasOwn(prototype, method)) return;
   const original: F = prototype[method];
-  const wrapper = (prototype[method] = createWrapper(original));
-  Object.defineProperty(prototype, WRAPPED, {value: true, configurable: true});
+  const value = (prototype[method] = createWrapper(original));
+  const mark = {value, configurable: true, writable: true};
+  Object.defineProperty(prototype, WRAPPED, mark);
   unwrappers.add(function unwrap() {
     // If another library has wrapped ours, removing ours would remove theirs too.
-    if (prototype[method] !== wrapper) return;
+    if (prototype[method] !== value) return;
     prototype[method] = original;
     delete prototype[WRAPPED];
     unwrappers.delete(unwrap);
@@ -98,9 +115,9 @@ function wrap<F>(
 }
 
 function wrapAdd(add: Context['add']): Context['add'] {
-  return function (this: Context, binding) {
-    if (!(binding as Marked)[WRAPPED] && isListenedTo(this)) {
-      wrap(binding, 'getValue', wrapGetValue);
+  return function (this: Context, binding: Binding & Marked) {
+    if (binding[WRAPPED] !== binding.getValue && isListenedTo(this)) {
+      wrapCopyOf(binding);
     }
     return add.call(this, binding);
   };

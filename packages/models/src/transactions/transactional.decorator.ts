@@ -53,13 +53,13 @@ const RULES = {
  *
  * @example
  * ```ts
- * class OrderService {
- *   constructor(@repository(OrderRepository) private orders: OrderRepository) {}
+ * class DeviceService {
+ *   constructor(@repository(DeviceRepository) private devices: DeviceRepository) {}
  *
  *   @transactional('db')
- *   async replace(id: number, order: Order) {
- *     await this.orders.deleteById(id);
- *     return this.orders.create(order);
+ *   async replace(id: number, device: Device) {
+ *     await this.devices.deleteById(id);
+ *     return this.devices.create(device);
  *   }
  * }
  * ```

@@ -9,7 +9,8 @@ import {
 import {Template} from '@loopwire/core';
 import {SentEvent} from '@loopwire/core/loopback';
 import {routesOf} from '../decorators/checks';
-import {isPlainObject, templateIn} from '../decorators/publication';
+import {isPlainObject} from '@loopwire/core/internal';
+import {templateIn} from '../decorators/publication';
 import {isModel} from '../schemas/fields';
 import {schemaOfModel} from '../schemas/model-schema';
 import {JsonSchema} from '../schemas/types';

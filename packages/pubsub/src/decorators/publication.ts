@@ -1,6 +1,6 @@
 import {Application, extensionFilter, MetadataAccessor} from '@loopback/core';
 import {Exchange, Template} from '@loopwire/core';
-import {is, readOptions} from '@loopwire/core/internal';
+import {is, isPlainObject, readOptions} from '@loopwire/core/internal';
 import {
   findDecoratedMethods,
   SENT_EVENTS,
@@ -78,12 +78,6 @@ function compilePayload(value: unknown): Publication['payload'] {
       );
   }
   return () => value;
-}
-
-export function isPlainObject(value: unknown): value is object {
-  if (typeof value !== 'object' || value === null) return false;
-  const prototype = Object.getPrototypeOf(value);
-  return prototype === Object.prototype || prototype === null;
 }
 
 /** Lists what `@publish` sends, and what other components say that they send. */

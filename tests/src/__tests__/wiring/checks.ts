@@ -1,11 +1,16 @@
-// node checks.js <order> <copies>: runs each check on one application.
-// node checks.js all: checks the tenants in each order of the components.
-// Either prints the failures as JSON.
+// node checks.js <mode> <order> <copies>: runs the checks of one mode on a new
+// application, and prints the failures as JSON.
 import type {Context} from '@loopback/core';
 import {CachedFetchBindings} from '@loopwire/proxy/loopback';
 import {waitFor} from '@loopwire/test-support';
 import assert from 'node:assert/strict';
-import {ComponentName, PLACES, startApplication, Wired} from './application';
+import {
+  ComponentName,
+  COMPONENTS,
+  PLACES,
+  startApplication,
+  Wired,
+} from './application';
 import {loadAnotherCopy, loadLoopBack, LoopBack} from './loopback-copies';
 
 /** What has a copy of LoopBack other than the one that Loopwire resolves. */
@@ -132,64 +137,53 @@ export const CHECKS: [string, (wired: Wired) => Promise<void>][] = [
   ],
 ];
 
-export const RESTORES = "restores LoopBack's prototypes when it stops";
+type Failures = Record<string, string>;
 
-async function runChecks(order: ComponentName[], copies: Copies) {
-  const lb = copies === 'the application' ? loadAnotherCopy() : loadLoopBack();
-  const extension = copies === 'an extension' ? loadAnotherCopy(['core']) : lb;
-  const methodsOf = (copy: LoopBack) => [
-    copy.Binding.prototype.getValue,
-    copy.Context.prototype.add,
-  ];
-  const methods = () => [lb, extension, loadLoopBack()].map(methodsOf);
-  const originals = methods();
-  const wired = await startApplication(order, lb, extension);
-  const failures: Record<string, string> = {};
-  const checkRestored = async () => {
-    await wired.app.stop();
-    assert.deepEqual(methods(), originals);
-  };
-  for (const [name, check] of [...CHECKS, [RESTORES, checkRestored] as const]) {
+async function runChecks(wired: Wired, checks: typeof CHECKS) {
+  const failures: Failures = {};
+  for (const [name, check] of checks) {
     await check(wired).catch(error => (failures[name] = String(error.stack)));
   }
+  await wired.app.stop();
   return failures;
 }
 
-function ordersOf<T>(items: T[]): T[][] {
-  if (items.length === 0) return [[]];
-  return items.flatMap(first =>
-    ordersOf(items.filter(item => item !== first)).map(rest => [
-      first,
-      ...rest,
+// This declares no `@transactional` method, which would need the hook after a stop.
+async function checkRestored(...[order, lb, extension]: Setup) {
+  const methods = () =>
+    [lb, extension, loadLoopBack()].flatMap(copy => [
+      copy.Binding.prototype.getValue,
+      copy.Context.prototype.add,
+    ]);
+  const originals = methods();
+  const app = new lb.RestApplication({rest: {host: '127.0.0.1', port: 0}});
+  for (const name of order) app.component(COMPONENTS[name] as never);
+  app.add(new extension.Binding('extension').to(1));
+  await app.start();
+  assert.notDeepEqual(methods(), originals);
+  await app.stop();
+  assert.deepEqual(methods(), originals);
+  return {};
+}
+
+type Setup = [order: ComponentName[], lb: LoopBack, extension: LoopBack];
+
+export const MODES = {
+  all: async (...setup: Setup) =>
+    runChecks(await startApplication(...setup), CHECKS),
+  tenants: async (...setup: Setup) =>
+    runChecks(await startApplication(...setup), [
+      ['tenants', wired => checkTenants(wired, ['between'])],
     ]),
-  );
-}
-
-// Each application starts with LoopBack unhooked, as the one before has stopped.
-async function checkAllOrders() {
-  const failures: Record<string, string> = {};
-  for (const order of ordersOf<ComponentName>([
-    'Cache',
-    'Models',
-    'PubSub',
-    'Callback',
-  ])) {
-    const wired = await startApplication(order, loadLoopBack());
-    await checkTenants(wired, ['between']).catch(
-      error => (failures[order.join()] = String(error.stack)),
-    );
-    await wired.app.stop();
-  }
-  return failures;
-}
+  restored: checkRestored,
+};
 
 if (require.main === module) {
-  const [order, copies] = process.argv.slice(2);
-  const checking =
-    order === 'all'
-      ? checkAllOrders()
-      : runChecks(order.split(',') as ComponentName[], copies as Copies);
-  checking.then(
+  const [mode, order, copies] = process.argv.slice(2);
+  const lb = copies === 'the application' ? loadAnotherCopy() : loadLoopBack();
+  const extension = copies === 'an extension' ? loadAnotherCopy(['core']) : lb;
+  const check = MODES[mode as keyof typeof MODES];
+  check(order.split(',') as ComponentName[], lb, extension).then(
     failures => console.log(JSON.stringify(failures)),
     error => {
       console.error(error);

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import {execFile} from 'node:child_process';
 import {promisify} from 'node:util';
 import {ComponentName, COMPONENTS} from './application';
-import {CHECKS, Copies, RESTORES} from './checks';
+import {CHECKS, Copies, MODES} from './checks';
 
 const FORWARD = Object.keys(COMPONENTS) as ComponentName[];
 const BACKWARD = [...FORWARD].reverse();
@@ -16,19 +16,36 @@ const SETUPS: [ComponentName[], Copies][] = [
 ];
 
 // Each runs in a new process: in mocha's, an earlier test may have hooked LoopBack.
-async function run(...args: string[]): Promise<Record<string, string>> {
+async function run(
+  mode: keyof typeof MODES,
+  order: ComponentName[],
+  copies: Copies = 'nothing',
+): Promise<Record<string, string>> {
   const {stdout} = await promisify(execFile)(
     process.execPath,
-    [require.resolve('./checks'), ...args],
+    [require.resolve('./checks'), mode, order.join(), copies],
     {timeout: 55_000},
   );
   return JSON.parse(stdout);
 }
 
-describe('the components, in every order', () => {
-  it('give each tenant its own response', async () => {
-    assert.deepEqual(await run('all'), {});
-  });
+function ordersOf<T>(items: T[]): T[][] {
+  if (items.length === 0) return [[]];
+  return items.flatMap(first =>
+    ordersOf(items.filter(item => item !== first)).map(rest => [
+      first,
+      ...rest,
+    ]),
+  );
+}
+
+describe('each tenant gets its own response', () => {
+  const names: ComponentName[] = ['Cache', 'Models', 'PubSub', 'Callback'];
+  for (const order of ordersOf(names)) {
+    it(`with ${order.join(', ')}`, async () => {
+      assert.deepEqual(await run('tenants', order), {});
+    });
+  }
 });
 
 for (const [order, copies] of SETUPS) {
@@ -36,11 +53,15 @@ for (const [order, copies] of SETUPS) {
     let failures: Record<string, string>;
 
     before(async () => {
-      failures = await run(order.join(), copies);
+      failures = await run('all', order, copies);
     });
 
-    for (const name of [...CHECKS.map(([title]) => title), RESTORES]) {
+    for (const [name] of CHECKS) {
       it(name, () => assert.ok(!failures[name], failures[name]));
     }
+
+    it("restores LoopBack's prototypes when it stops", async () => {
+      assert.deepEqual(await run('restored', order, copies), {});
+    });
   });
 }

@@ -10,7 +10,7 @@ import {
 import {get, HttpErrors, Request, RestApplication} from '@loopback/rest';
 import {expect} from '@loopback/testlab';
 import {cache, CacheBindings, CacheStore, RepositoryStore} from '../..';
-import {MAX_RECORD_TAGS} from '../../service/tag-set';
+import {MAX_RECORD_TAGS} from '../../service/dependencies/tag-set';
 import {AppOptions, buildApp, HIT, MISS, useApps} from '../fixtures/app';
 import {givenTenantSource, Note, onRequest, tenant} from '../fixtures/callers';
 

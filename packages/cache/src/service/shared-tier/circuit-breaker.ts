@@ -3,9 +3,8 @@ import {Reconnector, waitAtMost, withTimeout} from '@loopwire/core/async';
 import {driverError} from '@loopwire/core/internal';
 import {debugLog} from '../../platform';
 import {CacheErrorCodes} from '../../stores/errors';
-import type {Monitor} from '../monitor';
-import type {SharedTier} from './shared-tier';
 import {THE_STORE} from '../../stores/timeouts';
+import type {Monitor} from '../monitor';
 
 const debug = debugLog('loopwire:cache:breaker');
 
@@ -14,6 +13,16 @@ const START_WAIT_MS = 2000;
 const MAX_ERRORS_IN_A_ROW = 5;
 /** A refused write degrades health for this long, unless a later one succeeds. */
 const REFUSED_WRITE_MS = 30_000;
+
+/** The steps by which the shared tier comes up and goes down. */
+interface ReconnectingTier {
+  connect(signal: AbortSignal): Promise<void>;
+  prepare(): Promise<void>;
+  /** Sends invalidations that the store missed. Gives nothing when none is left. */
+  catchUp(): Promise<unknown> | undefined;
+  onUp(afterOutage: boolean): void;
+  onDown(): void;
+}
 
 /** Keeps calls away from a store that is failing, and reconnects in the background. */
 export class CircuitBreaker {
@@ -38,7 +47,7 @@ export class CircuitBreaker {
   private refusedWrite?: {error: LoopwireError; until: number};
 
   constructor(
-    private readonly tier: SharedTier,
+    private readonly tier: ReconnectingTier,
     private readonly timeout: number,
     private readonly monitor: Monitor,
   ) {}

@@ -2,6 +2,8 @@ import {Application, Binding, Context} from '@loopback/core';
 import {expect} from '@loopback/testlab';
 import {listenToResolutions, ResolutionObserver} from '../../loopback';
 
+const stockGetValue = Binding.prototype.getValue;
+
 describe('listenToResolutions', () => {
   let app: Application;
   let heard: unknown[];
@@ -81,6 +83,15 @@ describe('listenToResolutions', () => {
     await app.start();
     app.getSync('value');
     expect(heard).to.eql(['started']);
+  });
+
+  it('comes back when another library has restored the stock method', () => {
+    listen();
+    Binding.prototype.getValue = stockGetValue;
+    app.bind('value').to(1);
+    app.bind('other').to(2);
+    app.getSync('value');
+    expect(heard).to.eql([1]);
   });
 
   it("keeps another library's later wrapper, and works beneath it", async () => {

@@ -40,6 +40,15 @@ describe('@transactional, on less usual methods', () => {
     expect(await ids()).to.eql(['a']);
   });
 
+  it('works on what a factory makes after the application has stopped', async () => {
+    const {app, purchases, ids} = await givenShop();
+    app.bind('made').toDynamicValue(() => new Work());
+    await app.stop();
+    const work = await app.get<Work>('made');
+    await work.run(() => purchases.create({id: 'a'}));
+    expect(await ids()).to.eql(['a']);
+  });
+
   it('works on what a provider or a factory makes', async () => {
     class WorkProvider {
       async value(): Promise<Work> {

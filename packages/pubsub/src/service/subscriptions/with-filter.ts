@@ -13,6 +13,7 @@ type Values<T> = AsyncIterator<T> & {ready?: Promise<void>};
  *
  * @example
  * ```ts
+ * const pubsub = await app.get(PubSubBindings.SERVICE);
  * const hot = withFilter(pubsub.asyncIterator<number>('celsius'), n => n > 30);
  * ```
  */

@@ -1,2 +1,0 @@
-// SHIM
-export * from './dependencies/tag-set';
