@@ -12,12 +12,13 @@ import {getCallbackMetadata} from './callback.decorator';
 import {CallbackSpecEnhancer} from './callback.spec-enhancer';
 import {prepareCallbacks, topicEventsOf} from './discovery';
 import {callbackError} from './errors';
-import {CallbackBindings, keys, PLANNER, PUBLISH} from './keys';
-import {Planner} from './plans/planner';
+import {CallbackBindings, keys, PUBLISH} from './keys';
+import {PLANNER, Planner} from './plans/planner';
 import {
   CallbackStrategyProvider,
   createCheckAction,
   createResolveAction,
+  hasOwnStrategy,
 } from './sequence/callback-strategy.provider';
 import {CallbackService} from './service/callback.service';
 import {SERVICE_RULES} from './service/options';
@@ -50,7 +51,7 @@ export class CallbackComponent implements Component {
       },
       validate: async () => prepareCallbacks(app, await deliversDeclared(app)),
       defaults: [
-        Binding.bind(PLANNER).to(new Planner(app)),
+        Binding.bind(PLANNER).to(new Planner(() => hasOwnStrategy(app))),
         Binding.bind(CALLBACK_STRATEGY).toProvider(CallbackStrategyProvider),
         Binding.bind(CALLBACK_CHECK).toDynamicValue(createCheckAction),
         Binding.bind(CALLBACK_RESOLVE).toDynamicValue(createResolveAction),

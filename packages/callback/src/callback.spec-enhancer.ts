@@ -12,10 +12,11 @@ import {
   RequestBodyObject,
   ResponseObject,
 } from '@loopback/rest';
+import {isPlainObject} from '@loopwire/core/internal';
 import {findDecoratedMethods} from '@loopwire/core/loopback';
-import {ALL_CALLBACKS, PLANNER} from './keys';
-import {isPlainObject, Plan, templateIn} from './plans/plan';
-import {operationsOf} from './plans/planner';
+import {ALL_CALLBACKS} from './keys';
+import {Plan, templateIn} from './plans/plan';
+import {operationsOf, PLANNER} from './plans/planner';
 import {sendsBody} from './webhooks/sender';
 
 const JSON_TYPE = 'application/json';

@@ -5,9 +5,9 @@ import {
   findServers,
   SentEvent,
 } from '@loopwire/core/loopback';
-import {ALL_CALLBACKS, PLANNER} from './keys';
+import {ALL_CALLBACKS} from './keys';
 import {Plan} from './plans/plan';
-import {operationsOf, Planner} from './plans/planner';
+import {operationsOf, PLANNER, Planner} from './plans/planner';
 import {declaredCallbackInterceptor} from './sequence/dispatcher';
 
 /** Compiles every callback, so that a bad one stops the start. */

@@ -7,6 +7,12 @@ export {
   sanitizeObjKeys,
   TriggerData,
 } from './compatibility';
+export {
+  CallbackTransport,
+  Delivery,
+  DeliveryAttempt,
+  DeliveryStatus,
+} from './deliveries/record';
 export {CallbackErrorCodes} from './errors';
 export {CALLBACK_METADATA_KEY, CallbackBindings} from './keys';
 export {CallbackStrategyProvider} from './sequence/callback-strategy.provider';
@@ -15,12 +21,8 @@ export {
   CallbackEvents,
   CallbackServiceOptions,
   CallbackStats,
-  CallbackTransport,
-  Delivery,
-  DeliveryAttempt,
   DeliveryFilter,
   DeliveryRequest,
-  DeliveryStatus,
 } from './service/types';
 export {
   CallbackCheckFn,

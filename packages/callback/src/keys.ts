@@ -1,7 +1,6 @@
 import {BindingKey, Component, MetadataAccessor} from '@loopback/core';
 import type {Exchange} from '@loopwire/core';
 import {componentKeys} from '@loopwire/core/loopback';
-import type {Planner} from './plans/planner';
 import type {CallbackService} from './service/callback.service';
 import type {CallbackServiceOptions} from './service/types';
 import type {
@@ -47,8 +46,6 @@ export interface FinishedCall {
 
 /** The finished call, for a strategy that is asked after it. */
 export const CALL = keys.key<FinishedCall>('call');
-
-export const PLANNER = keys.key<Planner>('planner');
 
 export const PUBLISH =
   componentKeys('PubSub').key<CallbackServiceOptions['publish']>('publish');

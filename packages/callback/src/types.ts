@@ -1,6 +1,7 @@
 import type {Request, Response, SchemaObject} from '@loopback/rest';
 import type {Exchange} from '@loopwire/core';
-import type {CallbackServiceOptions, CallbackTransport} from './service/types';
+import {CallbackTransport} from './deliveries/record';
+import type {CallbackServiceOptions} from './service/types';
 
 /* eslint-disable @typescript-eslint/no-explicit-any -- the user knows these shapes */
 

@@ -22,7 +22,7 @@ import {
 } from '@loopwire/core/loopback';
 import {keys} from './keys';
 import {findMisspeltTags} from './misspelt-tags';
-import {asRepository, tagNamesOf} from './schema/repository';
+import {asRepository, tagNamesOf} from './schema/shape';
 import {ModelsService} from './service/models.service';
 import {SHARED_RULES} from './service/options';
 import {dataSourceKey} from './transactions/declarations';

@@ -76,9 +76,3 @@ export function requestTopic(prefix: string, request: WireRequest): string {
     : [model, key, method].map(encodeTopicLevel).join('/');
   return `${prefix}/request/${path}`;
 }
-
-export function isPlain(value: unknown): value is Record<string, unknown> {
-  if (typeof value !== 'object' || value === null) return false;
-  const prototype: unknown = Object.getPrototypeOf(value);
-  return prototype === Object.prototype || prototype === null;
-}

@@ -2,6 +2,7 @@ import {Exchange, Template} from '@loopwire/core';
 import {
   invalidOption,
   is,
+  isPlainObject,
   lookUp,
   readOptions,
   Rule,
@@ -128,9 +129,4 @@ function compileValue(value: unknown): Evaluator {
   );
   return exchange =>
     Object.fromEntries(fields.map(([key, field]) => [key, field(exchange)]));
-}
-
-export function isPlainObject(value: unknown): value is object {
-  if (typeof value !== 'object' || value === null) return false;
-  return [Object.prototype, null].includes(Object.getPrototypeOf(value));
 }

@@ -2,25 +2,26 @@ import {Context, MetadataInspector} from '@loopback/core';
 import {OperationObject, RestBindings} from '@loopback/rest';
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {within} from '@loopwire/core/internal';
-import {ALL_CALLBACKS, CallbackBindings} from '../keys';
-import {CallbackStrategyProvider} from '../sequence/callback-strategy.provider';
+import {ALL_CALLBACKS, keys} from '../keys';
 import {CallbackMetadata} from '../types';
 import {compilePlan, Plan} from './plan';
 
 const VERB = /^(?:get|put|post|delete|options|head|patch)$/;
 const LOCAL_REFERENCE = '#/components/callbacks/';
 
+export const PLANNER = keys.key<Planner>('planner');
+
 /** Compiles each of an application's callbacks into a `Plan`, once. */
 export class Planner {
   private readonly plans = new WeakMap<CallbackMetadata, Plan>();
   private readonly declared = new WeakMap<OperationObject, Plan[]>();
 
-  constructor(private readonly app: Context) {}
+  constructor(private readonly hasOwnStrategy: () => boolean) {}
 
   ofMetadata(metadata: CallbackMetadata, label: string): Plan {
     let plan = this.plans.get(metadata);
     if (!plan) {
-      plan = compilePlan(metadata, label, hasOwnStrategy(this.app));
+      plan = compilePlan(metadata, label, this.hasOwnStrategy());
       this.plans.set(metadata, plan);
     }
     return plan;
@@ -89,10 +90,4 @@ function dereference(reference: string, server: Context): object {
     ErrorCodes.INVALID_OPTION,
     `the callback ${reference} is not defined under ${LOCAL_REFERENCE}`,
   );
-}
-
-/** Whether the application has bound a strategy in place of the default one. */
-export function hasOwnStrategy(context: Context): boolean {
-  const binding = context.getBinding(CallbackBindings.CALLBACK_STRATEGY);
-  return binding.providerConstructor !== CallbackStrategyProvider;
 }

@@ -6,13 +6,13 @@ import {
   Template,
 } from '@loopwire/core';
 import {lookUp} from '@loopwire/core/internal';
+import {CallbackTransport} from '../deliveries/record';
 import {
   checkTopic,
   invalidTarget,
   OPENS_WITH_HTTP,
   parseWebhookUrl,
 } from '../destinations/targets';
-import {CallbackTransport} from '../service/types';
 
 // Stands for an expression while a template's literal text is examined.
 const PLACEHOLDER = '\0';

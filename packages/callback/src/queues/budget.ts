@@ -1,6 +1,6 @@
 import {DeliveryRecord, originOfRecord, sizeOf} from '../deliveries/record';
 import {callbackError} from '../errors';
-import {Settings} from '../service/options';
+import {QueueSettings} from './types';
 
 const OVERDRAFT = 0.1;
 
@@ -15,7 +15,7 @@ export class MemoryBudget {
   private bytes = 0;
   private refusing = false;
 
-  constructor(private readonly settings: Settings) {}
+  constructor(private readonly settings: QueueSettings) {}
 
   get full(): boolean {
     return this.refusing || this.held.size >= this.settings.maxPending;

@@ -1,11 +1,13 @@
 import {PendingWork, startTimer, Timer} from '@loopwire/core/async';
 import {LRUCache} from 'lru-cache';
-import {DeliveryRecord, toDelivery} from '../deliveries/record';
-import {DeliveryWorker} from '../service/delivery-worker';
-import {Settings} from '../service/options';
-import {Delivery, DeliveryStatus} from '../service/types';
+import {
+  Delivery,
+  DeliveryRecord,
+  DeliveryStatus,
+  toDelivery,
+} from '../deliveries/record';
 import {MemoryBudget} from './budget';
-import {DeliveryQueue, Lease, Page} from './types';
+import {Consumer, DeliveryQueue, Lease, Page, QueueSettings} from './types';
 
 type History = LRUCache<string, DeliveryRecord>;
 
@@ -17,10 +19,10 @@ export class MemoryQueue implements DeliveryQueue {
   private readonly finished: {delivered?: History; dead?: History};
   private readonly timers = new Set<Timer>();
   private readonly leases = new PendingWork();
-  private worker?: DeliveryWorker;
+  private consumer?: Consumer;
 
   constructor(
-    {maxDelivered, maxDead, maxBytes}: Settings,
+    {maxDelivered, maxDead, maxBytes}: QueueSettings,
     private readonly budget: MemoryBudget,
   ) {
     const history = (max: number): History | undefined =>
@@ -28,8 +30,8 @@ export class MemoryQueue implements DeliveryQueue {
     this.finished = {delivered: history(maxDelivered), dead: history(maxDead)};
   }
 
-  async open(worker: DeliveryWorker): Promise<void> {
-    this.worker = worker;
+  async open(consumer: Consumer): Promise<void> {
+    this.consumer = consumer;
     for (const record of this.budget.held.keys()) this.schedule(record);
   }
 
@@ -58,7 +60,7 @@ export class MemoryQueue implements DeliveryQueue {
   }
 
   async pause(): Promise<void> {
-    this.worker = undefined;
+    this.consumer = undefined;
     this.timers.forEach(clearTimeout);
     this.timers.clear();
     await this.leases.drain();
@@ -69,7 +71,7 @@ export class MemoryQueue implements DeliveryQueue {
   }
 
   private schedule(record: DeliveryRecord): void {
-    if (!this.worker) return;
+    if (!this.consumer) return;
     const dueAt = record.attempts.at(-1)?.retryAt ?? 0;
     const timer = startTimer(Math.max(0, dueAt - Date.now()), () => {
       this.timers.delete(timer);
@@ -79,16 +81,14 @@ export class MemoryQueue implements DeliveryQueue {
   }
 
   private async offer(record: DeliveryRecord): Promise<void> {
-    const {worker, budget} = this;
-    if (!worker) return;
+    if (!this.consumer) return;
     this.leases.begin();
     const lease: Lease = {
       record,
       settle: async status => this.settle(record, status),
       putBack: async () => this.schedule(record),
     };
-    const slot = await worker.limits.acquire(budget.held.get(record)!.origin);
-    await (slot ? worker.attempt(lease, slot) : lease.putBack());
+    await this.consumer.take(lease, this.budget.held.get(record)!.origin);
     this.leases.end();
   }
 

@@ -1,6 +1,18 @@
-import {DeliveryRecord} from '../deliveries/record';
-import {DeliveryWorker} from '../service/delivery-worker';
-import {Delivery, DeliveryStatus} from '../service/types';
+import {Delivery, DeliveryRecord, DeliveryStatus} from '../deliveries/record';
+
+/** The service's options that a queue reads. Durations are milliseconds. */
+export interface QueueSettings {
+  url?: string;
+  client?: object;
+  namespace: string;
+  concurrency: number;
+  maxActive: number;
+  maxPending: number;
+  maxBytes: number;
+  maxDelivered: number;
+  maxDead: number;
+  lockDuration: number;
+}
 
 /** Selects deliveries by `statuses` in their order, and the latest of each first. */
 export interface Page {
@@ -11,7 +23,7 @@ export interface Page {
 
 /**
  * A due delivery, which belongs to this process until one of these methods is
- * called. Neither rejects: a queue that cannot store the outcome offers it again.
+ * called. None rejects: a queue that cannot store the outcome offers it again.
  */
 export interface Lease {
   record: DeliveryRecord;
@@ -22,15 +34,27 @@ export interface Lease {
   settle(status: DeliveryStatus): Promise<boolean>;
   /** Gives the delivery back untried. */
   putBack(): Promise<void>;
+  /** Gives the delivery back untried, to wait on the server until `unpark`. */
+  park?(): Promise<void>;
 }
 
-/** Keeps deliveries, and offers each to a worker when it is due. */
+/** What a queue offers its due deliveries to. */
+export interface Consumer {
+  /** Ends the lease, with an attempt or without. Never rejects. */
+  take(lease: Lease, origin: string): Promise<void>;
+  /** Whether a delivery to the origin would have to wait. */
+  isBusy(origin: string): boolean;
+  /** Is called, repeatedly, while the origin has parked deliveries. */
+  onParked(origin: string): void;
+}
+
+/** Keeps deliveries, and offers each to a consumer when it is due. */
 export interface DeliveryQueue {
   /** Why the queue cannot offer deliveries, while it cannot. */
   readonly problem?: string;
-  open(worker: DeliveryWorker): Promise<void>;
-  /** Takes a new delivery. Throws `QUEUE_FULL` at once if it cannot. */
-  put(record: DeliveryRecord): Promise<void>;
+  open(consumer: Consumer): Promise<void>;
+  /** Makes up to `count` parked deliveries due. Returns how many; never rejects. */
+  unpark?(origin: string, count: number): Promise<number>;
   list(page: Page): Promise<Delivery[]>;
   /** Makes a dead delivery due. Returns false if no dead one has this id. */
   revive(id: string): Promise<boolean>;

@@ -2,8 +2,9 @@ import {Context, inject, Provider, ResolutionContext} from '@loopback/core';
 import {RestBindings} from '@loopback/rest';
 import {ErrorCodes, Exchange, LoopwireError} from '@loopwire/core';
 import {exchangesOf} from '@loopwire/core/loopback';
-import {CALL, CallbackBindings, PLANNER} from '../keys';
+import {CALL, CallbackBindings} from '../keys';
 import {compilePlan, Plan} from '../plans/plan';
+import {PLANNER} from '../plans/planner';
 import {
   CallbackCheckFn,
   CallbackObject,
@@ -86,6 +87,12 @@ export class CallbackStrategyProvider implements Provider<
       request && context.getSync(RestBindings.HANDLER).findRoute(request);
     return exchangesOf(context, route).after(result);
   }
+}
+
+/** Whether the application has bound a strategy in place of the default one. */
+export function hasOwnStrategy(context: Context): boolean {
+  const binding = context.getBinding(CallbackBindings.CALLBACK_STRATEGY);
+  return binding.providerConstructor !== CallbackStrategyProvider;
 }
 
 // A sequence gets its actions before the route is known, so each looks up the

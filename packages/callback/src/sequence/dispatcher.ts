@@ -8,11 +8,12 @@ import {
   messageOf,
 } from '@loopwire/core/internal';
 import {exchangesOf, onSuccess, sequenceInjects} from '@loopwire/core/loopback';
-import {CALL, CallbackBindings, FinishedCall, PLANNER} from '../keys';
+import {CALL, CallbackBindings, FinishedCall} from '../keys';
 import {Plan} from '../plans/plan';
-import {hasOwnStrategy} from '../plans/planner';
+import {PLANNER} from '../plans/planner';
 import {CallbackService} from '../service/callback.service';
 import {Packet} from '../types';
+import {hasOwnStrategy} from './callback-strategy.provider';
 
 const sequenceSendsCallbacks = sequenceInjects(
   CallbackBindings.CALLBACK_CHECK,

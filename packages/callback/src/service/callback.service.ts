@@ -12,7 +12,12 @@ import {
 import {inBackground} from '@loopwire/core/tracing';
 import debugFactory from 'debug';
 import {EventEmitter} from 'node:events';
-import {DeliveryRecord, toDelivery} from '../deliveries/record';
+import {
+  Delivery,
+  DeliveryRecord,
+  DeliveryStatus,
+  toDelivery,
+} from '../deliveries/record';
 import {createRecord} from '../deliveries/request';
 import {DestinationGuard} from '../destinations/guard';
 import {originOf, parseWebhookUrl} from '../destinations/targets';
@@ -22,16 +27,16 @@ import {BullQueue} from '../queues/bullmq/bull.queue';
 import {MemoryQueue} from '../queues/memory.queue';
 import {DeliveryQueue} from '../queues/types';
 import {WebhookSender} from '../webhooks/sender';
+import {DeliveryBuffer} from './delivery-buffer';
+import {DeliveryScheduler} from './delivery-scheduler';
 import {DeliveryWorker} from './delivery-worker';
 import {readSettings, Settings} from './options';
 import {
   CallbackEvents,
   CallbackServiceOptions,
   CallbackStats,
-  Delivery,
   DeliveryFilter,
   DeliveryRequest,
-  DeliveryStatus,
 } from './types';
 
 const debug = debugFactory('loopwire:callback');
@@ -66,6 +71,9 @@ export class CallbackService extends EventEmitter implements Service {
   private readonly guard: DestinationGuard;
   private readonly webhooks: WebhookSender;
   private readonly queue: DeliveryQueue;
+  /** Takes new deliveries: the in-process queue, or a shared queue's buffer. */
+  private readonly intake: MemoryQueue | DeliveryBuffer;
+  private readonly buffer?: DeliveryBuffer;
   private readonly budget: MemoryBudget;
   private readonly counts = {
     accepted: 0,
@@ -87,11 +95,12 @@ export class CallbackService extends EventEmitter implements Service {
     const settings = (this.settings = readSettings(options));
     this.guard = new DestinationGuard(settings.allow, settings.lookup);
     this.webhooks = new WebhookSender(settings, this.guard);
-    this.budget = new MemoryBudget(settings);
-    this.queue =
-      (settings.url ?? settings.client)
-        ? new BullQueue(settings, this.budget, this.report)
-        : new MemoryQueue(settings, this.budget);
+    const budget = (this.budget = new MemoryBudget(settings));
+    if (settings.url ?? settings.client) {
+      const queue = (this.queue = new BullQueue(settings, this.report));
+      this.buffer = new DeliveryBuffer(queue, settings, budget, this.report);
+      this.intake = this.buffer;
+    } else this.intake = this.queue = new MemoryQueue(settings, budget);
   }
 
   /** Listens to one of the `CallbackEvents`. */
@@ -161,7 +170,7 @@ export class CallbackService extends EventEmitter implements Service {
     const stopTiming = startTiming(this, 'send');
     let queued: Promise<void>;
     try {
-      queued = this.queue.put(record);
+      queued = this.intake.put(record);
     } catch (error) {
       this.counts.dropped++;
       throw error;
@@ -221,7 +230,8 @@ export class CallbackService extends EventEmitter implements Service {
   /** Is `degraded` while the queue is unavailable, paused or full. */
   health(): Health {
     if (this.closing) return {status: 'down', reason: 'The service is closed'};
-    const reason = this.budget.full ? 'The queue is full' : this.queue.problem;
+    const problem = this.queue.problem ?? this.buffer?.problem;
+    const reason = this.budget.full ? 'The queue is full' : problem;
     return reason ? {status: 'degraded', reason} : {status: 'up'};
   }
 
@@ -246,15 +256,17 @@ export class CallbackService extends EventEmitter implements Service {
   private async open(): Promise<void> {
     const onAttempt = this.onAttempt.bind(this);
     this.worker = new DeliveryWorker(this.settings, this.webhooks, onAttempt);
-    await this.queue.open(this.worker);
+    await this.queue.open(new DeliveryScheduler(this.worker, this.queue));
+    this.buffer?.loop.start();
   }
 
   private async shutDown(): Promise<{undelivered: Delivery[]}> {
     await this.starting?.catch(() => {});
-    const {worker, queue} = this;
-    const buffer = queue instanceof BullQueue ? queue.buffer : undefined;
+    const {worker, queue, buffer} = this;
     if (worker) {
       const settled = queue.pause();
+      // What has not begun goes back to a shared queue, for whichever instance runs.
+      if (buffer) worker.limits.close();
       const drained = Promise.all([settled, buffer?.whenEmpty()]);
       await waitAtMost(drained, this.settings.drainTimeout);
       buffer?.stop();

@@ -2,14 +2,18 @@ import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {Deadline, timeoutError} from '@loopwire/core/async';
 import {codeOf, messageOf, redact} from '@loopwire/core/internal';
 import {isTracing, Span} from '@loopwire/core/tracing';
-import {AttemptRecord, DeliveryRecord, payloadOf} from '../deliveries/record';
+import {
+  AttemptRecord,
+  DeliveryRecord,
+  DeliveryStatus,
+  payloadOf,
+} from '../deliveries/record';
 import {callbackError, CallbackErrorCodes} from '../errors';
 import {Lease} from '../queues/types';
 import {Cancellation} from '../webhooks/http-request';
 import {WebhookSender} from '../webhooks/sender';
 import {MAX_RETRIES, Settings} from './options';
 import {OriginLimits, Slot, Speed} from './origin-limits';
-import {DeliveryStatus} from './types';
 
 const HTTP_GONE = 410;
 const QUICK_MS = 1000;

@@ -9,9 +9,10 @@ import {
   within,
 } from '@loopwire/core/internal';
 import type {LookupFunction} from 'node:net';
+import {Delivery} from '../deliveries/record';
 import {readAllowList} from '../destinations/guard';
 import {readSecret, SigningKey} from '../webhooks/signature';
-import {CallbackServiceOptions, Delivery} from './types';
+import {CallbackServiceOptions} from './types';
 
 const SECOND = 1000;
 const MINUTE = 60 * SECOND;

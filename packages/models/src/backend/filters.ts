@@ -1,8 +1,7 @@
-import {show} from '@loopwire/core/internal';
+import {isPlainObject, show} from '@loopwire/core/internal';
 import {modelsError} from '../errors';
 import {Shape} from '../schema/shape';
 import {Relation, Row} from '../schema/types';
-import {isPlain} from '../wire';
 
 const ORDER = /^(\S+)(?:\s+(?:asc|desc))?$/i;
 const FILTER_KEYS = 'where, fields, order, limit, skip, offset, include';
@@ -47,7 +46,7 @@ function hidesKey(relation: Relation, source: Shape, target: Shape): boolean {
 }
 
 function inclusionOf(item: unknown): Row {
-  return isPlain(item) ? item : {relation: item};
+  return isPlainObject(item) ? item : {relation: item};
 }
 
 function checkInclude(include: unknown, shape: Shape): unknown[] {
@@ -82,7 +81,7 @@ function checkCount(name: string, value: unknown): number {
 }
 
 function checkFields(fields: unknown): unknown {
-  if (isPlain(fields)) return fields;
+  if (isPlainObject(fields)) return fields;
   const names = listOf(fields);
   if (names.every(name => typeof name === 'string')) return names;
   refuse('"fields" must be names, or an object of flags');
@@ -93,7 +92,8 @@ function checkFields(fields: unknown): unknown {
  * name a hidden property, since the results would betray its value.
  */
 export function checkFilter(filter: unknown, shape: Shape): object {
-  if (!isPlain(filter)) refuse(`it must be an object, not ${show(filter)}`);
+  if (!isPlainObject(filter))
+    refuse(`it must be an object, not ${show(filter)}`);
   const checked: Record<string, unknown> = {};
   for (const [key, value] of Object.entries(filter)) {
     if (value === null) continue;
@@ -198,7 +198,7 @@ function checkOperator(
 /** Returns one condition for each operator, as connectors read only the first. */
 function conditionsOf(path: string, value: unknown, shape: Shape): unknown[] {
   const kind = checkPath(path, shape);
-  if (!isPlain(value) || !isScalar(kind)) {
+  if (!isPlainObject(value) || !isScalar(kind)) {
     if (!fits(value, kind)) refuse(`${show(path)} cannot be ${show(value)}`);
     return [value];
   }
@@ -218,7 +218,8 @@ function conditionsOf(path: string, value: unknown, shape: Shape): unknown[] {
  * write reach more records.
  */
 export function checkWhere(where: unknown, shape: Shape): Row {
-  if (!isPlain(where)) refuse(`"where" must be an object, not ${show(where)}`);
+  if (!isPlainObject(where))
+    refuse(`"where" must be an object, not ${show(where)}`);
   const checked: Row = {};
   const more: Row[] = [];
   for (const [key, value] of Object.entries(where)) {

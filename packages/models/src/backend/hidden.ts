@@ -1,9 +1,8 @@
-import {show} from '@loopwire/core/internal';
+import {isPlainObject, show} from '@loopwire/core/internal';
 import {isDeepStrictEqual} from 'node:util';
 import {Shape} from '../schema/shape';
 import {Row} from '../schema/types';
 import {visible} from '../schema/visible';
-import {isPlain} from '../wire';
 import {badRequest} from './messages';
 
 // A caller never receives hidden properties, so a write that leaves one out must
@@ -25,7 +24,7 @@ export function keepHidden(
     const inner = shape.embedded(name);
     if (!inner?.hidesAnything() || shape.hidden.has(name)) continue;
     const old = before[name];
-    if (isPlain(value)) merged[name] = keepHidden(value, old, inner);
+    if (isPlainObject(value)) merged[name] = keepHidden(value, old, inner);
     else if (Array.isArray(value) && Array.isArray(old)) {
       merged[name] = keepHiddenInList(name, value, old, inner);
     }
@@ -61,7 +60,7 @@ function keepHiddenInList(
   }
   let hasNewItem = false;
   const merged = items.map(item => {
-    if (!isPlain(item)) return item;
+    if (!isPlainObject(item)) return item;
     const old = unmatched.get(keyOf(item))?.shift();
     // An item that brings its own hidden values needs no stored ones.
     hasNewItem ||= !old && isDeepStrictEqual(item, visible(item, shape));
@@ -77,7 +76,7 @@ function keepHiddenInList(
 }
 
 function withSortedKeys(_key: string, value: unknown): unknown {
-  if (!isPlain(value)) return value;
+  if (!isPlainObject(value)) return value;
   const names = Object.keys(value).sort();
   return Object.fromEntries(names.map(name => [name, value[name]]));
 }

@@ -1,17 +1,11 @@
 import {decodeTopicLevel} from '@loopwire/core';
-import {messageOf, redact, show} from '@loopwire/core/internal';
+import {isPlainObject, messageOf, redact, show} from '@loopwire/core/internal';
 import {isUtf8} from 'node:buffer';
 import {STATUS_CODES} from 'node:http';
 import {modelsError} from '../errors';
 import {Shape} from '../schema/shape';
 import {visible} from '../schema/visible';
-import {
-  ENTITY_NOT_FOUND,
-  isPlain,
-  STATIC,
-  WireError,
-  WireRequest,
-} from '../wire';
+import {ENTITY_NOT_FOUND, STATIC, WireError, WireRequest} from '../wire';
 
 const MAX_DEPTH = 32;
 const MAX_MESSAGE = 2048;
@@ -53,7 +47,7 @@ function parse(body: Buffer): WireRequest {
   } catch (error) {
     throw badRequest(`The body is not JSON: ${messageOf(error)}`);
   }
-  if (!isPlain(json)) {
+  if (!isPlainObject(json)) {
     throw badRequest('The body must be an object: {model, id, method, args}');
   }
   const {model, method, id} = json;

@@ -1,13 +1,15 @@
-import {codeOf, show} from '@loopwire/core/internal';
+import {codeOf, isPlainObject, show} from '@loopwire/core/internal';
+import {Shape} from '../schema/shape';
 import {Row} from '../schema/types';
-import {ENTITY_NOT_FOUND, isPlain} from '../wire';
-import type {ExposedRepository} from './exposed';
+import {ENTITY_NOT_FOUND} from '../wire';
 import {checkFilter, checkWhere, fits} from './filters';
 import {keepHidden} from './hidden';
 import {badRequest} from './messages';
 
+type Model = {shape: Shape; idName: string};
+
 /** Checks one argument from the wire, and returns the repository's form of it. */
-type Parameter = (value: unknown, model: ExposedRepository) => unknown;
+type Parameter = (value: unknown, model: Model) => unknown;
 
 // An object here would be an operator, and could match more than one record.
 export const id: Parameter = (value, {shape, idName}) => {
@@ -30,7 +32,7 @@ const where: Parameter = (value, {shape}) =>
   value == null ? undefined : checkWhere(value, shape);
 
 const data: Parameter = (value, model) => {
-  if (!isPlain(value)) {
+  if (!isPlainObject(value)) {
     throw badRequest(`The data must be an object, not ${show(value)}`);
   }
   const {shape, idName} = model;
@@ -70,11 +72,7 @@ export interface Operation {
   /** `DefaultCrudRepository` has no such method. */
   emulated?: boolean;
   /** By default the repository's method is called, and its result is sent. */
-  run?(
-    repository: Crud,
-    args: unknown[],
-    model: ExposedRepository,
-  ): Promise<unknown>;
+  run?(repository: Crud, args: unknown[], model: Model): Promise<unknown>;
 }
 
 /** LoopBack 3 answers a write with the record. */

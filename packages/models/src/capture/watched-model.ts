@@ -3,7 +3,6 @@ import {
   ChangeListener,
   Changes,
   Database,
-  DataSource,
   DataSourceHooks,
   hasHook,
   resultOf,
@@ -14,8 +13,7 @@ import {
 import {modelsError} from '../errors';
 import {Batch} from '../feed/batch';
 import {Feed} from '../feed/feed';
-import {tagNamesOf} from '../schema/repository';
-import {Shape} from '../schema/shape';
+import {Shape, tagNamesOf} from '../schema/shape';
 import {EntityClass, ModelClass, Repository, Row} from '../schema/types';
 import {visible} from '../schema/visible';
 
@@ -41,7 +39,6 @@ function lateWriteError(model: string): Error {
 
 /** Passes a model's changes to the feed, at once or when their transaction commits. */
 export class WatchedModel extends StoredModel implements ChangeListener {
-  readonly dataSource: DataSource;
   /** Each change carries these, because tenants' records may have the same ids. */
   readonly headers: Record<string, string>;
   readonly tagNames: string[];
@@ -59,7 +56,6 @@ export class WatchedModel extends StoredModel implements ChangeListener {
     const {properties} = definition;
     const idNames = definition.idNames();
     super(database, modelName, {properties, idNames}, feed.settings.pageSize);
-    this.dataSource = dataSource;
     this.headers = {datasource: dataSource.name};
     this.tagNames = tagNamesOf(repository);
     this.modelClass = modelClass;

@@ -1,13 +1,12 @@
 import {EntityNotFoundError} from '@loopback/repository';
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
-import {codeOf, FailureReporter} from '@loopwire/core/internal';
+import {codeOf, FailureReporter, isPlainObject} from '@loopwire/core/internal';
 import {isTracing} from '@loopwire/core/tracing';
 import {PubSubErrorCodes, PubSubService} from '@loopwire/pubsub';
 import {modelsError} from '../errors';
 import {internalsOf} from '../pubsub-internals';
 import {
   ENTITY_NOT_FOUND,
-  isPlain,
   requestTopic,
   STATIC,
   WireError,
@@ -47,7 +46,7 @@ export class Client {
     } catch (error) {
       throw withStatus(error);
     }
-    if (!isPlain(reply) || !('err' in reply || 'data' in reply)) {
+    if (!isPlainObject(reply) || !('err' in reply || 'data' in reply)) {
       throw badReply(model, method, '{err, data}');
     }
     if (reply.err) throw toError(reply.err, model);
@@ -96,7 +95,9 @@ function withStatus(error: unknown): unknown {
 }
 
 function toError(err: unknown, model: string): Error {
-  const sent: Partial<WireError> = isPlain(err) ? err : {message: String(err)};
+  const sent: Partial<WireError> = isPlainObject(err)
+    ? err
+    : {message: String(err)};
   const {message, statusCode = 500, failCode, code, name, details} = sent;
   const error =
     code === ENTITY_NOT_FOUND

@@ -1,12 +1,12 @@
 import {encodeTopicLevel, ErrorCodes, LoopwireError} from '@loopwire/core';
 import {attachConnector, idText} from '@loopwire/core/data';
-import {createFailureReporter} from '@loopwire/core/internal';
+import {createFailureReporter, isPlainObject} from '@loopwire/core/internal';
 import type {IteratorOptions, PubSubIterator} from '@loopwire/pubsub';
 import type {EventEmitter} from 'node:events';
-import {asRepository} from '../schema/repository';
+import {asRepository} from '../schema/shape';
 import {Callback, Property, Row} from '../schema/types';
 import {Change, RepositoryLike} from '../types';
-import {changesTopic, CONNECTOR_NAME, isPlain, WireRequest} from '../wire';
+import {changesTopic, CONNECTOR_NAME, WireRequest} from '../wire';
 import {Client} from './client';
 import {
   addFindByIdFastPath,
@@ -111,7 +111,7 @@ class RemoteConnector {
   execute(...all: unknown[]): void {
     const done = all.pop() as Callback;
     const [first, name, ...rest] = all;
-    const given = isPlain(first)
+    const given = isPlainObject(first)
       ? first
       : {model: first, method: name, args: rest};
     const {model, method, args = []} = given;

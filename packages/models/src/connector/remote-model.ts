@@ -1,8 +1,8 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
-import {codeOf} from '@loopwire/core/internal';
+import {codeOf, isPlainObject} from '@loopwire/core/internal';
 import {modelsError, ModelsErrorCodes} from '../errors';
 import {Property, Row} from '../schema/types';
-import {ENTITY_NOT_FOUND, isPlain, WireError} from '../wire';
+import {ENTITY_NOT_FOUND, WireError} from '../wire';
 import {badReply, Client} from './client';
 import {CALLED_AS, CallOptions, OMITTED_HIDDEN} from './model-methods';
 
@@ -63,7 +63,7 @@ export class RemoteModel {
       return (await this.callForCount('count', [toWire(where)], options)).count;
     }
     const answer = await this.call('exists', [id], options);
-    return (isPlain(answer) ? answer.exists : answer) ? 1 : 0;
+    return (isPlainObject(answer) ? answer.exists : answer) ? 1 : 0;
   }
 
   /** Keeps the id out of `data`, which the juggler assigns once the id is read-only. */
@@ -131,7 +131,7 @@ export class RemoteModel {
     const answer = await this.call('deleteById', [id], options).catch(error =>
       ifNotFound(error, {count: 0}),
     );
-    return isPlain(answer) && 'count' in answer ? answer : {count: 1};
+    return isPlainObject(answer) && 'count' in answer ? answer : {count: 1};
   }
 
   async destroyAll(where: Row, options: CallOptions): Promise<unknown> {
@@ -172,7 +172,7 @@ export class RemoteModel {
   }
 
   private toRecords(method: string, answer: unknown): Row[] {
-    if (Array.isArray(answer) && answer.every(isPlain))
+    if (Array.isArray(answer) && answer.every(isPlainObject))
       return answer.map(this.revive);
     throw badReply(this.name, method, 'records');
   }
@@ -183,7 +183,7 @@ export class RemoteModel {
     options: CallOptions,
   ): Promise<Count> {
     const answer = await this.call(method, args, options);
-    const count = isPlain(answer) ? answer.count : answer;
+    const count = isPlainObject(answer) ? answer.count : answer;
     if (typeof count === 'number') return {count};
     throw badReply(this.name, method, 'a count');
   }
@@ -201,7 +201,7 @@ function toWire(value: unknown, key?: string): unknown {
   if (typeof value === 'number' && !Number.isFinite(value)) {
     throw modelsError('INVALID_FILTER', `${value} cannot be sent in a filter`);
   }
-  if (!isPlain(value)) return value;
+  if (!isPlainObject(value)) return value;
   const copy: Row = {};
   for (const name in value) copy[name] = toWire(value[name], name);
   return copy;

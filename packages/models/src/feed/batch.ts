@@ -1,9 +1,18 @@
-import {Changes, foldId, idText} from '@loopwire/core/data';
-import type {WatchedModel} from '../capture/watched-model';
+import {Changes, foldId, idText, StoredModel} from '@loopwire/core/data';
+import {Row} from '../schema/types';
+
+/** What the feed needs of a `WatchedModel`. */
+interface FeedModel extends StoredModel {
+  headers: Record<string, string>;
+  tagNames: string[];
+  toRecord(row: Row, options: Changes['options']): Promise<unknown>;
+  visiblePartOf(data: Row): unknown;
+  copyIfPlain(row: Row): Row | undefined;
+}
 
 /** Records of one model that changed in the same way. */
 export interface Batch extends Changes {
-  model: WatchedModel;
+  model: FeedModel;
   /** The records as published, if they were prepared before the commit. */
   records?: unknown[];
 }

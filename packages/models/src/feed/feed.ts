@@ -57,7 +57,7 @@ export class Feed {
       const changes = page.ids.map((id, index) =>
         this.encode(page, id, records[index], headers),
       );
-      const outbox = this.outboxOf(page.model.dataSource);
+      const outbox = this.outboxOf(page.model.database.dataSource);
       await outbox.storeChanges(transaction, changes, tagsOf([page]));
     }
   }

@@ -7,7 +7,8 @@ import {EncodedChange} from '../feed/change-buffer';
 import {ModelsInternals} from '../service/internals';
 import {Relay} from './relay';
 import {OutboxWriter} from './rows';
-import {storeOf} from './stores';
+import {MemoryOutboxStore} from './stores/memory.store';
+import {SqlOutboxStore} from './stores/sql.store';
 import {FORMAT_VERSION, KINDS, OutboxStore, RowCount} from './stores/types';
 
 const PRUNE_EVERY_MS = 60_000;
@@ -18,6 +19,7 @@ const COUNTING_SHARE = 0.05;
 // With the time and a serial number, this makes a message id in pubsub's form.
 const PROCESS_ID = randomBytes(9).toString('hex');
 let serial = 0;
+const stores = new WeakMap<Database, OutboxStore>();
 
 /** One datasource's outbox and inbox, and this instance's relays for it. */
 export class Outbox {
@@ -184,4 +186,16 @@ export class Outbox {
     }
     this.pruneAt = performance.now() + Math.min(inboxRetention, PRUNE_EVERY_MS);
   }
+}
+
+/** Applications that share a datasource share its store. */
+function storeOf(database: Database): OutboxStore {
+  let store = stores.get(database);
+  if (store) return store;
+  const dialect = database.outboxDialect?.();
+  store = dialect
+    ? new SqlOutboxStore(dialect, database.dataSource.name)
+    : new MemoryOutboxStore();
+  stores.set(database, store);
+  return store;
 }

@@ -11,7 +11,6 @@ import {PubSubErrorCodes} from '@loopwire/pubsub';
 import {randomBytes} from 'node:crypto';
 import {modelsError, REFUSALS} from '../errors';
 import {ModelsInternals} from '../service/internals';
-import type {Outbox} from './outbox';
 import {decode, encode} from './rows';
 import {BATCH_BYTES, OutboxStore, Row} from './stores/types';
 
@@ -46,14 +45,11 @@ export class Relay {
 
   constructor(
     private readonly internals: ModelsInternals,
-    private readonly outbox: Outbox,
+    private readonly outbox: {store: OutboxStore; isPaused: boolean},
     private readonly kind: OutgoingKind,
   ) {
-    this.lease = new Lease(
-      outbox.store,
-      kind,
-      internals.settings.outbox!.lease,
-    );
+    const {lease} = internals.settings.outbox!;
+    this.lease = new Lease(outbox.store, kind, lease);
     this.start();
   }
 

@@ -1,5 +1,6 @@
+import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {hiddenPropertiesOf, modelIn} from '@loopwire/core/data';
-import {Definition, EntityClass, Property} from './types';
+import {Definition, EntityClass, Property, Repository} from './types';
 
 const shapes = new WeakMap<Definition, Shape>();
 
@@ -59,4 +60,20 @@ export class Shape {
       return inner && !seen.has(inner) && inner.hidesAnything(seen);
     });
   }
+}
+
+export function asRepository(value: unknown): Repository {
+  const {entityClass, modelClass} = Object(value) as Partial<Repository>;
+  if (Shape.of(entityClass) && typeof modelClass?.getConnector === 'function') {
+    return value as Repository;
+  }
+  throw new LoopwireError(
+    ErrorCodes.INVALID_ARGUMENT,
+    'the repository must extend DefaultCrudRepository',
+  );
+}
+
+/** The names that stand for a model in cache tags: its own, and its class's. */
+export function tagNamesOf({modelClass, entityClass}: Repository): string[] {
+  return [...new Set([modelClass.modelName, entityClass.name])].filter(Boolean);
 }

@@ -9,7 +9,7 @@ import {ChangeEvents} from '../feed/change-events';
 import {Feed} from '../feed/feed';
 import {Outboxes} from '../outbox/outboxes';
 import {KINDS} from '../outbox/stores/types';
-import {asRepository} from '../schema/repository';
+import {asRepository} from '../schema/shape';
 import {Joiner} from '../transactions/joiner';
 import {UnitOptions} from '../transactions/unit';
 import {

@@ -7,7 +7,7 @@ import type {
 } from 'bullmq';
 import type {Redis} from 'ioredis';
 import {Socket} from 'node:net';
-import {Settings} from '../../service/options';
+import {QueueSettings} from '../types';
 
 export type BullMQ = typeof import('bullmq');
 
@@ -38,13 +38,7 @@ export type CreateBackend = (onLost: (error: Error) => void) => Backend;
 
 const ignore = (): void => {};
 
-/** Loads the drivers at once, so that a missing one is an error at start. */
-export function backendFor(bull: BullMQ, settings: Settings): CreateBackend {
-  const isPostgres = settings.url?.startsWith('postgres');
-  return (isPostgres ? postgres : redis)(bull, settings);
-}
-
-function redis(bull: BullMQ, settings: Settings): CreateBackend {
+export function redis(bull: BullMQ, settings: QueueSettings): CreateBackend {
   const {url, client, namespace} = settings;
   const ioredis = loadDriver<typeof import('ioredis')>('ioredis', require);
   const borrowed = client as Redis | undefined;
@@ -93,7 +87,8 @@ function redis(bull: BullMQ, settings: Settings): CreateBackend {
   };
 }
 
-function postgres(bull: BullMQ, {url, namespace}: Settings): CreateBackend {
+export function postgres(bull: BullMQ, settings: QueueSettings): CreateBackend {
+  const {url, namespace} = settings;
   const pg = loadDriver<typeof import('pg')>('pg', require);
   // A client that breaks while BullMQ migrates with it has no other listener.
   class Client extends pg.Client {

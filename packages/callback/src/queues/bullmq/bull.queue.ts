@@ -2,21 +2,18 @@ import {repeat} from '@loopwire/core/async';
 import {FailureReporter} from '@loopwire/core/internal';
 import type {BulkJobOptions, Job, JobType, Queue} from 'bullmq';
 import {
+  Delivery,
   DeliveryRecord,
+  DeliveryStatus,
   isRecord,
   originOfRecord,
   toDelivery,
 } from '../../deliveries/record';
-import {DeliveryWorker} from '../../service/delivery-worker';
-import {Settings} from '../../service/options';
-import {Delivery, DeliveryStatus} from '../../service/types';
-import {MemoryBudget} from '../budget';
-import {DeliveryQueue, Page} from '../types';
+import {Consumer, DeliveryQueue, Page, QueueSettings} from '../types';
 import {QueueConnection} from './connection';
-import {DeliveryBuffer} from './delivery-buffer';
 import {JobConsumer} from './job-consumer';
 import {isJobLost} from './outcomes';
-import {ParkedDeliveries} from './parked-deliveries';
+import {Parking} from './parking';
 
 const JOB_TYPES: Record<DeliveryStatus, JobType[]> = {
   pending: ['waiting', 'prioritized', 'active', 'delayed', 'waiting-children'],
@@ -26,25 +23,20 @@ const JOB_TYPES: Record<DeliveryStatus, JobType[]> = {
 
 /** The queue that instances share: BullMQ, on Redis or PostgreSQL. */
 export class BullQueue implements DeliveryQueue {
-  readonly buffer: DeliveryBuffer;
   private connection: QueueConnection;
-  private parked: ParkedDeliveries;
+  private consumer: Consumer;
+  private parking: Parking;
   private jobs?: JobConsumer;
   private pausedOnServer = false;
 
   constructor(
-    private readonly settings: Settings,
-    budget: MemoryBudget,
+    private readonly settings: QueueSettings,
     private readonly report: FailureReporter,
-  ) {
-    this.buffer = new DeliveryBuffer(this, settings, budget, report);
-  }
+  ) {}
 
   get problem(): string | undefined {
     if (this.pausedOnServer) return 'The callback queue is paused in BullMQ';
-    return (
-      this.connection?.problem ?? this.jobs?.problem ?? this.buffer.problem
-    );
+    return this.connection?.problem ?? this.jobs?.problem;
   }
 
   /** While this is false, `add` sends nothing. */
@@ -52,13 +44,13 @@ export class BullQueue implements DeliveryQueue {
     return !this.connection.error;
   }
 
-  async open(worker: DeliveryWorker): Promise<void> {
+  async open(consumer: Consumer): Promise<void> {
     const connection = new QueueConnection(this.settings, this.report);
     this.connection = connection;
     await connection.open();
-    const parked = new ParkedDeliveries(worker.limits, connection);
-    const jobs = new JobConsumer(connection, parked, worker);
-    this.parked = parked;
+    this.parking = new Parking(connection, consumer);
+    const jobs = new JobConsumer(connection, this.parking, consumer);
+    this.consumer = consumer;
     this.jobs = jobs;
     // These run apart, so that slow upkeep never delays the renewal of a lock.
     void this.keepRunning(() =>
@@ -66,24 +58,19 @@ export class BullQueue implements DeliveryQueue {
     );
     void this.keepRunning(async () => {
       this.pausedOnServer = await connection.run(({queue}) => queue.isPaused());
-      await parked.parking.refresh();
+      await this.parking.refresh();
     });
-    this.buffer.loop.start();
-  }
-
-  put(record: DeliveryRecord): Promise<void> {
-    return this.buffer.put(record);
   }
 
   /** Resolves once the server has them all. Adding one again changes nothing. */
   async add(records: DeliveryRecord[]): Promise<void> {
-    const {parking} = this.parked;
+    const {consumer, parking} = this;
     const parked: DeliveryRecord[] = [];
     const jobs: Parameters<Queue['addBulk']>[0] = [];
     const counts = new Map<string, number>();
     for (const data of records) {
       const origin = originOfRecord(data);
-      const busy = this.parked.isBusy(origin);
+      const busy = consumer.isBusy(origin);
       const hasParked = parking.has(origin);
       if (busy && hasParked) {
         parked.push(data);
@@ -101,6 +88,10 @@ export class BullQueue implements DeliveryQueue {
     if (jobs.length > 0)
       await this.connection.run(({queue}) => queue.addBulk(jobs));
     if (parked.length > 0) await parking.add(parked);
+  }
+
+  unpark(origin: string, count: number): Promise<number> {
+    return this.parking.unpark(origin, count);
   }
 
   list(page: Page): Promise<Delivery[]> {

@@ -9,12 +9,10 @@ import {
   sendingOrder,
 } from '../../deliveries/record';
 import {callbackError} from '../../errors';
-import {DeliveryWorker} from '../../service/delivery-worker';
-import {Lease} from '../types';
-import {QueueConnection, RETRY_DELAY_MS} from './connection';
+import {Consumer, Lease} from '../types';
+import {QueueConnection, RETRY_DELAY_MS, Session} from './connection';
 import {LockedJob, OutcomeWriter} from './outcomes';
-import {ParkedDeliveries} from './parked-deliveries';
-import {Session} from './session';
+import {Parking} from './parking';
 
 const ROUND_SIZE = 32;
 /** The longest wait for the server to announce a job, before asking anyway. */
@@ -24,7 +22,7 @@ const MAX_BLOCK_SECONDS = 5;
 type Next = [job?: JobJson, id?: string, limitedFor?: number, dueAt?: number];
 
 /**
- * Takes jobs from BullMQ, and lends them to the worker. It fetches in rounds and
+ * Takes jobs from BullMQ, and lends them to the service. It fetches in rounds and
  * sorts each round's jobs, so that they are lent in the order sent even when the
  * answers cross. Completing a job fetches the next in the same command.
  */
@@ -53,10 +51,10 @@ export class JobConsumer {
 
   constructor(
     private readonly connection: QueueConnection,
-    private readonly parked: ParkedDeliveries,
-    private readonly worker: DeliveryWorker,
+    parking: Parking,
+    private readonly consumer: Consumer,
   ) {
-    this.outcomes = new OutcomeWriter(connection, parked.parking);
+    this.outcomes = new OutcomeWriter(connection, parking);
     this.loop.start();
     this.loop.wake();
   }
@@ -69,8 +67,6 @@ export class JobConsumer {
   /** Takes no more jobs, and resolves when those that it has are settled. */
   async pause(): Promise<void> {
     this.isPaused = true;
-    // Jobs that have not begun go back to the server, for whichever instance runs.
-    this.worker.limits.close();
     await this.pendingWork.drain();
   }
 
@@ -179,21 +175,19 @@ export class JobConsumer {
   private async lend(job: LockedJob): Promise<void> {
     this.pendingWork.begin();
     this.locks.add(job);
-    const {outcomes, worker} = this;
+    const {outcomes, consumer} = this;
     const {record} = job;
     if (record) {
       const lease: Lease = {
         record,
         putBack: async () => void (await outcomes.delay(job, 0)),
+        park: () => outcomes.park(job),
         settle: status =>
           status === 'delivered'
             ? this.completeInRound(job)
             : outcomes.fail(job, status),
       };
-      const slot = await this.parked.acquire(originOfRecord(record));
-      if (slot) await worker.attempt(lease, slot);
-      else if (worker.limits.isClosed) await lease.putBack();
-      else await outcomes.park(job);
+      await consumer.take(lease, originOfRecord(record));
     } else {
       // The job stays among the dead, for a version that can read it.
       const message = `The queued delivery ${job.id} has a format that this version cannot read`;

@@ -1,8 +1,8 @@
 import type {Job, Queue} from 'bullmq';
 import {randomUUID} from 'node:crypto';
 import {DeliveryRecord, originOfRecord} from '../../deliveries/record';
-import {QueueConnection} from './connection';
-import {Session} from './session';
+import {Consumer} from '../types';
+import {QueueConnection, Session} from './connection';
 
 const FORMAT = 'parked.v1';
 const MAX_NOTES = 8;
@@ -29,8 +29,7 @@ export class Parking {
 
   constructor(
     private readonly connection: QueueConnection,
-    /** Is called, repeatedly, while an origin has parked deliveries. */
-    private readonly onParked: (origin: string) => void,
+    private readonly consumer: Consumer,
   ) {}
 
   has(origin: string): boolean {
@@ -120,7 +119,7 @@ export class Parking {
     const notes = this.notes.get(origin);
     if (notes) notes.push(id);
     else this.notes.set(origin, [id]);
-    this.onParked(origin);
+    this.consumer.onParked(origin);
   }
 
   // Remove them one by one, to leave PostgreSQL's pool free for deliveries.

@@ -1,8 +1,8 @@
 import {Deadline} from '@loopwire/core/async';
-import {TOPICS} from '../../deliveries/record';
-import {OriginLimits, Slot, Waiter} from '../../service/origin-limits';
-import {QueueConnection} from './connection';
-import {Parking} from './parking';
+import {TOPICS} from '../deliveries/record';
+import {Consumer, DeliveryQueue, Lease} from '../queues/types';
+import {DeliveryWorker} from './delivery-worker';
+import {Slot, Waiter} from './origin-limits';
 
 const SLOT_WAIT_MS = 250;
 // Parked deliveries lose their order, so topics wait longer before that.
@@ -16,36 +16,40 @@ interface ParkedOrigin {
 }
 
 /**
- * Decides when deliveries are parked on the queue's server, and when they return.
- * A process takes only so many from a shared queue, so one that gets no slot soon
- * is parked, to make room for other origins. An origin's parked deliveries then
- * queue for a slot together, as one waiter.
+ * Gets each due delivery a slot, and passes it to the worker. A process takes only
+ * so many from a shared queue, so one that gets no slot soon is parked on the server,
+ * to make room for other origins. An origin's parked deliveries then queue for a
+ * slot together, as one waiter.
  */
-export class ParkedDeliveries {
-  readonly parking: Parking;
+export class DeliveryScheduler implements Consumer {
   private readonly origins = new Map<string, ParkedOrigin>();
 
   constructor(
-    private readonly limits: OriginLimits,
-    connection: QueueConnection,
-  ) {
-    this.parking = new Parking(connection, origin => this.resume(origin));
+    private readonly worker: DeliveryWorker,
+    private readonly queue: DeliveryQueue,
+  ) {}
+
+  async take(lease: Lease, origin: string): Promise<void> {
+    const {limits} = this.worker;
+    const slot = await (lease.park ? this : limits).acquire(origin);
+    if (slot) return this.worker.attempt(lease, slot);
+    return lease.park && !limits.isClosed ? lease.park() : lease.putBack();
   }
 
-  /** Whether a delivery to the origin would have to wait. */
   isBusy(origin: string): boolean {
     const reserved = this.origins.get(origin)?.reserved.size;
-    return !reserved && !this.limits.hasRoom(origin);
+    return !reserved && !this.worker.limits.hasRoom(origin);
   }
 
   /** Returns a slot, or nothing if the delivery should go back to the server. */
-  acquire(origin: string): Slot | undefined | Promise<Slot | undefined> {
-    if (this.limits.isClosed) return undefined;
+  acquire(origin: string): Slot | undefined | Promise<Slot | void> {
+    const {limits} = this.worker;
+    if (limits.isClosed) return undefined;
     const parked = this.origins.get(origin);
     for (const slot of parked?.reserved.keys() ?? []) {
       return unreserve(parked!, slot);
     }
-    const slot = this.limits.tryAcquire(origin);
+    const slot = limits.tryAcquire(origin);
     if (slot ?? parked?.isStuck) return slot;
     return new Promise(resolve => {
       const waiter: Waiter = given => {
@@ -54,16 +58,16 @@ export class ParkedDeliveries {
       };
       const limit = origin === TOPICS ? TOPIC_SLOT_WAIT_MS : SLOT_WAIT_MS;
       const deadline = new Deadline(limit, () => {
-        this.limits.stopWaiting(origin, waiter);
-        this.resume(origin).isStuck = !this.limits.hasRoom(origin);
+        limits.stopWaiting(origin, waiter);
+        this.onParked(origin).isStuck = !limits.hasRoom(origin);
         resolve(undefined);
       });
-      this.limits.wait(origin, waiter);
+      limits.wait(origin, waiter);
     });
   }
 
   /** Unparks an origin's deliveries as slots come free, until none is left. */
-  private resume(origin: string): ParkedOrigin {
+  onParked(origin: string): ParkedOrigin {
     let parked = this.origins.get(origin);
     if (!parked) {
       parked = {reserved: new Map(), isStuck: false};
@@ -74,7 +78,7 @@ export class ParkedDeliveries {
   }
 
   private async unparkAll(origin: string, parked: ParkedOrigin): Promise<void> {
-    const {limits} = this;
+    const {limits} = this.worker;
     const free = (slot: Slot): void => limits.release(unreserve(parked, slot));
     // Another instance may get the unparked delivery, so a reservation expires.
     const reserve = (slot: Slot): unknown =>
@@ -85,7 +89,7 @@ export class ParkedDeliveries {
       parked.isStuck = false;
       let count = 0;
       for (; slot; slot = limits.tryAcquire(origin), count++) reserve(slot);
-      if ((await this.parking.unpark(origin, count)) < count) break;
+      if ((await this.queue.unpark!(origin, count)) < count) break;
     }
     this.origins.delete(origin);
     for (const slot of parked.reserved.keys()) free(slot);

@@ -1,10 +1,10 @@
 import {Deadline, RetryLoop} from '@loopwire/core/async';
 import {FailureReporter, messageOf} from '@loopwire/core/internal';
-import {DeliveryRecord} from '../../deliveries/record';
-import {callbackError} from '../../errors';
-import {Settings} from '../../service/options';
-import {MemoryBudget} from '../budget';
-import {BullQueue} from './bull.queue';
+import {DeliveryRecord} from '../deliveries/record';
+import {callbackError} from '../errors';
+import {MemoryBudget} from '../queues/budget';
+import {BullQueue} from '../queues/bullmq/bull.queue';
+import {Settings} from './options';
 
 const RETRY_DELAY_MS = 250;
 const BATCH_COUNT = 200;
