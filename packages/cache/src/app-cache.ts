@@ -29,7 +29,6 @@ export const DEFAULT_STRATEGY_TAG = 'loopwire.cache.defaultStrategy';
 
 const OWN_RULES = {ignore: ignoreRule, track: is.flag};
 
-/** Makes the service from the component's options. */
 export function createService(options?: CacheComponentOptions): CacheService {
   readOptions('CacheComponent', options, {...SERVICE_RULES, ...OWN_RULES});
   const rest = Object.entries(options ?? {}).filter(

@@ -57,7 +57,6 @@ export class MethodCache {
     this.returnsPromise = design?.returnType === Promise;
   }
 
-  /** Whether it, or its class, has an `@intercept`. */
   get isIntercepted(): boolean {
     const {constructor} = this.prototype;
     return (this.hasInterceptor ??= hasLocalInterceptor(

@@ -16,7 +16,6 @@ export interface UnexpectedMember {
 
 const warned = new Set<string>();
 
-/** Gives the error that stops the start. */
 export function unexpectedMember(found: UnexpectedMember): LoopwireError {
   const library = describeLibrary(found.library, found.instance);
   return new LoopwireError(

@@ -62,7 +62,6 @@ export interface CacheRequest extends RequestHead {
   signal?: AbortSignal;
   /** Whether this refreshes an entry after the caller has been answered. */
   background?: boolean;
-  /** Sends the request to the origin. */
   send(options: SendOptions): Promise<OriginResponse>;
   /** The user's hook, which may refuse to have a complete response stored. */
   accepts?(response: StoredResponse): boolean | Promise<boolean>;

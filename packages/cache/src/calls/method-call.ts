@@ -69,7 +69,6 @@ export function wrapForDirectCalls(
   };
 }
 
-/** One direct call of a decorated method. */
 class MethodCall {
   constructor(
     private readonly app: AppCache,

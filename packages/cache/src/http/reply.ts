@@ -173,7 +173,6 @@ function sendJson(response: Response, body: Buffer): void {
  */
 export function addCachingHeaders(reply: AnyReply): void {
   const {response} = reply.call.http;
-  /** The body that the ETag was made for. */
   let taggedBody: Buffer | undefined;
   beforeResponse(response, body => {
     if (response.headersSent || !setCachingHeaders(reply, body)) return;

@@ -12,7 +12,6 @@ export function isShared(context: Context): boolean {
   );
 }
 
-/** Whether a binding keeps one value for each request. */
 export function isRequestScoped({scope}: Readonly<Binding>): boolean {
   return scope === BindingScope.REQUEST || scope === BindingScope.CONTEXT;
 }

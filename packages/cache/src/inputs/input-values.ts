@@ -72,7 +72,6 @@ export class InputValues {
     for (const read of reads) if (read.value !== undefined) this.addRead(read);
   }
 
-  /** Adds an input as it is now. */
   add(name: string): void {
     this.set(name, () => valueOf(name, this.context));
   }

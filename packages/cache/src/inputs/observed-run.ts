@@ -35,7 +35,6 @@ export type Run<T> = (
   inputs: InputValues,
 ) => ValueOrPromise<T>;
 
-/** How to run a cached method. */
 export interface Runner<T> {
   run: Run<T>;
   /** Makes a new instance in a refresh's context, and gives the way to run it. */

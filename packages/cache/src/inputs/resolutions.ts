@@ -82,13 +82,11 @@ function recordController(
   return recording.untilResolved(resolved);
 }
 
-/** How the current controller was made. */
 export function controllerCreationOf(http: Context): Creation | undefined {
   const binding = ownBindingsOf(http).get(CONTROLLER);
   return binding && creationOf(binding, http);
 }
 
-/** Whether a binding may give an instance with cache decorators. */
 function mayGiveCachedInstance({source, key}: Readonly<Binding>): boolean {
   return source?.type === BindingType.CLASS
     ? hasCacheDecorators(source.value.prototype)

@@ -21,7 +21,6 @@ export interface ChannelPosition {
 }
 
 export interface ConnectionListener {
-  /** Receives a message of the invalidation channel. */
   onMessage(position: ChannelPosition, message: string): void;
   onLost(error: unknown): void;
   /** Is told that the store still works, but does less than it should. */

@@ -25,7 +25,6 @@ export interface TaggedColumn extends Column {
 
 /** Says that each record that matches a `where` has one of some values in a key. */
 export interface KeyCondition {
-  /** A tag for each of the values. */
   valueTags: string[];
   keys: TaggedColumn[];
   /** The properties in the rest of the `where`. */

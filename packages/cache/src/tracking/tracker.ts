@@ -117,7 +117,6 @@ function ownJuggler(): object[] {
 
 /** Turns a datasource's reads into dependencies, and its writes into invalidations. */
 class TrackedSource implements DataListener {
-  /** The caches that track it. */
   readonly caches = new WeakList<CacheInternals>();
   private readonly tag: string;
   private readonly models: ModelRegistry;

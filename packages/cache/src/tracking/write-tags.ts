@@ -83,7 +83,6 @@ function replaced(tags: ModelTags, row: Row): string[] | undefined {
   return [...created(tags, row), ...others.map(column => column.tag)];
 }
 
-/** The tags of the ids that a `where` names, if it names a few. */
 function idTagsIn(tags: ModelTags, where: unknown): string[] | undefined {
   const condition = tags.keyConditionOf(where);
   const isFew = condition && condition.valueTags.length <= MAX_RECORDS;

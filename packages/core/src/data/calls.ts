@@ -3,7 +3,6 @@ import {Callback, CallOptions, Connector, Row} from './juggler';
 import {Operation, WriteAction} from './listeners';
 import {StoredModel} from './stored-model';
 
-/** One call of a connector's method. */
 export interface ConnectorCall extends Operation {
   method: string;
   /** The arguments between the model and the options. */

@@ -115,7 +115,6 @@ export function isDataSource(value: unknown): value is DataSource {
   );
 }
 
-/** Whether a value has a connector, as a datasource that is set up does. */
 export function hasConnector(value: unknown): value is DataSource {
   return !!(value as Partial<DataSource> | undefined)?.connector;
 }

@@ -10,7 +10,6 @@ import {
 
 export type Intent = 'commit' | 'rollback';
 
-/** How a transaction ended. */
 export interface TransactionEnd {
   /** It is `unknown` after a commit that failed: only the answer may be lost. */
   outcome: 'committed' | 'rolledBack' | 'unknown';

@@ -13,7 +13,6 @@ const FIXED_BYTES = 300;
 /** What stays the same for one second of the clock. */
 interface Second {
   number: number;
-  /** The value of the `Date` header. */
   date: string;
   /** The head and body of small responses, joined. */
   texts: WeakMap<PreparedResponse, {age: number; text: string}>;

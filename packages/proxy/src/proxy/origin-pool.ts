@@ -14,7 +14,6 @@ import {ProxyOptions} from './options';
 const MAX_CONNECTIONS = 1024;
 const SMALL_UPLOAD = 64 * 1024;
 
-/** Takes the brackets off an IPv6 address. */
 export function withoutBrackets(host: string): string {
   return host.replace(/^\[|\]$/g, '');
 }

@@ -24,7 +24,6 @@ export class KnownModels {
     }
   }
 
-  /** Adds the models in a method's signature. */
   addUsedBy(target: Function, method: string): void {
     const types = MetadataInspector.getDesignTypeForMethod(
       target.prototype,

@@ -21,7 +21,6 @@ export const PUBLICATIONS_KEY = MetadataAccessor.create<
 // Other text is literal, so JSON text and prices need no escaping.
 const HAS_EXPRESSION = /\{\s*\$|^\s*\$[a-z]/i;
 
-/** One `@publish`, with its templates parsed. */
 export interface Publication {
   topic: Template;
   payload(exchange: Exchange): unknown;

@@ -27,7 +27,6 @@ interface SubscribeMetadata {
   options?: SubscribeDecoratorOptions;
 }
 
-/** One `@subscribe`, with its method. */
 type Subscriber = DecoratedMethod<unknown> & SubscribeMetadata;
 
 export const SUBSCRIPTIONS_KEY = MetadataAccessor.create<

@@ -6,7 +6,6 @@ import {RedisEngine} from './redis/redis.engine';
 import type {Engine, EventEmitterLike} from './types';
 
 interface EngineRow {
-  /** The URL schemes that select this engine. */
   schemes: string[];
   /** The rules for its own options, which each route inherits. */
   options: object;

@@ -17,7 +17,6 @@ export const EVENT_STREAM_KEY = MetadataAccessor.create<
   MethodDecorator
 >('loopwire:pubsub:event-stream');
 
-/** One `@eventStream`, with its options parsed. */
 export interface StreamPlan extends EventStreamWriterOptions {
   filter: Template;
   resume: boolean;

@@ -43,7 +43,6 @@ export class ServiceInternals {
     this.emitFailure(error, detail);
   };
 
-  /** Returns an id that no other message has. */
   nextId(): string {
     return this.idPrefix + ++this.idCount;
   }

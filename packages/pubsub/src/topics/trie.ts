@@ -66,7 +66,6 @@ export class FilterTrie<T extends object> {
     }
   }
 
-  /** Whether any filter matches `topic`. */
   matches(topic: string): boolean {
     if (this.exact.has(topic)) return true;
     const found = {any: false};

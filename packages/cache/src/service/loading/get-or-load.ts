@@ -83,7 +83,6 @@ export class ReadThrough {
     }
   }
 
-  /** Begins a load, and waits for it. */
   async load(mode: LoadMode): Promise<Resolution> {
     const inFlight = this.start(mode);
     const outcome = await inFlight.done.promise;

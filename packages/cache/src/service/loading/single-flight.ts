@@ -21,7 +21,6 @@ export class InFlightLoad implements LoadStart {
 
   constructor(
     readonly key: string,
-    /** The tags that are known so far. */
     public tags: readonly string[],
     public since: number,
     /** Whether an older value is stored, which others may be served meanwhile. */

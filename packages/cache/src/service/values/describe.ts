@@ -38,7 +38,6 @@ export function describe(
   );
 }
 
-/** Describes an object. `inner` describes each value in it. */
 export function describeObject(value: object, inner: Describer): string {
   if (typeof value === 'function') throw new Indescribable('holds a function');
   if (Array.isArray(value)) {

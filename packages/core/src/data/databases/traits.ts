@@ -14,7 +14,6 @@ export abstract class DatabaseTraits {
   readonly hasSchemas: boolean = false;
   /** Whether an insert reports the real id, and not a counter's value or 0. */
   readonly reportsInsertedIds: boolean = !this.connector.relational;
-  /** Whether a write can return the rows that it changed. */
   readonly returnsRows: boolean = false;
   /** Whether it fills in no defaults, and compares ids as JavaScript does. */
   readonly storesValuesAsGiven: boolean = false;
@@ -56,7 +55,6 @@ export abstract class DatabaseTraits {
     return !this.refusalCodes.test(String(code));
   }
 
-  /** Whether a transaction's handle still has its connection. */
   holdsConnection(handle: TransactionHandle): boolean {
     return !!handle.connection;
   }

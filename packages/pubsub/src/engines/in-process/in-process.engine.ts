@@ -18,7 +18,6 @@ import type {
 import {EmitterBridge} from './emitter-bridge';
 import {RecentHistory} from './recent-history';
 
-/** The groups on one filter, by name. */
 type Groups = Map<string, LocalGroup>;
 
 function checkRoom(groups: Groups): void {

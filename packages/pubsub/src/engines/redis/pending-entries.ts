@@ -3,7 +3,6 @@ import {pipeline} from './clients';
 import type {Client} from './scripts';
 import type {ClaimReply} from './scripts/pending';
 
-/** One consumer of a Redis consumer group. */
 interface RedisConsumer {
   /** The client that never blocks. */
   client: Client;

@@ -155,7 +155,6 @@ export abstract class Subscription {
     return this.stopping;
   }
 
-  /** Ends the subscription with an error, which the subscriber gets to see. */
   fail(error: unknown): void {
     void this.end({error});
   }
