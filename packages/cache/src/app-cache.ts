@@ -9,7 +9,6 @@ import {
   memoize,
   ResolutionObserver,
 } from '@loopwire/core/loopback';
-import {isShared} from './inputs/contexts';
 import {CacheBindings} from './keys';
 import {ignoreRule} from './metadata/options';
 import {MethodCache} from './method-cache';
@@ -136,14 +135,6 @@ export class AppCache {
     const servers = await findServers(this.app, RestServer);
     this.servers = [...servers.values()];
     return servers;
-  }
-
-  /**
-   * Whether the cache sees how a context's instances are made. A stopped
-   * application has no resolution hook, so its requests share no entries.
-   */
-  observes(context: Context): boolean {
-    return this.app.state !== 'stopped' || isShared(context);
   }
 
   /** Emits the service's `failure` event for a fault that fails no call. */

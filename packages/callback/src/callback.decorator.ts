@@ -1,14 +1,8 @@
-import {
-  intercept,
-  MetadataAccessor,
-  MetadataInspector,
-  Reflector,
-} from '@loopback/core';
+import {intercept, MetadataInspector} from '@loopback/core';
+import {addMethodMetadata, setMethodMetadata} from '@loopwire/core/loopback';
 import {ALL_CALLBACKS, CALLBACK_METADATA_KEY} from './keys';
 import {callbackInterceptor} from './sequence/dispatcher';
 import {CallbackMetadata, CallbackOptions} from './types';
-
-const OWN_CALLBACKS = 'loopwire:own-callbacks';
 
 /**
  * After each successful call of the method, sends the response body to a URL or a
@@ -41,14 +35,11 @@ export function callback(
 ): MethodDecorator {
   const metadata = {name, expression, method, parent, options};
   return (target, member, descriptor) => {
-    const methodName = String(member);
-    // Decorators run bottom up. A subclass's callbacks replace its parent's.
-    const below = Reflector.getOwnMetadata(OWN_CALLBACKS, target, methodName);
-    const all = [metadata, ...(below ?? [])];
-    Reflector.defineMetadata(OWN_CALLBACKS, all, target, methodName);
-    store(ALL_CALLBACKS, target, methodName, all);
-    store(CALLBACK_METADATA_KEY, target, methodName, metadata);
-    if (!below) intercept(callbackInterceptor)(target, methodName, descriptor);
+    const all = addMethodMetadata(ALL_CALLBACKS, target, member, metadata);
+    setMethodMetadata(CALLBACK_METADATA_KEY, target, member, metadata);
+    // One interceptor sends all of a method's callbacks.
+    if (all.length > 1) return;
+    intercept(callbackInterceptor)(target, member as string, descriptor);
   };
 }
 
@@ -61,20 +52,5 @@ export function getCallbackMetadata(
     CALLBACK_METADATA_KEY,
     controllerClass.prototype,
     methodName,
-  );
-}
-
-// LoopBack's factories would refuse a second decorator, or merge in a parent's.
-function store<T>(
-  key: MetadataAccessor<T, MethodDecorator>,
-  target: object,
-  methodName: string,
-  value: T,
-): void {
-  const others = MetadataInspector.getAllMethodMetadata(key, target);
-  MetadataInspector.defineMetadata(
-    key.toString(),
-    {...others, [methodName]: value},
-    target,
   );
 }

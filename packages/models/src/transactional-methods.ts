@@ -13,13 +13,11 @@ import {
   injectionsOf,
   isInstanceOf,
   listenToResolutions,
-  ResolutionListener,
   ResolutionObserver,
 } from '@loopwire/core/loopback';
 import {ModelsService} from './service/models.service';
 import {
   adopt,
-  isTransactionalUsed,
   needsContext,
   TRANSACTIONAL_KEY,
 } from './transactions/declarations';
@@ -34,7 +32,7 @@ export function prepareTransactionalMethods(app: Application): void {
       prepareInstance(value, context.getResolutionContext(binding)!);
     },
   };
-  const listener: ResolutionListener = ({source, key}, context) => {
+  listenToResolutions(app, ({source, key}, context) => {
     if (source?.type === BindingType.CLASS)
       prepareClass(source.value.prototype);
     else if (source?.type !== BindingType.CONSTANT) return instanceObserver;
@@ -42,9 +40,7 @@ export function prepareTransactionalMethods(app: Application): void {
       prepareInstance(source.value, context.getOwnerContext(key) ?? app);
     }
     return undefined;
-  };
-  // A `@transactional` method still works after `app.stop()`, as in a script.
-  listenToResolutions(app, listener, isTransactionalUsed);
+  });
 
   // The user may call a bound instance directly, and never resolve it.
   const prepareConstant = (binding: Readonly<Binding>): void => {

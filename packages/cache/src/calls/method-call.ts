@@ -62,7 +62,7 @@ export function wrapForDirectCalls(
     const call = new MethodCall(app, method, original, this, owner, args, tags);
     // A route's entry is a response to one request, of no use to other callers.
     const isRoute = method.isRoute || actual.isRoute;
-    if (!method.cache || isRoute || !app.observes(context)) return call.run();
+    if (!method.cache || isRoute) return call.run();
     // Plain JavaScript has no design types that tell of a promise.
     method.returnsPromise ||= types.isAsyncFunction(original);
     return call.answer(method.cache);
@@ -192,8 +192,8 @@ class MethodCall {
     }
     const given = InputValues.always(rules, context);
     if (owner.reads) given.addFound(owner.reads);
-    const isKnown = owner.reads ?? injectsNothing(instance.constructor);
-    if (!isKnown || isDerived(instance)) {
+    const hasKnownInputs = owner.reads ?? injectsNothing(instance.constructor);
+    if (!hasKnownInputs || isDerived(instance)) {
       given.problem = 'its instance was not made by a binding';
     }
     if (owner.fields) {

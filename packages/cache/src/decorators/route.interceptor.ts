@@ -29,8 +29,7 @@ export function routeInterceptor(
             method.intercepted.delete(invocation.target);
           }
         });
-  const cached =
-    isCached(call) && !openUnitOfWork() && call.app.observes(invocation);
+  const cached = isCached(call) && !openUnitOfWork();
   return (cached ? answerCachedCall(call, run) : run()) as NonVoid;
 }
 Object.assign(routeInterceptor, {[OWN_INTERCEPTOR]: true});

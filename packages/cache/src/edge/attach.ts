@@ -53,9 +53,10 @@ export function attachEdges(cache: AppCache): void {
 
 function attach(cache: AppCache, server: RestServer): void {
   const routes = new CachedRoutes(cache, server);
-  if (routes.all().length > 0) cache.infoOf(server).hookResponses();
+  const all = routes.all();
+  if (all.length > 0) cache.infoOf(server).hookResponses();
   const http = server.httpServer?.server;
-  if (!http || !routes.all().some(route => routes.isEdge(route))) return;
+  if (!http || !all.some(route => routes.isEdge(route))) return;
   // Replace only LoopBack's listener. Another may count requests for the stop.
   if (!http.listeners('request').includes(server.requestHandler)) return;
   http.removeListener('request', server.requestHandler);

@@ -81,7 +81,7 @@ export class ChainWatch implements ReadObserver {
   }
 
   /** Counts what the cache itself caused to be read, though not as a guard's input. */
-  overhear(name: string): void {
+  readByCache(name: string): void {
     if (isFromClient(name)) this.inputs.add(name);
   }
 

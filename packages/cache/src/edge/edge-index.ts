@@ -87,7 +87,7 @@ export class EdgeIndex {
     sizeCalculation: () => 1,
     dispose: slot => this.release(slot),
   });
-  /** Is present while some variant has a verdict that can end. */
+  /** Stops the sweep timer, which runs only while some variant has a verdict. */
   private stopSweeper?: () => Promise<void>;
   /** No sweep is needed before this time, while the history stays at this version. */
   private nextSweep = {until: 0, version: 0};

@@ -182,7 +182,8 @@ export class Edge {
 
   /** Emits a `skip` with the reason, unless the edge does answer some of its calls. */
   private refuse(call: CachedCall, reason: string): void {
-    if (this.answerable.has(call.method)) return;
+    // An empty reason is a temporary one.
+    if (!reason || this.answerable.has(call.method)) return;
     skip(call, `the edge cannot answer it, as ${reason}`);
   }
 }

@@ -18,8 +18,14 @@ import {joinTags, keyOfArguments} from '../service/names';
 import {Policy} from '../service/policy';
 import {CacheErrorCodes} from '../stores/errors';
 import {Entry} from '../stores/memory/entry';
-import {addCachingHeaders, canReplay, deliver, mark, replay} from './reply';
-import {CachedCall, inputRulesOf, isWrapped, report} from './route-call';
+import {
+  addCachingHeaders,
+  canReplay,
+  deliver,
+  setCacheStatus,
+  replay,
+} from './reply';
+import {CachedCall, inputRulesOf, hasAppCodeAround, report} from './route-call';
 import {FailedResponse, prepareRefresh, RouteRun} from './route-run';
 import {isStoredResponse, StoredResponse} from './stored-response';
 
@@ -46,7 +52,7 @@ function addControllerInputs(call: CachedCall, inputs: InputValues): void {
   }
   const fields = creation?.fields;
   if (fields) inputs.addChanges(fields);
-  if (fields && isWrapped(call)) inputs.addPrivateState(fields);
+  if (fields && hasAppCodeAround(call)) inputs.addPrivateState(fields);
   inputs.addFields(contextFieldsOf(http));
 }
 
@@ -143,7 +149,7 @@ async function load(
 ): Promise<unknown> {
   const policy = policyOf(call, fresh);
   if (!policy) return runUncached(call, next);
-  mark(call, 'miss');
+  setCacheStatus(call, 'miss');
   /** This request's run of the method. It has none if it joins another's. */
   let ownRun: RouteRun | undefined;
   let onStored: ((entry?: Entry) => void) | undefined;
@@ -183,7 +189,7 @@ async function load(
 }
 
 function runUncached(call: CachedCall, next: Next): unknown {
-  mark(call, 'miss');
+  setCacheStatus(call, 'miss');
   return next();
 }
 

@@ -3,7 +3,7 @@ import {beforeResponse} from '@loopwire/core/http';
 import {exchangesOf} from '@loopwire/core/loopback';
 import {unobserved} from '../inputs/request-reads';
 import {invalidatedTags, Tag} from '../metadata/tags';
-import {isWrapped, report, RouteCall} from './route-call';
+import {hasAppCodeAround, report, RouteCall} from './route-call';
 
 /** Runs a route's method, and invalidates its tags before the response leaves. */
 export async function runAndInvalidate(
@@ -30,7 +30,7 @@ export async function runAndInvalidate(
     // The method has not returned, so it is ending the response itself.
     if (!rendered) return invalidate(render());
     // An interceptor or middleware may have committed since the method ended.
-    return isWrapped(call) ? invalidate(rendered) : undefined;
+    return hasAppCodeAround(call) ? invalidate(rendered) : undefined;
   });
   let outcome: {result: unknown} | undefined;
   try {

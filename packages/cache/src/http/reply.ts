@@ -26,7 +26,7 @@ import {
   CachedCall,
   FORWARDING_HEADERS,
   inputRulesOf,
-  isWrapped,
+  hasAppCodeAround,
   onHiddenRead,
   skip,
 } from './route-call';
@@ -56,7 +56,7 @@ export interface Reply {
 /** A custom strategy's answer has no stored response. */
 type AnyReply = Partial<Reply> & {call: CachedCall};
 
-/** Each server's `Edge`, whose class this folder may not import. */
+/** Each server's `Edge`. Typed by shape, as importing `edge/` would be circular. */
 export const edges = new WeakMap<
   RestServer,
   {observe(reply: Reply, body?: Buffer): void}
@@ -65,7 +65,10 @@ export const edges = new WeakMap<
 const storedBodies = new WeakMap<Response, {body: Buffer; parsed: unknown}>();
 
 /** Says in `Cache-Status`, and on the request's span, how the call is answered. */
-export function mark({http}: CachedCall, outcome: 'hit' | 'miss'): void {
+export function setCacheStatus(
+  {http}: CachedCall,
+  outcome: 'hit' | 'miss',
+): void {
   const text = outcome === 'hit' ? HIT : MISS;
   if (!http.response.headersSent) http.response.setHeader('Cache-Status', text);
   describeRequest({'loopwire.cache': outcome});
@@ -77,7 +80,8 @@ export function canReplay(
   value: unknown,
 ): value is StoredResponse {
   if (!isStoredResponse(value)) return false;
-  if (value.kind !== 'json' || !value.types || !isWrapped(call)) return true;
+  if (value.kind !== 'json' || !value.types || !hasAppCodeAround(call))
+    return true;
   return !!call.app.bodies.get(value, call.method.classes, onHiddenRead(call));
 }
 
@@ -89,7 +93,7 @@ export function replay(reply: Reply & {entry?: Entry}): unknown {
   if (!response.headersSent) {
     if (stored.status) response.statusCode = stored.status;
     applyChanges(response, stored.headers);
-    mark(call, 'hit');
+    setCacheStatus(call, 'hit');
     response.setHeader('Age', String(entry ? ageOf(entry.createdAt) : 0));
   }
   return deliver(reply);
@@ -100,15 +104,16 @@ export function deliver(reply: Reply): unknown {
   const {call, stored} = reply;
   const {response} = call.http;
   const {kind, body} = stored;
-  const needsNoResult = kind === 'json' && !isWrapped(call);
+  const canSendBytes = kind === 'json' && !hasAppCodeAround(call);
   // Where nothing can change the body, the response needs no hooks.
   if (
-    needsNoResult &&
+    canSendBytes &&
     !Object.hasOwn(response, 'end') &&
     !hasAnswered(response)
   ) {
     response.setHeader('Content-Type', 'application/json');
-    const hasBody = !setCachingHeaders(reply, body) || finish(reply, body);
+    const hasBody =
+      !setCachingHeaders(reply, body) || finalizeHead(reply, body);
     response.end(hasBody ? body : undefined);
     return response;
   }
@@ -120,7 +125,7 @@ export function deliver(reply: Reply): unknown {
     if (!hasAnswered(response)) response.end(body);
     return stored.types ? response : undefined;
   }
-  if (!needsNoResult) return resultOf(reply);
+  if (!canSendBytes) return resultOf(reply);
   if (!hasAnswered(response)) sendJson(response, body);
   return response;
 }
@@ -184,7 +189,7 @@ export function addCachingHeaders(reply: AnyReply): void {
     isFinished = true;
     // Express middleware may have rewritten the body.
     if (!body.equals(taggedBody)) response.setHeader('ETag', etagOf(body));
-    return finish(reply, body);
+    return finalizeHead(reply, body);
   });
   if (!reply.call.method.cache.edge) return;
   response.once('finish', () => {
@@ -192,7 +197,7 @@ export function addCachingHeaders(reply: AnyReply): void {
   });
 }
 
-/** Has no `body` if middleware kept the final content from us. */
+/** Offers the response to the edge. `body` is missing if middleware hid it. */
 function tellEdge(reply: AnyReply, body?: Buffer): void {
   if (!reply.stored) return;
   const {call} = reply;
@@ -203,7 +208,7 @@ function tellEdge(reply: AnyReply, body?: Buffer): void {
   else skip(call, 'no edge is ahead of its server: mount edgeHandler(app)');
 }
 
-/** Gives whether the response is one that a cache may keep. */
+/** Sets Cache-Control, Vary and ETag. Gives whether the status is cacheable. */
 function setCachingHeaders(reply: AnyReply, body: Buffer): boolean {
   const {call, stored} = reply;
   const {response} = call.http;
@@ -251,7 +256,7 @@ function setVary({call, lookup}: AnyReply): void {
  * Shows the final response to the edge, and then answers `If-None-Match`. Gives
  * whether the body is to be sent.
  */
-function finish(reply: AnyReply, body: Buffer): boolean {
+function finalizeHead(reply: AnyReply, body: Buffer): boolean {
   const {request, response} = reply.call.http;
   const {edge} = reply.call.method.cache;
   if (edge) tellEdge(reply, body);

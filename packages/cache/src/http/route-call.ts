@@ -82,7 +82,7 @@ export function upcomingCall(
 }
 
 /** Whether middleware or an interceptor of the application's sees the result. */
-export function isWrapped({server, method}: RouteCall): boolean {
+export function hasAppCodeAround({server, method}: RouteCall): boolean {
   return method.isIntercepted || !server.hasStockChain;
 }
 

@@ -19,7 +19,7 @@ import {HeaderWatch, listOf} from './header-changes';
 import {
   CachedCall,
   inputRulesOf,
-  isWrapped,
+  hasAppCodeAround,
   onHiddenRead,
   report,
   skip,
@@ -49,7 +49,7 @@ export class FailedResponse extends Error {
 }
 
 /** Asks the `shouldCache` option. If that throws, the answer is no. */
-export function isWanted(call: CachedCall, result: unknown): boolean {
+export function passesShouldCache(call: CachedCall, result: unknown): boolean {
   const {shouldCache} = call.method.cache;
   try {
     return !shouldCache || Boolean(shouldCache(result));
@@ -89,7 +89,7 @@ export class RouteRun {
   async run(method: () => unknown): Promise<StoredResponse | undefined> {
     const {call, control} = this;
     const {response} = call.http;
-    const bindingsBefore = isWrapped(call)
+    const bindingsBefore = hasAppCodeAround(call)
       ? new Set(ownBindingsOf(call.http).values())
       : undefined;
     try {
@@ -114,7 +114,7 @@ export class RouteRun {
     const isStorable =
       stored &&
       isStorableStatus(response.statusCode) &&
-      isWanted(call, this.result) &&
+      passesShouldCache(call, this.result) &&
       this.addResponseTags() &&
       this.checkSideEffects(bindingsBefore);
     if (isStorable) return stored;
@@ -127,7 +127,7 @@ export class RouteRun {
    * because its hidden properties are not stored. Reads of those are then watched.
    */
   watchHidden({types}: StoredResponse): boolean {
-    if (!hasHidden(types) || !isWrapped(this.call)) return false;
+    if (!hasHidden(types) || !hasAppCodeAround(this.call)) return false;
     watchHidden(this.result, onHiddenRead(this.call));
     return true;
   }
@@ -151,7 +151,7 @@ export class RouteRun {
       return this.capture(content, typesOf(result, call.method.classes));
     } catch (error) {
       if (!(error instanceof Indescribable)) throw error;
-      if (!isWrapped(call)) return this.capture(content);
+      if (!hasAppCodeAround(call)) return this.capture(content);
       const why = `its result ${error.message}, and an interceptor or middleware may need it`;
       return void skip(call, why);
     }

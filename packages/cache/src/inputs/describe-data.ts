@@ -77,8 +77,12 @@ export function describeState(
   isClass: boolean,
 ): string {
   const {instance, exposed} = creation;
-  // The less that other code could have done to it, the more may be left out.
-  const asMade: Leniency = !exposed ? 'all' : isClass ? 'functions' : 'none';
+  // If only cached classes have resolved it, parts that cannot be described are skipped.
+  const ifUnchanged: Leniency = !exposed
+    ? 'all'
+    : isClass
+      ? 'functions'
+      : 'none';
   if (
     typeof instance !== 'object' ||
     instance === null ||
@@ -86,7 +90,7 @@ export function describeState(
     hasPrivateFields(instance) ||
     nameOf(instance, context)
   ) {
-    return describeData(instance, context, asMade);
+    return describeData(instance, context, ifUnchanged);
   }
   const fields: string[] = [];
   for (const key of Reflect.ownKeys(instance)) {
@@ -99,7 +103,7 @@ export function describeState(
     // Other code may have called the function, and so changed a closure's state.
     const isClosure = exposed && mayHoldState(value, instance);
     const leniency =
-      same && !isClosure ? asMade : isHidden && !exposed ? 'all' : 'none';
+      same && !isClosure ? ifUnchanged : isHidden && !exposed ? 'all' : 'none';
     const text = describeData(value, context, leniency);
     fields.push(`${JSON.stringify(String(key))}:${text}`);
   }

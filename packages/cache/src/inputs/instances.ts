@@ -78,7 +78,7 @@ export function hasCacheDecorators(value: unknown): value is object {
   return typeof value === 'object' && value !== null && INJECTED in value;
 }
 
-/** Has LoopBack inject its owner into each instance of a class. */
+/** Makes LoopBack inject an `Owner` into each instance of a class. */
 export function injectOwner(prototype: object): void {
   if (INJECTED in prototype) return;
   Object.defineProperty(prototype, INJECTED, {

@@ -245,8 +245,8 @@ export class Lookup {
     if (!this.sharedSets) return;
     // Other instances need the set to find the entry, unless no run reads anything.
     const names = this.read?.names ?? [];
-    const isPlain = learned.sets.length === 1 && names.length === 0;
-    if (isPlain || includes(this.sharedSets, names)) return;
+    const readsNothing = learned.sets.length === 1 && names.length === 0;
+    if (readsNothing || includes(this.sharedSets, names)) return;
     await internals.shared?.writeNote(label, learned.toNote());
   }
 }

@@ -20,7 +20,7 @@ export interface KnownCall {
   given: InputValues;
   /** The readable start of the key, which `deleteMatching` can match. */
   prefix: string;
-  /** What else tells this call from others, such as the method's settings. */
+  /** More text to hash into the key, such as the method's settings and the URL. */
   text: string;
 }
 

@@ -9,7 +9,7 @@ export interface ReadObserver {
    * Hears of a read that the cache itself caused. The cache may have run a getter of
    * the application's that remembers its answer, and so will not read again.
    */
-  overhear?(name: string): void;
+  readByCache?(name: string): void;
   /** Hears that a binding is being resolved. Gives a listener for its value. */
   resolving?(binding: Readonly<Binding>): (value: unknown) => void;
   /** Whether it watches the making of a cached controller or service. */
@@ -67,7 +67,7 @@ export class RequestReads {
 
   read(name: string): void {
     if (unobservedDepth > 0)
-      return this.observers.forEach(each => each.overhear?.(name));
+      return this.observers.forEach(each => each.readByCache?.(name));
     if (this.observers.length > 0) this.assumeRead(name);
   }
 

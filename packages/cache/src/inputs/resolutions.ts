@@ -49,7 +49,7 @@ function traceResolution(
 ): ResolutionObserver | undefined {
   const reads = observedReadsOf(context);
   if (!reads) return undefined;
-  // Look the key up first, so that its read is not put down to its own resolution.
+  // Report this key's read before it is added to `via`, or it would be read via itself.
   context.getOwnerContext(binding.key);
   const ends = reads.observers.map(each => each.resolving?.(binding));
   return {returned: result => ends.forEach(end => end?.(result))};

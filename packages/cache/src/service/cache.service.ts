@@ -353,7 +353,7 @@ export class CacheService extends EventEmitter implements Service {
     ]);
   }
 
-  /** The change is kept for the next start, but there may be none. */
+  /** Rejects after `close()`: the store hears of the change only if it is restarted. */
   private async refuseIfClosed(): Promise<void> {
     if (this.internals.shared?.breaker.state !== 'stopped') return;
     throw new LoopwireError(

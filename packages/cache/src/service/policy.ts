@@ -32,7 +32,7 @@ export interface Policy extends ReadOptions {
   allowsStale: (error: unknown) => boolean;
   /** @internal `Class.method`, where a method is the loader. */
   label?: string;
-  /** Is told why a value was not stored. The reason is empty if the cause will pass. */
+  /** Is told why a value was not stored. The reason is empty for a temporary cause. */
   onSkip?: (reason: string) => void;
 }
 

@@ -7,9 +7,9 @@ import {sequenceInjects} from '@loopwire/core/loopback';
 import {appCacheOf, hasCustomStrategy} from '../app-cache';
 import {serve} from '../http/cached-route';
 import {HeaderWatch} from '../http/header-changes';
-import {addCachingHeaders, mark} from '../http/reply';
+import {addCachingHeaders, setCacheStatus} from '../http/reply';
 import {CachedCall, inputRulesOf} from '../http/route-call';
-import {isWanted} from '../http/route-run';
+import {passesShouldCache} from '../http/route-run';
 import {isPrivate, isStorableStatus} from '../http/stored-response';
 import {MAX_INPUTS} from '../inputs/input-values';
 import {Recording} from '../inputs/recording';
@@ -47,7 +47,7 @@ export function answerCachedCall(call: CachedCall, next: Next): unknown {
   if (check) noteInvoked(call);
   const mustLookUp = check ? check === 'deferred' : !sequenceHasActions(http);
   if (!hasCustomStrategy(http)) return mustLookUp ? serve(call, next) : next();
-  // Without a look-up, the sequence's `set` action stores the result.
+  // If the sequence has done the look-up, its `set` action stores the result too.
   return mustLookUp ? serveCustom(call, next) : runWatched(call, next);
 }
 
@@ -87,7 +87,7 @@ async function runWatched(call: CachedCall, next: Next): Promise<unknown> {
     // A strategy keeps the result alone, so its hit could not repeat a status.
     watch.changedStatus() === undefined &&
     !isPrivate(call, watch.changes()) &&
-    isWanted(call, result);
+    passesShouldCache(call, result);
   if (storable) addCachingHeaders({call});
   mayStore.set(call.http, storable);
   return result;
@@ -129,7 +129,7 @@ export async function safeStrategyOf(
     async check(request) {
       const found = await safely('check', () => strategy.check(request));
       const hit = found?.data === undefined ? undefined : found;
-      if (call) mark(call, hit ? 'hit' : 'miss');
+      if (call) setCacheStatus(call, hit ? 'hit' : 'miss');
       if (call && hit) addCachingHeaders({call});
       return hit;
     },

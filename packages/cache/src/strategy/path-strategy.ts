@@ -39,7 +39,9 @@ async function pathOf(request: Request): Promise<string | undefined> {
   const server = app.serverOf(http);
   await server.ready();
   const call = upcomingCall(http);
-  const inputs = call ? inputsOf(call) : callerOf(http, server.credentials);
+  const inputs = call
+    ? inputsOf(call)
+    : callerInputsOf(http, server.credentials);
   await inputs.settled();
   if (inputs.problem) return void (call && skip(call, inputs.problem));
   for (const [name, text] of inputs.texts) if (!text) inputs.texts.delete(name);
@@ -63,7 +65,10 @@ function inputsOf(call: CachedCall): InputValues {
 }
 
 // A strategy may also cache routes that have no decorator.
-function callerOf(http: RequestContext, credentials: string[]): InputValues {
+function callerInputsOf(
+  http: RequestContext,
+  credentials: string[],
+): InputValues {
   const rules = new InputRules({
     scope: 'user',
     ignore: [],

@@ -59,7 +59,7 @@ export class ModelTags {
     this.addColumns(model, true);
     for (const other of sharing) this.addColumns(other, false);
     const id = this.byProperty.get(model.idNames[0]);
-    // A model with another id would write records without naming the ids used here.
+    // If another model of this table has a different id column, track the whole table.
     const hasSameId = (other: StoredModel): boolean =>
       other.idNames.length === 0 ||
       this.tagOf(other.columnOf(other.idNames[0])) === id?.tag;

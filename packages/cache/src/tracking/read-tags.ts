@@ -55,7 +55,7 @@ function planByKey(
     const idTags = rows?.map(row => tags.valueTag(id, row[id.property]));
     const hasIds = idTags && !idTags.includes(undefined);
     const found = [...byKey];
-    // A record that has the key also joins when it comes to match the rest.
+    // An update to another filtered property may bring a record into the result.
     const properties = [...others];
     if (hasIds) found.push(...(idTags as string[]));
     else if (fields) properties.push(...fields);

@@ -39,7 +39,7 @@ export class MemoryBudget {
     this.held.set(record, {origin, size});
   }
 
-  /** Returns what the delivery was counted as. */
+  /** Frees the delivery's share, and returns its origin and size. */
   release(record: DeliveryRecord): {origin: string; size: number} {
     const held = this.held.get(record)!;
     const own = this.origins.get(held.origin)!;

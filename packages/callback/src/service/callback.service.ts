@@ -286,13 +286,13 @@ export class CallbackService extends EventEmitter implements Service {
     const mayHaveArrived = (record: DeliveryRecord): boolean | undefined =>
       record.attempts.some(it => !it.statusCode) || cutOff?.has(record);
     const unconfirmed = records.filter(mayHaveArrived).map(({id}) => id);
-    const doubt =
+    const unconfirmedNote =
       unconfirmed.length > 0
         ? ` (${unconfirmed.length} of them had no answer, and may arrive all the same)`
         : '';
     const error = callbackError(
       'UNDELIVERED',
-      `Callbacks left undelivered, which end with this process: ${records.length}${doubt}`,
+      `Callbacks left undelivered, which end with this process: ${records.length}${unconfirmedNote}`,
     );
     this.report(error, {undelivered, unconfirmed});
     return undelivered;

@@ -21,7 +21,7 @@ export class DeliveryBuffer {
   private isHolding = false;
   /**
    * The deliveries by origin, each with the function that resolves its `put`. The
-   * origin that was served last is last.
+   * order is round-robin: an origin moves to the end once it is written.
    */
   private readonly origins = new Map<string, Map<DeliveryRecord, () => void>>();
   /** The last error's message, so that each retry does not report it again. */

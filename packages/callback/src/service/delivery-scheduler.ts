@@ -11,7 +11,7 @@ const TOPIC_SLOT_WAIT_MS = 1000;
 interface ParkedOrigin {
   /** Slots that are kept for deliveries which have just been unparked. */
   reserved: Map<Slot, Deadline>;
-  /** A delivery has waited in vain, and no slot has come free since. */
+  /** A wait for a slot timed out, so new deliveries are parked without waiting. */
   isStuck: boolean;
 }
 

@@ -38,7 +38,7 @@ export class DeliveryWorker {
   readonly interrupted = new Set<DeliveryRecord>();
   readonly limits: OriginLimits;
   readonly underWay = new Set<Cancellation>();
-  private requestsLeft?: Promise<void>;
+  private requestsSent?: Promise<void>;
   private interruption?: Error;
 
   constructor(
@@ -74,7 +74,7 @@ export class DeliveryWorker {
     const {statusCode, error} = result;
     this.limits.release(slot, speedOf(duration, error));
     // Let the next request leave first, and record this one while that travels.
-    if (slot.origin.waiters.size > 0) await this.afterRequestsLeave();
+    if (slot.origin.waiters.size > 0) await this.afterRequestsAreSent();
     if (error && error === this.interruption) {
       this.interrupted.add(record);
       return lease.putBack();
@@ -99,11 +99,11 @@ export class DeliveryWorker {
     this.onAttempt(record, stored || !error ? status : 'pending', error);
   }
 
-  private afterRequestsLeave(): Promise<void> {
+  private afterRequestsAreSent(): Promise<void> {
     // Wait two turns, as undici writes from a `setImmediate` that may follow ours.
-    return (this.requestsLeft ??= new Promise(resolve =>
+    return (this.requestsSent ??= new Promise(resolve =>
       setImmediate(() => {
-        this.requestsLeft = undefined;
+        this.requestsSent = undefined;
         setImmediate(resolve);
       }),
     ));
@@ -180,7 +180,7 @@ export function nextDelay(
   earlier: readonly AttemptRecord[],
   retryAfter = 0,
 ): number | undefined {
-  // An attempt without `retryAt` was a last one, and `redeliver` began afresh.
+  // Count from the last `redeliver`: the attempt before it has no `retryAt`.
   const roundStart = earlier.findLastIndex(a => a.retryAt === undefined) + 1;
   const planned = retry.at(earlier.length - roundStart);
   if (planned === undefined) return undefined;

@@ -26,7 +26,7 @@ class Origin {
     public lastSpeed?: Speed,
   ) {}
 
-  /** An origin that has yet to answer is trusted with one attempt. */
+  /** Until its first answer, one attempt counts as slow and any more as hanging. */
   get speed(): Speed {
     return this.lastSpeed ?? (this.running === 0 ? 'slow' : 'hanging');
   }

@@ -6,7 +6,7 @@ const LONGEST_TICK_MS = 60_000;
 
 export interface DeadlineOptions extends TimerOptions {
   /**
-   * Is asked at each tick, with its milliseconds, and starts the count again by giving
+   * Called at each tick with the tick's length. It restarts the count by returning
    * `true`. With it, the deadline limits a silence and not the whole of the work.
    */
   hasProgressed?(tick: number): boolean;

@@ -30,7 +30,7 @@ export interface ReconnectorOptions extends BackoffOptions, TimerOptions {
 
 /**
  * Keeps one connection to a server. A broken connection is replaced and never
- * repaired, and news of an older one cannot end its successor.
+ * repaired, and a late error from an old connection is ignored.
  */
 export class Reconnector {
   private controller?: AbortController;

@@ -11,7 +11,7 @@ export interface RetryLoopOptions extends TimerOptions {
    * After a rejection it is run again. `signal` aborts when the loop is stopped.
    */
   runBatch(signal: AbortSignal): Promise<Pause>;
-  /** Hears of a rejection, with the count of those in a row. It must not fail. */
+  /** Is called when a batch rejects, and returns the pause. It must not throw. */
   onFailure(error: unknown, failures: number): Pause | Promise<Pause>;
   /** Runs when the loop has no more to do, or is stopped. It must not fail. */
   onIdle?(): Promise<void>;

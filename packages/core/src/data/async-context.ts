@@ -36,7 +36,7 @@ const listeners: UsageListener[] = [];
 const patched = new WeakSet<object>();
 let areObserversReadable: boolean | undefined;
 
-/** Does what `AsyncResource.bind` does, which costs several times as much on Node 20. */
+/** Binds a function to the current async context. `AsyncResource.bind` is slower on Node 20. */
 export function inThisContext<A extends unknown[], R>(
   work: (...args: A) => R,
 ): (...args: A) => R {
@@ -88,7 +88,9 @@ export function watchDataSources(
   const {ready, execute} = prototype;
   prototype.ready = function (this: JugglerDataSource, target, args) {
     if (!announce(this)) return ready.call(this, target, args);
-    patchHooks(typeof target === 'function' ? target : target?.constructor);
+    keepContextInHooks(
+      typeof target === 'function' ? target : target?.constructor,
+    );
     if (this.connected) return ready.call(this, target, args);
     const callee = inThisContext(args.callee as () => unknown);
     return ready.call(this, target, Object.assign(Array.from(args), {callee}));
@@ -99,7 +101,7 @@ export function watchDataSources(
   };
 }
 
-/** Gives whether anyone listens. */
+/** Tells the active listeners that a datasource is used. Gives whether there are any. */
 function announce(source: JugglerDataSource): boolean {
   let isHeard = false;
   for (const listener of listeners) {
@@ -110,7 +112,7 @@ function announce(source: JugglerDataSource): boolean {
   return isHeard;
 }
 
-function patchHooks(target: object | undefined): void {
+function keepContextInHooks(target: object | undefined): void {
   if (!target || patched.has(target)) return;
   patched.add(target);
   const model = target as Observable;
@@ -130,7 +132,7 @@ function patchHooks(target: object | undefined): void {
     const view = Object.create(this, {_observers: {value: {[hook]: bound}}});
     return notify.call(view, hook, ...rest);
   };
-  patchHooks(model.base);
+  keepContextInHooks(model.base);
 }
 
 /** Whether a juggler model, or one that it extends, observes this hook. */

@@ -112,7 +112,7 @@ export function changedNothing(
   {database}: StoredModel,
   [error, ...results]: unknown[],
 ): boolean {
-  // A connector may keep the records before the one that it refuses.
+  // A failed `createAll` may have stored the records before the one that failed.
   if (error) return method !== 'createAll' && !database.mayHaveWritten(error);
   if (method === 'findOrCreate') return !results[1];
   const isCounted = /^(?:update|destroy|destroyAll)$/.test(method);
@@ -130,7 +130,7 @@ export function actionOf(
   const {reportsInsertedIds, upsertsByAnyKey} = model.database;
   switch (id && method) {
     case 'create': {
-      // A counter's value must not be taken for an id that is text.
+      // MySQL and SQLite return an auto-increment value even if the id is a string.
       const isId = reportsInsertedIds || model.columnOf(id).isNumber;
       const row = isId ? model.withId(first, result) : first;
       return {type: 'create', rows: [row]};

@@ -61,7 +61,7 @@ export class DataSourceHooks {
   private lateWriteError?: (model: string) => Error;
   private readonly listeners: DataListener[] = [];
   private registry?: ModelRegistry;
-  /** The call whose connector code is running. What that code calls is part of it. */
+  /** The call now inside the connector. Calls that the connector makes for it skip the hooks. */
   private running?: ConnectorCall;
 
   private constructor(dataSource: DataSource) {
@@ -121,7 +121,7 @@ export class DataSourceHooks {
   }
 
   private wrap(name: string, shape: MethodShape, original: Method): Method {
-    // `followTransaction` relies on these two, and leaves no listener here.
+    // Handle these even when idle: `followTransaction` needs them, but adds no listener.
     const endsTransaction = name === 'commit' || name === 'rollback';
     const handle = (self: Connector, given: unknown[]): unknown => {
       if (!endsTransaction && this.isIdle) return original.apply(self, given);
@@ -184,7 +184,7 @@ export class DataSourceHooks {
     const work = write.start();
     if (!work) return this.notify(call, send, done);
     pending?.begin();
-    // Leave the promise first, or it would swallow an error that `done` throws.
+    // Call `done` on the next tick, or the promise would swallow an error that it throws.
     const finish = (error: unknown, results: unknown[] = []): void => {
       pending?.end();
       const failure = error ?? write.undoneBy?.cause ?? null;
@@ -215,7 +215,7 @@ export class DataSourceHooks {
 
     const model = this.registry.get(call.model);
     if (method === 'iterateKeys' || method === 'findOrCreate') {
-      // These read too, but give no rows to a callback, and one has no callback.
+      // Their rows are not available here, so report a read of the whole table at once.
       for (const each of listeners)
         each.query(model, undefined, transaction)?.();
     } else if (kind === 'read') {
@@ -272,7 +272,7 @@ function isPartOf(outer: ConnectorCall, {kind, model}: ConnectorCall): boolean {
 
 function join(call: ConnectorCall, transaction?: Transaction): ConnectorCall {
   if (transaction === call.transaction) return call;
-  // After a spread, V8 would make a new hidden class for each added property.
+  // `Object.assign` is faster here than a spread with an added property.
   const given = {transaction: transaction?.handle};
   const options = Object.assign({}, call.options, given);
   return {...call, options, transaction};

@@ -9,18 +9,7 @@ export {hasHook, loadedJugglers, watchDataSources} from './async-context';
 export {columnType, describeDatabase} from './databases';
 export {Database, OutboxDialect} from './databases/database';
 export {DataSourceHooks, followTransaction} from './hooks';
-export {
-  attachConnector,
-  Callback,
-  CallOptions,
-  DataSource,
-  hasConnector,
-  isDataSource,
-  MaybeWait,
-  resultOf,
-  Row,
-  sharedSettingsOf,
-} from './juggler';
+export * from './juggler';
 export {Column} from './keys';
 export * from './listeners';
 export {hiddenPropertiesOf, modelIn} from './model-definition';

@@ -65,7 +65,7 @@ export interface ChangeListener extends StoredModel {
   tooLarge(): Error;
   changed(changes: Changes, heldIn?: Transaction): Promise<void>;
   /** Records have changed whose ids the database does not tell. */
-  changedUnnamed(heldIn?: Transaction): Promise<void>;
+  changedUnknownIds(heldIn?: Transaction): Promise<void>;
   /** A write failed, but may have changed these records, or with `all` any. */
   mayHaveChanged(ids: unknown[], all: boolean): Promise<void>;
 }

@@ -102,7 +102,7 @@ export class StoredModel {
     return JSON.stringify(this.idNames.map(name => idText(id[name])));
   }
 
-  /** Whether the database has to make this row's id, and not with a counter. */
+  /** Whether the row has no id, and its id is not a number (such as a default UUID). */
   lacksTextId(row: Row): boolean {
     const [name] = this.idNames;
     return row[name] == null && !this.numberProperties.includes(name);
@@ -117,7 +117,7 @@ export class StoredModel {
     return isGiven || !inserted ? row : {...row, [name]: inserted};
   }
 
-  /** Whether the database may store this id in another spelling. */
+  /** Whether the stored id may differ from this one in case, padding or format. */
   mayRespell(id: unknown): boolean {
     if (this.database.storesValuesAsGiven) return false;
     const parts = Object.values(this.whereId(id));

@@ -40,11 +40,11 @@ export class Transaction {
   isEnding = false;
   /** Whether a statement has failed, on a database that then refuses to commit. */
   hasFailed = false;
-  /** Whether to spend a query on making sure that a commit really is one. */
+  /** Whether to check before COMMIT that the database has not aborted the transaction. */
   verifiesCommit = false;
-  /** Each end is a new object, so comparing two readings shows an end between them. */
+  /** The latest commit or rollback. Keep it and compare later to detect another one. */
   lastEnd?: TransactionEnd;
-  private isOver = false;
+  private hasEndedInDatabase = false;
   private readonly preparations: ((intent: Intent) => MaybeWait)[] = [];
   private listeners: EndListener[] = [];
   private undoSteps: (() => void)[] = [];
@@ -62,7 +62,7 @@ export class Transaction {
 
   /** Whether a write in it waits for a commit. */
   get isOpen(): boolean {
-    return !this.isOver && this.isActive;
+    return !this.hasEndedInDatabase && this.isActive;
   }
 
   /** Makes the commit or rollback wait. A rejection turns a commit into a rollback. */
@@ -78,7 +78,7 @@ export class Transaction {
     this.listeners.push({stage: STAGES.indexOf(stage), listener});
   }
 
-  /** Runs `step` if the transaction goes back to an earlier savepoint. */
+  /** Runs `step` on a rollback to an earlier savepoint, or any rollback in the memory database. */
   onUndo(step: () => void): void {
     this.undoSteps.push(step);
   }
@@ -111,13 +111,13 @@ export class Transaction {
 
   /** Follows an end that a raw statement, or the database itself, has made. */
   followEnd(isCommitted: boolean, cause?: unknown): MaybeWait {
-    if (this.isOver) return undefined;
+    if (this.hasEndedInDatabase) return undefined;
     const outcome = isCommitted ? 'committed' : 'rolledBack';
     return this.announce({outcome, mayBeVisible: true, cause});
   }
 
   followBegin(): void {
-    this.isOver = false;
+    this.hasEndedInDatabase = false;
   }
 
   /** Carries out the owner's commit or rollback. `send` passes it to the database. */
@@ -160,7 +160,7 @@ export class Transaction {
   private announce(end: TransactionEnd): MaybeWait {
     const listeners = this.listeners.sort((a, b) => a.stage - b.stage);
     this.lastEnd = end;
-    this.isOver = true;
+    this.hasEndedInDatabase = true;
     this.hasFailed = this.verifiesCommit = false;
     this.listeners = [];
     this.undoSteps = [];

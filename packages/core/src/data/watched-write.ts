@@ -97,7 +97,7 @@ export class WatchedWrite {
     const {idNames} = model;
     const named = rows.filter(row => idNames.every(name => row[name] != null));
     await this.reportCreatedWithIds(named);
-    if (named.length < rows.length) await model.changedUnnamed(this.heldIn);
+    if (named.length < rows.length) await model.changedUnknownIds(this.heldIn);
   }
 
   protected reportCreatedWithIds(created: Row[]): MaybeWait {
@@ -134,7 +134,7 @@ export class WatchedWrite {
     return this.changeMany(type, where);
   }
 
-  /** The change has the id as it is stored, however the caller spelt it. */
+  /** Updates or removes one record, and reports its id as stored, not as given. */
   private async changeOne(type: ChangeType, id: unknown): Promise<Outcome> {
     const {model} = this;
     const removes = type === 'remove';
@@ -167,7 +167,7 @@ export class WatchedWrite {
     const {rows, error, results} = written;
     if (error) return written;
     if (!rows) {
-      if (countOf(results) !== 0) await model.changedUnnamed(this.heldIn);
+      if (countOf(results) !== 0) await model.changedUnknownIds(this.heldIn);
     } else if (!idsOnly) await this.reportRows(type, rows);
     else {
       const ids = rows.splice(0).map(row => model.idOf(row));
@@ -198,7 +198,7 @@ export class WatchedWrite {
       changed = ids.filter(id => !kept.has(this.model.keyOf(id)));
     }
     await this.report(type, changed);
-    if (count > ids.length) await this.model.changedUnnamed(this.heldIn);
+    if (count > ids.length) await this.model.changedUnknownIds(this.heldIn);
     return written;
   }
 
@@ -223,7 +223,7 @@ export class WatchedWrite {
     return rows.map(row => this.model.idOf(row));
   }
 
-  /** The stored ids that these match, by key. It never fails the finished write. */
+  /** Finds which of these ids are stored. It ignores errors, as the write is already done. */
   protected async storedAmong(ids: unknown[]): Promise<Map<string, unknown>> {
     const {model} = this;
     const stored = new Map<string, unknown>();

@@ -43,7 +43,7 @@ export function hookBeneathMiddleware(app: object): () => void {
 }
 
 /**
- * Has a server create its requests and responses with Express's prototypes.
+ * Makes a server create its requests and responses with Express's prototypes.
  *
  * Otherwise Express changes the prototype of each. V8 then makes a new hidden class
  * for each property that is added, as our hooks do, and that slows Node's own HTTP

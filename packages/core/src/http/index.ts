@@ -6,16 +6,8 @@ import * as prepared from './prepared-response';
 import * as propertyTaps from './property-taps';
 import * as responseEnd from './response-end';
 
-export {
-  drainUploadBeforeClose,
-  onResponseClosed,
-  writeInformational,
-} from './client-socket';
-export {
-  EVENT_STREAM_TYPE,
-  EventStreamWriter,
-  EventStreamWriterOptions,
-} from './event-stream';
+export * from './client-socket';
+export * from './event-stream';
 export {acceptsExpressClasses, hookBeneathMiddleware} from './express';
 export {isSafe, overridesMethod, sendToPeer} from './peers';
 export {PreparedResponse} from './prepared-response';

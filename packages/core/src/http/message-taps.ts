@@ -1,5 +1,5 @@
 // Taps that tell what code reads from a request, and what it does to a response.
-// They observe and change nothing, and each calls whatever was there before it.
+// They only observe, and each calls whatever was there before it.
 import {IncomingMessage, ServerResponse} from 'node:http';
 import {sharedAccessors, watchProperty} from './property-taps';
 

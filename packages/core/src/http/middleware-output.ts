@@ -61,16 +61,16 @@ export class MiddlewareOutput {
     const isEncoded = coding !== undefined && coding !== this.givenCoding;
     const body = isEncoded ? this.decode(bytes, coding) : bytes;
     if (!body) return bytes;
-    let isWanted = true;
+    let sendsBody = true;
     editHead(response, () => {
-      if (!isEncoded) return void (isWanted = filter(body));
+      if (!isEncoded) return void (sendsBody = filter(body));
       // The filter sees the headers that go with the decoded body.
       response.removeHeader('Content-Encoding');
-      isWanted = filter(body);
+      sendsBody = filter(body);
       response.removeHeader('Content-Length');
-      if (isWanted) response.setHeader('Content-Encoding', coding);
+      if (sendsBody) response.setHeader('Content-Encoding', coding);
     });
-    return isWanted && bytes.length > 0 ? bytes : undefined;
+    return sendsBody && bytes.length > 0 ? bytes : undefined;
   }
 
   private decode(bytes: Buffer, coding: unknown): Buffer | undefined {

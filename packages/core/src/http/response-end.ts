@@ -86,7 +86,7 @@ function wrapEnd(innerEnd: End, isBeneath: boolean, replaced: End): End {
   function end(this: ServerResponse, ...args: unknown[]): unknown {
     const hooks = hooksOf.get(this);
     if (!hooks) return inner.apply(this, args);
-    // The first answer stands.
+    // Ignore a second `end` while the first is waiting for a listener.
     if (hooks.isWaiting) return this;
     const body = bodyOf(args);
     const send = (): unknown => {

@@ -33,7 +33,7 @@ export function headOf(response: NodeResponse): string | null | undefined {
   return response._header;
 }
 
-/** Has the response send this text, in place of a call of `writeHead`. */
+/** Makes the response send this text as its head, without calling `writeHead`. */
 export function setHead(response: NodeResponse, head: string): void {
   response._header = head;
 }

@@ -9,9 +9,10 @@ import {
   transformValueOrPromise,
   ValueOrPromise,
 } from '@loopback/core';
+import type {Server} from 'node:http';
+import {useExpressClasses} from '../http/express';
 import {Service} from '../service/types';
 import {ComponentKeys} from './keys';
-import {useExpressClasses} from './message-classes';
 import {exportMetrics} from './metrics';
 
 const GROUP = CoreTags.LIFE_CYCLE_OBSERVER_GROUP;
@@ -90,7 +91,7 @@ export function installComponent<O, S extends Service, M>(
     return instance;
   };
   startServersLast(app);
-  useExpressClasses(app);
+  prepareServers(app);
   let removeMetrics: (() => void) | undefined;
   observeLifeCycle(app, keys.name, keys.name, {
     async init() {
@@ -156,5 +157,28 @@ async function showDegradation(
       const {status, reason = ''} = service.health();
       return {name, state: status === 'up' ? 'UP' : 'DEGRADED', data: {reason}};
     },
+  });
+}
+
+interface RestServer {
+  requestHandler?: object;
+  httpServer?: {server: Server};
+}
+
+const applications = new WeakSet<Application>();
+
+/** At each start, has the REST servers create requests with Express's prototypes. */
+function prepareServers(app: Application): void {
+  if (applications.has(app)) return;
+  applications.add(app);
+  app.on('started', () => {
+    for (const binding of app.findByTag<RestServer>(CoreTags.SERVER)) {
+      void transformValueOrPromise(binding.getValue(app), server => {
+        const {requestHandler, httpServer} = server;
+        // Another kind of server may have members of the same names.
+        if (!httpServer?.server || !('expressMiddleware' in server)) return;
+        useExpressClasses(httpServer.server, requestHandler!);
+      });
+    }
   });
 }

@@ -53,6 +53,40 @@ function classOf(binding: Readonly<Binding>): Constructor<object> | undefined {
   return typeof type === 'function' && type.prototype ? type : undefined;
 }
 
+/** Sets one method's metadata. LoopBack's factories would refuse a second decorator. */
+export function setMethodMetadata<T>(
+  key: MetadataAccessor<T, MethodDecorator>,
+  target: object,
+  method: string | symbol,
+  value: T,
+): void {
+  const others = MetadataInspector.getAllMethodMetadata(key, target);
+  MetadataInspector.defineMetadata(
+    key.key,
+    {...others, [method]: value},
+    target,
+  );
+}
+
+/**
+ * Adds to a method's list, in the order that the decorators are written. A
+ * subclass that decorates the method starts a new list.
+ */
+export function addMethodMetadata<T>(
+  key: MetadataAccessor<T[], MethodDecorator>,
+  target: object,
+  method: string | symbol,
+  value: T,
+): T[] {
+  const read = (from: object): T[] | undefined =>
+    MetadataInspector.getMethodMetadata(key, from, method as string);
+  const list = read(target) ?? [];
+  const own = list === read(Object.getPrototypeOf(target)) ? [] : list;
+  const all = [value, ...own];
+  setMethodMetadata(key, target, method, all);
+  return all;
+}
+
 /** What LoopBack injects into a class's constructor and properties. */
 export function injectionsOf(type: Function): Readonly<Injection>[] {
   return [
@@ -96,11 +130,7 @@ export function placeInterceptor(
   if (listed.at(index) === interceptor) return;
   const others = listed.filter(each => each !== interceptor);
   const list = index ? [...others, interceptor] : [interceptor, ...others];
-  MetadataInspector.defineMetadata(
-    INTERCEPT_METHOD_KEY.key,
-    {...all, [method]: list},
-    prototype,
-  );
+  setMethodMetadata(INTERCEPT_METHOD_KEY, prototype, method, list);
 }
 
 /** Puts what `wrap` gives in the place of a method, with its name and length. */

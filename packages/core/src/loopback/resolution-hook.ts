@@ -34,38 +34,33 @@ export interface ResolutionObserver {
   failed?(): void;
 }
 
-/** On a wrapped prototype: its method, when that last led to our wrapper. */
+/** Holds the prototype's method as it was when last known to call our wrapper. */
 const WRAPPED = Symbol('loopwire.resolutionHook');
 
 type Marked = {[WRAPPED]?: Function};
 type GetValue = (context: Context, options?: ResolutionOptions) => unknown;
 
-const listenersOf = new WeakMap<Context, Set<ResolutionListener>>();
+const listenersOf = new WeakMap<Context, ResolutionListener[]>();
 const unwrappers = new Set<() => void>();
-let listenerCount = 0;
+let applicationCount = 0;
+// A stopped application can still serve a mounted handler or a script, and then
+// needs the hook. So it is removed only when the last one is garbage collected.
+const applications = new FinalizationRegistry(() => {
+  if (--applicationCount === 0) unwrappers.forEach(unwrap => unwrap());
+});
 
-/**
- * Tells `listener` of each resolution in an application or a context below it.
- * While the application is stopped it is told only if `outlivesStop` says so.
- */
+/** Tells `listener` of each resolution in an application, or a context below it. */
 export function listenToResolutions(
   app: Application,
   listener: ResolutionListener,
-  outlivesStop?: () => boolean,
 ): void {
-  const listen = (): void => {
-    const listeners = listenersOf.get(app) ?? new Set();
-    if (!listeners.has(listener)) listenerCount++;
-    listenersOf.set(app, listeners.add(listener));
-    withCreatedServers(app).forEach(wrapCopiesIn);
-  };
-  listen();
-  app.on('starting', listen).on('stopped', () => {
-    const listeners = listenersOf.get(app);
-    if (outlivesStop?.() || !listeners?.delete(listener)) return;
-    if (listeners.size === 0) listenersOf.delete(app);
-    if (--listenerCount === 0) unwrappers.forEach(unwrap => unwrap());
-  });
+  const wrapCopies = (): void => withCreatedServers(app).forEach(wrapCopiesIn);
+  if (!listenersOf.has(app)) {
+    applicationCount++;
+    applications.register(app.on('starting', wrapCopies), undefined);
+  }
+  listenersOf.set(app, [...(listenersOf.get(app) ?? []), listener]);
+  wrapCopies();
 }
 
 /** Wraps each copy of LoopBack that made a context, its parents or their bindings. */
@@ -80,15 +75,15 @@ function wrapCopiesIn(context: Context): void {
 function wrapCopyOf(binding: Readonly<Binding> & Marked): void {
   if (binding[WRAPPED] === binding.getValue) return;
   const type = baseClassOf(binding);
-  if (binding[WRAPPED] && isHeard(new type('sample') as Binding)) {
+  if (binding[WRAPPED] && reachesOurWrapper(new type('sample') as Binding)) {
     type.prototype[WRAPPED] = type.prototype.getValue;
   } else wrap(binding, 'getValue', wrapGetValue);
 }
 
-function isHeard(sample: Binding): boolean {
+function reachesOurWrapper(sample: Binding): boolean {
   let heard = false;
   const context = new Context();
-  listenersOf.set(context, new Set([() => void (heard = true)]));
+  listenersOf.set(context, [() => void (heard = true)]);
   void sample.to(0).getValue(context);
   return heard;
 }
@@ -150,7 +145,7 @@ function wrapGetValue(getValue: GetValue): GetValue {
         }
       }
       if (isListened && !(context as Marked)[WRAPPED]) wrapCopiesIn(context);
-      // Skipping LoopBack's resolution session for constants pays for the hook.
+      // Return a constant directly: skipping its resolution session offsets the hook's cost.
       result =
         isListened && isStock && isPlainConstant(this, options)
           ? this.source!.value

@@ -87,7 +87,7 @@ export class WatchedModel extends StoredModel implements ChangeListener {
     await feed.committed([batch]);
   }
 
-  async changedUnnamed(heldIn?: Transaction): Promise<void> {
+  async changedUnknownIds(heldIn?: Transaction): Promise<void> {
     if (heldIn) HeldChanges.of(heldIn, this.feed).unnamed.add(this);
     else await this.feed.unnamed(this);
   }

@@ -62,7 +62,7 @@ export class Feed {
     }
   }
 
-  /** Follows a transaction's commit. An outbox already has its changes. */
+  /** Called after a transaction commits. With an outbox, it only invalidates the cache. */
   committed(batches: Batch[]): Promise<void> {
     if (!this.settings.outbox) return this.commit(batches);
     for (const {ids} of batches) this.internals.counters.changes += ids.length;

@@ -81,7 +81,7 @@ export class Relay {
     const limit = loop.failures > 0 ? 1 : BATCH_ROWS[kind];
     const rows = await store.next(kind, limit);
     if (rows.length === 0) return 0;
-    // If this process was frozen meanwhile, another may have sent these rows.
+    // If the lease expired during the read, another instance may have sent these rows.
     if (lease.isHeld && !signal.aborted) {
       await lease.renewDuring(this.send(rows, sender));
     } else loop.wake();

@@ -66,7 +66,7 @@ export class Joiner implements TransactionManager {
       label: `a write to ${model}`,
       database,
       outbox,
-      // Do not roll back the records that an unwatched write would have left.
+      // A failed `createAll` in memory keeps its first records, so commit those too.
       hasFailed: () => !!outcome[0] && !database.keepsPartialWrites,
     });
     const write = (): Promise<unknown> =>

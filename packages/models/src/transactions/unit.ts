@@ -54,7 +54,7 @@ export class Unit implements UnitOfWork {
   /** Counts writes and sends, to tell whether a part that failed had made any. */
   private effects = 0;
   private firstCallError?: unknown;
-  /** The error of a part that failed half done, which forbids the commit. */
+  /** The error of a nested method that failed after it wrote. It prevents the commit. */
   private partError?: unknown;
   private readonly beforeCommitSteps: ResultStep[] = [];
   private readonly atEndSteps: Step[] = [];

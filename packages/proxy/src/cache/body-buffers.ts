@@ -61,7 +61,7 @@ export class BodyBuffers {
       if (chunks) {
         chunks.push(chunk);
         size += chunk.length;
-        // A client takes the last byte for the end, so that byte waits for `onEnd`.
+        // A client is done at `Content-Length`, so the last chunk waits for `onEnd`.
         if (size === length) heldBack = chunk;
         else copy.push(chunk);
       } else if (copy.destroyed) source.destroy();

@@ -166,7 +166,7 @@ export class HttpCache extends EventEmitter implements Service {
     cacheStatus: CacheStatus,
   ): void {
     const {collapsed, fwd, detail} = cacheStatus;
-    // Of the answers that were not forwarded, only a refusal has a `detail`.
+    // Without `fwd` it is a hit, except the 504 of `only-if-cached`, which has a `detail`.
     const isHit = collapsed ?? !(fwd ?? detail);
     this.counts[isHit ? 'hits' : 'misses']++;
     if (collapsed) this.counts.collapsed++;

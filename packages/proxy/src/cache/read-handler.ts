@@ -38,14 +38,14 @@ export class ReadHandler extends RequestHandler {
   /** The user's `accepts` hook needs a body, so no HEAD is stored if there is one. */
   private readonly isStorableHead =
     this.request.method === 'HEAD' && !this.request.accepts;
-  /** Whether this is a HEAD that is looked up under the key of a GET. */
+  /** Whether this HEAD tries the GET's entry first, before its own key. */
   private readonly isHeadOfGet = this.isStorableHead && !this.request.headOnly;
 
   /** Answers from the store, from another caller's request, or from the origin. */
   async run(): Promise<Answer> {
     const {cache, request} = this;
     const {store, collapser, settings} = cache;
-    let waitedBecause: CacheStatus['fwd'];
+    let collapsedFwd: CacheStatus['fwd'];
     let waitedKey: string | undefined;
     for (let waits = 0; ; waits++) {
       // A request in flight may finish while the store is read, and so be missed.
@@ -76,8 +76,8 @@ export class ReadHandler extends RequestHandler {
       const isOnlyIfCached = request.directives.has('only-if-cached');
       if (verdict === 'refresh' && !isOnlyIfCached) this.refreshInBackground();
       if (verdict === 'use' || verdict === 'refresh') {
-        const cacheStatus = waitedBecause
-          ? {fwd: waitedBecause, collapsed: true}
+        const cacheStatus = collapsedFwd
+          ? {fwd: collapsedFwd, collapsed: true}
           : hitStatus(stored!, request);
         return answerFrom(stored!, request, cacheStatus);
       }
@@ -88,7 +88,7 @@ export class ReadHandler extends RequestHandler {
       const stale = result.errorStatus && this.staleIfError(result.errorStatus);
       if (stale) return stale;
       if (!result.abandoned) waitedKey = entryKey;
-      waitedBecause = verdict;
+      collapsedFwd = verdict;
     }
   }
 

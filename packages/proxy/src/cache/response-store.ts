@@ -87,7 +87,7 @@ export class ResponseStore {
       const key = this.variantKey(request, vary);
       // Writing the index again would invalidate the drafts of other variants.
       if (foundDraft && key === foundKey) return foundDraft.set(record, ttl(1));
-      // Open this draft before the first is checked, or an invalidation could slip by.
+      // Open this before `draft.set`, or an invalidation between the two is missed.
       const variantDraft = await this.entries.draft(key, tags);
       const index: ProxyRecord = {format: FORMAT, vary};
       if (!(await draft.set(index, ttl(MIN_INDEX_MS)))) return false;

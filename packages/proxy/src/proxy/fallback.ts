@@ -45,7 +45,7 @@ export interface ProxyRequest extends CacheRequest {
  */
 export class FallbackHandler extends RequestHandler<ProxyRequest> {
   private keyed: KeyedRequest;
-  /** A hash of the request, which encrypts the record. The key is its hash. */
+  /** A hash of the request. It encrypts the record; the store's key hashes it again. */
   private secret: string;
   private mustEncrypt: boolean;
 

@@ -64,7 +64,7 @@ export class OriginPool {
         writeInformational(client, statusCode, endToEnd(fields));
       },
       signal,
-      // Undici does not document this. Ignoring it would only make undici reconnect
+      // An undocumented undici option. Without it, undici would merely reconnect
       // whenever `Host` changes, because `createPool` sets the name for TLS.
       servername: this.hostname,
     };

@@ -1,8 +1,8 @@
 import {intercept} from '@loopback/core';
+import {addMethodMetadata} from '@loopwire/core/loopback';
 import {eventStreamInterceptor} from '../event-stream/event-streams';
 import {EVENT_STREAM_KEY} from '../event-stream/plan';
 import {EventStreamOptions} from '../types';
-import {addMethodMetadata} from './metadata';
 
 /**
  * Answers a route with Server-Sent Events, once its method has succeeded.

@@ -1,6 +1,6 @@
 import {intercept, MetadataAccessor, MetadataInspector} from '@loopback/core';
+import {addMethodMetadata, setMethodMetadata} from '@loopwire/core/loopback';
 import {PublishDecoratorOptions, PubSubMetadata} from '../types';
-import {addMethodMetadata, setMethodMetadata} from './metadata';
 import {PUBLICATIONS_KEY} from './publication';
 import {publishInterceptor} from './publish.interceptor';
 

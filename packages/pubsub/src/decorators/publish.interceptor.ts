@@ -66,7 +66,7 @@ export async function publishInterceptor(
     // The service holds a message until the commit. A custom strategy would send
     // it at once, so it is only called after the commit.
     const isHeld = usesDefaultStrategy(invocation);
-    // An outbox row satisfies `required`. Without one, only the broker can.
+    // With an outbox, `required` waits for the row. Without, for the broker.
     if (isHeld && unit.isDurable) await publishOrFail(true, body);
     else unit.afterCommit(() => publishOrFail(true, body));
     if (isHeld) await publishOrFail(false, body);

@@ -1,5 +1,5 @@
+import {addMethodMetadata} from '@loopwire/core/loopback';
 import {SubscribeDecoratorOptions} from '../types';
-import {addMethodMetadata} from './metadata';
 import {SUBSCRIPTIONS_KEY} from './subscribe-runner';
 
 /**
@@ -25,5 +25,8 @@ export function subscribe(
   options?: SubscribeDecoratorOptions,
 ): MethodDecorator {
   return (target, method) =>
-    addMethodMetadata(SUBSCRIPTIONS_KEY, target, method, {filter, options});
+    void addMethodMetadata(SUBSCRIPTIONS_KEY, target, method, {
+      filter,
+      options,
+    });
 }

@@ -40,6 +40,11 @@ export class ClientStream {
     const {writer, plan} = this;
     const strategy = await requireStrategy(context);
     const isCustom = !(strategy instanceof ServiceStrategy);
+    // A HEAD needs no subscription, but must have the status that a GET would.
+    if (this.response.req.method === 'HEAD') {
+      if (!isCustom) await service.checkSubscribe(filter, context);
+      return writer.end();
+    }
     const options = {maxBuffer: plan.maxBuffer, signal: writer.signal};
     const onGap = (): void => this.announceGap();
     const subscribe = async (

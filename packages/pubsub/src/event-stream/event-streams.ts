@@ -106,10 +106,7 @@ export class EventStreams {
     const {writer} = stream;
     streams.add(stream);
     writer.signal.addEventListener('abort', () => streams.delete(stream));
-    // Neither of these clients could get an event, so each gets only the headers.
-    if (request.method === 'HEAD' || internals.app.state === 'stopping') {
-      return writer.end();
-    }
+    if (internals.app.state === 'stopping') return writer.end();
     try {
       const lastEventId = request.get('Last-Event-ID')?.trim();
       await stream.open(internals.service, invocation, filter, lastEventId);

@@ -28,7 +28,7 @@ export class LogFollower {
     onFailure: ignore,
   });
   private readonly stopPolling: () => Promise<void>;
-  /** Resolves after the next read to begin. All callers of `sync` share it. */
+  /** Resolves when a read that has not yet begun is over. `sync` calls share it. */
   private nextRead?: Deferred;
   private isReading = false;
   private lastReadAt = -Infinity;

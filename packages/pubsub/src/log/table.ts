@@ -9,7 +9,7 @@ import type {EventLogRepositoryLike} from './types';
 const SUMMARY_FIELDS = ['id', 'epoch', 'topic', 'createdAt', 'writeId'];
 /** How long a measurement of the database's clock is trusted. */
 const CLOCK_VALID_MS = 60_000;
-/** A larger step of our own clock means that it was set. */
+/** If `Date.now()` jumps by more than this, the system clock was changed. */
 const CLOCK_JUMP_MS = 100;
 
 interface Repository extends EventLogRepositoryLike {
@@ -25,7 +25,7 @@ interface Repository extends EventLogRepositoryLike {
 export class LogTable {
   /** How many milliseconds the database's clock is ahead of ours. */
   private skew = 0;
-  private measured = {at: -Infinity, origin: 0};
+  private measured = {at: -Infinity, clockOffset: 0};
   private repository?: Repository;
   private database?: Database;
 
@@ -128,18 +128,19 @@ export class LogTable {
     const sql = this.database?.clockQuery;
     if (!sql || !repository.execute) return;
     const [at, sent] = [performance.now(), Date.now()];
-    const origin = sent - at;
-    const jumped = Math.abs(origin - this.measured.origin) > CLOCK_JUMP_MS;
+    const clockOffset = sent - at;
+    const jumped =
+      Math.abs(clockOffset - this.measured.clockOffset) > CLOCK_JUMP_MS;
     if (!jumped && at - this.measured.at < CLOCK_VALID_MS) return;
     const [{millis}] = await repository.execute(sql);
     // The database read its clock at some time during the round trip.
     const most = Math.ceil(Number(millis) - sent);
     const least = Math.floor(most - (performance.now() - at)) - 2;
-    // Keep the old figure while it may be right, so that a message's time is stable.
+    // Keep the old skew while it is within these bounds, so that times stay stable.
     if (this.skew < least || this.skew > most) {
       this.skew = Math.min(Math.max(0, least), most);
     }
-    this.measured = {at, origin};
+    this.measured = {at, clockOffset};
   }
 }
 

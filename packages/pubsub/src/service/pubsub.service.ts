@@ -1,4 +1,5 @@
 import {ErrorCodes, Health, LoopwireError, Service} from '@loopwire/core';
+import {withTimeout} from '@loopwire/core/async';
 import {
   createFailureReporter,
   currentUnitOfWork,
@@ -204,6 +205,15 @@ export class PubSubService extends EventEmitter implements Service {
       filters.some(filter => filter.pattern === pattern),
     );
     await Promise.all(matching.map(subscription => subscription.end()));
+  }
+
+  /** @internal Rejects if `authorize` would refuse this subscription. */
+  async checkSubscribe(filter: string, context: unknown): Promise<void> {
+    const {internals} = this;
+    const {pattern} = parseFilter(filter);
+    const answer = internals.checkAllowed('subscribe', pattern, context);
+    if (!answer) return;
+    await withTimeout(answer, internals.settings.timeout, 'authorize');
   }
 
   /** @internal Lets these subscriptions handle what they hold, and ends them. */

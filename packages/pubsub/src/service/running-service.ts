@@ -126,7 +126,7 @@ export class RunningService {
     await Promise.all(all.map(each => each.finished.promise));
   }
 
-  /** Returns a promise for each place in which something waits to be sent. */
+  /** Returns promises for the publishes that await `authorize`, the log or a broker. */
   private pendingSends(): Array<Promise<unknown>> {
     const {unsent} = this.publisher;
     const waits = unsent.size > 0 ? [unsent.drain()] : [];

@@ -148,7 +148,6 @@ async function runChecks(wired: Wired, checks: typeof CHECKS) {
   return failures;
 }
 
-// This declares no `@transactional` method, which would need the hook after a stop.
 async function checkRestored(...[order, lb, extension]: Setup) {
   const methods = () =>
     [lb, extension, loadLoopBack()].flatMap(copy => [
@@ -156,13 +155,18 @@ async function checkRestored(...[order, lb, extension]: Setup) {
       copy.Context.prototype.add,
     ]);
   const originals = methods();
-  const app = new lb.RestApplication({rest: {host: '127.0.0.1', port: 0}});
-  for (const name of order) app.component(COMPONENTS[name] as never);
-  app.add(new extension.Binding('extension').to(1));
-  await app.start();
-  assert.notDeepEqual(methods(), originals);
-  await app.stop();
-  assert.deepEqual(methods(), originals);
+  await (async () => {
+    const app = new lb.RestApplication({rest: {host: '127.0.0.1', port: 0}});
+    for (const name of order) app.component(COMPONENTS[name] as never);
+    app.add(new extension.Binding('extension').to(1));
+    await app.start();
+    await app.stop();
+    assert.notDeepEqual(methods(), originals);
+  })();
+  await waitFor(() => {
+    global.gc!();
+    return methods().every((method, index) => method === originals[index]);
+  });
   return {};
 }
 

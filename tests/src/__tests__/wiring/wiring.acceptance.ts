@@ -23,7 +23,7 @@ async function run(
 ): Promise<Record<string, string>> {
   const {stdout} = await promisify(execFile)(
     process.execPath,
-    [require.resolve('./checks'), mode, order.join(), copies],
+    ['--expose-gc', require.resolve('./checks'), mode, order.join(), copies],
     {timeout: 55_000},
   );
   return JSON.parse(stdout);
@@ -60,7 +60,7 @@ for (const [order, copies] of SETUPS) {
       it(name, () => assert.ok(!failures[name], failures[name]));
     }
 
-    it("restores LoopBack's prototypes when it stops", async () => {
+    it("restores LoopBack's prototypes once the application is gone", async () => {
       assert.deepEqual(await run('restored', order, copies), {});
     });
   });

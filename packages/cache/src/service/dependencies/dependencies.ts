@@ -11,7 +11,7 @@ import {TagSet} from './tag-set';
 export class Dependencies {
   /** It is false once the loader has ended. Work that it left running adds nothing. */
   open = true;
-  /** It is set if the value may not be stored: to the reason, or `''` if that will pass. */
+  /** Why the value may not be stored. `''` is a temporary cause, which is not reported. */
   unstorable?: string;
   readonly used = new UsedEntries();
   /** It is created at need, because most loads have no dependencies. */

@@ -47,7 +47,7 @@ export async function getOrLoadMany(
     keys.map(async (key, index): Promise<Resolution> => {
       const entry = found[index];
       const isInBatch = batch.has(key);
-      // Any other key is fresh or being loaded, and is loaded alone only as a last resort.
+      // A key outside the batch is fresh or already loading; `loadAlone` is its fallback.
       const loadAlone: Loader = async () => (await load([key]))[0];
       const read = isInBatch
         ? new ReadThrough(internals, key, loaderOf(key), perKey, caller)

@@ -52,7 +52,7 @@ export class CircuitBreaker {
     private readonly monitor: Monitor,
   ) {}
 
-  /** Stands for the current connection. */
+  /** Identifies the current connection, and aborts when that is given up. */
   get signal(): AbortSignal | undefined {
     return this.reconnector.signal;
   }

@@ -20,7 +20,7 @@ const debug = debugFactory('loopwire:callback:bullmq');
 export const RETRY_DELAY_MS = 200;
 // This is PostgreSQL's error code for a deadlock.
 const DEADLOCK = '40P01';
-// A command that is unanswered for this long degrades health, or ends the session.
+// Without an answer, health is degraded after 3 s and the session ends after 10 s.
 const SLOW_MS = 3000;
 const SILENT_MS = 10_000;
 // Nothing here reads BullMQ's stream of events.

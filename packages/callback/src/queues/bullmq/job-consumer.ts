@@ -29,7 +29,7 @@ type Next = [job?: JobJson, id?: string, limitedFor?: number, dueAt?: number];
 export class JobConsumer {
   private readonly outcomes: OutcomeWriter;
   private readonly locks = new Set<LockedJob>();
-  /** Delivered jobs for the next round to store, each with the callback for then. */
+  /** Delivered jobs that the next round marks completed, and then calls `done`. */
   private readonly completions: [job: LockedJob, done: () => void][] = [];
   private readonly name = randomUUID();
   private readonly pendingWork = new PendingWork();
@@ -96,11 +96,11 @@ export class JobConsumer {
   private async runRound(): Promise<void> {
     // Let completions that arrive together share the round.
     await Promise.resolve();
-    // Beside the running attempts, as many jobs again may wait for a slot.
+    // Hold at most `maxActive` running jobs, plus as many that wait for a slot.
     const room = 2 * this.connection.settings.maxActive - this.locks.size;
-    const spare = Math.max(1, ROUND_SIZE - this.completions.length);
+    const roomInRound = Math.max(1, ROUND_SIZE - this.completions.length);
     if (this.mayHaveJob) this.demand ||= 1;
-    const count = this.isPaused ? 0 : Math.min(this.demand, room, spare);
+    const count = this.isPaused ? 0 : Math.min(this.demand, room, roomInRound);
     if (count > 0) this.mayHaveJob = false;
     else if (this.completions.length === 0) return;
 
@@ -153,7 +153,7 @@ export class JobConsumer {
     return undefined;
   }
 
-  // This takes no job, so `pause` need not cancel it.
+  // This only waits, and locks no job, so `pause` need not cancel it.
   private async waitForJob(dueAt?: number): Promise<void> {
     const dueIn = dueAt ? (dueAt - Date.now()) / 1000 : MAX_BLOCK_SECONDS;
     const seconds = Math.min(Math.max(dueIn, 0.002), MAX_BLOCK_SECONDS);

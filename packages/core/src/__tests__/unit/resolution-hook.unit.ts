@@ -75,14 +75,14 @@ describe('listenToResolutions', () => {
     expect(heard).to.eql(['failed', 'failed']);
   });
 
-  it('is silent while the application is stopped', async () => {
+  it('goes on while the application is stopped', async () => {
     listen();
     app.bind('value').toDynamicValue(() => app.state);
     await app.stop();
     app.getSync('value');
     await app.start();
     app.getSync('value');
-    expect(heard).to.eql(['started']);
+    expect(heard).to.eql(['stopped', 'started']);
   });
 
   it('comes back when another library has restored the stock method', () => {

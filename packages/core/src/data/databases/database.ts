@@ -16,7 +16,7 @@ export interface OutboxDialect {
   prepare?(): Promise<void>;
   /** An expression for the milliseconds since 1970, by the database's clock. */
   now: string;
-  /** The types of a counted id and of a long text, and a table's options. */
+  /** The column types of an auto-increment id and of long text, and a table's options. */
   types: {id: string; text: string; tableOptions: string};
   /** The error codes for a table that is missing, and for an object that exists. */
   codes: {missing: string; exists: string[]};
@@ -55,7 +55,7 @@ export class Database extends DatabaseTraits {
   private readonly transactions = new WeakMap<object, Transaction>();
   /** A connector's `commit` and `rollback` are given only the connection. */
   private readonly byConnection = new WeakMap<object, Transaction>();
-  /** The connections that are ending a transaction in which nothing has run. */
+  /** Connections with a commit or rollback under way, for a transaction not yet seen here. */
   private readonly ending = new WeakSet<object>();
 
   /** Called once the connector's data methods, which these name, are wrapped. */
@@ -70,7 +70,7 @@ export class Database extends DatabaseTraits {
   /** Only a database with this method has `@transactional` and an outbox. */
   begin?(isolationLevel?: string): Promise<Transaction>;
 
-  /** The error for which the database gave up a transaction in which `failure` came first. */
+  /** The error that aborted the transaction, if any. `failure` is its first failed call's. */
   abortedBy?(transaction: Transaction, failure: unknown): Promise<unknown>;
 
   /** A database that has `begin`, and not this, keeps its outbox in memory. */
@@ -114,7 +114,7 @@ export class Database extends DatabaseTraits {
     });
   }
 
-  /** Whether a write would run after the transaction, on a connection that it gives back. */
+  /** Whether the transaction is already ending, so that a new write would run outside it. */
   isTooLateFor({isActive, isEnding, handle}: Transaction): boolean {
     return isActive && (isEnding || this.ending.has(handle.connection!));
   }

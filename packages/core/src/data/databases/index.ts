@@ -9,7 +9,7 @@ import {MySql} from './mysql';
 import {PostgreSql} from './postgresql';
 import {Sqlite} from './sqlite';
 
-/** The known databases, by their connector's name. A new one is a file and a row. */
+/** The known databases, by their connector's name. To add one, add a file and an entry. */
 const DATABASES = new Map<string | undefined, typeof Database>([
   ['postgresql', PostgreSql],
   ['mysql', MySql],

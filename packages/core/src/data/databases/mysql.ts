@@ -55,7 +55,7 @@ export class MySql extends SqlDatabase {
   readonly clockQuery = `SELECT TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)) / 1000 AS millis`;
   private readonly queues = new WeakMap<Transaction, StatementQueue>();
 
-  // A write returns no rows here, so the reads around it have to be exact.
+  // MySQL has no RETURNING, so rows are read around the write, with big numbers intact.
   protected executeReturning(
     {sql, params, options, wanted}: ReturningStatement,
     done: Callback,
@@ -73,7 +73,7 @@ export class MySql extends SqlDatabase {
       // A write sees the latest rows, but a plain read sees its snapshot.
       read(options.transaction ? `${sql} FOR UPDATE` : sql, done);
     } else if (wanted.notesId) {
-      // `IS NULL` would not do: for a key, MySQL answers it without assigning.
+      // LENGTH forces the assignment. With `IS NULL` on a key, MySQL would optimize it away.
       const notes = idVariables(this.connector, model).map(
         ([id, variable]) => `,${id}=IF(LENGTH(${variable}:=${id}),${id},${id})`,
       );

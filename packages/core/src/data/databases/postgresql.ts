@@ -113,7 +113,7 @@ export class PostgreSql extends SqlDatabase {
     sql: string,
     [error]: unknown[],
   ): MaybeWait {
-    if (error) transaction.hasFailed = true;
+    if (error && transaction.isOpen) transaction.hasFailed = true;
     return this.followCommands(transaction, sql, error, SYNTAX);
   }
 

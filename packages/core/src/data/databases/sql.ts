@@ -115,7 +115,7 @@ export abstract class SqlDatabase extends Database {
   };
 
   protected async connect(): Promise<void> {
-    // An attempt that is under way has made the pool, and a second may never end.
+    // While it is connecting the pool exists, and a second `connect()` may never settle.
     if (!this.dataSource.connecting) await this.dataSource.connect();
   }
 
@@ -136,7 +136,7 @@ export abstract class SqlDatabase extends Database {
     const commands = transactionCommandsIn(sql, syntax);
     if (commands.length === 0) return undefined;
     if (error) {
-      // Some of the statements may have run. A change too many beats one too few.
+      // Some of the statements may have run. Keep their changes: an extra one is safer.
       if (/;\s*\S/.test(sql)) transaction.forgetSavepoints();
       return undefined;
     }

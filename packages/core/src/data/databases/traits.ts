@@ -6,7 +6,7 @@ export abstract class DatabaseTraits {
   readonly connector: Connector = this.dataSource.connector;
   /** The connector's name. It is only for messages. */
   readonly kind = this.connector.name ?? this.connector.constructor.name;
-  /** Whether it is known which records a filter picks. If not, any may be. */
+  /** Whether Loopwire knows how it applies a `where`. If not, whole tables are tracked. */
   readonly understandsFilters: boolean = false;
   /** Whether it is a local file, or is only in memory. */
   readonly isLocal: boolean = false;
@@ -25,7 +25,7 @@ export abstract class DatabaseTraits {
   readonly lacksIsolation: boolean = false;
   /** Whether an insert of several records that fails keeps the first of them. */
   readonly keepsPartialWrites: boolean = false;
-  /** The codes of its refusals: any SQLSTATE, but those of a lost connection. */
+  /** Error codes that prove a write was rejected: any SQLSTATE except a lost connection's. */
   readonly refusalCodes: RegExp = /^(?!08|57P)\d[\dA-Z]{4}$/;
   /** How many records to read in one query. */
   readonly pageSize: number = 1000;

@@ -108,6 +108,19 @@ describe('models on PostgreSQL', () => {
       await expectNothing();
     });
 
+    it('forgets a failure that came between two transactions of one handle', async () => {
+      const {owners} = await given();
+      const transaction = await owners.beginTransaction();
+      const sql = (text: string) => owners.execute(text, [], {transaction});
+      await sql('COMMIT');
+      await expect(sql('SELECT 1/0')).to.be.rejected();
+      await sql('BEGIN');
+      await owners.create({id: 'a'}, {transaction});
+      await sql('COMMIT');
+      await transaction.rollback();
+      expect(await listener.topics()).to.eql(['Owner/a/create']);
+    });
+
     it('gives nothing for what a rollback to a savepoint undid', async () => {
       const {devices, owners} = await given();
       const transaction = await devices.beginTransaction();

@@ -21,7 +21,7 @@ type Tables = Record<'outbox' | 'inbox' | 'relay', string>;
  *
  * - outbox: `body` is JSON in ASCII. A `message` is pubsub's `HeldMessage`, a
  *   `callback` is callback's `DeliveryRecord`, and an `invalidation` names what
- *   to remove, as `{tags}`. Where a message's id would be its place in a history,
+ *   to remove, as `{tags}`. If the broker assigns its own message ids (history),
  *   the stored id is relayed in the header `loopwire-outbox-id`.
  * - inbox: `id` is the SHA-256 of the group, filter, topic and message id.
  * - relay: each kind's lease, and the version of the tables.

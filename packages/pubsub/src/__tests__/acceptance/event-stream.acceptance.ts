@@ -181,6 +181,14 @@ describe('@eventStream', () => {
       sinon.assert.notCalled(messages);
     });
 
+    it('is refused where a subscription would be', async () => {
+      const {client} = await givenRunningApp({
+        controllers: [Heads],
+        options: {authorize: () => false},
+      });
+      await client.head('/events').expect(403);
+    });
+
     it('sends the headers where the server takes it for a GET', async () => {
       const {app, url} = await givenRunningApp({controllers});
       const {server} = app.restServer.httpServer!;

@@ -142,7 +142,7 @@ export class BrokerConnection implements SubscriptionHost {
   private async connect(signal: AbortSignal): Promise<void> {
     const {engine, internals} = this;
     setMaxListeners(0, signal);
-    // Listen before the engine does, so that its clean-up finds no connection.
+    // Added before the engine's listeners, so nothing is sent while it cleans up.
     signal.addEventListener('abort', () => this.forgetConnection());
     let connection: EngineConnection;
     try {
@@ -208,7 +208,7 @@ export class BrokerConnection implements SubscriptionHost {
     this.outageError = error;
     this.blockedError = undefined;
     for (const subscription of this.subscriptions) subscription.detach();
-    // What was sent may have arrived. Only `UNAVAILABLE` and `TIMEOUT` say so.
+    // Use `UNAVAILABLE` or `TIMEOUT`: they tell a caller that it may have arrived.
     const inDoubt = isTransient(error)
       ? error
       : pubSubError('UNAVAILABLE', error.message, {cause: error});

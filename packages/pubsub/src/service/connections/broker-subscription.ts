@@ -11,7 +11,7 @@ export interface MessageSource {
   readonly broker: SubscriptionHost;
   /** Resolves when the broker has acknowledged the subscription. */
   readonly ready: Promise<void>;
-  /** Says why it is not ready, although the connection is. */
+  /** Says why the subscription is failing while the broker is connected. */
   readonly problem?: Error;
   /** Takes no more packets. It is safe to call twice. */
   stop(): Promise<void>;

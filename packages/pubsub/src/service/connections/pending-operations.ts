@@ -38,10 +38,10 @@ export class PendingOperations {
 
   constructor(
     private readonly timeout: number,
-    private readonly lateError: (what: string, wasSent: boolean) => Error,
+    private readonly timeoutErrorFor: (what: string, wasSent: boolean) => Error,
   ) {}
 
-  /** Counts all that take up memory, here or in the engine. */
+  /** Includes timed-out operations that the engine still holds, for `maxPending`. */
   get sizeWithOverdue(): number {
     return this.size + this.overdue.size;
   }
@@ -154,12 +154,12 @@ export class PendingOperations {
 
   private expire(watched: Pending): void {
     const now = performance.now();
-    // If `watched` was answered, none expires until it has had its own deadline.
+    // If `watched` was answered in time, expire nothing: watch the next oldest.
     const cutoff = watched.isSettled ? 0 : Math.max(now, watched.expiresAt);
     while (this.first && this.first.expiresAt <= cutoff) {
       const late = this.first;
       const wasSent = !late.operation;
-      this.fail(late, this.lateError(late.what, wasSent));
+      this.fail(late, this.timeoutErrorFor(late.what, wasSent));
       if (!wasSent) continue;
       this.overdue.add(late);
       this.isStalled = true;

@@ -56,7 +56,7 @@ export class Publisher {
   ): Promise<void> {
     const broker = this.brokerFor(topic, options);
     const packet = this.encode(broker, topic, payload, options);
-    // This check saves a closure for each message.
+    // `traceSend` checks this too, but checking here saves a closure per message.
     if (!isTracing()) return this.authorizeAndSend(broker, packet, options);
     return traceSend(this.internals, broker.engine, packet, () =>
       this.authorizeAndSend(broker, packet, options),
@@ -122,7 +122,7 @@ export class Publisher {
       }
     } else packet.time = timeIn(message.id) ?? packet.time;
     if (authorize) {
-      // All messages queue here, so that none overtakes one that awaits its answer.
+      // All messages queue here, so that none overtakes one that awaits `authorize`.
       const allowed =
         message.unchecked && this.authorize(message.topic, undefined);
       await this.releaseOrder.run(async () => allowed);
@@ -208,7 +208,7 @@ export class Publisher {
       await this.send(broker, packet, options);
     } catch (cause) {
       if (!NOT_DELIVERED.includes(codeOf(cause))) throw cause;
-      // Subscribers also read the log, so the code must not say that none gets it.
+      // Subscribers will get it from the log, so change the "not delivered" code.
       const message = `The message is in the log, but the engine did not take it: ${messageOf(cause)}`;
       const refused = codeOf(cause) === PubSubErrorCodes.REFUSED;
       const kind = refused ? 'PARTLY_REFUSED' : 'UNAVAILABLE';

@@ -86,10 +86,12 @@ export async function establish(
     }
     connected.catch(error => subscription.ended || subscription.fail(error));
   } catch (cause) {
-    // An outage that is known explains more than the time-out that it caused.
+    // After a time-out, throw the broker's own error if there is one: it says more.
     const timedOut = codeOf(cause) === ErrorCodes.TIMEOUT;
-    const suspects = timedOut ? [...brokers, ...subscription.sources] : [];
-    const error = suspects.find(it => it.problem)?.problem ?? cause;
+    const possibleCauses = timedOut
+      ? [...brokers, ...subscription.sources]
+      : [];
+    const error = possibleCauses.find(it => it.problem)?.problem ?? cause;
     if (!subscription.ended) void subscription.end({error});
     throw error;
   }

@@ -35,7 +35,7 @@ export class GroupMember extends BrokerSubscription {
     super(broker);
     const {group, queue, prefetch, qos} = subscription.options;
     const {concurrency = 1, maxDeliveries = 5} = subscription.options;
-    const ample = Math.min(
+    const defaultPrefetch = Math.min(
       Math.max(MIN_PREFETCH, concurrency * 2),
       MAX_PREFETCH,
     );
@@ -44,8 +44,9 @@ export class GroupMember extends BrokerSubscription {
       filter: filter.pattern,
       queue: broker.engine.namesQueues ? queue : undefined,
       member: broker.internals.nextId(),
-      // A crash would use up the only delivery of each message that merely waited.
-      prefetch: prefetch ?? (maxDeliveries === 1 ? concurrency : ample),
+      // With `maxDeliveries: 1`, a crash would make dead letters of prefetched messages.
+      prefetch:
+        prefetch ?? (maxDeliveries === 1 ? concurrency : defaultPrefetch),
       readAhead: prefetch === undefined,
       concurrency,
       maxDeliveries,

@@ -31,9 +31,9 @@ export class HandlerSubscription extends Subscription {
   private idle?: Condition;
   /** A group's messages whose handlers are running. */
   private readonly inProgress = new Set<Delivery>();
-  /** A drain returns these only once their source has stopped, or they would come back. */
+  /** Go back to the broker after their source stops, or it would resend them here. */
   private readonly unstarted: Delivery[] = [];
-  /** `end()` cuts every delay between attempts short; a drain, only a durable group's. */
+  /** Abort the waits between retries: `end()` aborts both, `drain()` only `durable`. */
   private readonly retryAborts: {
     any?: AbortController;
     durable?: AbortController;
@@ -190,8 +190,8 @@ export class HandlerSubscription extends Subscription {
 
   private handle(delivery: Delivery): unknown {
     const message = this.messageOf(delivery);
-    if (!delivery.wasRead) this.internals.counters.delivered++;
-    delivery.wasRead = true;
+    if (!delivery.wasDecoded) this.internals.counters.delivered++;
+    delivery.wasDecoded = true;
     // The payload is a promise where the schema has an asynchronous keyword.
     return message.payload instanceof Promise
       ? message.payload.then(payload =>
@@ -212,7 +212,7 @@ export class HandlerSubscription extends Subscription {
     error: unknown,
   ): Promise<void> {
     let attempts = delivery.fault?.attempts ?? 1;
-    for (const delay of delivery.wasRead ? this.retryDelays : []) {
+    for (const delay of delivery.wasDecoded ? this.retryDelays : []) {
       if (error instanceof SchemaMismatchError) break;
       if (!(await this.waitToRetry(delivery, delay))) {
         if (!delivery.settle) {

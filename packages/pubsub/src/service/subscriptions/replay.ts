@@ -76,7 +76,7 @@ export class Replay {
 
   /** Call it once live messages flow. Rejects if `since` cannot be served. */
   async begin(): Promise<void> {
-    // An id that begins with a time is an outbox's, which the history does not use.
+    // An outbox id begins with a time. Translate it into the history's own id.
     if (typeof this.since === 'string' && timeIn(this.since) !== undefined) {
       this.since = await findInHistory(this.history, this.since);
       this.remember((this.lastId = this.since));
@@ -94,7 +94,7 @@ export class Replay {
     });
   }
 
-  /** Warns if a restart emptied the history. It may have lost nothing, so this goes on. */
+  /** Warns, but does not fail, if `since` is before the history's last restart. */
   private checkRestart(): void {
     const {subscription, since} = this;
     const {startedAt = -Infinity} = this.history;

@@ -31,7 +31,7 @@ export interface Delivery {
   /** Says why it must not reach the handler, and how often it was tried. */
   fault?: {error: Error; attempts: number};
   /** Is set once the payload has been decoded. Only then can a retry help. */
-  wasRead?: boolean;
+  wasDecoded?: boolean;
 }
 
 /** Buffers one subscriber's messages, for a handler or an iterator. */
@@ -85,7 +85,7 @@ export abstract class Subscription {
     settle?: Settle,
     fault?: Delivery['fault'],
   ): void {
-    const delivery = {packet, filter, broker, settle, fault, wasRead: false};
+    const delivery = {packet, filter, broker, settle, fault, wasDecoded: false};
     if (this.intercept) this.intercept(delivery);
     else if (this.enqueue(this.buffer, delivery)) this.wake();
   }
