@@ -1,5 +1,7 @@
 import {Delivery, DeliveryRecord, DeliveryStatus} from '../deliveries/record';
 
+export const URL_SCHEMES = ['redis', 'rediss', 'postgres', 'postgresql'];
+
 /** The service's options that a queue reads. Durations are milliseconds. */
 export interface QueueSettings {
   url?: string;

@@ -11,6 +11,7 @@ import {
 import type {LookupFunction} from 'node:net';
 import {Delivery} from '../deliveries/record';
 import {readAllowList} from '../destinations/guard';
+import {URL_SCHEMES} from '../queues/types';
 import {readSecret, SigningKey} from '../webhooks/signature';
 import {CallbackServiceOptions} from './types';
 
@@ -51,7 +52,7 @@ const redisClient: Rule<object> = (value, name) => {
 };
 
 export const SERVICE_RULES = {
-  url: is.url('redis', 'rediss', 'postgres', 'postgresql'),
+  url: is.url(...URL_SCHEMES),
   client: redisClient,
   namespace: is.namespace,
   secret,

@@ -200,16 +200,16 @@ describe('a cached route beneath middleware that wraps its response', () => {
   }
 
   const HIDING: Record<string, Ending> = {
-    'flushes the headers'(response, body, end) {
+    'flushes the headers': (response, body, end) => {
       response.write(body.slice(0, 5));
       response.flushHeaders();
       end(body.slice(5));
     },
-    "calls Node's own end"(response, body) {
+    "calls Node's own end": (response, body) => {
       response.write(body.slice(0, 5));
       Reflect.apply(ServerResponse.prototype.end, response, [body.slice(5)]);
     },
-    'writes far more than it was given'(response, body, end) {
+    'writes far more than it was given': (response, body, end) => {
       response.write(body + ' '.repeat(2 << 20));
       end();
     },
