@@ -130,7 +130,6 @@ export class AppCache {
     return this.infoOf(context);
   }
 
-  /** Gives the REST servers by their binding keys. */
   async findServers(): Promise<Map<string, RestServer>> {
     const servers = await findServers(this.app, RestServer);
     this.servers = [...servers.values()];

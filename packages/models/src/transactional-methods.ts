@@ -23,7 +23,6 @@ import {
 } from './transactions/declarations';
 import {makeTransactionsOutermost} from './transactions/transactional.decorator';
 
-/** Prepares each class and instance with `@transactional` that an application resolves. */
 export function prepareTransactionalMethods(app: Application): void {
   // What a provider or a factory makes is known only when it is resolved.
   const instanceObserver: ResolutionObserver = {

@@ -65,7 +65,6 @@ export function readSettings(
   return {...DEFAULTS, ...readOptions(OWNER, options, RULES)};
 }
 
-/** Turns the component's options into those of its service. */
 export function serviceOptionsOf(
   given: PubSubComponentOptions | undefined,
   app: Application,

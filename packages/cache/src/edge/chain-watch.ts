@@ -32,7 +32,6 @@ export class ChainWatch implements ReadObserver {
   /** A copy of the client's headers, because middleware may change the request's. */
   readonly headers: IncomingHttpHeaders;
   readonly url: string;
-  /** The names of the inputs that were read. */
   readonly inputs = new Set<string>();
   /** The inputs that something other than the cached method read. */
   readonly guardInputs = new Set<string>();

@@ -29,7 +29,6 @@ import {CachedCall, inputRulesOf, hasAppCodeAround, report} from './route-call';
 import {FailedResponse, prepareRefresh, RouteRun} from './route-run';
 import {isStoredResponse, StoredResponse} from './stored-response';
 
-/** How much of the URL's path is readable in a key. */
 const MAX_SHOWN_PATH = 200;
 
 /** Answers a call from the cache, or runs the method and stores its response. */

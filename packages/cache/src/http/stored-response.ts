@@ -5,7 +5,6 @@ import {CachedCall, inputRulesOf} from './route-call';
 
 export const RESPONSE_FORMAT = 2;
 
-/** What a route's method did, as it is stored. */
 export interface StoredResponse {
   v: typeof RESPONSE_FORMAT;
   /** Is 0 when the method did not set one. */

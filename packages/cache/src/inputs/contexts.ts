@@ -16,7 +16,6 @@ export function isRequestScoped({scope}: Readonly<Binding>): boolean {
   return scope === BindingScope.REQUEST || scope === BindingScope.CONTEXT;
 }
 
-/** The context of the HTTP request that a context belongs to, if there is one. */
 export function requestContextOf(context: Context): RequestContext | undefined {
   for (let each = context; !isShared(each); each = each.parent!) {
     // `instanceof` would miss the class of another copy of @loopback/rest.

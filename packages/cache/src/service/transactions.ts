@@ -27,7 +27,6 @@ export function transactionIn(
   return undefined;
 }
 
-/** Whether a call is given a transaction, or runs in one. */
 export function isInTransaction(args: readonly unknown[]): boolean {
   return !!(openUnitOfWork() ?? transactionIn(args));
 }

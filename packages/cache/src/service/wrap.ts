@@ -34,7 +34,6 @@ const WRAP_RULES = {
   refreshEvery: is.timeout,
 };
 
-/** Makes the cached function that `CacheService.wrap` gives. */
 export function wrapFunction(
   internals: CacheInternals,
   remove: (what: Invalidation) => Promise<void>,

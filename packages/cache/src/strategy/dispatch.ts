@@ -93,7 +93,6 @@ async function runWatched(call: CachedCall, next: Next): Promise<unknown> {
   return result;
 }
 
-/** The inputs that any run of a method has read, under a custom strategy. */
 export function inputsReadBy(method: MethodCache): Set<string> {
   if (!inputsByMethod.has(method)) inputsByMethod.set(method, new Set());
   return inputsByMethod.get(method)!;

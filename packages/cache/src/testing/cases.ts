@@ -46,7 +46,6 @@ function isSame(found: Buffer | undefined, bytes: Buffer): boolean {
   return found !== undefined && toBase64(found) === toBase64(bytes);
 }
 
-/** The tests of a store by itself. */
 export const RECORD_CASES: Record<string, RecordCase> = {
   async 'gives undefined for an absent key'(store, prefix) {
     assert.equal(await store.get(`${prefix}absent`), undefined);
@@ -145,7 +144,6 @@ function pausedLoad(
   });
 }
 
-/** The tests of services that share a store. */
 export const SERVICE_CASES: Record<string, ServiceCase> = {
   async 'gives another instance the same value'(open) {
     const [a, b] = [await open(), await open()];

@@ -5,7 +5,6 @@ import {ModelTags} from './model-tags';
 /** A write to more records than this counts as one to the whole table. */
 const MAX_RECORDS = 100;
 
-/** The tags of the reads that a write may have changed. */
 export function tagsOfWrite(tags: ModelTags, action: WriteAction): string[] {
   const narrow = tags.id && tagsOfRecords(tags, action);
   return [

@@ -94,7 +94,6 @@ export function isRecord(data: unknown): data is DeliveryRecord {
   );
 }
 
-/** The origin by which a delivery is limited and parked. */
 export function originOfRecord({transport, target}: DeliveryRecord): string {
   if (transport === 'topic') return TOPICS;
   return originOf(target).slice(0, MAX_ORIGIN_LENGTH);

@@ -20,7 +20,6 @@ const sequenceSendsCallbacks = sequenceInjects(
   CallbackBindings.CALLBACK_RESOLVE,
 );
 
-/** Intercepts each method that has a `@callback`. */
 export const callbackInterceptor: Interceptor = (context, next) => {
   const planner = context.getSync(PLANNER, {optional: true});
   if (!planner) {

@@ -38,7 +38,6 @@ export function sendsBody(method: string): boolean {
   return method !== 'get' && method !== 'head';
 }
 
-/** Signs and sends one attempt of a webhook. */
 export class WebhookSender {
   private agent?: Agent;
   // The agent cannot close a socket that is still connecting. An abort signal

@@ -76,7 +76,6 @@ export class RetryLoop {
     this.skipPause();
   }
 
-  /** Resolves when no batch is under way or due. */
   async whenIdle(): Promise<void> {
     while (this.running) await this.running;
   }

@@ -37,7 +37,6 @@ export function parseExpression(text: string): Expression {
   return readExpression(text, 0, text.length);
 }
 
-/** Splits a template into its literal text and its expressions. */
 export function parseParts(text: string): (string | Expression)[] {
   checkText(text);
   const bare = text.trim();

@@ -26,7 +26,6 @@ export interface DecoratedMethod<M> {
   metadata: M;
 }
 
-/** Finds the methods with a decorator's metadata in all bound classes. */
 export function findDecoratedMethods<M>(
   context: Context,
   key: MetadataAccessor<M, MethodDecorator>,

@@ -77,7 +77,6 @@ const LISTENER = Symbol('loopwire.lookupListener');
 
 type TappedContext = Context & {[LISTENER]?: LookupListener};
 
-/** Whether `tapLookups` has been called for a context. */
 export function hasLookupTap(context: Context): boolean {
   return (context as TappedContext)[LISTENER] !== undefined;
 }

@@ -18,7 +18,6 @@ export interface Call {
   run(repository: Crud, principal: unknown): Promise<unknown>;
 }
 
-/** One repository, and the methods of it that may be called. */
 export class ExposedRepository {
   readonly name: string;
   readonly idName: string;

@@ -196,7 +196,6 @@ class HeldChanges {
     }
   }
 
-  /** Forgets all but the first `size` changes. */
   private truncate(size: number): void {
     while (this.size > size) {
       const {ids} = this.batches.at(-1)!;

@@ -5,7 +5,6 @@ import {setImmediate as nextTurn} from 'node:timers/promises';
 import {modelsError, REFUSALS} from '../errors';
 import {ModelsInternals} from '../service/internals';
 
-/** A change as it is published. */
 export interface EncodedChange {
   /** The topic without the type of change, which identifies the record. */
   recordTopic: string;

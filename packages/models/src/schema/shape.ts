@@ -44,7 +44,6 @@ export class Shape {
     return shape;
   }
 
-  /** The target of the relation that has this name. */
   related(name: string): Shape | undefined {
     const {relations = {}} = this.definition;
     if (!Object.hasOwn(relations, name)) return undefined;

@@ -4,7 +4,6 @@ import {is} from '@loopwire/core/internal';
 
 /** The checked arguments of one `@transactional`. */
 export interface Declaration {
-  /** The datasource's binding key. */
   key: string;
   isolationLevel?: string;
   /** In milliseconds. */

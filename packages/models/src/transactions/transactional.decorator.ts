@@ -149,7 +149,6 @@ function install(
   wrapMethod(prototype, name, wrap, descriptor);
 }
 
-/** Opens the transaction of a route or a subscriber. */
 function transactionInterceptor(
   invocation: InvocationContext,
   next: Next,

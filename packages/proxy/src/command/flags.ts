@@ -93,7 +93,6 @@ for (const [, name, value] of HELP.matchAll(/^ {2}--(\S+)( [A-Z])?/gm)) {
 
 const LOCAL = new Set(['localhost', '127.0.0.1', '::1', '0.0.0.0', '::']);
 
-/** What the command line asks for. */
 export interface Command {
   options: CachingProxyOptions;
   cacheDir?: string;

@@ -37,7 +37,6 @@ const shape = is.shape({
 
 type AsyncApiSettings = {path: string; info?: object};
 
-/** Reads the component's option `asyncApi`. */
 export function asyncApiRule(
   value: unknown,
   name: string,

@@ -20,7 +20,6 @@ class ValuePacket implements Packet {
   }
 }
 
-/** Encodes a payload for a broker. */
 export function wirePacket(
   topic: string,
   payload: unknown,

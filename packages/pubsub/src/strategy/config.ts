@@ -22,7 +22,6 @@ export function boundConfig(context: Context): PubSubConfig {
   };
 }
 
-/** Returns the service options that `PubSubBindings.CONFIG` stands for. */
 export function optionsFromConfig(
   config: PubSubConfig = {},
 ): PubSubServiceOptions {

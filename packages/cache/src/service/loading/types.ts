@@ -53,7 +53,6 @@ export interface Resolution<T = unknown> {
   untouched?: boolean;
 }
 
-/** How a load ended. */
 export interface Outcome {
   value?: unknown;
   entry?: Entry;

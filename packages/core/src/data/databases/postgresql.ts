@@ -45,7 +45,6 @@ FROM pg_catalog.pg_rewrite WHERE is_instead AND ev_class = to_regclass($1)`;
 const RELAY_SETTINGS = `SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off;
 SET LOCAL jit = off; SET LOCAL synchronous_commit = off;`;
 
-/** PostgreSQL, through `loopback-connector-postgresql`. */
 export class PostgreSql extends SqlDatabase {
   static readonly requiredMembers = [...SqlDatabase.requiredMembers, 'pg'];
   static readonly columnTypes = {

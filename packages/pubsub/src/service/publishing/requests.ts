@@ -32,7 +32,6 @@ interface Inbox {
   created: Promise<string>;
 }
 
-/** Sends requests, and matches each reply to its request. */
 export class PendingRequests {
   readonly waiting = new Map<string, Request>();
   private readonly inboxes = new WeakMap<EngineConnection, Inbox>();

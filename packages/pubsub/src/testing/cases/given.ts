@@ -5,7 +5,6 @@ import type {EngineHarness} from '../harness';
 
 /** A service connects only when it is first used. */
 export let service: PubSubService;
-/** A second service, as in another process. */
 export let other: PubSubService;
 export let topic: string;
 /** A handler waits for this, to stay busy until the test resolves it. */
