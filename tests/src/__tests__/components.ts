@@ -71,7 +71,7 @@ export const READERS: Reader[] = [
       namespace: 'namespace',
     },
     read: async options =>
-      at(await serviceOf(PubSubComponent, options), 'context.settings')!,
+      at(await serviceOf(PubSubComponent, options), 'internals.settings')!,
   },
   {
     name: 'callback',
@@ -90,7 +90,10 @@ export const READERS: Reader[] = [
     schemes: [],
     options: {timeout: 'drainTimeout', count: 'maxPending', retry: 'retry'},
     read: async options =>
-      at(await serviceOf(models.ModelsComponent, options), 'context.settings')!,
+      at(
+        await serviceOf(models.ModelsComponent, options),
+        'internals.settings',
+      )!,
   },
   {
     name: 'the models connector',
@@ -103,7 +106,7 @@ export const READERS: Reader[] = [
     async read(options) {
       const settings = {connector: models, lazyConnect: true, ...options};
       const {connector} = new juggler.DataSource(settings);
-      return at(connector, 'client.current.context.settings')!;
+      return at(connector, 'client.current.internals.settings')!;
     },
   },
   {
