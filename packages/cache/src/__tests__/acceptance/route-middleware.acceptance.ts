@@ -199,22 +199,31 @@ describe('a cached route beneath middleware that wraps its response', () => {
     }
   }
 
-  const HIDING: Record<string, Ending> = {
-    'flushes the headers': (response, body, end) => {
-      response.write(body.slice(0, 5));
-      response.flushHeaders();
-      end(body.slice(5));
-    },
-    "calls Node's own end": (response, body) => {
-      response.write(body.slice(0, 5));
-      Reflect.apply(ServerResponse.prototype.end, response, [body.slice(5)]);
-    },
-    'writes far more than it was given': (response, body, end) => {
-      response.write(body + ' '.repeat(2 << 20));
-      end();
-    },
-  };
-  for (const [how, replacement] of Object.entries(HIDING)) {
+  const HIDING: [string, Ending][] = [
+    [
+      'flushes the headers',
+      (response, body, end) => {
+        response.write(body.slice(0, 5));
+        response.flushHeaders();
+        end(body.slice(5));
+      },
+    ],
+    [
+      "calls Node's own end",
+      (response, body) => {
+        response.write(body.slice(0, 5));
+        Reflect.apply(ServerResponse.prototype.end, response, [body.slice(5)]);
+      },
+    ],
+    [
+      'writes far more than it was given',
+      (response, body, end) => {
+        response.write(body + ' '.repeat(2 << 20));
+        end();
+      },
+    ],
+  ];
+  for (const [how, replacement] of HIDING) {
     it(`answers in full, and says why the edge cannot, when it ${how}`, async () => {
       const {url, skips} = await givenApp(Routes, using([ending(replacement)]));
       for (let round = 0; round < 2; round++) {
