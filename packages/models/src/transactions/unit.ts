@@ -1,4 +1,4 @@
-import {PendingWork, withTimeout} from '@loopwire/core/async';
+import {createStorage, PendingWork, withTimeout} from '@loopwire/core/async';
 import {
   Callback,
   Database,
@@ -13,14 +13,13 @@ import {
   OutgoingKind,
   UnitOfWork,
 } from '@loopwire/core/internal';
-import {AsyncLocalStorage} from 'node:async_hooks';
 import {modelsError} from '../errors';
 import {Outbox} from '../outbox/outbox';
 
 // Without an outbox, what a method sends waits in memory until the commit.
 const MAX_HELD = 100_000;
 
-const storage = new AsyncLocalStorage<Unit | undefined>();
+const storage = createStorage<Unit | undefined>();
 const byTransaction = new WeakMap<Transaction, Unit>();
 
 export interface UnitOptions {

@@ -1,9 +1,9 @@
-import {AsyncLocalStorage} from 'node:async_hooks';
+import {createStorage} from '@loopwire/core/async';
 import {Dependencies} from './dependencies';
 
 /** Tells which load the running code belongs to, by the async context. */
 export class DependencyScopes {
-  private readonly storage = new AsyncLocalStorage<Dependencies | undefined>();
+  private readonly storage = createStorage<Dependencies | undefined>();
   private active = 0;
   private disabling = false;
 

@@ -1,14 +1,15 @@
 // A store may keep its records through a repository. Query tracking must ignore
 // those calls: each write would invalidate, which writes to the store again.
+import {createStorage} from '@loopwire/core/async';
 import {outsideUnitOfWork} from '@loopwire/core/internal';
-import {AsyncLocalStorage} from 'node:async_hooks';
+import type {AsyncLocalStorage} from 'node:async_hooks';
 import type {CacheStore} from '../../stores/types';
 
 let calls: AsyncLocalStorage<{open: boolean}> | undefined;
 
 /** Turns the marking on. It costs an async context, so only tracking asks for it. */
 export function distinguishStoreCalls(): void {
-  calls ??= new AsyncLocalStorage();
+  calls ??= createStorage();
 }
 
 export function isStoreCall(): boolean {
