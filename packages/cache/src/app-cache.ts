@@ -10,7 +10,7 @@ import {
   ResolutionObserver,
 } from '@loopwire/core/loopback';
 import {CacheBindings} from './keys';
-import {ignoreRule} from './metadata/options';
+import {ignoreRule, verifyRule} from './metadata/options';
 import {MethodCache} from './method-cache';
 import {ParsedBodies} from './results/parsed-bodies';
 import {Classes} from './results/result-types';
@@ -20,13 +20,14 @@ import {CacheInternals} from './service/cache-internals';
 import {SERVICE_RULES} from './service/options';
 import {Tracker} from './tracking/tracker';
 import {CacheComponentOptions} from './types';
+import {Verifier} from './verify/verifier';
 
 export const APP_CACHE = BindingKey.create<AppCache>('loopwire.cache.app');
 
 /** The bound strategy has this tag unless the user has replaced it. */
 export const DEFAULT_STRATEGY_TAG = 'loopwire.cache.defaultStrategy';
 
-const OWN_RULES = {ignore: ignoreRule, track: is.flag};
+const OWN_RULES = {ignore: ignoreRule, track: is.flag, verify: verifyRule};
 
 export function createService(options?: CacheComponentOptions): CacheService {
   readOptions('CacheComponent', options, {...SERVICE_RULES, ...OWN_RULES});
@@ -55,9 +56,13 @@ export class AppCache {
   servers: RestServer[] = [];
   /** Present under `track`. */
   tracker?: Tracker;
+  /** Present once a method has `verify`. */
+  verifier?: Verifier;
   private current?: CacheService;
   /** The component's `ignore` option. */
   private ignore: string[] = [];
+  /** The component's `verify` option. */
+  private verify = 0;
   private parsedBodies?: ParsedBodies;
   /** With these, a process can restore entities that another process stored. */
   private readonly models = new Classes();
@@ -93,10 +98,15 @@ export class AppCache {
   /** Starts to use a service, which may be one that the application bound itself. */
   use(service: CacheService, options?: CacheComponentOptions): void {
     checkPrivateMembers(this.app);
-    const {ignore, track} = options ?? {};
-    const own = readOptions('CacheComponent', {ignore, track}, OWN_RULES);
+    const {ignore, track, verify} = options ?? {};
+    const own = readOptions(
+      'CacheComponent',
+      {ignore, track, verify},
+      OWN_RULES,
+    );
     const internals = internalsOf(service);
     this.ignore = own.ignore ?? [];
+    this.verify = own.verify ?? 0;
     this.current = service;
     if (own.track && this.tracker?.internals !== internals) {
       this.tracker = new Tracker(this.app, internals);
@@ -113,9 +123,11 @@ export class AppCache {
         internals: this.internals,
         ignore: this.ignore,
         track: this.tracker !== undefined,
+        verify: this.verify,
         allowsCustomOptions: hasCustomStrategy(context),
       });
       all.set(name, method);
+      if (method.cache?.verify) this.verifier ??= new Verifier(this.app, this);
     }
     return method;
   }

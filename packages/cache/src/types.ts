@@ -12,6 +12,12 @@ export interface CacheComponentOptions extends CacheServiceOptions {
   track?: boolean;
   /** Binding keys and header names that never count in a key, for any method. */
   ignore?: BindingAddress | readonly BindingAddress[];
+  /**
+   * The share of hits, from 0 to 1, on which the method runs all the same. The caller
+   * gets the fresh result. If that differs from the entry, and no invalidation
+   * explains it, the entry is removed and the service emits `mismatch`. Default: 0.
+   */
+  verify?: number;
 }
 
 /** A method's argument or result, whose type a decorator cannot see. */
@@ -28,6 +34,8 @@ export interface CacheOptions {
   tags?: CacheTag | readonly CacheTag[];
   /** With `false`, the entry is kept for its ttl whatever is written. */
   track?: boolean;
+  /** The share of hits to check against a fresh run, in place of the component's. */
+  verify?: number;
   /** Request headers that count even if the method does not read them. Routes only. */
   vary?: string | readonly string[];
   /** Binding keys and header names that do not count even if the method reads them. */

@@ -25,6 +25,7 @@ import {
 } from '../metadata/tags';
 import {MethodCache} from '../method-cache';
 import {CREDENTIALS} from '../server-info';
+import {Entry} from '../stores/memory/entry';
 import {readersOf} from '../service/dependencies/table-tags';
 import {Resolution} from '../service/loading/types';
 import {joinTags, keyOfArguments} from '../service/names';
@@ -36,6 +37,8 @@ import {
 } from '../service/transactions';
 import {present} from '../service/values/copy';
 import {heldUntilCommit} from '../tracking/tracker';
+import {Verification} from '../verify/verification';
+import {verifyCall, verifySyncCall} from '../verify/verify-call';
 
 /** Wraps a decorated method, for calls other than as the handler of a route. */
 export function wrapForDirectCalls(
@@ -54,6 +57,10 @@ export function wrapForDirectCalls(
     const actual =
       leaf === prototype ? method : app.methodOf(leaf, name, context);
     let {invalidate: tags = []} = method;
+    if (tags.length > 0 && app.verifier) {
+      const http = requestContextOf(context);
+      if (http) app.verifier.writes.addRequest(http.response);
+    }
     // Leave out the tags that the route's interceptor is going to invalidate. An
     // override may pass other arguments to `super`, so there functions run again.
     if (tags.length > 0 && actual.intercepted.delete(this)) {
@@ -102,9 +109,10 @@ class MethodCall {
       if (!lookup) return this.run();
       const run = (): unknown => this.run();
       const inBackground = (context: Context) => this.prepareRefresh(context);
-      return give(
-        lookup.peek() ?? (await lookup.obtain({run, inBackground}, policy)),
-      );
+      const found =
+        lookup.peek() ?? (await lookup.obtain({run, inBackground}, policy));
+      const check = cache.verify > 0 && this.verificationOf(found, cache);
+      return give(check ? await verifyCall(check, lookup, run, policy) : found);
     };
     if (isPromiseLike(opening)) {
       const opened = Promise.resolve(opening).catch(this.report);
@@ -120,7 +128,27 @@ class MethodCall {
       method.returnsPromise = true;
       return Promise.resolve(result);
     };
-    return transformValueOrPromise(opening.obtainSync(runSync, policy), give);
+    const found = opening.obtainSync(runSync, policy);
+    const check =
+      cache.verify > 0 &&
+      !isPromiseLike(found) &&
+      this.verificationOf(found, cache);
+    return transformValueOrPromise(
+      check ? verifySyncCall(check, opening, runSync, policy) : found,
+      give,
+    );
+  }
+
+  /** Gives a verification for the share of fresh hits that `verify` asks for. */
+  private verificationOf(
+    found: Entry | Resolution,
+    {verify}: CacheSettings,
+  ): Verification | undefined {
+    const verifier = this.app.verifier!;
+    const hit =
+      found instanceof Entry ? found : found.status === 'hit' && found.entry;
+    if (!hit || !verifier.picks(verify)) return undefined;
+    return new Verification(verifier, this.method.label, hit);
   }
 
   /** Runs the method itself, and then invalidates its tags. */
@@ -153,10 +181,11 @@ class MethodCall {
       void after({result});
       return result;
     }
-    return result.then(
+    const ending = result.then(
       value => after({result: value}).then(() => value),
       error => after().then(() => Promise.reject(error)),
     );
+    return this.app.verifier?.writes.addCall(ending) ?? ending;
   }
 
   private invalidate(tags: string[]): Promise<void> {

@@ -69,7 +69,7 @@ interface Group {
 }
 
 /** A variant's place in the index. */
-interface Slot {
+export interface Slot {
   group: Group;
   /** The values of the selector's inputs, which may include credentials. */
   key: string;

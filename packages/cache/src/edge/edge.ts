@@ -2,15 +2,17 @@ import {RestServer} from '@loopback/rest';
 import {describeRequest} from '@loopwire/core/tracing';
 import {IncomingMessage, OutgoingHttpHeaders, ServerResponse} from 'node:http';
 import {AppCache} from '../app-cache';
-import {edges, Reply} from '../http/reply';
+import {edges, markAsHit, Reply, setCacheStatus} from '../http/reply';
 import {CachedCall, isRead, report, skip} from '../http/route-call';
 import {guardOf} from '../metadata/guards';
 import {MethodCache} from '../method-cache';
 import {Entry} from '../stores/memory/entry';
+import {Verification} from '../verify/verification';
+import {EdgeVerification, edgeVerifications} from '../verify/verify-edge';
 import {Admission} from './admission';
 import {ChainWatch} from './chain-watch';
 import {Body} from './compress';
-import {EdgeIndex, Selector} from './edge-index';
+import {EdgeIndex, Selector, Slot} from './edge-index';
 import {CachedRoutes} from './routes';
 import {Variant} from './variant';
 
@@ -71,6 +73,11 @@ export class Edge {
         this.index.delete(slot);
         return this.miss(request, response, next);
       }
+      const method = variant.verifiedMethod;
+      if (method && this.app.verifier!.picks(method.cache.verify)) {
+        this.prepareToVerify(slot, entry, request, response);
+        return this.miss(request, response, next);
+      }
       internals.monitor.hit(entry);
       describeRequest(EDGE_HIT);
       variant.send(request, response);
@@ -94,6 +101,11 @@ export class Edge {
     if (!chain) return this.refuse(call, 'middleware rewrites its URL');
     if (!body) return this.refuse(call, 'middleware hides what it sends');
     const status = response.statusCode;
+    const check = edgeVerifications.get(request);
+    if (check?.differencesFrom({status, body}).length) {
+      setCacheStatus(call, 'miss');
+      if (!response.headersSent) response.removeHeader('Age');
+    } else if (check && !reply.entry) markAsHit(call, check.verification.entry);
     const early = response.getHeaders();
     // Wait for the headers that middleware sets in `writeHead`.
     queueMicrotask(() => {
@@ -109,6 +121,28 @@ export class Edge {
 
   clear(): void {
     this.createdIndex?.clear();
+  }
+
+  /** Has the chain answer a hit, and compares what it sends with the variant. */
+  private prepareToVerify(
+    slot: Slot,
+    entry: Entry,
+    request: IncomingMessage,
+    response: ServerResponse,
+  ): void {
+    const {status, headers, body, verdict, verifiedMethod} = slot.variant;
+    const check = new EdgeVerification(
+      new Verification(
+        this.app.verifier!,
+        verifiedMethod!.label,
+        entry,
+        () => verdict?.isValid() === false,
+      ),
+      {status, headers, body: body.bytes},
+    );
+    edgeVerifications.set(request, check);
+    // A caller whom the guards have now refused must not be answered again.
+    response.once('close', () => check.end() || this.index.delete(slot));
   }
 
   /** Hands the request to the chain, and watches it if it may be an edge route's. */
@@ -138,6 +172,9 @@ export class Edge {
     const {request} = http;
     const {reauthorizeAfter} = method.cache.edge!;
     const admission = new Admission(call, chain, sent.headers);
+    edgeVerifications
+      .get(request)
+      ?.compare({...sent, headers: admission.sharedHeaders(stored.headers)});
     const refusal = admission.refusal();
     if (refusal !== undefined) return this.refuse(call, refusal);
     const selector = new Selector(admission.selectingInputs());
@@ -163,6 +200,7 @@ export class Edge {
       this.bodyFor(chain.url, sent.body, entry),
       !this.routes.hasHeadRoute(request.path),
       verdict.isPermanent ? undefined : verdict,
+      method.cache.verify > 0 ? method : undefined,
     );
     this.answerable.add(method);
     this.index.add(chain.url, selector, key, variant);

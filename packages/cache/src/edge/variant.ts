@@ -3,6 +3,7 @@ import {IncomingMessage, OutgoingHttpHeaders, ServerResponse} from 'node:http';
 import {listOf} from '../http/header-changes';
 import {HIT} from '../http/reply';
 import {isNotModified} from '../http/stored-response';
+import {CachedMethod} from '../method-cache';
 import {Entry} from '../stores/memory/entry';
 import {Body, chooseCoding, Coding, MIN_COMPRESSED_BYTES} from './compress';
 import {Verdict} from './verdict';
@@ -25,13 +26,15 @@ export class Variant {
 
   constructor(
     {key, id, serial, createdAt}: Entry,
-    private readonly status: number,
-    private readonly headers: OutgoingHttpHeaders,
+    readonly status: number,
+    readonly headers: OutgoingHttpHeaders,
     readonly body: Body,
     /** Is false where HEAD has a route of its own. */
     readonly servesHead: boolean,
     /** A public route has none, unless its middleware depends on a tag. */
     readonly verdict?: Verdict,
+    /** Is given only if the method has `verify`. */
+    readonly verifiedMethod?: CachedMethod,
   ) {
     this.entry = {key, id, serial, createdAt};
     this.compressible =

@@ -18,6 +18,7 @@ import {joinTags, keyOfArguments} from '../service/names';
 import {Policy} from '../service/policy';
 import {CacheErrorCodes} from '../stores/errors';
 import {Entry} from '../stores/memory/entry';
+import {isPicked, verifyRoute} from '../verify/verify-route';
 import {
   addCachingHeaders,
   canReplay,
@@ -61,6 +62,8 @@ export function openLookup(
   call: CachedCall,
   addInputs?: typeof addControllerInputs,
 ): ValueOrPromise<Lookup | undefined> {
+  // A sequence's `check` action gives no `addInputs`, and cannot run the method.
+  if (!addInputs && isPicked(call)) return undefined;
   const {app, server, method, context} = call;
   const fail = (error: unknown): undefined => void report(call, error);
   const waiting = server.ready();
@@ -133,9 +136,9 @@ function lookUp(call: CachedCall, next: Next, lookup?: Lookup): unknown {
   if (!lookup) return runUncached(call, next);
   const entry = lookup.peek();
   const stored = entry?.value;
-  return canReplay(call, stored)
-    ? replay({call, stored, entry, lookup})
-    : load(call, lookup, next);
+  if (!entry || !canReplay(call, stored)) return load(call, lookup, next);
+  const hit = {call, stored, entry, lookup};
+  return isPicked(call) ? verifyRoute(hit, next) : replay(hit);
 }
 
 // 4. Run and store, unless another request is doing so. 5. Send.
@@ -177,7 +180,10 @@ async function load(
   // that failed or ran out of time.
   ownRun?.headers.undo();
   if (canReplay(call, value)) {
-    return replay({call, stored: value, entry, lookup});
+    const reply = {call, stored: value, entry, lookup};
+    return status === 'hit' && entry && isPicked(call)
+      ? verifyRoute({...reply, entry}, next)
+      : replay(reply);
   }
   // The entry is corrupt, or has classes that only a run here can teach us.
   const message = `The entry for ${call.method.label} is not a response in a known format`;

@@ -93,10 +93,17 @@ export function replay(reply: Reply & {entry?: Entry}): unknown {
   if (!response.headersSent) {
     if (stored.status) response.statusCode = stored.status;
     applyChanges(response, stored.headers);
-    setCacheStatus(call, 'hit');
-    response.setHeader('Age', String(entry ? ageOf(entry.createdAt) : 0));
+    markAsHit(call, entry);
   }
   return deliver(reply);
+}
+
+/** Sets the headers by which a hit differs from a miss. */
+export function markAsHit(call: CachedCall, entry?: Entry): void {
+  const {response} = call.http;
+  if (response.headersSent) return;
+  setCacheStatus(call, 'hit');
+  response.setHeader('Age', String(entry ? ageOf(entry.createdAt) : 0));
 }
 
 /** Gives the method's result, or sends the body and gives the response. */

@@ -137,6 +137,12 @@ export class Lookup {
     });
   }
 
+  /** Prepares a run for a call that has hit this entry, in order to verify it. */
+  runAgain({key}: Entry, control: LoadControl): ObservedRun {
+    const hit = this.candidates.find(each => each.key === key);
+    return this.startRun(hit ?? this.candidates[0], control);
+  }
+
   private get texts(): [name: string, text: string][] {
     return [...this.call.given.texts, ...(this.read?.texts ?? [])];
   }

@@ -1,7 +1,13 @@
 // Reads and checks the arguments of the cache's decorators.
 import {MetadataAccessor, MetadataInspector} from '@loopback/core';
 import {Template} from '@loopwire/core';
-import {invalidOption, is, OptionsOf, Rule} from '@loopwire/core/internal';
+import {
+  invalidOption,
+  is,
+  OptionsOf,
+  Rule,
+  unquote,
+} from '@loopwire/core/internal';
 import {CACHE_METADATA_KEY} from '../keys';
 import {shortDigestOf} from '../service/names';
 import {CacheInternals} from '../service/cache-internals';
@@ -44,6 +50,13 @@ const edgeRule: Rule<EdgeSettings | undefined> = (value, name) => {
 
 export const ignoreRule = is.commaList(is.bindingKey);
 
+export const verifyRule = is.numeric('a number from 0 to 1', value => {
+  const text = typeof value === 'string' ? unquote(value) : '';
+  const share = /^\d*\.?\d+(?:e-\d+)?$/i.test(text) ? Number(text) : value;
+  const isShare = typeof share === 'number' && share >= 0 && share <= 1;
+  return isShare ? share : undefined;
+});
+
 export const tagsRule = is.list(tagRule);
 
 const varyRule: Rule<string> = (value, name) => {
@@ -60,6 +73,7 @@ const RULES = {
   scope: is.oneOf('user', 'shared'),
   edge: edgeRule,
   track: is.flag,
+  verify: verifyRule,
   staleWhileRevalidate: is.duration,
   staleIfError: is.duration,
   timeout: is.timeout,
@@ -76,6 +90,8 @@ export interface CacheSettings extends OptionsOf<typeof RULES> {
   vary: string[];
   /** Includes the component's `ignore`. */
   ignore: string[];
+  /** The decorator's share of hits to verify, or else the component's. */
+  verify: number;
   policy: Policy;
   /** Part of each key, so that entries made under other settings are misses. */
   fingerprint: string;
@@ -86,6 +102,7 @@ export interface Defaults {
   internals: CacheInternals;
   ignore: readonly string[];
   track: boolean;
+  verify: number;
   /** A custom strategy is handed the options that are not known here. */
   allowsCustomOptions: boolean;
 }
@@ -118,7 +135,8 @@ export function readCacheSettings(
   const settings = [lifetime, tags, key, scope, !edge, vary, ignore];
   const text = JSON.stringify([...settings, options.shouldCache], asWritten);
   const fingerprint = shortDigestOf((track ? 'track' : '') + text);
-  return {...options, ttl, tags, vary, ignore, policy, fingerprint};
+  const verify = options.verify ?? defaults.verify;
+  return {...options, ttl, tags, vary, ignore, verify, policy, fingerprint};
 }
 
 function asWritten(_name: string, value: unknown): unknown {

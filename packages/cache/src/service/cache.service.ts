@@ -45,6 +45,8 @@ const CLEAR_RULES = {olderThan: age, newerThan: age};
  *
  * It emits `hit`, `miss` and `evict` with the key; `failure` with an error that no
  * caller was given; and `skip` with a decorated method and why it is not cached.
+ * Under the component's `verify`, it emits `mismatch` with a method and the JSON
+ * pointers at which its cached result was wrong.
  *
  * @example
  * ```ts

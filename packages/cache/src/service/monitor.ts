@@ -20,6 +20,8 @@ export class Monitor {
     oversized: 0,
     invalidations: 0,
     storeErrors: 0,
+    verified: 0,
+    mismatches: 0,
   };
   readonly failure: FailureReporter;
   private hasHitListener = false;

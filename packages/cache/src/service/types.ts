@@ -160,6 +160,10 @@ export interface CacheStats {
   invalidations: number;
   /** Errors and time-outs of the store. */
   storeErrors: number;
+  /** Hits that `verify` compared with a fresh run of their method. */
+  verified: number;
+  /** Verified hits that differed, with no invalidation to explain it. */
+  mismatches: number;
   /** The entries in memory. One that a tag invalidated counts until it is next read. */
   entries: number;
   /** An estimate of the memory that those entries take. */

@@ -29,6 +29,8 @@ export class SharedTier {
   readonly pendingInvalidations: PendingInvalidations;
   /** It is present if the store has an invalidation channel, as Redis does. */
   readonly subscriber?: InvalidationSubscriber;
+  /** The invalidations by pattern or age that are under way. */
+  readonly scans = new PendingWork();
   private readonly recordPrefix: string;
   private readonly notePrefix: string;
   private readonly invalidator: Invalidator;
@@ -152,11 +154,10 @@ export class SharedTier {
   invalidate(what: Invalidation): Promise<void> {
     const sent = this.sendOrKeep(what);
     // A scan takes too long to hold up reads. `Writer` clears memory after it.
-    if (!what.filter) {
-      const earlier = this.invalidationsSent;
-      const waitForEarlier = (): Promise<void> | undefined => earlier;
-      this.invalidationsSent = sent.then(waitForEarlier, waitForEarlier);
-    }
+    if (what.filter) return this.scans.track(sent);
+    const earlier = this.invalidationsSent;
+    const waitForEarlier = (): Promise<void> | undefined => earlier;
+    this.invalidationsSent = sent.then(waitForEarlier, waitForEarlier);
     return sent;
   }
 
