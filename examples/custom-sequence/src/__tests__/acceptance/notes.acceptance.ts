@@ -4,6 +4,7 @@ import {
   expect,
   givenHttpServerConfig,
 } from '@loopback/testlab';
+import {CacheBindings} from '@loopwire/cache';
 import {PubSubBindings} from '@loopwire/pubsub';
 import {needs, startRedis, TestServer, waitFor} from '@loopwire/test-support';
 import {CustomSequenceApplication} from '../..';
@@ -24,18 +25,24 @@ describe('the custom-sequence example', () => {
     let app: CustomSequenceApplication | undefined;
     let client: Client;
     let entries: CacheRepository;
+    const mismatches: string[] = [];
 
     before(async () => {
       app = new CustomSequenceApplication({
         rest: givenHttpServerConfig(),
         redisUrl: redisUrl(),
       });
+      // This covers cached services, but not the routes that the strategy answers.
+      app.configure(CacheBindings.COMPONENT).to({verify: 1});
+      const service = await app.get(CacheBindings.SERVICE);
+      service.on('mismatch', (method: string) => mismatches.push(method));
       await app.boot();
       await app.start();
       client = createRestAppClient(app);
       entries = await app.getRepository(CacheRepository);
     });
     after(() => app?.stop());
+    afterEach(() => void expect(mismatches.splice(0)).to.eql([]));
 
     const add = async (ownerId: string) =>
       (await client.post('/notes').send({ownerId, text: 'Hi'}).expect(200))

@@ -20,7 +20,7 @@ describe('the home page of the devices example', () => {
   after(() => browser?.close());
 
   beforeEach(async () => {
-    running = await givenApplication();
+    running = await givenApplication({}, {verify: false});
     problems = [];
     page = await browser!.newPage({viewport: {width: 1100, height: 500}});
     page.on('pageerror', error => problems.push(error.message));

@@ -22,6 +22,8 @@ describe("an owner's devices", () => {
   }
 
   it('come from the edge for that owner, and are refused to anyone else', async () => {
+    await running.app.stop();
+    running = await givenApplication({}, {verify: false});
     const {client} = running;
     const [home, workshop] = [await signIn('home'), await signIn('workshop')];
     const {body} = await client

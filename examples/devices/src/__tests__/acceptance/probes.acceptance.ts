@@ -18,6 +18,7 @@ import {
 } from '@loopwire/test-support';
 import {DevicesApplication} from '../..';
 import {HIT} from './test-helper';
+import {verifyCache} from './verify-cache';
 
 describe('the devices example with @loopback/health and @loopback/metrics', () => {
   needs('redis', 'mosquitto');
@@ -36,6 +37,7 @@ describe('the devices example with @loopback/health and @loopback/metrics', () =
     app.component(HealthComponent);
     app.component(MetricsComponent);
     await app.boot();
+    await verifyCache(app);
     await app.start();
     client = createRestAppClient(app);
     // The outages are meant, and need no log.
@@ -62,6 +64,7 @@ describe('the devices example with @loopback/health and @loopback/metrics', () =
       const {text} = await client.get('/metrics');
       for (const name of [
         'cache_hits_total',
+        'cache_verified_total',
         'cache_entries',
         'cache_duration_seconds_count{operation="load"}',
         'pubsub_published_total',
@@ -72,6 +75,7 @@ describe('the devices example with @loopback/health and @loopback/metrics', () =
       ]) {
         expect(text.split(`\nloopwire_${name} `)[1]).to.match(/^[1-9]/, name);
       }
+      expect(text).to.match(/^loopwire_cache_mismatches_total 0$/m);
       return true;
     });
   });

@@ -7,6 +7,7 @@ import {get, IncomingMessage} from 'node:http';
 import {createInterface} from 'node:readline';
 import {DevicesApplication} from '../..';
 import {Settings} from '../../settings';
+import {verifyCache} from './verify-cache';
 
 export const HIT = 'loopwire; hit';
 export const MISS = 'loopwire; fwd=miss';
@@ -17,12 +18,15 @@ export interface Running {
   url: string;
 }
 
+/** A verified hit runs the guards, so a test that the edge skips them turns that off. */
 export async function givenApplication(
   settings: Settings = {},
+  {verify = true} = {},
 ): Promise<Running> {
   const rest = {...givenHttpServerConfig(), gracePeriodForClose: 1000};
   const app = new DevicesApplication({rest, ...settings});
   await app.boot();
+  if (verify) await verifyCache(app);
   await app.start();
   return {app, client: createRestAppClient(app), url: app.restServer.url!};
 }

@@ -16,6 +16,7 @@ import {
   givenHttpServerConfig,
 } from '@loopback/testlab';
 import {cache, CacheBindings, CacheComponent} from '@loopwire/cache';
+import {verifyCache} from '../acceptance/verify-cache';
 
 @model()
 export class Device extends Entity {
@@ -56,6 +57,7 @@ export class RecipeApplication extends BootMixin(
   }
 
   async serve(): Promise<Client> {
+    await verifyCache(this);
     await this.boot();
     await this.start();
     return createRestAppClient(this);

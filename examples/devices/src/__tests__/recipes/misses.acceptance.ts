@@ -35,7 +35,8 @@ class MissController {
     return [];
   }
 
-  @cache(60, {track: false})
+  // It is meant to lag behind writes.
+  @cache(60, {track: false, verify: 0})
   @get('/untracked')
   untracked(@repository(DeviceRepository) devices: DeviceRepository) {
     return devices.find();

@@ -12,6 +12,7 @@ import {createRestAppClient, expect} from '@loopback/testlab';
 import {cache} from '@loopwire/cache';
 import {join} from 'node:path';
 import {HIT, MISS} from '../acceptance/test-helper';
+import {mismatches} from '../acceptance/verify-cache';
 import {DeviceRepository, ListController, RecipeApplication} from './fixtures';
 import {runRecipe} from './recipe';
 
@@ -116,6 +117,18 @@ describe('the recipe', () => {
         await tests[index]();
       });
     }
+
+    it('finds a result that changed without a write', async () => {
+      app.controller(ListController);
+      const client = await app.serve();
+      await client.get('/devices').expect(200, []);
+      const devices = await app.getRepository(DeviceRepository);
+      devices.modelClass.observe('access', async () => {
+        throw Object.assign(new Error('Closed'), {statusCode: 403});
+      });
+      await client.get('/devices').expect(403);
+      expect(mismatches.splice(0)).to.eql(['ListController.find at [""]']);
+    });
 
     it('is right that a controller made with `new` is not cached', async () => {
       await app.serve();
