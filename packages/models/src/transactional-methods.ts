@@ -10,17 +10,21 @@ import {DataSource, hasConnector} from '@loopwire/core/data';
 import {invalidOption, show, within} from '@loopwire/core/internal';
 import {
   findDecoratedMethods,
+  followRequests,
   injectionsOf,
   isInstanceOf,
   listenToResolutions,
+  observeSequence,
   ResolutionObserver,
 } from '@loopwire/core/loopback';
 import {ModelsService} from './service/models.service';
 import {
   adopt,
+  isTransactionalUsed,
   needsContext,
   TRANSACTIONAL_KEY,
 } from './transactions/declarations';
+import {keepRequestsApart} from './transactions/scope';
 import {makeTransactionsOutermost} from './transactions/transactional.decorator';
 
 export function prepareTransactionalMethods(app: Application): void {
@@ -31,7 +35,15 @@ export function prepareTransactionalMethods(app: Application): void {
       prepareInstance(value, context.getResolutionContext(binding)!);
     },
   };
+  let isFollowed = false;
   listenToResolutions(app, ({source, key}, context) => {
+    if (!isTransactionalUsed()) return undefined;
+    if (!isFollowed) {
+      isFollowed = true;
+      keepRequestsApart();
+      followRequests(app);
+      listenToResolutions(app, observeSequence);
+    }
     if (source?.type === BindingType.CLASS)
       prepareClass(source.value.prototype);
     else if (source?.type !== BindingType.CONSTANT) return instanceObserver;

@@ -1,4 +1,5 @@
 import {Context, tryWithFinally, ValueOrPromise} from '@loopback/core';
+import {requestOf} from '@loopwire/core/loopback';
 import {CacheInternals} from '../service/cache-internals';
 import {LoadControl} from '../service/loading/types';
 import {InputValues} from './input-values';
@@ -52,6 +53,7 @@ export class ObservedRun {
     private readonly keyOf: (read: InputValues) => string,
   ) {
     this.read = new InputValues(call.rules, call.context);
+    call.internals.dependencyScopes.assign(requestOf(call.context));
   }
 
   /** Runs the method for a caller who waits for it. */
@@ -91,6 +93,9 @@ export class ObservedRun {
     const read = (this.read = new InputValues(rules, refresh.context));
     const {texts} = this.expected.values;
     for (const [name, text] of texts) read.texts.set(name, text);
+    // A refresh with inputs may be given the request's own services.
+    const lender = given.texts.size + texts.size > 0 ? context : undefined;
+    internals.dependencyScopes.assign(refresh.context, requestOf(lender));
     let recording: Recording | undefined;
     try {
       for (const [name, text] of [...given.texts, ...texts]) {

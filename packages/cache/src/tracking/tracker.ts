@@ -18,9 +18,10 @@ import {
   whenAll,
   WriteAction,
 } from '@loopwire/core/data';
-import {cachedValueOf} from '@loopwire/core/loopback';
+import {cachedValueOf, followRequests} from '@loopwire/core/loopback';
 import {CacheInternals} from '../service/cache-internals';
 import {Dependencies} from '../service/dependencies/dependencies';
+import {isStray} from '../service/dependencies/dependency-scopes';
 import {anyWriteTo, sourceTag} from '../service/dependencies/table-tags';
 import {
   distinguishStoreCalls,
@@ -44,6 +45,7 @@ export class Tracker {
   ) {
     trackers.add(this);
     distinguishStoreCalls();
+    followRequests(app);
     // A datasource that is never bound may come from any copy of the juggler.
     for (const juggler of [...ownJuggler(), ...loadedJugglers()]) {
       watchDataSources(juggler, usage);
@@ -166,7 +168,7 @@ class TrackedSource implements DataListener {
     const entries = this.entriesBeingBuilt(transaction);
     // In doubt, take what a cached method runs for a read. Otherwise the method
     // would invalidate its own entry each time.
-    if (effect === 'read' || (effect === 'either' && entries.length > 0)) {
+    if (effect === 'read' || (effect === 'either' && !entries.every(isStray))) {
       dependOn(entries, [tag, anyWriteTo(tag)]);
       return undefined;
     }

@@ -4,6 +4,7 @@ import {AsyncResource} from 'node:async_hooks';
 import {join} from 'node:path';
 import {unexpectedMember, warnOfUnexpectedMember} from '../libraries';
 import {Callback, DataSource} from './juggler';
+import {forAnyRequest} from './request-work';
 
 type Observer = (context: object, next: Callback) => unknown;
 
@@ -120,15 +121,14 @@ function keepContextInHooks(target: object | undefined): void {
   const notify = model.notifyObserversOf!;
   model.notifyObserversOf = function (this: Observable, hook, ...rest) {
     const observers = this._observers?.[hook];
-    // An observer that returns a promise keeps the async context by itself.
-    if (!observers?.some(each => each.length > 1) || !areDataSourcesWatched()) {
+    if (!observers?.length || !areDataSourcesWatched()) {
       return notify.call(this, hook, ...rest);
     }
-    const bound = observers.map(
-      (observer): Observer =>
-        (context, next) =>
-          observer(context, inThisContext(next)),
-    );
+    const bound = observers.map((observer): Observer => (context, next) => {
+      // An observer that returns a promise keeps the async context by itself.
+      const done = observer.length > 1 ? inThisContext(next) : next;
+      return forAnyRequest(() => observer(context, done));
+    });
     const view = Object.create(this, {_observers: {value: {[hook]: bound}}});
     return notify.call(view, hook, ...rest);
   };

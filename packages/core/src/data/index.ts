@@ -14,6 +14,7 @@ export {Column} from './keys';
 export * from './listeners';
 export {hiddenPropertiesOf, modelIn} from './model-definition';
 export {ModelRegistry} from './model-registry';
+export * from './request-work';
 export {Effect} from './sql-text';
 export {StoredModel} from './stored-model';
 export {Transaction, TransactionEnd} from './transaction';

@@ -9,6 +9,7 @@ export * from './memoize';
 export * from './metadata';
 export * from './outcome';
 export {checkPrivateMembers} from './private-members';
+export * from './request-instances';
 export * from './resolution-hook';
 export * from './sent-events';
 

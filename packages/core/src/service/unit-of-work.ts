@@ -38,7 +38,7 @@ export interface UnitOfWorkStorage {
 
 let storage: UnitOfWorkStorage | undefined;
 
-/** The models package calls this with its `AsyncLocalStorage`. */
+/** The models package calls this with a view of its `AsyncLocalStorage`. */
 export function findUnitsOfWorkIn(given: UnitOfWorkStorage): void {
   storage = given;
 }

@@ -26,8 +26,16 @@ const INJECTED = '__loopwireTransactionContext';
 const injected = new WeakMap<object, Context>();
 const adopted = new WeakMap<object, Context>();
 
+let isDeclared = false;
+
+/** Whether any class in the process has a `@transactional` method. */
+export function isTransactionalUsed(): boolean {
+  return isDeclared;
+}
+
 /** Has LoopBack tell each instance that it makes where to find the datasource. */
 export function injectContext(prototype: object): void {
+  isDeclared = true;
   if (INJECTED in prototype) return;
   Object.defineProperty(prototype, INJECTED, {
     set(this: object, context: Context) {

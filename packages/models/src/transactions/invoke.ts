@@ -1,6 +1,6 @@
 import {Context, InvocationContext, isPromiseLike} from '@loopback/core';
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
-import {DataSource, DataSourceHooks} from '@loopwire/core/data';
+import {DataSource, DataSourceHooks, OwnedCall} from '@loopwire/core/data';
 import {within} from '@loopwire/core/internal';
 import {beforeResponse} from '@loopwire/core/http';
 import {boundValue} from '@loopwire/core/loopback';
@@ -16,14 +16,18 @@ interface MessageSource {
   consumer?: string;
 }
 
+/** A singleton's call has no `request`. */
+export type TransactionalCall = Partial<OwnedCall> & {transactional: string};
+
 /** Runs a method in the transaction that is open on its datasource, or in a new one. */
 export async function invokeInTransaction(
   {key, isolationLevel, timeout}: Declaration,
-  label: string,
+  call: TransactionalCall,
   context: Context,
   work: () => unknown,
   invocation?: InvocationContext,
 ): Promise<unknown> {
+  const label = call.transactional;
   const found = context.getValueOrPromise<DataSource>(key);
   const dataSource = (isPromiseLike(found) ? await found : found)!;
   const outer = Unit.on(DataSourceHooks.of(dataSource).database);
@@ -41,12 +45,14 @@ export async function invokeInTransaction(
     source?.type === 'route'
       ? boundValue<ServerResponse>(context, 'rest.http.response')
       : undefined;
+  const isHandler = source?.type === 'route' || source?.type === 'pubsub';
   const unit = new Unit({
     database,
     outbox,
     senders: outbox && (await service.senders()),
     label,
     invocation,
+    beginner: {isHandler, ...call},
     isolationLevel,
     timeout,
     hasFailed: response && (() => response.statusCode >= 400),

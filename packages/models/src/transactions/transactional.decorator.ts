@@ -1,19 +1,20 @@
 import {
+  Context,
   InvocationContext,
   MetadataInspector,
   MethodDecoratorFactory,
   Next,
 } from '@loopback/core';
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
+import {resumeRequest} from '@loopwire/core/data';
 import {
   invalidOption,
   is,
   openUnitOfWork,
-  outsideUnitOfWork,
   readOptions,
   within,
 } from '@loopwire/core/internal';
-import {placeInterceptor, wrapMethod} from '@loopwire/core/loopback';
+import {placeInterceptor, requestOf, wrapMethod} from '@loopwire/core/loopback';
 import {TransactionalOptions} from '../types';
 import {
   contextOf,
@@ -22,7 +23,8 @@ import {
   injectContext,
   TRANSACTIONAL_KEY,
 } from './declarations';
-import {invokeInTransaction} from './invoke';
+import {invokeInTransaction, TransactionalCall} from './invoke';
+import {outsideUnits} from './scope';
 import {Unit} from './unit';
 
 const DEFAULT_TIMEOUT = 60_000;
@@ -88,7 +90,7 @@ export function transactional(
 export namespace transactional {
   /** Starts work that is no part of the transaction, and may outlive it. */
   export function outside<T>(work: () => T): T {
-    return outsideUnitOfWork(work);
+    return outsideUnits(work);
   }
 }
 
@@ -125,23 +127,25 @@ function install(
   placeInterceptor(prototype, name, transactionInterceptor, 'outermost');
   const wrap = (original: Function): Function => {
     if (wrappers.has(original)) return original;
-    async function wrapper(this: object, ...args: unknown[]): Promise<unknown> {
-      const label = `${this.constructor.name}.${name}`;
+    function wrapper(this: object, ...args: unknown[]): Promise<unknown> {
       const work = (): unknown => original.apply(this, args);
-      const unit = openUnitOfWork() as Unit | undefined;
-      const invocation = unit?.invocation as InvocationContext | undefined;
-      // The interceptor has opened the transaction for this very call.
-      if (invocation?.target === this && invocation.methodName === name) {
-        return unit!.join(work);
-      }
-      // An instance that `new` made, and nothing binds, has no context of its own.
-      const context = contextOf(this) ?? invocation;
-      if (context)
-        return invokeInTransaction(declaration, label, context, work);
-      throw new LoopwireError(
-        ErrorCodes.UNSUPPORTED,
-        `@transactional on ${label} cannot find "${declaration.key}": bind the class or the instance in the application`,
-      );
+      const own = contextOf(this);
+      return inRequest(own, this, name, async call => {
+        const unit = openUnitOfWork() as Unit | undefined;
+        const invocation = unit?.invocation as InvocationContext | undefined;
+        // The interceptor has opened the transaction for this very call.
+        if (invocation?.target === this && invocation.methodName === name) {
+          return unit!.join(work);
+        }
+        // An instance that `new` made, and nothing binds, has no context of its own.
+        const context = own ?? invocation;
+        if (context)
+          return invokeInTransaction(declaration, call, context, work);
+        throw new LoopwireError(
+          ErrorCodes.UNSUPPORTED,
+          `@transactional on ${call.transactional} cannot find "${declaration.key}": bind the class or the instance in the application`,
+        );
+      });
     }
     wrappers.add(wrapper);
     return wrapper;
@@ -153,12 +157,27 @@ function transactionInterceptor(
   invocation: InvocationContext,
   next: Next,
 ): Promise<unknown> {
-  const {target, targetClass, methodName} = invocation;
+  const {target, methodName} = invocation;
   const declaration = MetadataInspector.getMethodMetadata(
     TRANSACTIONAL_KEY,
     target,
     methodName,
   )!;
-  const label = `${targetClass.name}.${methodName}`;
-  return invokeInTransaction(declaration, label, invocation, next, invocation);
+  return inRequest(invocation, target, methodName, call =>
+    invokeInTransaction(declaration, call, invocation, next, invocation),
+  );
+}
+
+/** Returns to the instance's own request, so that it joins no other's transaction. */
+function inRequest(
+  context: Context | undefined,
+  instance: object,
+  method: string,
+  work: (call: TransactionalCall) => Promise<unknown>,
+): Promise<unknown> {
+  const label = `${instance.constructor.name}.${method}`;
+  const request = requestOf(context);
+  if (!request) return work({instance, transactional: label});
+  const call = {request, instance, transactional: label};
+  return resumeRequest(call, () => work(call));
 }

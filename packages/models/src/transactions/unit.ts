@@ -1,25 +1,20 @@
-import {createStorage, PendingWork, withTimeout} from '@loopwire/core/async';
+import {PendingWork, withTimeout} from '@loopwire/core/async';
 import {
   Callback,
   Database,
+  DataSource,
   Operation,
   RunIn,
   Transaction,
 } from '@loopwire/core/data';
-import {
-  findUnitsOfWorkIn,
-  messageOf,
-  OutboxSender,
-  OutgoingKind,
-  UnitOfWork,
-} from '@loopwire/core/internal';
+import {messageOf, OutboxSender, OutgoingKind} from '@loopwire/core/internal';
 import {modelsError} from '../errors';
 import {Outbox} from '../outbox/outbox';
+import {Beginner, currentUnit, Enter, ScopedUnit, withScope} from './scope';
 
 // Without an outbox, what a method sends waits in memory until the commit.
 const MAX_HELD = 100_000;
 
-const storage = createStorage<Unit | undefined>();
 const byTransaction = new WeakMap<Transaction, Unit>();
 
 export interface UnitOptions {
@@ -30,6 +25,8 @@ export interface UnitOptions {
   /** The services whose sends go to the outbox. */
   senders?: unknown[];
   invocation?: object;
+  /** It is absent from a unit that a single write gets. */
+  beginner?: Beginner;
   isolationLevel?: string;
   /** Milliseconds. */
   timeout?: number;
@@ -41,13 +38,13 @@ type Step = () => Promise<unknown> | void;
 type ResultStep = (result: unknown) => Promise<void> | void;
 
 /** A unit of work: one transaction, the code that runs in it, and what waits for its end. */
-export class Unit implements UnitOfWork {
+export class Unit implements ScopedUnit {
   /** Whether the work is still running, so that new calls may join. */
   isOpen = true;
   /** True from the transaction's beginning until its last call has ended. */
   isActive = false;
   transaction: Transaction;
-  private readonly outer = storage.getStore();
+  private readonly outer = currentUnit() as Unit | undefined;
   private readonly calls = new PendingWork();
   private runningWrites = 0;
   /** Counts writes and sends, to tell whether a part that failed had made any. */
@@ -63,7 +60,7 @@ export class Unit implements UnitOfWork {
 
   /** The innermost unit on this database that the running code is part of. */
   static on(database: Database): Unit | undefined {
-    let unit = storage.getStore();
+    let unit = currentUnit() as Unit | undefined;
     while (unit && unit.options.database !== database) unit = unit.outer;
     return unit;
   }
@@ -84,11 +81,19 @@ export class Unit implements UnitOfWork {
     return this.runningWrites > 0;
   }
 
+  on(dataSource: DataSource): Unit | undefined {
+    const isOwn = this.options.database.dataSource === dataSource;
+    return isOwn ? this : this.outer?.on(dataSource);
+  }
+
+  isWithin(other: ScopedUnit): boolean {
+    return this.outer === other || !!this.outer?.isWithin(other);
+  }
+
   /** Begins the transaction, runs `work` in it, and commits or rolls back. */
   run<T>(work: () => T | Promise<T>): Promise<T> {
-    findUnitsOfWorkIn(storage);
-    // Begin outside any unit, or a new connection would keep that async context.
-    return storage.run(undefined, () => this.transact(work));
+    const {beginner} = this.options;
+    return withScope(this, beginner, enter => this.transact(enter, work));
   }
 
   /** Runs a nested `@transactional` method. If that fails half done, nothing commits. */
@@ -169,12 +174,15 @@ export class Unit implements UnitOfWork {
     list.push(work);
   }
 
-  private async transact<T>(work: () => T | Promise<T>): Promise<T> {
+  private async transact<T>(
+    enter: Enter,
+    work: () => T | Promise<T>,
+  ): Promise<T> {
     const {label, timeout, hasFailed} = this.options;
     const begun = this.begin();
     let isWorking = true;
     const working = begun
-      .then(() => storage.run(this, () => this.perform(work)))
+      .then(() => enter(() => this.perform(work)))
       .finally(() => (isWorking = false));
     let result: T;
     try {

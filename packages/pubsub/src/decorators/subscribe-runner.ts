@@ -6,6 +6,7 @@ import {
   MetadataAccessor,
 } from '@loopback/core';
 import {PendingWork, withTimeout} from '@loopwire/core/async';
+import {handleMessage} from '@loopwire/core/data';
 import {invalidOption, within} from '@loopwire/core/internal';
 import {DecoratedMethod, findDecoratedMethods} from '@loopwire/core/loopback';
 import {keys, PubSubBindings} from '../keys';
@@ -155,12 +156,15 @@ async function invokeSubscriber(
   context.bind(PubSubBindings.MESSAGE).to(message);
   context.bind(CoreBindings.CONTROLLER_CLASS).to(target);
   context.bind(CoreBindings.CONTROLLER_METHOD_NAME).to(method);
-  try {
+  const invoke = async (): Promise<void> => {
     const instance = await context.get<object>(binding.key);
     context.bind(CoreBindings.CONTROLLER_CURRENT).to(instance);
     const source = {type: 'pubsub', value: message, consumer};
     const args = [message.payload, message];
     await invokeMethod(instance, method, context, args, {source});
+  };
+  try {
+    await handleMessage(context, invoke);
   } finally {
     context.close();
   }
