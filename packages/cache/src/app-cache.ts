@@ -1,4 +1,4 @@
-import {Application, BindingKey, Context} from '@loopback/core';
+import {Application, BindingKey, Context, Interceptor} from '@loopback/core';
 import {RequestContext, RestServer} from '@loopback/rest';
 import {is, messageOf, readOptions} from '@loopwire/core/internal';
 import {
@@ -9,8 +9,11 @@ import {
   memoize,
   ResolutionObserver,
 } from '@loopwire/core/loopback';
+import {requestContextOf} from './inputs/contexts';
+import {Tenants, TENANTS} from './inputs/tenant';
+import {TENANT_INTERCEPTOR} from './metadata/guards';
 import {CacheBindings} from './keys';
-import {ignoreRule, verifyRule} from './metadata/options';
+import {getCacheMetadata, ignoreRule, verifyRule} from './metadata/options';
 import {MethodCache} from './method-cache';
 import {ParsedBodies} from './results/parsed-bodies';
 import {Classes} from './results/result-types';
@@ -27,7 +30,12 @@ export const APP_CACHE = BindingKey.create<AppCache>('loopwire.cache.app');
 /** The bound strategy has this tag unless the user has replaced it. */
 export const DEFAULT_STRATEGY_TAG = 'loopwire.cache.defaultStrategy';
 
-const OWN_RULES = {ignore: ignoreRule, track: is.flag, verify: verifyRule};
+const OWN_RULES = {
+  ignore: ignoreRule,
+  track: is.flag,
+  verify: verifyRule,
+  tenant: is.func<(context: Context) => unknown>(),
+};
 
 export function createService(options?: CacheComponentOptions): CacheService {
   readOptions('CacheComponent', options, {...SERVICE_RULES, ...OWN_RULES});
@@ -58,9 +66,11 @@ export class AppCache {
   tracker?: Tracker;
   /** Present once a method has `verify`. */
   verifier?: Verifier;
+  /** Present if the component has the `tenant` option. */
+  tenants?: Tenants;
   private current?: CacheService;
   /** The component's `ignore` option. */
-  private ignore: string[] = [];
+  private ignore: (string | object)[] = [];
   /** The component's `verify` option. */
   private verify = 0;
   private parsedBodies?: ParsedBodies;
@@ -98,16 +108,17 @@ export class AppCache {
   /** Starts to use a service, which may be one that the application bound itself. */
   use(service: CacheService, options?: CacheComponentOptions): void {
     checkPrivateMembers(this.app);
-    const {ignore, track, verify} = options ?? {};
+    const {ignore, track, verify, tenant} = options ?? {};
     const own = readOptions(
       'CacheComponent',
-      {ignore, track, verify},
+      {ignore, track, verify, tenant},
       OWN_RULES,
     );
     const internals = internalsOf(service);
     this.ignore = own.ignore ?? [];
     this.verify = own.verify ?? 0;
     this.current = service;
+    if (own.tenant) this.useTenants((this.tenants ??= new Tenants(own.tenant)));
     if (own.track && this.tracker?.internals !== internals) {
       this.tracker = new Tracker(this.app, internals);
     }
@@ -124,6 +135,7 @@ export class AppCache {
         ignore: this.ignore,
         track: this.tracker !== undefined,
         verify: this.verify,
+        hasTenants: this.tenants !== undefined,
         allowsCustomOptions: hasCustomStrategy(context),
       });
       all.set(name, method);
@@ -179,6 +191,26 @@ export class AppCache {
       if (Object(config?.source?.value).track) this.useBoundService();
     }
     this.tracker?.track(value);
+  }
+
+  private useTenants(tenants: Tenants): void {
+    this.internals.settings.defaults.callerTags = tenants.currentTags;
+    if (this.app.isBound(TENANTS)) return;
+    this.app.bind(TENANTS).to(tenants);
+    // Any route may make entries, through a singleton or the cache service. A cached
+    // one asks for its tenant only on a miss.
+    const intercept: Interceptor = (call, next) => {
+      const isGet = requestContextOf(call)?.request.method === 'GET';
+      const isCached =
+        isGet && getCacheMetadata(call.targetClass, call.methodName);
+      return isCached ? next() : tenants.within(call, next);
+    };
+    this.app.interceptor(intercept, {
+      global: true,
+      key: TENANT_INTERCEPTOR,
+      source: 'route',
+      group: '~loopwire',
+    });
   }
 
   private useBoundService(): CacheService {

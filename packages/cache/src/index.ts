@@ -47,3 +47,4 @@ export {
   PathCacheStrategy,
 } from './types';
 export {tableTag} from './service/dependencies/table-tags';
+export {tenantTag} from './service/dependencies/tenant-tag';

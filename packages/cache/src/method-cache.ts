@@ -1,7 +1,12 @@
-import {Constructor, MetadataInspector} from '@loopback/core';
+import {
+  Constructor,
+  describeInjectedArguments,
+  MetadataInspector,
+} from '@loopback/core';
 import {getControllerSpec} from '@loopback/rest';
 import {invalidOption, within} from '@loopwire/core/internal';
 import {LearnedInputs} from './inputs/learned-inputs';
+import {isCustom} from './inputs/recording';
 import {InputRules} from './inputs/rules';
 import {CACHE_METADATA_KEY} from './keys';
 import {hasLocalInterceptor} from './metadata/guards';
@@ -31,6 +36,8 @@ export class MethodCache {
   /** Ends caching: middleware or an interceptor has read what a hit would lack. */
   isUnrepeatable = false;
   isRoute: boolean;
+  /** Whether a parameter has a custom injection, such as `@inject.context()`. */
+  readonly isHandedContext: boolean;
   returnsPromise: boolean;
   private hasInterceptor?: boolean;
 
@@ -53,6 +60,9 @@ export class MethodCache {
       }),
     );
     const design = MetadataInspector.getDesignTypeForMethod(prototype, name);
+    this.isHandedContext = describeInjectedArguments(prototype, name).some(
+      isCustom,
+    );
     this.isRoute = declaresRoute(prototype, name);
     this.returnsPromise = design?.returnType === Promise;
   }

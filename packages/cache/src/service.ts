@@ -1,5 +1,6 @@
 // The cache without LoopBack: `@loopwire/cache/service`.
 export {CacheService} from './service/cache.service';
+export {tenantTag} from './service/dependencies/tenant-tag';
 export * from './service/types';
 export {CacheErrorCodes} from './stores/errors';
 export {FileStore, FileStoreOptions} from './stores/file/file.store';

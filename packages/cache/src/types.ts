@@ -1,6 +1,7 @@
-import type {BindingAddress} from '@loopback/core';
+import type {BindingAddress, Context} from '@loopback/core';
 import type {Request} from '@loopback/rest';
 import type {Duration} from '@loopwire/core';
+import type {AsyncLocalStorage} from 'node:async_hooks';
 import type {CacheServiceOptions} from './service';
 
 /** What `app.configure(CacheBindings.COMPONENT).to(…)` takes. */
@@ -10,8 +11,16 @@ export interface CacheComponentOptions extends CacheServiceOptions {
    * through any repository invalidates the entries that it may have changed.
    */
   track?: boolean;
-  /** Binding keys and header names that never count in a key, for any method. */
-  ignore?: BindingAddress | readonly BindingAddress[];
+  /**
+   * Gives the id of a request's tenant, for `scope: 'tenant'` and `tenantTag`. It
+   * is called after the guards. If it gives no id or throws, there is no tenant.
+   */
+  tenant?: (context: Context) => unknown;
+  /** Inputs that never count in a key, for any method. See `CacheOptions.ignore`. */
+  ignore?:
+    | BindingAddress
+    | AsyncLocalStorage<Untyped>
+    | readonly (BindingAddress | AsyncLocalStorage<Untyped>)[];
   /**
    * The share of hits, from 0 to 1, on which the method runs all the same. The caller
    * gets the fresh result. If that differs from the entry, and no invalidation
@@ -38,8 +47,14 @@ export interface CacheOptions {
   verify?: number;
   /** Request headers that count even if the method does not read them. Routes only. */
   vary?: string | readonly string[];
-  /** Binding keys and header names that do not count even if the method reads them. */
-  ignore?: BindingAddress | readonly BindingAddress[];
+  /**
+   * Inputs that do not count even if the method reads them: binding keys, header
+   * names, an `AsyncLocalStorage`, or a name that a `skip` or a warning gives.
+   */
+  ignore?:
+    | BindingAddress
+    | AsyncLocalStorage<Untyped>
+    | readonly (BindingAddress | AsyncLocalStorage<Untyped>)[];
   /**
    * Stands for the arguments, path and query in the key: a function of the
    * arguments or, on a route, a template. Other inputs still count.
@@ -48,8 +63,9 @@ export interface CacheOptions {
   /**
    * `'user'`, a route's default, keeps one entry for each caller. `'shared'`
    * leaves the principal and credentials out, even if the method reads them.
+   * `'tenant'` is `'shared'` within one tenant, and needs the component's `tenant`.
    */
-  scope?: 'user' | 'shared';
+  scope?: 'user' | 'shared' | 'tenant';
   /**
    * Answers hits ahead of all middleware: `true` on a public route, and on a
    * signed-in one for `reauthorizeAfter` once the guards have let a caller in.

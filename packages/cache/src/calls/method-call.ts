@@ -3,17 +3,20 @@ import {
   Context,
   isPromiseLike,
   transformValueOrPromise,
+  tryWithFinally,
   ValueOrPromise,
 } from '@loopback/core';
 import {beforeResponse, hasAnswered} from '@loopwire/core/http';
 import {asReceived} from '@loopwire/core/internal';
 import {types} from 'node:util';
 import {AppCache, appCacheOf} from '../app-cache';
+import {orUncached} from '../fallback';
 import {isShared, requestContextOf} from '../inputs/contexts';
 import {applyFieldChanges} from '../inputs/fields';
 import {InputValues} from '../inputs/input-values';
 import {injectsNothing, isDerived, Owner, ownerOf} from '../inputs/instances';
 import {Lookup} from '../inputs/lookup';
+import {readsOf} from '../inputs/request-reads';
 import {InputRules} from '../inputs/rules';
 import {CacheSettings} from '../metadata/options';
 import {
@@ -28,7 +31,7 @@ import {CREDENTIALS} from '../server-info';
 import {Entry} from '../stores/memory/entry';
 import {readersOf} from '../service/dependencies/table-tags';
 import {Resolution} from '../service/loading/types';
-import {joinTags, keyOfArguments} from '../service/names';
+import {joinTags} from '../service/names';
 import {Policy} from '../service/policy';
 import {
   IN_TRANSACTION,
@@ -94,41 +97,62 @@ class MethodCall {
       app.internals.dependencyScopes.current()?.refuse(IN_TRANSACTION);
       return this.run();
     }
-    let opening: ValueOrPromise<Lookup | undefined>;
-    let policy: Policy;
-    try {
-      policy = this.policyOf(cache);
-      opening = this.openLookup(cache);
-    } catch (error) {
-      this.report(error);
-      return this.run();
-    }
+    const cached = (run: () => unknown): unknown => this.lookUp(cache, run);
+    return orUncached(cached, () => this.runOwn(method.label), this.report);
+  }
+
+  /** Runs the method, and tells the snapshot of its instance whose reads these are. */
+  private runOwn(method: string): unknown {
+    const {fields} = this.owner;
+    const scopes = this.app.internals.dependencyScopes;
+    const scope = scopes.current();
+    if (!fields?.isWatching || !scope) return this.run();
+    const isCurrent = (): boolean => scopes.current()?.isWithin(scope) ?? false;
+    return tryWithFinally(() => this.run(), fields.addRun({method, isCurrent}));
+  }
+
+  private lookUp(cache: CacheSettings, run: () => unknown): unknown {
+    const {app, method} = this;
+    const {context} = this.owner;
+    const policy = this.policyOf(cache);
+    const opening = this.openLookup(cache);
     const give = (found: Pick<Resolution, 'value'>): unknown =>
       present(found, cache, app.internals.settings.copy);
     const resolve = async (lookup: Lookup | void): Promise<unknown> => {
-      if (!lookup) return this.run();
-      const run = (): unknown => this.run();
-      const inBackground = (context: Context) => this.prepareRefresh(context);
+      if (!lookup) return run();
+      const inBackground = (refresh: Context) => this.prepareRefresh(refresh);
+      const obtain = (): Promise<Resolution> =>
+        lookup.obtain({run, inBackground}, policy);
       const found =
-        lookup.peek() ?? (await lookup.obtain({run, inBackground}, policy));
+        lookup.peek() ??
+        (await (app.tenants?.within(context, obtain) ?? obtain()));
       const check = cache.verify > 0 && this.verificationOf(found, cache);
       return give(check ? await verifyCall(check, lookup, run, policy) : found);
     };
     if (isPromiseLike(opening)) {
       const opened = Promise.resolve(opening).catch(this.report);
-      // A synchronous method cannot wait to learn its inputs.
-      return method.returnsPromise ? opened.then(resolve) : this.run();
+      if (method.returnsPromise) return opened.then(resolve);
+      const result = run();
+      if (isPromiseLike(result)) method.returnsPromise = true;
+      else if (cache.scope === 'tenant') {
+        app.internals.monitor.skip(
+          method.label,
+          'it is synchronous, and cannot wait for the "tenant" function',
+        );
+      }
+      return result;
     }
     if (method.returnsPromise) return resolve(opening);
-    if (!opening) return this.run();
+    if (!opening) return run();
     const runSync = (): unknown => {
-      const result = this.run();
-      if (!isPromiseLike(result)) return result;
-      // The method declares no promise, but has turned out to return one.
-      method.returnsPromise = true;
-      return Promise.resolve(result);
+      const result = run();
+      // The method declares no promise, but may turn out to return one.
+      method.returnsPromise ||= isPromiseLike(result);
+      return result;
     };
-    const found = opening.obtainSync(runSync, policy);
+    const obtainSync = (): ValueOrPromise<Resolution> =>
+      opening.obtainSync(runSync, policy);
+    const found = app.tenants?.withinSync(context, obtainSync) ?? obtainSync();
     const check =
       cache.verify > 0 &&
       !isPromiseLike(found) &&
@@ -220,16 +244,16 @@ class MethodCall {
       method.rules.set(server, rules);
     }
     const given = InputValues.always(rules, context);
-    if (owner.reads) given.addFound(owner.reads);
     const hasKnownInputs = owner.reads ?? injectsNothing(instance.constructor);
     if (!hasKnownInputs || isDerived(instance)) {
       given.problem = 'its instance was not made by a binding';
     }
-    if (owner.fields) {
-      given.addChanges(owner.fields);
-      given.addPrivateState(owner.fields);
-    }
     const named = typeof cache.key === 'function' ? [cache.key(...args)] : args;
+    const prefix = `${method.label}:${owner.key ?? ''}:${given.describeArguments(named)}`;
+    given.widening.isRepeated = () =>
+      method.learned.isRepeated(readsOf(context), prefix);
+    if (owner.reads) given.addFound(owner.reads);
+    if (owner.fields) given.addChanges(owner.fields, method.label);
     return Lookup.open({
       internals: app.internals,
       label: method.label,
@@ -237,7 +261,7 @@ class MethodCall {
       rules,
       context,
       given,
-      prefix: `${method.label}:${owner.key ?? ''}:${keyOfArguments(named)}`,
+      prefix,
       // A binding may give another subclass to each request.
       text: cache.fingerprint + instance.constructor.name,
     });
@@ -249,7 +273,7 @@ class MethodCall {
     const made = key && !isShared(context) && (await refresh.get<object>(key));
     if (!(made && made instanceof this.instance.constructor))
       return () => this.run();
-    applyFieldChanges(made, fields?.changes(context) ?? []);
+    applyFieldChanges(made, fields?.changes() ?? []);
     return () => this.run(made);
   }
 

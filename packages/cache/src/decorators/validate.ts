@@ -88,9 +88,8 @@ function refuseRouteOptions(
   const isSingleton =
     binding.type === BindingType.CONSTANT ||
     OUTLIVES_REQUEST.includes(binding.scope);
-  if (cache.scope === 'user' && isSingleton) {
-    const problem =
-      "cannot be 'user' on a singleton, which does not know its caller";
+  if (cache.scope && cache.scope !== 'shared' && isSingleton) {
+    const problem = `cannot be '${cache.scope}' on a singleton, which does not know its caller`;
     throw invalidOption('scope', problem);
   }
 }

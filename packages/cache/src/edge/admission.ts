@@ -1,13 +1,7 @@
 import {OutgoingHttpHeaders} from 'node:http';
 import {HeaderChange, listOf} from '../http/header-changes';
 import {CachedCall, inputRulesOf} from '../http/route-call';
-import {
-  ALL_HEADERS,
-  headerOf,
-  quotedKeyOf,
-  RESPONSE_SHAPE,
-  USER,
-} from '../inputs/names';
+import {ALL_HEADERS, headerOf, quotedKeyOf, USER} from '../inputs/names';
 import {InputRules} from '../inputs/rules';
 import {valueOf} from '../inputs/values';
 import {ChainWatch, isProperty} from './chain-watch';
@@ -126,7 +120,7 @@ export class Admission {
   /** Whether an input that the chain has read may say who is calling. */
   private isPersonal(name: string): boolean {
     const {chain, rules} = this;
-    if (URL_INPUT.test(name) || name === RESPONSE_SHAPE) return false;
+    if (URL_INPUT.test(name)) return false;
     if (isProperty(name)) return !!chain.properties.get(name);
     const header = headerOf(name);
     if (header === undefined || name === ALL_HEADERS) return true;

@@ -1,24 +1,25 @@
+import {listenToStorages} from '@loopwire/core/async';
+import {isPeerKey} from '@loopwire/core/http';
 import {IncomingHttpHeaders, IncomingMessage, ServerResponse} from 'node:http';
-import {localIdOf} from '../inputs/identity';
-import {propertyName, RESPONSE_SHAPE, splitName} from '../inputs/names';
+import {Budget} from '../inputs/budget';
+import {InputDescriber} from '../inputs/describe-data';
+import {propertyName, SHAPE, splitName} from '../inputs/names';
 import {
   ReadObserver,
   readsOfRequest,
   RequestReads,
   unobserved,
 } from '../inputs/request-reads';
-import {tapHeaders, tapProperties} from '../inputs/taps/request.tap';
+import {inputsInStore, storedValueOf} from '../inputs/storages';
+import {shapeOf, tapHeaders, tapProperties} from '../inputs/taps/request.tap';
 import {requestValueOf} from '../inputs/values';
 import {Dependencies} from '../service/dependencies/dependencies';
 import {CacheInternals} from '../service/cache-internals';
-import {describe} from '../service/values/describe';
 import {Entry, keyTag} from '../stores/memory/entry';
 import {jwtExpiryIn, Verdict} from './verdict';
 
-/** Which properties the request has, since a read of a missing one is not seen. */
-const REQUEST_SHAPE = 'request:*';
 const PROPERTY_INPUT =
-  /^(?:request|cookies|signedCookies|session|locals|responseField):/;
+  /^(?:request|cookies|signedCookies|session|locals|responseField|storage):/;
 
 /**
  * Records what "the chain" reads of one request. The chain is all that an edge hit
@@ -45,6 +46,7 @@ export class ChainWatch implements ReadObserver {
   private readonly reads: RequestReads;
   /** The names of the request's properties when it reached a mounted edge. */
   private readonly arrivedWith?: Set<string>;
+  private readonly stopListening?: () => void;
 
   constructor(
     private readonly internals: CacheInternals,
@@ -60,8 +62,19 @@ export class ChainWatch implements ReadObserver {
     this.reads.add(this);
     if (isMounted) {
       this.arrivedWith = new Set(Reflect.ownKeys(request).map(propertyName));
-      this.read(REQUEST_SHAPE);
-      this.read(RESPONSE_SHAPE);
+      this.read(SHAPE);
+      this.stopListening = listenToStorages((storage, store) =>
+        this.reads.guard(() => {
+          for (const [name, value] of inputsInStore(storage, store)) {
+            this.inputs.add(name);
+            if (!this.properties.has(name))
+              this.properties.set(
+                name,
+                textOf(() => value),
+              );
+          }
+        }),
+      );
       tapProperties(request, response as object, this.reads);
     }
     tapHeaders(request, this.reads);
@@ -86,6 +99,7 @@ export class ChainWatch implements ReadObserver {
 
   stop(): void {
     this.reads.remove(this);
+    this.stopListening?.();
     this.internals.dependencyScopes.end(this.dependencies);
   }
 
@@ -102,10 +116,12 @@ export class ChainWatch implements ReadObserver {
 
   /** Whether middleware ahead of a mounted edge may have set this property. */
   private mayPredateEdge(name: string): boolean {
-    if (!this.arrivedWith) return false;
     const [kind, key] = splitName(name);
+    // A connection outlives its requests, so an earlier one may have set this.
+    if (kind === 'socket') return true;
+    if (!this.arrivedWith || kind === 'storage') return false;
     const isOnResponse = kind === 'locals' || kind === 'responseField';
-    if (isOnResponse || name === REQUEST_SHAPE) return true;
+    if (isOnResponse || name === SHAPE) return true;
     return this.arrivedWith.has(kind === 'request' ? key : kind);
   }
 }
@@ -114,9 +130,10 @@ function isFromClient(name: string): boolean {
   return name.startsWith('header:') || name.startsWith('socket:');
 }
 
-/** Whether an input is something that middleware puts on a request or response. */
+/** Whether an input is something that middleware puts on a request, or beside it. */
 export function isProperty(name: string): boolean {
-  return PROPERTY_INPUT.test(name);
+  if (!name.startsWith('socket:')) return PROPERTY_INPUT.test(name);
+  return !isPeerKey(splitName(name)[1]);
 }
 
 /**
@@ -127,19 +144,21 @@ export function propertyTextOf(
   name: string,
   request: IncomingMessage,
 ): string | undefined {
-  if (name === REQUEST_SHAPE) {
-    return JSON.stringify(Object.getOwnPropertyNames(request));
-  }
+  if (name === SHAPE) return shapeOf(request);
+  if (name.startsWith('storage:')) return textOf(() => storedValueOf(name));
+  return textOf(() => requestValueOf(...splitName(name), request));
+}
+
+function textOf(read: () => unknown): string | undefined {
   try {
     return unobserved(() => {
-      const value = requestValueOf(...splitName(name), request);
-      return value === undefined ? '' : describe(value, nameOfFunction);
+      const value = read();
+      if (value === undefined) return '';
+      const describer = new InputDescriber(new Budget());
+      const text = describer.describe(value);
+      return describer.isPartial ? undefined : text;
     });
   } catch {
     return undefined;
   }
-}
-
-function nameOfFunction(value: object): string | undefined {
-  return typeof value === 'function' ? localIdOf(value) : undefined;
 }

@@ -1,5 +1,5 @@
 import {repeat} from '@loopwire/core/async';
-import {peerValueOf} from '@loopwire/core/http';
+import {isPeerKey, peerValueOf} from '@loopwire/core/http';
 import {LRUCache} from 'lru-cache';
 import {IncomingHttpHeaders, IncomingMessage} from 'node:http';
 import {ALL_HEADERS, splitName} from '../inputs/names';
@@ -30,7 +30,7 @@ export class Selector {
     this.allHeaders = names.includes(ALL_HEADERS);
     this.properties = names.filter(isProperty);
     for (const [kind, key] of names.map(splitName)) {
-      if (kind === 'socket') this.socketKeys.push(key);
+      if (kind === 'socket' && isPeerKey(key)) this.socketKeys.push(key);
       else if (kind === 'header' && key !== '*') this.headers.push(key);
     }
   }

@@ -13,6 +13,7 @@ import {Admission} from './admission';
 import {ChainWatch} from './chain-watch';
 import {Body} from './compress';
 import {EdgeIndex, Selector, Slot} from './edge-index';
+import {Sightings} from './made-up-values';
 import {CachedRoutes} from './routes';
 import {Variant} from './variant';
 
@@ -38,6 +39,7 @@ export class Edge {
   isMounted = false;
   private createdIndex?: EdgeIndex;
   private readonly routes: CachedRoutes;
+  private readonly sightings = new Sightings();
   private readonly chains = new WeakMap<object, ChainWatch>();
   /** The methods for which it has kept a response at least once. */
   private readonly answerable = new WeakSet<MethodCache>();
@@ -164,10 +166,11 @@ export class Edge {
   }
 
   private async learn(
-    {call, stored, entry: storing}: Reply,
+    reply: Reply,
     chain: ChainWatch,
     sent: {status: number; headers: OutgoingHttpHeaders; body: Buffer},
   ): Promise<void> {
+    const {call, stored, entry: storing} = reply;
     const {http, controller, methodName, method} = call;
     const {request} = http;
     const {reauthorizeAfter} = method.cache.edge!;
@@ -177,10 +180,13 @@ export class Edge {
       ?.compare({...sent, headers: admission.sharedHeaders(stored.headers)});
     const refusal = admission.refusal();
     if (refusal !== undefined) return this.refuse(call, refusal);
-    const selector = new Selector(admission.selectingInputs());
+    const selected = admission.selectingInputs();
+    const selector = new Selector(selected);
     const key = selector.keyOf(request, chain.headers, chain.properties);
     const entry = await storing;
     if (!entry || request.method !== 'GET') return;
+    const doubt = this.sightings.doubt(reply, chain, sent.body, selected, key);
+    if (doubt !== undefined) return this.refuse(call, doubt);
     const verdict = chain.verdictFor(entry, key, reauthorizeAfter);
     const {shared} = this.app.internals;
     if (verdict.tags.length > 0 && shared && !shared.subscriber) {

@@ -6,7 +6,8 @@ import {hasAnswered} from '@loopwire/core/http';
 import {exchangesOf} from '@loopwire/core/loopback';
 import {IncomingMessage} from 'node:http';
 import {unescape} from 'node:querystring';
-import {contextFieldsOf} from '../inputs/fields';
+import {orUncached} from '../fallback';
+import {addedFieldsOf} from '../inputs/contexts';
 import {InputValues} from '../inputs/input-values';
 import {injectsNothing} from '../inputs/instances';
 import {Lookup} from '../inputs/lookup';
@@ -14,7 +15,7 @@ import {Runner} from '../inputs/observed-run';
 import {unobserved} from '../inputs/request-reads';
 import {controllerCreationOf} from '../inputs/resolutions';
 import {entryTags, needsResponse} from '../metadata/tags';
-import {joinTags, keyOfArguments} from '../service/names';
+import {joinTags} from '../service/names';
 import {Policy} from '../service/policy';
 import {CacheErrorCodes} from '../stores/errors';
 import {Entry} from '../stores/memory/entry';
@@ -35,10 +36,16 @@ const MAX_SHOWN_PATH = 200;
 /** Answers a call from the cache, or runs the method and stores its response. */
 export function serve(call: CachedCall, next: Next): unknown {
   if (call.method.isUnrepeatable) return runUncached(call, next);
-  const lookup = openLookup(call, addControllerInputs);
-  return isPromiseLike(lookup)
-    ? lookup.then(opened => lookUp(call, next, opened))
-    : lookUp(call, next, lookup);
+  const cached = (run: () => unknown): unknown => {
+    const lookup = openLookup(call, addControllerInputs);
+    return isPromiseLike(lookup)
+      ? lookup.then(opened => lookUp(call, run as Next, opened))
+      : lookUp(call, run as Next, lookup);
+  };
+  return orUncached(cached, next, error => {
+    report(call, error);
+    setCacheStatus(call, 'miss');
+  });
 }
 
 // 1. Inputs. What the controller was given is known before the method runs.
@@ -50,10 +57,10 @@ function addControllerInputs(call: CachedCall, inputs: InputValues): void {
   else if (!injectsNothing(controller)) {
     inputs.problem = 'its controller was not made by the route';
   }
-  const fields = creation?.fields;
-  if (fields) inputs.addChanges(fields);
-  if (fields && hasAppCodeAround(call)) inputs.addPrivateState(fields);
-  inputs.addFields(contextFieldsOf(http));
+  if (creation?.fields) inputs.addChanges(creation.fields);
+  for (const field of addedFieldsOf(http)) {
+    inputs.addValue(`field:context.${field}`, Reflect.get(http, field));
+  }
 }
 
 // 2. Key.
@@ -73,7 +80,7 @@ export function openLookup(
     const given = InputValues.always(rules, context);
     addInputs?.(call, given);
     const {label, learned} = method;
-    const {prefix, text} = describeCall(call);
+    const {prefix, text} = describeCall(call, given);
     const {internals} = app;
     return Lookup.open({
       internals,
@@ -84,6 +91,7 @@ export function openLookup(
       prefix,
       text,
       given,
+      isHandedContext: method.isHandedContext,
     });
   } catch (error) {
     return fail(error);
@@ -94,7 +102,10 @@ export function openLookup(
  * Says which call of the method this is. `prefix` is the readable start of the key,
  * so it has no query and no credential. `text` is hashed with the inputs.
  */
-function describeCall(call: CachedCall): {prefix: string; text: string} {
+function describeCall(
+  call: CachedCall,
+  given: InputValues,
+): {prefix: string; text: string} {
   const {server, http, method, route, args} = call;
   const {key, fingerprint} = method.cache;
   // Generated controllers can share a name, so a custom key still has the path.
@@ -106,9 +117,9 @@ function describeCall(call: CachedCall): {prefix: string; text: string} {
   let text = `${fingerprint}${server.name}\n${hostOf(http.request)}\n${path}\n${query}\n`;
   if (key instanceof Template) {
     text += key.render(exchangesOf(call.context, route).before(), 'topic');
-  } else if (key) text += keyOfArguments([key(...args)]);
+  } else if (key) text += given.describeArguments([key(...args)]);
   // Middleware and interceptors may have changed the arguments.
-  else if (args.length > 0) text += keyOfArguments(args);
+  else if (args.length > 0) text += given.describeArguments(args);
   return {prefix: `${method.label}:${path.slice(0, MAX_SHOWN_PATH)}`, text};
 }
 
@@ -136,7 +147,10 @@ function lookUp(call: CachedCall, next: Next, lookup?: Lookup): unknown {
   if (!lookup) return runUncached(call, next);
   const entry = lookup.peek();
   const stored = entry?.value;
-  if (!entry || !canReplay(call, stored)) return load(call, lookup, next);
+  if (!entry || !canReplay(call, stored)) {
+    const miss = (): Promise<unknown> => load(call, lookup, next);
+    return call.app.tenants?.within(call.context, miss) ?? miss();
+  }
   const hit = {call, stored, entry, lookup};
   return isPicked(call) ? verifyRoute(hit, next) : replay(hit);
 }
@@ -160,8 +174,8 @@ async function load(
     addCachingHeaders({call, stored, entry, lookup});
   };
   const runner: Runner<StoredResponse | undefined> = {
-    run: (control, inputs) =>
-      (ownRun = new RouteRun(call, control, inputs, onSent)).run(next),
+    run: (...watch) =>
+      (ownRun = new RouteRun(call, ...watch, onSent)).run(next),
     inBackground: context => prepareRefresh(call, context),
   };
   const {value, status, entry} = await lookup

@@ -239,6 +239,7 @@ function setCacheControl({call, lookup}: AnyReply): void {
   const rules = inputRulesOf(call);
   const isPerUser =
     rules.options.scope === 'user' ||
+    rules.options.scope === 'tenant' ||
     lookup?.inputs.some(name => rules.isCaller(name));
   const needsPrivate = isPerUser && !NAMES_AUDIENCE.test(cacheControl);
   const text = needsPrivate ? `private, ${cacheControl}` : cacheControl;

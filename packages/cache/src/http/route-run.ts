@@ -4,7 +4,8 @@ import {RequestContext} from '@loopback/rest';
 import {beforeResponse} from '@loopwire/core/http';
 import {isStream} from '@loopwire/core/internal';
 import {exchangesOf, ownBindingsOf} from '@loopwire/core/loopback';
-import {applyFieldChanges, contextFieldsOf} from '../inputs/fields';
+import {addedFieldsOf} from '../inputs/contexts';
+import {applyFieldChanges} from '../inputs/fields';
 import {InputValues} from '../inputs/input-values';
 import {Run} from '../inputs/observed-run';
 import {Recording} from '../inputs/recording';
@@ -73,6 +74,7 @@ export class RouteRun {
     private readonly call: CachedCall,
     private readonly control: LoadControl,
     private readonly inputs: InputValues,
+    private readonly stopWatching: () => void,
     /** Hears of a storable response that the method sends, before it leaves. */
     private readonly onSent?: (stored: StoredResponse) => void,
   ) {
@@ -136,6 +138,8 @@ export class RouteRun {
     const {response} = this.call.http;
     if (!this.isRunning || response.headersSent) return;
     this.hasSent = true;
+    // From here on, middleware that wraps `end` reads, as a session's does to save it.
+    this.stopWatching();
     this.sent = this.capture({kind: 'sent', body: Buffer.from(body)});
     if (this.sent) this.onSent?.(this.sent);
   }
@@ -236,13 +240,13 @@ export async function prepareRefresh(
   const http = context as RequestContext;
   route.updateBindings(http);
   const controller = await http.get<object>(CoreBindings.CONTROLLER_CURRENT);
-  const changes = controllerCreationOf(stale.http)?.fields?.changes(stale.http);
+  const changes = controllerCreationOf(stale.http)?.fields?.changes();
   applyFieldChanges(controller, changes ?? []);
-  for (const [[, field], value] of contextFieldsOf(stale.http)) {
-    Reflect.set(http, field, value);
+  for (const field of addedFieldsOf(stale.http)) {
+    Reflect.set(http, field, Reflect.get(stale.http, field));
   }
-  return async (control, inputs) => {
-    const run = new RouteRun({...stale, http, context}, control, inputs);
+  return async (...watch) => {
+    const run = new RouteRun({...stale, http, context}, ...watch);
     if (method.invalidate) method.intercepted.add(controller);
     // The interceptors have run already, for the request that was served stale.
     const options = {skipInterceptors: true};

@@ -36,3 +36,16 @@ export function ownContexts(context: Context): Context[] {
 export function ownKeys(context: Context): string[] {
   return ownContexts(context).flatMap(each => [...ownBindingsOf(each).keys()]);
 }
+
+// The fields that LoopBack and the look-up tap give to a request's context.
+const STOCK_FIELDS = new Set([
+  ...Object.keys(new Context(new Context())),
+  ...['domain', 'configResolver', 'responseFinished', 'serverConfig'],
+  ...['request', 'response', '_findByTagIndex'],
+  ...['getBinding', 'contains', 'find', 'inspect'],
+]);
+
+/** The names of the fields that middleware has set on a request's context. */
+export function addedFieldsOf(http: Context): string[] {
+  return Object.keys(http).filter(field => !STOCK_FIELDS.has(field));
+}

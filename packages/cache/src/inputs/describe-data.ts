@@ -1,182 +1,164 @@
 // Turns an input's value into text that is equal only for equal values.
-import {isPlainObject} from '@loopwire/core/internal';
 import {Context} from '@loopback/core';
 import {isDataSource} from '@loopwire/core/data';
 import {isWatchedView} from '@loopwire/core/http';
+import {isPlainObject} from '@loopwire/core/internal';
 import {isContext} from '@loopwire/core/loopback';
 import {IncomingMessage, ServerResponse} from 'node:http';
 import {types} from 'node:util';
-import {
-  describe,
-  describeObject,
-  hasPrivateFields,
-  Indescribable,
-} from '../service/values/describe';
-import {isOpaque} from '../service/values/snapshot';
+import {privateFieldsOf} from '../platform/classes';
 import {isTransaction} from '../service/transactions';
+import {Key, namedKeysOf} from '../service/values/contents';
+import {Describer, Indescribable} from '../service/values/describe';
+import {isOpaque} from '../service/values/snapshot';
+import {Budget, OverBudget} from './budget';
 import {requestContextOf} from './contexts';
-import {dataSourceIdOf, localIdOf, sharedKeyOf} from './identity';
-import {Creation} from './instances';
-import {readsOf} from './request-reads';
+import {
+  dataSourceIdOf,
+  isHeldByOthers,
+  localIdOf,
+  namesakeIdOf,
+  sharedKeyOf,
+} from './identity';
+import {shapeOf} from './taps/request.tap';
 
-const MAX_OBJECTS = 10_000;
+/** Describes what a request holds, with the parts that are private or not enumerable. */
+export class InputDescriber extends Describer {
+  /** Whether it has left out a part that it could not see into. */
+  isPartial = false;
+  /** Whether it may leave out any field, and not only a hidden one. */
+  isLenient = false;
 
-/**
- * What may be left out of a description, because other inputs account for it:
- * nothing, functions, or all that cannot be described.
- */
-type Leniency = 'none' | 'functions' | 'all';
+  constructor(
+    private readonly budget: Budget,
+    /** The edge has none, as it comes before LoopBack. */
+    private readonly context?: Context,
+  ) {
+    super();
+  }
 
-/** The request that first held each function, or `undefined` once a second has. */
-const firstMet = new WeakMap<object, WeakRef<object> | undefined>();
+  describe(value: unknown): string {
+    this.budget.spend(value);
+    if (Object(value) !== value) return super.describe(value);
+    return this.budget.during(() => super.describe(value));
+  }
 
-/** Gives text for a value that a request holds. Throws `Indescribable`. */
-export function describeData(
-  data: unknown,
-  context: Context,
-  leniency: Leniency = 'none',
-): string {
-  let objects = 0;
-  const override = (value: object, depth: number): string => {
-    if (++objects > MAX_OBJECTS) {
-      throw new Indescribable(`holds over ${MAX_OBJECTS} objects`);
-    }
-    if (typeof value === 'function') {
-      return describeFunction(value, context, leniency);
-    }
-    const inner = (item: unknown): string =>
-      describe(item, override, depth + 1);
-    if (Array.isArray(value)) return describeObject(value, inner);
-    if (leniency !== 'all' && isKeylessProxy(value))
-      throw new Indescribable('holds a Proxy');
-    if (isPlainObject(value)) return describeAllFields(value, inner);
-    const name = nameOf(value, context);
+  protected describeObject(value: object): string {
+    const name = this.nameOf(value);
     if (name) return name;
     if (isTransaction(value)) throw new Indescribable('is a transaction');
-    try {
-      return describeAllFields(value, inner);
-    } catch (error) {
-      // The entities of other ORMs hold much besides their data.
-      const {toJSON} = value as {toJSON?: unknown};
-      if (typeof toJSON === 'function' && !isOpaque(value)) {
-        objects = 0;
-        const json = describe(toJSON.call(value));
-        if (json !== '{}') return json;
-      }
-      if (leniency === 'all' && objects <= MAX_OBJECTS) return 'opaque';
-      throw error;
+    // A proxy may answer for keys that it does not list.
+    if (types.isProxy(value) && !isWatchedView(value)) {
+      const isEmpty = Reflect.ownKeys(value).length === 0;
+      if (isEmpty) throw new Indescribable('holds a Proxy');
+      this.isPartial = true;
     }
-  };
-  return describe(data, override);
-}
-
-/** Gives text for the state of a request-scoped value. Throws `Indescribable`. */
-export function describeState(
-  creation: Creation,
-  context: Context,
-  isClass: boolean,
-): string {
-  const {instance, exposed} = creation;
-  // If only cached classes have resolved it, parts that cannot be described are skipped.
-  const ifUnchanged: Leniency = !exposed
-    ? 'all'
-    : isClass
-      ? 'functions'
-      : 'none';
-  if (
-    typeof instance !== 'object' ||
-    instance === null ||
-    isOpaque(instance) ||
-    hasPrivateFields(instance) ||
-    nameOf(instance, context)
-  ) {
-    return describeData(instance, context, ifUnchanged);
+    const isEntity =
+      'toJSON' in value && !isPlainObject(value) && !isOpaque(value);
+    return isEntity ? this.describeEntity(value) : super.describeObject(value);
   }
-  const fields: string[] = [];
-  for (const key of Reflect.ownKeys(instance)) {
-    const isHidden = !Object.prototype.propertyIsEnumerable.call(instance, key);
-    if (isHidden && typeof key === 'symbol') continue;
-    const value: unknown = Reflect.get(instance, key);
-    const same = creation.fields!.isUnchanged(key, value);
-    // Skip what the constructor set: it follows from its reads, which count already.
-    if (same && isClass && Object(value) !== value) continue;
-    // Other code may have called the function, and so changed a closure's state.
-    const isClosure = exposed && mayHoldState(value, instance);
-    const leniency =
-      same && !isClosure ? ifUnchanged : isHidden && !exposed ? 'all' : 'none';
-    const text = describeData(value, context, leniency);
-    fields.push(`${JSON.stringify(String(key))}:${text}`);
+
+  /** The entities of other ORMs hold much besides their data, which is their JSON. */
+  private describeEntity(entity: object): string {
+    const {isLenient} = this;
+    this.isLenient = false;
+    try {
+      return super.describeObject(entity);
+    } catch (error) {
+      return (
+        this.leaveOut(error) +
+        this.describe((entity as {toJSON(): unknown}).toJSON())
+      );
+    } finally {
+      this.isLenient = isLenient;
+    }
   }
-  return `{${fields.sort()}}`;
+
+  protected describeField(key: Key, value: unknown): string {
+    if (!this.isLenient) return super.describeField(key, value);
+    return this.describeIfPossible(key, () => value);
+  }
+
+  protected describeHidden(value: object): string[] {
+    const fields = hiddenKeysOf(value).map(key =>
+      this.describeIfPossible(key, () => Reflect.get(value, key)),
+    );
+    if (isPlainObject(value)) return fields;
+    const privateFields = privateFieldsOf(value);
+    if (!privateFields) this.isPartial = true;
+    for (const [name, field] of privateFields ?? []) {
+      fields.push(this.describeIfPossible(name, () => field));
+    }
+    // A prototype that was made for this request may have closed over its data.
+    const prototype: object = Object.getPrototypeOf(value);
+    const id = namesakeIdOf(prototype);
+    if (!Object.hasOwn(prototype, 'constructor')) {
+      fields.push(this.describeIfPossible('__proto__', () => prototype));
+    } else if (id) fields.push(`class ${id}`);
+    return fields;
+  }
+
+  private describeIfPossible(key: Key, read: () => unknown): string {
+    try {
+      return super.describeField(key, read());
+    } catch (error) {
+      return this.leaveOut(error);
+    }
+  }
+
+  private leaveOut(error: unknown): string {
+    if (error instanceof OverBudget) throw error;
+    this.isPartial = true;
+    return '?';
+  }
+
+  /** Names an object that is told apart by what it is, and not by its data. */
+  private nameOf(value: object): string | undefined {
+    const {context} = this;
+    if (isPlainObject(value) || Array.isArray(value)) return undefined;
+    if (types.isDate(value)) return undefined;
+    const isFunction = typeof value === 'function';
+    if (!context) return isFunction ? localIdOf(value) : undefined;
+    if (isContext(value) || isMessage(value)) {
+      const request = requestContextOf(context)?.request;
+      // Reads through this request's own objects are seen as they happen.
+      if (isOwn(value, context)) return `Own(${request && shapeOf(request)})`;
+      return isContext(value) ? `Context(${localIdOf(value)})` : undefined;
+    }
+    const key = sharedKeyOf(value, context);
+    if (key) return `@${JSON.stringify(key)}`;
+    if (isDataSource(value)) return `DataSource(${dataSourceIdOf(value)})`;
+    // A function that is made for one request could never be met again.
+    const isLasting = isFunction && isHeldByOthers(value, context);
+    return isLasting ? `function ${localIdOf(value)}` : undefined;
+  }
 }
 
-// Injected getters, bound methods and a repository's relations hold no state.
-function mayHoldState(value: unknown, instance: object): boolean {
-  if (typeof value !== 'function' || 'entityClass' in instance) return false;
-  return !/^(?:[gs]etter$|bound )/.test(value.name);
-}
-
-/** Whether it is a proxy that lists no keys, though it may answer for any. */
-function isKeylessProxy(value: object): boolean {
-  return (
-    types.isProxy(value) &&
-    !isWatchedView(value) &&
-    isPlainObject(value) &&
-    Reflect.ownKeys(value).length === 0
-  );
-}
-
-/** Describes an object together with its non-enumerable properties. */
-function describeAllFields(
+export function isMessage(
   value: object,
-  inner: (item: unknown) => string,
-): string {
-  let text = describeObject(value, inner);
-  if (isOpaque(value)) return text;
-  for (const key of Object.getOwnPropertyNames(value)) {
-    if (Object.prototype.propertyIsEnumerable.call(value, key)) continue;
-    text += `${JSON.stringify(key)}:${inner(Reflect.get(value, key))}`;
-  }
-  return text;
+): value is IncomingMessage | ServerResponse {
+  return value instanceof IncomingMessage || value instanceof ServerResponse;
 }
 
-/** Names an object that is told apart by what it is, and not by its data. */
-function nameOf(value: object, context: Context): string | undefined {
-  const http = requestContextOf(context);
-  if (isContext(value)) {
-    // Reads through this request's own objects are seen as they happen.
-    const isOwn = value.isVisibleTo(context) || http?.isVisibleTo(value);
-    return isOwn ? 'Context' : `Context(${localIdOf(value)})`;
-  }
-  const request = http?.request;
-  if (value instanceof IncomingMessage && value === request) return 'Request';
-  if (value instanceof ServerResponse && value.req === request) {
-    return 'Response';
-  }
-  if (value instanceof Date) return undefined;
-  const key = sharedKeyOf(value, context);
-  if (key) return `@${JSON.stringify(key)}`;
-  return isDataSource(value)
-    ? `DataSource(${dataSourceIdOf(value)})`
-    : undefined;
-}
-
-// A function may have closed over a request's data. It is known not to once a
-// second request holds the same function.
-function describeFunction(
-  value: Function,
+function isOwn(
+  value: Context | IncomingMessage | ServerResponse,
   context: Context,
-  leniency: Leniency,
-): string {
-  if (leniency !== 'none') return `function ${value.name}`;
-  const key = sharedKeyOf(value, context);
-  if (key) return `@${JSON.stringify(key)}`;
-  const request = readsOf(context);
-  if (!firstMet.has(value)) firstMet.set(value, new WeakRef(request));
-  const isClass = String(value).startsWith('class');
-  if (!isClass && firstMet.get(value)?.deref() === request) {
-    throw new Indescribable('holds a function');
+): boolean {
+  const http = requestContextOf(context);
+  if (!isMessage(value)) {
+    return value.isVisibleTo(context) || !!http?.isVisibleTo(value);
   }
-  firstMet.set(value, undefined);
-  return `function ${localIdOf(value)}`;
+  return ('req' in value ? value.req : value) === http?.request;
+}
+
+/** The keys of an object's own properties that are not enumerable. */
+function hiddenKeysOf(value: object): Key[] {
+  return namedKeysOf(value)
+    .filter(key => !Object.prototype.propertyIsEnumerable.call(value, key))
+    .filter(key => !isOurs(key));
+}
+
+/** Whether Loopwire has put a property on an object for its own use. */
+export function isOurs(key: Key): boolean {
+  return typeof key === 'symbol' && !!key.description?.startsWith('loopwire.');
 }

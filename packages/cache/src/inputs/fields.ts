@@ -1,84 +1,222 @@
-import {Context} from '@loopback/core';
-import {memoize} from '@loopwire/core/loopback';
-import {EventEmitter} from 'node:events';
+// An instance that is made for a request follows from what its constructor read, until
+// other code changes it, as `service.signIn(token)` does. This file finds such changes.
+import {Binding, BindingScope, BindingType, Context} from '@loopback/core';
+import {isDataSource} from '@loopwire/core/data';
+import {watchProperty} from '@loopwire/core/http';
+import {injectionsOf, isContext, memoize} from '@loopwire/core/loopback';
 import {types} from 'node:util';
-import {sharedKeyOf} from './identity';
+import {Key} from '../service/values/contents';
+import {Budget} from './budget';
+import {isRequestScoped} from './contexts';
+import {isMessage} from './describe-data';
+import {isHeldByOthers} from './identity';
 import {areSame} from './learned-inputs';
+import {Place} from './names';
+import {changedKeys, ObjectState, stateOf} from './object-state';
+import {isUnobserved, unobserved} from './request-reads';
 
-type Fields = Record<string | symbol, unknown>;
-type IsIgnored = (holder: object) => boolean;
-type Path = (string | symbol)[];
+/** Each request pays for its snapshots. What lies past these limits counts as unseen. */
+const MAX_VALUES = 2000;
+const MAX_DEPTH = 32;
 
-/** A field at some depth, and what is there now: `undefined` if it was removed. */
-export type FieldChange = [path: Path, value: unknown];
+/** The binding that gave each object while an instance was made. */
+export type Sources = ReadonlyMap<unknown, Readonly<Binding>>;
 
-// Each request pays for a snapshot, so these limit how deep and wide it goes.
-const MAX_HOLDERS = 32;
-const MAX_SIZE = 100;
-const tooLarge = new WeakSet<object>();
-
-/** The instance, or an object that it holds, with a copy of its fields. */
-interface Holder {
-  value: object;
-  path: Path;
-  parent?: Holder;
-  fields: Fields;
-  items?: unknown[];
+interface Nested extends Place {
+  /** The map, set or list that it lies in, which stands for it. */
+  collection?: Change;
 }
 
-/** The fields of a new instance and of the objects in it, to find later changes. */
+/** A field, and what is there now: `undefined` if it was removed. */
+export interface Change extends Place {
+  value: unknown;
+}
+
+/** One run of one of the instance's cached methods. */
+interface Run {
+  method: string;
+  isCurrent(): boolean;
+}
+
+/** All that a new instance holds, to tell later what has been changed or may have been. */
 export class FieldSnapshot {
-  /** The instance first, and then the objects in it, nearest first. */
-  private readonly holders: Holder[];
+  /** Whether any field is watched for reads. */
+  isWatching = false;
+  private readonly states: [holder: Change & Nested, before: ObjectState][] =
+    [];
+  /** Whether each object that was met has an unseen part that is not watched. */
+  private readonly met = new Map<object, boolean>();
+  private readonly budget = new Budget(MAX_VALUES);
+  /** The fields with an unseen part that were read, and by which cached methods. */
+  private readers?: Map<Place, Set<string | undefined>>;
+  private runs?: Set<Run>;
 
-  constructor(instance: object, context: Context) {
-    const root = {value: instance, path: [], fields: fieldsOf(instance, [])};
-    const holders: Holder[] = (this.holders = [root]);
-    for (const parent of holders) {
-      const isDeep = parent.path.length > 0;
-      if (!Object.values(parent.fields).some(isHolder)) continue;
-      if (isDeep && sharedKeyOf(parent.value, context)) continue;
-      for (const field in parent.fields) {
-        if (isDeep && holders.length >= MAX_HOLDERS) break;
-        const value = parent.fields[field];
-        if (!isHolder(value) || (isDeep && isLarge(value))) continue;
-        if (holders.some(each => each.value === value)) continue;
-        const path = [...parent.path, field];
-        const fields = fieldsOf(value, path);
-        holders.push({value, path, parent, fields, items: itemsOf(value)});
+  constructor(
+    private readonly instance: object,
+    private readonly context: Context,
+    private readonly sources?: Sources,
+  ) {
+    unobserved(() => this.add(instance, {path: [], bindings: []}));
+  }
+
+  /** What has been set since the snapshot, outermost first. */
+  changes(): Change[] {
+    const changes: Change[] = [];
+    const add = (change: Change): void => {
+      const isWithin = ({path}: Change): boolean =>
+        path.every((key, at) => key === change.path[at]);
+      if (!changes.some(isWithin)) changes.push(change);
+    };
+    for (const [holder, before] of this.states) {
+      const now = unobserved(() => this.stateOf(holder.value as object));
+      const keys = changedKeys(before, now);
+      if (before.items && !areSame(before.items, now.items!)) {
+        add(holder.collection ?? holder);
       }
-    }
-  }
-
-  /** Whether the instance's methods set `#private` fields, which cannot be seen. */
-  get hasPrivateState(): boolean {
-    const prototype = Object.getPrototypeOf(this.holders[0].value);
-    return !!prototype && setsPrivateFields(prototype);
-  }
-
-  isUnchanged(key: string | symbol, value: unknown): boolean {
-    const [{fields}] = this.holders;
-    return key in fields && Object.is(fields[key], value);
-  }
-
-  /** What has been set since the snapshot, say by an interceptor or `forTenant(id)`. */
-  changes(context: Context, isIgnored?: IsIgnored): FieldChange[] {
-    const changes: FieldChange[] = [];
-    for (const holder of this.holders) {
-      const found = differences(holder);
-      if (found.length > 0 && belongsToInstance(holder, context, isIgnored))
-        changes.push(...found);
+      for (const key of keys.slice(0, MAX_VALUES)) {
+        const path = [...holder.path, key];
+        add(holder.collection ?? {...holder, path, value: now.fields.get(key)});
+      }
     }
     return changes;
   }
+
+  /**
+   * The fields whose unseen part may have been changed, because code has had them in
+   * hand. A method's earlier runs do not count for it, since a hit skips those too.
+   */
+  usedPlaces(method?: string): Place[] {
+    if (!this.readers) return [];
+    const exempt = this.currentMethod() ? undefined : method;
+    return [...this.readers]
+      .filter(([, all]) => !exempt || all.size > 1 || !all.has(exempt))
+      .map(([place]) => place);
+  }
+
+  /** Notes a run of a cached method, until the function that it gives is called. */
+  addRun(run: Run): () => void {
+    (this.runs ??= new Set()).add(run);
+    return () => void this.runs!.delete(run);
+  }
+
+  private currentMethod(): string | undefined {
+    return [...(this.runs ?? [])].findLast(run => run.isCurrent())?.method;
+  }
+
+  private noteUse(place: Place): void {
+    const readers = (this.readers ??= new Map());
+    readers.set(
+      place,
+      (readers.get(place) ?? new Set()).add(this.currentMethod()),
+    );
+  }
+
+  /** Copies an object and all in it. Gives whether it has an unseen part, unwatched. */
+  private add(value: object, place: Nested): boolean {
+    const isRoot = value === this.instance;
+    let state: ObjectState;
+    try {
+      this.budget.spend(value);
+      state = this.stateOf(value);
+      state.fields.forEach(field => this.budget.spend(field));
+    } catch {
+      if (isRoot) this.noteUse(place);
+      return true;
+    }
+    const holder = {...place, value};
+    this.states.push([holder, state]);
+    this.met.set(value, false);
+    let hasUnseen = state.hasUnseen;
+    if (isRoot && hasUnseen) this.noteUse(place);
+    const inList = {...place, collection: place.collection ?? holder};
+    for (const item of state.items ?? []) {
+      if (this.follow(item, inList)) hasUnseen = true;
+    }
+    for (const [key, field] of state.fields) {
+      if (Object(field) !== field || isStockPart(value, key, field)) continue;
+      const source = this.sources?.get(field)?.key;
+      const inField: Nested = {
+        path: [...place.path, key],
+        bindings: source ? [...place.bindings, source] : place.bindings,
+        collection: place.collection,
+      };
+      if (!this.follow(field, inField)) continue;
+      if (this.watch(value, key, inField)) continue;
+      if (isRoot) this.noteUse(inField);
+      hasUnseen = true;
+    }
+    this.met.set(value, hasUnseen);
+    return hasUnseen;
+  }
+
+  private follow(value: unknown, place: Nested): boolean {
+    if (Object(value) !== value) return false;
+    const object = value as object;
+    const known = this.met.get(object);
+    if (known !== undefined) return known;
+    if (isCounted(object, this.sources?.get(object))) return false;
+    if (!this.isMade(object) && isHeldByOthers(object, this.context))
+      return false;
+    const isBeyondReach =
+      types.isProxy(object) || place.path.length > MAX_DEPTH;
+    return isBeyondReach || this.add(object, place);
+  }
+
+  /** Notes each read of a field. Only an instance that LoopBack made may be changed so. */
+  private watch(holder: object, key: Key, place: Place): boolean {
+    if (!this.isMade(holder) || !Object.hasOwn(holder, key)) return false;
+    const onRead = (value: unknown): unknown => {
+      if (!isUnobserved()) this.noteUse(place);
+      return value;
+    };
+    this.isWatching = true;
+    return watchProperty(holder, key, onRead, true);
+  }
+
+  private isMade(value: object): boolean {
+    return (
+      value === this.instance ||
+      this.sources?.get(value)?.type === BindingType.CLASS
+    );
+  }
+
+  private stateOf(value: object): ObjectState {
+    return stateOf(value, this.isMade(value));
+  }
 }
 
+/** Whether an object is shared, or is an input of its own, so that no holder need copy it. */
+function isCounted(value: object, source?: Readonly<Binding>): boolean {
+  if (source?.type === BindingType.CONSTANT) return true;
+  if (source && source.scope !== BindingScope.TRANSIENT) {
+    return !isRequestScoped(source) || source.type === BindingType.CLASS;
+  }
+  return (
+    !types.isProxy(value) &&
+    (isContext(value) || isMessage(value) || isDataSource(value))
+  );
+}
+
+/** Whether a field holds one of the closures that LoopBack makes, which keep no state. */
+function isStockPart(holder: object, key: Key, value: unknown): boolean {
+  if (key === 'inclusionResolvers') return 'entityClass' in holder;
+  if (typeof value !== 'function') return false;
+  if ('inclusionResolver' in value) return 'entityClass' in holder;
+  return (
+    /^[gs]etter$/.test(value.name) &&
+    injectsAccessors(holder.constructor ?? Object)
+  );
+}
+
+const injectsAccessors = memoize((type: Function) =>
+  injectionsOf(type).some(({metadata}) =>
+    /\.[gs]etter$/.test(metadata.decorator ?? ''),
+  ),
+);
+
 /** Repeats the changes on another instance, which a background refresh has made. */
-export function applyFieldChanges(
-  instance: object,
-  changes: FieldChange[],
-): void {
-  for (const [path, value] of changes) {
+export function applyFieldChanges(instance: object, changes: Change[]): void {
+  for (const {path, value} of changes) {
     const holder = path
       .slice(0, -1)
       .reduce<object>((each, field) => Reflect.get(each, field), instance);
@@ -86,101 +224,3 @@ export function applyFieldChanges(
     else Reflect.set(holder, path.at(-1)!, value);
   }
 }
-
-// Emitters are left out: requests, responses, contexts and datasources are
-// covered by other kinds of input.
-function isHolder(value: unknown): value is object {
-  return (
-    typeof value === 'object' &&
-    value !== null &&
-    !types.isProxy(value) &&
-    !(value instanceof EventEmitter) &&
-    !(value instanceof Promise) &&
-    !ArrayBuffer.isView(value)
-  );
-}
-
-function isLarge(value: object): boolean {
-  if (value instanceof Map || value instanceof Set)
-    return value.size > MAX_SIZE;
-  if (Array.isArray(value)) return value.length > MAX_SIZE;
-  // Counting a large object's keys is slow, so it is done once.
-  if (tooLarge.has(value)) return true;
-  return Object.keys(value).length > MAX_SIZE && !!tooLarge.add(value);
-}
-
-// Deeper objects are often a library's, so their getters are not called.
-function fieldsOf(value: object, path: Path): Fields {
-  if (path.length < 2) return {...value};
-  const fields: Fields = {};
-  for (const key of Reflect.ownKeys(value)) {
-    const own = Object.getOwnPropertyDescriptor(value, key)!;
-    if (own.enumerable) fields[key] = own.value;
-  }
-  return fields;
-}
-
-/** What an object holds that is not in its fields. */
-function itemsOf(value: object): unknown[] | undefined {
-  if (Array.isArray(value)) return [value.length];
-  if (types.isDate(value)) return [value.getTime()];
-  if (!types.isMap(value) && !types.isSet(value)) return undefined;
-  if (value.size > MAX_SIZE) return [value.size];
-  return [...value.keys(), ...value.values()];
-}
-
-function differences({value, path, fields, items}: Holder): FieldChange[] {
-  if (items && !areSame(items, itemsOf(value)!)) return [[path, value]];
-  const now = fieldsOf(value, path);
-  const changes: FieldChange[] = [];
-  for (const field of Reflect.ownKeys(now)) {
-    if (!Object.is(fields[field], now[field]))
-      changes.push([[...path, field], now[field]]);
-  }
-  for (const field in fields) {
-    if (!(field in now)) changes.push([[...path, field], undefined]);
-  }
-  return changes;
-}
-
-/** Whether the instance still holds an object, and other requests do not share it. */
-function belongsToInstance(
-  {value, path, parent}: Holder,
-  context: Context,
-  isIgnored?: IsIgnored,
-): boolean {
-  return (
-    !parent ||
-    (Reflect.get(parent.value, path.at(-1)!) === value &&
-      belongsToInstance(parent, context, isIgnored) &&
-      !isIgnored?.(value) &&
-      !sharedKeyOf(value, context))
-  );
-}
-
-// The fields that LoopBack and the look-up tap give to a request's context.
-const STOCK_CONTEXT =
-  /^(?:_.*|domain|name|registry|scope|tagIndexer|subscriptionManager|configResolver|request|response|responseFinished|serverConfig|getBinding|contains|find)$/;
-
-/** The fields that middleware set on a request's context. They count, read or not. */
-export function contextFieldsOf(http: Context): FieldChange[] {
-  return Object.keys(http)
-    .filter(field => !STOCK_CONTEXT.test(field))
-    .map(field => [['context', field], Reflect.get(http, field)]);
-}
-
-// An assignment to a `#private` field, also as TypeScript and Babel compile it.
-const ASSIGNMENT =
-  /\.#[\p{L}\p{N}_$]+\s*(?:[-+*/|&?]*=(?!=)|\+\+|--)|(?:\+\+|--)this\.#|_classPrivateFieldSet/u;
-
-/** Whether a class assigns to a `#private` field anywhere but in its constructor. */
-const setsPrivateFields = memoize((prototype: object): boolean => {
-  const base: object | null = Object.getPrototypeOf(prototype);
-  if (base && setsPrivateFields(base)) return true;
-  return Object.entries(Object.getOwnPropertyDescriptors(prototype)).some(
-    ([name, {value, set}]) =>
-      name !== 'constructor' &&
-      typeof (set ?? value) === 'function' &&
-      ASSIGNMENT.test(String(set ?? value)),
-  );
-});

@@ -1,9 +1,11 @@
 // Names the objects that are compared by identity, and not by their data.
 import {Binding, BindingScope, BindingType, Context} from '@loopback/core';
-import {DataSource, sharedSettingsOf} from '@loopwire/core/data';
+import {DataSource, isDataSource, sharedSettingsOf} from '@loopwire/core/data';
 import {cachedValueOf, memoize, ownBindingsOf} from '@loopwire/core/loopback';
 import {digestOf, randomId} from '../platform';
+import {isHeldByModule} from '../platform/classes';
 import {isShared} from './contexts';
+import {readsOf} from './request-reads';
 
 /** Names an object for this process only. */
 export const localIdOf = memoize(() => randomId());
@@ -44,3 +46,37 @@ const longLivedBindingsOf = memoize((context: Context) => {
         type === BindingType.CONSTANT || scope !== BindingScope.TRANSIENT,
     ));
 });
+
+/** The number of the request that first held each object, or 0 once a second has. */
+const firstHolders = new WeakMap<object, number>();
+
+/** Whether an object is known to outlive this request, and so is not its own. */
+export function isHeldByOthers(value: object, context: Context): boolean {
+  if (isHeldByModule(value) || isClass(value)) return true;
+  const first = firstHolders.get(value);
+  const {serial} = readsOf(context);
+  if (first === undefined) firstHolders.set(value, serial);
+  else if (first !== serial && first !== 0) firstHolders.set(value, 0);
+  return first !== undefined && first !== serial;
+}
+
+function isClass(value: object): boolean {
+  if (typeof value !== 'function') return false;
+  // The juggler's models are plain functions.
+  if (isDataSource(Reflect.get(value, 'dataSource'))) return true;
+  return (
+    Object.getOwnPropertyDescriptor(value, 'prototype')?.writable === false
+  );
+}
+
+const MAX_CLASS_NAMES = 10_000;
+const firstByName = new Map<string, object>();
+
+/** Gives an id for a class, unless it is the first that was met with its name. */
+export function namesakeIdOf(prototype: object): string | undefined {
+  const {name} = prototype.constructor ?? Object;
+  if (!firstByName.has(name) && firstByName.size < MAX_CLASS_NAMES) {
+    firstByName.set(name, prototype);
+  }
+  return firstByName.get(name) === prototype ? undefined : localIdOf(prototype);
+}

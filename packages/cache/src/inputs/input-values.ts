@@ -1,4 +1,5 @@
 import {
+  Binding,
   BindingKey,
   BindingScope,
   BindingType,
@@ -8,25 +9,36 @@ import {
   ValueOrPromise,
 } from '@loopback/core';
 import {messageOf} from '@loopwire/core/internal';
-import {hasCachedValue} from '@loopwire/core/loopback';
+import {hasCachedValue, ownBindingsOf} from '@loopwire/core/loopback';
+import {IncomingMessage} from 'node:http';
+import {keyOfArguments} from '../service/names';
 import {Indescribable} from '../service/values/describe';
-import {isRequestScoped, isShared, ownKeys, requestContextOf} from './contexts';
-import {describeData, describeState} from './describe-data';
-import {FieldChange, FieldSnapshot} from './fields';
+import {Budget} from './budget';
+import {
+  isRequestScoped,
+  isShared,
+  ownContexts,
+  requestContextOf,
+} from './contexts';
+import {InputDescriber} from './describe-data';
+import {FieldSnapshot} from './fields';
 import {localIdOf} from './identity';
-import {creationOf} from './instances';
+import {Creation, creationOf} from './instances';
 import {
   ALL_HEADERS,
   BINDING_KEYS,
+  fieldName,
   isUncountedKey,
-  PRIVATE_FIELDS,
-  propertyName,
   quotedKeyOf,
+  SHAPE,
+  TENANT,
   USER,
 } from './names';
 import {unobserved} from './request-reads';
 import {InputRules} from './rules';
+import {shapeOf} from './taps/request.tap';
 import {BoundValue, Read, valueOf} from './values';
+import {Widening} from './widening';
 
 export const MAX_INPUTS = 256;
 
@@ -36,11 +48,17 @@ export class InputValues {
   readonly texts = new Map<string, string>();
   /** Why these inputs cannot make a key. */
   problem?: string;
+  /** Whether the principal was read, and left out because all callers share the run. */
+  sharesPrincipal = false;
+  /** Whether a `#private` field was changed, which no other instance can be given. */
+  hasPrivateChange = false;
   private pending?: Promise<unknown>[];
 
   constructor(
     private readonly rules: InputRules,
     private readonly context: Context,
+    private readonly budget = new Budget(),
+    readonly widening = new Widening(rules, context, budget),
   ) {}
 
   /** Gives the request's inputs that count whether or not they are read. */
@@ -50,7 +68,8 @@ export class InputValues {
       const headers = requestContextOf(context)?.request.headers;
       for (const [name, header] of rules.alwaysWithHeaders) {
         const value = header ? headers?.[header] : valueOf(name, context);
-        if (value !== undefined) values.set(name, () => value);
+        if (value !== undefined || name === TENANT)
+          values.set(name, () => value);
       }
     });
     return values;
@@ -60,11 +79,22 @@ export class InputValues {
     return [...this.texts.keys()].sort();
   }
 
+  /** Gives an empty set for the same call, with which it shares its budget. */
+  another(): InputValues {
+    return new InputValues(
+      this.rules,
+      this.context,
+      this.budget,
+      this.widening,
+    );
+  }
+
   /** Adds what was read, if it counts. The first value of a name stands. */
   addRead(read: Read): void {
     const name = this.rules.inputOf(read);
     if (name === read.name) this.set(name, () => read.value);
     else if (name) this.add(name);
+    else this.sharesPrincipal ||= this.rules.sharesPrincipal(read);
   }
 
   /** Adds a constructor's reads, leaving out those that found nothing. */
@@ -76,39 +106,35 @@ export class InputValues {
     this.set(name, () => valueOf(name, this.context));
   }
 
-  /** Adds what was set on an instance, other than in an ignored binding's value. */
-  addChanges(fields: FieldSnapshot): void {
-    const {rules, context} = this;
-    const isIgnored = (holder: object): boolean =>
-      unobserved(() =>
-        context
-          .find(({key}) => rules.isIgnored(`binding:${key}`))
-          .some(
-            binding =>
-              binding.source?.value === holder ||
-              creationOf(binding, context)?.instance === holder,
-          ),
-      );
-    this.addFields(fields.changes(context, isIgnored));
+  addValue(name: string, value: unknown): void {
+    if (!this.rules.isIgnored(name)) this.set(name, () => value);
   }
 
-  /** Refuses an instance with `#private` state that other code may have changed. */
-  addPrivateState(fields: FieldSnapshot): void {
-    if (!fields.hasPrivateState || this.rules.isIgnored(PRIVATE_FIELDS)) return;
-    const why = 'is set by a method of its class, and cannot be read';
-    this.refuse(PRIVATE_FIELDS, new Indescribable(why));
-  }
-
-  addFields(changes: readonly FieldChange[]): void {
-    for (const [path, value] of changes) {
-      const name = `field:${path.map(propertyName).join('.')}`;
-      if (!this.rules.isIgnored(name)) this.set(name, () => value);
+  /** Adds what has been done to an instance since it was made. */
+  addChanges(fields: FieldSnapshot, method?: string): void {
+    const {rules} = this;
+    for (const change of fields.changes()) {
+      if (rules.ignoresField(change)) continue;
+      const name = fieldName(change);
+      this.set(name, () => change.value);
+      this.hasPrivateChange ||= name.includes('#');
     }
+    for (const place of fields.usedPlaces(method)) {
+      if (!rules.ignoresField(place)) this.widen(fieldName(place));
+    }
+  }
+
+  /** Gives the text for a call's arguments. Throws if they cannot make a key. */
+  describeArguments(args: readonly unknown[]): string {
+    const describer = new InputDescriber(this.budget, this.context);
+    const text = keyOfArguments(args, describer);
+    if (describer.isPartial) this.widen('argument:arguments');
+    return text;
   }
 
   /** Whether an input is no longer what it was when it was read. */
   hasChanged(name: string): boolean {
-    const now = new InputValues(this.rules, this.context);
+    const now = this.another();
     now.add(name);
     return now.texts.get(name) !== this.texts.get(name);
   }
@@ -149,6 +175,18 @@ export class InputValues {
     }
   }
 
+  private widen(name: string): void {
+    if (this.rules.isIgnored(name)) return;
+    try {
+      this.texts.set(
+        name,
+        (this.texts.get(name) ?? '') + this.widening.textFor(name),
+      );
+    } catch (error) {
+      this.refuse(name, error);
+    }
+  }
+
   /** Notes why an input cannot be part of a key. The first reason stands. */
   private refuse(name: string, error: unknown): void {
     const why =
@@ -160,26 +198,62 @@ export class InputValues {
   }
 
   private describe(name: string, value: unknown): ValueOrPromise<string> {
-    const {rules, context} = this;
-    if (name === BINDING_KEYS) {
-      const counts = (key: string): boolean =>
-        !isUncountedKey(key) && rules.counts(`binding:${key}`);
-      return JSON.stringify(ownKeys(context).filter(counts).sort());
+    const {rules} = this;
+    if (name === BINDING_KEYS) return this.describeOwnBindings();
+    if (
+      isPromiseLike(value) &&
+      (name === TENANT || name.startsWith('resolved:'))
+    ) {
+      return value.then(late => unobserved(() => this.describe(name, late)));
+    }
+    if (name === TENANT && value === undefined) {
+      this.problem ??= "its request has no tenant, and its scope is 'tenant'";
     }
     if (value === undefined) return '';
     if (typeof value === 'string') return JSON.stringify(value);
+    if (name === SHAPE) return shapeOf(value as IncomingMessage);
     if (name === ALL_HEADERS) {
       const headers = Object.entries(value as object);
       return JSON.stringify(
         headers.filter(([key]) => rules.counts(`header:${key}`)).sort(),
       );
     }
-    if (value instanceof BoundValue) return this.describeBound(name, value);
-    if (name.startsWith('resolved:') && isPromiseLike(value)) {
-      return value.then(late => unobserved(() => this.describe('', late)));
+    if (value instanceof BoundValue) {
+      const tags = value.isOwn ? this.describeTags(name, value.binding) : '';
+      const text = this.describeBound(name, value);
+      return tags ? transformValueOrPromise(text, each => each + tags) : text;
     }
-    // The methods of a user's profile say nothing about who the user is.
-    return describeData(value, context, name === USER ? 'functions' : 'none');
+    // A principal counts on every request, so a function in it must not end caching.
+    return this.describeData(name, value, name === USER);
+  }
+
+  /** If `isLenient`, a field that cannot be described only widens the key. */
+  private describeData(
+    name: string,
+    value: unknown,
+    isLenient = false,
+  ): string {
+    const describer = new InputDescriber(this.budget, this.context);
+    describer.isLenient = isLenient;
+    const text = describer.describe(value);
+    return describer.isPartial ? text + this.widening.textFor(name) : text;
+  }
+
+  /** A search may go by a binding's key or by its tags. */
+  private describeOwnBindings(): string {
+    const found = ownContexts(this.context)
+      .flatMap(each => [...ownBindingsOf(each).values()])
+      .filter(
+        ({key}) => !isUncountedKey(key) && this.rules.counts(`binding:${key}`),
+      )
+      .map(each => each.key + this.describeTags(`binding:${each.key}`, each));
+    return JSON.stringify(found.sort());
+  }
+
+  private describeTags(name: string, {tagMap}: Readonly<Binding>): string {
+    return Object.keys(tagMap).length > 0
+      ? this.describeData(name, tagMap)
+      : '';
   }
 
   private describeBound(
@@ -200,14 +274,14 @@ export class InputValues {
         text => `@${JSON.stringify(String(source.value))}${text}`,
       );
     }
-    if (!isOwn) return this.describeInstance(bound);
+    if (!isOwn) return this.describeInstance(name, bound);
     // A class's reads are seen while it is made. A factory may have closed over
     // anything, so only its value can stand for it.
     if (source && source.type !== BindingType.DYNAMIC_VALUE) {
       const type = `class ${localIdOf(source.value)}`;
       if (binding.scope === BindingScope.TRANSIENT) return type;
       if (isRequestScoped(binding)) {
-        const instance = this.describeInstance(bound);
+        const instance = this.describeInstance(name, bound);
         return transformValueOrPromise(instance, text => type + text);
       }
     }
@@ -215,7 +289,10 @@ export class InputValues {
   }
 
   /** A request-scoped value counts as what was read to make it, and its state. */
-  private describeInstance(bound: BoundValue): ValueOrPromise<string> {
+  private describeInstance(
+    name: string,
+    bound: BoundValue,
+  ): ValueOrPromise<string> {
     const {binding, context} = bound;
     const creation = creationOf(binding, context);
     if (!creation) {
@@ -224,13 +301,29 @@ export class InputValues {
       if (isShared(home) || !hasCachedValue(binding, home)) return '';
       throw new Indescribable('is still being made, or was made unobserved');
     }
-    const isClass = binding.type === BindingType.CLASS;
-    const state = describeState(creation, context, isClass);
-    const made = new InputValues(this.rules, this.context);
+    const made = this.another();
     made.addFound(creation.reads);
+    if (creation.fields) made.addChanges(creation.fields);
+    const state = creation.fields ? '' : this.describeProvided(name, creation);
     return transformValueOrPromise(made.settled(), () => {
       this.problem ??= made.problem;
       return state + JSON.stringify(String(made));
     });
+  }
+
+  /** Describes what a provider or a factory gave. */
+  private describeProvided(
+    name: string,
+    {instance, exposed}: Creation,
+  ): string {
+    if (exposed) return this.describeData(name, instance);
+    const describer = new InputDescriber(this.budget, this.context);
+    describer.isLenient = true;
+    const text = describer.describe({instance});
+    // Only its controller has held it, and the snapshot of that sees any use of it.
+    const isUnused = this.rules.options.isRoute;
+    return describer.isPartial && !isUnused
+      ? text + this.widening.textFor(name)
+      : text;
   }
 }

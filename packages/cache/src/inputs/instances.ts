@@ -7,19 +7,15 @@ import {Read} from './values';
 
 /** How a request-scoped value was made, to compare with what it is later. */
 export class Creation {
-  readonly fields?: FieldSnapshot;
-
   constructor(
     readonly instance: unknown,
     /** What making it read from the request. */
     readonly reads: readonly Read[],
-    context: Context,
+    /** Is absent for a value that is compared whole, as a provider's is. */
+    readonly fields?: FieldSnapshot,
     /** Code outside a cached class has resolved it, and may have changed it. */
     public exposed = false,
-  ) {
-    if (typeof instance !== 'object' || instance === null) return;
-    this.fields = new FieldSnapshot(instance, context);
-  }
+  ) {}
 }
 
 // A WeakMap with an entry for each request would slow the garbage collector.

@@ -1,5 +1,6 @@
 import {shortDigestOf} from '../service/names';
 import {quotedKeyOf} from './names';
+import {RequestReads} from './request-reads';
 import {InputRules} from './rules';
 
 export const MAX_SETS = 16;
@@ -18,6 +19,10 @@ export class LearnedInputs {
   hasHit = false;
   /** Set when a refresh found that its inputs end with the request. */
   refreshesInForeground = false;
+  /** Set once a request has made one widened call twice, perhaps in two states. */
+  private repeatsWidenedCalls = false;
+  private widenedCount = 0;
+  private hasWarnedOfPrincipal = false;
   /** For each input, the digests of its values in the latest misses. */
   private streaks = new Map<string, string[]>();
 
@@ -42,6 +47,30 @@ export class LearnedInputs {
     const added = noted.filter(names => !includes(this.sets, names));
     this.sets = [...this.sets, ...added].slice(0, MAX_SETS);
     return noted;
+  }
+
+  /** Notes a request's call with a widened key. Gives whether such calls may differ. */
+  isRepeated(reads: RequestReads, call: string): boolean {
+    const calls = (reads.widenedCalls ??= new Set());
+    this.repeatsWidenedCalls ||= calls.has(call);
+    calls.add(call);
+    return this.repeatsWidenedCalls;
+  }
+
+  /** Warns at the second, as the first may hold an object that turns out to be shared. */
+  countWidened(label: string, input: string): void {
+    if (++this.widenedCount !== 2) return;
+    console.warn(
+      `loopwire:cache keys ${label} by the whole request, as it cannot see into its input ${JSON.stringify(input)}; if the result does not depend on that, add ${quotedKeyOf(input)} to "ignore"`,
+    );
+  }
+
+  warnOfPrincipal(label: string): void {
+    if (this.hasWarnedOfPrincipal) return;
+    this.hasWarnedOfPrincipal = true;
+    console.warn(
+      `loopwire:cache shares ${label} between all callers, though it is given the principal; if the result depends on the caller's tenant, give scope: 'tenant', and otherwise add "security.user" to "ignore"`,
+    );
   }
 
   /** Counts a miss. Gives a reason to report once an input has differed on each. */

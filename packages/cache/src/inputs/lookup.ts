@@ -8,8 +8,9 @@ import {Entry} from '../stores/memory/entry';
 import {requestContextOf} from './contexts';
 import {InputValues} from './input-values';
 import {includes, Names} from './learned-inputs';
+import {SHAPE} from './names';
 import {Candidate, KnownCall, ObservedRun, Runner} from './observed-run';
-import {observedReadsOf} from './request-reads';
+import {observedReadsOf, readsOf} from './request-reads';
 
 /** A caller that has joined this many loads for other keys runs the method itself. */
 const MAX_JOINS = 3;
@@ -37,6 +38,8 @@ export class Lookup {
   /** Gives `undefined`, and emits `skip`, for a call that cannot be keyed. */
   static open(call: KnownCall): ValueOrPromise<Lookup | undefined> {
     const {internals, label, given} = call;
+    const {failure} = readsOf(call.context);
+    if (failure) throw failure.error;
     const settling = given.settled();
     if (settling) return settling.then(() => Lookup.open(call));
     if (given.problem) return void internals.monitor.skip(label, given.problem);
@@ -46,7 +49,7 @@ export class Lookup {
 
   /** The names of the inputs that this request has, among those that count. */
   get inputs(): string[] {
-    const found = this.texts.filter(([, text]) => text);
+    const found = this.texts.filter(([name, text]) => text && name !== SHAPE);
     return [...new Set(found.map(([name]) => name))];
   }
 
@@ -143,17 +146,18 @@ export class Lookup {
     return this.startRun(hit ?? this.candidates[0], control);
   }
 
-  private get texts(): [name: string, text: string][] {
+  /** The inputs that count, each with its text. */
+  get texts(): [name: string, text: string][] {
     return [...this.call.given.texts, ...(this.read?.texts ?? [])];
   }
 
   /** Works the keys out anew. Gives a promise only if an input's value is awaited. */
   private updateCandidates(): Promise<void> | undefined {
-    const {rules, context, learned} = this.call;
+    const {given, learned} = this.call;
     const {sets} = learned;
     let waiting: Promise<unknown>[] | undefined;
     const all = (sets.length > 0 ? sets : [[]]).map(names => {
-      const values = new InputValues(rules, context);
+      const values = given.another();
       for (const name of names) values.add(name);
       const settled = values.settled();
       if (settled) (waiting ??= []).push(settled);
@@ -233,12 +237,15 @@ export class Lookup {
   }
 
   private policyOf(policy: Policy): Policy {
-    const {internals, label, learned} = this.call;
+    const {internals, label, learned, given} = this.call;
     const own: Partial<Policy> = {
       label,
       onSkip: reason => reason && internals.monitor.skip(label, reason),
     };
-    if (learned.refreshesInForeground) own.staleWhileRevalidate = 0;
+    // A refresh makes a new instance, which cannot be given state that is hidden.
+    const hasHiddenState = given.hasPrivateChange || !!given.widening.cause;
+    if (learned.refreshesInForeground || hasHiddenState)
+      own.staleWhileRevalidate = 0;
     // `Object.assign` is faster here than a spread with added properties.
     return Object.assign({}, policy, own);
   }

@@ -1,16 +1,31 @@
 // An input is a part of a request that a cached method read. Its name is its kind,
 // a colon, and its name within that kind, such as `header:accept-language`.
+import {splitStorageInput} from './storages';
 
 export const ALL_HEADERS = 'header:*';
 /** Which keys the request has bound, for a run that searched by tag or filter. */
 export const BINDING_KEYS = 'bindings:*';
-/** Which fields the response has. A read of a missing field cannot be seen. */
-export const RESPONSE_SHAPE = 'responseField:*';
-export const PRIVATE_FIELDS = 'field:#private';
+/**
+ * Which properties the request, the response and the socket have. It counts for a run
+ * that has one of them in hand, because a read of a missing property cannot be seen.
+ */
+export const SHAPE = 'request:*';
+export const TENANT = 'tenant:id';
 export const USER = 'binding:security.user';
 
 /** Request properties in which each key is an input of its own. */
 export const COLLECTIONS = ['cookies', 'signedCookies', 'session'];
+
+/** A field of an instance, at any depth. */
+export interface Place {
+  path: readonly (string | symbol)[];
+  /** The keys of the bindings that gave the objects on that path. */
+  bindings: readonly string[];
+}
+
+export function fieldName({path}: Place): string {
+  return `field:${path.map(propertyName).join('.') || 'this'}`;
+}
 
 export function splitName(name: string): [kind: string, key: string] {
   const colon = name.indexOf(':');
@@ -24,7 +39,9 @@ export function headerOf(name: string): string | undefined {
 
 /** How a message quotes an input for `ignore` or `vary`, which take no kind. */
 export function quotedKeyOf(name: string): string {
-  return JSON.stringify(splitName(name)[1]);
+  const [kind, key] = splitName(name);
+  if (kind !== 'storage') return JSON.stringify(key);
+  return JSON.stringify(splitStorageInput(name).find(Boolean));
 }
 
 export function propertyName(key: string | symbol): string {
@@ -36,9 +53,10 @@ export function propertyName(key: string | symbol): string {
  * context are not, as reads from them are seen one by one. Nor are Loopwire's own.
  */
 export function isUncountedKey(key: string): boolean {
-  return (
-    key.startsWith('rest.http.re') ||
-    key === 'middleware.http.context' ||
-    key.startsWith('loopwire.')
-  );
+  return isRequestKey(key) || key.startsWith('loopwire.');
+}
+
+/** Whether a binding gives the request, the response or their context. */
+export function isRequestKey(key: string): boolean {
+  return key.startsWith('rest.http.re') || key === 'middleware.http.context';
 }

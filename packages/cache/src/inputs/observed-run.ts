@@ -17,6 +17,8 @@ export interface KnownCall {
   learned: LearnedInputs;
   rules: InputRules;
   context: Context;
+  /** Whether a parameter of the method gives it the context, and so the request. */
+  isHandedContext?: boolean;
   /** The inputs that are known before the run. */
   given: InputValues;
   /** The readable start of the key, which `deleteMatching` can match. */
@@ -34,6 +36,8 @@ export interface Candidate {
 export type Run<T> = (
   control: LoadControl,
   inputs: InputValues,
+  /** Ends the watch early, once nothing that is read can change the result. */
+  stopWatching: () => void,
 ) => ValueOrPromise<T>;
 
 export interface Runner<T> {
@@ -52,7 +56,7 @@ export class ObservedRun {
     private readonly control: LoadControl,
     private readonly keyOf: (read: InputValues) => string,
   ) {
-    this.read = new InputValues(call.rules, call.context);
+    this.read = call.given.another();
     call.internals.dependencyScopes.assign(requestOf(call.context));
   }
 
@@ -63,7 +67,7 @@ export class ObservedRun {
     const inMethod = Number(rules.options.isRoute);
     readsOf(context).inMethod += inMethod;
     try {
-      return await run(this.control, this.read);
+      return await run(this.control, this.read, () => recording.stop());
     } finally {
       readsOf(context).inMethod -= inMethod;
       recording.stop();
@@ -104,7 +108,7 @@ export class ObservedRun {
       const run = await runner.inBackground(refresh.context);
       // The request that started the refresh may still be reading: skip its reads.
       recording = this.record(refresh.context, isRunning);
-      return await run(this.control, read);
+      return await run(this.control, read, () => recording!.stop());
     } finally {
       recording?.stop();
       await read.settled();
@@ -119,7 +123,7 @@ export class ObservedRun {
     const {read, control} = this;
     const {rules} = this.call;
     const expected = this.expected.values;
-    return new Recording(context, each => {
+    const recording = new Recording(context, each => {
       if (accepts?.() === false) return;
       const {size} = read.texts;
       const before = expected.texts.get(each.name);
@@ -135,17 +139,30 @@ export class ObservedRun {
       // Callers who joined this load may differ in the new input, so release them.
       else if (read.texts.size > size && before === undefined) control.moveTo();
     }).watchRequest();
+    if (this.call.isHandedContext) recording.readShape();
+    return recording;
   }
 
   /** Moves the result to the key of what was read, or keeps it from others. */
   private settle(): void {
-    const {internals, label, learned} = this.call;
+    const {internals, label, learned, context, given} = this.call;
     const {read, control} = this;
+    const {failure} = readsOf(context);
+    if (failure) {
+      control.keepPrivate();
+      return internals.monitor.failure(failure.error, {
+        operation: 'inputs',
+        key: label,
+      });
+    }
+    if (given.sharesPrincipal || read.sharesPrincipal)
+      learned.warnOfPrincipal(label);
     if (read.problem) {
       control.keepPrivate();
       return internals.monitor.skip(label, read.problem);
     }
     learned.add(read.names);
+    if (read.widening.cause) learned.countWidened(label, read.widening.cause);
     control.moveTo(this.keyOf(read));
   }
 

@@ -3,8 +3,10 @@ import {
   BindingScope,
   BindingType,
   Context,
+  Injection,
   tryWithFinally,
 } from '@loopback/core';
+import {listenToStorages} from '@loopwire/core/async';
 import {hasConnector} from '@loopwire/core/data';
 import {
   hasLookupTap,
@@ -14,14 +16,18 @@ import {
   tapLookups,
 } from '@loopwire/core/loopback';
 import {isShared, requestContextOf} from './contexts';
-import {BINDING_KEYS, isUncountedKey} from './names';
-import {ReadObserver, readsOf, RequestReads, unobserved} from './request-reads';
+import {BINDING_KEYS, isRequestKey, isUncountedKey, SHAPE} from './names';
+import {inputsInStore} from './storages';
+import {ReadObserver, readsOf, RequestReads} from './request-reads';
 import {tapRequest} from './taps/request.tap';
 import {Read, valueOf} from './values';
 
 /** Calls `onRead` with each input that a request's code reads, until `stop()`. */
 export class Recording implements ReadObserver {
+  /** The binding that gave each object that was resolved. */
+  readonly sources = new Map<unknown, Readonly<Binding>>();
   private readonly reads: RequestReads;
+  private readonly stopListening: () => void;
   /** The keys of the bindings that are being resolved, outermost first. */
   private via: readonly string[] = [];
   /** The keys of the providers and factories that have not finished. */
@@ -37,6 +43,12 @@ export class Recording implements ReadObserver {
     this.reads = readsOf(context);
     tapContexts(context, this.reads);
     this.reads.add(this);
+    this.stopListening = listenToStorages((storage, store) => {
+      this.reads.guard(() => {
+        for (const input of inputsInStore(storage, store))
+          this.report(...input);
+      });
+    });
   }
 
   /** Watches the request object too, which costs more than its bindings do. */
@@ -44,12 +56,13 @@ export class Recording implements ReadObserver {
     if (this.watchesRequest) return this;
     this.watchesRequest = true;
     const http = requestContextOf(this.context);
-    if (http) unobserved(() => tapRequest(http, this.reads));
+    if (http) this.reads.guard(() => tapRequest(http, this.reads));
     return this;
   }
 
   stop(): void {
     this.reads.remove(this);
+    this.stopListening();
   }
 
   /** Runs `work`, and stops when it has ended. */
@@ -61,17 +74,27 @@ export class Recording implements ReadObserver {
   untilResolved(use: (value: unknown) => void): ResolutionObserver {
     const resolved = (value: unknown): void => {
       this.stop();
-      use(value);
+      this.reads.guard(() => use(value));
     };
     return {resolved, failed: () => this.stop()};
   }
 
   read(name: string): void {
     // Skip repeats: LoopBack looks a key up several times to resolve it once.
-    if (name === this.lastName && name.startsWith('binding')) return;
+    if (
+      name === this.lastName &&
+      (name === SHAPE || name.startsWith('binding'))
+    )
+      return;
     this.lastName = name;
-    const value = valueOf(name, this.context);
-    this.onRead({name, value, via: this.via, provider: this.providers.at(-1)});
+    // A storage is heard directly, because its value depends on where it is read.
+    if (name.startsWith('storage:')) return;
+    this.report(name, valueOf(name, this.context));
+  }
+
+  /** Notes that code has the request in hand, and so can tell what it lacks. */
+  readShape(): void {
+    this.reads.guard(() => this.read(SHAPE));
   }
 
   resolving(binding: Readonly<Binding>): (value: unknown) => void {
@@ -82,17 +105,26 @@ export class Recording implements ReadObserver {
     const computes =
       type === BindingType.PROVIDER || type === BindingType.DYNAMIC_VALUE;
     if (computes) this.providers = [...this.providers, key];
-    const forget = (): void => {
-      this.providers = this.providers.filter(each => each !== key);
+    if (isHandedContext(binding)) this.readShape();
+    const end = (value?: unknown): void => {
+      if (computes)
+        this.providers = this.providers.filter(each => each !== key);
+      // An alias or a provider may hand on what another binding gave.
+      if (Object(value) === value && !this.sources.has(value)) {
+        this.sources.set(value, binding);
+      }
     };
     return value => {
       this.via = via;
       this.lastName = undefined;
-      if (!computes) return;
       // An async provider may read more after an `await`.
-      if (value instanceof Promise) value.then(forget, forget);
-      else forget();
+      if (value instanceof Promise) value.then(end, () => end());
+      else end(value);
     };
+  }
+
+  private report(name: string, value: unknown): void {
+    this.onRead({name, value, via: this.via, provider: this.providers.at(-1)});
   }
 }
 
@@ -102,9 +134,9 @@ function tapContexts(context: Context, reads: RequestReads): void {
     if (hasLookupTap(each)) return;
     tapLookups(each, key => {
       if (key === undefined) reads.read(BINDING_KEYS);
-      else if (reads.isObserved && !isUncountedKey(key)) {
-        reads.read(`binding:${key}`);
-      }
+      else if (!reads.isObserved) return;
+      else if (isRequestKey(key)) reads.read(SHAPE);
+      else if (!isUncountedKey(key)) reads.read(`binding:${key}`);
     });
   }
 }
@@ -125,6 +157,14 @@ export function mayReachRequest(binding: Readonly<Binding>): boolean {
   }
 }
 
+/** Whether a binding's code is handed the context, from which it can take the request. */
+export function isHandedContext({source, scope}: Readonly<Binding>): boolean {
+  if (!source || scope === BindingScope.SINGLETON) return false;
+  const {type, value} = source;
+  if (type === BindingType.CONSTANT || type === BindingType.ALIAS) return false;
+  return type === BindingType.DYNAMIC_VALUE || injectsContext(value);
+}
+
 function mayHoldRequest(value: unknown): boolean {
   return Object(value) === value && !hasConnector(value);
 }
@@ -132,9 +172,13 @@ function mayHoldRequest(value: unknown): boolean {
 /** The decorators whose injections look bindings up, which the cache sees. */
 const BY_KEY = /^@(?:inject(?:\.[gs]etter)?|repository|service|config|cache)$/;
 
-/** Whether a class has a custom injection, which is handed the whole context. */
+/** Whether an injection is a custom one, which is handed the whole context. */
+export function isCustom(injection?: Readonly<Injection>): boolean {
+  return (
+    !!injection?.resolve && !BY_KEY.test(injection.metadata.decorator ?? '')
+  );
+}
+
 export const injectsContext = memoize((type: Function) =>
-  injectionsOf(type).some(
-    ({resolve, metadata}) => resolve && !BY_KEY.test(metadata.decorator ?? ''),
-  ),
+  injectionsOf(type).some(isCustom),
 );

@@ -1,12 +1,12 @@
 import {BindingScope, Context} from '@loopback/core';
 import {MIDDLEWARE_CONTEXT, RequestContext, Response} from '@loopback/rest';
-import {responseFieldsOf, watchProperty} from '@loopwire/core/http';
+import {addedKeysOf, watchProperty} from '@loopwire/core/http';
 import {setCachedValue} from '@loopwire/core/loopback';
 import {ServerResponse} from 'node:http';
 import {isRequestScoped, requestContextOf} from './contexts';
 import {InputValues} from './input-values';
 import {creationOf, setCreation} from './instances';
-import {splitName} from './names';
+import {SHAPE, splitName} from './names';
 import {unobserved} from './request-reads';
 import {InputRules} from './rules';
 
@@ -37,7 +37,7 @@ export class RefreshContext {
     const {request, serverConfig} = http;
     const response = (this.response = new ServerResponse(request) as Response);
     Object.setPrototypeOf(response, Object.getPrototypeOf(http.response));
-    for (const name of ['locals', ...responseFieldsOf(http.response)]) {
+    for (const name of ['locals', ...addedKeysOf.response(http.response)]) {
       const value = unobserved(() => Reflect.get(http.response, name));
       Reflect.set(response, name, value);
     }
@@ -75,7 +75,8 @@ export class RefreshContext {
   async inherit(name: string, text: string): Promise<void> {
     const {parent, context, inherited} = this;
     const [kind, key] = splitName(name);
-    if (kind === 'field' || inherited.has(name)) return;
+    // The refresh has the same request, to which the end of the response may add.
+    if (kind === 'field' || name === SHAPE || inherited.has(name)) return;
     inherited.add(name);
     const binding =
       kind === 'binding' && parent.getBinding(key, {optional: true});

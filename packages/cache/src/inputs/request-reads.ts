@@ -1,5 +1,4 @@
 import {Binding, Context} from '@loopback/core';
-import {untapMissingProperties} from '@loopwire/core/http';
 import {ownContexts, requestContextOf} from './contexts';
 
 /** Hears, by an input's name, what is read from a request. */
@@ -19,6 +18,8 @@ export interface ReadObserver {
 const byRequest = new WeakMap<object, RequestReads>();
 /** How many calls of `unobserved` are on the stack. */
 let unobservedDepth = 0;
+let isSilent = false;
+let requestCount = 0;
 
 /** Runs the cache's own code, whose reads of a request are not inputs. */
 export function unobserved<T>(work: () => T): T {
@@ -27,6 +28,28 @@ export function unobserved<T>(work: () => T): T {
     return work();
   } finally {
     unobservedDepth--;
+  }
+}
+
+export function isUnobserved(): boolean {
+  return unobservedDepth > 0;
+}
+
+/** Observes again inside `unobserved`, until the function that it gives is called. */
+export function resumeObserving(): () => void {
+  const [depth, wasSilent] = [unobservedDepth, isSilent];
+  [unobservedDepth, isSilent] = [0, false];
+  return () => void ([unobservedDepth, isSilent] = [depth, wasSilent]);
+}
+
+/** As `unobserved`, and `readByCache` does not hear of the reads either. */
+export function silently<T>(work: () => T): T {
+  const wasSilent = isSilent;
+  isSilent = true;
+  try {
+    return unobserved(work);
+  } finally {
+    isSilent = wasSilent;
   }
 }
 
@@ -39,11 +62,15 @@ export class RequestReads {
   /** The count over all requests. At 0, resolving a binding skips the look-up. */
   static observers = 0;
 
+  /** Tells this request from all others in the process. */
+  readonly serial = ++requestCount;
   observers: readonly ReadObserver[] = [];
+  /** The calls whose key was widened to the whole request. */
+  widenedCalls?: Set<string>;
+  /** An error in watching the request. An input may be missed, so nothing is cached. */
+  failure?: {error: unknown};
   /** Is above 0 while a cached route's method is running. */
   inMethod = 0;
-
-  constructor(private readonly request: object) {}
 
   get isListening(): boolean {
     return this.observers.length > 0;
@@ -62,10 +89,10 @@ export class RequestReads {
     if (!this.observers.includes(observer)) return;
     this.observers = this.observers.filter(each => each !== observer);
     RequestReads.observers--;
-    if (this.observers.length === 0) untapMissingProperties(this.request);
   }
 
   read(name: string): void {
+    if (isSilent) return;
     if (unobservedDepth > 0)
       return this.observers.forEach(each => each.readByCache?.(name));
     if (this.observers.length > 0) this.assumeRead(name);
@@ -77,13 +104,22 @@ export class RequestReads {
 
   /** Reports a read even from inside `unobserved`. */
   assumeRead(name: string): void {
-    unobserved(() => this.observers.forEach(each => each.read(name)));
+    this.guard(() => this.observers.forEach(each => each.read(name)));
+  }
+
+  /** Runs the cache's own code inside the application's, which it must not fail. */
+  guard(work: () => void): void {
+    try {
+      unobserved(work);
+    } catch (error) {
+      this.failure ??= {error};
+    }
   }
 }
 
 export function readsOfRequest(request: object): RequestReads {
   let reads = byRequest.get(request);
-  if (!reads) byRequest.set(request, (reads = new RequestReads(request)));
+  if (!reads) byRequest.set(request, (reads = new RequestReads()));
   return reads;
 }
 

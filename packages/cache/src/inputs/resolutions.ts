@@ -1,6 +1,7 @@
 // A constructor's injections are inputs too, and they are resolved before a cached
 // method is called. So the cache records how each request's instances are made.
 import {Binding, BindingType, Context, CoreBindings} from '@loopback/core';
+import {hookStorages} from '@loopwire/core/async';
 import {
   hasCachedValue,
   listenToResolutions,
@@ -18,8 +19,13 @@ import {
   setCreation,
   setOwner,
 } from './instances';
-import {injectsContext, mayReachRequest, Recording} from './recording';
-import {observedReadsOf} from './request-reads';
+import {
+  injectsContext,
+  isHandedContext,
+  mayReachRequest,
+  Recording,
+} from './recording';
+import {observedReadsOf, resumeObserving} from './request-reads';
 import {Read} from './values';
 
 const {CONTROLLER_CLASS, CONTROLLER_METHOD_NAME} = CoreBindings;
@@ -27,6 +33,7 @@ const CONTROLLER = CoreBindings.CONTROLLER_CURRENT.key;
 
 /** Starts to record how an application makes its requests' instances. */
 export function recordResolutions(cache: AppCache): void {
+  hookStorages(cache.app);
   listenToResolutions(cache.app, traceResolution);
   listenToResolutions(cache.app, (binding, context) => {
     const isController = binding.key === CONTROLLER;
@@ -70,15 +77,22 @@ function recordController(
     type && method && cache.methodOf(type.prototype, method, http).cache;
   if (!isCached || hasCachedValue(binding, http)) return undefined;
   const reads: Read[] = [];
-  const resolved = (controller: unknown): void =>
-    setCreation(binding, http, new Creation(controller, reads, http));
+  let recording: Recording | undefined;
+  const resolved = (controller: unknown): void => {
+    const fields = new FieldSnapshot(
+      Object(controller),
+      http,
+      recording?.sources,
+    );
+    setCreation(binding, http, new Creation(controller, reads, fields));
+  };
   const key = `controllers.${type.name}`;
   const bound = http.parent!.getBinding(key, {optional: true});
   // If the class is not bound, the user's factory makes it, and has the context.
   const isClass = bound?.valueConstructor === type;
   if (isClass && injectsNothing(type)) return {resolved};
-  const recording = new Recording(http, read => reads.push(read), true);
-  if (!isClass || injectsContext(type)) recording.watchRequest();
+  recording = new Recording(http, read => reads.push(read), true);
+  if (!isClass || injectsContext(type)) recording.watchRequest().readShape();
   return recording.untilResolved(resolved);
 }
 
@@ -124,9 +138,21 @@ function recordInstance(
     mayGiveCachedInstance(binding),
   );
   if (mayReachRequest(binding)) recording.watchRequest();
-  return recording.untilResolved(made => {
+  if (isHandedContext(binding)) recording.readShape();
+  const observer = recording.untilResolved(made => {
+    const isClass = binding.type === BindingType.CLASS;
+    const fields =
+      isClass || hasCacheDecorators(made)
+        ? new FieldSnapshot(made as object, home, recording.sources)
+        : undefined;
     if (isRequestScoped(binding)) {
-      setCreation(binding, home, new Creation(made, reads, home, exposed));
+      const creation = new Creation(
+        made,
+        reads,
+        isClass ? fields : undefined,
+        exposed,
+      );
+      setCreation(binding, home, creation);
     }
     // A factory that the request bound may have closed over anything, so what it
     // made counts as an input too.
@@ -138,7 +164,9 @@ function recordInstance(
       context: home,
       key,
       reads: isOwnFactory ? [...reads, {name: ownName, value: made}] : reads,
-      fields: new FieldSnapshot(made, home),
+      fields,
     });
   });
+  // The cache itself may have asked for the value, whose reads count all the same.
+  return {...observer, returned: resumeObserving()};
 }

@@ -1,4 +1,14 @@
-import {ALL_HEADERS, headerOf, RESPONSE_SHAPE, splitName, USER} from './names';
+import {storageNamed} from '@loopwire/core/async';
+import {
+  ALL_HEADERS,
+  headerOf,
+  Place,
+  propertyName,
+  splitName,
+  TENANT,
+  USER,
+} from './names';
+import {splitStorageInput} from './storages';
 import {Read} from './values';
 
 // These headers differ on each request, or do not affect what it may see.
@@ -28,8 +38,9 @@ export function isIncidental(header: string): boolean {
 
 export interface RuleOptions {
   /** Without a scope, the caller counts only if the run reads who it is. */
-  scope?: 'user' | 'shared';
-  ignore: readonly string[];
+  scope?: 'user' | 'shared' | 'tenant';
+  /** Names, and storages. */
+  ignore: readonly (string | object)[];
   /** Headers that count whether or not they are read. */
   declared: readonly string[];
   /** The headers that say who is calling. */
@@ -44,23 +55,27 @@ export class InputRules {
   readonly always: readonly string[];
   /** The same, each with the header that it names, if it names one. */
   readonly alwaysWithHeaders: readonly [name: string, header?: string][];
-  private readonly ignored: Set<string>;
+  private readonly ignored: Set<unknown>;
 
   constructor(readonly options: RuleOptions) {
     const {scope, ignore, declared, credentials} = options;
     this.ignored = new Set(
-      ignore.flatMap(name => [
-        name.replace(/^req(?:uest)?\./, 'request:'),
-        name.replace(/^res(?:ponse)?\./, 'responseField:'),
-        name,
-        `header:${name.toLowerCase()}`,
-      ]),
+      ignore.flatMap((name): unknown[] =>
+        typeof name !== 'string'
+          ? [name]
+          : [
+              name.replace(/^req(?:uest)?\./, 'request:'),
+              name.replace(/^res(?:ponse)?\./, 'responseField:'),
+              name,
+              `header:${name.toLowerCase()}`,
+            ],
+      ),
     );
     const header = (name: string): string => `header:${name}`;
     const caller = scope === 'user' ? [USER, ...credentials.map(header)] : [];
     this.always = [
       ...new Set([
-        RESPONSE_SHAPE,
+        ...(scope === 'tenant' ? [TENANT] : []),
         ...declared.map(header),
         ...caller.filter(name => !this.isIgnored(name)),
       ]),
@@ -68,28 +83,52 @@ export class InputRules {
     this.alwaysWithHeaders = this.always.map(name => [name, headerOf(name)]);
   }
 
+  get leavesCallerOut(): boolean {
+    const {scope} = this.options;
+    return scope === 'shared' || scope === 'tenant';
+  }
+
+  /** Whether a field is ignored, or a field or a binding that holds it. */
+  ignoresField({path, bindings}: Place): boolean {
+    if (this.ignored.size === 0) return false;
+    const names = path.map(propertyName);
+    return (
+      this.ignored.has('this') ||
+      bindings.some(key => this.ignored.has(key)) ||
+      (this.ignored.has('#private') && names.some(name => name[0] === '#')) ||
+      names.some((_, at) =>
+        this.isIgnored(`field:${names.slice(0, at + 1).join('.')}`),
+      )
+    );
+  }
+
   /** Gives the input that a read counts as, if it counts. */
   inputOf({name, via, provider}: Read): string | undefined {
     if (via?.some(key => this.ignored.has(key))) return undefined;
     if (this.counts(name)) return name;
-    // Under `'shared'` the caller does not count, but what a provider derives from
+    // Under a shared scope the caller does not count, but what a provider derives from
     // the caller does, such as a tenant's datasource.
     const derived = provider && this.isCaller(name) && !this.isIgnored(name);
     return derived ? `resolved:${provider}` : undefined;
   }
 
   counts(name: string): boolean {
-    const {scope, isRoute, hasKey} = this.options;
+    const {isRoute, hasKey} = this.options;
     if (name === ALL_HEADERS || this.always.includes(name)) return true;
     if (this.isIgnored(name) || this.isUndeclared(name)) return false;
-    if (scope === 'shared' && this.isCaller(name)) return false;
+    if (this.leavesCallerOut && this.isCaller(name)) return false;
     return !isRoute || !(OF_ROUTE.test(name) || (hasKey && OF_URL.test(name)));
   }
 
   isIgnored(name: string): boolean {
     const {ignored} = this;
     if (ignored.size === 0) return false;
-    return ignored.has(name) || ignored.has(splitName(name)[1]);
+    const [kind, key] = splitName(name);
+    if (ignored.has(name) || ignored.has(key)) return true;
+    if (kind !== 'storage') return false;
+    const [field, storage] = splitStorageInput(name);
+    const spellings = [field, storage.split('~')[0], storageNamed(storage)];
+    return spellings.some(each => ignored.has(each));
   }
 
   isUndeclared(name: string): boolean {
@@ -100,6 +139,13 @@ export class InputRules {
 
   isCredential(name: string): boolean {
     return this.options.credentials.includes(headerOf(name)!);
+  }
+
+  /** Whether a run that all callers share is handed the principal. */
+  sharesPrincipal({name, value, via, provider}: Read): boolean {
+    if (this.options.scope !== 'shared' || value === undefined) return false;
+    if (provider || via?.some(key => this.ignored.has(key))) return false;
+    return PRINCIPAL.test(name) && !this.isIgnored(name);
   }
 
   /** Whether an input names the caller. `Cookie` does not: it may hold a tenant too. */

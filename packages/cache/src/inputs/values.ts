@@ -5,8 +5,9 @@ import {peerValueOf} from '@loopwire/core/http';
 import {ownBindingsOf} from '@loopwire/core/loopback';
 import {IncomingMessage} from 'node:http';
 import {isRequestScoped, isShared, requestContextOf} from './contexts';
-import {propertyName, splitName} from './names';
-import {responseFieldOf} from './taps/request.tap';
+import {propertyName, SHAPE, splitName} from './names';
+import {tenantOf} from './tenant';
+import {storedValueOf} from './storages';
 
 /** One input, as it was when something read it. */
 export interface Read {
@@ -38,7 +39,11 @@ export function valueOf(name: string, context: Context): unknown {
   const [kind, key] = splitName(name);
   if (kind === 'binding') return boundValueOf(key, context);
   if (kind === 'resolved') return context.getValueOrPromise(key, OPTIONAL);
+  if (kind === 'storage') return storedValueOf(name);
+  if (kind === 'tenant') return tenantOf(context);
   const http = requestContextOf(context);
+  // The shape is worked out when it is described, by when the request may have more.
+  if (name === SHAPE) return http?.request;
   return http && requestValueOf(kind, key, http.request, http.response);
 }
 
@@ -59,7 +64,7 @@ export function requestValueOf(
     case 'response':
       return response?.getHeader(key);
     case 'responseField':
-      return response && responseFieldOf(response, key);
+      return response && propertyOf(response, key);
     case 'locals':
       return from(response?.locals);
     case 'request':
@@ -102,15 +107,15 @@ function routeValueOf(key: string, context: Context): unknown {
   }
 }
 
-function propertyOf(request: IncomingMessage, name: string): unknown {
+function propertyOf(message: {socket: unknown}, name: string): unknown {
   if (!name.startsWith('[')) {
-    const value: unknown = Reflect.get(request, name);
+    const value: unknown = Reflect.get(message, name);
     // Node's own `client` is the socket.
-    return value === request.socket ? undefined : value;
+    return value === message.socket ? undefined : value;
   }
-  const symbols = Object.getOwnPropertySymbols(request).filter(
+  const symbols = Object.getOwnPropertySymbols(message).filter(
     symbol => propertyName(symbol) === name,
   );
   if (symbols.length === 0) return undefined;
-  return symbols.map(symbol => Reflect.get(request, symbol));
+  return symbols.map(symbol => Reflect.get(message, symbol));
 }

@@ -12,6 +12,9 @@ const {getClassMetadata, getMethodMetadata} = MetadataInspector;
 /** Marks the cache's own interceptor, which guards nothing. */
 export const OWN_INTERCEPTOR = Symbol('loopwire.cache.interceptor');
 
+/** The key of the global interceptor that finds a request's tenant, and guards nothing. */
+export const TENANT_INTERCEPTOR = 'loopwire.cache.tenantInterceptor';
+
 // Read by key, so that neither package is a dependency.
 const GUARDS = {
   authentication: 'components.AuthenticationComponent',
@@ -41,6 +44,7 @@ export function hasGlobalInterceptor(context: Context): boolean {
     const source = binding.tagMap[ContextTags.GLOBAL_INTERCEPTOR_SOURCE];
     return (
       [source ?? 'route'].flat().includes('route') &&
+      binding.key !== TENANT_INTERCEPTOR &&
       binding.providerConstructor?.name !== 'AuthorizationInterceptor'
     );
   });

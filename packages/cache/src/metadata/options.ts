@@ -8,6 +8,7 @@ import {
   Rule,
   unquote,
 } from '@loopwire/core/internal';
+import {AsyncLocalStorage} from 'node:async_hooks';
 import {CACHE_METADATA_KEY} from '../keys';
 import {shortDigestOf} from '../service/names';
 import {CacheInternals} from '../service/cache-internals';
@@ -48,7 +49,9 @@ const edgeRule: Rule<EdgeSettings | undefined> = (value, name) => {
   throw invalidOption(name, 'needs "reauthorizeAfter", or must be true');
 };
 
-export const ignoreRule = is.commaList(is.bindingKey);
+export const ignoreRule = is.commaList<string | object>((value, name) =>
+  value instanceof AsyncLocalStorage ? value : is.bindingKey(value, name),
+);
 
 export const verifyRule = is.numeric('a number from 0 to 1', value => {
   const text = typeof value === 'string' ? unquote(value) : '';
@@ -70,7 +73,7 @@ const RULES = {
   vary: is.commaList(varyRule),
   ignore: ignoreRule,
   key: is.data(tagRule),
-  scope: is.oneOf('user', 'shared'),
+  scope: is.oneOf('user', 'shared', 'tenant'),
   edge: edgeRule,
   track: is.flag,
   verify: verifyRule,
@@ -89,7 +92,7 @@ export interface CacheSettings extends OptionsOf<typeof RULES> {
   tags: Tag[];
   vary: string[];
   /** Includes the component's `ignore`. */
-  ignore: string[];
+  ignore: (string | object)[];
   /** The decorator's share of hits to verify, or else the component's. */
   verify: number;
   policy: Policy;
@@ -100,7 +103,8 @@ export interface CacheSettings extends OptionsOf<typeof RULES> {
 /** What the component adds to each `@cache`. */
 export interface Defaults {
   internals: CacheInternals;
-  ignore: readonly string[];
+  ignore: readonly (string | object)[];
+  hasTenants: boolean;
   track: boolean;
   verify: number;
   /** A custom strategy is handed the options that are not known here. */
@@ -117,8 +121,14 @@ export function readCacheSettings(
     : given;
   const options = is.shape(RULES)(ours ?? {}, '');
   const {edge, scope, key, tags = [], vary = []} = options;
-  if (edge && !edge.reauthorizeAfter && scope === 'user') {
-    throw invalidOption('edge', "cannot go with scope 'user'");
+  if (edge && !edge.reauthorizeAfter && scope && scope !== 'shared') {
+    throw invalidOption('edge', `cannot go with scope '${scope}'`);
+  }
+  if (scope === 'tenant' && !defaults.hasTenants) {
+    throw invalidOption(
+      'scope',
+      `'tenant' needs the component's "tenant" option`,
+    );
   }
   if (key instanceof Template && key.needsResponse) {
     throw invalidOption('key', 'cannot read the response');
@@ -141,5 +151,6 @@ export function readCacheSettings(
 
 function asWritten(_name: string, value: unknown): unknown {
   if (value instanceof Template) return value.text;
+  if (value instanceof AsyncLocalStorage) return 'storage';
   return typeof value === 'function' ? String(value) : value;
 }

@@ -2,7 +2,8 @@
 // So what JSON leaves out is stored beside it, as a tree of the same shape.
 import {memoize} from '@loopwire/core/loopback';
 import {types} from 'node:util';
-import {hasPrivateFields, Indescribable} from '../service/values/describe';
+import {privateFieldsOf} from '../platform/classes';
+import {Indescribable} from '../service/values/describe';
 import {isOpaque} from '../service/values/snapshot';
 import {HiddenRead, hiddenNamesOf, withoutHidden} from './hidden-properties';
 
@@ -109,7 +110,7 @@ function typesOfItems(items: unknown[], classes: Classes): string {
 function isWholeInFields(value: object): boolean {
   return (
     !isOpaque(value) &&
-    !hasPrivateFields(value) &&
+    privateFieldsOf(value)?.length === 0 &&
     Object.getOwnPropertyNames(value).length === Object.keys(value).length
   );
 }

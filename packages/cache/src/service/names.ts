@@ -2,7 +2,7 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {show} from '@loopwire/core/internal';
 import {digestOf} from '../platform';
-import {describe, Indescribable} from './values/describe';
+import {Describer, Indescribable} from './values/describe';
 
 const MAX_LENGTH = 65_536;
 export const MAX_TAGS = 10_000;
@@ -52,12 +52,15 @@ const MAX_PLAIN = 200;
  * for others. The order of an object's properties does not count, nor do
  * `undefined` arguments at the end.
  */
-export function keyOfArguments(args: readonly unknown[]): string {
+export function keyOfArguments(
+  args: readonly unknown[],
+  describer = new Describer(),
+): string {
   const count = args.findLastIndex(arg => arg !== undefined) + 1;
   try {
     const text = args
       .slice(0, count)
-      .map(arg => describe(arg))
+      .map(arg => describer.describe(arg))
       .join(',');
     return text.length > MAX_PLAIN ? `#${digestOf(text)}` : text;
   } catch (error) {

@@ -14,6 +14,8 @@ export interface Policy extends ReadOptions {
   tags: readonly string[];
   /** Gives more tags, from the loaded value. */
   tagsOf?: OfValue<unknown>;
+  /** @internal Gives the tags that each entry of the present caller has. */
+  callerTags?: () => string[];
   /** How long past its ttl the value is served while it is reloaded. */
   staleWhileRevalidate: number;
   /** How long past its ttl the value is served when its reload fails. */
@@ -118,8 +120,12 @@ export function tagsOfValue(
   policy: Policy,
   known = policy.tags,
 ): readonly string[] {
-  const {tagsOf} = policy;
-  return tagsOf ? joinTags(known, tagsOf(value as never) ?? []) : known;
+  const {tagsOf, callerTags} = policy;
+  if (!tagsOf && !callerTags) return known;
+  return joinTags(known, [
+    tagsOf?.(value as never) ?? [],
+    callerTags?.() ?? [],
+  ]);
 }
 
 /** How long an entry will be kept: 0 without end, or `undefined` if not yet known. */

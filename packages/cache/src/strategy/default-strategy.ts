@@ -10,8 +10,10 @@ import {openLookup} from '../http/cached-route';
 import {canReplay, replay} from '../http/reply';
 import {CachedCall, inputRulesOf, upcomingCall} from '../http/route-call';
 import {ownKeys, requestContextOf} from '../inputs/contexts';
+import {SHAPE} from '../inputs/names';
 import {Recording} from '../inputs/recording';
 import {unobserved} from '../inputs/request-reads';
+import {shapeOf} from '../inputs/taps/request.tap';
 import {valueOf} from '../inputs/values';
 import {CacheBindings} from '../keys';
 import {MethodCache} from '../method-cache';
@@ -19,9 +21,12 @@ import {Cache, CacheStrategy} from '../types';
 
 /**
  * For each method, the bindings that were looked for between `check` and the call,
- * and not found. It is `false` once anything else has been read there.
+ * and not found, and the request's shape then. It is `false` once anything else has been read there.
  */
-const absentBindings = new WeakMap<MethodCache, Set<string> | false>();
+const absentBindings = new WeakMap<
+  MethodCache,
+  {names: Set<string>; shape: string} | false
+>();
 /** For each watched request, the function that ends the watch. */
 const watches = new WeakMap<object, () => void>();
 
@@ -63,7 +68,8 @@ async function check(http: RequestContext): Promise<Cache | undefined> {
 function mayAnswerEarly({method, http}: CachedCall): boolean {
   const absent = absentBindings.get(method);
   const isAbsent = (name: string): boolean => valueOf(name, http) === undefined;
-  return !!absent && unobserved(() => [...absent].every(isAbsent));
+  if (!absent || absent.shape !== shapeOf(http.request)) return false;
+  return unobserved(() => [...absent.names].every(isAbsent));
 }
 
 /** Watches a request that the check action did not answer, up to its invocation. */
@@ -71,12 +77,13 @@ function watchUntilInvoked(call: CachedCall): void {
   const {method, http} = call;
   if (absentBindings.get(method) === false) return;
   const rules = inputRulesOf(call);
-  const absent = new Set<string>();
+  const absent = {names: new Set<string>(), shape: shapeOf(http.request)};
   const bindingCount = ownKeys(http).length;
   const recording = new Recording(http, ({name, value}) => {
     const counts = rules.counts(name) || rules.isCaller(name);
-    if (!counts || name === 'request:method') return;
-    if (name.startsWith('binding') && value === undefined) absent.add(name);
+    if (!counts || name === 'request:method' || name === SHAPE) return;
+    if (name.startsWith('binding') && value === undefined)
+      absent.names.add(name);
     else absentBindings.set(method, false);
   }).watchRequest();
   http.once('close', () => recording.stop());

@@ -76,9 +76,11 @@ async function runWatched(call: CachedCall, next: Next): Promise<unknown> {
   };
   controllerCreationOf(call.http)?.reads.forEach(note);
   const watch = new HeaderWatch(response);
-  const result = await new Recording(call.context, note)
-    .watchRequest()
-    .during(() => traceLoad(call.method.label, next));
+  const recording = new Recording(call.context, note).watchRequest();
+  if (call.method.isHandedContext) recording.readShape();
+  const result = await recording.during(() =>
+    traceLoad(call.method.label, next),
+  );
   const storable =
     inputs.size < MAX_INPUTS &&
     !response.headersSent &&

@@ -71,8 +71,8 @@ export async function verifyRoute(hit: Hit, next: Next): Promise<unknown> {
       () =>
         lookup
           .runAgain(entry, verification)
-          .inForeground((control, inputs) =>
-            (run = new RouteRun(call, control, inputs, onSent)).run(next),
+          .inForeground((...watch) =>
+            (run = new RouteRun(call, ...watch, onSent)).run(next),
           ),
       policy,
     );

@@ -2,4 +2,4 @@
 // For Loopwire's own packages, which pin this one exactly. Not public API.
 export * from './portable';
 export {RetryLoop} from './retry-loop';
-export {createStorage} from './storage';
+export * from './storage';

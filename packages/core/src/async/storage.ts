@@ -1,9 +1,130 @@
+// The only code that hooks `AsyncLocalStorage`. It tells what code gets from the
+// application's storages, and leaves Loopwire's own and those of tracers alone.
 import {AsyncLocalStorage} from 'node:async_hooks';
+import {randomUUID} from 'node:crypto';
+
+type Storage = AsyncLocalStorage<unknown>;
+
+/** Hears that code got `store` from the application's storage of that name. */
+export type StorageListener = (name: string, store: unknown) => void;
+
+interface Listening {
+  listener: StorageListener;
+  /** What each storage held where the listener was added, if it held anything. */
+  stores?: Map<Storage, unknown>;
+}
 
 // The symbol is global, so that a second copy of Loopwire knows it too.
 const OWN = Symbol.for('loopwire.ownStorage');
+/** Matches the files of tracers, whose storages hold the current span. */
+const TRACER =
+  /node_modules.(?:@opentelemetry|@sentry|@instana|dd-trace|newrelic|elastic-apm-node)\b/;
+
+const {prototype} = AsyncLocalStorage;
+/** The name of each storage that has been used. It is empty for a tracer's. */
+const names = new WeakMap<Storage, string>();
+const byName = new Map<string, WeakRef<Storage>>();
+const listenings = new Set<Listening>();
+let getStore = prototype.getStore;
+let unhook: (() => void) | undefined;
+let holderCount = 0;
+const holders = new FinalizationRegistry(() => {
+  if (--holderCount === 0) unhook?.();
+});
 
 /** Makes an `AsyncLocalStorage` of Loopwire's. The cache never takes it for an input. */
 export function createStorage<T>(): AsyncLocalStorage<T> {
   return Object.assign(new AsyncLocalStorage<T>(), {[OWN]: true});
+}
+
+/** Hooks all storages, for as long as `holder` or another such object lives. */
+export function hookStorages(holder: object): void {
+  holderCount++;
+  holders.register(holder, undefined);
+  if (unhook) return;
+  const {run, enterWith} = prototype;
+  const originals = {run, enterWith, getStore: (getStore = prototype.getStore)};
+  const wrappers = {run: wrapEntry(run), enterWith: wrapEntry(enterWith)};
+  Object.assign(prototype, wrappers, {getStore: reportingGetStore});
+  unhook = () => {
+    // If another library has wrapped ours, removing ours would remove theirs too.
+    if (prototype.getStore !== reportingGetStore) return;
+    if (prototype.run !== wrappers.run) return;
+    Object.assign(prototype, originals);
+    unhook = undefined;
+  };
+}
+
+/**
+ * Reports each read of a store that is current here, until the function that it
+ * gives is called. Another request's store is a different value, and so is one that
+ * later code sets for itself, so neither is reported.
+ */
+export function listenToStorages(listener: StorageListener): () => void {
+  const listening: Listening = {listener};
+  for (const [name, reference] of byName) {
+    const storage = reference.deref();
+    if (!storage) byName.delete(name);
+    const store = storage && getStore.call(storage);
+    if (store !== undefined)
+      (listening.stores ??= new Map()).set(storage, store);
+  }
+  listenings.add(listening);
+  return () => void listenings.delete(listening);
+}
+
+export function storageNamed(name: string): Storage | undefined {
+  return byName.get(name)?.deref();
+}
+
+function reportingGetStore(this: Storage): unknown {
+  const store = getStore.call(this);
+  const name = nameOf(this, store, reportingGetStore);
+  if (!name) return store;
+  for (const {listener, stores} of listenings) {
+    if (Object.is(stores?.get(this), store)) listener(name, store);
+  }
+  return store;
+}
+
+/** A storage must be known before a listener is added, to note its store there. */
+function wrapEntry<F extends Function>(enter: F): F {
+  return function wrapper(this: Storage, store: unknown): unknown {
+    nameOf(this, store, wrapper);
+    // eslint-disable-next-line prefer-rest-params
+    return Reflect.apply(enter, this, arguments);
+  } as unknown as F;
+}
+
+/** Names a storage by the file and line of its first use, such as `tenant.js:12`. */
+function nameOf(storage: Storage, store: unknown, hook: Function): string {
+  if (OWN in storage) return '';
+  let name = names.get(storage);
+  if (name === undefined) {
+    const place = callerOf(hook);
+    const [line = 'storage'] = /[^\\/(\s]+:\d+(?=:\d+\)?$)/.exec(place) ?? [];
+    // One line may make several storages, whose order differs between processes.
+    const unique = storageNamed(line) ? `${line}~${randomUUID()}` : line;
+    names.set(storage, (name = TRACER.test(place) ? '' : unique));
+    if (name) byName.set(name, new WeakRef(storage));
+  }
+  if (!name || !isTracingContext(store)) return name;
+  byName.delete(name);
+  names.set(storage, '');
+  return '';
+}
+
+function callerOf(hook: Function): string {
+  const trace: {stack?: unknown} = {};
+  Error.captureStackTrace(trace, hook);
+  return String(trace.stack).split('\n')[1] ?? '';
+}
+
+/** Knows OpenTelemetry's context where it is bundled, and so has no files. */
+function isTracingContext(store: unknown): boolean {
+  return (
+    typeof store === 'object' &&
+    store?.constructor?.name === 'BaseContext' &&
+    'deleteValue' in store
+  );
 }

@@ -1,6 +1,7 @@
 // The only code that touches the internals of Node's HTTP messages, servers and
 // sockets, or writes an event stream. It loads without LoopBack.
 // For Loopwire's own packages, which pin this one exactly. Not public API.
+import * as addedKeys from './added-keys';
 import * as messageTaps from './message-taps';
 import * as prepared from './prepared-response';
 import * as propertyTaps from './property-taps';
@@ -13,17 +14,10 @@ export {isSafe, overridesMethod, sendToPeer} from './peers';
 export {PreparedResponse} from './prepared-response';
 
 // A re-export compiles to a getter, and these are called for each request.
-export const {
-  isPlumbing,
-  peerValueOf,
-  responseFieldsOf,
-  tapHeaderReads,
-  tapHeaderWrites,
-  tapMissingProperties,
-  tapPeer,
-  tapSending,
-  untapMissingProperties,
-} = messageTaps;
+export const {addedKeysOf} = addedKeys;
+export const {peerValueOf, tapHeaderReads, tapHeaderWrites} = messageTaps;
+export const {isPeerKey, tapPeer, tapSending} = messageTaps;
 export const {ageOf} = prepared;
-export const {isWatchedView, watchKeys, watchProperty} = propertyTaps;
+export const {isWatchedGetter, isWatchedView} = propertyTaps;
+export const {watchKeys, watchProperty} = propertyTaps;
 export const {beforeResponse, filterBody, hasAnswered} = responseEnd;

@@ -39,6 +39,11 @@ export function isWatchedView(value: object): boolean {
   return proxies.has(value);
 }
 
+/** Whether `watchProperty` made this getter. */
+export function isWatchedGetter(get: Function | undefined): boolean {
+  return !!get && WATCHES in get;
+}
+
 /**
  * Passes each read of a property, own or inherited, through `onRead`. A property
  * that is watched already is left alone, unless `again`. Gives `false` for one that
@@ -52,7 +57,7 @@ export function watchProperty(
 ): boolean {
   const own = Object.getOwnPropertyDescriptor(target, key);
   if (own?.configurable === false) return false;
-  if (!again && own?.get && WATCHES in own.get) return true;
+  if (!again && isWatchedGetter(own?.get)) return true;
   let stored = own && 'value' in own ? {value: own.value} : undefined;
   const get = (): unknown => {
     if (stored) return onRead(stored.value);

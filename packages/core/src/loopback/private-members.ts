@@ -88,6 +88,7 @@ export function tapLookups(context: Context, listener: LookupListener): void {
   // Resolving a binding that was found in another way still calls `contains`.
   context.contains = contains;
   context.find = find;
+  context.inspect = inspect;
   // A child's search by tag calls this on its parent, and not `find`.
   context['_findByTagIndex'] = findByTagIndex;
 }
@@ -105,6 +106,11 @@ function contains(this: TappedContext, key: BindingAddress): boolean {
 function find(this: TappedContext, pattern?: unknown): never[] {
   this[LISTENER]!();
   return Object.getPrototypeOf(this).find.call(this, pattern);
+}
+
+function inspect(this: TappedContext, options?: {}): never {
+  this[LISTENER]!();
+  return Object.getPrototypeOf(this).inspect.call(this, options) as never;
 }
 
 function findByTagIndex(this: TappedContext, tag: unknown): never[] {

@@ -7,7 +7,7 @@ import {
   RestApplication,
   RestBindings,
 } from '@loopback/rest';
-import {expect, supertest} from '@loopback/testlab';
+import {expect, sinon, supertest} from '@loopback/testlab';
 import express from 'express';
 import session from 'express-session';
 import {once} from 'node:events';
@@ -194,10 +194,10 @@ describe('a cached route, where the caller is', () => {
     const setUp = (app: RestApplication) =>
       [Reports, Fixed].map(type => app.service<object>(type));
 
-    it('says so, and gives each their own', async () => {
-      const {client, skips} = await givenApp(Routes, {setUp});
+    it('gives each their own, and hits', async () => {
+      const {client, service} = await givenApp(Routes, {setUp});
       for (const id of 'abab') await client.get('/').set(tenant(id)).expect(id);
-      expect(skips[0]).to.match(/add "#private" to "ignore"/);
+      expect(service.stats()).to.containEql({loads: 2, hits: 2});
     });
 
     it('is cached once that is ignored', async () => {
@@ -231,7 +231,7 @@ describe('a cached route, where the caller is', () => {
     expect(skips[0]).to.match(/binding:settings .* holds a Proxy/);
   });
 
-  it("in a request-scoped instance's closure, says so and is not cached", async () => {
+  it("in a request-scoped instance's closure, says so and keys by the whole request", async () => {
     class Holder {
       label = 'tenant';
       set: (id: string) => void;
@@ -253,14 +253,23 @@ describe('a cached route, where the caller is', () => {
     const fill = onRequest((context, r) =>
       context.getSync<Holder>('holder').set(idOf(r)!),
     );
-    const {client, skips} = await givenApp(Routes, {
+    const {client, service} = await givenApp(Routes, {
       setUp: app => [
         app.bind('holder').toClass(Holder).inScope(BindingScope.REQUEST),
         fill(app),
       ],
     });
-    for (const id of 'abab') await client.get('/').set(tenant(id)).expect(id);
-    expect(skips[0]).to.match(/binding:holder/);
+    const warn = sinon.stub(console, 'warn');
+    try {
+      for (const id of 'abcabc')
+        await client.get('/').set(tenant(id)).expect(id);
+    } finally {
+      warn.restore();
+    }
+    expect(service.stats()).to.containEql({loads: 3, hits: 3});
+    expect(warn.args).to.match([
+      [/by the whole request.*add "set" to "ignore"/],
+    ]);
   });
 
   const EDGES: CacheOptions[] = [

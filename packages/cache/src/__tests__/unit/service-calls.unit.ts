@@ -152,7 +152,9 @@ describe('CacheService calls', () => {
         ['x'.repeat(500)],
         ['x'.repeat(501)],
       ];
-      expect(new Set(lists.map(keyOfArguments)).size).to.equal(lists.length);
+      expect(new Set(lists.map(list => keyOfArguments(list))).size).to.equal(
+        lists.length,
+      );
     });
 
     it('ignore the order of properties, and undefined at the end', () => {

@@ -1,16 +1,14 @@
 // Taps a request and its response, and reports each read under an input's name.
 import {RequestContext} from '@loopback/rest';
 import {
-  isPlumbing,
-  responseFieldsOf,
+  addedKeysOf,
   tapHeaderReads,
-  tapMissingProperties,
   tapPeer,
   watchKeys,
   watchProperty,
 } from '@loopwire/core/http';
 import {IncomingMessage} from 'node:http';
-import {hasPrivateFields} from '../../service/values/describe';
+import {privateFieldsOf} from '../../platform/classes';
 import {isOpaque} from '../../service/values/snapshot';
 import {ALL_HEADERS, COLLECTIONS, propertyName} from '../names';
 import {RequestReads, unobserved} from '../request-reads';
@@ -24,12 +22,6 @@ export function tapRequest(
   {request, response}: RequestContext,
   reads: RequestReads,
 ): void {
-  // That `req.user` is missing is an input too.
-  tapMissingProperties(request, key => {
-    if (reads.isObserved && !isPlumbing(key)) {
-      reads.read(`request:${propertyName(key)}`);
-    }
-  });
   tapHeaders(request, reads);
   tapProperties(request, response, reads);
   const onHeaderRead = (name: string): void => {
@@ -59,8 +51,7 @@ export function tapProperties(
   response: {locals?: object},
   reads: RequestReads,
 ): void {
-  for (const key of Reflect.ownKeys(request)) {
-    if (isPlumbing(key)) continue;
+  for (const key of addedKeysOf.request(request)) {
     const name = propertyName(key);
     const isWatched = watchProperty(request, key, value => {
       if (reads.isObserved && COLLECTIONS.includes(name) && isRecord(value)) {
@@ -72,8 +63,8 @@ export function tapProperties(
     // A property that cannot be watched must count as read.
     if (!isWatched) reads.assumeRead(`request:${name}`);
   }
-  for (const key of responseFieldsOf(response)) {
-    const name = `responseField:${key}`;
+  for (const key of addedKeysOf.response(response)) {
+    const name = `responseField:${propertyName(key)}`;
     const report = (value: unknown): unknown => (reads.read(name), value);
     if (!watchProperty(response, key, report)) reads.assumeRead(name);
   }
@@ -82,16 +73,20 @@ export function tapProperties(
   }
 }
 
-/** Gives the value of a `responseField:` input. `*` stands for the fields' names. */
-export function responseFieldOf(response: object, name: string): unknown {
-  if (name !== '*') return Reflect.get(response, name);
-  const names = responseFieldsOf(response);
-  return names.length > 0 ? names.sort() : undefined;
+/** Names the properties that have been put on a request, its response and its socket. */
+export function shapeOf(request: IncomingMessage & {res?: object}): string {
+  const {res, socket} = request;
+  return JSON.stringify([
+    addedKeysOf.request(request).map(propertyName).sort(),
+    res && addedKeysOf.response(res).map(propertyName).sort(),
+    socket && addedKeysOf.socket(socket).sort(),
+  ]);
 }
 
+/** Whether a proxy can stand in for an object. Private fields fail behind one. */
 function isRecord(value: unknown): value is object {
   if (typeof value !== 'object' || value === null) return false;
-  return !isOpaque(value) && !hasPrivateFields(value);
+  return !isOpaque(value) && privateFieldsOf(value)?.length === 0;
 }
 
 function watchCollection<T extends object>(

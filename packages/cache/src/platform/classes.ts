@@ -1,0 +1,104 @@
+// What V8 knows of a class: where its instances keep private state, and which objects
+// its module holds. It is asked once for each class.
+import {types} from 'node:util';
+import {inspectPrivateFields, inspectScopes, Named} from './inspector';
+
+interface ClassFacts {
+  /** Its instances may have state that only C++ can reach. */
+  isNative: boolean;
+  hasPrivateFields: boolean;
+  /** Compilers keep a `#private` field in a `WeakMap` beside the class, and so do people. */
+  weakMaps: [name: string, map: WeakMap<object, unknown> | WeakSet<object>][];
+}
+
+const factsByPrototype = new WeakMap<object, ClassFacts | undefined>();
+const heldByModules = new WeakSet<object>();
+/** The classes whose state is read through their methods. */
+const BUILT_IN = new Set<unknown>(
+  [Object, Array, Map, Set, Date, RegExp, URL, URLSearchParams, Buffer].map(
+    type => type.prototype,
+  ),
+);
+
+/** Gives an instance's private fields, or `undefined` if they cannot be read. */
+export function privateFieldsOf(instance: object): Named[] | undefined {
+  const facts = factsOf(instance);
+  if (!facts || facts.isNative) return undefined;
+  const fields = facts.hasPrivateFields ? inspectPrivateFields(instance) : [];
+  for (const [name, map] of facts.weakMaps) {
+    if (map.has(instance))
+      fields.push([name, 'get' in map && map.get(instance)]);
+  }
+  // A class and its base may each have a field of one name.
+  return fields.map(([name, value], at) => {
+    const isFirst = fields.findIndex(([other]) => other === name) === at;
+    return [isFirst ? name : `${name}~${at}`, value];
+  });
+}
+
+/** Whether the module of a class that has been met holds or imports this object. */
+export function isHeldByModule(value: object): boolean {
+  return heldByModules.has(value);
+}
+
+function factsOf(instance: object): ClassFacts | undefined {
+  const prototype: object = Object.getPrototypeOf(instance) ?? Object.prototype;
+  if (!factsByPrototype.has(prototype)) {
+    try {
+      factsByPrototype.set(prototype, askV8(instance, prototype));
+    } catch {
+      // Node may be built without an inspector, or be denied its use.
+      factsByPrototype.set(prototype, undefined);
+    }
+  }
+  return factsByPrototype.get(prototype);
+}
+
+function askV8(instance: object, leaf: object): ClassFacts {
+  const facts: ClassFacts = {
+    isNative: false,
+    hasPrivateFields: false,
+    weakMaps: [],
+  };
+  for (
+    let each = leaf;
+    isApplications(each);
+    each = Object.getPrototypeOf(each)
+  ) {
+    if (!Object.hasOwn(each, 'constructor')) continue;
+    const variables = inspectScopes(each.constructor);
+    facts.isNative ||= !variables;
+    facts.hasPrivateFields ||= inspectPrivateFields(instance).length > 0;
+    for (const [name, value] of variables ?? []) {
+      const isWeak = types.isWeakMap(value) || types.isWeakSet(value);
+      if (!isWeak) noteHeld(value);
+      else if (!facts.weakMaps.some(([, known]) => known === value)) {
+        // TypeScript names the map of `#owner` in `Reports` `_Reports_owner`.
+        const field = name.replace(`_${each.constructor.name}_`, '');
+        facts.weakMaps.push([`#${field}`, value]);
+      }
+    }
+  }
+  return facts;
+}
+
+/** Another realm, as in Jest, has an `Object.prototype` of its own. */
+function isApplications(prototype: object | null): boolean {
+  return (
+    !!prototype &&
+    !BUILT_IN.has(prototype) &&
+    !!Object.getPrototypeOf(prototype)
+  );
+}
+
+function noteHeld(value: unknown): void {
+  if (Object(value) !== value) return;
+  heldByModules.add(value as object);
+  // A compiled `import` is a read from the other module's exports.
+  if (types.isProxy(value) || !Object.hasOwn(value as object, '__esModule'))
+    return;
+  for (const name of Object.keys(value as object)) {
+    const exported = Object.getOwnPropertyDescriptor(value, name)!.value;
+    if (Object(exported) === exported) heldByModules.add(exported);
+  }
+}

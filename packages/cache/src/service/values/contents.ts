@@ -1,0 +1,60 @@
+// The one list of the kinds of object that can be compared. The content of any other
+// object is unknown, and is never taken for empty.
+import {digestOf, types} from '../../platform';
+import {bytesOf, kindOfBytes} from './bytes';
+import {isOpaque} from './snapshot';
+
+export type Key = string | symbol;
+
+/** What an object holds, apart from its private and non-enumerable fields. */
+export interface Contents {
+  /** The name of its class. For a date, a URL and their like, its value too. */
+  type: string;
+  /** The items of a list or a set, or the entries of a map. */
+  items?: unknown[];
+  /** The keys of its other fields. It is absent where `type` says everything. */
+  keys?: Key[];
+}
+
+/** Gives `undefined` for a kind that is not on the list, such as a function or a stream. */
+export function contentsOf(value: object): Contents | undefined {
+  const name: string =
+    Object.getPrototypeOf(value)?.constructor?.name ?? 'Object';
+  if (Array.isArray(value)) {
+    return {type: 'Array', items: Array.from(value), keys: keysOf(value)};
+  }
+  if (!isOpaque(value)) return {type: name, keys: keysOf(value)};
+  if (types.isMap(value) || types.isSet(value)) {
+    const type = types.isMap(value) ? 'Map' : 'Set';
+    return {type, items: Array.from<unknown>(value), keys: keysOf(value)};
+  }
+  if (types.isDate(value)) return {type: `Date(${value.getTime()})`};
+  if (
+    types.isRegExp(value) ||
+    value instanceof URL ||
+    value instanceof URLSearchParams
+  ) {
+    return {type: `${name}(${JSON.stringify(String(value))})`};
+  }
+  const kind = kindOfBytes(value);
+  return kind ? {type: `${kind}(${digestOf(bytesOf(value))})`} : undefined;
+}
+
+/** An object's own keys, without a list's indexes and length, which come first. */
+export function namedKeysOf(value: object): Key[] {
+  const keys = Reflect.ownKeys(value);
+  return Array.isArray(value) ? keys.slice(keys.indexOf('length') + 1) : keys;
+}
+
+/** Includes symbols, as a user profile's id is one, and data from `Object.create(defaults)`. */
+function keysOf(value: object): Key[] {
+  const keys = namedKeysOf(value).filter(key =>
+    Object.prototype.propertyIsEnumerable.call(value, key),
+  );
+  const base: object | null = Object.getPrototypeOf(value);
+  if (!base || Object.hasOwn(base, 'constructor')) return keys;
+  const inherited = keysOf(base).filter(
+    key => !keys.includes(key) && typeof Reflect.get(value, key) !== 'function',
+  );
+  return [...keys, ...inherited];
+}
