@@ -1,0 +1,114 @@
+import {expect} from '@loopback/testlab';
+import {LOOPBACK} from '@loopwire/test-support';
+import {randomUUID} from 'node:crypto';
+import {once} from 'node:events';
+import {createServer} from 'node:http';
+import {AddressInfo} from 'node:net';
+import {LEAKS} from '../fixtures/hosted/leaks';
+import {useHost} from '../fixtures/hosted/use-host';
+import {as} from '../fixtures/security';
+
+const APP = require.resolve('../fixtures/hosted/leaky-app');
+const PLACES = ['service', 'route', 'shared', 'signed-in-edge', 'public-edge'];
+
+describe('an input that is hard to see', () => {
+  const upstream = createServer((request, response) =>
+    response.end(request.headers.authorization),
+  );
+  before(() => once(upstream.listen(0, LOOPBACK), 'listening'));
+  after(() => once(upstream.close(), 'close'));
+
+  function useLeakyApps(isOrdinary: boolean) {
+    const host = useHost({traced: isOrdinary});
+    return (leak: string) => {
+      const {port} = upstream.address() as AddressInfo;
+      return host(APP, leak, `http://${LOOPBACK}:${port}`, isOrdinary);
+    };
+  }
+  type GivenApp = ReturnType<typeof useLeakyApps>;
+
+  describe('in a bare application', () => {
+    itKeepsCallersApart(useLeakyApps(false));
+  });
+
+  describe('in an ordinary application', () => {
+    const givenApp = useLeakyApps(true);
+    itKeepsCallersApart(givenApp);
+
+    // Each page is loaded by the first visitor, and must then hit for the second.
+    const PAGES = {
+      route: ['ann', 'ann'],
+      json: ['ann', 'ann'],
+      send: ['ann', 'ann'],
+      service: ['ann', 'bob'],
+      shared: ['ann', 'bob'],
+      'signed-in-edge': ['ann', 'ann'],
+      'public-edge': ['', ''],
+    };
+    for (const leak of [...Object.keys(LEAKS), 'nonce']) {
+      it(`leaves the hits of methods that do not read ${leak}`, () =>
+        expectHits(leak, PAGES));
+    }
+
+    it("is not made of a traced method's req.on('close')", () =>
+      expectHits('res._tenant', {listening: ['ann', 'ann']}));
+
+    async function expectHits(leak: string, pages: Record<string, string[]>) {
+      const {client, report} = await givenApp(leak);
+      const headersOf: Record<string, Record<string, string>> = {'': {}};
+      for (const name of ['ann', 'bob']) {
+        const {headers} = await client.post('/login').set(as(name));
+        const [cookie] = headers['set-cookie'][0].split(';');
+        headersOf[name] = {...as(name), cookie};
+      }
+      const visit = (page: string, name: string) =>
+        client
+          .get(`/catalog/${page}`)
+          .set({origin: 'https://shop.example', 'x-request-id': randomUUID()})
+          .set(headersOf[name])
+          .expect('x-frame-options', 'SAMEORIGIN')
+          .expect('access-control-allow-origin', '*')
+          .expect(200);
+      const missed: string[] = [];
+      for (const [page, [first, second]] of Object.entries(pages)) {
+        await visit(page, first);
+        const warm = await visit(page, first);
+        const {body, headers} = await visit(page, second);
+        const missedEdge = page.endsWith('edge') && headers['x-chained'];
+        if (body.run !== warm.body.run || missedEdge) missed.push(page);
+      }
+      const {skips, failures, isTraced} = await report();
+      expect([...missed, ...new Set(skips), ...failures]).to.eql([]);
+      expect(isTraced).to.be.true();
+    }
+  });
+
+  function itKeepsCallersApart(givenApp: GivenApp): void {
+    for (const leak of Object.keys(LEAKS)) {
+      it(`gives each caller their own, by ${leak}`, async () => {
+        const {client, report} = await givenApp(leak);
+        const wrong = new Set<string>();
+        for (const place of PLACES) {
+          const visit = async (name: string) => {
+            const {text} = await client.get(`/${place}`).set(as(name));
+            if (text !== name) wrong.add(`${name} got ${text} from ${place}`);
+          };
+          for (const name of ['ann', 'ann', 'bob']) await visit(name);
+          await Promise.all(['cat', 'dan', 'ann'].map(visit));
+        }
+        const {failures} = await report();
+        expect([...wrong, ...failures]).to.eql([]);
+      });
+    }
+
+    it('gives each visitor their own nonce from res.locals', async () => {
+      const {client, report} = await givenApp('nonce');
+      const nonces = new Set<string>();
+      for (let visitor = 0; visitor < 15; visitor++) {
+        nonces.add((await client.get('/public-edge').expect(200)).text);
+      }
+      const {failures} = await report();
+      expect([nonces.size, failures]).to.eql([15, []]);
+    });
+  }
+});
