@@ -1,8 +1,13 @@
 // Middleware may make a value up for each request, such as a nonce. What the chain read
 // does not account for that, so a response that may hold one must be seen twice.
+import {isInAnyStorage} from '@loopwire/core/async';
+import {addedKeysOf} from '@loopwire/core/http';
 import {LRUCache} from 'lru-cache';
 import {Reply} from '../http/reply';
-import {SHAPE, TENANT, USER} from '../inputs/names';
+import {CachedCall} from '../http/route-call';
+import {ownKeys} from '../inputs/contexts';
+import {propertyName, SHAPE, TENANT, USER} from '../inputs/names';
+import {silently} from '../inputs/request-reads';
 import {shortDigestOf} from '../service/names';
 import {ChainWatch} from './chain-watch';
 
@@ -10,6 +15,9 @@ const MAX_SIGHTINGS = 10_000;
 /** These inputs are what the client sent, parsed. */
 const SENT =
   /^(?:(?:header|socket|cookies|signedCookies):|request:(?:method|url|originalUrl|baseUrl|query|params)$)/;
+/** Node, Express, LoopBack and Loopwire put these on every request. */
+const STOCK =
+  /^(?:request:(?:client|route|body)$|binding:(?:rest|controller|middleware|loopwire)\.)/;
 /** The guards' verdict stands for these. */
 const OF_CALLER = [USER, 'request:user', TENANT];
 /** Matches each string, number and boolean in an input's text, but no field's name. */
@@ -35,8 +43,10 @@ export class Sightings {
     selected: readonly string[],
     key: string,
   ): string | undefined {
-    const {stored, lookup} = reply;
-    if (body.equals(stored.body) && !hasMadeUpInput(reply, chain, selected))
+    const {call, stored, lookup} = reply;
+    // What interceptors and middleware read of the request's properties is not seen.
+    const mayBeAdded = !body.equals(stored.body) && carriesValues(call);
+    if (!mayBeAdded && !hasMadeUpInput(reply, chain, selected))
       return undefined;
     // A digest is kept, because the key holds credentials.
     const request = shortDigestOf(`${chain.url}\n${key}`);
@@ -70,6 +80,22 @@ function hasMadeUpInput(
     if (selected.includes(`header:${header}`)) known.add(JSON.stringify(value));
   }
   return others.flatMap(leavesOf).some(leaf => !known.has(leaf));
+}
+
+/** Whether middleware has left anything on a request, apart from its caller. */
+function carriesValues({http, context}: CachedCall): boolean {
+  const {request, response} = http;
+  const names = silently(() => [
+    ...Object.keys(response.locals).map(key => `locals:${key}`),
+    ...addedKeysOf.request(request).map(key => `request:${propertyName(key)}`),
+    ...addedKeysOf
+      .response(response)
+      .map(key => `responseField:${propertyName(key)}`),
+    ...ownKeys(context).map(key => `binding:${key}`),
+  ]);
+  const isStock = (name: string): boolean =>
+    SENT.test(name) || STOCK.test(name) || OF_CALLER.includes(name);
+  return isInAnyStorage() || !names.every(isStock);
 }
 
 function leavesOf(text: string): string[] {

@@ -21,6 +21,7 @@ import {
   requestContextOf,
 } from './contexts';
 import {InputDescriber} from './describe-data';
+import {stateTextOf} from './early-state';
 import {FieldSnapshot} from './fields';
 import {localIdOf} from './identity';
 import {Creation, creationOf} from './instances';
@@ -99,7 +100,20 @@ export class InputValues {
 
   /** Adds a constructor's reads, leaving out those that found nothing. */
   addFound(reads: readonly Read[]): void {
-    for (const read of reads) if (read.value !== undefined) this.addRead(read);
+    for (const read of reads) {
+      const {name, value, earlyState} = read;
+      if (value === undefined) continue;
+      this.addRead(read);
+      if (earlyState === undefined || this.rules.inputOf(read) !== name)
+        continue;
+      const now = unobserved(() =>
+        stateTextOf(read, this.context, this.budget),
+      );
+      if (earlyState === now) continue;
+      if (earlyState === null)
+        this.refuse(name, new Indescribable('was too large'));
+      else this.set(`earlier:${name}`, () => earlyState);
+    }
   }
 
   add(name: string): void {
@@ -210,7 +224,10 @@ export class InputValues {
       this.problem ??= "its request has no tenant, and its scope is 'tenant'";
     }
     if (value === undefined) return '';
-    if (typeof value === 'string') return JSON.stringify(value);
+    if (typeof value === 'string') {
+      this.budget.spend(value);
+      return JSON.stringify(value);
+    }
     if (name === SHAPE) return shapeOf(value as IncomingMessage);
     if (name === ALL_HEADERS) {
       const headers = Object.entries(value as object);

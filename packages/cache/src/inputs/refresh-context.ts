@@ -76,7 +76,13 @@ export class RefreshContext {
     const {parent, context, inherited} = this;
     const [kind, key] = splitName(name);
     // The refresh has the same request, to which the end of the response may add.
-    if (kind === 'field' || name === SHAPE || inherited.has(name)) return;
+    if (
+      kind === 'field' ||
+      kind === 'earlier' ||
+      name === SHAPE ||
+      inherited.has(name)
+    )
+      return;
     inherited.add(name);
     const binding =
       kind === 'binding' && parent.getBinding(key, {optional: true});

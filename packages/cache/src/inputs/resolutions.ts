@@ -10,6 +10,7 @@ import {
 } from '@loopwire/core/loopback';
 import {AppCache, appCacheOf} from '../app-cache';
 import {isRequestScoped, isShared} from './contexts';
+import {collectInto} from './early-state';
 import {FieldSnapshot} from './fields';
 import {
   Creation,
@@ -91,7 +92,7 @@ function recordController(
   // If the class is not bound, the user's factory makes it, and has the context.
   const isClass = bound?.valueConstructor === type;
   if (isClass && injectsNothing(type)) return {resolved};
-  recording = new Recording(http, read => reads.push(read), true);
+  recording = new Recording(http, collectInto(reads, http), true);
   if (!isClass || injectsContext(type)) recording.watchRequest().readShape();
   return recording.untilResolved(resolved);
 }
@@ -131,10 +132,11 @@ function recordInstance(
     return exposed ? {resolved: expose} : undefined;
   }
   const reads: Read[] = [];
+  const collect = collectInto(reads, home);
   const ownName = `binding:${key}`;
   const recording = new Recording(
     home,
-    read => read.name === ownName || reads.push(read),
+    read => read.name === ownName || collect(read),
     mayGiveCachedInstance(binding),
   );
   if (mayReachRequest(binding)) recording.watchRequest();

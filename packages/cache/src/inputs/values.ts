@@ -18,6 +18,8 @@ export interface Read {
   via?: readonly string[];
   /** The innermost of those that is a provider or a factory. */
   provider?: string;
+  /** For a constructor's read of an object: its state then, or `null` if unknown. */
+  earlyState?: string | null;
 }
 
 /** The value of a `binding:` input. It is not resolved until it must be. */

@@ -61,16 +61,25 @@ export function hookStorages(holder: object): void {
  * later code sets for itself, so neither is reported.
  */
 export function listenToStorages(listener: StorageListener): () => void {
-  const listening: Listening = {listener};
+  const listening = {listener, stores: currentStores()};
+  listenings.add(listening);
+  return () => void listenings.delete(listening);
+}
+
+/** Whether any of the application's storages has a store here. */
+export function isInAnyStorage(): boolean {
+  return currentStores() !== undefined;
+}
+
+function currentStores(): Map<Storage, unknown> | undefined {
+  let stores: Map<Storage, unknown> | undefined;
   for (const [name, reference] of byName) {
     const storage = reference.deref();
     if (!storage) byName.delete(name);
     const store = storage && getStore.call(storage);
-    if (store !== undefined)
-      (listening.stores ??= new Map()).set(storage, store);
+    if (store !== undefined) (stores ??= new Map()).set(storage, store);
   }
-  listenings.add(listening);
-  return () => void listenings.delete(listening);
+  return stores;
 }
 
 export function storageNamed(name: string): Storage | undefined {

@@ -157,7 +157,9 @@ describe('a cached route beneath middleware that wraps its response', () => {
       expect(coding === 'gzip').to.equal(names.join().includes('compression'));
       chained = 0;
       await expectAnswers(`${url}/edge`, text);
-      expect([chained, skips]).to.eql([1, []]);
+      // A body that is rewritten beside a session may hold its id, so it is seen twice.
+      const mayHoldId = names.includes('session') && text === MASKED;
+      expect([chained, skips]).to.eql([mayHoldId ? 2 : 1, []]);
     });
   }
 

@@ -224,7 +224,11 @@ describe('tenants', () => {
       setUp: app => (guard(app), app.bind('datasources.db').to(source)),
     });
     const expectIds = (caller: typeof ann, ids: number[], status: string) =>
-      client.get('/').set(caller).expect(ids).expect('cache-status', status);
+      client
+        .get('/')
+        .set(caller)
+        .expect(200, ids)
+        .expect('cache-status', status);
     await expectIds(ann, [1], MISS);
     await expectIds(gus, [2], MISS);
     await notes.create({text: 'acme'});

@@ -21,12 +21,15 @@ export function contentsOf(value: object): Contents | undefined {
   const name: string =
     Object.getPrototypeOf(value)?.constructor?.name ?? 'Object';
   if (Array.isArray(value)) {
-    return {type: 'Array', items: Array.from(value), keys: keysOf(value)};
+    const items = Array.from(Array.prototype.values.call(value));
+    return {type: 'Array', items, keys: keysOf(value)};
   }
   if (!isOpaque(value)) return {type: name, keys: keysOf(value)};
   if (types.isMap(value) || types.isSet(value)) {
-    const type = types.isMap(value) ? 'Map' : 'Set';
-    return {type, items: Array.from<unknown>(value), keys: keysOf(value)};
+    // A subclass's own iterator may leave items out, or never end.
+    const {name: type, prototype} = types.isMap(value) ? Map : Set;
+    const items = Array.from<unknown>(prototype[Symbol.iterator].call(value));
+    return {type, items, keys: keysOf(value)};
   }
   if (types.isDate(value)) return {type: `Date(${value.getTime()})`};
   if (
