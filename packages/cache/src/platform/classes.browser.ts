@@ -1,9 +1,6 @@
-// A browser cannot be asked for private fields. It has no requests, only arguments,
-// and there an instance is refused if its class so much as mentions one.
-export function privateFieldsOf(instance: object): [] | undefined {
-  const prototype: object | null = Object.getPrototypeOf(instance);
-  if (!prototype) return [];
-  if (/\.#[\p{L}_$]|_classPrivateField/u.test(`${prototype.constructor}`))
-    return;
-  return privateFieldsOf(prototype);
+/** A browser cannot be asked for private fields, so any instance may have some. */
+export function privateFieldsOf(
+  _instance: object,
+): [name: string, value: unknown][] | undefined {
+  return undefined;
 }

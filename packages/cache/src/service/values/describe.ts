@@ -69,7 +69,7 @@ export class Describer {
     const fields = isNeeded ? privateFieldsOf(value) : [];
     if (fields) return fields.map(field => this.describeField(...field));
     throw new Indescribable(
-      `holds a ${kindOf(value)}, which has private fields`,
+      `holds a ${kindOf(value)}, whose private fields cannot be read`,
     );
   }
 }
