@@ -13,15 +13,15 @@ import {
 type Count = (given: Scripted) => Promise<number>;
 
 const COUNTS: Record<string, Count> = {
-  'a repository': async it => (await it.purchases.count()).count,
-  'a getter': async it => (await (await it.byGetter()).count()).count,
-  'a relation': async it => (await it.orders.lines('a').find()).length,
-  'an include': async it =>
+  repository: async it => (await it.purchases.count()).count,
+  getter: async it => (await (await it.byGetter()).count()).count,
+  relation: async it => (await it.orders.lines('a').find()).length,
+  include: async it =>
     (await it.orders.find({include: ['lines']})).flatMap(
       ({lines}) => lines ?? [],
     ).length,
-  'a cached service': it => it.till.count(),
-  'a request-scoped cached service': it => it.requestTill.count(),
+  cachedService: it => it.till.count(),
+  requestScopedCachedService: it => it.requestTill.count(),
 };
 
 const lost = emitter();
@@ -46,7 +46,7 @@ for (const connector of ['memory', 'postgresql'] as const) {
     for (const [way, count] of Object.entries(COUNTS)) {
       for (const lender of [undefined, 'cached', 'transactional'] as const) {
         const where = lender ? `a ${lender} request's` : 'a lost';
-        it(`depends on what it read through ${way}, in ${where} context`, async () => {
+        it(`depends on what it read in ${where} context: ${way}`, async () => {
           const shop = await givenShop(tracked);
           const library = lender ? pool() : lost;
           const done = deferred();

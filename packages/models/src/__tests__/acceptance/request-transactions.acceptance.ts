@@ -30,22 +30,22 @@ import {Purchase, PurchaseRepository, ShopSetup, WATCH} from '../fixtures/shop';
 type Write = (given: Scripted, id: string) => Promise<unknown>;
 
 const WRITES: Record<string, Write> = {
-  'a constructor': (it, id) => it.purchases.create({id}),
-  'a property': (it, id) => it.byProperty.create({id}),
-  'a parameter': (it, id) => it.byParameter.create({id}),
-  'a getter': async (it, id) => (await it.byGetter()).create({id}),
-  'a model and a datasource': (it, id) => it.byModel.create({id}),
-  'a transient service': (it, id) => it.till.purchases.create({id}),
-  'a request-scoped service': (it, id) => it.requestTill.purchases.create({id}),
-  'a relation': (it, id) => it.orders.lines('any').create({id}),
-  'a nested @transactional': (it, id) =>
+  constructorParameter: (it, id) => it.purchases.create({id}),
+  property: (it, id) => it.byProperty.create({id}),
+  methodParameter: (it, id) => it.byParameter.create({id}),
+  getter: async (it, id) => (await it.byGetter()).create({id}),
+  modelAndDataSource: (it, id) => it.byModel.create({id}),
+  transientService: (it, id) => it.till.purchases.create({id}),
+  requestScopedService: (it, id) => it.requestTill.purchases.create({id}),
+  relation: (it, id) => it.orders.lines('any').create({id}),
+  nestedTransactional: (it, id) =>
     it.till.run(() => it.singletonTill.purchases.create({id})),
 };
 
 const SQL_WRITES: Record<string, Write> = {
   execute: (it, id) =>
     it.purchases.execute('INSERT INTO purchase (id) VALUES ($1)', [id]),
-  'a mixin that uses the datasource': (it, id) => it.orders.insert(id),
+  mixinThatUsesTheDataSource: (it, id) => it.orders.insert(id),
 };
 
 const fail = (): Promise<never> => Promise.reject(new Error('no'));
@@ -145,7 +145,7 @@ for (const connector of ['memory', 'postgresql'] as const) {
 
     const writes = {...WRITES, ...(connector !== 'memory' && SQL_WRITES)};
     for (const [way, write] of Object.entries(writes)) {
-      it(`joins the right transaction through ${way}`, async () => {
+      it(`joins the right transaction: ${way}`, async () => {
         const shop = await givenShop();
         const send = (library: Library, id: string): Promise<number> =>
           shop.send('transactional', async given => {
@@ -178,21 +178,24 @@ for (const connector of ['memory', 'postgresql'] as const) {
     });
 
     it('serves a plain JavaScript class from a factory', async () => {
-      function Ledger(this: {dataSource: unknown}, dataSource: unknown): void {
+      function oldStyleClass(
+        this: {dataSource: unknown},
+        dataSource: unknown,
+      ): void {
         this.dataSource = dataSource;
       }
-      Ledger.prototype.add = function (id: string): Promise<unknown> {
+      oldStyleClass.prototype.add = function (id: string): Promise<unknown> {
         return this.dataSource.models.Purchase.create({id});
       };
       const {app, db, send, ids} = await givenShop();
       app
         .bind('repositories.Ledger')
-        .toDynamicValue(() => Reflect.construct(Ledger, [db]));
+        .toDynamicValue(() => Reflect.construct(oldStyleClass, [db]));
       let written: unknown;
       await send('transactional', async ({http}) => {
         const ledger = await (
           await http()
-        ).get<typeof Ledger.prototype>('repositories.Ledger');
+        ).get<typeof oldStyleClass.prototype>('repositories.Ledger');
         written = await lost(() => ledger.add('a'));
         await fail();
       });
