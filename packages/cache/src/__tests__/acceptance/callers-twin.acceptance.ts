@@ -52,7 +52,8 @@ describe('a generated application and its uncached twin', () => {
 
   async function compare(design: Design): Promise<void> {
     const twin = await startApplication(design, false);
-    const expected = await askAll(twin.url, design, false).finally(twin.stop);
+    const expected = await askAll(twin.url, design, false);
+    await twin.stop();
     expect(expected.join()).to.not.match(/: 500 /);
     if (isExposed(design)) {
       // The carrier really takes each name as far as the service.
@@ -71,7 +72,8 @@ describe('a generated application and its uncached twin', () => {
           expect(answer).to.equal(expected[i]);
         }
       }
-      if (!CARRIERS[design.carrier].isPlain) return;
+      // What a running factory reads cannot be told from what the method reads.
+      if (!CARRIERS[design.carrier].isPlain || design.startsFactory) return;
       expect(counter.runs).to.equal(runs, 'A repeated request ran the method');
     } finally {
       await stop();
@@ -81,7 +83,7 @@ describe('a generated application and its uncached twin', () => {
   it('are drawn with every value of every dimension', () => {
     for (const [name, values] of Object.entries(DIMENSIONS)) {
       const drawn = designs.map(design => design[name as keyof Design]);
-      expect(drawn).to.containDeep([...values]);
+      expect(drawn).to.containDeep([...new Set<unknown>(values)]);
     }
   });
 
