@@ -60,6 +60,8 @@ export class InputValues {
     private readonly context: Context,
     private readonly budget = new Budget(),
     readonly widening = new Widening(rules, context, budget),
+    /** Within one input, the request-scoped values that have been described. */
+    private readonly described?: Set<Creation>,
   ) {}
 
   /** Gives the request's inputs that count whether or not they are read. */
@@ -81,13 +83,9 @@ export class InputValues {
   }
 
   /** Gives an empty set for the same call, with which it shares its budget. */
-  another(): InputValues {
-    return new InputValues(
-      this.rules,
-      this.context,
-      this.budget,
-      this.widening,
-    );
+  another(described?: Set<Creation>): InputValues {
+    const {rules, context, budget, widening} = this;
+    return new InputValues(rules, context, budget, widening, described);
   }
 
   /** Adds what was read, if it counts. The first value of a name stands. */
@@ -318,7 +316,9 @@ export class InputValues {
       if (isShared(home) || !hasCachedValue(binding, home)) return '';
       throw new Indescribable('is still being made, or was made unobserved');
     }
-    const made = this.another();
+    // Values that were made at the same time each seem to have read the others.
+    if (this.described?.has(creation)) return 'above';
+    const made = this.another((this.described ?? new Set<Creation>()).add(creation));
     made.addFound(creation.reads);
     if (creation.fields) made.addChanges(creation.fields);
     const state = creation.fields ? '' : this.describeProvided(name, creation);

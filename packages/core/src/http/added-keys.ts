@@ -19,7 +19,7 @@ const OF_REQUESTS = new Set<Key>([
 const OF_RESPONSES = new Set<Key>([
   ...Reflect.ownKeys(new ServerResponse(REQUEST)),
   ...OF_EMITTERS,
-  ...['statusCode', 'statusMessage', 'locals', 'flush'],
+  ...['statusCode', 'statusMessage', 'locals', 'flush', '_maxRequestsPerSocket'],
 ]);
 const OF_SOCKETS = new Set<Key>([
   ...Object.keys(new Socket()),
@@ -33,7 +33,7 @@ const OF_SOCKETS = new Set<Key>([
 ]);
 /** Matches the symbols of JavaScript, Node, LoopBack, Loopwire and OpenTelemetry. */
 const FRAMEWORK_SYMBOL =
-  /^(?:(?:Symbol|nodejs|loopback|loopwire)\.|OtListeners$)/;
+  /^(?:(?:Symbol|nodejs|loopback|loopwire)\.|(?:kUniqueHeaders|OtListeners)$)/;
 
 /**
  * Tracers and middleware wrap methods such as `on` and `end`. A wrapper changes how
