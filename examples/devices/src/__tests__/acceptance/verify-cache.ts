@@ -2,7 +2,7 @@ import {Application} from '@loopback/core';
 import {expect} from '@loopback/testlab';
 import {CacheBindings} from '@loopwire/cache';
 
-export const mismatches: string[] = [];
+const mismatches: string[] = [];
 
 /** Has every hit checked against a fresh run. Call it before `app.start()`. */
 export async function verifyCache(app: Application): Promise<void> {

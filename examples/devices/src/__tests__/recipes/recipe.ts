@@ -21,6 +21,7 @@ export async function runRecipe(
   const code = transpile(source!, {
     module: ModuleKind.CommonJS,
     target: ScriptTarget.ES2020,
+    esModuleInterop: true,
     experimentalDecorators: true,
     emitDecoratorMetadata: true,
   });

@@ -9,10 +9,9 @@ import {get, HttpErrors, Request} from '@loopback/rest';
 import {CrudRestComponent} from '@loopback/rest-crud';
 import {SecurityBindings, securityId, UserProfile} from '@loopback/security';
 import {createRestAppClient, expect} from '@loopback/testlab';
-import {cache} from '@loopwire/cache';
+import {cache, CacheBindings, tenantTag} from '@loopwire/cache';
 import {join} from 'node:path';
 import {HIT, MISS} from '../acceptance/test-helper';
-import {mismatches} from '../acceptance/verify-cache';
 import {DeviceRepository, ListController, RecipeApplication} from './fixtures';
 import {runRecipe} from './recipe';
 
@@ -22,14 +21,49 @@ describe('the recipe', () => {
   beforeEach(() => void (app = new RecipeApplication()));
   afterEach(() => app.stop());
 
-  it('for tenants keeps their entries and their writes apart', async () => {
+  it('for tenants in one database shares entries within a tenant', async () => {
+    class NameStrategy {
+      name = 'jwt';
+      async authenticate({headers: {authorization = ''}}: Request) {
+        const [id, tenant] = authorization.split('@');
+        if (!tenant) throw new HttpErrors.Unauthorized();
+        return {[securityId]: id, tenant};
+      }
+    }
+    app.component(AuthenticationComponent);
+    registerAuthenticationStrategy(app, NameStrategy);
+    await runRecipe('Tenants in one database', {app});
+    const client = await app.serve();
+    const list = (caller: string, status: string) =>
+      client
+        .get('/fleet')
+        .set('authorization', caller)
+        .expect('cache-status', status);
+
+    await list('ann@acme', MISS).expect([]);
+    await list('bob@acme', HIT).expect([]);
+    await list('ann@globex', MISS).expect([]);
+    const devices = await app.getRepository(DeviceRepository);
+    const anvil = await devices.create({name: 'Anvil', ownerId: 'acme'});
+    await list('bob@acme', MISS).expect([anvil.toJSON()]);
+    await list('ann@acme', HIT).expect([anvil.toJSON()]);
+    await list('ann@globex', HIT).expect([]);
+    await (
+      await app.get(CacheBindings.SERVICE)
+    ).invalidate(tenantTag('globex'));
+    await list('ann@globex', MISS).expect([]);
+    await list('ann@acme', HIT);
+    await client.get('/fleet').expect(401);
+  });
+
+  it('for a database each keeps entries and writes apart', async () => {
     const [acme] = ['acme', 'globex'].map(name => {
       const dataSource = new juggler.DataSource({name, connector: 'memory'});
       app.dataSource(dataSource);
       return new DeviceRepository(dataSource);
     });
     app.controller(ListController);
-    await runRecipe('Tenants', {app});
+    await runRecipe('A database for each tenant', {app});
     const client = await app.serve();
     const list = (tenant: string, status: string) =>
       client
@@ -119,15 +153,23 @@ describe('the recipe', () => {
     }
 
     it('finds a result that changed without a write', async () => {
+      const exports = {verifyCache: async (_app: object) => {}};
+      let check = () => {};
+      const afterEach = (hook: () => void) => (check = hook);
+      await runRecipe(HEADING, {exports, afterEach}, 1);
       app.controller(ListController);
-      const client = await app.serve();
+      await exports.verifyCache(app);
+      await app.start();
+      const client = createRestAppClient(app);
       await client.get('/devices').expect(200, []);
+      await client.get('/devices').expect(200, []);
+      check();
       const devices = await app.getRepository(DeviceRepository);
       devices.modelClass.observe('access', async () => {
         throw Object.assign(new Error('Closed'), {statusCode: 403});
       });
       await client.get('/devices').expect(403);
-      expect(mismatches.splice(0)).to.eql(['ListController.find at [""]']);
+      expect(check).to.throw(/ListController.find at \[""\]/);
     });
 
     it('is right that a controller made with `new` is not cached', async () => {
