@@ -13,6 +13,7 @@ import {requestContextOf} from './inputs/contexts';
 import {Tenants, TENANTS} from './inputs/tenant';
 import {TENANT_INTERCEPTOR} from './metadata/guards';
 import {CacheBindings} from './keys';
+import {WrongArguments} from './metadata/argument-check';
 import {getCacheMetadata, ignoreRule, verifyRule} from './metadata/options';
 import {MethodCache} from './method-cache';
 import {ParsedBodies} from './results/parsed-bodies';
@@ -162,6 +163,9 @@ export class AppCache {
 
   /** Emits the service's `failure` event for a fault that fails no call. */
   report(error: unknown, method?: string): void {
+    if (method && error instanceof WrongArguments) {
+      return this.internals.monitor.skip(method, error.message);
+    }
     const failure =
       error instanceof Error ? error : new Error(messageOf(error));
     this.internals.monitor.failure(failure, {method});

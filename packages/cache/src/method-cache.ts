@@ -3,12 +3,13 @@ import {
   describeInjectedArguments,
   MetadataInspector,
 } from '@loopback/core';
-import {getControllerSpec} from '@loopback/rest';
+import {getControllerSpec, OperationObject} from '@loopback/rest';
 import {invalidOption, within} from '@loopwire/core/internal';
 import {LearnedInputs} from './inputs/learned-inputs';
 import {isCustom} from './inputs/recording';
 import {InputRules} from './inputs/rules';
 import {CACHE_METADATA_KEY} from './keys';
+import {Signature} from './metadata/argument-check';
 import {hasLocalInterceptor} from './metadata/guards';
 import {
   CacheSettings,
@@ -63,8 +64,23 @@ export class MethodCache {
     this.isHandedContext = describeInjectedArguments(prototype, name).some(
       isCustom,
     );
-    this.isRoute = declaresRoute(prototype, name);
+    const operation = operationOf(prototype, name);
+    this.isRoute = operation !== undefined;
     this.returnsPromise = design?.returnType === Promise;
+    const signature = new Signature(prototype, name, this, operation);
+    if (this.cache) {
+      const {key, tags} = this.cache;
+      if (typeof key === 'function')
+        this.cache.key = signature.check(key, 'key');
+      this.cache.tags = tags.map(tag =>
+        typeof tag === 'function' ? signature.check(tag, 'tag') : tag,
+      );
+    }
+    const tell = (reason: string): void =>
+      defaults.internals.monitor.skip(label, reason);
+    this.invalidate &&= this.invalidate.map(tag =>
+      typeof tag === 'function' ? signature.check(tag, 'tag', tell) : tag,
+    );
   }
 
   get isIntercepted(): boolean {
@@ -89,11 +105,12 @@ function classNameOf(prototype: object): string {
   return namesakes ? `${name}~${namesakes}` : name;
 }
 
-function declaresRoute(prototype: object, method: string): boolean {
+function operationOf(
+  prototype: object,
+  method: string,
+): OperationObject | undefined {
   const spec = getControllerSpec(prototype.constructor as Constructor<object>);
-  return Object.values(spec?.paths ?? {}).some(path =>
-    Object.values<Record<string, unknown>>(path).some(
-      operation => operation['x-operation-name'] === method,
-    ),
-  );
+  return Object.values(spec?.paths ?? {})
+    .flatMap(path => Object.values<OperationObject>(path))
+    .find(operation => operation['x-operation-name'] === method);
 }

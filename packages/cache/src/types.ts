@@ -33,7 +33,10 @@ export interface CacheComponentOptions extends CacheServiceOptions {
 // eslint-disable-next-line @typescript-eslint/no-explicit-any
 type Untyped = any;
 
-/** A template, or a function of the method's arguments. */
+/**
+ * A template, or a function of the method's arguments. On a route, the function
+ * gets no injected argument, as with {@link CacheOptions.key}.
+ */
 export type CacheTag =
   string | ((...args: Untyped[]) => string | readonly string[]);
 
@@ -58,6 +61,11 @@ export interface CacheOptions {
   /**
    * Stands for the arguments, path and query in the key: a function of the
    * arguments or, on a route, a template. Other inputs still count.
+   *
+   * On a route, the function gets no injected argument, and the others move up:
+   * for `list(@inject(USER) me, page)`, write `page => page`. On any other method,
+   * it gets the arguments that the method is called with. A function that expects
+   * others gives a `skip`, and the method runs uncached.
    */
   key?: string | ((...args: Untyped[]) => unknown);
   /**
