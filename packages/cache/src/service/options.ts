@@ -11,6 +11,7 @@ import {MemoryStore} from '../stores/memory/memory.store';
 import type {VersionStore} from '../stores/version-store';
 import type {CacheStore} from '../stores/types';
 import {
+  refuseServerConflicts,
   versionStoreOf,
   SERVER_RULES,
   serverStoreOf,
@@ -69,10 +70,7 @@ export function configure(input: unknown): {
 }
 
 function refuseConflicts(options: OptionsOf<typeof SERVICE_RULES>): void {
-  const [first, second] = ['url', 'client', 'store'].filter(
-    name => name in options,
-  );
-  if (second) throw invalidOption(second, `cannot be given with "${first}"`);
+  refuseServerConflicts(options);
   if (options.store instanceof MemoryStore && options.memory) {
     throw invalidOption(
       'memory',
@@ -87,9 +85,6 @@ function refuseConflicts(options: OptionsOf<typeof SERVICE_RULES>): void {
       : 'opts' in store && 'hooks' in store
         ? 'KeyvStore'
         : store instanceof Map && 'MapStore';
-  if ('duplicate' in store) {
-    throw invalidOption('store', 'is a Redis client: give it as "client"');
-  }
   if (adapter) {
     throw invalidOption('store', `must be wrapped: new ${adapter}(…)`);
   }

@@ -20,6 +20,8 @@ export const InvalidationSubscriber =
 
 export const SERVER_RULES = {};
 
+export function refuseServerConflicts(_options: object): void {}
+
 export function serverStoreOf(_options: object): CacheStore | undefined {
   return undefined;
 }
