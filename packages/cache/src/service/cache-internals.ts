@@ -6,7 +6,7 @@ import type {Memory} from '../stores/memory/memory';
 import type {Dependencies} from './dependencies/dependencies';
 import {DependencyScopes} from './dependencies/dependency-scopes';
 import {SingleFlight} from './loading/single-flight';
-import type {Draft} from './loading/types';
+import type {Draft, Outcome} from './loading/types';
 import {Monitor} from './monitor';
 import {joinTags, readKey} from './names';
 import {configure, Settings} from './options';
@@ -21,7 +21,6 @@ import {
 } from './policy';
 import {Reader} from './reader';
 import {SharedTier} from './shared-tier/shared-tier';
-import {snapshotToSet} from './values/snapshot';
 import {Writer} from './writer';
 
 /**
@@ -99,8 +98,8 @@ export class CacheInternals {
    * result already, so that no other load can begin meanwhile and overwrite it.
    */
   async set(key: string, value: unknown, policy: Policy): Promise<boolean> {
-    const {writer, shared} = this;
-    const snapshot = snapshotToSet(value);
+    const {writer, shared, singleFlight} = this;
+    const snapshot = writer.snapshotToSet(value);
     const tags = tagsOfValue(value, policy);
     const entry = writer.entryOf(key, value, snapshot, policy, tags);
     const sent = writer.invalidate({keys: [key]});
@@ -109,15 +108,16 @@ export class CacheInternals {
       return false;
     }
     const ttl = entry.freshUntil === Infinity ? 0 : new Date(entry.freshUntil);
-    const {done} = this.singleFlight.start(key, {tags}, {}, async inFlight => {
+    const inFlight = singleFlight.open(key, {tags}, {});
+    const store = async (): Promise<Outcome> => {
       if (shared) {
         const lifetime = lifetimeOf({...policy, ttl});
         inFlight.lease = await shared.acquireLease(key, tags, lifetime);
       }
       const stored = await writer.store(entry, inFlight);
       return {value: entry.value, entry: stored ? entry : undefined};
-    });
-    const outcome = await this.track(done.promise);
+    };
+    const outcome = await this.track(singleFlight.run(inFlight, store()));
     if (outcome.failure) throw outcome.failure.error;
     return outcome.entry !== undefined;
   }
@@ -136,7 +136,7 @@ export class CacheInternals {
       set: async (value, options) => {
         const policy = this.policy(options, 'set');
         const all = tagsOfValue(value, policy, joinTags(known, policy.tags));
-        const snapshot = snapshotToSet(value);
+        const snapshot = writer.snapshotToSet(value);
         const entry = writer.entryOf(name, value, snapshot, policy, all);
         return entry !== undefined && writer.store(entry, start, true);
       },

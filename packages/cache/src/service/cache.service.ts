@@ -152,14 +152,13 @@ export class CacheService extends EventEmitter implements Service {
       const asked = missing.map(name => given.get(name)!);
       return valuesInOrder(asked, await loadMissing([...asked]));
     };
-    const results = this.isBypassed()
-      ? Array.from(names.length > 0 ? await load(names) : [], value => ({
-          value,
-          untouched: true,
-        }))
-      : await getOrLoadMany(this.internals, names, load, policy);
-    const byName = new Map(names.map((name, index) => [name, results[index]]));
-    return wanted.map(name => this.present(byName.get(name)!, policy));
+    if (this.isBypassed()) {
+      const values = names.length > 0 ? await load(names) : [];
+      const byName = new Map(names.map((name, at) => [name, values[at] as T]));
+      return wanted.map(name => byName.get(name));
+    }
+    const found = await getOrLoadMany(this.internals, names, load, policy);
+    return wanted.map(name => this.present(found.get(name)!, policy));
   }
 
   /** Gives a function that caches the results of `fn` by its arguments. */

@@ -6,6 +6,7 @@ import type {Lease} from '../stores/version-store';
 import type {UsedEntries} from './dependencies/dependencies';
 import {invalidateMemory, Invalidation} from './invalidation';
 import type {Monitor} from './monitor';
+import {invalidArgument} from './names';
 import {fixedTtl, Policy} from './policy';
 import type {SharedTier} from './shared-tier/shared-tier';
 import {Snapshot, takeSnapshot} from './values/snapshot';
@@ -27,14 +28,32 @@ export class Writer {
     private readonly shared?: SharedTier,
   ) {}
 
-  /** For a value that cannot be cached, it emits `failure` and gives `undefined`. */
-  trySnapshot(key: string, value: unknown): Snapshot | undefined {
+  /**
+   * Copies a loader's value, or says why it cannot and gives `undefined`. A value
+   * that is too large to store is still copied for those who `share` its load.
+   */
+  trySnapshot(
+    key: string,
+    value: unknown,
+    policy: Policy,
+    share?: boolean,
+  ): Snapshot | undefined {
+    const {maxBytes, maxEntryBytes} = this.memory.bounds;
     try {
-      return takeSnapshot(value);
+      const snapshot = takeSnapshot(value, share ? maxBytes : maxEntryBytes);
+      if (snapshot.size < Infinity) return snapshot;
+      this.monitor.counts.oversized++;
+      policy.onSkip?.('its result is larger than "memory.maxEntryBytes"');
     } catch (error) {
       this.monitor.failure(error, {operation: 'write', key});
-      return undefined;
     }
+  }
+
+  /** Throws for a value that cannot be cached, and for `undefined`, which is a miss. */
+  snapshotToSet(value: unknown): Snapshot {
+    const snapshot = takeSnapshot(value, this.memory.bounds.maxEntryBytes);
+    if (snapshot.value !== undefined) return snapshot;
+    throw invalidArgument('undefined cannot be cached: use null, or delete()');
   }
 
   /** Gives `undefined` for a value that is too large, or has already expired. */

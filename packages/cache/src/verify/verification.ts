@@ -27,7 +27,7 @@ export class Verification implements LoadControl {
   private hasLeftStore = false;
 
   constructor(
-    private readonly verifier: Verifier,
+    readonly verifier: Verifier,
     private readonly method: string,
     readonly entry: Entry,
     /** Whether anything else has ended what was served, as the edge's verdict may. */

@@ -40,7 +40,7 @@ export function verifySyncCall(
     throw error;
   }
   if (isPromiseLike(result)) return finish(verification, result, policy);
-  const [fresh, paths] = compare(entry.value, result);
+  const [fresh, paths] = compare(verification, result);
   void verification.conclude(paths);
   return fresh;
 }
@@ -58,17 +58,26 @@ async function finish(
     await verification.conclude([WHOLE]);
     throw error;
   }
-  const [fresh, paths] = compare(verification.entry.value, result);
+  const [fresh, paths] = compare(verification, result);
   await verification.conclude(paths);
   return fresh;
 }
 
-function compare(cached: unknown, result: unknown): [Fresh, paths: string[]] {
+function compare(
+  verification: Verification,
+  result: unknown,
+): [Fresh, paths: string[]] {
+  // The cached result could be stored. If this one cannot, all of it differs.
+  const unstorable: [Fresh, string[]] = [
+    {value: result, untouched: true},
+    [WHOLE],
+  ];
   try {
-    const {value} = takeSnapshot(result);
-    return [{value}, valueDifferences(cached, value)];
+    const {maxEntryBytes} = verification.verifier.internals.memory.bounds;
+    const {value, size} = takeSnapshot(result, maxEntryBytes);
+    if (size > maxEntryBytes) return unstorable;
+    return [{value}, valueDifferences(verification.entry.value, value)];
   } catch {
-    // The cached result could be stored, and this one cannot.
-    return [{value: result, untouched: true}, [WHOLE]];
+    return unstorable;
   }
 }

@@ -86,8 +86,12 @@ function loadSync(
       isPrivate = true;
       policy.onSkip?.(dependencies.unstorable);
     }
-    const snapshot = !isPrivate && writer.trySnapshot(key, value);
-    if (!snapshot) return {value, status: 'miss', untouched: true};
+    const snapshot = !isPrivate && writer.trySnapshot(key, value, policy);
+    if (!snapshot) {
+      // The caller's value would lack the tags that come from this one.
+      if (policy.tagsOf && caller?.open) caller.refuse();
+      return {value, status: 'miss', untouched: true};
+    }
     const miss: Resolution = {value: snapshot.value, status: 'miss'};
     if (snapshot.value === undefined) return miss;
     const ownTags = tagsOfValue(value, policy);

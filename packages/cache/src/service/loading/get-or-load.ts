@@ -40,7 +40,7 @@ export class ReadThrough {
   ) {}
 
   async findOrLoad(mode: GetOrLoadMode = {}): Promise<Resolution> {
-    const {internals, key, caller} = this;
+    const {internals, key} = this;
     const {reader, singleFlight, monitor, shared} = internals;
     const arrivedAt = internals.memory.history.version;
     if (this.policy.fresh === true || mode.alone) {
@@ -59,10 +59,20 @@ export class ReadThrough {
         return this.serve(entry, now);
       }
     }
-    for (let isCounted = false; ; isCounted = true) {
-      const inFlight = singleFlight.joinable(key);
-      if (!isCounted) monitor.miss(key);
-      if (!inFlight) return this.load(mode);
+    const inFlight = singleFlight.joinable(key);
+    monitor.miss(key);
+    return this.joinOrLoad(inFlight, arrivedAt, mode);
+  }
+
+  /** `arrivedAt` is the version of memory's `History` when the caller asked. */
+  async joinOrLoad(
+    inFlight: InFlightLoad | undefined,
+    arrivedAt: number,
+    mode: GetOrLoadMode = {},
+  ): Promise<Resolution> {
+    const {key, caller} = this;
+    const {singleFlight, shared} = this.internals;
+    for (; inFlight; inFlight = singleFlight.joinable(key)) {
       const beganAt = inFlight.since;
       const outcome = await inFlight.join(mode.client);
       if (!outcome) continue;
@@ -81,21 +91,21 @@ export class ReadThrough {
       }
       return this.serveOutcome(inFlight, outcome, 'shared');
     }
-  }
-
-  async load(mode: LoadMode): Promise<Resolution> {
-    const inFlight = this.start(mode);
-    const outcome = await inFlight.done.promise;
-    const status = outcome.loadedElsewhere ? 'shared' : 'miss';
-    return this.serveOutcome(inFlight, outcome, status);
+    return this.load(mode);
   }
 
   /** Begins a load that nobody waits for. Its error becomes a `failure` event. */
   refresh(mode: LoadMode = {}): void {
-    const {done} = this.start(mode);
-    void this.internals.track(done.promise).then(({failure}) => {
+    const {internals} = this;
+    const load = new Load(internals, this.key, this.policy, mode);
+    void internals.track(load.run(this.loader)).then(({failure}) => {
       if (failure) this.report(failure.error);
     });
+  }
+
+  report(error: unknown): void {
+    const {internals, key} = this;
+    internals.monitor.failure(error, {operation: 'refresh', key});
   }
 
   /** Serves an entry that is fresh at `now`, or within `staleWhileRevalidate`. */
@@ -113,14 +123,14 @@ export class ReadThrough {
     return this.serveStale(old);
   }
 
-  private start(mode: LoadMode): InFlightLoad {
-    const {internals, key, policy} = this;
-    return internals.singleFlight.start(key, policy, mode, inFlight =>
-      new Load(internals, inFlight, policy, mode).run(this.loader),
-    );
+  private async load(mode: LoadMode): Promise<Resolution> {
+    const load = new Load(this.internals, this.key, this.policy, mode);
+    const outcome = await load.run(this.loader);
+    const status = outcome.loadedElsewhere ? 'shared' : 'miss';
+    return this.serveOutcome(load.inFlight, outcome, status);
   }
 
-  private async serveOutcome(
+  async serveOutcome(
     {tags}: InFlightLoad,
     {value, entry, failure, isPrivate, dependencies}: Outcome,
     status: 'miss' | 'shared',
@@ -130,6 +140,8 @@ export class ReadThrough {
     // This holds for an error too, because the caller may catch it and go on.
     if (dependencies && caller?.open) caller.inherit(dependencies);
     internals.use(caller, entry?.key ?? key, tags, entry);
+    // The caller's value would lack the tags that come from this one.
+    if (isPrivate && policy.tagsOf && caller?.open) caller.refuse();
     if (!failure) return {value, status, entry, untouched: isPrivate};
     const {error} = failure;
     if (policy.fresh === true || !policy.allowsStale(error)) throw error;
@@ -141,10 +153,5 @@ export class ReadThrough {
   private serveStale(entry: Entry): Resolution {
     this.internals.monitor.counts.staleHits++;
     return {value: entry.value, status: 'stale', entry};
-  }
-
-  private report(error: unknown): void {
-    const {internals, key} = this;
-    internals.monitor.failure(error, {operation: 'refresh', key});
   }
 }

@@ -1,21 +1,37 @@
-import {Deadline, repeat, sleep, withTimeout} from '@loopwire/core/async';
+import {sleep, withTimeout} from '@loopwire/core/async';
 import {traceLoad} from '../../platform/tracing';
 import type {Entry} from '../../stores/memory/entry';
-import {LOCK_MS} from '../../stores/version-store';
 import type {CacheInternals} from '../cache-internals';
-import type {Dependencies} from '../dependencies/dependencies';
+import type {UsedEntries} from '../dependencies/dependencies';
 import {joinTags} from '../names';
 import {lifetimeOf, Policy, tagsOfValue} from '../policy';
 import type {Snapshot} from '../values/snapshot';
-import {InFlightLoad, MAX_WAIT_MS} from './single-flight';
-import type {Limit, Loader, LoadControl, LoadMode, Outcome} from './types';
+import {keepLock, waitForLock} from './lock';
+import type {InFlightLoad} from './single-flight';
+import type {Loader, LoadControl, LoadMode, Outcome} from './types';
 
-const FIRST_POLL_MS = 5;
-const MAX_POLL_MS = 100;
-/** If this many holders of a lock in turn store nothing, the next is unlikely to either. */
-const MAX_HOLDERS = 2;
-
-export const unlimited: Limit = work => work();
+/** Runs a loader under the policy, and collects what it depends on. It never rejects. */
+export async function runLoader(
+  {monitor, closing, dependencyScopes}: CacheInternals,
+  policy: Policy,
+  loader: () => unknown,
+  ignoresTimeout?: () => boolean,
+): Promise<Outcome> {
+  const stopTiming = monitor.time('load');
+  const dependencies = dependencyScopes.begin(policy.track);
+  const outcome: Outcome = {dependencies};
+  const attempt = (): unknown => dependencyScopes.run(dependencies, loader);
+  try {
+    outcome.value = await traceLoad(policy.label, () =>
+      runWithRetries(attempt, policy, closing.signal, ignoresTimeout),
+    );
+  } catch (error) {
+    outcome.failure = {error};
+  }
+  dependencyScopes.end(dependencies);
+  stopTiming?.();
+  return outcome;
+}
 
 /** Runs a loader under the policy's time-out and retries. */
 export async function runWithRetries<T>(
@@ -39,26 +55,32 @@ export async function runWithRetries<T>(
   }
 }
 
-/** One load from start to end: take a lease, call the loader, store its result. */
+/**
+ * One load from start to end: take a lease, call the loader, store its result. Others
+ * can join it at once. `run` takes all of the steps, and a batch takes them itself.
+ */
 export class Load implements LoadControl {
   readonly background: boolean;
-  private readonly limit: Limit;
-  /** The key to store the result under, which `moveTo` may change. */
-  private key: string;
+  readonly inFlight: InFlightLoad;
+  /** Resolves when the store has taken the lease back. */
+  released?: Promise<unknown>;
   private isPrivate = false;
   private isStreaming = false;
   private movedTo?: string;
   private stopRenewing?: () => unknown;
+  /** What the loader gave, and the cache's copy of that. */
+  private value: unknown;
+  private snapshot?: Snapshot;
 
   constructor(
     private readonly internals: CacheInternals,
-    private readonly inFlight: InFlightLoad,
+    /** The key to store the result under, which `moveTo` may change. */
+    private key: string,
     private readonly policy: Policy,
     private readonly mode: LoadMode,
   ) {
     this.background = mode.background ?? false;
-    this.limit = mode.batchLimit ?? unlimited;
-    this.key = inFlight.key;
+    this.inFlight = internals.singleFlight.open(key, policy, mode);
   }
 
   addTags(tags: readonly string[]): void {
@@ -68,7 +90,7 @@ export class Load implements LoadControl {
   keepPrivate(): void {
     this.isPrivate = true;
     this.inFlight.close({isPrivate: true});
-    this.releaseLease(false);
+    void this.releaseLease(false);
   }
 
   startStreaming(): void {
@@ -81,29 +103,19 @@ export class Load implements LoadControl {
     this.key = key ?? this.key;
   }
 
-  async run(loader: Loader): Promise<Outcome> {
-    const {internals, inFlight, policy, mode} = this;
-    if (!internals.shared) return this.loadAndStore(loader);
-    let outcome: Outcome | undefined;
-    try {
-      // These loads do not wait for another instance, so they take no lock.
-      if ([mode.batchLimit, mode.alone, policy.fresh].some(Boolean)) {
-        await this.limit(() => this.acquireLease(false));
-      } else {
-        const entry = await this.acquireLock();
-        if (entry) {
-          inFlight.tags = entry.tags;
-          return (outcome = {value: entry.value, entry, loadedElsewhere: true});
-        }
-        this.keepLock();
-      }
-      return (outcome = await this.loadAndStore(loader));
-    } finally {
-      this.releaseLease(outcome?.entry?.key === inFlight.key);
-    }
+  run(loader: Loader): Promise<Outcome> {
+    return this.end(this.loadAndStore(loader));
   }
 
-  private async acquireLease(withLock: boolean): Promise<void> {
+  /** Gives the outcome of `work` to those who joined. It never rejects. */
+  async end(work: Promise<Outcome>): Promise<Outcome> {
+    const {inFlight} = this;
+    const outcome = await this.internals.singleFlight.run(inFlight, work);
+    this.released = this.releaseLease(outcome.entry?.key === inFlight.key);
+    return outcome;
+  }
+
+  async acquireLease(withLock?: boolean): Promise<void> {
     const {internals, inFlight, policy} = this;
     inFlight.lease = await internals.shared!.acquireLease(
       inFlight.key,
@@ -113,109 +125,99 @@ export class Load implements LoadControl {
     );
   }
 
-  /**
-   * Single flight across instances: on Redis, this waits while another instance has
-   * the key's lock. It gives the entry if that instance stores one meanwhile.
-   */
-  private async acquireLock(): Promise<Entry | undefined> {
+  /** Gives the entry if another instance has stored one, as the lock's last holder may have. */
+  private acquireLock(): Promise<Entry | undefined> {
     const {internals, inFlight, policy} = this;
-    const {signal} = internals.closing;
-    const limit = Math.min(policy.timeout ?? MAX_WAIT_MS, MAX_WAIT_MS);
-    const holders = new Set<string>();
-    let deadline: Deadline | undefined;
-    let isOverdue = false;
-    try {
-      for (let delay = FIRST_POLL_MS; ; delay *= 2) {
-        await this.acquireLease(true);
-        if (!inFlight.lease) return undefined;
-        const {holder} = inFlight.lease;
-        // The last holder may have finished just before we took the lock.
-        const entry = await internals.reader.fetch(inFlight.key);
-        if (entry && Date.now() < entry.freshUntil) return entry;
-        if (!holder || signal.aborted || isOverdue) return undefined;
-        if (holders.add(holder).size > MAX_HOLDERS) return undefined;
-        deadline ??= new Deadline(limit, () => (isOverdue = true));
-        await sleep(Math.min(delay, MAX_POLL_MS), {signal});
-      }
-    } finally {
-      deadline?.cancel();
-    }
-  }
-
-  private keepLock(): void {
-    const {breaker} = this.internals.shared!;
-    const renew = this.inFlight.lease?.renew;
-    if (!renew) return;
-    const renewOrStop = (): void => {
-      // Other instances need not wait for a load that this one would not join.
-      const isWanted = breaker.state !== 'stopped' && this.inFlight.isShared;
-      if (isWanted) void breaker.tryRun(renew);
-      else this.stopRenewing?.();
+    const attempt = async (): Promise<Entry | undefined> => {
+      await this.acquireLease(true);
+      const entry =
+        inFlight.lease && (await internals.reader.fetch(inFlight.key));
+      return entry && Date.now() < entry.freshUntil ? entry : undefined;
     };
-    this.stopRenewing = repeat(LOCK_MS / 3, renewOrStop, {unref: true});
+    return waitForLock(
+      attempt,
+      inFlight,
+      internals.closing.signal,
+      policy.timeout,
+    );
   }
 
-  /** Only `close()` waits for the release. */
-  private releaseLease(stored: boolean): void {
+  private releaseLease(stored: boolean): Promise<unknown> | undefined {
     const {internals} = this;
     const {lease} = this.inFlight;
     if (!lease) return;
     this.inFlight.lease = undefined;
     this.stopRenewing?.();
     const release = (): Promise<void> => lease.release(stored);
-    void internals.track(internals.shared!.breaker.tryRun(release));
+    return internals.track(internals.shared!.breaker.tryRun(release));
   }
 
   private async loadAndStore(loader: Loader): Promise<Outcome> {
-    const {inFlight, policy} = this;
-    const {monitor, writer, closing, dependencyScopes} = this.internals;
-    const stopTiming = monitor.time('load');
-    monitor.counts.loads++;
-    const dependencies = dependencyScopes.begin(policy.track);
-    const outcome: Outcome = {dependencies};
-    const load = (): Promise<unknown> =>
-      runWithRetries(
-        () => dependencyScopes.run(dependencies, () => loader(this)),
-        policy,
-        closing.signal,
-        () => this.isStreaming,
-      );
-    try {
-      // A batch has one span for all of its keys.
-      outcome.value = await (this.mode.batchLimit
-        ? load()
-        : traceLoad(policy.label, load));
-    } catch (error) {
-      outcome.failure = {error};
+    const {internals, inFlight, policy} = this;
+    if (internals.shared) {
+      // These loads do not wait for another instance, so they take no lock.
+      const takesNoLock = this.mode.alone === true || policy.fresh;
+      const entry = await (takesNoLock
+        ? this.acquireLease()
+        : this.acquireLock());
+      if (entry) {
+        inFlight.tags = entry.tags;
+        return {value: entry.value, entry, loadedElsewhere: true};
+      }
+      this.stopRenewing = keepLock(internals, inFlight);
     }
-    dependencyScopes.end(dependencies);
-    stopTiming?.();
-    if (dependencies.unstorable !== undefined) {
+    internals.monitor.counts.loads++;
+    const outcome = await runLoader(
+      internals,
+      policy,
+      () => loader(this),
+      () => this.isStreaming,
+    );
+    this.accept(outcome, outcome.value);
+    return this.finish(outcome);
+  }
+
+  /** Copies the value as soon as the loader has ended, before other code can change it. */
+  accept({failure, dependencies}: Outcome, value: unknown): void {
+    const {policy} = this;
+    const {unstorable} = dependencies!;
+    this.value = value;
+    if (unstorable !== undefined) {
       this.keepPrivate();
-      policy.onSkip?.(dependencies.unstorable);
+      policy.onSkip?.(unstorable);
     }
+    if (failure ?? this.isPrivate) return;
+    const isJoined = !!this.inFlight.joined;
+    this.snapshot = this.internals.writer.trySnapshot(
+      this.key,
+      value,
+      policy,
+      isJoined,
+    );
+  }
+
+  /** Stores the value that was accepted. */
+  async finish({failure, dependencies}: Outcome): Promise<Outcome> {
+    const {inFlight, snapshot} = this;
+    const value = snapshot ? snapshot.value : this.value;
+    let entry: Entry | undefined;
     // Even for a value that is not stored, the tags decide who may share it.
-    inFlight.tags = dependencies.tagsFor(this.key, inFlight.tags);
-    if (outcome.failure) await this.fail(outcome.failure.error);
+    inFlight.tags = dependencies!.tagsFor(this.key, inFlight.tags);
+    if (failure) await this.fail(failure.error);
+    else if (snapshot)
+      entry = await this.store(this.value, snapshot, dependencies!.used);
     else if (!this.isPrivate) {
-      const {value} = outcome;
-      const snapshot = writer.trySnapshot(this.key, value);
-      if (snapshot) {
-        outcome.value = snapshot.value;
-        outcome.entry = await this.limit(() =>
-          this.store(value, snapshot, dependencies),
-        );
-      } else this.keepPrivate();
+      this.keepPrivate();
+      await this.removeOldValue();
     }
-    outcome.isPrivate = this.isPrivate;
-    outcome.movedTo = this.movedTo;
-    return outcome;
+    const {isPrivate, movedTo} = this;
+    return {value, entry, failure, dependencies, isPrivate, movedTo};
   }
 
   private async store(
     value: unknown,
     snapshot: Snapshot,
-    {used}: Dependencies,
+    used: UsedEntries,
   ): Promise<Entry | undefined> {
     const {inFlight, policy, key} = this;
     const {writer} = this.internals;

@@ -12,12 +12,13 @@ export class InFlightLoad implements LoadStart {
   lease?: LoadStart['lease'];
   /** A newer load of the key has begun, so this one stores nothing. */
   superseded = false;
-  /** It never rejects: an error is part of the outcome. */
-  readonly done = new Deferred<Outcome>();
+  /** It is there once the load has ended. An error is part of it. */
+  outcome?: Outcome;
   private isClosed = false;
   /** It is `undefined` once a caller without a client, who cannot leave, has joined. */
   private clients?: Client[];
-  private joined?: Deferred<Outcome | undefined>;
+  /** It is created at need, because a batch has one load for each of its keys. */
+  joined?: Deferred<Outcome | undefined>;
 
   constructor(
     readonly key: string,
@@ -36,7 +37,8 @@ export class InFlightLoad implements LoadStart {
   }
 
   /** Waits for the outcome. Gives `undefined` when the load is overdue. */
-  join(client?: Client): Promise<Outcome | undefined> {
+  join(client?: Client): Promise<Outcome | undefined> | Outcome | undefined {
+    if (this.outcome ?? this.isClosed) return this.outcome;
     if (client) this.clients?.push(client);
     else this.clients = undefined;
     if (!this.joined) {
@@ -45,7 +47,6 @@ export class InFlightLoad implements LoadStart {
         unref: true,
       });
       void joined.promise.then(() => limit.cancel());
-      void this.done.promise.then(joined.resolve);
     }
     return this.joined.promise;
   }
@@ -56,8 +57,6 @@ export class InFlightLoad implements LoadStart {
     this.joined?.resolve(outcome);
   }
 }
-
-type Work = (inFlight: InFlightLoad) => Promise<Outcome>;
 
 /**
  * Prevents a stampede: concurrent callers for one key share one load. The
@@ -75,11 +74,11 @@ export class SingleFlight {
     return found?.isShared && !this.isOutdated(found) ? found : undefined;
   }
 
-  start(
+  /** Lets other callers join a load of `key`. Each call needs one of `run`. */
+  open(
     key: string,
     {tags, fresh = false}: Pick<Policy, 'tags' | 'fresh'>,
     {background, alone, client}: LoadMode,
-    work: Work,
   ): InFlightLoad {
     const since = this.history.version;
     const isRefresh = background ?? fresh;
@@ -89,20 +88,21 @@ export class SingleFlight {
       if (older) older.superseded = true;
       this.byKey.set(key, inFlight);
     }
-    void this.run(inFlight, work);
+    this.activeLoads++;
     return inFlight;
   }
 
-  private async run(inFlight: InFlightLoad, work: Work): Promise<void> {
+  /** Ends the load with the outcome of `work`. It never rejects. */
+  async run(inFlight: InFlightLoad, work: Promise<Outcome>): Promise<Outcome> {
     const {key} = inFlight;
-    this.activeLoads++;
-    const outcome = await work(inFlight).catch((error): Outcome => ({
+    const outcome = await work.catch((error): Outcome => ({
       failure: {error},
     }));
     this.activeLoads--;
     if (this.byKey.get(key) === inFlight) this.byKey.delete(key);
     outcome.outdated = this.isOutdated(inFlight);
-    inFlight.done.resolve(outcome);
+    inFlight.close((inFlight.outcome = outcome));
+    return outcome;
   }
 
   private isOutdated({since, key, tags}: InFlightLoad): boolean {

@@ -28,17 +28,12 @@ export interface Client {
   hasLeft(): boolean;
 }
 
-/** Runs work when a limit on concurrency allows it. */
-export type Limit = <T>(work: () => Promise<T>) => Promise<T>;
-
 export interface LoadMode {
   /** Whether this is a refresh that nobody waits for. */
   background?: boolean;
   /** Whether other callers are kept from joining the load. */
   alone?: boolean;
   client?: Client;
-  /** The loads of one `resolveMany` share this, for their work on the store. */
-  batchLimit?: Limit;
 }
 
 /** A value, and how the cache came by it. */

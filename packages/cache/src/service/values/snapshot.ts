@@ -1,7 +1,8 @@
-import {ErrorCodes, LoopwireError} from '@loopwire/core';
+import {LoopwireError} from '@loopwire/core';
 import {isAscii, types} from '../../platform';
 import {CacheErrorCodes} from '../../stores/errors';
 import {bytesOf, fromBytes, kindOfBytes} from './bytes';
+import {holdsMoreThan} from './model-graph';
 
 /** The cache's own copy of a value, in the form that every store gives back. */
 export interface Snapshot {
@@ -10,24 +11,25 @@ export interface Snapshot {
   size: number;
 }
 
+/** A value's property that stays in memory, and goes to no store. It has a `size`. */
+export const LOCAL = Symbol();
+
+type WithLocal = {[LOCAL]?: {size: number}};
+
 const MAX_DEPTH = 256;
 const SLOT_BYTES = 16;
 const OBJECT_BYTES = 48;
 const BINARY_BYTES = 200;
 
-export function takeSnapshot(value: unknown): Snapshot {
-  const builder = new SnapshotBuilder();
-  return {value: builder.take(value, 0), size: builder.size};
-}
-
-/** Like `takeSnapshot`, but it refuses `undefined`, which would read as a miss. */
-export function snapshotToSet(value: unknown): Snapshot {
-  const snapshot = takeSnapshot(value);
-  if (snapshot.value !== undefined) return snapshot;
-  throw new LoopwireError(
-    ErrorCodes.INVALID_ARGUMENT,
-    'undefined cannot be cached: use null, or delete()',
-  );
+/** Copies a value. Past `maxSize` it stops, and gives the original with an infinite size. */
+export function takeSnapshot(value: unknown, maxSize: number): Snapshot {
+  const builder = new SnapshotBuilder(maxSize);
+  try {
+    return {value: builder.take(value), size: builder.size};
+  } catch (error) {
+    if (builder.size > maxSize) return {value, size: Infinity};
+    throw error;
+  }
 }
 
 /** Sets an own property, also one that is named `__proto__`. */
@@ -63,51 +65,72 @@ export function isOpaque(value: object): boolean {
 /** Copies a value, and adds up its size on the way. */
 class SnapshotBuilder {
   size = 0;
+  private readonly ancestors: object[] = [];
 
-  take(value: unknown, depth: number, converted = false): unknown {
-    this.size += SLOT_BYTES;
+  constructor(private readonly maxSize: number) {}
+
+  readonly take = (value: unknown): unknown => this.copy(value, false);
+
+  private copy(value: unknown, converted: boolean): unknown {
+    const {ancestors} = this;
+    this.spend(SLOT_BYTES);
     if (typeof value === 'string') {
-      this.size += isAscii(value) ? value.length : 2 * value.length;
+      this.spend(isAscii(value) ? value.length : 2 * value.length);
     } else if (typeof value === 'bigint') {
-      this.size += value.toString(16).length;
+      this.spend(value.toString(16).length);
     } else if (isCode(value)) {
       throw unstorable(`holds a ${typeof value}`);
     } else if (typeof value === 'object' && value !== null) {
-      if (depth < MAX_DEPTH) return this.object(value, depth + 1, converted);
-      throw unstorable(`contains itself, or is over ${MAX_DEPTH} levels deep`);
+      // A `toJSON()` may give its own object.
+      const isCycle = !converted && ancestors.includes(value);
+      if (isCycle || ancestors.push(value) > MAX_DEPTH) {
+        throw unstorable(
+          `contains itself, or is over ${MAX_DEPTH} levels deep`,
+        );
+      }
+      value = this.object(value, converted);
+      ancestors.pop();
     }
     return value;
   }
 
-  private object(value: object, depth: number, converted: boolean): unknown {
-    const take = (item: unknown): unknown => this.take(item, depth);
-    this.size += OBJECT_BYTES;
+  private object(value: object, converted: boolean): unknown {
+    const {take} = this;
+    this.spend(OBJECT_BYTES);
     if (types.isDate(value)) return new Date(value.getTime());
     const kind = kindOfBytes(value);
     if (kind) {
       const bytes = bytesOf(value);
-      this.size += BINARY_BYTES + bytes.length;
+      this.spend(BINARY_BYTES + bytes.length);
       return fromBytes(kind, bytes);
     }
     if (types.isMap(value)) {
-      return new Map([...value].map(([key, item]) => [take(key), take(item)]));
+      return new Map(
+        Array.from(value, ([key, item]) => [take(key), take(item)]),
+      );
     }
-    if (types.isSet(value)) return new Set([...value].map(take));
+    if (types.isSet(value)) return new Set(Array.from(value, take));
     const {toJSON} = value as {toJSON?: unknown};
     if (!converted && typeof toJSON === 'function') {
-      return this.take(toJSON.call(value), depth, true);
+      if (holdsMoreThan(value, this.maxSize / SLOT_BYTES)) this.spend(Infinity);
+      return this.copy(toJSON.call(value), true);
     }
     if (Array.isArray(value)) return Array.from(value, take);
     if (isOpaque(value)) {
       throw unstorable(`holds a ${value.constructor?.name ?? 'stream'}`);
     }
-    const result = {};
+    const result: WithLocal = {};
     for (const [key, item] of Object.entries(value)) {
+      this.spend(key.length);
       // As in JSON, methods are not data.
-      if (isCode(item)) continue;
-      this.size += key.length;
-      setOwn(result, key, take(item));
+      if (!isCode(item)) setOwn(result, key, take(item));
     }
+    const local = Object.hasOwn(value, LOCAL) && (value as WithLocal)[LOCAL];
+    if (local) this.spend((result[LOCAL] = local).size);
     return result;
+  }
+
+  private spend(bytes: number): void {
+    if ((this.size += bytes) > this.maxSize) throw new RangeError();
   }
 }

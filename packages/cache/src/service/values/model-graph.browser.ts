@@ -1,0 +1,4 @@
+/** A browser has no LoopBack models. */
+export function holdsMoreThan(_model: object, _max: number): boolean {
+  return false;
+}

@@ -1,0 +1,32 @@
+interface Definition {
+  properties?: object;
+  relations?: object;
+  settings?: {strict?: unknown};
+}
+
+/**
+ * Tells whether a LoopBack model holds over `max` models and items. Its `toJSON()`
+ * converts them all in one call, and one that is shared as often as it occurs.
+ */
+export function holdsMoreThan(model: object, max: number): boolean {
+  let left = max;
+  const isPastMax = (value: unknown): boolean => {
+    if (typeof value !== 'object' || value === null) return false;
+    if (Array.isArray(value)) {
+      return (left -= value.length) < 0 || value.some(isPastMax);
+    }
+    const {definition} = Object(value.constructor) as {definition?: Definition};
+    if (!definition?.settings) return false;
+    const {properties = {}, relations = {}, settings} = definition;
+    const fields = value as Record<string, unknown>;
+    for (const key in fields) {
+      const item = fields[key];
+      if (typeof item !== 'object') continue;
+      const isConverted =
+        key in properties || key in relations || settings.strict === false;
+      if (isConverted && isPastMax(item)) return true;
+    }
+    return --left < 0;
+  };
+  return isPastMax(model);
+}
