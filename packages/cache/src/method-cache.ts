@@ -19,6 +19,7 @@ import {
   tagsRule,
 } from './metadata/options';
 import {Tag} from './metadata/tags';
+import {randomId} from './platform';
 import {Classes} from './results/result-types';
 
 /** One method's decorators in one application, and what its calls have shown. */
@@ -41,6 +42,7 @@ export class MethodCache {
   readonly isHandedContext: boolean;
   returnsPromise: boolean;
   private hasInterceptor?: boolean;
+  private sharesEntries = true;
 
   constructor(
     private readonly prototype: object,
@@ -81,6 +83,18 @@ export class MethodCache {
     this.invalidate &&= this.invalidate.map(tag =>
       typeof tag === 'function' ? signature.check(tag, 'tag', tell) : tag,
     );
+  }
+
+  /**
+   * Gives the method keys that no other process has, and says whether that is new.
+   * Each process needs its own run for the hidden properties. Under one key, they
+   * would keep replacing each other's entry.
+   */
+  stopSharing(): boolean {
+    if (!this.sharesEntries) return false;
+    this.sharesEntries = false;
+    this.cache!.fingerprint += randomId();
+    return true;
   }
 
   get isIntercepted(): boolean {

@@ -15,6 +15,7 @@ import {Runner} from '../inputs/observed-run';
 import {unobserved} from '../inputs/request-reads';
 import {controllerCreationOf} from '../inputs/resolutions';
 import {entryTags, needsResponse} from '../metadata/tags';
+import {lacksHidden} from '../results/parsed-bodies';
 import {joinTags} from '../service/names';
 import {Policy} from '../service/policy';
 import {CacheErrorCodes} from '../stores/errors';
@@ -23,7 +24,7 @@ import {isPicked, verifyRoute} from '../verify/verify-route';
 import {
   addCachingHeaders,
   canReplay,
-  deliver,
+  deliverOwn,
   setCacheStatus,
   replay,
 } from './reply';
@@ -168,14 +169,17 @@ async function load(
   setCacheStatus(call, 'miss');
   /** This request's run of the method. It has none if it joins another's. */
   let ownRun: RouteRun | undefined;
+  let running: Promise<unknown> | undefined;
   let onStored: ((entry?: Entry) => void) | undefined;
   const onSent = (stored: StoredResponse): void => {
     const entry = new Promise<Entry | undefined>(done => (onStored = done));
     addCachingHeaders({call, stored, entry, lookup});
   };
   const runner: Runner<StoredResponse | undefined> = {
-    run: (...watch) =>
-      (ownRun = new RouteRun(call, ...watch, onSent)).run(next),
+    run: (...watch) => {
+      ownRun = new RouteRun(call, ...watch, onSent);
+      return (running = ownRun.run(next));
+    },
     inBackground: context => prepareRefresh(call, context),
   };
   const {value, status, entry} = await lookup
@@ -187,23 +191,31 @@ async function load(
   onStored?.(entry);
   if (ownRun && (status === 'miss' || hasAnswered(call.http.response))) {
     if (!value || ownRun.hasSent || status !== 'miss') return ownRun.result;
-    const copy = deliver({call, stored: value, entry, lookup});
-    return ownRun.watchHidden(value) ? ownRun.result : copy;
+    return deliverOwn({call, stored: value, entry, lookup}, ownRun.result);
   }
   // The response is another request's, or a stale one that stands in for a run
   // that failed or ran out of time.
-  ownRun?.headers.undo();
   if (canReplay(call, value)) {
+    ownRun?.headers.undo();
     const reply = {call, stored: value, entry, lookup};
     return status === 'hit' && entry && isPicked(call)
       ? verifyRoute({...reply, entry}, next)
       : replay(reply);
   }
-  // The entry is corrupt, or has classes that only a run here can teach us.
-  const message = `The entry for ${call.method.label} is not a response in a known format`;
-  const corrupt = new LoopwireError(CacheErrorCodes.CORRUPT_ENTRY, message);
-  if (ownRun) throw corrupt;
-  if (!isStoredResponse(value)) report(call, corrupt);
+  // The entry is corrupt, or has classes or hidden properties that only a run here gives.
+  if (!isStoredResponse(value)) {
+    const message = `The entry for ${call.method.label} is not a response in a known format`;
+    report(call, new LoopwireError(CacheErrorCodes.CORRUPT_ENTRY, message));
+  } else if (lacksHidden(value) && call.method.stopSharing() && !ownRun) {
+    return serve(call, next);
+  }
+  // A stale entry that cannot be replayed leaves the run's own outcome.
+  if (ownRun) {
+    await running!.catch(error => {
+      if (!(error instanceof FailedResponse)) throw error;
+    });
+    return ownRun.result;
+  }
   return fresh ? runUncached(call, next) : load(call, lookup, next, true);
 }
 

@@ -18,6 +18,7 @@ import {describeRequest} from '@loopwire/core/tracing';
 import {Lookup} from '../inputs/lookup';
 import {headerOf} from '../inputs/names';
 import {isUnchanged} from '../results/parsed-bodies';
+import {hasHidden} from '../results/result-types';
 import {SEND_TAG} from '../server-info';
 import {copyOf, revive} from '../service/values/copy';
 import {Entry} from '../stores/memory/entry';
@@ -27,7 +28,6 @@ import {
   FORWARDING_HEADERS,
   inputRulesOf,
   hasAppCodeAround,
-  onHiddenRead,
   skip,
 } from './route-call';
 import {
@@ -74,7 +74,7 @@ export function setCacheStatus(
   describeRequest({'loopwire.cache': outcome});
 }
 
-/** Is false for a corrupt value, or one with a class that this process has not seen. */
+/** Is false for a corrupt value, or one whose result this process cannot restore. */
 export function canReplay(
   call: CachedCall,
   value: unknown,
@@ -82,7 +82,7 @@ export function canReplay(
   if (!isStoredResponse(value)) return false;
   if (value.kind !== 'json' || !value.types || !hasAppCodeAround(call))
     return true;
-  return !!call.app.bodies.get(value, call.method.classes, onHiddenRead(call));
+  return !!call.app.bodies.get(value, call.method.classes);
 }
 
 /** Answers a hit: does to the response what the method did, and delivers. */
@@ -104,6 +104,11 @@ export function markAsHit(call: CachedCall, entry?: Entry): void {
   if (response.headersSent) return;
   setCacheStatus(call, 'hit');
   response.setHeader('Age', String(entry ? ageOf(entry.createdAt) : 0));
+}
+
+/** Delivers a request's own response, or else the `result` that it was made from. */
+export function deliverOwn(reply: Reply, result: unknown): unknown {
+  return canReplay(reply.call, reply.stored) ? deliver(reply) : result;
 }
 
 /** Gives the method's result, or sends the body and gives the response. */
@@ -140,10 +145,10 @@ export function deliver(reply: Reply): unknown {
 /** Rebuilds the result, as a copy that middleware and interceptors may change. */
 function resultOf({call, stored}: Reply): unknown {
   const {app, method, http} = call;
-  const {model} = method.cache;
+  // Hidden properties are safe only in the result's own classes, which hide them.
+  const model = hasHidden(stored.types) ? undefined : method.cache.model;
   const {body} = stored;
-  const parsed =
-    !model && app.bodies.get(stored, method.classes, onHiddenRead(call));
+  const parsed = !model && app.bodies.get(stored, method.classes);
   const value = parsed ? copyOf(parsed.value) : JSON.parse(String(body));
   // A string came from `toJSON()`. Box it, or LoopBack would send plain text.
   if (typeof value === 'string') return Object(value);

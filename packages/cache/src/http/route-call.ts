@@ -107,14 +107,6 @@ export function stopCaching(call: Route, reason: string): void {
     .catch(error => report(call, error));
 }
 
-/** Gives the listener for a read of a result's hidden property, such as a password. */
-export function onHiddenRead({app, method}: Route): (name: string) => void {
-  return name => {
-    const reason = `middleware or an interceptor reads "${name}" of its result, which is hidden and so is not stored`;
-    stopCaching({app, method}, reason);
-  };
-}
-
 /** Says what counts as an input of the route. Await `server.ready()` first. */
 export function inputRulesOf(call: CachedCall): InputRules {
   const {server, method} = call;

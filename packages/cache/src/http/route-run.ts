@@ -12,27 +12,24 @@ import {Recording} from '../inputs/recording';
 import {unobserved} from '../inputs/request-reads';
 import {controllerCreationOf} from '../inputs/resolutions';
 import {entryTags, needsResponse} from '../metadata/tags';
-import {watchHidden} from '../results/hidden-properties';
-import {hasHidden, typesOf} from '../results/result-types';
 import {LoadControl} from '../service/loading/types';
-import {Indescribable} from '../service/values/describe';
 import {HeaderWatch, listOf} from './header-changes';
 import {
   CachedCall,
   inputRulesOf,
   hasAppCodeAround,
-  onHiddenRead,
   report,
   skip,
   stopCaching,
 } from './route-call';
 import {
   Content,
+  contentOf,
   etagOf,
   isPrivate,
   isStorableStatus,
+  plain,
   RESPONSE_FORMAT,
-  serialise,
   StoredResponse,
 } from './stored-response';
 
@@ -65,6 +62,8 @@ export class RouteRun {
   readonly headers: HeaderWatch;
   /** The method's own result, for when it cannot be stored. */
   result: unknown;
+  /** The result as it would be sent, if it can be stored in that form. */
+  content?: Content;
   /** Whether the method has ended the response itself, with a whole body. */
   hasSent = false;
   private sent?: StoredResponse;
@@ -124,44 +123,28 @@ export class RouteRun {
     return undefined;
   }
 
-  /**
-   * Gives whether middleware or an interceptor must get the method's own result,
-   * because its hidden properties are not stored. Reads of those are then watched.
-   */
-  watchHidden({types}: StoredResponse): boolean {
-    if (!hasHidden(types) || !hasAppCodeAround(this.call)) return false;
-    watchHidden(this.result, onHiddenRead(this.call));
-    return true;
-  }
-
   private captureSent(body: Buffer): void {
     const {response} = this.call.http;
     if (!this.isRunning || response.headersSent) return;
     this.hasSent = true;
     // From here on, middleware that wraps `end` reads, as a session's does to save it.
     this.stopWatching();
-    this.sent = this.capture({kind: 'sent', body: Buffer.from(body)});
+    this.sent = this.capture(plain('sent', body));
     if (this.sent) this.onSent?.(this.sent);
   }
 
   private captureResult(): StoredResponse | undefined {
-    const {call, result} = this;
-    if (call.http.response.headersSent || isStream(result)) {
-      return void skip(call, 'it streams its response');
-    }
-    const content = serialise(result);
-    if (content?.kind !== 'json') return content && this.capture(content);
     try {
-      return this.capture(content, typesOf(result, call.method.classes));
+      this.content = contentOf(this.call, this.result);
+      return this.content && this.capture(this.content);
     } catch (error) {
-      if (!(error instanceof Indescribable)) throw error;
-      if (!hasAppCodeAround(call)) return this.capture(content);
-      const why = `its result ${error.message}, and an interceptor or middleware may need it`;
-      return void skip(call, why);
+      // The result cannot be sent, which may be so for this caller alone.
+      this.control.keepPrivate();
+      throw error;
     }
   }
 
-  private capture(content: Content, types = ''): StoredResponse | undefined {
+  private capture(content: Content): StoredResponse | undefined {
     const headers = this.headers.changes();
     if (isPrivate(this.call, headers)) return undefined;
     const vary = headers.find(([, name]) => name === 'vary')?.[2];
@@ -170,9 +153,7 @@ export class RouteRun {
       v: RESPONSE_FORMAT,
       status: this.headers.changedStatus() ?? 0,
       headers,
-      kind: content.kind,
-      body: content.body,
-      types,
+      ...content,
       etag: etagOf(content.body),
     };
   }

@@ -1,7 +1,19 @@
+import {isStream} from '@loopwire/core/internal';
 import {IncomingMessage} from 'node:http';
+import {HiddenValues} from '../results/hidden-properties';
+import {UNKNOWN_TYPES} from '../results/result-types';
+import {Oversized, takeApart} from '../results/result-walk';
 import {shortDigestOf} from '../service/names';
+import {Indescribable} from '../service/values/describe';
+import {LOCAL} from '../service/values/snapshot';
 import {HeaderChange, listOf} from './header-changes';
-import {CachedCall, inputRulesOf} from './route-call';
+import {
+  CachedCall,
+  hasAppCodeAround,
+  inputRulesOf,
+  report,
+  skip,
+} from './route-call';
 
 export const RESPONSE_FORMAT = 2;
 
@@ -19,6 +31,8 @@ export interface StoredResponse {
    */
   types: string;
   etag: string;
+  /** The result's hidden properties, which stay in this process. */
+  [LOCAL]?: HiddenValues;
 }
 
 export function isStoredResponse(value: unknown): value is StoredResponse {
@@ -26,7 +40,8 @@ export function isStoredResponse(value: unknown): value is StoredResponse {
   return (
     stored?.v === RESPONSE_FORMAT &&
     Buffer.isBuffer(stored.body) &&
-    Array.isArray(stored.headers)
+    Array.isArray(stored.headers) &&
+    typeof stored.types === 'string'
   );
 }
 
@@ -47,23 +62,58 @@ export function isPrivate(call: CachedCall, changes: HeaderChange[]): boolean {
   });
 }
 
-export type Content = Pick<StoredResponse, 'kind' | 'body'>;
+export type Content = Pick<
+  StoredResponse,
+  'kind' | 'body' | 'types' | typeof LOCAL
+>;
 
-/** Serialises a result as LoopBack's `send` does, or gives `undefined`. */
-export function serialise(result: unknown): Content | undefined {
-  if (result === undefined) return {kind: 'none', body: Buffer.alloc(0)};
-  if (Buffer.isBuffer(result)) {
-    return {kind: 'bytes', body: Buffer.from(result)};
-  }
-  if (!['object', 'boolean', 'number'].includes(typeof result)) {
-    return {kind: 'text', body: Buffer.from(String(result))};
-  }
+/**
+ * Serialises a result as LoopBack's `send` does. For a result that cannot be stored,
+ * it says why and gives `undefined`. It throws only where `send` would.
+ */
+export function contentOf(
+  call: CachedCall,
+  result: unknown,
+): Content | undefined {
+  if (!hasAppCodeAround(call)) return serialise(call, result, false);
   try {
-    return {kind: 'json', body: Buffer.from(JSON.stringify(result))};
-  } catch {
+    return serialise(call, result, true);
+  } catch (error) {
     // An interceptor may still replace the result. If none does, `send` throws.
-    return undefined;
+    if (!(error instanceof Indescribable)) return void report(call, error);
+    if (error instanceof Oversized)
+      call.app.internals.monitor.counts.oversized++;
+    return void skip(call, `its result ${error.message}`);
   }
+}
+
+/** `isSeen` says that middleware or an interceptor gets the result. */
+function serialise(
+  call: CachedCall,
+  result: unknown,
+  isSeen: boolean,
+): Content | undefined {
+  if (call.http.response.headersSent || isStream(result)) {
+    return void skip(call, 'it streams its response');
+  }
+  if (result === undefined) return plain('none', '');
+  if (typeof result === 'string') return plain('text', result);
+  if (Buffer.isBuffer(result)) return plain('bytes', result);
+  if (!['object', 'boolean', 'number'].includes(typeof result)) {
+    if (!isSeen) return plain('text', (result as bigint).toString());
+    throw new Indescribable(`is a ${typeof result}`);
+  }
+  const {maxEntryBytes} = call.app.internals.memory.bounds;
+  const {json, types, hidden} = isSeen
+    ? takeApart(result, call.method.classes, maxEntryBytes)
+    : {json: JSON.stringify(result), types: UNKNOWN_TYPES, hidden: undefined};
+  if (json === undefined) return void skip(call, 'its result has no JSON');
+  return {kind: 'json', body: Buffer.from(json), types, [LOCAL]: hidden};
+}
+
+/** Gives content that is bytes alone. It copies them. */
+export function plain(kind: Content['kind'], body: string | Buffer): Content {
+  return {kind, body: Buffer.from(body), types: ''};
 }
 
 /** The ETag is weak, because the same tag stands for each content coding of the body. */

@@ -1,54 +1,77 @@
-// A model's hidden properties are not in its JSON, and so in no entry. An
-// interceptor that reads one, as to check the owner, needs the method to run.
-import {LoopwireError} from '@loopwire/core';
-import {CacheErrorCodes} from '../stores/errors';
+// A model's hidden properties are not in its JSON, and so in no store. An interceptor
+// may still read one, as to check the owner, so this process keeps them in memory.
+import {Indescribable} from '../service/values/describe';
 
-/** Called when code reads a hidden property. */
-export type HiddenRead = (name: string) => void;
-
-export function hiddenNamesOf(model: object): string[] {
-  const {definition} = model.constructor as {
-    definition?: {settings?: {hiddenProperties?: string[]}};
-  };
-  return definition?.settings?.hiddenProperties ?? [];
+/** The hidden properties of one model in a result. */
+export interface HiddenFields {
+  /** The keys that lead from the result to the model. */
+  path: (string | number)[];
+  prototype: object;
+  fields: Record<string, unknown>;
 }
 
-/** Has the models in a method's own result report each read of a hidden property. */
-export function watchHidden(value: unknown, onRead: HiddenRead): void {
-  if (typeof value !== 'object' || value === null) return;
-  if (ArrayBuffer.isView(value)) return;
-  const hidden = value.constructor ? hiddenNamesOf(value) : [];
-  for (const name of Object.keys(value)) {
-    if (!hidden.includes(name)) {
-      watchHidden(Reflect.get(value, name), onRead);
-      continue;
+/** All the hidden properties in a result, and an estimate of their bytes. */
+export interface HiddenValues {
+  models: HiddenFields[];
+  size: number;
+}
+
+interface Definition {
+  properties?: object;
+  relations?: object;
+  settings?: {strict?: unknown; hiddenProperties?: string[]};
+}
+
+/** On a restored object, this lists the fields that were not in its JSON. */
+const ADDED = Symbol('loopwire.cache.hidden');
+
+/**
+ * Lists the properties that a model has, and that its JSON leaves out. LoopBack's
+ * own `toJSON()` also leaves out those that a strict model does not declare.
+ */
+export function hiddenNamesOf(model: object, isStock: boolean): string[] {
+  const {definition} = Object(model.constructor) as {definition?: Definition};
+  if (!definition?.settings) return [];
+  const {settings, properties = {}, relations = {}} = definition;
+  const listed = ([] as string[]).concat(settings.hiddenProperties ?? []);
+  const names = listed.filter(name => name in model);
+  if (!isStock || settings.strict === false) return names;
+  for (const name of Object.keys(model)) {
+    const isDeclared =
+      Object.hasOwn(properties, name) || Object.hasOwn(relations, name);
+    if (!isDeclared) names.push(name);
+  }
+  return names;
+}
+
+/** Gives the models in a restored result their hidden properties back. */
+export function addHidden(result: unknown, {models}: HiddenValues): void {
+  for (const {path, prototype, fields} of models) {
+    const model = path.reduce((parent, key) => Object(parent)[key], result);
+    // A `toJSON()` may have left the model out, or made something else of it.
+    if (typeof model !== 'object' || !model || Array.isArray(model)) continue;
+    // Any other class would send the properties to the client.
+    if (!Object.prototype.isPrototypeOf.call(prototype, model)) {
+      throw new Indescribable('holds a model that has lost its class');
     }
-    const own = Object.getOwnPropertyDescriptor(value, name)!;
-    if (own.get) continue;
-    Reflect.defineProperty(value, name, {
-      get: () => (onRead(name), own.value),
-      set: given => (own.value = given),
-    });
+    const isConverted = (model as {toJSON?: unknown}).toJSON === visibleFields;
+    const names = Object.keys(fields).filter(
+      name => !Object.hasOwn(model, name),
+    );
+    for (const name of names) define(model, name, fields[name]);
+    if (isConverted) define(model, ADDED, names);
   }
 }
 
-/** A prototype for a restored model, whose hidden properties throw when read. */
-export function withoutHidden(prototype: object, onRead: HiddenRead): object {
-  const hiding: object = Object.create(prototype);
-  for (const name of hiddenNamesOf(prototype)) {
-    Object.defineProperty(hiding, name, {
-      get() {
-        onRead(name);
-        throw new LoopwireError(
-          CacheErrorCodes.UNSTORABLE_VALUE,
-          `A cached ${prototype.constructor.name} has no "${name}", which is hidden. The route is no longer cached`,
-        );
-      },
-      set(this: object, value: unknown) {
-        const open = {writable: true, enumerable: true, configurable: true};
-        Object.defineProperty(this, name, {value, ...open});
-      },
-    });
-  }
-  return hiding;
+/** The `toJSON()` of a restored object whose fields are its JSON already. */
+export function visibleFields(this: object): object {
+  const {[ADDED]: added, ...fields} = this as Record<string | symbol, unknown>;
+  for (const name of (added ?? []) as string[]) delete fields[name];
+  return fields;
+}
+
+// An assignment would run the class's setter, which may hash a password again.
+function define(model: object, name: PropertyKey, value: unknown): void {
+  const flags = {writable: true, enumerable: true, configurable: true};
+  Object.defineProperty(model, name, {value, ...flags});
 }

@@ -1,12 +1,18 @@
 import {LRUCache} from 'lru-cache';
-import {Indescribable} from '../service/values/describe';
-import {HiddenRead} from './hidden-properties';
-import {Classes, restore} from './result-types';
+import {LOCAL} from '../service/values/snapshot';
+import {addHidden, HiddenValues} from './hidden-properties';
+import {Classes, hasHidden, restore, UNKNOWN_TYPES} from './result-types';
 
-/** A JSON body, and what `typesOf` gave for its result. */
+/** A JSON body, and what it leaves out of its result. */
 export interface JsonBody {
   body: Buffer;
   types: string;
+  [LOCAL]?: HiddenValues;
+}
+
+/** Whether the result had hidden properties, and this process does not have them. */
+export function lacksHidden(json: JsonBody): boolean {
+  return !json[LOCAL] && hasHidden(json.types);
 }
 
 // Parsed JSON takes several times the room of its text.
@@ -23,30 +29,27 @@ export class ParsedBodies {
   ) {
     this.parsed = new LRUCache({
       maxSize: Math.ceil(maxBytes),
-      sizeCalculation: (_, {body}) => OVERHEAD + BYTES_PER_BYTE * body.length,
+      sizeCalculation: (_, json) =>
+        OVERHEAD + BYTES_PER_BYTE * json.body.length + (json[LOCAL]?.size ?? 0),
     });
   }
 
   /**
-   * Gives a value that must not be changed, or `undefined` when it holds a class
-   * that this process has not seen yet.
+   * Gives a value that must not be changed. It gives `undefined` if this process
+   * lacks one of its classes or its hidden properties, or if the body is damaged.
    */
-  get(
-    json: JsonBody,
-    classes: Classes,
-    onHiddenRead: HiddenRead,
-  ): {value: unknown} | undefined {
+  get(json: JsonBody, classes: Classes): {value: unknown} | undefined {
     let found = this.parsed.get(json);
     if (found) return found;
+    if (json.types === UNKNOWN_TYPES || lacksHidden(json)) return undefined;
     const find = (name: string): object | undefined =>
       classes.get(name) ?? this.models.get(name);
     try {
-      found = {
-        value: restore(String(json.body), json.types, find, onHiddenRead),
-      };
-    } catch (error) {
-      if (error instanceof Indescribable) return undefined;
-      throw error;
+      found = {value: restore(String(json.body), json.types, find)};
+      if (json[LOCAL]) addHidden(found.value, json[LOCAL]);
+    } catch {
+      // The method then runs, and its result replaces the entry.
+      return undefined;
     }
     this.parsed.set(json, found);
     return found;

@@ -1,11 +1,10 @@
 // Verifies a hit of a route: runs its method, and sends the fresh response.
 import {Next} from '@loopback/core';
 import {beforeResponse, hasAnswered} from '@loopwire/core/http';
-import {isStream} from '@loopwire/core/internal';
 import {IncomingMessage} from 'node:http';
 import {
   addCachingHeaders,
-  deliver,
+  deliverOwn,
   markAsHit,
   replay,
   Reply,
@@ -13,7 +12,7 @@ import {
 } from '../http/reply';
 import {CachedCall} from '../http/route-call';
 import {FailedResponse, RouteRun} from '../http/route-run';
-import {serialise, StoredResponse} from '../http/stored-response';
+import {StoredResponse} from '../http/stored-response';
 import {Entry} from '../stores/memory/entry';
 import {ComparedResponse, responseDifferences, WHOLE} from './differences';
 import {Verification} from './verification';
@@ -97,8 +96,7 @@ export async function verifyRoute(hit: Hit, next: Next): Promise<unknown> {
   if (hasSent) return result;
   const [reply, deciding] = compare(fresh);
   await deciding;
-  const copy = deliver(reply);
-  return run!.watchHidden(fresh) ? result : copy;
+  return deliverOwn(reply, result);
 }
 
 /** A method that sends for itself may give a 304 or a range, which has nothing to compare. */
@@ -108,10 +106,9 @@ function answersCondition(status: number): boolean {
 
 /** Says where a response that cannot be stored differs from the one that was. */
 function whyNotStored({call, stored}: Hit, run: RouteRun): string[] {
-  const {result, headers} = run;
-  if (hasAnswered(call.http.response) || isStream(result)) return [WHOLE];
-  const body = serialise(result)?.body;
-  if (!body) return [WHOLE];
+  const {content, headers} = run;
+  if (hasAnswered(call.http.response) || !content) return [WHOLE];
+  const {body} = content;
   const status = headers.changedStatus() ?? 0;
   const fresh = partsOf({status, headers: headers.changes(), body});
   const paths = responseDifferences(partsOf(stored), fresh);
