@@ -28,7 +28,7 @@ import {
   setCacheStatus,
   replay,
 } from './reply';
-import {CachedCall, inputRulesOf, hasAppCodeAround, report} from './route-call';
+import {CachedCall, inputRulesOf, report} from './route-call';
 import {FailedResponse, prepareRefresh, RouteRun} from './route-run';
 import {isStoredResponse, StoredResponse} from './stored-response';
 

@@ -1,3 +1,4 @@
+/* eslint-disable @typescript-eslint/naming-convention -- the keys are the titles of tests */
 import {Entity, model, property} from '@loopback/repository';
 import {get, RestApplication} from '@loopback/rest';
 import {expect} from '@loopback/testlab';

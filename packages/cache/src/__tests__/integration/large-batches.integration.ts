@@ -27,7 +27,11 @@ describe('a large resolveMany', () => {
 
     it('takes under 1 KB a key', async () => {
       const redis = await startRedis();
-      await expectSmall(redis.url).finally(() => redis.stop());
+      try {
+        await expectSmall(redis.url);
+      } finally {
+        await redis.stop();
+      }
     });
   });
 
