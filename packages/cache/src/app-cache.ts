@@ -1,4 +1,10 @@
-import {Application, BindingKey, Context, Interceptor} from '@loopback/core';
+import {
+  Application,
+  BindingKey,
+  Context,
+  Interceptor,
+  NonVoid,
+} from '@loopback/core';
 import {RequestContext, RestServer} from '@loopback/rest';
 import {is, messageOf, readOptions} from '@loopwire/core/internal';
 import {
@@ -9,6 +15,7 @@ import {
   memoize,
   ResolutionObserver,
 } from '@loopwire/core/loopback';
+import {orUncached} from './fallback';
 import {requestContextOf} from './inputs/contexts';
 import {Tenants, TENANTS} from './inputs/tenant';
 import {TENANT_INTERCEPTOR} from './metadata/guards';
@@ -187,14 +194,18 @@ export class AppCache {
 
   private addRepositoryOrDataSource(value: unknown): void {
     if (Object(value) !== value) return;
-    this.models.addModel((value as {entityClass?: Function}).entityClass);
     // A script may write without ever starting the application.
     if (!this.current) {
       const key = `${CacheBindings.COMPONENT}:$config`;
       const config = this.app.getBinding(key, {optional: true});
       if (Object(config?.source?.value).track) this.useBoundService();
     }
-    this.tracker?.track(value);
+    try {
+      this.tracker?.track(value);
+      this.models.addModel((value as {entityClass?: Function}).entityClass);
+    } catch (error) {
+      this.report(error);
+    }
   }
 
   private useTenants(tenants: Tenants): void {
@@ -207,7 +218,9 @@ export class AppCache {
       const isGet = requestContextOf(call)?.request.method === 'GET';
       const isCached =
         isGet && getCacheMetadata(call.targetClass, call.methodName);
-      return isCached ? next() : tenants.within(call, next);
+      if (isCached) return next();
+      const within = (run: () => unknown): unknown => tenants.within(call, run);
+      return orUncached(within, next, error => this.report(error)) as NonVoid;
     };
     this.app.interceptor(intercept, {
       global: true,

@@ -18,7 +18,7 @@ import {
   readCacheSettings,
   tagsRule,
 } from './metadata/options';
-import {Tag} from './metadata/tags';
+import {needsResponse, Tag} from './metadata/tags';
 import {randomId} from './platform';
 import {Classes} from './results/result-types';
 
@@ -28,6 +28,9 @@ export class MethodCache {
   readonly label: string;
   readonly cache?: CacheSettings;
   readonly invalidate?: Tag[];
+  /** The tags of `@cache` that are known before the run, and those that need its result. */
+  readonly earlyTags: Tag[];
+  readonly lateTags: Tag[];
   readonly learned = new LearnedInputs();
   /** The classes that a route's results have held. */
   readonly classes = new Classes();
@@ -62,6 +65,9 @@ export class MethodCache {
         return tagsRule(tags, 'tags');
       }),
     );
+    const tags = this.cache?.tags ?? [];
+    this.earlyTags = tags.filter(tag => !needsResponse(tag));
+    this.lateTags = tags.filter(needsResponse);
     const design = MetadataInspector.getDesignTypeForMethod(prototype, name);
     this.isHandedContext = describeInjectedArguments(prototype, name).some(
       isCustom,

@@ -19,13 +19,7 @@ import {Lookup} from '../inputs/lookup';
 import {readsOf} from '../inputs/request-reads';
 import {InputRules} from '../inputs/rules';
 import {CacheSettings} from '../metadata/options';
-import {
-  entryTags,
-  invalidatedTags,
-  needsResponse,
-  Tag,
-  TagSource,
-} from '../metadata/tags';
+import {entryTags, invalidatedTags, Tag, TagSource} from '../metadata/tags';
 import {MethodCache} from '../method-cache';
 import {CREDENTIALS} from '../server-info';
 import {Entry} from '../stores/memory/entry';
@@ -291,7 +285,7 @@ class MethodCall {
     };
     return {
       ...policy,
-      ...(tags.some(needsResponse)
+      ...(this.method.lateTags.length > 0
         ? {tagsOf}
         : {tags: joinTags([], entryTags(tags, this.tagSource()))}),
       shouldCache: result => isTagged && (!shouldCache || shouldCache(result)),

@@ -2,8 +2,10 @@ import {InvocationContext, Next, NonVoid} from '@loopback/core';
 import {RouteEntry} from '@loopback/rest';
 import {openUnitOfWork} from '@loopwire/core/internal';
 import {appCacheOf} from '../app-cache';
+import {orUncached} from '../fallback';
 import {runAndInvalidate} from '../http/invalidate';
-import {isCached, RouteCall} from '../http/route-call';
+import {setCacheStatus} from '../http/reply';
+import {isCached, report, RouteCall} from '../http/route-call';
 import {requestContextOf} from '../inputs/contexts';
 import {OWN_INTERCEPTOR} from '../metadata/guards';
 import {answerCachedCall} from '../strategy/dispatch';
@@ -29,8 +31,13 @@ export function routeInterceptor(
             method.intercepted.delete(invocation.target);
           }
         });
-  const cached = isCached(call) && !openUnitOfWork();
-  return (cached ? answerCachedCall(call, run) : run()) as NonVoid;
+  if (!isCached(call) || openUnitOfWork()) return run();
+  const cached = (once: () => unknown): unknown =>
+    answerCachedCall(call, once as Next);
+  return orUncached(cached, run, error => {
+    report(call, error);
+    setCacheStatus(call, 'miss');
+  }) as NonVoid;
 }
 Object.assign(routeInterceptor, {[OWN_INTERCEPTOR]: true});
 

@@ -17,7 +17,7 @@ const SENT =
   /^(?:(?:header|socket|cookies|signedCookies):|request:(?:method|url|originalUrl|baseUrl|query|params)$)/;
 /** Node, Express, LoopBack and Loopwire put these on every request. */
 const STOCK =
-  /^(?:request:(?:client|route|body)$|binding:(?:rest|controller|middleware|loopwire)\.)/;
+  /^(?:request:(?:route|body)$|binding:(?:rest|controller|middleware|loopwire)\.)/;
 /** The guards' verdict stands for these. */
 const OF_CALLER = [USER, 'request:user', TENANT];
 /** Matches each string, number and boolean in an input's text, but no field's name. */

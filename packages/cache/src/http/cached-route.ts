@@ -6,7 +6,6 @@ import {hasAnswered} from '@loopwire/core/http';
 import {exchangesOf} from '@loopwire/core/loopback';
 import {IncomingMessage} from 'node:http';
 import {unescape} from 'node:querystring';
-import {orUncached} from '../fallback';
 import {addedFieldsOf} from '../inputs/contexts';
 import {InputValues} from '../inputs/input-values';
 import {injectsNothing} from '../inputs/instances';
@@ -14,8 +13,9 @@ import {Lookup} from '../inputs/lookup';
 import {Runner} from '../inputs/observed-run';
 import {unobserved} from '../inputs/request-reads';
 import {controllerCreationOf} from '../inputs/resolutions';
-import {entryTags, needsResponse} from '../metadata/tags';
+import {entryTags} from '../metadata/tags';
 import {lacksHidden} from '../results/parsed-bodies';
+import {Resolution} from '../service/loading/types';
 import {joinTags} from '../service/names';
 import {Policy} from '../service/policy';
 import {CacheErrorCodes} from '../stores/errors';
@@ -28,7 +28,7 @@ import {
   setCacheStatus,
   replay,
 } from './reply';
-import {CachedCall, inputRulesOf, report} from './route-call';
+import {CachedCall, guarded, inputRulesOf, report} from './route-call';
 import {FailedResponse, prepareRefresh, RouteRun} from './route-run';
 import {isStoredResponse, StoredResponse} from './stored-response';
 
@@ -37,16 +37,10 @@ const MAX_SHOWN_PATH = 200;
 /** Answers a call from the cache, or runs the method and stores its response. */
 export function serve(call: CachedCall, next: Next): unknown {
   if (call.method.isUnrepeatable) return runUncached(call, next);
-  const cached = (run: () => unknown): unknown => {
-    const lookup = openLookup(call, addControllerInputs);
-    return isPromiseLike(lookup)
-      ? lookup.then(opened => lookUp(call, run as Next, opened))
-      : lookUp(call, run as Next, lookup);
-  };
-  return orUncached(cached, next, error => {
-    report(call, error);
-    setCacheStatus(call, 'miss');
-  });
+  const lookup = openLookup(call, addControllerInputs);
+  return isPromiseLike(lookup)
+    ? lookup.then(opened => lookUp(call, next, opened))
+    : lookUp(call, next, lookup);
 }
 
 // 1. Inputs. What the controller was given is known before the method runs.
@@ -182,12 +176,14 @@ async function load(
     },
     inBackground: context => prepareRefresh(call, context),
   };
-  const {value, status, entry} = await lookup
-    .obtain(runner, policy)
-    .catch(error => {
-      if (!(error instanceof FailedResponse)) throw error;
-      return {value: error.stored, status: 'miss', entry: undefined};
-    });
+  let found: Resolution<StoredResponse | undefined>;
+  try {
+    found = await lookup.obtain(runner, policy);
+  } catch (error) {
+    if (!(error instanceof FailedResponse)) throw error;
+    found = {value: error.stored, status: 'miss'};
+  }
+  const {value, status, entry} = found;
   onStored?.(entry);
   if (ownRun && (status === 'miss' || hasAnswered(call.http.response))) {
     if (!value || ownRun.hasSent || status !== 'miss') return ownRun.result;
@@ -226,15 +222,12 @@ function runUncached(call: CachedCall, next: Next): unknown {
 
 function policyOf(call: CachedCall, fresh: boolean): Policy | undefined {
   const {method, context, route, args} = call;
-  try {
-    const early = method.cache.tags.filter(tag => !needsResponse(tag));
-    const exchange = (): Exchange => exchangesOf(context, route).before();
-    const tags = unobserved(() =>
-      joinTags([], entryTags(early, {args, exchange})),
-    );
-    // An interceptor's `next` works once, so a route is never retried.
-    return Object.assign({}, method.cache.policy, {tags, fresh, retry: []});
-  } catch (error) {
-    return void report(call, error);
-  }
+  const exchange = (): Exchange => exchangesOf(context, route).before();
+  const render = (): readonly string[] =>
+    joinTags([], entryTags(method.earlyTags, {args, exchange}));
+  const tags = guarded(call, () => unobserved(render));
+  // An interceptor's `next` works once, so a route is never retried.
+  return (
+    tags && Object.assign({}, method.cache.policy, {tags, fresh, retry: []})
+  );
 }

@@ -1,6 +1,7 @@
 import {Response} from '@loopback/rest';
 import {tapHeaderWrites, tapSending} from '@loopwire/core/http';
-import {OutgoingHttpHeader} from 'node:http';
+import {OutgoingHttpHeader, OutgoingHttpHeaders} from 'node:http';
+import {silently} from '../inputs/request-reads';
 
 type Value = string | string[];
 
@@ -24,7 +25,7 @@ export class HeaderWatch {
     private onSending?: () => void,
   ) {
     this.status = response.statusCode;
-    const headers = response.getHeaders();
+    const headers = this.current();
     for (const name in headers) this.before.set(name, copy(headers[name]!));
     // A comparison alone would miss a header set to the value that it had.
     tapHeaderWrites(response, this.written);
@@ -44,7 +45,7 @@ export class HeaderWatch {
 
   changes(): HeaderChange[] {
     const changes: HeaderChange[] = [];
-    const headers = this.response.getHeaders();
+    const headers = this.current();
     for (const name in headers) {
       const value = copy(headers[name]!);
       const old = this.before.get(name);
@@ -69,6 +70,10 @@ export class HeaderWatch {
       else this.response.setHeader(name, old);
     }
     this.response.statusCode = this.status;
+  }
+
+  private current(): OutgoingHttpHeaders {
+    return silently(() => this.response.getHeaders());
   }
 }
 

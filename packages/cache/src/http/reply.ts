@@ -26,6 +26,7 @@ import {applyChanges} from './header-changes';
 import {
   CachedCall,
   FORWARDING_HEADERS,
+  guarded,
   inputRulesOf,
   hasAppCodeAround,
   skip,
@@ -62,7 +63,10 @@ export const edges = new WeakMap<
   {observe(reply: Reply, body?: Buffer): void}
 >();
 /** The stored bytes of the result that is on its way to `send`. */
-const storedBodies = new WeakMap<Response, {body: Buffer; parsed: unknown}>();
+const storedBodies = new WeakMap<
+  Response,
+  {call: CachedCall; body: Buffer; parsed: unknown}
+>();
 
 /** Says in `Cache-Status`, and on the request's span, how the call is answered. */
 export function setCacheStatus(
@@ -152,7 +156,8 @@ function resultOf({call, stored}: Reply): unknown {
   const value = parsed ? copyOf(parsed.value) : JSON.parse(String(body));
   // A string came from `toJSON()`. Box it, or LoopBack would send plain text.
   if (typeof value === 'string') return Object(value);
-  if (parsed) storedBodies.set(http.response, {body, parsed: parsed.value});
+  if (parsed)
+    storedBodies.set(http.response, {call, body, parsed: parsed.value});
   return model ? revive(value, model) : value;
 }
 
@@ -172,7 +177,9 @@ export function installSend(app: Application): void {
 /** Saves serialising a result again, when nothing has changed it on its way. */
 function send(response: Response, result: unknown): void {
   const stored = storedBodies.get(response);
-  if (stored && !response.headersSent && isUnchanged(result, stored.parsed)) {
+  const isSame =
+    stored && guarded(stored.call, () => isUnchanged(result, stored.parsed));
+  if (isSame && !response.headersSent) {
     sendJson(response, stored.body);
   } else {
     writeResultToResponse(response, result);
@@ -189,24 +196,28 @@ function sendJson(response: Response, body: Buffer): void {
  * is it known what interceptors and middleware have made of the result.
  */
 export function addCachingHeaders(reply: AnyReply): void {
-  const {response} = reply.call.http;
+  const {call} = reply;
+  const {response} = call.http;
   let taggedBody: Buffer | undefined;
   beforeResponse(response, body => {
-    if (response.headersSent || !setCachingHeaders(reply, body)) return;
-    taggedBody = body;
+    if (response.headersSent) return;
+    if (guarded(call, () => setCachingHeaders(reply, body))) taggedBody = body;
   });
   let isFinished = false;
-  filterBody(response, body => {
+  const finish = (body: Buffer): boolean => {
     if (!taggedBody || !isStorableStatus(response.statusCode)) return true;
     isFinished = true;
     // Express middleware may have rewritten the body.
     if (!body.equals(taggedBody)) response.setHeader('ETag', etagOf(body));
     return finalizeHead(reply, body);
-  });
-  if (!reply.call.method.cache.edge) return;
-  response.once('finish', () => {
-    if (!isFinished && isStorableStatus(response.statusCode)) tellEdge(reply);
-  });
+  };
+  filterBody(response, body => guarded(call, () => finish(body)) ?? true);
+  if (!call.method.cache.edge) return;
+  response.once('finish', () =>
+    guarded(call, () => {
+      if (!isFinished && isStorableStatus(response.statusCode)) tellEdge(reply);
+    }),
+  );
 }
 
 /** Offers the response to the edge. `body` is missing if middleware hid it. */

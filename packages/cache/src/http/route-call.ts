@@ -96,6 +96,15 @@ export function report({app, method}: Route, error: unknown): void {
   app.report(error, method.label);
 }
 
+/** Runs the cache's own code where an error would reach the application. It is reported. */
+export function guarded<T>(route: Route, work: () => T): T | undefined {
+  try {
+    return work();
+  } catch (error) {
+    return void report(route, error);
+  }
+}
+
 /** Stops caching a route for good, because a hit would differ from a miss. */
 export function stopCaching(call: Route, reason: string): void {
   const {app, method} = call;

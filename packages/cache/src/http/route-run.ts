@@ -11,14 +11,14 @@ import {Run} from '../inputs/observed-run';
 import {Recording} from '../inputs/recording';
 import {unobserved} from '../inputs/request-reads';
 import {controllerCreationOf} from '../inputs/resolutions';
-import {entryTags, needsResponse} from '../metadata/tags';
+import {entryTags} from '../metadata/tags';
 import {LoadControl} from '../service/loading/types';
 import {HeaderWatch, listOf} from './header-changes';
 import {
   CachedCall,
   inputRulesOf,
   hasAppCodeAround,
-  report,
+  guarded,
   skip,
   stopCaching,
 } from './route-call';
@@ -49,12 +49,7 @@ export class FailedResponse extends Error {
 /** Asks the `shouldCache` option. If that throws, the answer is no. */
 export function passesShouldCache(call: CachedCall, result: unknown): boolean {
   const {shouldCache} = call.method.cache;
-  try {
-    return !shouldCache || Boolean(shouldCache(result));
-  } catch (error) {
-    report(call, error);
-    return false;
-  }
+  return !shouldCache || !!guarded(call, () => shouldCache(result));
 }
 
 /** One run of a route's method, as a load of the cache. */
@@ -81,9 +76,11 @@ export class RouteRun {
     // Once the method streams, other requests must stop waiting for it, and the
     // load's time limit must not cut its body.
     this.headers = new HeaderWatch(response, () => {
-      if (!this.hasSent) control.startStreaming();
+      if (!this.hasSent) guarded(call, () => control.startStreaming());
     });
-    beforeResponse(response, body => this.captureSent(body));
+    beforeResponse(response, body =>
+      guarded(call, () => this.captureSent(body)),
+    );
   }
 
   /** Gives `undefined` for a response that is for this request alone. */
@@ -148,7 +145,8 @@ export class RouteRun {
     const headers = this.headers.changes();
     if (isPrivate(this.call, headers)) return undefined;
     const vary = headers.find(([, name]) => name === 'vary')?.[2];
-    for (const name of listOf(vary)) this.inputs.add(`header:${name}`);
+    for (const name of vary ? listOf(vary) : [])
+      this.inputs.add(`header:${name}`);
     return {
       v: RESPONSE_FORMAT,
       status: this.headers.changedStatus() ?? 0,
@@ -162,20 +160,16 @@ export class RouteRun {
   private addResponseTags(): boolean {
     const {call, result} = this;
     const {method, context, route, args} = call;
-    const late = method.cache.tags.filter(needsResponse);
-    if (late.length === 0) return true;
-    try {
-      const tags = unobserved(() => {
+    if (method.lateTags.length === 0) return true;
+    const tags = guarded(call, () =>
+      unobserved(() => {
         const exchange = exchangesOf(context, route).after(result);
-        return entryTags(late, {args, exchange: () => exchange});
-      });
-      this.control.addTags(tags);
-      return true;
-    } catch (error) {
-      // An entry that lacks a tag could not be invalidated.
-      report(call, error);
-      return false;
-    }
+        return entryTags(method.lateTags, {args, exchange: () => exchange});
+      }),
+    );
+    if (tags) this.control.addTags(tags);
+    // An entry that lacks a tag could not be invalidated.
+    return !!tags;
   }
 
   /**

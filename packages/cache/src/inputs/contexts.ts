@@ -2,18 +2,17 @@ import {Binding, BindingScope, Context} from '@loopback/core';
 import type {RequestContext} from '@loopback/rest';
 import {ownBindingsOf} from '@loopwire/core/loopback';
 
+// A re-export compiles to a getter, and these are read many times in each request.
+const {APPLICATION, CONTEXT, REQUEST, SERVER} = BindingScope;
+
 /** Whether all requests share a context, so that nothing in it is an input. */
 export function isShared(context: Context): boolean {
   const {scope} = context;
-  return (
-    scope === BindingScope.SERVER ||
-    scope === BindingScope.APPLICATION ||
-    !context.parent
-  );
+  return scope === SERVER || scope === APPLICATION || !context.parent;
 }
 
 export function isRequestScoped({scope}: Readonly<Binding>): boolean {
-  return scope === BindingScope.REQUEST || scope === BindingScope.CONTEXT;
+  return scope === REQUEST || scope === CONTEXT;
 }
 
 export function requestContextOf(context: Context): RequestContext | undefined {

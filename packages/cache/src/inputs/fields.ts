@@ -3,6 +3,7 @@
 import {Binding, BindingScope, BindingType, Context} from '@loopback/core';
 import {isDataSource} from '@loopwire/core/data';
 import {watchProperty} from '@loopwire/core/http';
+import {areSame} from '@loopwire/core/internal';
 import {injectionsOf, isContext, memoize} from '@loopwire/core/loopback';
 import {types} from 'node:util';
 import {Key} from '../service/values/contents';
@@ -10,7 +11,6 @@ import {Budget} from './budget';
 import {isRequestScoped} from './contexts';
 import {isMessage} from './describe-data';
 import {isHeldByOthers} from './identity';
-import {areSame} from './learned-inputs';
 import {Place} from './names';
 import {changedKeys, ObjectState, stateOf} from './object-state';
 import {isUnobserved, unobserved} from './request-reads';

@@ -27,6 +27,7 @@ import {localIdOf} from './identity';
 import {Creation, creationOf} from './instances';
 import {
   ALL_HEADERS,
+  ALL_RESPONSE_HEADERS,
   BINDING_KEYS,
   fieldName,
   isUncountedKey,
@@ -37,7 +38,7 @@ import {
 } from './names';
 import {unobserved} from './request-reads';
 import {InputRules} from './rules';
-import {shapeOf} from './taps/request.tap';
+import {shapeOf, WRITTEN} from './taps/request.tap';
 import {BoundValue, Read, valueOf} from './values';
 import {Widening} from './widening';
 
@@ -227,11 +228,12 @@ export class InputValues {
       return JSON.stringify(value);
     }
     if (name === SHAPE) return shapeOf(value as IncomingMessage);
-    if (name === ALL_HEADERS) {
+    if (name === ALL_HEADERS || name === ALL_RESPONSE_HEADERS) {
+      const counts = (header: string): boolean =>
+        rules.counts(name.replace('*', () => header)) &&
+        (name === ALL_HEADERS || !WRITTEN.test(header));
       const headers = Object.entries(value as object);
-      return JSON.stringify(
-        headers.filter(([key]) => rules.counts(`header:${key}`)).sort(),
-      );
+      return JSON.stringify(headers.filter(([key]) => counts(key)).sort());
     }
     if (value instanceof BoundValue) {
       const tags = value.isOwn ? this.describeTags(name, value.binding) : '';
@@ -318,7 +320,9 @@ export class InputValues {
     }
     // Values that were made at the same time each seem to have read the others.
     if (this.described?.has(creation)) return 'above';
-    const made = this.another((this.described ?? new Set<Creation>()).add(creation));
+    const made = this.another(
+      (this.described ?? new Set<Creation>()).add(creation),
+    );
     made.addFound(creation.reads);
     if (creation.fields) made.addChanges(creation.fields);
     const state = creation.fields ? '' : this.describeProvided(name, creation);

@@ -1,5 +1,6 @@
+import {areSame} from '@loopwire/core/internal';
 import {shortDigestOf} from '../service/names';
-import {quotedKeyOf} from './names';
+import {quotedKeyOf, SHAPE} from './names';
 import {RequestReads} from './request-reads';
 import {InputRules} from './rules';
 
@@ -81,6 +82,7 @@ export class LearnedInputs {
     if (this.hasHit) return undefined;
     const streaks = new Map<string, string[]>();
     for (const [name, text] of texts) {
+      if (name === SHAPE) continue;
       const digest = shortDigestOf(text);
       const earlier = this.streaks.get(name) ?? [];
       streaks.set(
@@ -99,10 +101,6 @@ export class LearnedInputs {
     const key = quotedKeyOf(name);
     return `its input ${name} has differed on every request, so nothing has hit; if the result does not depend on it, add ${key} to "ignore"`;
   }
-}
-
-export function areSame(a: readonly unknown[], b: readonly unknown[]): boolean {
-  return a.length === b.length && a.every((each, i) => Object.is(each, b[i]));
 }
 
 export function includes(sets: readonly Names[], names: Names): boolean {

@@ -116,7 +116,10 @@ export class Lookup {
       }
       if (result.status === 'moved') continue;
       if (result.status !== 'miss') this.useResult(taken, result.entry);
-      else if (result.entry) await this.afterStoring(result.entry);
+      else if (result.entry) {
+        const sharing = this.afterStoring(result.entry);
+        if (sharing) await sharing;
+      }
       return result;
     }
   }
@@ -250,7 +253,7 @@ export class Lookup {
     return Object.assign({}, policy, own);
   }
 
-  private async afterStoring(entry: Entry): Promise<void> {
+  private afterStoring(entry: Entry): Promise<unknown> | undefined {
     const {internals, label, learned, rules} = this.call;
     entry.inputs = this.inputs;
     const reason = learned.countMiss(this.texts, rules);
@@ -260,6 +263,6 @@ export class Lookup {
     const names = this.read?.names ?? [];
     const readsNothing = learned.sets.length === 1 && names.length === 0;
     if (readsNothing || includes(this.sharedSets, names)) return;
-    await internals.shared?.writeNote(label, learned.toNote());
+    return internals.shared?.writeNote(label, learned.toNote());
   }
 }

@@ -3,6 +3,7 @@
 import {splitStorageInput} from './storages';
 
 export const ALL_HEADERS = 'header:*';
+export const ALL_RESPONSE_HEADERS = 'response:*';
 /** Which keys the request has bound, for a run that searched by tag or filter. */
 export const BINDING_KEYS = 'bindings:*';
 /**

@@ -133,12 +133,17 @@ function tapContexts(context: Context, reads: RequestReads): void {
   for (let each = context; !isShared(each); each = each.parent!) {
     if (hasLookupTap(each)) return;
     tapLookups(each, key => {
-      if (key === undefined) reads.read(BINDING_KEYS);
-      else if (!reads.isObserved) return;
-      else if (isRequestKey(key)) reads.read(SHAPE);
-      else if (!isUncountedKey(key)) reads.read(`binding:${key}`);
+      if (!reads.isObserved) return;
+      const name = reads.guard(() => inputOfLookup(key));
+      if (name) reads.read(name);
     });
   }
+}
+
+function inputOfLookup(key: string | undefined): string | undefined {
+  if (key === undefined) return BINDING_KEYS;
+  if (isRequestKey(key)) return SHAPE;
+  return isUncountedKey(key) ? undefined : `binding:${key}`;
 }
 
 /** Whether resolving a binding may run code that can read the request object. */

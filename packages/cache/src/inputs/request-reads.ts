@@ -108,9 +108,9 @@ export class RequestReads {
   }
 
   /** Runs the cache's own code inside the application's, which it must not fail. */
-  guard(work: () => void): void {
+  guard<T>(work: () => T): T | undefined {
     try {
-      unobserved(work);
+      return unobserved(work);
     } catch (error) {
       this.failure ??= {error};
     }

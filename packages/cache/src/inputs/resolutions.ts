@@ -26,28 +26,70 @@ import {
   mayReachRequest,
   Recording,
 } from './recording';
-import {observedReadsOf, resumeObserving} from './request-reads';
+import {observedReadsOf, readsOf, resumeObserving} from './request-reads';
 import {Read} from './values';
 
 const {CONTROLLER_CLASS, CONTROLLER_METHOD_NAME} = CoreBindings;
+const {CLASS, CONSTANT, DYNAMIC_VALUE} = BindingType;
 const CONTROLLER = CoreBindings.CONTROLLER_CURRENT.key;
 
 /** Starts to record how an application makes its requests' instances. */
 export function recordResolutions(cache: AppCache): void {
   hookStorages(cache.app);
-  listenToResolutions(cache.app, traceResolution);
-  listenToResolutions(cache.app, (binding, context) => {
-    const isController = binding.key === CONTROLLER;
-    const matters =
-      isController ||
-      isRequestScoped(binding) ||
-      mayGiveCachedInstance(binding);
-    // An application within this one may have a cache of its own.
-    if (!matters || appCacheOf(context) !== cache) return undefined;
-    return isController
-      ? recordController(binding, context, cache)
-      : recordInstance(binding, context);
-  });
+  for (const listener of [traceResolution, recordResolution]) {
+    listenToResolutions(cache.app, (binding, context) => {
+      try {
+        const observer = listener(binding, context, cache);
+        return observer && guarded(observer, cache, context);
+      } catch (error) {
+        return fail(error, cache, context);
+      }
+    });
+  }
+}
+
+/** An error in observing a resolution must not fail it. */
+function guarded(
+  {returned, resolved, failed}: ResolutionObserver,
+  cache: AppCache,
+  context: Context,
+): ResolutionObserver {
+  const guard = <A extends unknown[]>(work?: (...args: A) => unknown) =>
+    work &&
+    ((...args: A): void => {
+      try {
+        work(...args);
+      } catch (error) {
+        fail(error, cache, context);
+      }
+    });
+  return {
+    returned: guard(returned),
+    resolved: guard(resolved),
+    failed: guard(failed),
+  };
+}
+
+/** An input may have been missed, so none of the request's calls is cached. */
+function fail(error: unknown, cache: AppCache, context: Context): undefined {
+  if (isShared(context)) cache.report(error);
+  else readsOf(context).failure ??= {error};
+  return undefined;
+}
+
+function recordResolution(
+  binding: Readonly<Binding>,
+  context: Context,
+  cache: AppCache,
+): ResolutionObserver | undefined {
+  const isController = binding.key === CONTROLLER;
+  const matters =
+    isController || isRequestScoped(binding) || mayGiveCachedInstance(binding);
+  // An application within this one may have a cache of its own.
+  if (!matters || appCacheOf(context) !== cache) return undefined;
+  return isController
+    ? recordController(binding, context, cache)
+    : recordInstance(binding, context);
 }
 
 /** Tells a request's recordings which binding their next reads are made for. */
@@ -103,9 +145,9 @@ export function controllerCreationOf(http: Context): Creation | undefined {
 }
 
 function mayGiveCachedInstance({source, key}: Readonly<Binding>): boolean {
-  return source?.type === BindingType.CLASS
+  return source?.type === CLASS
     ? hasCacheDecorators(source.value.prototype)
-    : source?.type !== BindingType.CONSTANT &&
+    : source?.type !== CONSTANT &&
         (key.startsWith('services.') || key.startsWith('repositories.'));
 }
 
@@ -142,7 +184,7 @@ function recordInstance(
   if (mayReachRequest(binding)) recording.watchRequest();
   if (isHandedContext(binding)) recording.readShape();
   const observer = recording.untilResolved(made => {
-    const isClass = binding.type === BindingType.CLASS;
+    const isClass = binding.type === CLASS;
     const fields =
       isClass || hasCacheDecorators(made)
         ? new FieldSnapshot(made as object, home, recording.sources)
@@ -159,8 +201,7 @@ function recordInstance(
     // A factory that the request bound may have closed over anything, so what it
     // made counts as an input too.
     const isOwnFactory =
-      binding.type === BindingType.DYNAMIC_VALUE &&
-      !isShared(home.getOwnerContext(key)!);
+      binding.type === DYNAMIC_VALUE && !isShared(home.getOwnerContext(key)!);
     if (!hasCacheDecorators(made)) return;
     setOwner(made, {
       context: home,

@@ -64,7 +64,7 @@ export function requestValueOf(
     case 'socket':
       return peerValueOf(request, key);
     case 'response':
-      return response?.getHeader(key);
+      return key === '*' ? response?.getHeaders() : response?.getHeader(key);
     case 'responseField':
       return response && propertyOf(response, key);
     case 'locals':

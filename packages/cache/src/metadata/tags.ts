@@ -34,7 +34,9 @@ export function needsRequest(tag: Tag): boolean {
 
 /** Gives an entry's tags. Throws when one cannot be made. */
 export function entryTags(tags: readonly Tag[], source: TagSource): string[] {
-  return tags.flatMap(tag => [...render(tag, source), ...familyOf(tag)]);
+  const all: string[] = [];
+  for (const tag of tags) all.push(...render(tag, source), ...familyOf(tag));
+  return all;
 }
 
 /**
@@ -60,8 +62,11 @@ export function invalidatedTags(
 // each entry with `Device:{…}`, whatever the expression, also has `Device:{*}`.
 function familyOf(tag: Tag): string[] {
   if (!(tag instanceof Template) || tag.expressions.length === 0) return [];
-  const [opening] = tag.parts;
-  return [`${typeof opening === 'string' ? opening : ''}{*}`];
+  return [`${literalOf(tag.parts[0])}{*}`];
+}
+
+function literalOf(part: unknown): string {
+  return typeof part === 'string' ? part : '';
 }
 
 // A database may take `Todo:AB` and `Todo:ab` for one record, so a template also
@@ -69,9 +74,8 @@ function familyOf(tag: Tag): string[] {
 function spellingsOf(template: Template, source: TagSource): string[] {
   if (template.expressions.length === 0) return [template.render({})];
   const text = template.render(source.exchange());
-  const [opening, closing] = [template.parts[0], template.parts.at(-1)].map(
-    part => (typeof part === 'string' ? part : ''),
-  );
+  const opening = literalOf(template.parts[0]);
+  const closing = literalOf(template.parts.at(-1));
   const values = text.slice(opening.length, text.length - closing.length);
   const folded = opening + foldId(values) + closing;
   return folded === text ? [text] : [text, folded];
@@ -80,7 +84,7 @@ function spellingsOf(template: Template, source: TagSource): string[] {
 function render(tag: Tag, source: TagSource): string[] {
   const made =
     tag instanceof Template ? spellingsOf(tag, source) : tag(...source.args);
-  return [made].flat().map(text => {
+  return (Array.isArray(made) ? made : [made]).map((text: unknown) => {
     if (typeof text === 'string' && text.trim()) return text;
     throw new LoopwireError(
       ErrorCodes.INVALID_ARGUMENT,

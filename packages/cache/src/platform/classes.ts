@@ -1,5 +1,6 @@
 // What V8 knows of a class: where its instances keep private state, and which objects
 // its module holds. It is asked once for each class.
+import {isPlainObject} from '@loopwire/core/internal';
 import {types} from 'node:util';
 import {inspectPrivateFields, inspectScopes, Named} from './inspector';
 
@@ -94,10 +95,9 @@ function isApplications(prototype: object | null): boolean {
 function noteHeld(value: unknown): void {
   if (Object(value) !== value) return;
   heldByModules.add(value as object);
-  // A compiled `import` is a read from the other module's exports.
-  if (types.isProxy(value) || !Object.hasOwn(value as object, '__esModule'))
-    return;
-  for (const name of Object.keys(value as object)) {
+  // A compiled `import` is a read from a plain object: the other module's exports.
+  if (types.isProxy(value) || !isPlainObject(value)) return;
+  for (const name of Object.keys(value)) {
     const exported = Object.getOwnPropertyDescriptor(value, name)!.value;
     if (Object(exported) === exported) heldByModules.add(exported);
   }

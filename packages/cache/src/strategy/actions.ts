@@ -23,7 +23,14 @@ export function actionBindings(): Binding[] {
   ];
 }
 
-async function check(
+/** If it fails, the interceptor does the look-up instead. */
+function check(context: Context, request: Request): Promise<Cache | undefined> {
+  return findHit(context, request).catch(
+    error => void appCacheOf(context)?.report(error),
+  );
+}
+
+async function findHit(
   context: Context,
   request: Request,
 ): Promise<Cache | undefined> {

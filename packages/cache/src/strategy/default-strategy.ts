@@ -52,7 +52,10 @@ async function check(http: RequestContext): Promise<Cache | undefined> {
   await upcoming.server.ready();
   if (mayAnswerEarly(upcoming)) {
     const parse = await http.get(RestBindings.SequenceActions.PARSE_PARAMS);
-    const call = {...upcoming, args: await parse(http.request, upcoming.route)};
+    // The sequence parses them again, and answers for those that are wrong.
+    const args = await parse(http.request, upcoming.route).catch(() => {});
+    if (!args) return undefined;
+    const call = {...upcoming, args};
     const lookup = await openLookup(call);
     const entry = lookup && (lookup.peek() ?? (await lookup.find()));
     const stored = entry?.value;

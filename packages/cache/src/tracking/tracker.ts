@@ -147,8 +147,13 @@ class TrackedSource implements DataListener {
   ): ((rows?: Row[]) => void) | undefined {
     const entries = this.entriesBeingBuilt(transaction);
     if (entries.length === 0) return undefined;
-    const tagsOfRows = planRead(this.tagsOf(model), filter);
-    return rows => dependOn(entries, tagsOfRows(rows));
+    const {tag} = this;
+    const tagsOfRows = this.guarded(() => planRead(this.tagsOf(model), filter));
+    return rows =>
+      dependOn(
+        entries,
+        this.guarded(() => tagsOfRows?.(rows)) ?? [tag, anyWriteTo(tag)],
+      );
   }
 
   write(
@@ -156,8 +161,8 @@ class TrackedSource implements DataListener {
     action: WriteAction,
     transaction?: Transaction,
   ): MaybeWait {
-    const tags = tagsOfWrite(this.tagsOf(model), action);
-    return this.invalidate(tags, transaction);
+    const tags = this.guarded(() => tagsOfWrite(this.tagsOf(model), action));
+    return this.invalidate(tags ?? [this.tag], transaction);
   }
 
   command(
@@ -181,6 +186,17 @@ class TrackedSource implements DataListener {
       ]);
   }
 
+  /** Reports an error in working out tags. The whole datasource then stands for them. */
+  private guarded<T>(work: () => T): T | undefined {
+    try {
+      return work();
+    } catch (error) {
+      for (const {monitor} of this.caches.values())
+        monitor.failure(error, {operation: 'track'});
+      return undefined;
+    }
+  }
+
   private tagsOf(model: StoredModel): ModelTags {
     let tags = this.modelTags.get(model);
     if (!tags) {
@@ -202,8 +218,14 @@ class TrackedSource implements DataListener {
 
   private invalidate(tags: string[], transaction?: Transaction): MaybeWait {
     const held = transaction && HeldInvalidations.of(transaction);
-    const invalidateIn = (cache: CacheInternals): MaybeWait =>
-      held ? held.add(cache, tags) : invalidateNow(cache, {tags});
+    const invalidateIn = (cache: CacheInternals): MaybeWait => {
+      try {
+        return held ? held.add(cache, tags) : invalidateNow(cache, {tags});
+      } catch (error) {
+        cache.memory.dropAll();
+        return cache.monitor.failure(error, {operation: 'invalidate'});
+      }
+    };
     return whenAll(this.caches.values().map(invalidateIn));
   }
 }

@@ -67,6 +67,7 @@ function foldPart(part: string): string {
 
 /** Drops the case, the accents, and all that is not a letter or a digit. */
 function lettersOf(text: string): string {
+  if (/^[a-zA-Z\d]*$/.test(text)) return text.toLowerCase();
   return text
     .normalize('NFKD')
     .toUpperCase()

@@ -3,23 +3,28 @@
 import {IncomingMessage, ServerResponse} from 'node:http';
 import {Socket} from 'node:net';
 import {Readable} from 'node:stream';
+import {areSame} from '../objects';
 
 type Key = string | symbol;
 
 const REQUEST = new IncomingMessage(undefined as never);
 const OF_EMITTERS = ['_events', '_eventsCount', '__onFinished'];
 const OF_REQUESTS = new Set<Key>([
-  // Middleware may rewrite the first two, and may have its own use for `client`.
-  ...Reflect.ownKeys(REQUEST).filter(
-    key => key !== 'url' && key !== 'method' && key !== 'client',
-  ),
+  // Middleware may rewrite these two.
+  ...Reflect.ownKeys(REQUEST).filter(key => key !== 'url' && key !== 'method'),
   ...OF_EMITTERS,
   ...['res', 'next', 'fresh', 'parser', 'protocol', 'hostname', '_parsedUrl'],
 ]);
 const OF_RESPONSES = new Set<Key>([
   ...Reflect.ownKeys(new ServerResponse(REQUEST)),
   ...OF_EMITTERS,
-  ...['statusCode', 'statusMessage', 'locals', 'flush', '_maxRequestsPerSocket'],
+  ...[
+    'statusCode',
+    'statusMessage',
+    'locals',
+    'flush',
+    '_maxRequestsPerSocket',
+  ],
 ]);
 const OF_SOCKETS = new Set<Key>([
   ...Object.keys(new Socket()),
@@ -36,38 +41,62 @@ const FRAMEWORK_SYMBOL =
   /^(?:(?:Symbol|nodejs|loopback|loopwire)\.|(?:kUniqueHeaders|OtListeners)$)/;
 
 /**
- * Tracers and middleware wrap methods such as `on` and `end`. A wrapper changes how
- * a message is delivered, and gives its caller no data.
+ * Gives a function that picks the application's keys. Tracers and middleware wrap
+ * methods such as `on` and `end`. A wrapper changes how a message is delivered, and
+ * gives its caller no data, so it is left out.
  */
-function isWrapper(key: Key, target: object, type: object): boolean {
-  return (
-    key in type &&
-    typeof Object.getOwnPropertyDescriptor(target, key)!.value === 'function'
-  );
+function picker<K extends Key>(
+  keysOf: (target: object) => K[],
+  stock: Set<Key>,
+  typeOf: (target: object) => object,
+): (target: object) => K[] {
+  // Most objects have the keys of the last one, so its answer is kept.
+  let lastKeys: K[] = [];
+  let lastType: object | undefined;
+  let methods: K[] = [];
+  let others: K[] = [];
+  return target => {
+    const keys = keysOf(target);
+    const type = typeOf(target);
+    if (type !== lastType || !areSame(keys, lastKeys)) {
+      [lastKeys, lastType] = [keys, type];
+      const added = keys.filter(key => !stock.has(key) && !isFrameworks(key));
+      methods = added.filter(key => key in type);
+      others = added.filter(key => !(key in type));
+    }
+    const data = methods.filter(key => !isMethod(target, key));
+    return data.length > 0 ? [...others, ...data] : others;
+  };
 }
 
-function isAdded(key: Key, stock: Set<Key>): boolean {
-  if (stock.has(key)) return false;
-  return typeof key === 'string' || !FRAMEWORK_SYMBOL.test(key.description!);
+function isFrameworks(key: Key): boolean {
+  return typeof key === 'symbol' && FRAMEWORK_SYMBOL.test(key.description!);
 }
 
-export const addedKeysOf = {
-  request: (request: object): Key[] =>
-    Reflect.ownKeys(request).filter(
-      key =>
-        isAdded(key, OF_REQUESTS) &&
-        !isWrapper(key, request, Readable.prototype),
-    ),
+function isMethod(target: object, key: Key): boolean {
+  const {value} = Object.getOwnPropertyDescriptor(target, key)!;
+  return typeof value === 'function';
+}
 
-  response: (response: object): Key[] =>
-    Reflect.ownKeys(response).filter(
-      key =>
-        isAdded(key, OF_RESPONSES) &&
-        !isWrapper(key, response, Object.getPrototypeOf(response)),
-    ),
+const pickOfRequest = picker(
+  Reflect.ownKeys,
+  OF_REQUESTS,
+  () => Readable.prototype,
+);
 
-  socket: (socket: object): string[] =>
-    Object.keys(socket).filter(
-      key => !OF_SOCKETS.has(key) && !isWrapper(key, socket, Socket.prototype),
-    ),
+export const addedKeysOf: {
+  request(request: object): readonly Key[];
+  response(response: object): readonly Key[];
+  socket(socket: object): readonly string[];
+} = {
+  request(request: {socket?: unknown}) {
+    const keys = pickOfRequest(request);
+    // Node's own `client` is the socket, and middleware may have another use for it.
+    const client = Object.getOwnPropertyDescriptor(request, 'client');
+    return !client || client.value === request.socket
+      ? keys
+      : [...keys, 'client'];
+  },
+  response: picker(Reflect.ownKeys, OF_RESPONSES, Object.getPrototypeOf),
+  socket: picker(Object.keys, OF_SOCKETS, () => Socket.prototype),
 };

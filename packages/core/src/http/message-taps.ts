@@ -94,8 +94,8 @@ function reportPeerRead(socket: object, key: string, value: unknown): unknown {
 const tappedResponses = new WeakSet<object>();
 
 /**
- * Reports the name of each header that is read from a response. Express's `append`
- * reads a header only to extend it, so it runs inside `quietly`.
+ * Reports the name of each header that is read from a response, or `*` for all.
+ * Express's `append` reads a header only to extend it, so it runs inside `quietly`.
  */
 export function tapHeaderReads(
   response: ServerResponse & {append(...args: never[]): unknown},
@@ -104,12 +104,15 @@ export function tapHeaderReads(
 ): void {
   if (tappedResponses.has(response)) return;
   tappedResponses.add(response);
-  const {getHeader, append} = response;
+  const {getHeader, hasHeader, getHeaders, getHeaderNames, append} = response;
   response.append = (...args) => quietly(() => append.apply(response, args));
-  response.getHeader = name => {
-    listener(name);
-    return getHeader.call(response, name);
-  };
+  response.getHeader = name => (listener(name), getHeader.call(response, name));
+  response.hasHeader = name => (listener(name), hasHeader.call(response, name));
+  response.getHeaders = () => (listener('*'), getHeaders.call(response));
+  response.getHeaderNames = () => (
+    listener('*'),
+    getHeaderNames.call(response)
+  );
 }
 
 /** Adds the lower-case name of each header that is set to `names`. */

@@ -40,6 +40,10 @@ const WRAPPED = Symbol('loopwire.resolutionHook');
 type Marked = {[WRAPPED]?: Function};
 type GetValue = (context: Context, options?: ResolutionOptions) => unknown;
 
+// A re-export compiles to a getter, and these are read in each resolution.
+const {CONSTANT} = BindingType;
+const {TRANSIENT} = BindingScope;
+
 const listenersOf = new WeakMap<Context, ResolutionListener[]>();
 const unwrappers = new Set<() => void>();
 let applicationCount = 0;
@@ -164,8 +168,8 @@ function isPlainConstant(
   options?: ResolutionOptions,
 ): boolean {
   return (
-    source?.type === BindingType.CONSTANT &&
-    scope === BindingScope.TRANSIENT &&
+    source?.type === CONSTANT &&
+    scope === TRANSIENT &&
     !options?.asProxyWithInterceptors
   );
 }

@@ -7,6 +7,7 @@ import {
   watchKeys,
   watchProperty,
 } from '@loopwire/core/http';
+import {memoize} from '@loopwire/core/loopback';
 import {IncomingMessage} from 'node:http';
 import {privateFieldsOf} from '../../platform/classes';
 import {isOpaque} from '../../service/values/snapshot';
@@ -14,7 +15,7 @@ import {ALL_HEADERS, COLLECTIONS, propertyName} from '../names';
 import {RequestReads, unobserved} from '../request-reads';
 
 /** Express and the cache read these response headers only in order to write them. */
-const WRITTEN =
+export const WRITTEN =
   /^(?:content-(?!language)|cache-|etag$|vary$|last-modified$|link$|set-cookie$)/;
 
 /** Reports reads of a request, with what middleware has put on it so far. */
@@ -22,8 +23,8 @@ export function tapRequest(
   {request, response}: RequestContext,
   reads: RequestReads,
 ): void {
-  tapHeaders(request, reads);
   tapProperties(request, response, reads);
+  tapHeaders(request, reads);
   const onHeaderRead = (name: string): void => {
     const lower = reads.isObserved && String(name).toLowerCase();
     if (lower && !WRITTEN.test(lower)) reads.read(`response:${lower}`);
@@ -54,9 +55,10 @@ export function tapProperties(
   for (const key of addedKeysOf.request(request)) {
     const name = propertyName(key);
     const isWatched = watchProperty(request, key, value => {
-      if (reads.isObserved && COLLECTIONS.includes(name) && isRecord(value)) {
-        return watchCollection(name, value, reads);
-      }
+      const isCollection = reads.isObserved && COLLECTIONS.includes(name);
+      const view =
+        isCollection && reads.guard(() => viewOf(name, value, reads));
+      if (view) return view;
       reads.read(`request:${name}`);
       return value;
     });
@@ -68,31 +70,34 @@ export function tapProperties(
     const report = (value: unknown): unknown => (reads.read(name), value);
     if (!watchProperty(response, key, report)) reads.assumeRead(name);
   }
-  if (isRecord(response.locals)) {
-    response.locals = watchCollection('locals', response.locals, reads);
-  }
+  const locals = viewOf('locals', response.locals, reads);
+  if (locals) response.locals = locals;
 }
 
 /** Names the properties that have been put on a request, its response and its socket. */
 export function shapeOf(request: IncomingMessage & {res?: object}): string {
   const {res, socket} = request;
-  return JSON.stringify([
-    addedKeysOf.request(request).map(propertyName).sort(),
-    res && addedKeysOf.response(res).map(propertyName).sort(),
-    socket && addedKeysOf.socket(socket).sort(),
-  ]);
+  const parts = [
+    namesOf(addedKeysOf.request(request)),
+    res && namesOf(addedKeysOf.response(res)),
+    socket && namesOf(addedKeysOf.socket(socket)),
+  ];
+  return parts.join();
 }
 
-/** Whether a proxy can stand in for an object. Private fields fail behind one. */
-function isRecord(value: unknown): value is object {
-  if (typeof value !== 'object' || value === null) return false;
-  return !isOpaque(value) && privateFieldsOf(value)?.length === 0;
-}
+/** Most requests get the same list of keys, so its text is worked out once. */
+const namesOf = memoize((keys: readonly (string | symbol)[]) =>
+  JSON.stringify(keys.map(propertyName).sort()),
+);
 
-function watchCollection<T extends object>(
+/** Gives a view that reports each key that is read, if a proxy can stand in for the value. */
+function viewOf(
   kind: string,
-  collection: T,
+  value: unknown,
   reads: RequestReads,
-): T {
-  return watchKeys(collection, key => reads.read(`${kind}:${key ?? '*'}`));
+): object | undefined {
+  if (typeof value !== 'object' || value === null) return undefined;
+  // Private fields fail behind a proxy.
+  if (isOpaque(value) || privateFieldsOf(value)?.length !== 0) return undefined;
+  return watchKeys(value, key => reads.read(`${kind}:${key ?? '*'}`));
 }

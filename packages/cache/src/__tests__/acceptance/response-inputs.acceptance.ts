@@ -1,0 +1,72 @@
+import {inject} from '@loopback/core';
+import {get, Response, RestBindings} from '@loopback/rest';
+import {expect} from '@loopback/testlab';
+import {randomUUID} from 'node:crypto';
+import {cache} from '../..';
+import {HIT, useApps} from '../fixtures/app';
+
+describe('what middleware has put on the response', () => {
+  const givenApp = useApps();
+
+  const READS: Record<string, (response: Response) => boolean> = {
+    get: response => !!response.get('x-plan'),
+    hasHeader: response => response.hasHeader('X-Plan'),
+    getHeaders: response => 'x-plan' in response.getHeaders(),
+    getHeaderNames: response => response.getHeaderNames().includes('x-plan'),
+  };
+  for (const [way, read] of Object.entries(READS)) {
+    it(`is an input when it is read by ${way}`, async () => {
+      class Routes {
+        @cache(60, {scope: 'shared'})
+        @get('/paid')
+        isPaid(@inject(RestBindings.Http.RESPONSE) response: Response) {
+          return String(read(response));
+        }
+      }
+      const {client} = await givenApp(Routes, {
+        setUp: app =>
+          app.middleware(({request, response}, next) => {
+            response.set('x-request-id', randomUUID());
+            if (request.get('x-user') === 'ann') response.set('x-plan', 'pro');
+            return next();
+          }),
+      });
+      const ask = (name: string) => client.get('/paid').set('x-user', name);
+      await ask('bob').expect('false');
+      await ask('ann').expect('true');
+      await ask('cat').expect('false').expect('cache-status', HIT);
+      await ask('ann').expect('true').expect('cache-status', HIT);
+    });
+  }
+
+  it('is not repeated by the edge when an interceptor prints it', async () => {
+    class Routes {
+      @cache(60, {edge: true})
+      @get('/page')
+      page() {
+        return 'page';
+      }
+    }
+    const {client, skips} = await givenApp(Routes, {
+      setUp(app) {
+        app.middleware(({response}, next) => {
+          response.locals.nonce = randomUUID();
+          return next();
+        });
+        app.interceptor(
+          async (context, next) => {
+            const {locals} = await context.get(RestBindings.Http.RESPONSE);
+            return `${await next()} ${locals.nonce}`;
+          },
+          {global: true},
+        );
+      },
+    });
+    const pages = new Set<string>();
+    for (let visitor = 0; visitor < 5; visitor++) {
+      pages.add((await client.get('/page').expect(200)).text);
+    }
+    expect(pages.size).to.equal(5);
+    expect(skips.join()).to.match(/makes its body differ on each request/);
+  });
+});
