@@ -1,6 +1,6 @@
 import {OutgoingHttpHeaders, ServerResponse} from 'node:http';
 import {warnOfUnexpectedMember} from '../libraries';
-import {hasPlainEnd} from './response-end';
+import {endPlainly, hasPlainEnd} from './response-end';
 import {canEditHead, headOf, setHead} from './response-head';
 
 /** A body up to this size is copied, to leave in one write with its head. */
@@ -79,15 +79,14 @@ export class PreparedResponse {
 
   private resend(response: ServerResponse, second: Second, age: number): void {
     const {body} = this;
+    const isJoined =
+      body && body.length <= MAX_INLINE_BYTES && response.req.method === 'GET';
+    const head = isJoined
+      ? this.wholeText(second, age, body)
+      : startOfHead(second, age) + this.head;
+    setHead(response, head);
     response.statusMessage = 'OK';
-    const isSmall = body && body.length <= MAX_INLINE_BYTES;
-    if (isSmall && response.req.method === 'GET') {
-      setHead(response, this.wholeText(second, age, body));
-      response.end();
-    } else {
-      setHead(response, startOfHead(second, age) + this.head);
-      response.end(body);
-    }
+    endPlainly(response, isJoined ? undefined : body);
   }
 
   private wholeText(second: Second, age: number, body: Buffer): string {

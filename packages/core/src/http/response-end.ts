@@ -58,6 +58,12 @@ export function hasPlainEnd({end}: ServerResponse): boolean {
   return (wrappers.get(end) ?? end) === ServerResponse.prototype.end;
 }
 
+/** Ends a response that `hasPlainEnd`, and skips our wrappers if they have no work. */
+export function endPlainly(response: ServerResponse, body?: Buffer): void {
+  const {end} = hooksOf.has(response) ? response : ServerResponse.prototype;
+  (end as Send).call(response, body);
+}
+
 /**
  * Puts our wrappers on one response, or on the prototype of many, before
  * middleware adds its own above them. Gives the function that takes them off.

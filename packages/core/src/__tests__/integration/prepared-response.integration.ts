@@ -10,7 +10,7 @@ import {
 } from 'node:http';
 import {AddressInfo} from 'node:net';
 import {text} from 'node:stream/consumers';
-import {PreparedResponse} from '../../http';
+import {beforeResponse, PreparedResponse} from '../../http';
 
 describe('a prepared response, when its text is used again', () => {
   const START = Date.UTC(2030, 0, 1);
@@ -72,6 +72,15 @@ describe('a prepared response, when its text is used again', () => {
       const {own, connection} = (await ask()).headers;
       expect([own, connection]).to.eql([undefined, 'keep-alive']);
     }
+  });
+
+  it("runs a response's hooks", async () => {
+    await ask();
+    const hook = sinon.spy();
+    server.prependListener('request', (_, response) =>
+      beforeResponse(response, hook),
+    );
+    expect([(await ask()).body, hook.callCount]).to.eql(['ö€', 1]);
   });
 
   it('has Node write each head where a private member is missing', async () => {
