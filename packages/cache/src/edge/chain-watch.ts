@@ -16,6 +16,7 @@ import {requestValueOf} from '../inputs/values';
 import {Dependencies} from '../service/dependencies/dependencies';
 import {CacheInternals} from '../service/cache-internals';
 import {Entry, keyTag} from '../stores/memory/entry';
+import {socketShapeOf} from './socket-shape';
 import {jwtExpiryIn, Verdict} from './verdict';
 
 const PROPERTY_INPUT =
@@ -38,6 +39,8 @@ export class ChainWatch implements ReadObserver {
   readonly guardInputs = new Set<string>();
   /** The properties among the inputs, each with its text from `propertyTextOf`. */
   readonly properties = new Map<string, string | undefined>();
+  /** The shape of the socket when the request arrived. */
+  readonly socketShape: string;
   private readonly startedAt = Date.now();
   /** The version of the cache's history when the request arrived. */
   private readonly historyVersion: number;
@@ -56,9 +59,12 @@ export class ChainWatch implements ReadObserver {
   ) {
     this.headers = {...request.headers};
     this.url = request.originalUrl ?? request.url!;
+    this.socketShape = socketShapeOf(request.socket);
     this.historyVersion = internals.memory.history.version;
-    this.dependencies = internals.dependencyScopes.begin();
     this.reads = readsOfRequest(request);
+    this.dependencies = internals.dependencyScopes.begin();
+    // This comes first, so that the watch ends even if one of the taps fails.
+    response.once('close', () => this.stop());
     this.reads.add(this);
     if (isMounted) {
       this.arrivedWith = new Set(Reflect.ownKeys(request).map(propertyName));
@@ -78,7 +84,11 @@ export class ChainWatch implements ReadObserver {
       tapProperties(request, response as object, this.reads);
     }
     tapHeaders(request, this.reads);
-    response.once('close', () => this.stop());
+  }
+
+  /** Throws what went wrong in watching the request, as a read may have been missed. */
+  throwIfFailed(): void {
+    if (this.reads.failure) throw this.reads.failure.error;
   }
 
   read(name: string): void {

@@ -41,10 +41,11 @@ export class Selector {
    */
   keyOf(
     request: IncomingMessage,
+    socketShape: string,
     headers: IncomingHttpHeaders,
     recorded?: ReadonlyMap<string, string | undefined>,
   ): string {
-    let key = 'encrypted' in request.socket ? 's' : '';
+    let key = socketShape;
     for (let index = 0; index < this.headers.length; index++) {
       const value = headers[this.headers[index]];
       if (value !== undefined) key += `\n${index}:${value}`;
@@ -101,9 +102,15 @@ export class EdgeIndex {
     return this.slots.size;
   }
 
-  find(url: string, request: IncomingMessage): Slot | undefined {
+  find(
+    url: string,
+    request: IncomingMessage,
+    socketShape: string,
+  ): Slot | undefined {
     for (const {selector, slots} of this.groups.get(url) ?? []) {
-      const slot = slots.get(selector.keyOf(request, request.headers));
+      const slot = slots.get(
+        selector.keyOf(request, socketShape, request.headers),
+      );
       if (slot) return this.slots.get(slot);
     }
     return undefined;

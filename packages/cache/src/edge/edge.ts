@@ -13,8 +13,10 @@ import {Admission} from './admission';
 import {ChainWatch} from './chain-watch';
 import {Body} from './compress';
 import {EdgeIndex, Selector, Slot} from './edge-index';
+import {keepTicksFast} from './fast-ticks';
 import {Sightings} from './made-up-values';
 import {CachedRoutes} from './routes';
+import {socketShapeOf, SocketShapes} from './socket-shape';
 import {Variant} from './variant';
 
 /** A request listener for `node:http`, which is also a handler for Express. */
@@ -24,6 +26,9 @@ export type EdgeHandler = (
   next?: (error?: unknown) => void,
 ) => void;
 
+type Next = Parameters<EdgeHandler>[2];
+/** Says whether the edge has answered. It is a promise if the edge had to wait. */
+type Answered = boolean | Promise<boolean>;
 type Request = IncomingMessage & {originalUrl?: string};
 
 const EDGE_HIT = {'loopwire.cache': 'hit', 'loopwire.cache.edge': true};
@@ -39,8 +44,10 @@ export class Edge {
   isMounted = false;
   private createdIndex?: EdgeIndex;
   private readonly routes: CachedRoutes;
+  private readonly shapes = new SocketShapes();
   private readonly sightings = new Sightings();
-  private readonly chains = new WeakMap<object, ChainWatch>();
+  /** Has `undefined` for a request that the edge failed to watch. */
+  private readonly chains = new WeakMap<object, ChainWatch | undefined>();
   /** The methods for which it has kept a response at least once. */
   private readonly answerable = new WeakSet<MethodCache>();
 
@@ -50,6 +57,7 @@ export class Edge {
   ) {
     this.routes = new CachedRoutes(app, server);
     edges.set(server, this);
+    keepTicksFast();
   }
 
   get index(): EdgeIndex {
@@ -59,70 +67,99 @@ export class Edge {
   }
 
   /** Answers the request, or else hands it to the chain. */
-  readonly handle: EdgeHandler = (request: Request, response, next) => {
+  readonly handle: EdgeHandler = (request, response, next) => {
+    let answered: Answered;
+    try {
+      answered = this.answer(request, response);
+    } catch (error) {
+      answered = this.recover(error, response);
+    }
+    if (answered === false) this.miss(request, response, next);
+    else if (answered !== true) this.wait(answered, request, response, next);
+  };
+
+  /** Learns from the chain's response. It has no `body` if middleware hid that. */
+  observe(reply: Reply, body?: Buffer): void {
+    this.learn(reply, body).catch(error => report(reply.call, error));
+  }
+
+  clear(): void {
+    this.createdIndex?.clear();
+  }
+
+  private answer(request: Request, response: ServerResponse): Answered {
     const url = request.originalUrl ?? request.url!;
-    const slot = isRead(request) && this.createdIndex?.find(url, request);
+    const slot =
+      isRead(request) &&
+      this.createdIndex?.find(url, request, this.shapes.of(request, response));
     if (!slot || (request.method === 'HEAD' && !slot.variant.servesHead)) {
-      return this.miss(request, response, next);
+      return false;
     }
     const {internals, app} = this.app;
     const {reader} = internals;
     // A busy connection would otherwise keep the server from closing.
     if (app.state === 'stopping') response.shouldKeepAlive = false;
-    const {variant} = slot;
-    const answer = (entry?: Entry): void => {
-      if (!variant.isFrom(entry) || variant.verdict?.isValid() === false) {
-        this.index.delete(slot);
-        return this.miss(request, response, next);
-      }
-      const method = variant.verifiedMethod;
-      if (method && this.app.verifier!.picks(method.cache.verify)) {
-        this.prepareToVerify(slot, entry, request, response);
-        return this.miss(request, response, next);
-      }
-      internals.monitor.hit(entry);
-      describeRequest(EDGE_HIT);
-      variant.send(request, response);
-    };
-    const entry = reader.peek(variant.entry.key);
-    if (entry !== undefined || reader.trustsMemory) return answer(entry);
-    reader
-      .find(variant.entry.key)
-      .catch(() => undefined)
-      .then(found =>
-        answer(found && Date.now() < found.freshUntil ? found : undefined),
-      )
-      .catch(error => response.destroy(error));
-  };
-
-  /** Learns from the chain's response. It has no `body` if middleware hid that. */
-  observe(reply: Reply, body?: Buffer): void {
-    const {call} = reply;
-    const {request, response} = call.http;
-    const chain = this.chains.get(request);
-    if (!chain) return this.refuse(call, 'middleware rewrites its URL');
-    if (!body) return this.refuse(call, 'middleware hides what it sends');
-    const status = response.statusCode;
-    const check = edgeVerifications.get(request);
-    if (check?.differencesFrom({status, body}).length) {
-      setCacheStatus(call, 'miss');
-      if (!response.headersSent) response.removeHeader('Age');
-    } else if (check && !reply.entry) markAsHit(call, check.verification.entry);
-    const early = response.getHeaders();
-    // Wait for the headers that middleware sets in `writeHead`.
-    queueMicrotask(() => {
-      chain.stop();
-      const headers = {...early, ...response.getHeaders()};
-      // If middleware has compressed the response meanwhile, `body` is still plain.
-      headers['content-encoding'] = early['content-encoding'];
-      this.learn(reply, chain, {status, headers, body}).catch(error =>
-        report(call, error),
-      );
-    });
+    const entry = reader.peek(slot.variant.entry.key);
+    return entry !== undefined || reader.trustsMemory
+      ? this.send(slot, entry, request, response)
+      : this.sendFromStore(slot, request, response);
   }
 
-  clear(): void {
-    this.createdIndex?.clear();
+  private async sendFromStore(
+    slot: Slot,
+    request: IncomingMessage,
+    response: ServerResponse,
+  ): Promise<boolean> {
+    const found = await this.app.internals.reader.find(slot.variant.entry.key);
+    const isFresh = found && Date.now() < found.freshUntil;
+    return this.send(slot, isFresh ? found : undefined, request, response);
+  }
+
+  /** Sends the slot's response, if it was made from `entry` and its verdict holds. */
+  private send(
+    slot: Slot,
+    entry: Entry | undefined,
+    request: IncomingMessage,
+    response: ServerResponse,
+  ): Answered {
+    const {variant} = slot;
+    if (!variant.isFrom(entry) || variant.verdict?.isValid() === false) {
+      this.index.delete(slot);
+      return false;
+    }
+    const method = variant.verifiedMethod;
+    if (method && this.app.verifier!.picks(method.cache.verify)) {
+      this.prepareToVerify(slot, entry, request, response);
+      return false;
+    }
+    describeRequest(EDGE_HIT);
+    const sending = variant.send(request, response);
+    return sending ? sending.then(() => this.count(entry)) : this.count(entry);
+  }
+
+  /** A hit counts once it is sent, because the chain answers if sending fails. */
+  private count(entry: Entry): true {
+    this.app.internals.monitor.hit(entry);
+    return true;
+  }
+
+  private wait(
+    answered: Promise<boolean>,
+    ...[request, response, next]: Parameters<EdgeHandler>
+  ): void {
+    answered
+      .catch(error => this.recover(error, response))
+      .then(isAnswered => isAnswered || this.miss(request, response, next))
+      .catch(error => response.destroy(error));
+  }
+
+  /** Reports the edge's own failure, and says whether it is too late for the chain. */
+  private recover(error: unknown, response: ServerResponse): boolean {
+    this.app.report(error);
+    if (!response.headersSent) return false;
+    // The client would otherwise wait for the rest of the response for ever.
+    if (!response.writableEnded) response.destroy();
+    return true;
   }
 
   /** Has the chain answer a hit, and compares what it sends with the variant. */
@@ -144,15 +181,43 @@ export class Edge {
     );
     edgeVerifications.set(request, check);
     // A caller whom the guards have now refused must not be answered again.
-    response.once('close', () => check.end() || this.index.delete(slot));
+    response.once('close', () => {
+      try {
+        if (!check.end()) this.index.delete(slot);
+      } catch (error) {
+        this.app.report(error);
+      }
+    });
   }
 
-  /** Hands the request to the chain, and watches it if it may be an edge route's. */
-  private miss(...[request, response, next]: Parameters<EdgeHandler>): void {
+  /** Hands the request to the chain. What the chain throws is not the edge's to catch. */
+  private miss(
+    request: IncomingMessage,
+    response: ServerResponse,
+    next: Next,
+  ): void {
     const runChain = (): void =>
       (this.server.requestHandler as EdgeHandler)(request, response, next);
+    let chain: ChainWatch | undefined;
+    try {
+      this.shapes.forget(request);
+      chain = this.watch(request, response);
+    } catch (error) {
+      this.chains.set(request, undefined);
+      this.app.report(error);
+    }
+    if (!chain) return runChain();
+    this.chains.set(request, chain);
+    this.app.internals.dependencyScopes.run(chain.dependencies, runChain);
+  }
+
+  /** Starts to watch a request, if it may be an edge route's. */
+  private watch(
+    request: IncomingMessage,
+    response: ServerResponse,
+  ): ChainWatch | undefined {
     const url = request.url!;
-    if (!isRead(request) || !this.routes.mayBeEdgeUrl(url)) return runChain();
+    if (!isRead(request) || !this.routes.mayBeEdgeUrl(url)) return undefined;
     // LoopBack has no HEAD for a GET route. Node still leaves out the body.
     if (request.method === 'HEAD' && this.routes.headMeansGet(url)) {
       request.method = 'GET';
@@ -160,12 +225,36 @@ export class Edge {
     // The application may not have been started, or the route may be newer.
     this.app.infoOf(this.server).hookResponses();
     const {internals} = this.app;
-    const chain = new ChainWatch(internals, request, response, this.isMounted);
-    this.chains.set(request, chain);
-    internals.dependencyScopes.run(chain.dependencies, runChain);
+    return new ChainWatch(internals, request, response, this.isMounted);
   }
 
-  private async learn(
+  /** All before its `await` runs while the response's headers can still change. */
+  private async learn(reply: Reply, body?: Buffer): Promise<void> {
+    const {call} = reply;
+    const {request, response} = call.http;
+    if (!this.chains.has(request))
+      return this.refuse(call, 'middleware rewrites its URL');
+    const chain = this.chains.get(request);
+    if (!chain) return;
+    if (!body) return this.refuse(call, 'middleware hides what it sends');
+    const status = response.statusCode;
+    const check = edgeVerifications.get(request);
+    if (check?.differencesFrom({status, body}).length) {
+      setCacheStatus(call, 'miss');
+      if (!response.headersSent) response.removeHeader('Age');
+    } else if (check && !reply.entry) markAsHit(call, check.verification.entry);
+    const early = response.getHeaders();
+    // Wait for the headers that middleware sets in `writeHead`.
+    await Promise.resolve();
+    chain.stop();
+    const headers = {...early, ...response.getHeaders()};
+    // If middleware has compressed the response meanwhile, `body` is still plain.
+    headers['content-encoding'] = early['content-encoding'];
+    await this.keep(reply, chain, {status, headers, body});
+  }
+
+  /** Adds the response to the index, if it is safe to repeat. */
+  private async keep(
     reply: Reply,
     chain: ChainWatch,
     sent: {status: number; headers: OutgoingHttpHeaders; body: Buffer},
@@ -174,15 +263,23 @@ export class Edge {
     const {http, controller, methodName, method} = call;
     const {request} = http;
     const {reauthorizeAfter} = method.cache.edge!;
+    chain.throwIfFailed();
     const admission = new Admission(call, chain, sent.headers);
     edgeVerifications
       .get(request)
       ?.compare({...sent, headers: admission.sharedHeaders(stored.headers)});
     const refusal = admission.refusal();
     if (refusal !== undefined) return this.refuse(call, refusal);
+    // The chain may have read, unseen, a property that the socket has gained meanwhile.
+    if (socketShapeOf(request.socket) !== chain.socketShape) return;
     const selected = admission.selectingInputs();
     const selector = new Selector(selected);
-    const key = selector.keyOf(request, chain.headers, chain.properties);
+    const key = selector.keyOf(
+      request,
+      chain.socketShape,
+      chain.headers,
+      chain.properties,
+    );
     const entry = await storing;
     if (!entry || request.method !== 'GET') return;
     const doubt = this.sightings.doubt(reply, chain, sent.body, selected, key);

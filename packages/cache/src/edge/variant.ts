@@ -53,7 +53,11 @@ export class Variant {
     return entry?.serial === serial || (id !== '' && entry?.id === id);
   }
 
-  send(request: IncomingMessage, response: ServerResponse): void {
+  /** Gives a promise if the body has to be compressed first. */
+  send(
+    request: IncomingMessage,
+    response: ServerResponse,
+  ): Promise<void> | void {
     const {status, headers, body} = this;
     if (isNotModified(request, status, headers.etag)) {
       return (this.prepared.notModified ??= this.prepare()).send(response);
@@ -63,10 +67,7 @@ export class Variant {
     if (ready) return ready.send(response);
     const coded = wanted ? body.in(wanted) : body.bytes;
     if (coded instanceof Promise) {
-      coded
-        .then(() => this.send(request, response))
-        .catch(error => response.destroy(error));
-      return;
+      return coded.then(() => this.send(request, response));
     }
     const coding = coded === body.bytes ? undefined : wanted;
     const form = coding ?? 'plain';
