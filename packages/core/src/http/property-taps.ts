@@ -58,20 +58,50 @@ export function watchProperty(
   const own = Object.getOwnPropertyDescriptor(target, key);
   if (own?.configurable === false) return false;
   if (!again && isWatchedGetter(own?.get)) return true;
-  let stored = own && 'value' in own ? {value: own.value} : undefined;
-  const get = (): unknown => {
-    if (stored) return onRead(stored.value);
-    if (own) return onRead(own.get?.call(target));
-    return onRead(Reflect.get(Object.getPrototypeOf(target), key, target));
-  };
+  const isData = own && 'value' in own;
+  const {get, set} = isData
+    ? accessorsOfValue(own.value, onRead)
+    : accessorsOfGetter(target, key, own, onRead);
   get[WATCHES] = true;
   Object.defineProperty(target, key, {
     get,
-    set: own?.set ?? (value => (stored = {value})),
+    set,
     configurable: true,
     enumerable: own?.enumerable ?? false,
   });
   return true;
+}
+
+interface Accessors {
+  get: (() => unknown) & {[WATCHES]?: true};
+  set: (value: unknown) => void;
+}
+
+/**
+ * V8 keeps accessors until its next full collection. These must therefore not refer
+ * to their object, or each watched request would stay in memory for that long.
+ */
+function accessorsOfValue(
+  value: unknown,
+  onRead: (value: unknown) => unknown,
+): Accessors {
+  return {get: () => onRead(value), set: next => (value = next)};
+}
+
+function accessorsOfGetter(
+  target: object,
+  key: string | symbol,
+  own: PropertyDescriptor | undefined,
+  onRead: (value: unknown) => unknown,
+): Accessors {
+  let read = (): unknown =>
+    own
+      ? own.get?.call(target)
+      : Reflect.get(Object.getPrototypeOf(target), key, target);
+  return {
+    get: () => onRead(read()),
+    set: own?.set ?? (value => (read = () => value)),
+  };
 }
 
 /**
