@@ -65,9 +65,6 @@ export class MethodCache {
         return tagsRule(tags, 'tags');
       }),
     );
-    const tags = this.cache?.tags ?? [];
-    this.earlyTags = tags.filter(tag => !needsResponse(tag));
-    this.lateTags = tags.filter(needsResponse);
     const design = MetadataInspector.getDesignTypeForMethod(prototype, name);
     this.isHandedContext = describeInjectedArguments(prototype, name).some(
       isCustom,
@@ -76,18 +73,18 @@ export class MethodCache {
     this.isRoute = operation !== undefined;
     this.returnsPromise = design?.returnType === Promise;
     const signature = new Signature(prototype, name, this, operation);
-    if (this.cache) {
-      const {key, tags} = this.cache;
-      if (typeof key === 'function')
-        this.cache.key = signature.check(key, 'key');
-      this.cache.tags = tags.map(tag =>
-        typeof tag === 'function' ? signature.check(tag, 'tag') : tag,
-      );
+    if (typeof this.cache?.key === 'function') {
+      this.cache.key = signature.check(this.cache.key, 'key');
     }
-    const tell = (reason: string): void =>
+    const cacheTags = (this.cache?.tags ?? []).map(tag =>
+      typeof tag === 'function' ? signature.check(tag, 'tag') : tag,
+    );
+    this.earlyTags = cacheTags.filter(tag => !needsResponse(tag));
+    this.lateTags = cacheTags.filter(needsResponse);
+    const onProblem = (reason: string): void =>
       defaults.internals.monitor.skip(label, reason);
     this.invalidate &&= this.invalidate.map(tag =>
-      typeof tag === 'function' ? signature.check(tag, 'tag', tell) : tag,
+      typeof tag === 'function' ? signature.check(tag, 'tag', onProblem) : tag,
     );
   }
 

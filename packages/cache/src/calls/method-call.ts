@@ -36,6 +36,7 @@ import {present} from '../service/values/copy';
 import {heldUntilCommit} from '../tracking/tracker';
 import {Verification} from '../verify/verification';
 import {verifyCall, verifySyncCall} from '../verify/verify-call';
+import {WatchedSnapshot} from './watched-snapshot';
 
 /** Wraps a decorated method, for calls other than as the handler of a route. */
 export function wrapForDirectCalls(
@@ -108,15 +109,19 @@ class MethodCall {
   private lookUp(cache: CacheSettings, run: () => unknown): unknown {
     const {app, method} = this;
     const {context} = this.owner;
-    const policy = this.policyOf(cache);
+    const snapshot = new WatchedSnapshot(
+      app.internals.memory.bounds.maxEntryBytes,
+    );
+    const policy = this.policyOf(cache, snapshot);
     const opening = this.openLookup(cache);
     const give = (found: Pick<Resolution, 'value'>): unknown =>
       present(found, cache, app.internals.settings.copy);
     const resolve = async (lookup: Lookup | void): Promise<unknown> => {
       if (!lookup) return run();
-      const inBackground = (refresh: Context) => this.prepareRefresh(refresh);
+      const inBackground = async (refresh: Context) =>
+        snapshot.after(await this.prepareRefresh(refresh));
       const obtain = (): Promise<Resolution> =>
-        lookup.obtain({run, inBackground}, policy);
+        lookup.obtain({run: snapshot.after(run), inBackground}, policy);
       const found =
         lookup.peek() ??
         (await (app.tenants?.within(context, obtain) ?? obtain()));
@@ -145,7 +150,7 @@ class MethodCall {
       return result;
     };
     const obtainSync = (): ValueOrPromise<Resolution> =>
-      opening.obtainSync(runSync, policy);
+      opening.obtainSync(snapshot.after(runSync), policy);
     const found = app.tenants?.withinSync(context, obtainSync) ?? obtainSync();
     const check =
       cache.verify > 0 &&
@@ -245,8 +250,8 @@ class MethodCall {
     const named = typeof cache.key === 'function' ? [cache.key(...args)] : args;
     const prefix = `${method.label}:${owner.key ?? ''}:${given.describeArguments(named)}`;
     given.widening.isRepeated = () =>
-      method.learned.isRepeated(readsOf(context), prefix);
-    if (owner.reads) given.addFound(owner.reads);
+      method.learned.noteWidenedCall(readsOf(context), prefix);
+    if (owner.reads) given.addConstructorReads(owner.reads);
     if (owner.fields) given.addChanges(owner.fields, method.label);
     return Lookup.open({
       internals: app.internals,
@@ -271,7 +276,12 @@ class MethodCall {
     return () => this.run(made);
   }
 
-  private policyOf({tags, shouldCache, policy}: CacheSettings): Policy {
+  private policyOf(
+    {shouldCache, policy}: CacheSettings,
+    snapshot: WatchedSnapshot,
+  ): Policy {
+    const {earlyTags, lateTags} = this.method;
+    const tags = [...earlyTags, ...lateTags];
     let isTagged = true;
     const tagsOf = (result: unknown): string[] => {
       try {
@@ -285,9 +295,10 @@ class MethodCall {
     };
     return {
       ...policy,
-      ...(this.method.lateTags.length > 0
+      ...(lateTags.length > 0
         ? {tagsOf}
         : {tags: joinTags([], entryTags(tags, this.tagSource()))}),
+      snapshotOf: snapshot.of,
       shouldCache: result => isTagged && (!shouldCache || shouldCache(result)),
     };
   }

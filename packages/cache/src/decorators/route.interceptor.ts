@@ -31,10 +31,14 @@ export function routeInterceptor(
             method.intercepted.delete(invocation.target);
           }
         });
-  if (!isCached(call) || openUnitOfWork()) return run();
+  if (!isCached(call)) return run();
+  // A run that is not cached may still make entries, through services.
+  const {tenants} = call.app;
+  const runMethod = tenants ? () => tenants.ensure(invocation, run) : run;
+  if (openUnitOfWork()) return runMethod();
   const cached = (once: () => unknown): unknown =>
     answerCachedCall(call, once as Next);
-  return orUncached(cached, run, error => {
+  return orUncached(cached, runMethod, error => {
     report(call, error);
     setCacheStatus(call, 'miss');
   }) as NonVoid;

@@ -1,4 +1,4 @@
-// Middleware may make a value up for each request, such as a nonce. What the chain read
+// Middleware may generate a value for each request, such as a nonce. What the chain read
 // does not account for that, so a response that may hold one must be seen twice.
 import {isInAnyStorage} from '@loopwire/core/async';
 import {addedKeysOf} from '@loopwire/core/http';
@@ -18,7 +18,7 @@ const SENT =
 /** Node, Express, LoopBack and Loopwire put these on every request. */
 const STOCK =
   /^(?:request:(?:route|body)$|binding:(?:rest|controller|middleware|loopwire)\.)/;
-/** The guards' verdict stands for these. */
+/** These identify the caller, whom the guards have already checked. */
 const OF_CALLER = [USER, 'request:user', TENANT];
 /** Matches each string, number and boolean in an input's text, but no field's name. */
 const LEAF = /"(?:[^"\\]|\\.)*":?|[\d.]+|true|false/g;

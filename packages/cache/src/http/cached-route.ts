@@ -30,7 +30,7 @@ import {
 } from './reply';
 import {CachedCall, guarded, inputRulesOf, report} from './route-call';
 import {FailedResponse, prepareRefresh, RouteRun} from './route-run';
-import {isStoredResponse, StoredResponse} from './stored-response';
+import {isStoredResponse, snapshotOf, StoredResponse} from './stored-response';
 
 const MAX_SHOWN_PATH = 200;
 
@@ -48,7 +48,7 @@ export function serve(call: CachedCall, next: Next): unknown {
 function addControllerInputs(call: CachedCall, inputs: InputValues): void {
   const {http, controller} = call;
   const creation = controllerCreationOf(http);
-  if (creation) inputs.addFound(creation.reads);
+  if (creation) inputs.addConstructorReads(creation.reads);
   else if (!injectsNothing(controller)) {
     inputs.problem = 'its controller was not made by the route';
   }
@@ -126,12 +126,13 @@ function hostOf({headers, socket}: IncomingMessage): string {
   return host.endsWith(port) ? host.slice(0, -port.length) : host;
 }
 
-// The sort is stable, so the values of one name keep their order.
+// The sort is stable, so the values of one name keep their order. So do the
+// properties of one object, as in `sort[b]=asc&sort[a]=asc`.
 function sortQuery(query: string): string {
   if (!query.includes('&')) return query;
   return query
     .split('&')
-    .map(pair => ({pair, name: unescape(pair.split('=', 1)[0])}))
+    .map(pair => ({pair, name: unescape(pair).split(/[=[]/, 1)[0]}))
     .sort((a, b) => (a.name < b.name ? -1 : Number(a.name > b.name)))
     .map(({pair}) => pair)
     .join('&');
@@ -228,6 +229,7 @@ function policyOf(call: CachedCall, fresh: boolean): Policy | undefined {
   const tags = guarded(call, () => unobserved(render));
   // An interceptor's `next` works once, so a route is never retried.
   return (
-    tags && Object.assign({}, method.cache.policy, {tags, fresh, retry: []})
+    tags &&
+    Object.assign({}, method.cache.policy, {tags, fresh, retry: [], snapshotOf})
   );
 }

@@ -1,11 +1,11 @@
 import {isStream} from '@loopwire/core/internal';
 import {IncomingMessage} from 'node:http';
-import {HiddenValues} from '../results/hidden-properties';
+import {HIDDEN_VALUES, HiddenValues} from '../results/hidden-properties';
 import {UNKNOWN_TYPES} from '../results/result-types';
 import {Oversized, takeApart} from '../results/result-walk';
 import {shortDigestOf} from '../service/names';
 import {Indescribable} from '../service/values/describe';
-import {LOCAL} from '../service/values/snapshot';
+import {Snapshot} from '../service/values/snapshot';
 import {HeaderChange, listOf} from './header-changes';
 import {
   CachedCall,
@@ -16,6 +16,8 @@ import {
 } from './route-call';
 
 export const RESPONSE_FORMAT = 2;
+/** About what a response takes in memory, apart from its body, headers and types. */
+const FIXED_BYTES = 600;
 
 export interface StoredResponse {
   v: typeof RESPONSE_FORMAT;
@@ -32,7 +34,7 @@ export interface StoredResponse {
   types: string;
   etag: string;
   /** The result's hidden properties, which stay in this process. */
-  [LOCAL]?: HiddenValues;
+  [HIDDEN_VALUES]?: HiddenValues;
 }
 
 export function isStoredResponse(value: unknown): value is StoredResponse {
@@ -64,7 +66,7 @@ export function isPrivate(call: CachedCall, changes: HeaderChange[]): boolean {
 
 export type Content = Pick<
   StoredResponse,
-  'kind' | 'body' | 'types' | typeof LOCAL
+  'kind' | 'body' | 'types' | typeof HIDDEN_VALUES
 >;
 
 /**
@@ -87,11 +89,11 @@ export function contentOf(
   }
 }
 
-/** `isSeen` says that middleware or an interceptor gets the result. */
+/** `reachesAppCode` says that middleware or an interceptor gets the result. */
 function serialise(
   call: CachedCall,
   result: unknown,
-  isSeen: boolean,
+  reachesAppCode: boolean,
 ): Content | undefined {
   if (call.http.response.headersSent || isStream(result)) {
     return void skip(call, 'it streams its response');
@@ -100,20 +102,40 @@ function serialise(
   if (typeof result === 'string') return plain('text', result);
   if (Buffer.isBuffer(result)) return plain('bytes', result);
   if (!['object', 'boolean', 'number'].includes(typeof result)) {
-    if (!isSeen) return plain('text', (result as bigint).toString());
+    if (!reachesAppCode) return plain('text', (result as bigint).toString());
     throw new Indescribable(`is a ${typeof result}`);
   }
   const {maxEntryBytes} = call.app.internals.memory.bounds;
-  const {json, types, hidden} = isSeen
+  const {json, types, hidden} = reachesAppCode
     ? takeApart(result, call.method.classes, maxEntryBytes)
     : {json: JSON.stringify(result), types: UNKNOWN_TYPES, hidden: undefined};
   if (json === undefined) return void skip(call, 'its result has no JSON');
-  return {kind: 'json', body: Buffer.from(json), types, [LOCAL]: hidden};
+  return {kind: 'json', body: ownBytes(json), types, [HIDDEN_VALUES]: hidden};
 }
 
 /** Gives content that is bytes alone. It copies them. */
 export function plain(kind: Content['kind'], body: string | Buffer): Content {
-  return {kind, body: Buffer.from(body), types: ''};
+  return {kind, body: ownBytes(body), types: ''};
+}
+
+/** Copies to memory of its own: a slice of Node's pool would keep all of that alive. */
+function ownBytes(content: string | Buffer): Buffer {
+  const bytes = Buffer.allocUnsafeSlow(Buffer.byteLength(content));
+  if (typeof content === 'string') bytes.write(content);
+  else content.copy(bytes);
+  return bytes;
+}
+
+/** A run makes its response for the cache, so that needs no further copy. */
+export function snapshotOf(stored?: StoredResponse): Snapshot | undefined {
+  if (!stored) return undefined;
+  const {body, headers, types, [HIDDEN_VALUES]: hidden} = stored;
+  const text =
+    types.length + (headers.length && JSON.stringify(headers).length);
+  return {
+    value: stored,
+    size: FIXED_BYTES + body.length + 2 * text + (hidden?.size ?? 0),
+  };
 }
 
 /** The ETag is weak, because the same tag stands for each content coding of the body. */

@@ -17,7 +17,7 @@ import {
   dataSourceIdOf,
   isHeldByOthers,
   localIdOf,
-  namesakeIdOf,
+  duplicateClassIdOf,
   sharedKeyOf,
 } from './identity';
 import {shapeOf} from './taps/request.tap';
@@ -91,7 +91,7 @@ export class InputDescriber extends Describer {
     }
     // A prototype that was made for this request may have closed over its data.
     const prototype: object = Object.getPrototypeOf(value);
-    const id = namesakeIdOf(prototype);
+    const id = duplicateClassIdOf(prototype);
     if (!Object.hasOwn(prototype, 'constructor')) {
       fields.push(this.describeIfPossible('__proto__', () => prototype));
     } else if (id) fields.push(`class ${id}`);

@@ -38,14 +38,14 @@ export function stateTextOf(
   describer.isLenient = true;
   try {
     return describer.describe({
-      state: value instanceof BoundValue ? stateOf(value) : value,
+      state: value instanceof BoundValue ? boundStateOf(value) : value,
     });
   } catch {
     return null;
   }
 }
 
-function stateOf({binding, source, context}: BoundValue): unknown {
+function boundStateOf({binding, source, context}: BoundValue): unknown {
   if (source?.type === BindingType.CONSTANT) return source.value;
   const {instance, fields} = creationOf(binding, context) ?? {};
   if (!fields) return instance;

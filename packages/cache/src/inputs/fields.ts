@@ -11,7 +11,7 @@ import {Budget} from './budget';
 import {isRequestScoped} from './contexts';
 import {isMessage} from './describe-data';
 import {isHeldByOthers} from './identity';
-import {Place} from './names';
+import {FieldPath} from './names';
 import {changedKeys, ObjectState, stateOf} from './object-state';
 import {isUnobserved, unobserved} from './request-reads';
 
@@ -22,18 +22,18 @@ const MAX_DEPTH = 32;
 /** The binding that gave each object while an instance was made. */
 export type Sources = ReadonlyMap<unknown, Readonly<Binding>>;
 
-interface Nested extends Place {
+interface Nested extends FieldPath {
   /** The map, set or list that it lies in, which stands for it. */
   collection?: Change;
 }
 
 /** A field, and what is there now: `undefined` if it was removed. */
-export interface Change extends Place {
+export interface Change extends FieldPath {
   value: unknown;
 }
 
 /** One run of one of the instance's cached methods. */
-interface Run {
+interface MethodRun {
   method: string;
   isCurrent(): boolean;
 }
@@ -48,8 +48,8 @@ export class FieldSnapshot {
   private readonly met = new Map<object, boolean>();
   private readonly budget = new Budget(MAX_VALUES);
   /** The fields with an unseen part that were read, and by which cached methods. */
-  private readers?: Map<Place, Set<string | undefined>>;
-  private runs?: Set<Run>;
+  private readers?: Map<FieldPath, Set<string | undefined>>;
+  private runs?: Set<MethodRun>;
 
   constructor(
     private readonly instance: object,
@@ -82,10 +82,10 @@ export class FieldSnapshot {
   }
 
   /**
-   * The fields whose unseen part may have been changed, because code has had them in
-   * hand. A method's earlier runs do not count for it, since a hit skips those too.
+   * Lists the unreadable fields that code has accessed, and so may have changed. The
+   * method's own earlier accesses are left out, because a hit skips those too.
    */
-  usedPlaces(method?: string): Place[] {
+  usedPlaces(method?: string): FieldPath[] {
     if (!this.readers) return [];
     const exempt = this.currentMethod() ? undefined : method;
     return [...this.readers]
@@ -94,7 +94,7 @@ export class FieldSnapshot {
   }
 
   /** Notes a run of a cached method, until the function that it gives is called. */
-  addRun(run: Run): () => void {
+  addRun(run: MethodRun): () => void {
     (this.runs ??= new Set()).add(run);
     return () => void this.runs!.delete(run);
   }
@@ -103,7 +103,7 @@ export class FieldSnapshot {
     return [...(this.runs ?? [])].findLast(run => run.isCurrent())?.method;
   }
 
-  private noteUse(place: Place): void {
+  private noteUse(place: FieldPath): void {
     const readers = (this.readers ??= new Map());
     readers.set(
       place,
@@ -111,7 +111,7 @@ export class FieldSnapshot {
     );
   }
 
-  /** Copies an object and all in it. Gives whether it has an unseen part, unwatched. */
+  /** Copies an object and all in it. Gives `true` if part can be neither read nor watched. */
   private add(value: object, place: Nested): boolean {
     const isRoot = value === this.instance;
     let state: ObjectState;
@@ -154,8 +154,8 @@ export class FieldSnapshot {
     const object = value as object;
     const known = this.met.get(object);
     if (known !== undefined) return known;
-    if (isCounted(object, this.sources?.get(object))) return false;
-    if (!this.isMade(object) && isHeldByOthers(object, this.context))
+    if (isFollowedElsewhere(object, this.sources?.get(object))) return false;
+    if (!this.isBuiltByLoopBack(object) && isHeldByOthers(object, this.context))
       return false;
     const isBeyondReach =
       types.isProxy(object) || place.path.length > MAX_DEPTH;
@@ -163,8 +163,9 @@ export class FieldSnapshot {
   }
 
   /** Notes each read of a field. Only an instance that LoopBack made may be changed so. */
-  private watch(holder: object, key: Key, place: Place): boolean {
-    if (!this.isMade(holder) || !Object.hasOwn(holder, key)) return false;
+  private watch(holder: object, key: Key, place: FieldPath): boolean {
+    if (!this.isBuiltByLoopBack(holder) || !Object.hasOwn(holder, key))
+      return false;
     const onRead = (value: unknown): unknown => {
       if (!isUnobserved()) this.noteUse(place);
       return value;
@@ -173,7 +174,7 @@ export class FieldSnapshot {
     return watchProperty(holder, key, onRead, true);
   }
 
-  private isMade(value: object): boolean {
+  private isBuiltByLoopBack(value: object): boolean {
     return (
       value === this.instance ||
       this.sources?.get(value)?.type === BindingType.CLASS
@@ -181,12 +182,15 @@ export class FieldSnapshot {
   }
 
   private stateOf(value: object): ObjectState {
-    return stateOf(value, this.isMade(value));
+    return stateOf(value, this.isBuiltByLoopBack(value));
   }
 }
 
 /** Whether an object is shared, or is an input of its own, so that no holder need copy it. */
-function isCounted(value: object, source?: Readonly<Binding>): boolean {
+function isFollowedElsewhere(
+  value: object,
+  source?: Readonly<Binding>,
+): boolean {
   if (source?.type === BindingType.CONSTANT) return true;
   if (source && source.scope !== BindingScope.TRANSIENT) {
     return !isRequestScoped(source) || source.type === BindingType.CLASS;

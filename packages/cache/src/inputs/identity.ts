@@ -73,7 +73,7 @@ const MAX_CLASS_NAMES = 10_000;
 const firstByName = new Map<string, object>();
 
 /** Gives an id for a class, unless it is the first that was met with its name. */
-export function namesakeIdOf(prototype: object): string | undefined {
+export function duplicateClassIdOf(prototype: object): string | undefined {
   const {name} = prototype.constructor ?? Object;
   if (!firstByName.has(name) && firstByName.size < MAX_CLASS_NAMES) {
     firstByName.set(name, prototype);

@@ -98,7 +98,7 @@ export class InputValues {
   }
 
   /** Adds a constructor's reads, leaving out those that found nothing. */
-  addFound(reads: readonly Read[]): void {
+  addConstructorReads(reads: readonly Read[]): void {
     for (const read of reads) {
       const {name, value, earlyState} = read;
       if (value === undefined) continue;
@@ -141,7 +141,12 @@ export class InputValues {
   describeArguments(args: readonly unknown[]): string {
     const describer = new InputDescriber(this.budget, this.context);
     const text = keyOfArguments(args, describer);
-    if (describer.isPartial) this.widen('argument:arguments');
+    if (!describer.isPartial) return text;
+    // A route's arguments come from its request, and a service's from anywhere.
+    if (this.rules.options.isRoute) this.widen('argument:arguments');
+    else
+      this.problem ??=
+        'part of an argument cannot be read; give the "key" option';
     return text;
   }
 
@@ -323,7 +328,7 @@ export class InputValues {
     const made = this.another(
       (this.described ?? new Set<Creation>()).add(creation),
     );
-    made.addFound(creation.reads);
+    made.addConstructorReads(creation.reads);
     if (creation.fields) made.addChanges(creation.fields);
     const state = creation.fields ? '' : this.describeProvided(name, creation);
     return transformValueOrPromise(made.settled(), () => {
@@ -337,13 +342,14 @@ export class InputValues {
     name: string,
     {instance, exposed}: Creation,
   ): string {
-    if (exposed) return this.describeData(name, instance);
+    const {isRoute} = this.rules.options;
+    if (isRoute && exposed) return this.describeData(name, instance);
     const describer = new InputDescriber(this.budget, this.context);
     describer.isLenient = true;
     const text = describer.describe({instance});
-    // Only its controller has held it, and the snapshot of that sees any use of it.
-    const isUnused = this.rules.options.isRoute;
-    return describer.isPartial && !isUnused
+    // Only the route's controller was given this value. Its snapshot detects any
+    // access, so the key need not widen.
+    return describer.isPartial && !isRoute
       ? text + this.widening.textFor(name)
       : text;
   }

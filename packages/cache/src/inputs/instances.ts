@@ -1,6 +1,7 @@
 // What the cache remembers about the instances that bindings make.
 import {Binding, BindingType, Context, inject} from '@loopback/core';
 import {injectionsOf, memoize} from '@loopwire/core/loopback';
+import {types} from 'node:util';
 import {isShared} from './contexts';
 import {FieldSnapshot} from './fields';
 import {Read} from './values';
@@ -13,7 +14,7 @@ export class Creation {
     readonly reads: readonly Read[],
     /** Is absent for a value that is compared whole, as a provider's is. */
     readonly fields?: FieldSnapshot,
-    /** Code outside a cached class has resolved it, and may have changed it. */
+    /** Other code than the route's controller has resolved it, and may have changed it. */
     public exposed = false,
   ) {}
 }
@@ -64,9 +65,9 @@ export function ownerOf(instance: object | undefined): Owner | undefined {
   return (instance as Owned | undefined)?.[OWNER];
 }
 
-/** Whether an instance only inherits its owner, as after `Object.create(this)`. */
+/** Whether an object stands in for the instance, as `Object.create(this)` or a proxy does. */
 export function isDerived(instance: object): boolean {
-  return !Object.hasOwn(instance, OWNER);
+  return types.isProxy(instance) || !Object.hasOwn(instance, OWNER);
 }
 
 /** Whether an instance or prototype has a method that the cache has wrapped. */

@@ -51,14 +51,14 @@ export class LearnedInputs {
   }
 
   /** Notes a request's call with a widened key. Gives whether such calls may differ. */
-  isRepeated(reads: RequestReads, call: string): boolean {
+  noteWidenedCall(reads: RequestReads, call: string): boolean {
     const calls = (reads.widenedCalls ??= new Set());
     this.repeatsWidenedCalls ||= calls.has(call);
     calls.add(call);
     return this.repeatsWidenedCalls;
   }
 
-  /** Warns at the second, as the first may hold an object that turns out to be shared. */
+  /** Warns on the second widened call, as the first cannot know if an object is shared. */
   countWidened(label: string, input: string): void {
     if (++this.widenedCount !== 2) return;
     console.warn(

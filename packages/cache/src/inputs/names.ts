@@ -18,13 +18,13 @@ export const USER = 'binding:security.user';
 export const COLLECTIONS = ['cookies', 'signedCookies', 'session'];
 
 /** A field of an instance, at any depth. */
-export interface Place {
+export interface FieldPath {
   path: readonly (string | symbol)[];
   /** The keys of the bindings that gave the objects on that path. */
   bindings: readonly string[];
 }
 
-export function fieldName({path}: Place): string {
+export function fieldName({path}: FieldPath): string {
   return `field:${path.map(propertyName).join('.') || 'this'}`;
 }
 
@@ -38,11 +38,12 @@ export function headerOf(name: string): string | undefined {
   return name.startsWith('header:') ? name.slice('header:'.length) : undefined;
 }
 
-/** How a message quotes an input for `ignore` or `vary`, which take no kind. */
+/** How a message quotes an input for `ignore`. A bare key would name it in every kind. */
 export function quotedKeyOf(name: string): string {
-  const [kind, key] = splitName(name);
-  if (kind !== 'storage') return JSON.stringify(key);
-  return JSON.stringify(splitStorageInput(name).find(Boolean));
+  if (!name.startsWith('storage:')) return JSON.stringify(name);
+  // The file and line change with the code, so the key alone is better if there is one.
+  const [field] = splitStorageInput(name);
+  return JSON.stringify(field ? `storage:${field}` : name);
 }
 
 export function propertyName(key: string | symbol): string {

@@ -13,15 +13,18 @@ export interface ObjectState {
   hasUnseen: boolean;
 }
 
-/** `isMade` says that LoopBack made it from a class, so that it is not a built-in. */
-export function stateOf(value: object, isMade: boolean): ObjectState {
+/** `isBuiltByLoopBack` says that LoopBack made it from a class, so that it is not a built-in. */
+export function stateOf(
+  value: object,
+  isBuiltByLoopBack: boolean,
+): ObjectState {
   // A function's fields are its user's, as axios's `defaults` are.
   if (typeof value === 'function') {
     return {fields: fieldsOf(value, Object.keys(value)), hasUnseen: true};
   }
   const isBuiltIn = isOpaque(value);
   const contents = isBuiltIn ? contentsOf(value) : undefined;
-  if (isBuiltIn && !contents && !isMade) {
+  if (isBuiltIn && !contents && !isBuiltByLoopBack) {
     return {fields: new Map(), hasUnseen: true};
   }
   const {type, items = [], keys = []} = contents ?? {};

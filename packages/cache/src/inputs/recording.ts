@@ -38,7 +38,7 @@ export class Recording implements ReadObserver {
   constructor(
     private readonly context: Context,
     private readonly onRead: (read: Read) => void,
-    readonly buildsCachedInstance = false,
+    readonly buildsController = false,
   ) {
     this.reads = readsOf(context);
     tapContexts(context, this.reads);
@@ -92,7 +92,7 @@ export class Recording implements ReadObserver {
     this.report(name, valueOf(name, this.context));
   }
 
-  /** Notes that code has the request in hand, and so can tell what it lacks. */
+  /** Code that holds the request can test for a missing property, so the names count. */
   readShape(): void {
     this.reads.guard(() => this.read(SHAPE));
   }

@@ -11,8 +11,8 @@ export interface ReadObserver {
   readByCache?(name: string): void;
   /** Hears that a binding is being resolved. Gives a listener for its value. */
   resolving?(binding: Readonly<Binding>): (value: unknown) => void;
-  /** Whether it watches the making of a cached controller or service. */
-  readonly buildsCachedInstance?: boolean;
+  /** Whether it watches the making of a cached route's controller. */
+  readonly buildsController?: boolean;
 }
 
 const byRequest = new WeakMap<object, RequestReads>();
@@ -125,16 +125,16 @@ export function readsOfRequest(request: object): RequestReads {
 
 /** Outside HTTP, as for a subscriber, the outermost context is the request. */
 export function readsOf(context: Context): RequestReads {
-  return readsOfRequest(requestOf(context));
+  return readsOfRequest(requestKeyOf(context));
 }
 
 export function observedReadsOf(context: Context): RequestReads | undefined {
   if (RequestReads.observers === 0) return undefined;
-  const reads = byRequest.get(requestOf(context));
+  const reads = byRequest.get(requestKeyOf(context));
   return reads?.isObserved ? reads : undefined;
 }
 
-function requestOf(context: Context): object {
+function requestKeyOf(context: Context): object {
   return (
     requestContextOf(context)?.request ?? ownContexts(context).at(-1) ?? context
   );

@@ -163,7 +163,7 @@ function recordInstance(
     return {resolved: made => setOwner(made, {context: home, key, reads: []})};
   }
   const exposed = !observedReadsOf(context)?.observers.some(
-    each => each.buildsCachedInstance,
+    each => each.buildsController,
   );
   // This resolution makes nothing, so a recording of it would be falsely empty.
   if (hasCachedValue(binding, home)) {
@@ -179,7 +179,6 @@ function recordInstance(
   const recording = new Recording(
     home,
     read => read.name === ownName || collect(read),
-    mayGiveCachedInstance(binding),
   );
   if (mayReachRequest(binding)) recording.watchRequest();
   if (isHandedContext(binding)) recording.readShape();

@@ -2,7 +2,7 @@ import {storageNamed} from '@loopwire/core/async';
 import {
   ALL_HEADERS,
   headerOf,
-  Place,
+  FieldPath,
   propertyName,
   splitName,
   TENANT,
@@ -89,12 +89,12 @@ export class InputRules {
   }
 
   /** Whether a field is ignored, or a field or a binding that holds it. */
-  ignoresField({path, bindings}: Place): boolean {
+  ignoresField({path, bindings}: FieldPath): boolean {
     if (this.ignored.size === 0) return false;
     const names = path.map(propertyName);
     return (
       this.ignored.has('this') ||
-      bindings.some(key => this.ignored.has(key)) ||
+      this.ignoresAny(bindings) ||
       (this.ignored.has('#private') && names.some(name => name[0] === '#')) ||
       names.some((_, at) =>
         this.isIgnored(`field:${names.slice(0, at + 1).join('.')}`),
@@ -104,7 +104,7 @@ export class InputRules {
 
   /** Gives the input that a read counts as, if it counts. */
   inputOf({name, via, provider}: Read): string | undefined {
-    if (via?.some(key => this.ignored.has(key))) return undefined;
+    if (this.ignoresAny(via)) return undefined;
     if (this.counts(name)) return name;
     // Under a shared scope the caller does not count, but what a provider derives from
     // the caller does, such as a tenant's datasource.
@@ -127,7 +127,12 @@ export class InputRules {
     if (ignored.has(name) || ignored.has(key)) return true;
     if (kind !== 'storage') return false;
     const [field, storage] = splitStorageInput(name);
-    const spellings = [field, storage.split('~')[0], storageNamed(storage)];
+    const spellings = [
+      field,
+      `storage:${field}`,
+      storage.split('~')[0],
+      storageNamed(storage),
+    ];
     return spellings.some(each => ignored.has(each));
   }
 
@@ -144,7 +149,7 @@ export class InputRules {
   /** Whether a run that all callers share is handed the principal. */
   sharesPrincipal({name, value, via, provider}: Read): boolean {
     if (this.options.scope !== 'shared' || value === undefined) return false;
-    if (provider || via?.some(key => this.ignored.has(key))) return false;
+    if (provider || this.ignoresAny(via)) return false;
     return PRINCIPAL.test(name) && !this.isIgnored(name);
   }
 
@@ -154,5 +159,10 @@ export class InputRules {
     return header === undefined
       ? PRINCIPAL.test(name)
       : header !== 'cookie' && this.options.credentials.includes(header);
+  }
+
+  private ignoresAny(bindingKeys: readonly string[] = []): boolean {
+    if (this.ignored.size === 0) return false;
+    return bindingKeys.some(key => this.isIgnored(`binding:${key}`));
   }
 }

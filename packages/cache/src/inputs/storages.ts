@@ -1,6 +1,6 @@
 // What a run gets from an `AsyncLocalStorage`. Each key of a store is an input of its
 // own, such as `storage:tenant@context.js:12`, so that `ignore` can name one of them.
-import {storageNamed} from '@loopwire/core/async';
+import {storeOf} from '@loopwire/core/async';
 import {isPlainObject} from '@loopwire/core/internal';
 import {types} from 'node:util';
 
@@ -25,7 +25,7 @@ export function inputsInStore(
 /** Reads an input from the store that is current here. */
 export function storedValueOf(name: string): unknown {
   const [, storage] = splitStorageInput(name);
-  const store = storageNamed(storage)?.getStore();
+  const store = storeOf(storage);
   return inputsInStore(storage, store).find(([each]) => each === name)?.[1];
 }
 

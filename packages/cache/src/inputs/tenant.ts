@@ -40,7 +40,7 @@ export class Tenants {
     }
   }
 
-  /** Runs `work` for the request's tenant. */
+  /** Runs `work` for the request's tenant, so that its entries get that tenant's tag. */
   within<T>(
     context: Context,
     work: () => ValueOrPromise<T>,
@@ -48,7 +48,15 @@ export class Tenants {
     return transformValueOrPromise(this.of(context), id => this.run(id, work));
   }
 
-  /** The same for work that cannot wait. It keeps its caller's tenant if it would have to. */
+  /** The same, unless the running code is for a tenant already. */
+  ensure<T>(
+    context: Context,
+    work: () => ValueOrPromise<T>,
+  ): ValueOrPromise<T> {
+    return this.storage.getStore() ? work() : this.within(context, work);
+  }
+
+  /** The same for work that cannot wait. If `tenant` is async, it keeps the current tenant. */
   withinSync<T>(context: Context, work: () => T): T {
     const id = this.of(context);
     return this.run(isPromiseLike(id) ? undefined : id, work);

@@ -1,5 +1,5 @@
-// An input that cannot be seen into whole was still made from what the client sent.
-// So calls that agree on all of that may share an entry, and no others.
+// An input that cannot be fully read was still made from what the client sent. So the
+// whole request becomes the key: calls that agree on all of it may share an entry.
 import {Context} from '@loopback/core';
 import {addedKeysOf, peerValueOf} from '@loopwire/core/http';
 import {boundValue} from '@loopwire/core/loopback';
@@ -21,6 +21,7 @@ export class Widening {
   /** Whether a request makes this call more than once, perhaps in another state. */
   isRepeated?: () => boolean;
   private digest?: string;
+  private wasRepeated?: boolean;
 
   constructor(
     private readonly rules: InputRules,
@@ -30,6 +31,8 @@ export class Widening {
 
   /** Gives the text that stands for an input's unseen part. Throws `Indescribable`. */
   textFor(input: string): string {
+    if ((this.wasRepeated ??= this.isRepeated?.()))
+      throw new Indescribable(UNSEEN);
     this.digest ??= digestOf(silently(() => this.describeRequest()));
     this.cause ??= input;
     return `~${this.digest}`;
@@ -41,7 +44,7 @@ export class Widening {
     if (!request) throw new Indescribable(UNSEEN);
     const {headers, rawHeaders, socket} = request;
     const hasBody = Number(headers['content-length']) > 0;
-    if (hasBody || headers['transfer-encoding'] || this.isRepeated?.()) {
+    if (hasBody || headers['transfer-encoding']) {
       throw new Indescribable(UNSEEN);
     }
     const counts = (header: string): boolean => {

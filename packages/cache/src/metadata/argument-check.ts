@@ -20,7 +20,7 @@ export class Signature {
   private readonly injected: number[];
   private readonly count: number;
   /** How many of them are not injected. */
-  private readonly given: number;
+  private readonly uninjected: number;
 
   constructor(
     prototype: object,
@@ -38,50 +38,50 @@ export class Signature {
       (this.injected.at(-1) ?? -1) + 1,
       this.injected.length + (operation?.parameters?.length ?? 0),
     );
-    this.given = this.count - this.injected.length;
+    this.uninjected = this.count - this.injected.length;
   }
 
   /**
    * Gives a function that throws `WrongArguments` in place of a wrong key or tag. With
-   * `tell`, it calls that and goes on, as a missed invalidation is worse than a
+   * `onProblem`, it calls that and goes on, as a missed invalidation is worse than a
    * needless one.
    */
   check(
     fn: ArgumentFunction,
     what: 'key' | 'tag',
-    tell?: (reason: string) => void,
+    onProblem?: (reason: string) => void,
   ): ArgumentFunction {
-    const {injected, count, given, method} = this;
+    const {injected, count, uninjected, method} = this;
     if (injected.length === 0) return fn;
     let probes: Probe[] | undefined;
     const problemOf = (args: unknown[], isOfRoute: boolean): string | void => {
-      probes ??= [given, count, count + 1].map(each => probe(fn, each));
+      probes ??= [uninjected, count, count + 1].map(each => probe(fn, each));
       const [ofRoute, all, more] = probes;
-      // One that takes any number of arguments does more again with yet another.
+      // A function with a rest parameter differs with each extra argument, so it passes.
       if (isOfRoute && all.trace !== ofRoute.trace && all.trace === more.trace)
-        return `uses more than the ${given} argument${given === 1 ? '' : 's'} that it gets`;
+        return `uses more than the ${uninjected} argument${uninjected === 1 ? '' : 's'} that it gets`;
       const {uses} = isOfRoute ? ofRoute : all;
       // Whoever uses a later argument has counted the injected ones.
-      if (uses.length > given) return;
+      if (uses.length > uninjected) return;
       for (let index = injected[0]; index < uses.length; index++) {
         const names = uses[index];
         if (names?.length === 0 && !isOfRoute && injected.includes(index))
           return `uses argument ${index + 1}, which is injected, and none of the later ones`;
-        if (names?.length && !this.fits(args[index], index, names, !tell))
+        if (names?.length && !this.fits(args[index], index, names, !onProblem))
           return `reads "${names[0]}" of argument ${index + 1}, which has none`;
       }
     };
     return (...args) => {
       // A direct call of a route's method has the injected arguments too.
-      const isOfRoute = method.isRoute && args.length <= given;
+      const isOfRoute = method.isRoute && args.length <= uninjected;
       const problem = problemOf(args, isOfRoute);
       if (problem) {
         const rule = isOfRoute
           ? "On a route, it gets the method's arguments without the injected ones"
           : 'It gets the arguments that the method is called with, in their order';
         const reason = `its ${what} function ${problem}. ${rule}`;
-        if (!tell) throw new WrongArguments(reason);
-        tell(reason);
+        if (!onProblem) throw new WrongArguments(reason);
+        onProblem(reason);
       }
       return fn(...args);
     };

@@ -63,7 +63,7 @@ function askV8(instance: object, leaf: object): ClassFacts {
   };
   for (
     let each = leaf;
-    isApplications(each);
+    isUserPrototype(each);
     each = Object.getPrototypeOf(each)
   ) {
     if (!Object.hasOwn(each, 'constructor')) continue;
@@ -84,7 +84,7 @@ function askV8(instance: object, leaf: object): ClassFacts {
 }
 
 /** Another realm, as in Jest, has an `Object.prototype` of its own. */
-function isApplications(prototype: object | null): boolean {
+function isUserPrototype(prototype: object | null): boolean {
   return (
     !!prototype &&
     !BUILT_IN.has(prototype) &&

@@ -22,6 +22,9 @@ interface Definition {
   settings?: {strict?: unknown; hiddenProperties?: string[]};
 }
 
+/** A response keeps its hidden values under this symbol, so that no store gets them. */
+export const HIDDEN_VALUES = Symbol('loopwire.cache.hiddenValues');
+
 /** On a restored object, this lists the fields that were not in its JSON. */
 const ADDED = Symbol('loopwire.cache.hidden');
 

@@ -1,18 +1,17 @@
 import {LRUCache} from 'lru-cache';
-import {LOCAL} from '../service/values/snapshot';
-import {addHidden, HiddenValues} from './hidden-properties';
+import {addHidden, HIDDEN_VALUES, HiddenValues} from './hidden-properties';
 import {Classes, hasHidden, restore, UNKNOWN_TYPES} from './result-types';
 
 /** A JSON body, and what it leaves out of its result. */
 export interface JsonBody {
   body: Buffer;
   types: string;
-  [LOCAL]?: HiddenValues;
+  [HIDDEN_VALUES]?: HiddenValues;
 }
 
 /** Whether the result had hidden properties, and this process does not have them. */
 export function lacksHidden(json: JsonBody): boolean {
-  return !json[LOCAL] && hasHidden(json.types);
+  return !json[HIDDEN_VALUES] && hasHidden(json.types);
 }
 
 // Parsed JSON takes several times the room of its text.
@@ -30,7 +29,9 @@ export class ParsedBodies {
     this.parsed = new LRUCache({
       maxSize: Math.ceil(maxBytes),
       sizeCalculation: (_, json) =>
-        OVERHEAD + BYTES_PER_BYTE * json.body.length + (json[LOCAL]?.size ?? 0),
+        OVERHEAD +
+        BYTES_PER_BYTE * json.body.length +
+        (json[HIDDEN_VALUES]?.size ?? 0),
     });
   }
 
@@ -46,7 +47,7 @@ export class ParsedBodies {
       classes.get(name) ?? this.models.get(name);
     try {
       found = {value: restore(String(json.body), json.types, find)};
-      if (json[LOCAL]) addHidden(found.value, json[LOCAL]);
+      if (json[HIDDEN_VALUES]) addHidden(found.value, json[HIDDEN_VALUES]);
     } catch {
       // The method then runs, and its result replaces the entry.
       return undefined;

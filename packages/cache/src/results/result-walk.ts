@@ -21,7 +21,7 @@ type Fields = Record<string, unknown>;
  * What is wanted of a value. A LoopBack model converts all that it holds at once,
  * so the types come from its fields, and the data from its `toJSON()`.
  */
-type Wanted = 'both' | 'types' | 'data';
+type WalkMode = 'both' | 'types' | 'data';
 
 export interface ResultParts {
   /** Is `undefined` where `JSON.stringify` gives that. */
@@ -61,7 +61,7 @@ class ResultWalk {
   ) {}
 
   /** Gives data with the value's JSON, whose getters and `toJSON()` have all run. */
-  visit(value: unknown, key: Key, wanted: Wanted): unknown {
+  visit(value: unknown, key: Key, wanted: WalkMode): unknown {
     if (!isObject(value)) {
       this.spend(typeof value === 'string' ? value.length + 2 : 1);
       this.type = '';
@@ -73,7 +73,7 @@ class ResultWalk {
     return data;
   }
 
-  private convert(value: object, key: Key, wanted: Wanted): unknown {
+  private convert(value: object, key: Key, wanted: WalkMode): unknown {
     const {toJSON} = value as {toJSON?: unknown};
     const isPlain = hasNoClass(value);
     if (typeof toJSON !== 'function') {
@@ -92,7 +92,7 @@ class ResultWalk {
       this.type = '{"class":"Buffer"}';
       return value;
     }
-    const json = (of: Wanted): unknown =>
+    const json = (of: WalkMode): unknown =>
       this.copy(wanted === 'types' ? null : toJSON.call(value, `${key}`), of);
     if (isPlain || wanted === 'data') return json(wanted);
     const isStock = toJSON === stockToJsonOf(Object.getPrototypeOf(value));
@@ -121,7 +121,7 @@ class ResultWalk {
   }
 
   /** Copies what has been converted, or needs no converting. */
-  private copy(value: unknown, wanted: Wanted): unknown {
+  private copy(value: unknown, wanted: WalkMode): unknown {
     if (!isObject(value)) return this.visit(value, '', wanted);
     if (Array.isArray(value)) return this.copyItems(value, wanted);
     this.type = '';
@@ -134,7 +134,7 @@ class ResultWalk {
     return this.copyFields(value, wanted);
   }
 
-  private copyFields(value: object, wanted: Wanted, omit?: string[]): Fields {
+  private copyFields(value: object, wanted: WalkMode, omit?: string[]): Fields {
     const copy: Fields = {...value};
     let fields = '';
     for (const key of Object.keys(copy)) {
@@ -151,7 +151,7 @@ class ResultWalk {
     return copy;
   }
 
-  private copyItems(items: unknown[], wanted: Wanted): unknown[] {
+  private copyItems(items: unknown[], wanted: WalkMode): unknown[] {
     const {length} = items;
     this.spend(length);
     const copy = new Array<unknown>(length);

@@ -34,6 +34,8 @@ export interface Policy extends ReadOptions {
   allowsStale: (error: unknown) => boolean;
   /** @internal `Class.method`, where a method is the loader. */
   label?: string;
+  /** @internal Gives the cache's copy of a value, if the loader has made one. */
+  snapshotOf?: (value: never) => {value: unknown; size: number} | undefined;
   /** Is told why a value was not stored. The reason is empty for a temporary cause. */
   onSkip?: (reason: string) => void;
 }

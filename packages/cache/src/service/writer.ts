@@ -39,9 +39,11 @@ export class Writer {
     share?: boolean,
   ): Snapshot | undefined {
     const {maxBytes, maxEntryBytes} = this.memory.bounds;
+    const maxSize = share ? maxBytes : maxEntryBytes;
     try {
-      const snapshot = takeSnapshot(value, share ? maxBytes : maxEntryBytes);
-      if (snapshot.size < Infinity) return snapshot;
+      const snapshot =
+        policy.snapshotOf?.(value as never) ?? takeSnapshot(value, maxSize);
+      if (snapshot.size <= maxSize) return snapshot;
       this.monitor.counts.oversized++;
       policy.onSkip?.('its result is larger than "memory.maxEntryBytes"');
     } catch (error) {

@@ -73,7 +73,7 @@ export class Verification implements LoadControl {
    * error is then a `failure`, since verifying must not cause the outage that the
    * option is there to prevent.
    */
-  covers(error: unknown, policy: Policy): boolean {
+  mayServeStale(error: unknown, policy: Policy): boolean {
     if (!policy.staleIfError || !policy.allowsStale(error)) return false;
     if (!this.isCurrent()) return false;
     const detail = {operation: 'verify', key: this.entry.key};
@@ -95,7 +95,8 @@ export class Verification implements LoadControl {
     internals.monitor.counts.verified++;
     if (paths.length === 0 || undecided.has(key) || !this.isCurrent()) return;
     const writes = this.openWrites();
-    if (writes.length === 0 && !this.needsCatchUp()) return this.decide(paths);
+    if (writes.length === 0 && !this.needsCatchUp())
+      return this.reportMismatch(paths);
     if (undecided.size >= MAX_UNDECIDED) return this.remove();
     const deciding = this.decideAfter(writes, paths)
       .catch(error => internals.monitor.failure(error, {operation: 'verify'}))
@@ -150,7 +151,7 @@ export class Verification implements LoadControl {
       this.hasCaughtUp = false;
     }
     await this.catchUp();
-    await this.decide(paths);
+    await this.reportMismatch(paths);
   }
 
   /** Gives whether the writes have ended in time, and before the cache was closed. */
@@ -166,7 +167,7 @@ export class Verification implements LoadControl {
     return isInTime && !signal.aborted;
   }
 
-  private decide(paths: string[]): Promise<void> | undefined {
+  private reportMismatch(paths: string[]): Promise<void> | undefined {
     if (!this.isCurrent()) return undefined;
     const removing = this.remove();
     this.verifier.report(this.method, paths);

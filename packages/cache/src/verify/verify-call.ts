@@ -35,7 +35,7 @@ export function verifySyncCall(
   try {
     result = verification.runSync(run, policy);
   } catch (error) {
-    if (verification.covers(error, policy)) return entry;
+    if (verification.mayServeStale(error, policy)) return entry;
     void verification.conclude([WHOLE]);
     throw error;
   }
@@ -54,7 +54,7 @@ async function finish(
   try {
     result = await running;
   } catch (error) {
-    if (verification.covers(error, policy)) return verification.entry;
+    if (verification.mayServeStale(error, policy)) return verification.entry;
     await verification.conclude([WHOLE]);
     throw error;
   }

@@ -22,7 +22,7 @@ export class EdgeVerification {
   /** Hears how the method's response differs. That response waits for the promise. */
   note(paths: string[]): Promise<void> | undefined {
     this.methodPaths = paths;
-    // Once the final response is known, it can no longer wait.
+    // Wait for invalidations now: the response is already leaving when the edge compares it.
     return paths.length > 0 ? this.verification.catchUp() : undefined;
   }
 

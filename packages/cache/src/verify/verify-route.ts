@@ -20,7 +20,7 @@ import {edgeVerifications} from './verify-edge';
 
 type Hit = Reply & {entry: Entry};
 
-/** A request draws once, though a custom sequence may look it up twice. */
+/** Each request is sampled once, though a custom sequence may look it up twice. */
 const picked = new WeakMap<IncomingMessage, boolean>();
 
 /** Whether this request is to be verified if it hits. */
@@ -76,7 +76,7 @@ export async function verifyRoute(hit: Hit, next: Next): Promise<unknown> {
       policy,
     );
   } catch (error) {
-    if (!hasAnswered(response) && verification.covers(error, policy)) {
+    if (!hasAnswered(response) && verification.mayServeStale(error, policy)) {
       run?.headers.undo();
       return replay(hit);
     }

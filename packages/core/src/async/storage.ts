@@ -21,9 +21,11 @@ const TRACER =
   /node_modules.(?:@opentelemetry|@sentry|@instana|dd-trace|newrelic|elastic-apm-node)\b/;
 
 const {prototype} = AsyncLocalStorage;
-/** The name of each storage that has been used. It is empty for a tracer's. */
-const names = new WeakMap<Storage, string>();
+/** The name of each storage that has been used. A tracer's has none. */
+const names = new WeakMap<Storage, string | undefined>();
 const byName = new Map<string, WeakRef<Storage>>();
+/** The storages whose reads are known to pass through the hook. */
+const heard = new WeakSet<Storage>();
 const listenings = new Set<Listening>();
 let getStore = prototype.getStore;
 let unhook: (() => void) | undefined;
@@ -63,6 +65,11 @@ export function hookStorages(holder: object): void {
 export function listenToStorages(listener: StorageListener): () => void {
   const listening = {listener, stores: currentStores()};
   listenings.add(listening);
+  // A `getStore` that was bound before the hook bypasses it. So until a read of a
+  // storage has been heard, its store counts as read.
+  listening.stores?.forEach((store, storage) => {
+    if (!heard.has(storage)) listener(names.get(storage)!, store);
+  });
   return () => void listenings.delete(listening);
 }
 
@@ -86,14 +93,33 @@ export function storageNamed(name: string): Storage | undefined {
   return byName.get(name)?.deref();
 }
 
+/** Reads a storage for the cache. Listeners hear of it, as a hit stands for that read. */
+export function storeOf(name: string): unknown {
+  const storage = storageNamed(name);
+  const store = storage && getStore.call(storage);
+  if (storage) report(storage, name, store);
+  return store;
+}
+
 function reportingGetStore(this: Storage): unknown {
   const store = getStore.call(this);
+  const isNew = !names.has(this);
   const name = nameOf(this, store, reportingGetStore);
   if (!name) return store;
-  for (const {listener, stores} of listenings) {
-    if (Object.is(stores?.get(this), store)) listener(name, store);
+  // Node's `run` calls this too, which says nothing of the application's reads.
+  if (!heard.has(this) && !callerOf(reportingGetStore).includes('(node:')) {
+    heard.add(this);
   }
+  // A storage that was entered before the hook may be any listener's.
+  if (isNew) listenings.forEach(({listener}) => listener(name, store));
+  else report(this, name, store);
   return store;
+}
+
+function report(storage: Storage, name: string, store: unknown): void {
+  for (const {listener, stores} of listenings) {
+    if (Object.is(stores?.get(storage), store)) listener(name, store);
+  }
 }
 
 /** A storage must be known before a listener is added, to note its store there. */
@@ -106,21 +132,26 @@ function wrapEntry<F extends Function>(enter: F): F {
 }
 
 /** Names a storage by the file and line of its first use, such as `tenant.js:12`. */
-function nameOf(storage: Storage, store: unknown, hook: Function): string {
-  if (OWN in storage) return '';
-  let name = names.get(storage);
-  if (name === undefined) {
+function nameOf(
+  storage: Storage,
+  store: unknown,
+  hook: Function,
+): string | undefined {
+  if (OWN in storage) return undefined;
+  if (!names.has(storage)) {
     const place = callerOf(hook);
     const [line = 'storage'] = /[^\\/(\s]+:\d+(?=:\d+\)?$)/.exec(place) ?? [];
     // One line may make several storages, whose order differs between processes.
     const unique = storageNamed(line) ? `${line}~${randomUUID()}` : line;
-    names.set(storage, (name = TRACER.test(place) ? '' : unique));
-    if (name) byName.set(name, new WeakRef(storage));
+    const isTracing = TRACER.test(place);
+    names.set(storage, isTracing ? undefined : unique);
+    if (!isTracing) byName.set(unique, new WeakRef(storage));
   }
+  const name = names.get(storage);
   if (!name || !isTracingContext(store)) return name;
   byName.delete(name);
-  names.set(storage, '');
-  return '';
+  names.set(storage, undefined);
+  return undefined;
 }
 
 function callerOf(hook: Function): string {

@@ -1,7 +1,7 @@
 // A call finds its transaction and its cache entry by the async context. A library
 // that keeps callbacks, such as a queue or an emitter, may lose that context, or
 // run a callback in another request's. So each method of a repository that was
-// made for a request first returns to that request. A message counts as a request.
+// made for a request first restores that request's async context. A message counts as a request.
 import {openUnitOfWork} from '../service/unit-of-work';
 
 /** The LoopBack context of one request or message. */
@@ -46,7 +46,7 @@ let areFollowed = false;
 /** A cache is in here only while it has a load under way. */
 export const loadingCaches = new Set<RequestLoads>();
 
-export function findTransactionsIn(given: RequestTransactions): void {
+export function setRequestTransactions(given: RequestTransactions): void {
   transactions = given;
 }
 

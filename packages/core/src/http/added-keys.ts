@@ -22,6 +22,7 @@ const OF_RESPONSES = new Set<Key>([
     'statusCode',
     'statusMessage',
     'locals',
+    'append',
     'flush',
     '_maxRequestsPerSocket',
   ],
@@ -42,25 +43,26 @@ const FRAMEWORK_SYMBOL =
 
 /**
  * Gives a function that picks the application's keys. Tracers and middleware wrap
- * methods such as `on` and `end`. A wrapper changes how a message is delivered, and
- * gives its caller no data, so it is left out.
+ * Node's methods, such as `on` and `end`. That changes how a message is delivered,
+ * and gives the caller no data, so such a key is left out. A wrapper of Express's
+ * `json` or `send` counts, as it may change what the method sends.
  */
 function picker<K extends Key>(
   keysOf: (target: object) => K[],
   stock: Set<Key>,
-  typeOf: (target: object) => object,
+  type: object,
 ): (target: object) => K[] {
   // Most objects have the keys of the last one, so its answer is kept.
   let lastKeys: K[] = [];
-  let lastType: object | undefined;
   let methods: K[] = [];
   let others: K[] = [];
   return target => {
     const keys = keysOf(target);
-    const type = typeOf(target);
-    if (type !== lastType || !areSame(keys, lastKeys)) {
-      [lastKeys, lastType] = [keys, type];
-      const added = keys.filter(key => !stock.has(key) && !isFrameworks(key));
+    if (!areSame(keys, lastKeys)) {
+      lastKeys = keys;
+      const added = keys.filter(
+        key => !stock.has(key) && !isFrameworkSymbol(key),
+      );
       methods = added.filter(key => key in type);
       others = added.filter(key => !(key in type));
     }
@@ -69,7 +71,7 @@ function picker<K extends Key>(
   };
 }
 
-function isFrameworks(key: Key): boolean {
+export function isFrameworkSymbol(key: Key): boolean {
   return typeof key === 'symbol' && FRAMEWORK_SYMBOL.test(key.description!);
 }
 
@@ -78,11 +80,7 @@ function isMethod(target: object, key: Key): boolean {
   return typeof value === 'function';
 }
 
-const pickOfRequest = picker(
-  Reflect.ownKeys,
-  OF_REQUESTS,
-  () => Readable.prototype,
-);
+const pickOfRequest = picker(Reflect.ownKeys, OF_REQUESTS, Readable.prototype);
 
 export const addedKeysOf: {
   request(request: object): readonly Key[];
@@ -97,6 +95,6 @@ export const addedKeysOf: {
       ? keys
       : [...keys, 'client'];
   },
-  response: picker(Reflect.ownKeys, OF_RESPONSES, Object.getPrototypeOf),
-  socket: picker(Object.keys, OF_SOCKETS, () => Socket.prototype),
+  response: picker(Reflect.ownKeys, OF_RESPONSES, ServerResponse.prototype),
+  socket: picker(Object.keys, OF_SOCKETS, Socket.prototype),
 };

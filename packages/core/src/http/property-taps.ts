@@ -1,11 +1,13 @@
 // General ways to see which properties of an object are read.
+import {isFrameworkSymbol} from './added-keys';
+
 const proxies = new WeakSet<object>();
 /** Marks our getters. Adding each to a `WeakSet` would cost more than making it. */
 const WATCHES = Symbol('loopwire.watches');
 
 /**
  * Gives a view of `target` that reports each key that is read. When the keys are
- * listed, it calls `report` without one.
+ * listed, or a symbol is read, it calls `report` without one.
  */
 export function watchKeys<T extends object>(
   target: T,
@@ -13,7 +15,11 @@ export function watchKeys<T extends object>(
 ): T {
   if (proxies.has(target)) return target;
   const note = (key: string | symbol): void => {
-    if (typeof key !== 'string' || key === 'then' || key === 'toJSON') return;
+    if (typeof key === 'symbol') {
+      if (!isFrameworkSymbol(key)) report();
+      return;
+    }
+    if (key === 'then' || key === 'toJSON') return;
     const isMethod =
       !Object.hasOwn(target, key) &&
       typeof Reflect.get(target, key) === 'function';

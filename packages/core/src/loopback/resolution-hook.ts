@@ -155,8 +155,8 @@ function wrapGetValue(getValue: GetValue): GetValue {
           ? this.source!.value
           : getValue.call(this, context, options);
     } catch (error) {
-      observers?.forEach(observer => observer.returned?.(undefined));
-      observers?.forEach(observer => observer.failed?.());
+      for (const observer of observers ?? []) observer.returned?.(undefined);
+      for (const observer of observers ?? []) observer.failed?.();
       throw error;
     }
     return observers ? follow(observers, result, this, context) : result;

@@ -52,7 +52,7 @@ export async function invokeInTransaction(
     senders: outbox && (await service.senders()),
     label,
     invocation,
-    beginner: {isHandler, ...call},
+    openingCall: {isHandler, ...call},
     isolationLevel,
     timeout,
     hasFailed: response && (() => response.statusCode >= 400),

@@ -3,7 +3,7 @@
 import {createStorage} from '@loopwire/core/async';
 import {
   DataSource,
-  findTransactionsIn,
+  setRequestTransactions,
   OwnedCall,
   RequestLike,
 } from '@loopwire/core/data';
@@ -22,7 +22,7 @@ export interface ScopedUnit extends UnitOfWork {
 }
 
 /** The `@transactional` call that a unit was begun for. */
-export interface Beginner extends Partial<OwnedCall> {
+export interface OpeningCall extends Partial<OwnedCall> {
   /** Whether the method is all of a route or subscriber. */
   isHandler: boolean;
 }
@@ -38,24 +38,24 @@ let hasWarned = false;
 class Scope {
   readonly begunAt = ++clock;
   /** Whether a library had lost or lent the async context on the way here. */
-  isAstray = false;
+  wasContextLost = false;
   /** Whether the calls of any request's repository belong here. */
   isShared = false;
   /** The scope's own call, while it runs. */
-  beginner?: Beginner;
+  openingCall?: OpeningCall;
   /** The request in whose async context it began, which may have been lent. */
-  private readonly presumed?: RequestWork;
+  private readonly presumedRequest?: RequestWork;
 
   constructor(
     public request: RequestWork | undefined,
-    private isCertain: boolean,
+    private isRequestConfirmed: boolean,
     readonly unit?: ScopedUnit,
   ) {
-    this.presumed = request;
+    this.presumedRequest = request;
   }
 
   /**
-   * Whether a call that a request's repository gets here has its right context.
+   * Whether the calls of a request's repositories belong in this scope.
    * A singleton's transaction, and `transactional.outside`, cannot know their
    * request. They learn it from the repositories that are used in them.
    */
@@ -64,10 +64,15 @@ class Scope {
     // A repository that is kept after its request serves whoever comes later.
     if (request.endedAt < this.begunAt && request.running.size === 0)
       return true;
-    if (this.isCertain) return request === this.request;
+    if (this.isRequestConfirmed) return request === this.request;
     if (this.begunAt < request.begunAt) return false;
-    this.isCertain = (this.presumed ?? request) === request;
-    if (this.beginner) {
+    // Another request's rollback must never take this one's write with it.
+    const {presumedRequest = request} = this;
+    const isOthers =
+      presumedRequest !== request && presumedRequest.endedAt > this.begunAt;
+    if (this.unit && isOthers) return false;
+    this.isRequestConfirmed = presumedRequest === request;
+    if (this.openingCall) {
       this.request?.running.delete(this);
       request.running.add(this);
     }
@@ -90,18 +95,19 @@ class RequestWork {
 
   /**
    * Gives the scope for a call in the request's own context, outside its
-   * transactions. Middleware may run beside the handler, and stays outside. What
-   * the handler holds can be here only through a library that middleware has used.
+   * transactions. Middleware may run beside the handler, and stays outside. If the
+   * handler's own repository is called there, a library has lost the handler's async
+   * context, so the call rejoins its transaction.
    */
-  scopeBeside({instance}: OwnedCall): Scope {
+  scopeOutsideUnits({instance}: OwnedCall): Scope {
     for (const scope of this.running) {
-      if (scope.beginner!.isHandler && holds(scope, instance)) return scope;
+      if (scope.openingCall!.isHandler && holds(scope, instance)) return scope;
     }
     return this.scope;
   }
 
   /** Gives the scope for a call whose async context is lost, or another request's. */
-  scopeAstray(call: OwnedCall): Scope {
+  recoverScope(call: OwnedCall): Scope {
     const possible = [...this.running].filter(scope => mayJoin(scope, call));
     let found = possible.filter(
       ({unit}) => !possible.some(each => each.unit!.isWithin(unit!)),
@@ -114,23 +120,24 @@ class RequestWork {
       if (found.length > 1) warnOfUnclearCall(call);
     }
     if (found.length === 1) return found[0];
-    return Object.assign(new Scope(this, true), {isAstray: true});
+    return Object.assign(new Scope(this, true), {wasContextLost: true});
   }
 }
 
 /** Rules out a call that is likely to run beside a transaction, and not in it. */
 function mayJoin(scope: Scope, {instance, transactional}: OwnedCall): boolean {
-  const beginner = scope.beginner!;
-  if (beginner.isHandler) return true;
+  const openingCall = scope.openingCall!;
+  if (openingCall.isHandler) return true;
   // A queue or a stream may call a method for each item, each with a transaction.
-  if (transactional && transactional === beginner.transactional) return false;
-  if (!scope.isAstray) return true;
-  if (transactional && instance === beginner.instance) return false;
+  if (transactional && transactional === openingCall.transactional)
+    return false;
+  if (!scope.wasContextLost) return true;
+  if (transactional && instance === openingCall.instance) return false;
   return holds(scope, instance);
 }
 
 /** Whether an instance is the one whose method began a scope, or is injected in it. */
-function holds({beginner}: Scope, instance: object): boolean {
+function holds({openingCall}: Scope, instance: object): boolean {
   const search = (value: unknown, depth: number): boolean =>
     value === instance ||
     (depth < MAX_DEPTH &&
@@ -138,7 +145,7 @@ function holds({beginner}: Scope, instance: object): boolean {
       Object.values(Object.getOwnPropertyDescriptors(value)).some(field =>
         search(field.value, depth + 1),
       ));
-  return search(beginner!.instance, 0);
+  return search(openingCall!.instance, 0);
 }
 
 // Emitters, such as contexts, requests and datasources, reach nearly everything.
@@ -159,7 +166,7 @@ function warnOfUnclearCall({instance}: OwnedCall): void {
 
 /** Starts to give each request a scope, which only `@transactional` needs. */
 export function keepRequestsApart(): void {
-  findTransactionsIn({
+  setRequestTransactions({
     async handle(context: Followed, work) {
       // A sequence may call that of its base class.
       if (context[WORK]) return work();
@@ -176,10 +183,10 @@ export function keepRequestsApart(): void {
       if (!request) return work();
       const scope = storage.getStore();
       if (scope === request.scope) {
-        return storage.run(request.scopeBeside(call), work);
+        return storage.run(request.scopeOutsideUnits(call), work);
       }
       if (scope?.accepts(request)) return work();
-      return storage.run(request.scopeAstray(call), work);
+      return storage.run(request.recoverScope(call), work);
     },
     share(work) {
       const outer = storage.getStore();
@@ -214,22 +221,23 @@ export type Enter = <T>(work: () => Promise<T>) => Promise<T>;
  */
 export function withScope<T>(
   unit: ScopedUnit,
-  beginner: Beginner | undefined,
+  openingCall: OpeningCall | undefined,
   manage: (enter: Enter) => T,
 ): T {
   findUnitsOfWorkIn(units);
   const outer = storage.getStore();
   const request = outer?.request;
-  const isCertain = !!request && request === RequestWork.of(beginner?.request);
-  const scope = new Scope(request, isCertain, unit);
-  scope.isAstray = outer?.isAstray ?? false;
+  const isRequestConfirmed =
+    !!request && request === RequestWork.of(openingCall?.request);
+  const scope = new Scope(request, isRequestConfirmed, unit);
+  scope.wasContextLost = outer?.wasContextLost ?? false;
   scope.isShared = outer?.isShared ?? false;
   const enter: Enter = work => {
-    if (!beginner) return storage.run(scope, work);
-    scope.beginner = beginner;
+    if (!openingCall) return storage.run(scope, work);
+    scope.openingCall = openingCall;
     request?.running.add(scope);
     return storage.run(scope, work).finally(() => {
-      scope.beginner = undefined;
+      scope.openingCall = undefined;
       scope.request?.running.delete(scope);
     });
   };

@@ -10,7 +10,7 @@ import {
 import {messageOf, OutboxSender, OutgoingKind} from '@loopwire/core/internal';
 import {modelsError} from '../errors';
 import {Outbox} from '../outbox/outbox';
-import {Beginner, currentUnit, Enter, ScopedUnit, withScope} from './scope';
+import {OpeningCall, currentUnit, Enter, ScopedUnit, withScope} from './scope';
 
 // Without an outbox, what a method sends waits in memory until the commit.
 const MAX_HELD = 100_000;
@@ -26,7 +26,7 @@ export interface UnitOptions {
   senders?: unknown[];
   invocation?: object;
   /** It is absent from a unit that a single write gets. */
-  beginner?: Beginner;
+  openingCall?: OpeningCall;
   isolationLevel?: string;
   /** Milliseconds. */
   timeout?: number;
@@ -92,8 +92,8 @@ export class Unit implements ScopedUnit {
 
   /** Begins the transaction, runs `work` in it, and commits or rolls back. */
   run<T>(work: () => T | Promise<T>): Promise<T> {
-    const {beginner} = this.options;
-    return withScope(this, beginner, enter => this.transact(enter, work));
+    const {openingCall} = this.options;
+    return withScope(this, openingCall, enter => this.transact(enter, work));
   }
 
   /** Runs a nested `@transactional` method. If that fails half done, nothing commits. */

@@ -1,9 +1,13 @@
+import {inject} from '@loopback/core';
+import {get} from '@loopback/rest';
 import {expect} from '@loopback/testlab';
 import {LOOPBACK} from '@loopwire/test-support';
 import {randomUUID} from 'node:crypto';
 import {once} from 'node:events';
 import {createServer} from 'node:http';
 import {AddressInfo} from 'node:net';
+import {cache} from '../..';
+import {useApps} from '../fixtures/app';
 import {LEAKS} from '../fixtures/hosted/leaks';
 import {useHost} from '../fixtures/hosted/use-host';
 import {as} from '../fixtures/security';
@@ -46,6 +50,7 @@ describe('an input that is hard to see', () => {
       'public-edge': ['', ''],
     };
     for (const leak of [...Object.keys(LEAKS), 'nonce']) {
+      if (LEAKS[leak]?.countsUnread) continue;
       it(`leaves the hits of methods that do not read ${leak}`, () =>
         expectHits(leak, PAGES));
     }
@@ -91,7 +96,9 @@ describe('an input that is hard to see', () => {
         for (const place of PLACES) {
           const visit = async (name: string) => {
             const {text} = await client.get(`/${place}`).set(as(name));
-            if (text !== name) wrong.add(`${name} got ${text} from ${place}`);
+            // A route sends what `toJSON()` gives in quotes.
+            if (text.replaceAll('"', '') !== name)
+              wrong.add(`${name} got ${text} from ${place}`);
           };
           for (const name of ['ann', 'ann', 'bob']) await visit(name);
           await Promise.all(['cat', 'dan', 'ann'].map(visit));
@@ -111,4 +118,63 @@ describe('an input that is hard to see', () => {
       expect([nonces.size, failures]).to.eql([15, []]);
     });
   }
+});
+
+describe('a call to a service', () => {
+  const givenApp = useApps();
+
+  it('is a skip through a proxy of the instance', async () => {
+    class Notes {
+      owner = '';
+      as(owner: string): Notes {
+        const trap = (target: Notes, key: string) =>
+          key === 'owner' ? owner : Reflect.get(target, key);
+        return new Proxy<Notes>(this, {get: trap});
+      }
+      @cache()
+      async find() {
+        return this.owner;
+      }
+    }
+    class Routes {}
+    const {app, skips} = await givenApp(Routes, {
+      setUp: each => each.service(Notes),
+    });
+    const notes = await app.get<Notes>('services.Notes');
+    expect(await notes.as('ann').find()).to.equal('ann');
+    expect(await notes.as('bob').find()).to.equal('bob');
+    expect(skips[0]).to.match(/not made by a binding/);
+  });
+
+  it('is a skip with an argument that cannot be read whole', async () => {
+    class Query {
+      readonly table = 'notes';
+      #owner: () => string;
+      constructor(owner: string) {
+        this.#owner = () => owner;
+      }
+      run() {
+        return this.#owner();
+      }
+    }
+    class Notes {
+      @cache()
+      async find(query: Query) {
+        return query.run();
+      }
+    }
+    const owners = ['ann', 'bob'];
+    class Routes {
+      @get('/')
+      next(@inject('services.Notes') notes: Notes) {
+        return notes.find(new Query(owners.shift()!));
+      }
+    }
+    const {client, skips} = await givenApp(Routes, {
+      setUp: app => app.service(Notes),
+    });
+    await client.get('/').expect(200, 'ann');
+    await client.get('/').expect(200, 'bob');
+    expect(skips[0]).to.match(/part of an argument cannot be read/);
+  });
 });

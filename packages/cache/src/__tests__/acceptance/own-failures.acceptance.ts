@@ -26,13 +26,13 @@ import {as} from '../fixtures/security';
 const FOLDERS = ['inputs', 'http', 'results', 'strategy', 'tracking'];
 /** These find the cache and the place to report to, or are the guards themselves. */
 const BENEATH_GUARDS =
-  /^(?:requestContextOf|isShared|ownerOf|isCached|isRead|report|guarded|unobserved|readsOf|readsOfRequest|RequestReads\.\w+)$/;
+  /^(?:requestContextOf|isShared|ownerOf|isCached|isRead|report|guarded|unobserved|readsOf|readsOfRequest|Tenants.ensure|RequestReads\.\w+)$/;
 /**
  * An error in these may be that of the application's own getter or class, so the value
  * counts as unreadable. Or it comes in a request that has no cached call to tell of it.
  */
 const UNREPORTED =
-  /^(?:Budget|InputDescriber|FieldSnapshot|Classes)\.|^(?:isOurs|namesakeIdOf|stateOf|restore|shapeOf|inputsInStore|storedValueOf|InputValues.describeData)$/;
+  /^(?:Budget|InputDescriber|FieldSnapshot|Classes)\.|^(?:isOurs|duplicateClassIdOf|stateOf|restore|shapeOf|inputsInStore|storedValueOf|InputValues.describeData)$/;
 
 /** Each function that a folder's modules export, and each method of their classes. */
 function* functionsIn(folder: string): Generator<[string, object, string]> {

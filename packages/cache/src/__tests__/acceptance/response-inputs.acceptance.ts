@@ -39,6 +39,36 @@ describe('what middleware has put on the response', () => {
     });
   }
 
+  it('is a skip when the method sends through a wrapper of res.json', async () => {
+    class Routes {
+      @cache()
+      @get('/sent')
+      sent(@inject(RestBindings.Http.RESPONSE) response: Response) {
+        return response.json({salary: 9});
+      }
+
+      @cache()
+      @get('/returned')
+      returned(@inject(RestBindings.Http.RESPONSE) _response: Response) {
+        return {};
+      }
+    }
+    const {client, skips, statusOf} = await givenApp(Routes, {
+      setUp: app =>
+        app.middleware(({request, response}, next) => {
+          const isAdmin = request.get('x-user') === 'ann';
+          const json = response.json.bind(response);
+          response.json = body => json(isAdmin ? body : {});
+          return next();
+        }),
+    });
+    await client.get('/sent').set('x-user', 'ann').expect({salary: 9});
+    await client.get('/sent').set('x-user', 'bob').expect({});
+    expect(skips[0]).to.match(/add "responseField:json" to "ignore"/);
+    await statusOf('/returned');
+    expect(await statusOf('/returned')).to.equal(HIT);
+  });
+
   it('is not repeated by the edge when an interceptor prints it', async () => {
     class Routes {
       @cache(60, {edge: true})

@@ -157,6 +157,20 @@ describe('one caller never gets the response of another', () => {
       .expect('set-cookie', 'sid=2; Path=/');
   });
 
+  it("keeps the order of an object parameter's properties", async () => {
+    class Sorted {
+      @cache()
+      @get('/')
+      list(@param.query.object('sort') sort: object) {
+        return Object.keys(sort);
+      }
+    }
+    const {client} = await givenApp(Sorted);
+    await client.get('/?sort[a]=1&sort[b]=1').expect(['a', 'b']);
+    await client.get('/?sort%5Bb%5D=1&sort%5Ba%5D=1').expect(['b', 'a']);
+    await client.get('/?sort[b]=1&sort[a]=1').expect(['b', 'a']);
+  });
+
   it('ignores the order of query names, and keeps that of values', async () => {
     const app = await givenApp(Routes);
     const pair = (a: string, b: string): Promise<string[]> =>

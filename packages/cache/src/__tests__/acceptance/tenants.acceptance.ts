@@ -5,11 +5,16 @@ import {SecurityBindings, UserProfile} from '@loopback/security';
 import {expect, sinon} from '@loopback/testlab';
 import {needs, startRedis, TestServer, waitFor} from '@loopwire/test-support';
 import {randomUUID} from 'node:crypto';
-import * as index from '../..';
-import {cache, CacheOptions} from '../..';
+import {
+  cache,
+  CacheBindings,
+  CacheOptions,
+  CacheService,
+  tenantTag,
+} from '../..';
 import * as serviceEntry from '../../service';
 import {HIT, MISS, TestApp, useApps} from '../fixtures/app';
-import {Note} from '../fixtures/callers';
+import {Note, onRequest} from '../fixtures/callers';
 import {
   BY_TENANT,
   guard,
@@ -18,8 +23,6 @@ import {
   tenant,
   TenantRoutes,
 } from '../fixtures/tenants';
-
-const {tenantTag} = index as unknown as {tenantTag(id: unknown): string};
 
 describe('tenants', () => {
   const givenApp = useApps();
@@ -49,7 +52,7 @@ describe('tenants', () => {
 
   const givenTenants = (options = {}) =>
     givenApp(TenantRoutes, {
-      cache: {tenant, ...options} as never,
+      cache: {tenant, ...options},
       setUp: setUpTenants,
     });
 
@@ -133,6 +136,26 @@ describe('tenants', () => {
   });
 
   describe('a purge', () => {
+    it('reaches what a route loads when the route itself is a skip', async () => {
+      class Routes {
+        @cache()
+        @get('/')
+        find(@inject(CacheBindings.SERVICE) service: CacheService) {
+          return service.resolve('plan', () => 'pro');
+        }
+      }
+      const {client, service, skips} = await givenApp(Routes, {
+        cache: {tenant: () => 'acme'},
+        setUp: onRequest((context, request) =>
+          Object.assign(context, {log: () => request}),
+        ),
+      });
+      await client.get('/').expect(200, 'pro');
+      expect([skips.length, await service.has('plan')]).to.eql([1, true]);
+      await service.invalidate(tenantTag('acme'));
+      expect(await service.has('plan')).to.be.false();
+    });
+
     for (const path of [...TENANT_PATHS, ...OTHER_PATHS]) {
       it(`reaches the tenant's entry of ${path}, and another's does not`, async () => {
         const app = await givenTenants();

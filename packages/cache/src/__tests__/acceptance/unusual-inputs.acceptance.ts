@@ -268,7 +268,7 @@ describe('a cached route, where the caller is', () => {
     }
     expect(service.stats()).to.containEql({loads: 3, hits: 3});
     expect(warn.args).to.match([
-      [/by the whole request.*add "set" to "ignore"/],
+      [/by the whole request.*add "field:set" to "ignore"/],
     ]);
   });
 

@@ -2,6 +2,7 @@
 import {RequestContext} from '@loopback/rest';
 import {
   addedKeysOf,
+  isWatchedView,
   tapHeaderReads,
   tapPeer,
   watchKeys,
@@ -72,6 +73,7 @@ export function tapProperties(
   }
   const locals = viewOf('locals', response.locals, reads);
   if (locals) response.locals = locals;
+  else if (response.locals) reads.assumeRead('locals:*');
 }
 
 /** Names the properties that have been put on a request, its response and its socket. */
@@ -97,6 +99,7 @@ function viewOf(
   reads: RequestReads,
 ): object | undefined {
   if (typeof value !== 'object' || value === null) return undefined;
+  if (isWatchedView(value)) return value;
   // Private fields fail behind a proxy.
   if (isOpaque(value) || privateFieldsOf(value)?.length !== 0) return undefined;
   return watchKeys(value, key => reads.read(`${kind}:${key ?? '*'}`));

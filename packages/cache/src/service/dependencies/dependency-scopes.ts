@@ -60,7 +60,7 @@ class StrayScope extends Scope {
   }
 }
 
-/** Whether it is unknown if the running code is a loader's, though it counts for one. */
+/** Whether the call has lost its async context, so that it is unknown which load made it. */
 export function isStray(dependencies: Dependencies): boolean {
   return dependencies instanceof StrayScope;
 }
@@ -78,13 +78,13 @@ export class DependencyScopes implements RequestLoads {
     return dependencies?.open ? dependencies : undefined;
   }
 
-  /** Opens the dependencies of a load, for `run`. Each call needs one of `end`. */
+  /** Opens the dependencies of a load, for `run`. Always call `end` afterwards. */
   begin(tracks = true): Dependencies {
     const outer = this.current() as Scope | undefined;
     const scope = new Scope(tracks, outer);
     this.active++;
     if (areRequestsFollowed()) loadingCaches.add(this);
-    if (outer) this.enlist(scope, outer.requests);
+    if (outer) this.register(scope, outer.requests);
     return scope;
   }
 
@@ -93,8 +93,8 @@ export class DependencyScopes implements RequestLoads {
     if (!areRequestsFollowed() || !requests[0]) return;
     const scope = this.current() as Scope | undefined;
     if (!scope) return;
-    this.dismiss(scope);
-    this.enlist(
+    this.unregister(scope);
+    this.register(
       scope,
       requests.filter((each): each is RequestLike => !!each),
     );
@@ -104,7 +104,7 @@ export class DependencyScopes implements RequestLoads {
   end(dependencies: Dependencies): void {
     if (!dependencies.open) return;
     dependencies.open = false;
-    this.dismiss(dependencies as Scope);
+    this.unregister(dependencies as Scope);
     if (--this.active > 0 || this.disabling) return;
     this.disabling = true;
     // On Node 20, an enabled storage slows every promise in the process.
@@ -135,7 +135,7 @@ export class DependencyScopes implements RequestLoads {
     return stray ? this.run(stray, work) : work();
   }
 
-  private enlist(scope: Scope, requests: readonly RequestLike[]): void {
+  private register(scope: Scope, requests: readonly RequestLike[]): void {
     scope.requests = requests;
     for (const request of requests) {
       const loads = this.loads.get(request);
@@ -144,7 +144,7 @@ export class DependencyScopes implements RequestLoads {
     }
   }
 
-  private dismiss(scope: Scope): void {
+  private unregister(scope: Scope): void {
     for (const request of scope.requests) {
       const loads = this.loads.get(request);
       if (!loads?.scopes.delete(scope)) continue;

@@ -74,7 +74,7 @@ export class SingleFlight {
     return found?.isShared && !this.isOutdated(found) ? found : undefined;
   }
 
-  /** Lets other callers join a load of `key`. Each call needs one of `run`. */
+  /** Lets other callers join a load of `key`. Always call `run` next, or it never ends. */
   open(
     key: string,
     {tags, fresh = false}: Pick<Policy, 'tags' | 'fresh'>,

@@ -53,7 +53,7 @@ export class Describer {
     }
     if (isInstance && fields.length === 0) {
       throw new Indescribable(
-        `holds a ${type} with nothing to tell it from another`,
+        `holds a ${type || 'class instance'} with nothing to tell it from another`,
       );
     }
     return `${isInstance ? type : ''}{${fields}}`;

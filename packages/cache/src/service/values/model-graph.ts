@@ -6,7 +6,7 @@ interface Definition {
 
 /**
  * Tells whether a LoopBack model holds over `max` models and items. Its `toJSON()`
- * converts them all in one call, and one that is shared as often as it occurs.
+ * converts them all in one call, and a shared model once for each reference to it.
  */
 export function holdsMoreThan(model: object, max: number): boolean {
   let left = max;

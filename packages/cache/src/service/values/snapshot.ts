@@ -11,11 +11,6 @@ export interface Snapshot {
   size: number;
 }
 
-/** A value's property that stays in memory, and goes to no store. It has a `size`. */
-export const LOCAL = Symbol();
-
-type WithLocal = {[LOCAL]?: {size: number}};
-
 const MAX_DEPTH = 256;
 const SLOT_BYTES = 16;
 const OBJECT_BYTES = 48;
@@ -119,14 +114,12 @@ class SnapshotBuilder {
     if (isOpaque(value)) {
       throw unstorable(`holds a ${value.constructor?.name ?? 'stream'}`);
     }
-    const result: WithLocal = {};
+    const result = {};
     for (const [key, item] of Object.entries(value)) {
       this.spend(key.length);
       // As in JSON, methods are not data.
       if (!isCode(item)) setOwn(result, key, take(item));
     }
-    const local = Object.hasOwn(value, LOCAL) && (value as WithLocal)[LOCAL];
-    if (local) this.spend((result[LOCAL] = local).size);
     return result;
   }
 

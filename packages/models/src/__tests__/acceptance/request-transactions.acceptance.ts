@@ -252,6 +252,27 @@ for (const connector of ['memory', 'postgresql'] as const) {
       expect(await ids()).to.eql([]);
     });
 
+    it("keeps a write out of the singleton's transaction of another request", async () => {
+      const {send, ids} = await givenShop();
+      const lent = pool();
+      const [begun, lending, written] = [deferred(), deferred(), deferred()];
+      const writing = send('plain', async ({purchases}) => {
+        begun.resolve();
+        await lending.promise;
+        await lent(() => purchases.create({id: 'kept'}));
+        written.resolve();
+      });
+      await begun.promise;
+      const failing = send('plain', ({singletonTill}) =>
+        singletonTill.run(async () => {
+          await lent(async () => lending.resolve());
+          await written.promise.then(fail);
+        }),
+      );
+      expect([await failing, await writing]).to.eql([500, 204]);
+      expect(await ids()).to.eql(['kept']);
+    });
+
     it('joins the transactions of two datasources', async () => {
       const {app, send, ids} = await givenShop();
       await send('transactional', ({till, purchases, notes}) =>
