@@ -85,7 +85,9 @@ export class Admission {
       inputs.find(name => this.isPersonal(name)) ??
       [USER, 'request:user'].find(hasValue);
     if (personal) {
-      return `its request's ${personal} was read, which may say who is calling; on a signed-in route give edge: {reauthorizeAfter}, and otherwise name ${quotedKeyOf(personal)} in "vary" or "ignore"`;
+      const header = personal !== ALL_HEADERS && headerOf(personal);
+      const vary = header ? `"${header}" to "vary", or ` : '';
+      return `its request's ${personal} was read, which may say who is calling; on a signed-in route give edge: {reauthorizeAfter}, and otherwise add ${vary}${quotedKeyOf(personal)} to "ignore"`;
     }
     const isPrivate = directives.some(each => each.startsWith('private'));
     return isPrivate ? 'its response is private' : undefined;

@@ -11,7 +11,7 @@ import {
 import {AppCache, appCacheOf} from '../app-cache';
 import {isRequestScoped, isShared} from './contexts';
 import {collectInto} from './early-state';
-import {FieldSnapshot} from './fields';
+import {FieldSnapshot, Sources} from './fields';
 import {
   Creation,
   creationOf,
@@ -120,23 +120,18 @@ function recordController(
     type && method && cache.methodOf(type.prototype, method, http).cache;
   if (!isCached || hasCachedValue(binding, http)) return undefined;
   const reads: Read[] = [];
-  let recording: Recording | undefined;
-  const resolved = (controller: unknown): void => {
-    const fields = new FieldSnapshot(
-      Object(controller),
-      http,
-      recording?.sources,
-    );
+  const note = (controller: unknown, sources?: Sources): void => {
+    const fields = new FieldSnapshot(Object(controller), http, sources);
     setCreation(binding, http, new Creation(controller, reads, fields));
   };
   const key = `controllers.${type.name}`;
   const bound = http.parent!.getBinding(key, {optional: true});
   // If the class is not bound, the user's factory makes it, and has the context.
   const isClass = bound?.valueConstructor === type;
-  if (isClass && injectsNothing(type)) return {resolved};
-  recording = new Recording(http, collectInto(reads, http), true);
+  if (isClass && injectsNothing(type)) return {resolved: made => note(made)};
+  const recording = new Recording(http, collectInto(reads, http), true);
   if (!isClass || injectsContext(type)) recording.watchRequest().readShape();
-  return recording.untilResolved(resolved);
+  return recording.untilResolved(made => note(made, recording.sources));
 }
 
 export function controllerCreationOf(http: Context): Creation | undefined {

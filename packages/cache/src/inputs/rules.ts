@@ -149,7 +149,7 @@ export class InputRules {
   /** Whether a run that all callers share is handed the principal. */
   sharesPrincipal({name, value, via, provider}: Read): boolean {
     if (this.options.scope !== 'shared' || value === undefined) return false;
-    if (provider || this.ignoresAny(via)) return false;
+    if (provider !== undefined || this.ignoresAny(via)) return false;
     return PRINCIPAL.test(name) && !this.isIgnored(name);
   }
 

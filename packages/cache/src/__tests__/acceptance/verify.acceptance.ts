@@ -295,8 +295,8 @@ describe('verify', () => {
     await fetch();
     const {verifier} = await app.get<{verifier: object}>('loopwire.cache.app');
     let draws = 0;
-    Reflect.set(verifier, 'picks', (given: number) => {
-      expect(given).to.equal(0.5);
+    Reflect.set(verifier, 'picks', (each: number) => {
+      expect(each).to.equal(0.5);
       return draws++ % 2 === 0;
     });
     for (let count = 0; count < 6; count++) await fetch().expect(200);

@@ -8,8 +8,6 @@ import {invalidArgument} from '../names';
  * @param tenant - What that option gives. Ids are compared exactly, as text.
  * @example
  * ```ts
- * import {CacheBindings, tenantTag} from '@loopwire/cache';
- *
  * const service = await app.get(CacheBindings.SERVICE);
  * await service.invalidate(tenantTag('acme'));
  * ```
