@@ -8,6 +8,7 @@ import {
 import {RequestContext, RestServer} from '@loopback/rest';
 import {is, messageOf, readOptions} from '@loopwire/core/internal';
 import {
+  bindingOf,
   checkPrivateMembers,
   findServers,
   isInstanceOf,
@@ -56,13 +57,13 @@ export function createService(options?: CacheComponentOptions): CacheService {
 /** Gives `undefined` without the component, and then the decorators do nothing. */
 export function appCacheOf(context: Context): AppCache | undefined {
   // Read on every cached call, so it skips the cost of resolving a binding.
-  const binding = context.getBinding(APP_CACHE.key, {optional: true});
+  const binding = bindingOf(context, APP_CACHE.key);
   return binding?.source?.value as AppCache | undefined;
 }
 
 /** Whether the user has bound a strategy in place of the default one. */
 export function hasCustomStrategy(context: Context): boolean {
-  const binding = context.getBinding(CacheBindings.CACHE_STRATEGY.key);
+  const binding = bindingOf(context, CacheBindings.CACHE_STRATEGY.key)!;
   return !(DEFAULT_STRATEGY_TAG in binding.tagMap);
 }
 

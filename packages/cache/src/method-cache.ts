@@ -4,7 +4,7 @@ import {
   MetadataInspector,
 } from '@loopback/core';
 import {getControllerSpec, OperationObject} from '@loopback/rest';
-import {invalidOption, within} from '@loopwire/core/internal';
+import {areSame, invalidOption, within} from '@loopwire/core/internal';
 import {LearnedInputs} from './inputs/learned-inputs';
 import {isCustom} from './inputs/recording';
 import {InputRules} from './inputs/rules';
@@ -18,9 +18,10 @@ import {
   readCacheSettings,
   tagsRule,
 } from './metadata/options';
-import {needsResponse, Tag} from './metadata/tags';
+import {entryTags, needsResponse, Tag, TagSource} from './metadata/tags';
 import {randomId} from './platform';
 import {Classes} from './results/result-types';
+import {joinTags} from './service/names';
 
 /** One method's decorators in one application, and what its calls have shown. */
 export class MethodCache {
@@ -45,6 +46,10 @@ export class MethodCache {
   readonly isHandedContext: boolean;
   returnsPromise: boolean;
   private hasInterceptor?: boolean;
+  private last: Record<'rendered' | 'tags', readonly string[]> = {
+    rendered: [],
+    tags: [],
+  };
   private sharesEntries = true;
 
   constructor(
@@ -86,6 +91,15 @@ export class MethodCache {
     this.invalidate &&= this.invalidate.map(tag =>
       typeof tag === 'function' ? signature.check(tag, 'tag', onProblem) : tag,
     );
+  }
+
+  /** Renders a call's `earlyTags`. Calls that have the same ones share the list. */
+  tagsOf(source: TagSource): readonly string[] {
+    const rendered = entryTags(this.earlyTags, source);
+    if (!areSame(rendered, this.last.rendered)) {
+      this.last = {rendered, tags: joinTags([], rendered)};
+    }
+    return this.last.tags;
   }
 
   /**

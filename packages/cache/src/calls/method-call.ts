@@ -25,7 +25,6 @@ import {CREDENTIALS} from '../server-info';
 import {Entry} from '../stores/memory/entry';
 import {readersOf} from '../service/dependencies/table-tags';
 import {Resolution} from '../service/loading/types';
-import {joinTags} from '../service/names';
 import {Policy} from '../service/policy';
 import {
   IN_TRANSACTION,
@@ -281,11 +280,10 @@ class MethodCall {
     snapshot: WatchedSnapshot,
   ): Policy {
     const {earlyTags, lateTags} = this.method;
-    const tags = [...earlyTags, ...lateTags];
     let isTagged = true;
     const tagsOf = (result: unknown): string[] => {
       try {
-        return entryTags(tags, this.tagSource(result));
+        return entryTags([...earlyTags, ...lateTags], this.tagSource(result));
       } catch (error) {
         // An entry that lacks a tag could not be invalidated.
         this.report(error);
@@ -297,7 +295,7 @@ class MethodCall {
       ...policy,
       ...(lateTags.length > 0
         ? {tagsOf}
-        : {tags: joinTags([], entryTags(tags, this.tagSource()))}),
+        : {tags: this.method.tagsOf(this.tagSource())}),
       snapshotOf: snapshot.of,
       shouldCache: result => isTagged && (!shouldCache || shouldCache(result)),
     };

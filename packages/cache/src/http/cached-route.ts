@@ -13,10 +13,8 @@ import {Lookup} from '../inputs/lookup';
 import {Runner} from '../inputs/observed-run';
 import {unobserved} from '../inputs/request-reads';
 import {controllerCreationOf} from '../inputs/resolutions';
-import {entryTags} from '../metadata/tags';
 import {lacksHidden} from '../results/parsed-bodies';
 import {Resolution} from '../service/loading/types';
-import {joinTags} from '../service/names';
 import {Policy} from '../service/policy';
 import {CacheErrorCodes} from '../stores/errors';
 import {Entry} from '../stores/memory/entry';
@@ -224,9 +222,9 @@ function runUncached(call: CachedCall, next: Next): unknown {
 function policyOf(call: CachedCall, fresh: boolean): Policy | undefined {
   const {method, context, route, args} = call;
   const exchange = (): Exchange => exchangesOf(context, route).before();
-  const render = (): readonly string[] =>
-    joinTags([], entryTags(method.earlyTags, {args, exchange}));
-  const tags = guarded(call, () => unobserved(render));
+  const tags = guarded(call, () =>
+    unobserved(() => method.tagsOf({args, exchange})),
+  );
   // An interceptor's `next` works once, so a route is never retried.
   return (
     tags &&

@@ -17,7 +17,7 @@ export type HeaderChange =
 export class HeaderWatch {
   private readonly status: number;
   private readonly before = new Map<string, Value>();
-  private readonly written = new Set<string>();
+  private readonly written: string[] = [];
 
   constructor(
     private readonly response: Response,
@@ -46,13 +46,14 @@ export class HeaderWatch {
   changes(): HeaderChange[] {
     const changes: HeaderChange[] = [];
     const headers = this.current();
+    const written = this.written.map(name => String(name).toLowerCase());
     for (const name in headers) {
       const value = copy(headers[name]!);
       const old = this.before.get(name);
-      if (value === old && !this.written.has(name)) continue;
+      if (value === old && !written.includes(name)) continue;
       const added = old === undefined ? undefined : addedTo(old, value, name);
       if (added?.length) changes.push(['append', name, added]);
-      else if (this.written.has(name) || String(old) !== String(value)) {
+      else if (written.includes(name) || String(old) !== String(value)) {
         changes.push([name === 'vary' ? 'append' : 'set', name, value]);
       }
     }

@@ -32,7 +32,8 @@ export class Budget {
     this.values -= 1 + sizeOf(value);
     if (this.values < 0) throw new OverBudget('is too large');
     // Only an object can have getters, which are what may be slow.
-    if (typeof value === 'object' && performance.now() > this.deadline) {
+    const isTimed = typeof value === 'object' && this.deadline < Infinity;
+    if (isTimed && performance.now() > this.deadline) {
       throw new OverBudget('takes too long to read');
     }
   }

@@ -123,12 +123,13 @@ export class FieldSnapshot {
       if (isRoot) this.noteUse(place);
       return true;
     }
-    const holder = {...place, value};
+    const {path, bindings, collection} = place;
+    const holder = {path, bindings, collection, value};
     this.states.push([holder, state]);
     this.met.set(value, false);
     let hasUnseen = state.hasUnseen;
     if (isRoot && hasUnseen) this.noteUse(place);
-    const inList = {...place, collection: place.collection ?? holder};
+    const inList = {path, bindings, collection: collection ?? holder};
     for (const item of state.items ?? []) {
       if (this.follow(item, inList)) hasUnseen = true;
     }
@@ -136,9 +137,9 @@ export class FieldSnapshot {
       if (Object(field) !== field || isStockPart(value, key, field)) continue;
       const source = this.sources?.get(field)?.key;
       const inField: Nested = {
-        path: [...place.path, key],
-        bindings: source ? [...place.bindings, source] : place.bindings,
-        collection: place.collection,
+        path: [...path, key],
+        bindings: source ? [...bindings, source] : bindings,
+        collection,
       };
       if (!this.follow(field, inField)) continue;
       if (this.watch(value, key, inField)) continue;

@@ -7,6 +7,8 @@ import {InputRules} from './rules';
 export const MAX_SETS = 16;
 /** Misses in a row, each with a new value of one input, before that is reported. */
 const MAX_STREAK = 10;
+/** An input that differs each time has shown long before this many misses in a row. */
+const MAX_QUIET_MISSES = 1000;
 /** Instances share their sets in a note: `{v, sets}` at `<namespace>:cache:n:<method>`. */
 const NOTE_FORMAT = 1;
 
@@ -23,6 +25,8 @@ export class LearnedInputs {
   /** Set once a request has made one widened call twice, perhaps in two states. */
   private repeatsWidenedCalls = false;
   private widenedCount = 0;
+  /** The misses since `countMiss` last had something to report. */
+  private quietMisses = 0;
   private hasWarnedOfPrincipal = false;
   /** For each input, the digests of its values in the latest misses. */
   private streaks = new Map<string, string[]>();
@@ -76,12 +80,12 @@ export class LearnedInputs {
 
   /** Counts a miss. Gives a reason to report once an input has differed on each. */
   countMiss(
-    texts: Iterable<[name: string, text: string]>,
+    texts: () => Iterable<[name: string, text: string]>,
     rules: InputRules,
   ): string | undefined {
-    if (this.hasHit) return undefined;
+    if (this.hasHit || ++this.quietMisses > MAX_QUIET_MISSES) return undefined;
     const streaks = new Map<string, string[]>();
-    for (const [name, text] of texts) {
+    for (const [name, text] of texts()) {
       if (name === SHAPE) continue;
       const digest = shortDigestOf(text);
       const earlier = this.streaks.get(name) ?? [];
@@ -98,6 +102,7 @@ export class LearnedInputs {
     const [name] = differing.find(([, all]) => all.length >= MAX_STREAK) ?? [];
     this.streaks = name ? new Map() : streaks;
     if (!name) return undefined;
+    this.quietMisses = 0;
     const key = quotedKeyOf(name);
     return `its input ${name} has differed on every request, so nothing has hit; if the result does not depend on it, add ${key} to "ignore"`;
   }

@@ -10,7 +10,7 @@ import {InputValues} from './input-values';
 import {includes, Names} from './learned-inputs';
 import {SHAPE} from './names';
 import {Candidate, KnownCall, ObservedRun, Runner} from './observed-run';
-import {observedReadsOf, readsOf} from './request-reads';
+import {failureOf, observedReadsOf} from './request-reads';
 
 /** A caller that has joined this many loads for other keys runs the method itself. */
 const MAX_JOINS = 3;
@@ -38,7 +38,7 @@ export class Lookup {
   /** Gives `undefined`, and emits `skip`, for a call that cannot be keyed. */
   static open(call: KnownCall): ValueOrPromise<Lookup | undefined> {
     const {internals, label, given} = call;
-    const {failure} = readsOf(call.context);
+    const failure = failureOf(call.context);
     if (failure) throw failure.error;
     const settling = given.settled();
     if (settling) return settling.then(() => Lookup.open(call));
@@ -49,8 +49,12 @@ export class Lookup {
 
   /** The names of the inputs that this request has, among those that count. */
   get inputs(): string[] {
-    const found = this.texts.filter(([name, text]) => text && name !== SHAPE);
-    return [...new Set(found.map(([name]) => name))];
+    const found = new Set<string>();
+    const add = (text: string, name: string): unknown =>
+      text && name !== SHAPE && found.add(name);
+    this.call.given.texts.forEach(add);
+    this.read?.texts.forEach(add);
+    return [...found];
   }
 
   /** A fresh entry from memory. */
@@ -256,7 +260,7 @@ export class Lookup {
   private afterStoring(entry: Entry): Promise<unknown> | undefined {
     const {internals, label, learned, rules} = this.call;
     entry.inputs = this.inputs;
-    const reason = learned.countMiss(this.texts, rules);
+    const reason = learned.countMiss(() => this.texts, rules);
     if (reason) internals.monitor.skip(label, reason);
     if (!this.sharedSets) return;
     // Other instances need the set to find the entry, unless no run reads anything.

@@ -6,7 +6,7 @@ import {InputValues} from './input-values';
 import {LearnedInputs} from './learned-inputs';
 import {Recording} from './recording';
 import {RefreshContext} from './refresh-context';
-import {readsOf} from './request-reads';
+import {failureOf, readsOf} from './request-reads';
 import {InputRules} from './rules';
 
 /** A call to a cached method, with all that is known before it runs. */
@@ -147,7 +147,7 @@ export class ObservedRun {
   private settle(): void {
     const {internals, label, learned, context, given} = this.call;
     const {read, control} = this;
-    const {failure} = readsOf(context);
+    const failure = failureOf(context);
     if (failure) {
       control.keepPrivate();
       return internals.monitor.failure(failure.error, {

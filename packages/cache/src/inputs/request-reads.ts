@@ -128,6 +128,11 @@ export function readsOf(context: Context): RequestReads {
   return readsOfRequest(requestKeyOf(context));
 }
 
+/** What went wrong in watching a request, if anything has. */
+export function failureOf(context: Context): RequestReads['failure'] {
+  return byRequest.get(requestKeyOf(context))?.failure;
+}
+
 export function observedReadsOf(context: Context): RequestReads | undefined {
   if (RequestReads.observers === 0) return undefined;
   const reads = byRequest.get(requestKeyOf(context));

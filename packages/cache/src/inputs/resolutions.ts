@@ -3,8 +3,10 @@
 import {Binding, BindingType, Context, CoreBindings} from '@loopback/core';
 import {hookStorages} from '@loopwire/core/async';
 import {
+  bindingOf,
   hasCachedValue,
   listenToResolutions,
+  memoize,
   ownBindingsOf,
   ResolutionObserver,
 } from '@loopwire/core/loopback';
@@ -124,8 +126,7 @@ function recordController(
     const fields = new FieldSnapshot(Object(controller), http, sources);
     setCreation(binding, http, new Creation(controller, reads, fields));
   };
-  const key = `controllers.${type.name}`;
-  const bound = http.parent!.getBinding(key, {optional: true});
+  const bound = bindingOf(http.parent!, bindingKeyOf(type));
   // If the class is not bound, the user's factory makes it, and has the context.
   const isClass = bound?.valueConstructor === type;
   if (isClass && injectsNothing(type)) return {resolved: made => note(made)};
@@ -134,16 +135,19 @@ function recordController(
   return recording.untilResolved(made => note(made, recording.sources));
 }
 
+const bindingKeyOf = memoize((type: Function) => `controllers.${type.name}`);
+
 export function controllerCreationOf(http: Context): Creation | undefined {
   const binding = ownBindingsOf(http).get(CONTROLLER);
   return binding && creationOf(binding, http);
 }
 
 function mayGiveCachedInstance({source, key}: Readonly<Binding>): boolean {
-  return source?.type === CLASS
-    ? hasCacheDecorators(source.value.prototype)
-    : source?.type !== CONSTANT &&
-        (key.startsWith('services.') || key.startsWith('repositories.'));
+  if (source?.type === CLASS) return hasCacheDecorators(source.value.prototype);
+  return (
+    source?.type !== CONSTANT &&
+    (key.startsWith('services.') || key.startsWith('repositories.'))
+  );
 }
 
 /** Records how a request-scoped value, or an instance with cache decorators, is made. */

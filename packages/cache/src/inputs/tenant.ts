@@ -6,6 +6,7 @@ import {
   ValueOrPromise,
 } from '@loopback/core';
 import {createStorage} from '@loopwire/core/async';
+import {bindingOf} from '@loopwire/core/loopback';
 import {tenantIdOf, tenantTag} from '../service/dependencies/tenant-tag';
 import {isShared} from './contexts';
 import {unobserved} from './request-reads';
@@ -74,6 +75,6 @@ export class Tenants {
 }
 
 export function tenantOf(context: Context): ValueOrPromise<string | undefined> {
-  const binding = context.getBinding(TENANTS, {optional: true});
+  const binding = bindingOf(context, TENANTS.key);
   return (binding?.source?.value as Tenants | undefined)?.of(context);
 }

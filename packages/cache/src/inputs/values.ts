@@ -2,7 +2,7 @@
 import {Binding, Context, CoreBindings} from '@loopback/core';
 import {Response, RestBindings} from '@loopback/rest';
 import {peerValueOf} from '@loopwire/core/http';
-import {ownBindingsOf} from '@loopwire/core/loopback';
+import {bindingOf, ownBindingsOf} from '@loopwire/core/loopback';
 import {IncomingMessage} from 'node:http';
 import {isRequestScoped, isShared, requestContextOf} from './contexts';
 import {propertyName, SHAPE, splitName} from './names';
@@ -79,7 +79,7 @@ export function requestValueOf(
 const OPTIONAL = {optional: true};
 
 function boundValueOf(key: string, context: Context): unknown {
-  const binding = context.getBinding(key, OPTIONAL);
+  const binding = bindingOf(context, key);
   if (!binding) return undefined;
   const isOwn = isOwnKey(key, context);
   if (!isOwn && !isRequestScoped(binding)) return undefined;

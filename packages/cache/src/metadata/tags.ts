@@ -1,6 +1,7 @@
 import {ErrorCodes, Exchange, LoopwireError, Template} from '@loopwire/core';
 import {invalidOption, Rule, show} from '@loopwire/core/internal';
 import {foldId} from '@loopwire/core/data';
+import {memoize} from '@loopwire/core/loopback';
 
 type TagFunction = (...args: unknown[]) => unknown;
 
@@ -74,12 +75,17 @@ function literalOf(part: unknown): string {
 function spellingsOf(template: Template, source: TagSource): string[] {
   if (template.expressions.length === 0) return [template.render({})];
   const text = template.render(source.exchange());
+  const last = lastOf(template);
+  if (text === last.spellings[0]) return last.spellings;
   const opening = literalOf(template.parts[0]);
   const closing = literalOf(template.parts.at(-1));
   const values = text.slice(opening.length, text.length - closing.length);
   const folded = opening + foldId(values) + closing;
-  return folded === text ? [text] : [text, folded];
+  return (last.spellings = folded === text ? [text] : [text, folded]);
 }
+
+/** Folding is slow, and a template often gives the same text as last time. */
+const lastOf = memoize((_: Template) => ({spellings: [] as string[]}));
 
 function render(tag: Tag, source: TagSource): string[] {
   const made =

@@ -115,14 +115,14 @@ export function tapHeaderReads(
   );
 }
 
-/** Adds the lower-case name of each header that is set to `names`. */
+/** Adds the name of each header that is set to `names`. */
 export function tapHeaderWrites(
   response: ServerResponse,
-  names: Set<string>,
+  names: string[],
 ): void {
   const {setHeader} = response;
   response.setHeader = (name, value) => {
-    names.add(String(name).toLowerCase());
+    names.push(name);
     return setHeader.call(response, name, value);
   };
 }

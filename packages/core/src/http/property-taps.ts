@@ -14,30 +14,53 @@ export function watchKeys<T extends object>(
   report: (key?: string) => void,
 ): T {
   if (proxies.has(target)) return target;
-  const note = (key: string | symbol): void => {
-    if (typeof key === 'symbol') {
-      if (!isFrameworkSymbol(key)) report();
-      return;
-    }
-    if (key === 'then' || key === 'toJSON') return;
-    const isMethod =
-      !Object.hasOwn(target, key) &&
-      typeof Reflect.get(target, key) === 'function';
-    if (!isMethod) report(key);
-  };
-  const proxy = new Proxy(target, {
-    get: (_, key) => (note(key), Reflect.get(target, key)),
-    // Report a write too, so that the listener can notice the changed value.
-    set: (_, key, value) => (note(key), Reflect.set(target, key, value)),
-    has: (_, key) => (note(key), key in target),
-    getOwnPropertyDescriptor: (_, key) => (
-      note(key),
-      Reflect.getOwnPropertyDescriptor(target, key)
-    ),
-    ownKeys: () => (report(), Reflect.ownKeys(target)),
-  });
+  const proxy = new Proxy<T>(target, new KeyTraps(report));
   proxies.add(proxy);
   return proxy;
+}
+
+class KeyTraps implements ProxyHandler<object> {
+  constructor(private readonly report: (key?: string) => void) {}
+
+  get(target: object, key: string | symbol): unknown {
+    this.note(target, key);
+    return Reflect.get(target, key);
+  }
+
+  /** Reports a write too, so that the listener can notice the changed value. */
+  set(target: object, key: string | symbol, value: unknown): boolean {
+    this.note(target, key);
+    return Reflect.set(target, key, value);
+  }
+
+  has(target: object, key: string | symbol): boolean {
+    this.note(target, key);
+    return key in target;
+  }
+
+  getOwnPropertyDescriptor(
+    target: object,
+    key: string | symbol,
+  ): PropertyDescriptor | undefined {
+    this.note(target, key);
+    return Reflect.getOwnPropertyDescriptor(target, key);
+  }
+
+  ownKeys(target: object): (string | symbol)[] {
+    this.report();
+    return Reflect.ownKeys(target);
+  }
+
+  private note(target: object, key: string | symbol): void {
+    if (typeof key === 'symbol') {
+      if (!isFrameworkSymbol(key)) this.report();
+    } else if (key !== 'then' && key !== 'toJSON') {
+      const isMethod =
+        !Object.hasOwn(target, key) &&
+        typeof Reflect.get(target, key) === 'function';
+      if (!isMethod) this.report(key);
+    }
+  }
 }
 
 /** Whether `watchKeys` made this object. */

@@ -15,5 +15,6 @@ export * from './sent-events';
 
 // A re-export compiles to a getter, and these run on every request.
 export const {boundValue, findServers, isContext, isInstanceOf} = bindings;
-export const {cachedValueOf, hasCachedValue, setCachedValue} = members;
+export const {bindingOf, cachedValueOf, hasCachedValue, setCachedValue} =
+  members;
 export const {hasLookupTap, httpHandlerOf, ownBindingsOf, tapLookups} = members;

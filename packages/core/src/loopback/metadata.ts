@@ -15,6 +15,7 @@ import {
   MetadataMap,
 } from '@loopback/core';
 import {memoize} from './memoize';
+import {bindingOf} from './private-members';
 
 /** A method of a bound class, with what a decorator recorded for it. */
 export interface DecoratedMethod<M> {
@@ -106,7 +107,7 @@ export function sequenceInjects(
     injectionsOf(sequence).some(each => keys.has(String(each.bindingSelector))),
   );
   return context => {
-    const binding = context.getBinding('rest.sequence', {optional: true});
+    const binding = bindingOf(context, 'rest.sequence');
     return !!binding?.valueConstructor && injects(binding.valueConstructor);
   };
 }

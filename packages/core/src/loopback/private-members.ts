@@ -15,6 +15,18 @@ export function ownBindingsOf(context: Context): ReadonlyMap<string, Binding> {
   return context['registry'];
 }
 
+/** As an optional `getBinding`, but it is quicker and no tap hears of it. */
+export function bindingOf(
+  context: Context,
+  key: string,
+): Readonly<Binding> | undefined {
+  for (let each: Context | undefined = context; each; each = each.parent) {
+    const binding = ownBindingsOf(each).get(key);
+    if (binding) return binding;
+  }
+  return undefined;
+}
+
 /**
  * The value, or promise, that a scoped binding keeps for a context. Unlike
  * resolving the binding, this never creates the value.

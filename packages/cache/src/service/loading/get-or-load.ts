@@ -61,7 +61,9 @@ export class ReadThrough {
     }
     const inFlight = singleFlight.joinable(key);
     monitor.miss(key);
-    return this.joinOrLoad(inFlight, arrivedAt, mode);
+    return inFlight
+      ? this.joinOrLoad(inFlight, arrivedAt, mode)
+      : this.load(mode);
   }
 
   /** `arrivedAt` is the version of memory's `History` when the caller asked. */
