@@ -1,9 +1,9 @@
 import {listenToStorages} from '@loopwire/core/async';
-import {isPeerKey} from '@loopwire/core/http';
+import {isPeerKey, propertyName} from '@loopwire/core/http';
 import {IncomingHttpHeaders, IncomingMessage, ServerResponse} from 'node:http';
 import {Budget} from '../inputs/budget';
 import {InputDescriber} from '../inputs/describe-data';
-import {propertyName, SHAPE, splitName} from '../inputs/names';
+import {SHAPE, splitName} from '../inputs/names';
 import {
   ReadObserver,
   readsOfRequest,

@@ -1,12 +1,12 @@
 // Middleware may generate a value for each request, such as a nonce. What the chain read
 // does not account for that, so a response that may hold one must be seen twice.
 import {isInAnyStorage} from '@loopwire/core/async';
-import {addedKeysOf} from '@loopwire/core/http';
+import {addedKeysOf, propertyName} from '@loopwire/core/http';
 import {LRUCache} from 'lru-cache';
 import {Reply} from '../http/reply';
 import {CachedCall} from '../http/route-call';
 import {ownKeys} from '../inputs/contexts';
-import {propertyName, SHAPE, TENANT, USER} from '../inputs/names';
+import {SHAPE, TENANT, USER} from '../inputs/names';
 import {silently} from '../inputs/request-reads';
 import {shortDigestOf} from '../service/names';
 import {ChainWatch} from './chain-watch';

@@ -1,4 +1,4 @@
-import {addedKeysOf} from '@loopwire/core/http';
+import {addedKeysOf, propertyName} from '@loopwire/core/http';
 import {IncomingMessage, ServerResponse} from 'node:http';
 
 /**
@@ -7,7 +7,7 @@ import {IncomingMessage, ServerResponse} from 'node:http';
  * only on sockets of the same shape. It is empty for the usual socket.
  */
 export function socketShapeOf(socket: object): string {
-  const added = [...addedKeysOf.socket(socket)].sort();
+  const added = addedKeysOf.socket(socket).map(propertyName).sort();
   const tls = 'encrypted' in socket ? 's' : '';
   return added.length > 0 ? tls + JSON.stringify(added) : tls;
 }

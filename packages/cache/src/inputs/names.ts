@@ -1,5 +1,6 @@
 // An input is a part of a request that a cached method read. Its name is its kind,
 // a colon, and its name within that kind, such as `header:accept-language`.
+import {propertyName} from '@loopwire/core/http';
 import {splitStorageInput} from './storages';
 
 export const ALL_HEADERS = 'header:*';
@@ -44,10 +45,6 @@ export function quotedKeyOf(name: string): string {
   // The file and line change with the code, so the key alone is better if there is one.
   const [field] = splitStorageInput(name);
   return JSON.stringify(field ? `storage:${field}` : name);
-}
-
-export function propertyName(key: string | symbol): string {
-  return typeof key === 'symbol' ? `[${key.description}]` : key;
 }
 
 /**

@@ -1,9 +1,9 @@
 import {storageNamed} from '@loopwire/core/async';
+import {propertyName} from '@loopwire/core/http';
 import {
   ALL_HEADERS,
   headerOf,
   FieldPath,
-  propertyName,
   splitName,
   TENANT,
   USER,

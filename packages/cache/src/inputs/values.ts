@@ -1,11 +1,11 @@
 // Reads the present value of an input, given its name.
 import {Binding, Context, CoreBindings} from '@loopback/core';
 import {Response, RestBindings} from '@loopback/rest';
-import {peerValueOf} from '@loopwire/core/http';
+import {peerValueOf, propertyNamed} from '@loopwire/core/http';
 import {bindingOf, ownBindingsOf} from '@loopwire/core/loopback';
 import {IncomingMessage} from 'node:http';
 import {isRequestScoped, isShared, requestContextOf} from './contexts';
-import {propertyName, SHAPE, splitName} from './names';
+import {SHAPE, splitName} from './names';
 import {tenantOf} from './tenant';
 import {storedValueOf} from './storages';
 
@@ -110,14 +110,7 @@ function routeValueOf(key: string, context: Context): unknown {
 }
 
 function propertyOf(message: {socket: unknown}, name: string): unknown {
-  if (!name.startsWith('[')) {
-    const value: unknown = Reflect.get(message, name);
-    // Node's own `client` is the socket.
-    return value === message.socket ? undefined : value;
-  }
-  const symbols = Object.getOwnPropertySymbols(message).filter(
-    symbol => propertyName(symbol) === name,
-  );
-  if (symbols.length === 0) return undefined;
-  return symbols.map(symbol => Reflect.get(message, symbol));
+  const value = propertyNamed(message, name);
+  // Node's own `client` is the socket.
+  return value === message.socket ? undefined : value;
 }

@@ -1,7 +1,7 @@
 // An input that cannot be fully read was still made from what the client sent. So the
 // whole request becomes the key: calls that agree on all of it may share an entry.
 import {Context} from '@loopback/core';
-import {addedKeysOf, peerValueOf} from '@loopwire/core/http';
+import {addedKeysOf, peerValueOf, propertyName} from '@loopwire/core/http';
 import {boundValue} from '@loopwire/core/loopback';
 import {digestOf} from '../platform';
 import {Indescribable} from '../service/values/describe';
@@ -60,7 +60,7 @@ export class Widening {
       sent: rawHeaders.filter((_, at) => counts(rawHeaders[at - (at % 2)])),
       headers: Object.entries(headers).filter(([name]) => counts(name)),
       peer: ['remoteAddress', 'getPeerCertificate']
-        .concat(socket ? addedKeysOf.socket(socket) : [])
+        .concat(socket ? addedKeysOf.socket(socket).map(propertyName) : [])
         .map(key => ({value: peerValueOf(request, key)})),
       // One session's cookie may stand for one user now, and for another later.
       principal: boundValue(context, splitName(USER)[1]),

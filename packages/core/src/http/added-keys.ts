@@ -28,15 +28,26 @@ const OF_RESPONSES = new Set<Key>([
   ],
 ]);
 const OF_SOCKETS = new Set<Key>([
-  ...Object.keys(new Socket()),
+  ...Reflect.ownKeys(new Socket()),
   ...OF_EMITTERS,
   ...['parser', 'timeout', '_paused', '_httpMessage', '_peername', '_sockname'],
+  // Loopwire watches these.
+  ...['remoteAddress', 'remotePort'],
+  ...['getPeerCertificate', 'getPeerX509Certificate'],
   // These are of TLS.
   ...['encrypted', 'authorized', 'authorizationError', 'servername', 'ssl'],
   ...['alpnProtocol', 'secureConnecting', '_tlsOptions', '_SNICallback'],
   ...['_secureEstablished', '_securePending', '_newSessionPending'],
   ...['_controlReleased', '_requestCert', '_rejectUnauthorized'],
 ]);
+/** Node does not export the symbols of a TLS socket, so these are their descriptions. */
+const TLS_SYMBOLS = [
+  'alpncallback',
+  'res',
+  'verified',
+  'pendingSession',
+  'error-emitted',
+];
 /** Matches the symbols of JavaScript, Node, LoopBack, Loopwire and OpenTelemetry. */
 const FRAMEWORK_SYMBOL =
   /^(?:(?:Symbol|nodejs|loopback|loopwire)\.|(?:kUniqueHeaders|OtListeners)$)/;
@@ -47,17 +58,13 @@ const FRAMEWORK_SYMBOL =
  * and gives the caller no data, so such a key is left out. A wrapper of Express's
  * `json` or `send` counts, as it may change what the method sends.
  */
-function picker<K extends Key>(
-  keysOf: (target: object) => K[],
-  stock: Set<Key>,
-  type: object,
-): (target: object) => K[] {
+function picker(stock: Set<Key>, type: object): (target: object) => Key[] {
   // Most objects have the keys of the last one, so its answer is kept.
-  let lastKeys: K[] = [];
-  let methods: K[] = [];
-  let others: K[] = [];
+  let lastKeys: Key[] = [];
+  let methods: Key[] = [];
+  let others: Key[] = [];
   return target => {
-    const keys = keysOf(target);
+    const keys = Reflect.ownKeys(target);
     if (!areSame(keys, lastKeys)) {
       lastKeys = keys;
       const added = keys.filter(
@@ -80,13 +87,13 @@ function isMethod(target: object, key: Key): boolean {
   return typeof value === 'function';
 }
 
-const pickOfRequest = picker(Reflect.ownKeys, OF_REQUESTS, Readable.prototype);
+const pickOfRequest = picker(OF_REQUESTS, Readable.prototype);
 
-export const addedKeysOf: {
-  request(request: object): readonly Key[];
-  response(response: object): readonly Key[];
-  socket(socket: object): readonly string[];
-} = {
+const pickOfSocket = picker(OF_SOCKETS, Socket.prototype);
+
+type Picker = (target: object) => readonly Key[];
+
+export const addedKeysOf: Record<'request' | 'response' | 'socket', Picker> = {
   request(request: {socket?: unknown}) {
     const keys = pickOfRequest(request);
     // Node's own `client` is the socket, and middleware may have another use for it.
@@ -95,6 +102,26 @@ export const addedKeysOf: {
       ? keys
       : [...keys, 'client'];
   },
-  response: picker(Reflect.ownKeys, OF_RESPONSES, ServerResponse.prototype),
-  socket: picker(Object.keys, OF_SOCKETS, Socket.prototype),
+  response: picker(OF_RESPONSES, ServerResponse.prototype),
+  socket(socket) {
+    const keys = pickOfSocket(socket);
+    if (!('encrypted' in socket)) return keys;
+    return keys.filter(
+      key => typeof key === 'string' || !TLS_SYMBOLS.includes(key.description!),
+    );
+  },
 };
+
+/** Names a property. A symbol's name is its description in brackets. */
+export function propertyName(key: Key): string {
+  return typeof key === 'symbol' ? `[${key.description}]` : key;
+}
+
+/** Reads the property of that name. Symbols may share a name, so they give a list. */
+export function propertyNamed(target: object, name: string): unknown {
+  if (!name.startsWith('[')) return Reflect.get(target, name);
+  const values = Object.getOwnPropertySymbols(target)
+    .filter(symbol => propertyName(symbol) === name)
+    .map(symbol => Reflect.get(target, symbol));
+  return values.length > 0 ? values : undefined;
+}

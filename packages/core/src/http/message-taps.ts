@@ -1,7 +1,7 @@
 // Taps that tell what code reads from a request, and what it does to a response.
 // They only observe, and each calls whatever was there before it.
 import {IncomingMessage, ServerResponse} from 'node:http';
-import {addedKeysOf} from './added-keys';
+import {addedKeysOf, propertyName, propertyNamed} from './added-keys';
 import {sharedAccessors, watchProperty} from './property-taps';
 
 // The peer: what a connection says about who is calling.
@@ -61,7 +61,7 @@ export function isPeerKey(key: string): boolean {
 
 /** The value of a key that `tapPeer` reports. A certificate gives its fingerprint. */
 export function peerValueOf({socket}: IncomingMessage, key: string): unknown {
-  if (!key.startsWith('getPeer')) return socket && Reflect.get(socket, key);
+  if (!key.startsWith('getPeer')) return socket && propertyNamed(socket, key);
   const tls = socket as {getPeerCertificate?(): {fingerprint256?: string}};
   return tls?.getPeerCertificate?.()?.fingerprint256;
 }
@@ -70,10 +70,12 @@ function tapSocket(socket: object, listener: PeerListener): void {
   const known = peerListeners.get(socket);
   const others = known?.filter(each => each !== listener && each.isListening);
   peerListeners.set(socket, [...(others ?? []), listener]);
-  const watch = (key: string): boolean =>
-    watchProperty(socket, key, value => reportPeerRead(socket, key, value));
+  const watch = (key: string | symbol): boolean =>
+    watchProperty(socket, key, value =>
+      reportPeerRead(socket, propertyName(key), value),
+    );
   for (const key of addedKeysOf.socket(socket)) {
-    if (!watch(key)) listener.readPeer(key);
+    if (!watch(key)) listener.readPeer(propertyName(key));
   }
   if (known) return;
   for (const key of 'encrypted' in socket ? TLS_PEER_KEYS : PEER_KEYS) {

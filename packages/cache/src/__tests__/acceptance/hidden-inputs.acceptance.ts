@@ -50,7 +50,7 @@ describe('an input that is hard to see', () => {
       'public-edge': ['', ''],
     };
     for (const leak of [...Object.keys(LEAKS), 'nonce']) {
-      if (LEAKS[leak]?.countsUnread) continue;
+      if (LEAKS[leak]?.costsHits) continue;
       it(`leaves the hits of methods that do not read ${leak}`, () =>
         expectHits(leak, PAGES));
     }

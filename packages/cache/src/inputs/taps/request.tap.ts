@@ -7,12 +7,13 @@ import {
   tapPeer,
   watchKeys,
   watchProperty,
+  propertyName,
 } from '@loopwire/core/http';
 import {memoize} from '@loopwire/core/loopback';
 import {IncomingMessage} from 'node:http';
 import {privateFieldsOf} from '../../platform/classes';
 import {isOpaque} from '../../service/values/snapshot';
-import {ALL_HEADERS, COLLECTIONS, propertyName} from '../names';
+import {ALL_HEADERS, COLLECTIONS} from '../names';
 import {RequestReads, unobserved} from '../request-reads';
 
 /** Express and the cache read these response headers only in order to write them. */
