@@ -1,6 +1,11 @@
 import {listenToStorages} from '@loopwire/core/async';
 import {isPeerKey, propertyName} from '@loopwire/core/http';
-import {IncomingHttpHeaders, IncomingMessage, ServerResponse} from 'node:http';
+import {
+  IncomingHttpHeaders,
+  IncomingMessage,
+  OutgoingHttpHeaders,
+  ServerResponse,
+} from 'node:http';
 import {Budget} from '../inputs/budget';
 import {InputDescriber} from '../inputs/describe-data';
 import {SHAPE, splitName} from '../inputs/names';
@@ -20,7 +25,7 @@ import {socketShapeOf} from './socket-shape';
 import {jwtExpiryIn, Verdict} from './verdict';
 
 const PROPERTY_INPUT =
-  /^(?:request|cookies|signedCookies|session|locals|responseField|storage):/;
+  /^(?:request|cookies|signedCookies|session|locals|response|responseField|storage):/;
 
 /**
  * Records what "the chain" reads of one request. The chain is all that an edge hit
@@ -49,6 +54,8 @@ export class ChainWatch implements ReadObserver {
   private readonly reads: RequestReads;
   /** The names of the request's properties when it reached a mounted edge. */
   private readonly arrivedWith?: Set<string>;
+  /** The response's headers then. */
+  private readonly presetHeaders?: OutgoingHttpHeaders;
   private readonly stopListening?: () => void;
 
   constructor(
@@ -68,6 +75,7 @@ export class ChainWatch implements ReadObserver {
     this.reads.add(this);
     if (isMounted) {
       this.arrivedWith = new Set(Reflect.ownKeys(request).map(propertyName));
+      this.presetHeaders = response.getHeaders();
       this.read(SHAPE);
       this.stopListening = listenToStorages((storage, store) =>
         this.reads.guard(() => {
@@ -81,7 +89,7 @@ export class ChainWatch implements ReadObserver {
           }
         }),
       );
-      tapProperties(request, response as object, this.reads);
+      tapProperties(request, response, this.reads);
     }
     tapHeaders(request, this.reads);
   }
@@ -95,7 +103,7 @@ export class ChainWatch implements ReadObserver {
     if (isProperty(name)) {
       if (!this.mayPredateEdge(name)) return;
       if (!this.properties.has(name)) {
-        this.properties.set(name, propertyTextOf(name, this.request));
+        this.properties.set(name, this.textOnArrival(name));
       }
     } else if (!isFromClient(name)) return;
     this.inputs.add(name);
@@ -124,13 +132,22 @@ export class ChainWatch implements ReadObserver {
     return new Verdict(until, history, this.historyVersion, tags);
   }
 
+  /** The chain sets response headers too, which the next request will not arrive with. */
+  private textOnArrival(name: string): string | undefined {
+    const [kind, key] = splitName(name);
+    if (kind !== 'response') return propertyTextOf(name, this.request);
+    return textOf(() =>
+      key === '*' ? this.presetHeaders : this.presetHeaders![key],
+    );
+  }
+
   /** Whether middleware ahead of a mounted edge may have set this property. */
   private mayPredateEdge(name: string): boolean {
     const [kind, key] = splitName(name);
     // A connection outlives its requests, so an earlier one may have set this.
     if (kind === 'socket') return true;
     if (!this.arrivedWith || kind === 'storage') return false;
-    const isOnResponse = kind === 'locals' || kind === 'responseField';
+    const isOnResponse = kind === 'locals' || kind.startsWith('response');
     if (isOnResponse || name === SHAPE) return true;
     return this.arrivedWith.has(kind === 'request' ? key : kind);
   }

@@ -4,6 +4,7 @@ import {IncomingMessage, OutgoingHttpHeaders, ServerResponse} from 'node:http';
 import {AppCache} from '../app-cache';
 import {edges, markAsHit, Reply, setCacheStatus} from '../http/reply';
 import {CachedCall, isRead, report, skip} from '../http/route-call';
+import {silently} from '../inputs/request-reads';
 import {guardOf} from '../metadata/guards';
 import {MethodCache} from '../method-cache';
 import {Entry} from '../stores/memory/entry';
@@ -29,7 +30,7 @@ export type EdgeHandler = (
 type Next = Parameters<EdgeHandler>[2];
 /** Says whether the edge has answered. It is a promise if the edge had to wait. */
 type Answered = boolean | Promise<boolean>;
-type Request = IncomingMessage & {originalUrl?: string};
+type Request = IncomingMessage & {originalUrl?: string; res?: ServerResponse};
 
 const EDGE_HIT = {'loopwire.cache': 'hit', 'loopwire.cache.edge': true};
 
@@ -88,6 +89,8 @@ export class Edge {
   }
 
   private answer(request: Request, response: ServerResponse): Answered {
+    // The response's inputs are found through the request, as Express would link them.
+    if (this.isMounted) request.res ??= response;
     const url = request.originalUrl ?? request.url!;
     const slot =
       isRead(request) &&
@@ -243,7 +246,7 @@ export class Edge {
       setCacheStatus(call, 'miss');
       if (!response.headersSent) response.removeHeader('Age');
     } else if (check && !reply.entry) markAsHit(call, check.verification.entry);
-    const early = response.getHeaders();
+    const early = silently(() => response.getHeaders());
     // Wait for the headers that middleware sets in `writeHead`.
     await Promise.resolve();
     chain.stop();

@@ -100,14 +100,18 @@ const tappedResponses = new WeakSet<object>();
  * Express's `append` reads a header only to extend it, so it runs inside `quietly`.
  */
 export function tapHeaderReads(
-  response: ServerResponse & {append(...args: never[]): unknown},
+  response: ServerResponse & {append?(...args: never[]): unknown},
   listener: (name: string) => void,
   quietly: (work: () => unknown) => unknown,
 ): void {
   if (tappedResponses.has(response)) return;
   tappedResponses.add(response);
   const {getHeader, hasHeader, getHeaders, getHeaderNames, append} = response;
-  response.append = (...args) => quietly(() => append.apply(response, args));
+  // At a mounted edge, Express may not have given the response its prototype yet.
+  response.append = (...args) =>
+    quietly(() =>
+      (append ?? Object.getPrototypeOf(response).append).apply(response, args),
+    );
   response.getHeader = name => (listener(name), getHeader.call(response, name));
   response.hasHeader = name => (listener(name), hasHeader.call(response, name));
   response.getHeaders = () => (listener('*'), getHeaders.call(response));

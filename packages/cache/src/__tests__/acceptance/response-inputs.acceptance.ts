@@ -1,8 +1,10 @@
 import {inject} from '@loopback/core';
 import {get, Response, RestBindings} from '@loopback/rest';
-import {expect} from '@loopback/testlab';
+import {expect, supertest} from '@loopback/testlab';
 import {randomUUID} from 'node:crypto';
-import {cache} from '../..';
+import {once} from 'node:events';
+import {createServer} from 'node:http';
+import {cache, edgeHandler} from '../..';
 import {HIT, useApps} from '../fixtures/app';
 
 describe('what middleware has put on the response', () => {
@@ -36,6 +38,41 @@ describe('what middleware has put on the response', () => {
       await ask('ann').expect('true');
       await ask('cat').expect('false').expect('cache-status', HIT);
       await ask('ann').expect('true').expect('cache-status', HIT);
+    });
+  }
+
+  for (const way of ['header', 'property']) {
+    it(`is an input as a ${way} that was set ahead of a mounted edge`, async () => {
+      let chained = 0;
+      class Routes {
+        @cache(60, {edge: {reauthorizeAfter: 60}})
+        @get('/')
+        plan(@inject(RestBindings.Http.RESPONSE) response: Response) {
+          return `${response.get('x-plan') ?? Reflect.get(response, 'plan')}`;
+        }
+      }
+      const {app} = await givenApp(Routes, {
+        setUp: each => each.middleware((_, next) => (chained++, next())),
+      });
+      const handle = edgeHandler(app);
+      const server = createServer((request, response) => {
+        const plan = request.headers['x-plan'];
+        if (plan && way === 'header') response.setHeader('x-plan', plan);
+        else if (plan) Object.assign(response, {plan});
+        handle(request, response);
+      });
+      await once(server.listen(0, '127.0.0.1'), 'listening');
+      try {
+        for (const plan of ['', 'pro', 'team', '', 'pro', 'team']) {
+          await supertest(server)
+            .get('/')
+            .set('x-plan', plan)
+            .expect(plan || 'undefined');
+        }
+        expect(chained).to.equal(3);
+      } finally {
+        await once(server.close(), 'close');
+      }
     });
   }
 

@@ -10,7 +10,7 @@ import {
   propertyName,
 } from '@loopwire/core/http';
 import {memoize} from '@loopwire/core/loopback';
-import {IncomingMessage} from 'node:http';
+import {IncomingMessage, ServerResponse} from 'node:http';
 import {privateFieldsOf} from '../../platform/classes';
 import {isOpaque} from '../../service/values/snapshot';
 import {ALL_HEADERS, COLLECTIONS} from '../names';
@@ -27,11 +27,6 @@ export function tapRequest(
 ): void {
   tapProperties(request, response, reads);
   tapHeaders(request, reads);
-  const onHeaderRead = (name: string): void => {
-    const lower = reads.isObserved && String(name).toLowerCase();
-    if (lower && !WRITTEN.test(lower)) reads.read(`response:${lower}`);
-  };
-  tapHeaderReads(response, onHeaderRead, unobserved);
 }
 
 /** Reports reads of what the client sent, and of where it came from. */
@@ -48,10 +43,10 @@ export function tapHeaders(
   tapPeer(request, reads);
 }
 
-/** Reports reads of the properties that a request and its response have now. */
+/** Reports reads of the properties that both have now, and of the response's headers. */
 export function tapProperties(
   request: object,
-  response: {locals?: object},
+  response: ServerResponse & {locals?: object},
   reads: RequestReads,
 ): void {
   for (const key of addedKeysOf.request(request)) {
@@ -75,6 +70,11 @@ export function tapProperties(
   const locals = viewOf('locals', response.locals, reads);
   if (locals) response.locals = locals;
   else if (response.locals) reads.assumeRead('locals:*');
+  const onHeaderRead = (name: string): void => {
+    const lower = reads.isObserved && String(name).toLowerCase();
+    if (lower && !WRITTEN.test(lower)) reads.read(`response:${lower}`);
+  };
+  tapHeaderReads(response, onHeaderRead, unobserved);
 }
 
 /** Names the properties that have been put on a request, its response and its socket. */
