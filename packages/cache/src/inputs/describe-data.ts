@@ -14,10 +14,10 @@ import {isOpaque} from '../service/values/snapshot';
 import {Budget, OverBudget} from './budget';
 import {requestContextOf} from './contexts';
 import {
+  classIdOf,
   dataSourceIdOf,
   isHeldByOthers,
   localIdOf,
-  duplicateClassIdOf,
   sharedKeyOf,
 } from './identity';
 import {shapeOf} from './taps/request.tap';
@@ -91,7 +91,7 @@ export class InputDescriber extends Describer {
     }
     // A prototype that was made for this request may have closed over its data.
     const prototype: object = Object.getPrototypeOf(value);
-    const id = duplicateClassIdOf(prototype);
+    const id = classIdOf(value);
     if (!Object.hasOwn(prototype, 'constructor')) {
       fields.push(this.describeIfPossible('__proto__', () => prototype));
     } else if (id) fields.push(`class ${id}`);

@@ -3,7 +3,11 @@ import {Binding, BindingScope, BindingType, Context} from '@loopback/core';
 import {DataSource, isDataSource, sharedSettingsOf} from '@loopwire/core/data';
 import {cachedValueOf, memoize, ownBindingsOf} from '@loopwire/core/loopback';
 import {digestOf, randomId} from '../platform';
-import {isHeldByModule} from '../platform/classes';
+import {
+  hasTopLevelClass,
+  isHeldByModule,
+  isUserPrototype,
+} from '../platform/classes';
 import {isShared} from './contexts';
 import {readsOf} from './request-reads';
 
@@ -60,6 +64,16 @@ export function isHeldByOthers(value: object, context: Context): boolean {
   return first !== undefined && first !== serial;
 }
 
+/** Whether an object's methods may have been made for this request, and so hold its data. */
+export function mayHaveNewMethods(value: object, context: Context): boolean {
+  const prototype: object = Object.getPrototypeOf(value);
+  if (!isUserPrototype(prototype)) return false;
+  const isImported =
+    Object.hasOwn(prototype, 'constructor') &&
+    isHeldByModule(prototype.constructor);
+  return !isImported && !isHeldByOthers(prototype, context);
+}
+
 function isClass(value: object): boolean {
   if (typeof value !== 'function') return false;
   // The juggler's models are plain functions.
@@ -72,8 +86,13 @@ function isClass(value: object): boolean {
 const MAX_CLASS_NAMES = 10_000;
 const firstByName = new Map<string, object>();
 
-/** Gives an id for a class, unless it is the first that was met with its name. */
-export function duplicateClassIdOf(prototype: object): string | undefined {
+/**
+ * Gives an id for an object's class, unless its name alone stands for it in every
+ * process. That takes a top-level class, and the first that was met with its name.
+ */
+export function classIdOf(value: object): string | undefined {
+  const prototype: object = Object.getPrototypeOf(value);
+  if (!hasTopLevelClass(value)) return localIdOf(prototype);
   const {name} = prototype.constructor ?? Object;
   if (!firstByName.has(name) && firstByName.size < MAX_CLASS_NAMES) {
     firstByName.set(name, prototype);

@@ -2,12 +2,16 @@
 // its module holds. It is asked once for each class.
 import {isPlainObject} from '@loopwire/core/internal';
 import {types} from 'node:util';
-import {inspectPrivateFields, inspectScopes, Named} from './inspector';
+import {inspectPrivateFields, inspectScopes, Named, Scope} from './inspector';
 
 interface ClassFacts {
   /** Its instances may have state that only C++ can reach. */
   isNative: boolean;
   hasPrivateFields: boolean;
+  /** It was declared in a module, and not in a function that each request may run. */
+  isTopLevel: boolean;
+  /** What it has closed over, until `noteModuleOf` takes that. */
+  closedOver: unknown[];
   /** Compilers keep a `#private` field in a `WeakMap` beside the class, and so do people. */
   weakMaps: [name: string, map: WeakMap<object, unknown> | WeakSet<object>][];
 }
@@ -37,9 +41,19 @@ export function privateFieldsOf(instance: object): Named[] | undefined {
   });
 }
 
-/** Whether the module of a class that has been met holds or imports this object. */
+/** Notes what an instance's class has closed over. The class must outlive the request. */
+export function noteModuleOf(instance: object): void {
+  factsOf(instance)?.closedOver.splice(0).forEach(noteHeld);
+}
+
+/** Whether a module that has been noted holds or imports this object. */
 export function isHeldByModule(value: object): boolean {
   return heldByModules.has(value);
+}
+
+/** Whether an instance's class was declared outside of any function. */
+export function hasTopLevelClass(instance: object): boolean {
+  return !!factsOf(instance)?.isTopLevel;
 }
 
 function factsOf(instance: object): ClassFacts | undefined {
@@ -59,6 +73,8 @@ function askV8(instance: object, leaf: object): ClassFacts {
   const facts: ClassFacts = {
     isNative: false,
     hasPrivateFields: false,
+    isTopLevel: true,
+    closedOver: [],
     weakMaps: [],
   };
   for (
@@ -67,12 +83,14 @@ function askV8(instance: object, leaf: object): ClassFacts {
     each = Object.getPrototypeOf(each)
   ) {
     if (!Object.hasOwn(each, 'constructor')) continue;
-    const variables = inspectScopes(each.constructor);
-    facts.isNative ||= !variables;
+    const scopes = inspectScopes(each.constructor);
+    facts.isNative ||= !scopes;
+    // A base class is older than the leaf, so it cannot be a request's if that is not.
+    if (each === leaf && scopes) facts.isTopLevel = areOfModule(scopes);
     facts.hasPrivateFields ||= inspectPrivateFields(instance).length > 0;
-    for (const [name, value] of variables ?? []) {
+    for (const [name, value] of scopes?.flatMap(s => s.variables) ?? []) {
       const isWeak = types.isWeakMap(value) || types.isWeakSet(value);
-      if (!isWeak) noteHeld(value);
+      if (!isWeak) facts.closedOver.push(value);
       else if (!facts.weakMaps.some(([, known]) => known === value)) {
         // TypeScript names the map of `#owner` in `Reports` `_Reports_owner`.
         const field = name.replace(`_${each.constructor.name}_`, '');
@@ -83,13 +101,18 @@ function askV8(instance: object, leaf: object): ClassFacts {
   return facts;
 }
 
-/** Another realm, as in Jest, has an `Object.prototype` of its own. */
-function isUserPrototype(prototype: object | null): boolean {
-  return (
-    !!prototype &&
-    !BUILT_IN.has(prototype) &&
-    !!Object.getPrototypeOf(prototype)
-  );
+/** Node runs a CommonJS module as one function that has no name. */
+function areOfModule(scopes: Scope[]): boolean {
+  const kinds = scopes.map(({kind}) => kind);
+  const functions = kinds.filter(kind => kind.startsWith('Closure'));
+  if (functions.length === 0) return true;
+  return functions.length === 1 && kinds.at(-1) === 'Closure';
+}
+
+export function isUserPrototype(prototype: object | null): boolean {
+  if (!prototype || BUILT_IN.has(prototype)) return false;
+  // Another realm, as in Jest, has an `Object.prototype` of its own.
+  return !Object.hasOwn(prototype, 'isPrototypeOf');
 }
 
 function noteHeld(value: unknown): void {

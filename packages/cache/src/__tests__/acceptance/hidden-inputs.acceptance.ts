@@ -1,7 +1,7 @@
 import {inject} from '@loopback/core';
 import {get} from '@loopback/rest';
 import {expect} from '@loopback/testlab';
-import {LOOPBACK} from '@loopwire/test-support';
+import {LOOPBACK, startRedis} from '@loopwire/test-support';
 import {randomUUID} from 'node:crypto';
 import {once} from 'node:events';
 import {createServer} from 'node:http';
@@ -118,6 +118,41 @@ describe('an input that is hard to see', () => {
       expect([nonces.size, failures]).to.eql([15, []]);
     });
   }
+});
+
+describe('a class that is declared for each request', () => {
+  const hosts = [useHost(), useHost()];
+  let redis: Awaited<ReturnType<typeof startRedis>>;
+  before(async () => (redis = await startRedis()));
+  after(() => redis.stop());
+
+  async function askEachInstance(path: string) {
+    const answers = [];
+    for (const [index, name] of ['ann', 'bob'].entries()) {
+      const app = require.resolve('../fixtures/hosted/class-app');
+      const {client, report} = await hosts[index](app, redis.url);
+      const {text, headers} = await client
+        .get(path)
+        .set({...as(name), host: 'shop.example'});
+      answers.push([text, headers['cache-status']]);
+      await report();
+    }
+    return answers;
+  }
+
+  it("is not taken for another instance's of the same name", async () => {
+    expect(await askEachInstance('/own')).to.eql([
+      ['ann', 'loopwire; fwd=miss'],
+      ['bob', 'loopwire; fwd=miss'],
+    ]);
+  });
+
+  it("leaves the hits of a module's class on another instance", async () => {
+    expect(await askEachInstance('/common')).to.eql([
+      ['north', 'loopwire; fwd=miss'],
+      ['north', 'loopwire; hit'],
+    ]);
+  });
 });
 
 describe('a call to a service', () => {
