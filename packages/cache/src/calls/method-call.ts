@@ -261,7 +261,8 @@ class MethodCall {
       given,
       prefix,
       // A binding may give another subclass to each request.
-      text: cache.fingerprint + instance.constructor.name,
+      text:
+        cache.fingerprint + instance.constructor.name + (owner.classId ?? ''),
     });
   }
 

@@ -16,6 +16,7 @@ import {requestContextOf} from './contexts';
 import {
   classIdOf,
   dataSourceIdOf,
+  isClass,
   isHeldByOthers,
   localIdOf,
   sharedKeyOf,
@@ -91,11 +92,11 @@ export class InputDescriber extends Describer {
     }
     // A prototype that was made for this request may have closed over its data.
     const prototype: object = Object.getPrototypeOf(value);
-    const id = classIdOf(value);
     if (!Object.hasOwn(prototype, 'constructor')) {
-      fields.push(this.describeIfPossible('__proto__', () => prototype));
-    } else if (id) fields.push(`class ${id}`);
-    return fields;
+      return [...fields, this.describeIfPossible('__proto__', () => prototype)];
+    }
+    const id = classIdOf(prototype);
+    return id ? [...fields, `class ${id}`] : fields;
   }
 
   private describeIfPossible(key: Key, read: () => unknown): string {
@@ -129,7 +130,8 @@ export class InputDescriber extends Describer {
     if (key) return `@${JSON.stringify(key)}`;
     if (isDataSource(value)) return `DataSource(${dataSourceIdOf(value)})`;
     // A function that is made for one request could never be met again.
-    const isLasting = isFunction && isHeldByOthers(value, context);
+    const isLasting =
+      isFunction && (isClass(value) || isHeldByOthers(value, context));
     return isLasting ? `function ${localIdOf(value)}` : undefined;
   }
 }

@@ -3,11 +3,7 @@ import {Binding, BindingScope, BindingType, Context} from '@loopback/core';
 import {DataSource, isDataSource, sharedSettingsOf} from '@loopwire/core/data';
 import {cachedValueOf, memoize, ownBindingsOf} from '@loopwire/core/loopback';
 import {digestOf, randomId} from '../platform';
-import {
-  hasTopLevelClass,
-  isHeldByModule,
-  isUserPrototype,
-} from '../platform/classes';
+import {isHeldByModule, isTopLevel, isUserPrototype} from '../platform/classes';
 import {isShared} from './contexts';
 import {readsOf} from './request-reads';
 
@@ -56,7 +52,7 @@ const firstHolders = new WeakMap<object, number>();
 
 /** Whether an object is known to outlive this request, and so is not its own. */
 export function isHeldByOthers(value: object, context: Context): boolean {
-  if (isHeldByModule(value) || isClass(value)) return true;
+  if (isHeldByModule(value) || isModel(value)) return true;
   const first = firstHolders.get(value);
   const {serial} = readsOf(context);
   if (first === undefined) firstHolders.set(value, serial);
@@ -74,28 +70,35 @@ export function mayHaveNewMethods(value: object, context: Context): boolean {
   return !isImported && !isHeldByOthers(prototype, context);
 }
 
-function isClass(value: object): boolean {
-  if (typeof value !== 'function') return false;
-  // The juggler's models are plain functions.
-  if (isDataSource(Reflect.get(value, 'dataSource'))) return true;
+/** Whether a function is a class, as opposed to a closure. */
+export function isClass(value: object): boolean {
+  const prototype = Object.getOwnPropertyDescriptor(value, 'prototype');
+  return prototype?.writable === false;
+}
+
+/** The juggler's models are plain functions, which their datasource holds. */
+function isModel(value: object): boolean {
   return (
-    Object.getOwnPropertyDescriptor(value, 'prototype')?.writable === false
+    typeof value === 'function' &&
+    isDataSource(Reflect.get(value, 'dataSource'))
   );
 }
 
 const MAX_CLASS_NAMES = 10_000;
-const firstByName = new Map<string, object>();
+const classNames = new Set<string>();
 
 /**
- * Gives an id for an object's class, unless its name alone stands for it in every
- * process. That takes a top-level class, and the first that was met with its name.
+ * Gives the text that tells a class from others of its name. It is empty for the
+ * first top-level class of each name, so that all instances agree on it. Any other
+ * may have closed over a request's data, and gets an id for this process only.
  */
-export function classIdOf(value: object): string | undefined {
-  const prototype: object = Object.getPrototypeOf(value);
-  if (!hasTopLevelClass(value)) return localIdOf(prototype);
-  const {name} = prototype.constructor ?? Object;
-  if (!firstByName.has(name) && firstByName.size < MAX_CLASS_NAMES) {
-    firstByName.set(name, prototype);
-  }
-  return firstByName.get(name) === prototype ? undefined : localIdOf(prototype);
-}
+export const classIdOf = memoize((prototype: object) => {
+  const type = prototype.constructor;
+  const hasNewName =
+    Object.hasOwn(prototype, 'constructor') &&
+    !classNames.has(type.name) &&
+    classNames.size < MAX_CLASS_NAMES;
+  if (!hasNewName || !isTopLevel(type)) return localIdOf(prototype);
+  classNames.add(type.name);
+  return '';
+});

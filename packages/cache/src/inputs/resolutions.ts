@@ -14,6 +14,7 @@ import {AppCache, appCacheOf} from '../app-cache';
 import {isRequestScoped, isShared} from './contexts';
 import {collectInto} from './early-state';
 import {FieldSnapshot, Sources} from './fields';
+import {classIdOf} from './identity';
 import {
   Creation,
   creationOf,
@@ -126,7 +127,7 @@ function recordController(
     const fields = new FieldSnapshot(Object(controller), http, sources);
     setCreation(binding, http, new Creation(controller, reads, fields));
   };
-  const bound = bindingOf(http.parent!, bindingKeyOf(type));
+  const bound = bindingOf(http, bindingKeyOf(type));
   // If the class is not bound, the user's factory makes it, and has the context.
   const isClass = bound?.valueConstructor === type;
   if (isClass && injectsNothing(type)) return {resolved: made => note(made)};
@@ -196,18 +197,34 @@ function recordInstance(
       );
       setCreation(binding, home, creation);
     }
+    if (!hasCacheDecorators(made)) return;
+    const isOwn = !isShared(home.getOwnerContext(key)!);
     // A factory that the request bound may have closed over anything, so what it
     // made counts as an input too.
-    const isOwnFactory =
-      binding.type === DYNAMIC_VALUE && !isShared(home.getOwnerContext(key)!);
-    if (!hasCacheDecorators(made)) return;
+    const isOwnFactory = isOwn && binding.type === DYNAMIC_VALUE;
     setOwner(made, {
       context: home,
       key,
       reads: isOwnFactory ? [...reads, {name: ownName, value: made}] : reads,
       fields,
+      classId: classIdsOf(binding, isOwn, made),
     });
   });
   // The cache itself may have asked for the value, whose reads count all the same.
   return {...observer, returned: resumeObserving()};
+}
+
+/**
+ * A class may have closed over a request's data. So this identifies each class that
+ * took part in making an instance, unless the application bound it for all requests.
+ */
+function classIdsOf(
+  {valueConstructor, providerConstructor}: Readonly<Binding>,
+  isOwnBinding: boolean,
+  made: object,
+): string {
+  const bound = valueConstructor ?? providerConstructor;
+  const ofBinding = isOwnBinding && bound ? classIdOf(bound.prototype) : '';
+  if (valueConstructor) return ofBinding;
+  return ofBinding + classIdOf(Object.getPrototypeOf(made));
 }

@@ -1,15 +1,13 @@
-// What V8 knows of a class: where its instances keep private state, and which objects
-// its module holds. It is asked once for each class.
+// What V8 knows of a class: where it was declared, where its instances keep private
+// state, and which objects its module holds. Asking is slow, so answers are kept.
 import {isPlainObject} from '@loopwire/core/internal';
 import {types} from 'node:util';
-import {inspectPrivateFields, inspectScopes, Named, Scope} from './inspector';
+import {inspectPrivateFields, inspectScopes, Named} from './inspector';
 
 interface ClassFacts {
   /** Its instances may have state that only C++ can reach. */
   isNative: boolean;
   hasPrivateFields: boolean;
-  /** It was declared in a module, and not in a function that each request may run. */
-  isTopLevel: boolean;
   /** What it has closed over, until `noteModuleOf` takes that. */
   closedOver: unknown[];
   /** Compilers keep a `#private` field in a `WeakMap` beside the class, and so do people. */
@@ -41,7 +39,7 @@ export function privateFieldsOf(instance: object): Named[] | undefined {
   });
 }
 
-/** Notes what an instance's class has closed over. The class must outlive the request. */
+/** Takes what a bound class has closed over for its module's, which all requests share. */
 export function noteModuleOf(instance: object): void {
   factsOf(instance)?.closedOver.splice(0).forEach(noteHeld);
 }
@@ -51,9 +49,16 @@ export function isHeldByModule(value: object): boolean {
   return heldByModules.has(value);
 }
 
-/** Whether an instance's class was declared outside of any function. */
-export function hasTopLevelClass(instance: object): boolean {
-  return !!factsOf(instance)?.isTopLevel;
+/** Whether a class was declared in a module, and not in a function that requests may run. */
+export function isTopLevel(type: Function): boolean {
+  try {
+    const kinds = (inspectScopes(type) ?? []).map(({kind}) => kind);
+    // Node runs a CommonJS module as one function that has no name.
+    if (kinds.at(-1) === 'Closure') kinds.pop();
+    return !kinds.some(kind => kind.startsWith('Closure'));
+  } catch {
+    return false;
+  }
 }
 
 function factsOf(instance: object): ClassFacts | undefined {
@@ -73,7 +78,6 @@ function askV8(instance: object, leaf: object): ClassFacts {
   const facts: ClassFacts = {
     isNative: false,
     hasPrivateFields: false,
-    isTopLevel: true,
     closedOver: [],
     weakMaps: [],
   };
@@ -84,11 +88,10 @@ function askV8(instance: object, leaf: object): ClassFacts {
   ) {
     if (!Object.hasOwn(each, 'constructor')) continue;
     const scopes = inspectScopes(each.constructor);
+    const variables = scopes?.flatMap(scope => scope.variables) ?? [];
     facts.isNative ||= !scopes;
-    // A base class is older than the leaf, so it cannot be a request's if that is not.
-    if (each === leaf && scopes) facts.isTopLevel = areOfModule(scopes);
     facts.hasPrivateFields ||= inspectPrivateFields(instance).length > 0;
-    for (const [name, value] of scopes?.flatMap(s => s.variables) ?? []) {
+    for (const [name, value] of variables) {
       const isWeak = types.isWeakMap(value) || types.isWeakSet(value);
       if (!isWeak) facts.closedOver.push(value);
       else if (!facts.weakMaps.some(([, known]) => known === value)) {
@@ -101,14 +104,7 @@ function askV8(instance: object, leaf: object): ClassFacts {
   return facts;
 }
 
-/** Node runs a CommonJS module as one function that has no name. */
-function areOfModule(scopes: Scope[]): boolean {
-  const kinds = scopes.map(({kind}) => kind);
-  const functions = kinds.filter(kind => kind.startsWith('Closure'));
-  if (functions.length === 0) return true;
-  return functions.length === 1 && kinds.at(-1) === 'Closure';
-}
-
+/** Whether a prototype is other than those of the built-in classes that can be read. */
 export function isUserPrototype(prototype: object | null): boolean {
   if (!prototype || BUILT_IN.has(prototype)) return false;
   // Another realm, as in Jest, has an `Object.prototype` of its own.

@@ -1,5 +1,5 @@
-import {inject} from '@loopback/core';
-import {get} from '@loopback/rest';
+import {Binding, Context, inject} from '@loopback/core';
+import {get, param} from '@loopback/rest';
 import {expect} from '@loopback/testlab';
 import {LOOPBACK, startRedis} from '@loopwire/test-support';
 import {randomUUID} from 'node:crypto';
@@ -8,7 +8,8 @@ import {createServer} from 'node:http';
 import {AddressInfo} from 'node:net';
 import {cache} from '../..';
 import {useApps} from '../fixtures/app';
-import {LEAKS} from '../fixtures/hosted/leaks';
+import {onRequest} from '../fixtures/callers';
+import {LEAKS, nameOf} from '../fixtures/hosted/leaks';
 import {useHost} from '../fixtures/hosted/use-host';
 import {as} from '../fixtures/security';
 
@@ -152,6 +153,115 @@ describe('a class that is declared for each request', () => {
       ['north', 'loopwire; fwd=miss'],
       ['north', 'loopwire; hit'],
     ]);
+  });
+});
+
+describe('a subclass that is made for each caller', () => {
+  const givenApp = useApps();
+
+  class Notes {
+    owner = '';
+    @cache()
+    async find() {
+      return this.owner;
+    }
+  }
+  const notesOf = (name: string) =>
+    class OwnNotes extends Notes {
+      owner = name;
+    };
+  type Bind = (binding: Binding, name: string, context: Context) => unknown;
+  const WAYS: Record<string, Bind> = {
+    class: (binding, name) => binding.toClass(notesOf(name)),
+    factory: (binding, name) =>
+      binding.toDynamicValue(() => new (notesOf(name))()),
+    'forwarding alias': (binding, name, context) =>
+      binding.toAlias(context.bind('own').toClass(notesOf(name)).key),
+    provider: (binding, name) =>
+      binding.toProvider(
+        class {
+          value() {
+            return Object.assign(new Notes(), {owner: name});
+          }
+        },
+      ),
+  };
+
+  for (const [way, bind] of Object.entries(WAYS)) {
+    it(`keeps callers apart as a service, bound as a ${way}`, async () => {
+      class Routes {
+        @get('/')
+        find(@inject('services.Notes') notes: Notes) {
+          return notes.find();
+        }
+      }
+      const setUp = onRequest((context, request) =>
+        bind(context.bind('services.Notes'), nameOf(request), context),
+      );
+      const {client, failures} = await givenApp(Routes, {setUp});
+      for (const name of ['ann', 'bob'])
+        await client.get('/').set(as(name)).expect(200, name);
+      expect(failures).to.eql([]);
+    });
+  }
+
+  it("keeps callers apart as what the application's factory makes", async () => {
+    class Routes {
+      @get('/')
+      find(
+        @inject('services.Notes') notes: Notes & {signIn(name: string): void},
+        @param.header.string('x-user') name: string,
+      ) {
+        notes.signIn(name);
+        return notes.find();
+      }
+    }
+    const create = () => {
+      let owner = '';
+      return new (class extends Reader {
+        signIn(name: string) {
+          owner = name;
+        }
+        read() {
+          return owner;
+        }
+      })();
+    };
+    class Reader {
+      read() {
+        return '';
+      }
+      @cache()
+      async find() {
+        return this.read();
+      }
+    }
+    const {client} = await givenApp(Routes, {
+      setUp: app => app.bind('services.Notes').toDynamicValue(create),
+    });
+    for (const name of ['ann', 'bob'])
+      await client.get('/').set(as(name)).expect(200, name);
+  });
+
+  it('keeps callers apart as a controller', async () => {
+    class Routes {
+      owner = '';
+      @cache(60, {scope: 'shared'})
+      @get('/')
+      find() {
+        return this.owner;
+      }
+    }
+    const setUp = onRequest((context, request) => {
+      const name = nameOf(request);
+      class OwnRoutes extends Routes {
+        owner = name;
+      }
+      context.bind('controllers.Routes').toClass(OwnRoutes);
+    });
+    const {client} = await givenApp(Routes, {setUp});
+    for (const name of ['ann', 'bob'])
+      await client.get('/').set(as(name)).expect(200, name);
   });
 });
 
