@@ -16,6 +16,8 @@ export interface Contents {
   keys?: Key[];
 }
 
+const STOCK_VALUES = ['Date', 'RegExp', 'URL', 'URLSearchParams'];
+
 /** Gives `undefined` for a kind that is not on the list, such as a function or a stream. */
 export function contentsOf(value: object): Contents | undefined {
   const name: string =
@@ -31,13 +33,19 @@ export function contentsOf(value: object): Contents | undefined {
     const items = Array.from<unknown>(prototype[Symbol.iterator].call(value));
     return {type, items, keys: keysOf(value)};
   }
-  if (types.isDate(value)) return {type: `Date(${value.getTime()})`};
+  const withValue = (text: unknown): Contents => {
+    // A subclass or an added field may hold more, such as a date's time zone.
+    const keys = keysOf(value);
+    const isStock = keys.length === 0 && STOCK_VALUES.includes(name);
+    return {type: `${name}(${text})`, keys: isStock ? undefined : keys};
+  };
+  if (types.isDate(value)) return withValue(value.getTime());
   if (
     types.isRegExp(value) ||
     value instanceof URL ||
     value instanceof URLSearchParams
   ) {
-    return {type: `${name}(${JSON.stringify(String(value))})`};
+    return withValue(JSON.stringify(String(value)));
   }
   const kind = kindOfBytes(value);
   return kind ? {type: `${kind}(${digestOf(bytesOf(value))})`} : undefined;
