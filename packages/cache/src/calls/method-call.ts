@@ -262,7 +262,7 @@ class MethodCall {
       prefix,
       // A binding may give another subclass to each request.
       text:
-        cache.fingerprint + instance.constructor.name + (owner.classId ?? ''),
+        cache.fingerprint + instance.constructor.name + (owner.classText ?? ''),
     });
   }
 

@@ -14,7 +14,7 @@ import {isOpaque} from '../service/values/snapshot';
 import {Budget, OverBudget} from './budget';
 import {requestContextOf} from './contexts';
 import {
-  classIdOf,
+  classSuffixOf,
   dataSourceIdOf,
   isClass,
   isHeldByOthers,
@@ -95,7 +95,7 @@ export class InputDescriber extends Describer {
     if (!Object.hasOwn(prototype, 'constructor')) {
       return [...fields, this.describeIfPossible('__proto__', () => prototype)];
     }
-    const id = classIdOf(prototype);
+    const id = classSuffixOf(prototype);
     return id ? [...fields, `class ${id}`] : fields;
   }
 
@@ -129,7 +129,8 @@ export class InputDescriber extends Describer {
     const key = sharedKeyOf(value, context);
     if (key) return `@${JSON.stringify(key)}`;
     if (isDataSource(value)) return `DataSource(${dataSourceIdOf(value)})`;
-    // A function that is made for one request could never be met again.
+    // A function that is made for one request could never be met again. Few classes
+    // are, so a class need not have been met before.
     const isLasting =
       isFunction && (isClass(value) || isHeldByOthers(value, context));
     return isLasting ? `function ${localIdOf(value)}` : undefined;

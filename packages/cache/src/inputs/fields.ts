@@ -6,12 +6,12 @@ import {watchProperty} from '@loopwire/core/http';
 import {areSame} from '@loopwire/core/internal';
 import {injectionsOf, isContext, memoize} from '@loopwire/core/loopback';
 import {types} from 'node:util';
-import {noteModuleOf} from '../platform/classes';
+import {markModuleAsShared} from '../platform/classes';
 import {Key} from '../service/values/contents';
 import {Budget} from './budget';
 import {isRequestScoped} from './contexts';
 import {isMessage} from './describe-data';
-import {isHeldByOthers, mayHaveNewMethods} from './identity';
+import {isHeldByOthers, mayHavePerRequestMethods} from './identity';
 import {FieldPath} from './names';
 import {changedKeys, ObjectState, stateOf} from './object-state';
 import {isUnobserved, unobserved} from './request-reads';
@@ -129,8 +129,8 @@ export class FieldSnapshot {
     this.states.push([holder, state]);
     this.met.set(value, false);
     let hasUnseen = state.hasUnseen;
-    if (this.isBuiltByLoopBack(value)) noteModuleOf(value);
-    else hasUnseen ||= mayHaveNewMethods(value, this.context);
+    if (this.isBuiltByLoopBack(value)) markModuleAsShared(value);
+    else hasUnseen ||= mayHavePerRequestMethods(value, this.context);
     if (isRoot && hasUnseen) this.noteUse(place);
     const inList = {path, bindings, collection: collection ?? holder};
     for (const item of state.items ?? []) {

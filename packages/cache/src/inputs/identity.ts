@@ -3,7 +3,7 @@ import {Binding, BindingScope, BindingType, Context} from '@loopback/core';
 import {DataSource, isDataSource, sharedSettingsOf} from '@loopwire/core/data';
 import {cachedValueOf, memoize, ownBindingsOf} from '@loopwire/core/loopback';
 import {digestOf, randomId} from '../platform';
-import {isHeldByModule, isTopLevel, isUserPrototype} from '../platform/classes';
+import {isExported, isHeldByModule, isUserPrototype} from '../platform/classes';
 import {isShared} from './contexts';
 import {readsOf} from './request-reads';
 
@@ -61,7 +61,10 @@ export function isHeldByOthers(value: object, context: Context): boolean {
 }
 
 /** Whether an object's methods may have been made for this request, and so hold its data. */
-export function mayHaveNewMethods(value: object, context: Context): boolean {
+export function mayHavePerRequestMethods(
+  value: object,
+  context: Context,
+): boolean {
   const prototype: object = Object.getPrototypeOf(value);
   if (!isUserPrototype(prototype)) return false;
   const isImported =
@@ -70,7 +73,7 @@ export function mayHaveNewMethods(value: object, context: Context): boolean {
   return !isImported && !isHeldByOthers(prototype, context);
 }
 
-/** Whether a function is a class, as opposed to a closure. */
+/** Whether a function was declared with `class`. */
 export function isClass(value: object): boolean {
   const prototype = Object.getOwnPropertyDescriptor(value, 'prototype');
   return prototype?.writable === false;
@@ -88,17 +91,16 @@ const MAX_CLASS_NAMES = 10_000;
 const classNames = new Set<string>();
 
 /**
- * Gives the text that tells a class from others of its name. It is empty for the
- * first top-level class of each name, so that all instances agree on it. Any other
- * may have closed over a request's data, and gets an id for this process only.
+ * Gives what a key needs, beside a class's name, to identify the class. The first
+ * exported class of each name needs nothing, so that processes share its entries. Any
+ * other gets a random id, because a request may have declared it and left data in it.
  */
-export const classIdOf = memoize((prototype: object) => {
+export const classSuffixOf = memoize((prototype: object) => {
   const type = prototype.constructor;
-  const hasNewName =
+  const isFirstOfName =
     Object.hasOwn(prototype, 'constructor') &&
     !classNames.has(type.name) &&
     classNames.size < MAX_CLASS_NAMES;
-  if (!hasNewName || !isTopLevel(type)) return localIdOf(prototype);
-  classNames.add(type.name);
-  return '';
+  if (isFirstOfName) classNames.add(type.name);
+  return isFirstOfName && isExported(type) ? '' : localIdOf(prototype);
 });

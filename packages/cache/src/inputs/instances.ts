@@ -50,8 +50,8 @@ export interface Owner {
   reads?: readonly Read[];
   /** Present if it was made for one request. */
   fields?: FieldSnapshot;
-  /** Tells apart the classes that its binding's key may stand for in different requests. */
-  classId?: string;
+  /** Goes into its entries' keys, as each request may bind another class to its key. */
+  classText?: string;
 }
 
 // LoopBack injects only by a string key, so a setter there moves it to a symbol.
@@ -99,8 +99,8 @@ export function setOwner(value: unknown, owner: Owner): void {
   const known = ownerOf(value);
   if (!known) (value as Owned)[INJECTED] = owner;
   else if (!known.reads) {
-    const {reads, fields, classId} = owner;
-    Object.assign(known, {reads, fields, classId});
+    const {reads, fields, classText} = owner;
+    Object.assign(known, {reads, fields, classText});
   }
 }
 

@@ -14,7 +14,7 @@ import {AppCache, appCacheOf} from '../app-cache';
 import {isRequestScoped, isShared} from './contexts';
 import {collectInto} from './early-state';
 import {FieldSnapshot, Sources} from './fields';
-import {classIdOf} from './identity';
+import {classSuffixOf} from './identity';
 import {
   Creation,
   creationOf,
@@ -128,7 +128,8 @@ function recordController(
     setCreation(binding, http, new Creation(controller, reads, fields));
   };
   const bound = bindingOf(http, bindingKeyOf(type));
-  // If the class is not bound, the user's factory makes it, and has the context.
+  // This is false if the user's factory makes the controller, and so has the context,
+  // or if the request has bound another class in its place.
   const isClass = bound?.valueConstructor === type;
   if (isClass && injectsNothing(type)) return {resolved: made => note(made)};
   const recording = new Recording(http, collectInto(reads, http), true);
@@ -198,16 +199,16 @@ function recordInstance(
       setCreation(binding, home, creation);
     }
     if (!hasCacheDecorators(made)) return;
-    const isOwn = !isShared(home.getOwnerContext(key)!);
+    const isBoundByRequest = !isShared(home.getOwnerContext(key)!);
     // A factory that the request bound may have closed over anything, so what it
     // made counts as an input too.
-    const isOwnFactory = isOwn && binding.type === DYNAMIC_VALUE;
+    const isOwnFactory = isBoundByRequest && binding.type === DYNAMIC_VALUE;
     setOwner(made, {
       context: home,
       key,
       reads: isOwnFactory ? [...reads, {name: ownName, value: made}] : reads,
       fields,
-      classId: classIdsOf(binding, isOwn, made),
+      classText: classTextOf(binding, isBoundByRequest, made),
     });
   });
   // The cache itself may have asked for the value, whose reads count all the same.
@@ -215,16 +216,16 @@ function recordInstance(
 }
 
 /**
- * A class may have closed over a request's data. So this identifies each class that
- * took part in making an instance, unless the application bound it for all requests.
+ * Identifies the class or provider that a request has bound, and the class of what a
+ * provider or factory has returned. The binding's key tells neither.
  */
-function classIdsOf(
+function classTextOf(
   {valueConstructor, providerConstructor}: Readonly<Binding>,
-  isOwnBinding: boolean,
+  isBoundByRequest: boolean,
   made: object,
 ): string {
-  const bound = valueConstructor ?? providerConstructor;
-  const ofBinding = isOwnBinding && bound ? classIdOf(bound.prototype) : '';
-  if (valueConstructor) return ofBinding;
-  return ofBinding + classIdOf(Object.getPrototypeOf(made));
+  const type = isBoundByRequest && (valueConstructor ?? providerConstructor);
+  const bound = type ? `:${type.name}${classSuffixOf(type.prototype)}:` : '';
+  if (valueConstructor) return bound;
+  return bound + classSuffixOf(Object.getPrototypeOf(made));
 }

@@ -1,5 +1,5 @@
-// What V8 knows of a class: where it was declared, where its instances keep private
-// state, and which objects its module holds. Asking is slow, so answers are kept.
+// What Node knows of a class: where its instances keep private state, and what its
+// module holds and exports. V8's inspector is slow, so it is asked once for each class.
 import {isPlainObject} from '@loopwire/core/internal';
 import {types} from 'node:util';
 import {inspectPrivateFields, inspectScopes, Named} from './inspector';
@@ -8,8 +8,8 @@ interface ClassFacts {
   /** Its instances may have state that only C++ can reach. */
   isNative: boolean;
   hasPrivateFields: boolean;
-  /** What it has closed over, until `noteModuleOf` takes that. */
-  closedOver: unknown[];
+  /** The values that it has captured, and that have not been marked as shared. */
+  captured: unknown[];
   /** Compilers keep a `#private` field in a `WeakMap` beside the class, and so do people. */
   weakMaps: [name: string, map: WeakMap<object, unknown> | WeakSet<object>][];
 }
@@ -39,26 +39,26 @@ export function privateFieldsOf(instance: object): Named[] | undefined {
   });
 }
 
-/** Takes what a bound class has closed over for its module's, which all requests share. */
-export function noteModuleOf(instance: object): void {
-  factsOf(instance)?.closedOver.splice(0).forEach(noteHeld);
+/** Marks what a bound class has captured as shared, because its module holds that. */
+export function markModuleAsShared(instance: object): void {
+  factsOf(instance)?.captured.splice(0).forEach(noteHeld);
 }
 
-/** Whether a module that has been noted holds or imports this object. */
+/** Whether the module of a bound class holds or imports this object. */
 export function isHeldByModule(value: object): boolean {
   return heldByModules.has(value);
 }
 
-/** Whether a class was declared in a module, and not in a function that requests may run. */
-export function isTopLevel(type: Function): boolean {
-  try {
-    const kinds = (inspectScopes(type) ?? []).map(({kind}) => kind);
-    // Node runs a CommonJS module as one function that has no name.
-    if (kinds.at(-1) === 'Closure') kinds.pop();
-    return !kinds.some(kind => kind.startsWith('Closure'));
-  } catch {
-    return false;
-  }
+/** Whether a CommonJS module exports this class, which no request can then have declared. */
+export function isExported(type: Function): boolean {
+  return Object.values(require.cache ?? {}).some(each => {
+    const exported: unknown = each?.exports;
+    if (exported === type) return true;
+    if (Object(exported) !== exported || types.isProxy(exported)) return false;
+    const property = Object.getOwnPropertyDescriptor(exported, type.name);
+    const main = Object.getOwnPropertyDescriptor(exported, 'default');
+    return property?.value === type || main?.value === type;
+  });
 }
 
 function factsOf(instance: object): ClassFacts | undefined {
@@ -78,7 +78,7 @@ function askV8(instance: object, leaf: object): ClassFacts {
   const facts: ClassFacts = {
     isNative: false,
     hasPrivateFields: false,
-    closedOver: [],
+    captured: [],
     weakMaps: [],
   };
   for (
@@ -87,13 +87,12 @@ function askV8(instance: object, leaf: object): ClassFacts {
     each = Object.getPrototypeOf(each)
   ) {
     if (!Object.hasOwn(each, 'constructor')) continue;
-    const scopes = inspectScopes(each.constructor);
-    const variables = scopes?.flatMap(scope => scope.variables) ?? [];
-    facts.isNative ||= !scopes;
+    const variables = inspectScopes(each.constructor);
+    facts.isNative ||= !variables;
     facts.hasPrivateFields ||= inspectPrivateFields(instance).length > 0;
-    for (const [name, value] of variables) {
+    for (const [name, value] of variables ?? []) {
       const isWeak = types.isWeakMap(value) || types.isWeakSet(value);
-      if (!isWeak) facts.closedOver.push(value);
+      if (!isWeak) facts.captured.push(value);
       else if (!facts.weakMaps.some(([, known]) => known === value)) {
         // TypeScript names the map of `#owner` in `Reports` `_Reports_owner`.
         const field = name.replace(`_${each.constructor.name}_`, '');
@@ -104,7 +103,7 @@ function askV8(instance: object, leaf: object): ClassFacts {
   return facts;
 }
 
-/** Whether a prototype is other than those of the built-in classes that can be read. */
+/** Whether a prototype is neither in `BUILT_IN`, nor the root of a chain. */
 export function isUserPrototype(prototype: object | null): boolean {
   if (!prototype || BUILT_IN.has(prototype)) return false;
   // Another realm, as in Jest, has an `Object.prototype` of its own.

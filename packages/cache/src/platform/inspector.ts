@@ -5,13 +5,6 @@ import {runInThisContext} from 'node:vm';
 
 export type Named = [name: string, value: unknown];
 
-/** The variables of one function, block or module that other code has closed over. */
-export interface Scope {
-  /** V8's name for it, such as `Block`, `Module`, `Closure` or `Closure (signIn)`. */
-  kind: string;
-  variables: Named[];
-}
-
 type Property = Runtime.PropertyDescriptor;
 type Properties = Runtime.GetPropertiesReturnType & {
   privateProperties?: Property[];
@@ -26,8 +19,8 @@ export function inspectPrivateFields(value: object): Named[] {
   return inspect(value, id => valuesOf(propertiesOf(id).privateProperties));
 }
 
-/** Gives the scopes around a function, innermost first, or `undefined` if it is native. */
-export function inspectScopes(code: Function): Scope[] | undefined {
+/** Gives the variables that a function has closed over, or `undefined` if it is native. */
+export function inspectScopes(code: Function): Named[] | undefined {
   return inspect(code, id => {
     const {internalProperties = []} = propertiesOf(id);
     const scopes = internalProperties.find(({name}) => name === '[[Scopes]]');
@@ -35,10 +28,7 @@ export function inspectScopes(code: Function): Scope[] | undefined {
     return propertiesOf(scopes.value!.objectId!)
       .result.filter(({value}) => value?.objectId)
       .filter(({value}) => value!.description !== 'Global')
-      .map(({value}) => ({
-        kind: value!.description!,
-        variables: valuesOf(propertiesOf(value!.objectId!).result),
-      }));
+      .flatMap(({value}) => valuesOf(propertiesOf(value!.objectId!).result));
   });
 }
 

@@ -141,18 +141,53 @@ describe('a class that is declared for each request', () => {
     return answers;
   }
 
-  it("is not taken for another instance's of the same name", async () => {
+  it('shares no entry with one of its name in another process', async () => {
     expect(await askEachInstance('/own')).to.eql([
       ['ann', 'loopwire; fwd=miss'],
       ['bob', 'loopwire; fwd=miss'],
     ]);
   });
 
-  it("leaves the hits of a module's class on another instance", async () => {
+  it('is unlike an exported class, whose entries processes share', async () => {
     expect(await askEachInstance('/common')).to.eql([
       ['north', 'loopwire; fwd=miss'],
       ['north', 'loopwire; hit'],
     ]);
+  });
+});
+
+class Greetings {
+  constructor(private readonly text: string) {}
+  @cache()
+  async find() {
+    return this.text;
+  }
+}
+export class ForAdmins {
+  value = () => new Greetings('admin');
+}
+export class ForGuests {
+  value = () => new Greetings('guest');
+}
+
+describe('a provider that middleware picks', () => {
+  const givenApp = useApps();
+
+  it('keeps its callers apart from those of another provider', async () => {
+    class Routes {
+      @get('/')
+      find(@inject('services.Greetings') greetings: Greetings) {
+        return greetings.find();
+      }
+    }
+    const setUp = onRequest((context, request) =>
+      context
+        .bind('services.Greetings')
+        .toProvider(nameOf(request) === 'ann' ? ForAdmins : ForGuests),
+    );
+    const {client} = await givenApp(Routes, {setUp});
+    await client.get('/').set(as('ann')).expect(200, 'admin');
+    await client.get('/').set(as('bob')).expect(200, 'guest');
   });
 });
 
@@ -205,7 +240,7 @@ describe('a subclass that is made for each caller', () => {
     });
   }
 
-  it("keeps callers apart as what the application's factory makes", async () => {
+  it("keeps callers apart when the application's factory makes it", async () => {
     class Routes {
       @get('/')
       find(

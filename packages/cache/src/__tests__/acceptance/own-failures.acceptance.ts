@@ -32,7 +32,7 @@ const BENEATH_GUARDS =
  * counts as unreadable. Or it comes in a request that has no cached call to tell of it.
  */
 const UNREPORTED =
-  /^(?:Budget|InputDescriber|FieldSnapshot|Classes)\.|^(?:isOurs|classIdOf|stateOf|restore|shapeOf|inputsInStore|storedValueOf)$/;
+  /^(?:Budget|InputDescriber|FieldSnapshot|Classes)\.|^(?:isOurs|classSuffixOf|stateOf|restore|shapeOf|inputsInStore|storedValueOf)$/;
 
 /** Each function that a folder's modules export, and each method of their classes. */
 function* functionsIn(folder: string): Generator<[string, object, string]> {

@@ -16,8 +16,6 @@ export interface Contents {
   keys?: Key[];
 }
 
-const STOCK_VALUES = ['Date', 'RegExp', 'URL', 'URLSearchParams'];
-
 /** Gives `undefined` for a kind that is not on the list, such as a function or a stream. */
 export function contentsOf(value: object): Contents | undefined {
   const name: string =
@@ -33,12 +31,10 @@ export function contentsOf(value: object): Contents | undefined {
     const items = Array.from<unknown>(prototype[Symbol.iterator].call(value));
     return {type, items, keys: keysOf(value)};
   }
-  const withValue = (text: unknown): Contents => {
-    // A subclass or an added field may hold more, such as a date's time zone.
-    const keys = keysOf(value);
-    const isStock = keys.length === 0 && STOCK_VALUES.includes(name);
-    return {type: `${name}(${text})`, keys: isStock ? undefined : keys};
-  };
+  const withValue = (text: unknown): Contents => ({
+    type: `${name}(${text})`,
+    keys: hasAdditions(value) ? keysOf(value) : undefined,
+  });
   if (types.isDate(value)) return withValue(value.getTime());
   if (
     types.isRegExp(value) ||
@@ -49,6 +45,13 @@ export function contentsOf(value: object): Contents | undefined {
   }
   const kind = kindOfBytes(value);
   return kind ? {type: `${kind}(${digestOf(bytesOf(value))})`} : undefined;
+}
+
+/** Whether a subclass or a field adds to a built-in object, as a time zone may to a date. */
+function hasAdditions(value: object): boolean {
+  const base = Object.getPrototypeOf(Object.getPrototypeOf(value));
+  const isSubclass = !!Object.getPrototypeOf(base);
+  return isSubclass || Reflect.ownKeys(value).some(key => key !== 'lastIndex');
 }
 
 /** An object's own keys, without a list's indexes and length, which come first. */
