@@ -6,7 +6,6 @@ import {hasAnswered} from '@loopwire/core/http';
 import {exchangesOf} from '@loopwire/core/loopback';
 import {IncomingMessage} from 'node:http';
 import {unescape} from 'node:querystring';
-import {addedFieldsOf} from '../inputs/contexts';
 import {InputValues} from '../inputs/input-values';
 import {injectsNothing} from '../inputs/instances';
 import {Lookup} from '../inputs/lookup';
@@ -51,9 +50,7 @@ function addControllerInputs(call: CachedCall, inputs: InputValues): void {
     inputs.problem = 'its controller was not made by the route';
   }
   if (creation?.fields) inputs.addChanges(creation.fields);
-  for (const field of addedFieldsOf(http)) {
-    inputs.addValue(`field:context.${field}`, Reflect.get(http, field));
-  }
+  inputs.addContextFields();
 }
 
 // 2. Key.

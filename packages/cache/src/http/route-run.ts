@@ -4,7 +4,6 @@ import {RequestContext} from '@loopback/rest';
 import {beforeResponse} from '@loopwire/core/http';
 import {isStream} from '@loopwire/core/internal';
 import {exchangesOf, ownBindingsOf} from '@loopwire/core/loopback';
-import {addedFieldsOf} from '../inputs/contexts';
 import {applyFieldChanges} from '../inputs/fields';
 import {InputValues} from '../inputs/input-values';
 import {Run} from '../inputs/observed-run';
@@ -217,9 +216,6 @@ export async function prepareRefresh(
   const controller = await http.get<object>(CoreBindings.CONTROLLER_CURRENT);
   const changes = controllerCreationOf(stale.http)?.fields?.changes();
   applyFieldChanges(controller, changes ?? []);
-  for (const field of addedFieldsOf(stale.http)) {
-    Reflect.set(http, field, Reflect.get(stale.http, field));
-  }
   return async (...watch) => {
     const run = new RouteRun({...stale, http, context}, ...watch);
     if (method.invalidate) method.intercepted.add(controller);

@@ -1,5 +1,6 @@
 import {Binding, BindingScope, Context} from '@loopback/core';
 import type {RequestContext} from '@loopback/rest';
+import {isFrameworkSymbol} from '@loopwire/core/http';
 import {ownBindingsOf} from '@loopwire/core/loopback';
 
 // A re-export compiles to a getter, and these are read many times in each request.
@@ -37,14 +38,16 @@ export function ownKeys(context: Context): string[] {
 }
 
 // The fields that LoopBack and the look-up tap give to a request's context.
-const STOCK_FIELDS = new Set([
-  ...Object.keys(new Context(new Context())),
+const STOCK_FIELDS = new Set<string | symbol>([
+  ...Reflect.ownKeys(new Context(new Context())),
   ...['domain', 'configResolver', 'responseFinished', 'serverConfig'],
   ...['request', 'response', '_findByTagIndex'],
   ...['getBinding', 'contains', 'find', 'inspect'],
 ]);
 
-/** The names of the fields that middleware has set on a request's context. */
-export function addedFieldsOf(http: Context): string[] {
-  return Object.keys(http).filter(field => !STOCK_FIELDS.has(field));
+/** The keys of the fields that middleware has set on a request's context. */
+export function addedFieldsOf(http: Context): (string | symbol)[] {
+  return Reflect.ownKeys(http).filter(
+    key => !STOCK_FIELDS.has(key) && !isFrameworkSymbol(key),
+  );
 }

@@ -1,18 +1,18 @@
 // Turns an input's value into text that is equal only for equal values.
-import {Context} from '@loopback/core';
+import {BindingType, Context} from '@loopback/core';
 import {isDataSource} from '@loopwire/core/data';
 import {isWatchedView} from '@loopwire/core/http';
 import {isPlainObject} from '@loopwire/core/internal';
-import {isContext} from '@loopwire/core/loopback';
+import {isContext, ownBindingsOf} from '@loopwire/core/loopback';
 import {IncomingMessage, ServerResponse} from 'node:http';
-import {types} from 'node:util';
+import {isDeepStrictEqual, types} from 'node:util';
 import {privateFieldsOf} from '../platform/classes';
 import {isTransaction} from '../service/transactions';
 import {Key, namedKeysOf} from '../service/values/contents';
 import {Describer, Indescribable} from '../service/values/describe';
 import {isOpaque} from '../service/values/snapshot';
 import {Budget, OverBudget} from './budget';
-import {requestContextOf} from './contexts';
+import {addedFieldsOf, isShared, requestContextOf} from './contexts';
 import {
   classSuffixOf,
   dataSourceIdOf,
@@ -29,6 +29,7 @@ export class InputDescriber extends Describer {
   isPartial = false;
   /** Whether it may leave out any field, and not only a hidden one. */
   isLenient = false;
+  keepsOrder = true;
 
   constructor(
     private readonly budget: Budget,
@@ -54,6 +55,9 @@ export class InputDescriber extends Describer {
       if (isEmpty) throw new Indescribable('holds a Proxy');
       this.isPartial = true;
     }
+    // Only this comparison finds a field on bytes without listing every index.
+    if (types.isTypedArray(value))
+      this.isPartial ||= !isDeepStrictEqual(value, value.subarray());
     const isEntity =
       'toJSON' in value && !isPlainObject(value) && !isOpaque(value);
     return isEntity ? this.describeEntity(value) : super.describeObject(value);
@@ -113,6 +117,27 @@ export class InputDescriber extends Describer {
     return '?';
   }
 
+  /** Only look-ups in the call's own contexts are watched, so all that another binds counts. */
+  private describeContext(value: Context, context: Context): string {
+    if (value.isVisibleTo(context)) return describeOwn(context);
+    const bindings = [...ownBindingsOf(value).values()];
+    const home = requestContextOf(context) ?? context;
+    if (isShared(home) || !home.isVisibleTo(value)) {
+      // It may outlive the request and hold services, so it goes by identity.
+      const sources = bindings.map(({source}) => source && localIdOf(source));
+      return `Context(${localIdOf(value)} ${sources})`;
+    }
+    const bound = bindings.map(({key, tagMap, source}) => {
+      if (source?.type === BindingType.CONSTANT) return [key, tagMap, source];
+      throw new Indescribable(`holds a context that computes "${key}"`);
+    });
+    const fields = addedFieldsOf(value).map(key =>
+      this.describeIfPossible(key, () => Reflect.get(value, key)),
+    );
+    const parent = this.describeContext(value.parent!, context);
+    return `Child(${this.describe(bound)}{${fields}}${parent})`;
+  }
+
   /** Names an object that is told apart by what it is, and not by its data. */
   private nameOf(value: object): string | undefined {
     const {context} = this;
@@ -120,11 +145,11 @@ export class InputDescriber extends Describer {
     if (types.isDate(value)) return undefined;
     const isFunction = typeof value === 'function';
     if (!context) return isFunction ? localIdOf(value) : undefined;
-    if (isContext(value) || isMessage(value)) {
-      const request = requestContextOf(context)?.request;
-      // Reads through this request's own objects are seen as they happen.
-      if (isOwn(value, context)) return `Own(${request && shapeOf(request)})`;
-      return isContext(value) ? `Context(${localIdOf(value)})` : undefined;
+    if (isContext(value)) return this.describeContext(value, context);
+    if (isMessage(value)) {
+      const request = 'req' in value ? value.req : value;
+      const isOwn = request === requestContextOf(context)?.request;
+      return isOwn ? describeOwn(context) : undefined;
     }
     const key = sharedKeyOf(value, context);
     if (key) return `@${JSON.stringify(key)}`;
@@ -143,15 +168,10 @@ export function isMessage(
   return value instanceof IncomingMessage || value instanceof ServerResponse;
 }
 
-function isOwn(
-  value: Context | IncomingMessage | ServerResponse,
-  context: Context,
-): boolean {
-  const http = requestContextOf(context);
-  if (!isMessage(value)) {
-    return value.isVisibleTo(context) || !!http?.isVisibleTo(value);
-  }
-  return ('req' in value ? value.req : value) === http?.request;
+/** Reads through a request's own objects are seen as they happen, so their shape is enough. */
+function describeOwn(context: Context): string {
+  const request = requestContextOf(context)?.request;
+  return `Own(${request && shapeOf(request)})`;
 }
 
 /** The keys of an object's own properties that are not enumerable. */

@@ -71,7 +71,8 @@ export class FieldSnapshot {
     for (const [holder, before] of this.states) {
       const now = unobserved(() => this.stateOf(holder.value as object));
       const keys = changedKeys(before, now);
-      if (before.items && !areSame(before.items, now.items!)) {
+      const hasOtherItems = before.items && !areSame(before.items, now.items!);
+      if (hasOtherItems || before.prototype !== now.prototype) {
         add(holder.collection ?? holder);
       }
       for (const key of keys.slice(0, MAX_VALUES)) {
@@ -159,10 +160,13 @@ export class FieldSnapshot {
     const known = this.met.get(object);
     if (known !== undefined) return known;
     if (isFollowedElsewhere(object, this.sources?.get(object))) return false;
+    // Look-ups in the instance's own context are watched, and those in a child are not.
+    const isAContext = !types.isProxy(object) && isContext(object);
+    if (isAContext && object.isVisibleTo(this.context)) return false;
     if (!this.isBuiltByLoopBack(object) && isHeldByOthers(object, this.context))
       return false;
     const isBeyondReach =
-      types.isProxy(object) || place.path.length > MAX_DEPTH;
+      types.isProxy(object) || isAContext || place.path.length > MAX_DEPTH;
     return isBeyondReach || this.add(object, place);
   }
 
@@ -199,10 +203,7 @@ function isFollowedElsewhere(
   if (source && source.scope !== BindingScope.TRANSIENT) {
     return !isRequestScoped(source) || source.type === BindingType.CLASS;
   }
-  return (
-    !types.isProxy(value) &&
-    (isContext(value) || isMessage(value) || isDataSource(value))
-  );
+  return !types.isProxy(value) && (isMessage(value) || isDataSource(value));
 }
 
 /** Whether a field holds one of the closures that LoopBack makes, which keep no state. */

@@ -92,11 +92,13 @@ function describeData(
 ): string {
   const describer = new InputDescriber(inputs.budget, inputs.context);
   describer.isLenient = isLenient;
+  // Two principals with the same properties are the same caller.
+  describer.keepsOrder = name !== USER;
   const text = describer.describe(value);
   return describer.isPartial ? text + inputs.widening.textFor(name) : text;
 }
 
-/** A search may go by a binding's key or by its tags. */
+/** A search may go by a binding's key or by its tags, and finds them in this order. */
 function describeOwnBindings(inputs: CallInputs): string {
   const found = ownContexts(inputs.context)
     .flatMap(each => [...ownBindingsOf(each).values()])
@@ -104,7 +106,7 @@ function describeOwnBindings(inputs: CallInputs): string {
       ({key}) => !isUncountedKey(key) && inputs.rules.counts(`binding:${key}`),
     )
     .map(each => each.key + describeTags(inputs, `binding:${each.key}`, each));
-  return JSON.stringify(found.sort());
+  return JSON.stringify(found);
 }
 
 function describeTags(

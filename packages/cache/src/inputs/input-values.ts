@@ -1,18 +1,26 @@
 import {Context, transformValueOrPromise, ValueOrPromise} from '@loopback/core';
+import {propertyName} from '@loopwire/core/http';
 import {messageOf} from '@loopwire/core/internal';
 import {keyOfArguments} from '../service/names';
 import {Indescribable} from '../service/values/describe';
 import {Budget} from './budget';
-import {requestContextOf} from './contexts';
+import {addedFieldsOf, requestContextOf} from './contexts';
 import {InputDescriber} from './describe-data';
 import {stateTextOf} from './early-state';
 import {FieldSnapshot} from './fields';
 import {CallInputs, textOf} from './input-text';
 import {Creation} from './instances';
-import {fieldName, quotedKeyOf, TENANT} from './names';
+import {
+  BINDING_KEYS,
+  CONTEXT_FIELD,
+  fieldName,
+  quotedKeyOf,
+  SHAPE,
+  TENANT,
+} from './names';
 import {unobserved} from './request-reads';
 import {InputRules} from './rules';
-import {Read, valueOf} from './values';
+import {BoundValue, Read, valueOf} from './values';
 import {Widening} from './widening';
 
 export const MAX_INPUTS = 256;
@@ -25,7 +33,7 @@ export class InputValues implements CallInputs {
   problem?: string;
   /** Whether the principal was read, and left out because all callers share the run. */
   sharesPrincipal = false;
-  /** Whether a `#private` field was changed, which no other instance can be given. */
+  /** Whether a `#private` field or the prototype was changed, which a refresh cannot repeat. */
   hasPrivateChange = false;
   private pending?: Promise<unknown>[];
 
@@ -72,6 +80,8 @@ export class InputValues implements CallInputs {
 
   /** Adds a constructor's reads, leaving out those that found nothing. */
   addConstructorReads(reads: readonly Read[]): void {
+    if (reads.some(({name}) => name === BINDING_KEYS))
+      this.addFoundOrder(reads);
     for (const read of reads) {
       const {name, value, earlyState} = read;
       if (value === undefined) continue;
@@ -92,8 +102,13 @@ export class InputValues implements CallInputs {
     this.set(name, () => valueOf(name, this.context));
   }
 
-  addValue(name: string, value: unknown): void {
-    if (!this.rules.isIgnored(name)) this.set(name, () => value);
+  /** Adds all fields of the request's context, because reads of them are not watched. */
+  addContextFields(): void {
+    const http = requestContextOf(this.context);
+    for (const key of http ? addedFieldsOf(http) : []) {
+      const name = CONTEXT_FIELD + propertyName(key);
+      if (!this.rules.isIgnored(name)) this.add(name);
+    }
   }
 
   /** Adds what has been done to an instance since it was made. */
@@ -103,7 +118,7 @@ export class InputValues implements CallInputs {
       if (rules.ignoresField(change)) continue;
       const name = fieldName(change);
       this.set(name, () => change.value);
-      this.hasPrivateChange ||= name.includes('#');
+      this.hasPrivateChange ||= name.includes('#') || change.path.length === 0;
     }
     for (const place of fields.usedPlaces(method)) {
       if (!rules.ignoresField(place)) this.widen(fieldName(place));
@@ -113,6 +128,7 @@ export class InputValues implements CallInputs {
   /** Gives the text for a call's arguments. Throws if they cannot make a key. */
   describeArguments(args: readonly unknown[]): string {
     const describer = new InputDescriber(this.budget, this.context);
+    describer.keepsOrder = false;
     const text = keyOfArguments(args, describer);
     if (!describer.isPartial) return text;
     // A route's arguments come from its request, and a service's from anywhere.
@@ -160,6 +176,15 @@ export class InputValues implements CallInputs {
     return text;
   }
 
+  /** A search, as by `@inject.tag`, gives bindings in the order in which they were bound. */
+  private addFoundOrder(reads: readonly Read[]): void {
+    const found = reads
+      .filter(read => read.value instanceof BoundValue && read.value.isOwn)
+      .filter(read => this.rules.inputOf(read) === read.name)
+      .map(read => read.name);
+    if (found.length > 1) this.set(`earlier:${BINDING_KEYS}`, () => found);
+  }
+
   private set(name: string, read: () => unknown): void {
     if (this.texts.has(name)) return;
     if (this.texts.size >= MAX_INPUTS) {
@@ -167,6 +192,8 @@ export class InputValues implements CallInputs {
       return;
     }
     this.texts.set(name, '');
+    // Code that holds the request holds its context. A route has those fields already.
+    if (name === SHAPE && !this.rules.options.isRoute) this.addContextFields();
     try {
       const text = unobserved(() => textOf(this, name, read()));
       if (typeof text === 'string') return void this.texts.set(name, text);

@@ -12,6 +12,8 @@ export const BINDING_KEYS = 'bindings:*';
  * that has one of them in hand, because a read of a missing property cannot be seen.
  */
 export const SHAPE = 'request:*';
+/** Starts the name of a field that middleware has set on the request's context. */
+export const CONTEXT_FIELD = 'field:context.';
 export const TENANT = 'tenant:id';
 export const USER = 'binding:security.user';
 

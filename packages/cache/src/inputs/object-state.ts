@@ -6,6 +6,7 @@ import {isOpaque} from '../service/values/snapshot';
 import {isOurs} from './describe-data';
 
 export interface ObjectState {
+  prototype: unknown;
   fields: Map<Key, unknown>;
   /** For a built-in object: its type, and then its items. */
   items?: unknown[];
@@ -18,20 +19,26 @@ export function stateOf(
   value: object,
   isBuiltByLoopBack: boolean,
 ): ObjectState {
+  const prototype: unknown = Object.getPrototypeOf(value);
   // A function's fields are its user's, as axios's `defaults` are.
   if (typeof value === 'function') {
-    return {fields: fieldsOf(value, Object.keys(value)), hasUnseen: true};
+    return {
+      prototype,
+      fields: fieldsOf(value, Object.keys(value)),
+      hasUnseen: true,
+    };
   }
   const isBuiltIn = isOpaque(value);
   const contents = isBuiltIn ? contentsOf(value) : undefined;
   if (isBuiltIn && !contents && !isBuiltByLoopBack) {
-    return {fields: new Map(), hasUnseen: true};
+    return {prototype, fields: new Map(), hasUnseen: true};
   }
   const {type, items = [], keys = []} = contents ?? {};
   const fields = fieldsOf(value, contents ? keys : Reflect.ownKeys(value));
   const privateFields = privateFieldsOf(value);
   for (const [name, field] of privateFields ?? []) fields.set(name, field);
   return {
+    prototype,
     fields,
     items: contents && [type, ...(type === 'Map' ? items.flat() : items)],
     hasUnseen: !privateFields,

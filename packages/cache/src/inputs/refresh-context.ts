@@ -3,7 +3,7 @@ import {MIDDLEWARE_CONTEXT, RequestContext, Response} from '@loopback/rest';
 import {addedKeysOf, watchProperty} from '@loopwire/core/http';
 import {setCachedValue} from '@loopwire/core/loopback';
 import {ServerResponse} from 'node:http';
-import {isRequestScoped, requestContextOf} from './contexts';
+import {addedFieldsOf, isRequestScoped, requestContextOf} from './contexts';
 import {InputValues} from './input-values';
 import {creationOf, setCreation} from './instances';
 import {SHAPE, splitName} from './names';
@@ -42,6 +42,8 @@ export class RefreshContext {
       Reflect.set(response, name, value);
     }
     this.context = new RequestContext(request, response, parent, serverConfig);
+    for (const key of addedFieldsOf(http))
+      Reflect.set(this.context, key, Reflect.get(http, key));
     // The constructor has pointed the request at the new context, so undo that.
     Reflect.set(request, MIDDLEWARE_CONTEXT, http);
     // The refresh must see its own response, and must not answer with 304.

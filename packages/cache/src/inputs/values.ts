@@ -5,7 +5,7 @@ import {peerValueOf, propertyNamed} from '@loopwire/core/http';
 import {bindingOf, ownBindingsOf} from '@loopwire/core/loopback';
 import {IncomingMessage} from 'node:http';
 import {isRequestScoped, isShared, requestContextOf} from './contexts';
-import {SHAPE, splitName} from './names';
+import {CONTEXT_FIELD, SHAPE, splitName} from './names';
 import {tenantOf} from './tenant';
 import {storedValueOf} from './storages';
 
@@ -46,6 +46,8 @@ export function valueOf(name: string, context: Context): unknown {
   const http = requestContextOf(context);
   // The shape is worked out when it is described, by when the request may have more.
   if (name === SHAPE) return http?.request;
+  if (name.startsWith(CONTEXT_FIELD))
+    return http && propertyNamed(http, name.slice(CONTEXT_FIELD.length));
   return http && requestValueOf(kind, key, http.request, http.response);
 }
 

@@ -15,6 +15,7 @@ export {PreparedResponse} from './prepared-response';
 
 // A re-export compiles to a getter, and these are called for each request.
 export const {addedKeysOf, propertyName, propertyNamed} = addedKeys;
+export const {isFrameworkSymbol} = addedKeys;
 export const {peerValueOf, tapHeaderReads, tapHeaderWrites} = messageTaps;
 export const {isPeerKey, tapPeer, tapSending} = messageTaps;
 export const {ageOf} = prepared;

@@ -326,6 +326,65 @@ describe('a call to a service', () => {
     expect(skips[0]).to.match(/not made by a binding/);
   });
 
+  it('is keyed by what a context among its arguments binds', async () => {
+    let runs = 0;
+    class Notes {
+      @cache()
+      async find(context: Context) {
+        runs++;
+        return context.get('tenant');
+      }
+    }
+    class Routes {
+      @get('/')
+      async all(
+        @inject('services.Notes') notes: Notes,
+        @inject.context() context: Context,
+      ) {
+        const found = [];
+        for (const child of [new Context(context), new Context()]) {
+          for (const tenant of ['north', 'south']) {
+            child.bind('tenant').to(tenant);
+            found.push(await notes.find(child));
+          }
+        }
+        return found;
+      }
+    }
+    const {client} = await givenApp(Routes, {setUp: app => app.service(Notes)});
+    const expected = ['north', 'south', 'north', 'south'];
+    await client.get('/').expect(200, expected);
+    await client.get('/').expect(200, expected);
+    // Only the child of the request's context is compared by its content.
+    expect(runs).to.equal(6);
+  });
+
+  it("refreshes with the fields of the request's context", async () => {
+    let runs = 0;
+    class Notes {
+      @inject.context() context: Context & {tenant: string};
+      @cache(0.001, {staleWhileRevalidate: 60})
+      async find() {
+        return {tenant: this.context.tenant, run: ++runs};
+      }
+    }
+    class Routes {
+      @get('/')
+      find(@inject('services.Notes') notes: Notes) {
+        return notes.find();
+      }
+    }
+    const {client} = await givenApp(Routes, {
+      setUp(app) {
+        app.service(Notes);
+        onRequest(context => Reflect.set(context, 'tenant', 'north'))(app);
+      },
+    });
+    let body = {tenant: '', run: 0};
+    while (body.run < 2) ({body} = await client.get('/').expect(200));
+    expect(body.tenant).to.equal('north');
+  });
+
   it('is a skip with an argument that cannot be read whole', async () => {
     class Query {
       readonly table = 'notes';

@@ -8,9 +8,11 @@ export class Indescribable extends Error {}
 
 /**
  * Gives text that is the same for equal values, in any process, and differs for
- * others. The order of an object's properties does not count.
+ * others.
  */
 export class Describer {
+  /** Whether the order of an object's properties counts. */
+  keepsOrder = false;
   /** The objects that hold the one that is being described. */
   private readonly holders: object[] = [];
 
@@ -37,9 +39,10 @@ export class Describer {
     if (!contents) throw new Indescribable(`holds a ${kindOf(value)}`);
     const {type, items, keys} = contents;
     if (!keys) return type;
-    const fields = keys
-      .map(key => this.describeField(key, Reflect.get(value, key)))
-      .sort();
+    const fields = keys.map(key =>
+      this.describeField(key, Reflect.get(value, key)),
+    );
+    if (!this.keepsOrder) fields.sort();
     const isInstance = !items && type !== 'Object';
     const {toJSON} = value as {toJSON?: unknown};
     const hasJson = isInstance && typeof toJSON === 'function';
