@@ -71,7 +71,8 @@ export class FieldSnapshot {
     for (const [holder, before] of this.states) {
       const now = unobserved(() => this.stateOf(holder.value as object));
       const keys = changedKeys(before, now);
-      const hasOtherItems = before.items && !areSame(before.items, now.items!);
+      const hasOtherItems =
+        !!before.items && !areSame(before.items, now.items!);
       if (hasOtherItems || before.prototype !== now.prototype) {
         add(holder.collection ?? holder);
       }

@@ -210,7 +210,7 @@ describe('a subclass that is made for each caller', () => {
     class: (binding, name) => binding.toClass(notesOf(name)),
     factory: (binding, name) =>
       binding.toDynamicValue(() => new (notesOf(name))()),
-    'forwarding alias': (binding, name, context) =>
+    alias: (binding, name, context) =>
       binding.toAlias(context.bind('own').toClass(notesOf(name)).key),
     provider: (binding, name) =>
       binding.toProvider(
@@ -223,7 +223,7 @@ describe('a subclass that is made for each caller', () => {
   };
 
   for (const [way, bind] of Object.entries(WAYS)) {
-    it(`keeps callers apart as a service, bound as a ${way}`, async () => {
+    it(`keeps callers apart as a service, bound by ${way}`, async () => {
       class Routes {
         @get('/')
         find(@inject('services.Notes') notes: Notes) {
