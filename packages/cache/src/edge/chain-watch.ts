@@ -78,16 +78,7 @@ export class ChainWatch implements ReadObserver {
       this.presetHeaders = response.getHeaders();
       this.read(SHAPE);
       this.stopListening = listenToStorages((storage, store) =>
-        this.reads.guard(() => {
-          for (const [name, value] of inputsInStore(storage, store)) {
-            this.inputs.add(name);
-            if (!this.properties.has(name))
-              this.properties.set(
-                name,
-                textOf(() => value),
-              );
-          }
-        }),
+        this.reads.guard(() => this.readStore(storage, store)),
       );
       tapProperties(request, response, this.reads);
     }
@@ -130,6 +121,16 @@ export class ChainWatch implements ReadObserver {
     const until = Math.min(this.startedAt + maxAge, tokenExpiry);
     const {history} = this.internals.memory;
     return new Verdict(until, history, this.historyVersion, tags);
+  }
+
+  /** A store that was current when the request arrived came from ahead of the edge. */
+  private readStore(storage: string, store: unknown): void {
+    for (const [name, value] of inputsInStore(storage, store)) {
+      this.inputs.add(name);
+      if (this.properties.has(name)) continue;
+      const text = textOf(() => value);
+      this.properties.set(name, text);
+    }
   }
 
   /** The chain sets response headers too, which the next request will not arrive with. */

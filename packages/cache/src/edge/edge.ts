@@ -4,6 +4,7 @@ import {IncomingMessage, OutgoingHttpHeaders, ServerResponse} from 'node:http';
 import {AppCache} from '../app-cache';
 import {edges, markAsHit, Reply, setCacheStatus} from '../http/reply';
 import {CachedCall, isRead, report, skip} from '../http/route-call';
+import {ownBytes} from '../http/stored-response';
 import {silently} from '../inputs/request-reads';
 import {guardOf} from '../metadata/guards';
 import {MethodCache} from '../method-cache';
@@ -319,9 +320,7 @@ export class Edge {
       .find(({body}) => body.bytes.equals(bytes));
     if (twin) return twin.body;
     const kept = (entry.value as {body: Buffer}).body;
-    if (kept.equals(bytes)) return new Body(kept);
-    // Copy the bytes, as a slice of Node's buffer pool would keep all of it alive.
-    return new Body(Buffer.from(new Uint8Array(bytes).buffer));
+    return new Body(kept.equals(bytes) ? kept : ownBytes(bytes));
   }
 
   /** Emits a `skip` with the reason, unless the edge does answer some of its calls. */

@@ -119,7 +119,7 @@ export function plain(kind: Content['kind'], body: string | Buffer): Content {
 }
 
 /** Copies to memory of its own: a slice of Node's pool would keep all of that alive. */
-function ownBytes(content: string | Buffer): Buffer {
+export function ownBytes(content: string | Buffer): Buffer {
   const bytes = Buffer.allocUnsafeSlow(Buffer.byteLength(content));
   if (typeof content === 'string') bytes.write(content);
   else content.copy(bytes);

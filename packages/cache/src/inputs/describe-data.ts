@@ -29,6 +29,7 @@ export class InputDescriber extends Describer {
   isPartial = false;
   /** Whether it may leave out any field, and not only a hidden one. */
   isLenient = false;
+  /** Code may go by the order of an input's properties, as in a sort. */
   keepsOrder = true;
 
   constructor(
@@ -46,8 +47,8 @@ export class InputDescriber extends Describer {
   }
 
   protected describeObject(value: object): string {
-    const name = this.nameOf(value);
-    if (name) return name;
+    const text = this.describeByRole(value);
+    if (text) return text;
     if (isTransaction(value)) throw new Indescribable('is a transaction');
     // A proxy may answer for keys that it does not list.
     if (types.isProxy(value) && !isWatchedView(value)) {
@@ -138,8 +139,8 @@ export class InputDescriber extends Describer {
     return `Child(${this.describe(bound)}{${fields}}${parent})`;
   }
 
-  /** Names an object that is told apart by what it is, and not by its data. */
-  private nameOf(value: object): string | undefined {
+  /** Describes an object that is not compared by its fields, such as a context or a singleton. */
+  private describeByRole(value: object): string | undefined {
     const {context} = this;
     if (isPlainObject(value) || Array.isArray(value)) return undefined;
     if (types.isDate(value)) return undefined;

@@ -162,12 +162,12 @@ export class FieldSnapshot {
     if (known !== undefined) return known;
     if (isFollowedElsewhere(object, this.sources?.get(object))) return false;
     // Look-ups in the instance's own context are watched, and those in a child are not.
-    const isAContext = !types.isProxy(object) && isContext(object);
-    if (isAContext && object.isVisibleTo(this.context)) return false;
+    const holdsBindings = !types.isProxy(object) && isContext(object);
+    if (holdsBindings && object.isVisibleTo(this.context)) return false;
     if (!this.isBuiltByLoopBack(object) && isHeldByOthers(object, this.context))
       return false;
     const isBeyondReach =
-      types.isProxy(object) || isAContext || place.path.length > MAX_DEPTH;
+      types.isProxy(object) || holdsBindings || place.path.length > MAX_DEPTH;
     return isBeyondReach || this.add(object, place);
   }
 

@@ -34,7 +34,7 @@ export class InputValues implements CallInputs {
   /** Whether the principal was read, and left out because all callers share the run. */
   sharesPrincipal = false;
   /** Whether a `#private` field or the prototype was changed, which a refresh cannot repeat. */
-  hasPrivateChange = false;
+  hasUnrepeatableChange = false;
   private pending?: Promise<unknown>[];
 
   constructor(
@@ -118,7 +118,8 @@ export class InputValues implements CallInputs {
       if (rules.ignoresField(change)) continue;
       const name = fieldName(change);
       this.set(name, () => change.value);
-      this.hasPrivateChange ||= name.includes('#') || change.path.length === 0;
+      this.hasUnrepeatableChange ||=
+        name.includes('#') || change.path.length === 0;
     }
     for (const place of fields.usedPlaces(method)) {
       if (!rules.ignoresField(place)) this.widen(fieldName(place));

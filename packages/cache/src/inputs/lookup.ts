@@ -250,7 +250,8 @@ export class Lookup {
       onSkip: reason => reason && internals.monitor.skip(label, reason),
     };
     // A refresh makes a new instance, which cannot be given state that is hidden.
-    const hasHiddenState = given.hasPrivateChange || !!given.widening.cause;
+    const hasHiddenState =
+      given.hasUnrepeatableChange || !!given.widening.cause;
     if (learned.refreshesInForeground || hasHiddenState)
       own.staleWhileRevalidate = 0;
     // `Object.assign` is faster here than a spread with added properties.

@@ -1,6 +1,7 @@
 // A model's hidden properties are not in its JSON, and so in no store. An interceptor
 // may still read one, as to check the owner, so this process keeps them in memory.
 import {Indescribable} from '../service/values/describe';
+import {definitionOf} from '../service/values/model-graph';
 
 /** The hidden properties of one model in a result. */
 export interface HiddenFields {
@@ -16,12 +17,6 @@ export interface HiddenValues {
   size: number;
 }
 
-interface Definition {
-  properties?: object;
-  relations?: object;
-  settings?: {strict?: unknown; hiddenProperties?: string[]};
-}
-
 /** A response keeps its hidden values under this symbol, so that no store gets them. */
 export const HIDDEN_VALUES = Symbol('loopwire.cache.hiddenValues');
 
@@ -33,8 +28,8 @@ const ADDED = Symbol('loopwire.cache.hidden');
  * own `toJSON()` also leaves out those that a strict model does not declare.
  */
 export function hiddenNamesOf(model: object, isStock: boolean): string[] {
-  const {definition} = Object(model.constructor) as {definition?: Definition};
-  if (!definition?.settings) return [];
+  const definition = definitionOf(model);
+  if (!definition) return [];
   const {settings, properties = {}, relations = {}} = definition;
   const listed = ([] as string[]).concat(settings.hiddenProperties ?? []);
   const names = listed.filter(name => name in model);

@@ -21,7 +21,8 @@ import {Cache, CacheStrategy} from '../types';
 
 /**
  * For each method, the bindings that were looked for between `check` and the call,
- * and not found, and the request's shape then. It is `false` once anything else has been read there.
+ * and not found, with the request's shape at that time. It is `false` once anything
+ * else has been read there.
  */
 const absentBindings = new WeakMap<
   MethodCache,

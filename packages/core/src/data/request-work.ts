@@ -1,7 +1,8 @@
 // A call finds its transaction and its cache entry by the async context. A library
 // that keeps callbacks, such as a queue or an emitter, may lose that context, or
 // run a callback in another request's. So each method of a repository that was
-// made for a request first restores that request's async context. A message counts as a request.
+// made for a request first restores that request's async context. A message counts
+// as a request.
 import {openUnitOfWork} from '../service/unit-of-work';
 
 /** The LoopBack context of one request or message. */

@@ -1,7 +1,13 @@
 interface Definition {
   properties?: object;
   relations?: object;
-  settings?: {strict?: unknown};
+  settings: {strict?: unknown; hiddenProperties?: string[]};
+}
+
+/** Gives `undefined` for an object that is not a LoopBack model. */
+export function definitionOf(value: object): Definition | undefined {
+  const {definition} = Object(value.constructor) as {definition?: Definition};
+  return definition?.settings ? definition : undefined;
 }
 
 /**
@@ -15,8 +21,8 @@ export function holdsMoreThan(model: object, max: number): boolean {
     if (Array.isArray(value)) {
       return (left -= value.length) < 0 || value.some(isPastMax);
     }
-    const {definition} = Object(value.constructor) as {definition?: Definition};
-    if (!definition?.settings) return false;
+    const definition = definitionOf(value);
+    if (!definition) return false;
     const {properties = {}, relations = {}, settings} = definition;
     const fields = value as Record<string, unknown>;
     for (const key in fields) {
