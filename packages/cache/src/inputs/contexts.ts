@@ -47,7 +47,11 @@ const STOCK_FIELDS = new Set<string | symbol>([
 
 /** The keys of the fields that middleware has set on a request's context. */
 export function addedFieldsOf(http: Context): (string | symbol)[] {
-  return Reflect.ownKeys(http).filter(
+  const added = Reflect.ownKeys(http).filter(
     key => !STOCK_FIELDS.has(key) && !isFrameworkSymbol(key),
   );
+  // LoopBack names a request's context after its class, so any other name was set.
+  const isRenamed =
+    'request' in http && !String(http.name).startsWith(http.constructor.name);
+  return isRenamed ? [...added, 'name'] : added;
 }
