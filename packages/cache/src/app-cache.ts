@@ -30,6 +30,7 @@ import {ServerInfo} from './server-info';
 import {CacheService, internalsOf} from './service/cache.service';
 import {CacheInternals} from './service/cache-internals';
 import {SERVICE_RULES} from './service/options';
+import {trackRule} from './tracking/external/options';
 import {Tracker} from './tracking/tracker';
 import {CacheComponentOptions} from './types';
 import {Verifier} from './verify/verifier';
@@ -41,7 +42,7 @@ export const DEFAULT_STRATEGY_TAG = 'loopwire.cache.defaultStrategy';
 
 const OWN_RULES = {
   ignore: ignoreRule,
-  track: is.flag,
+  track: trackRule,
   verify: verifyRule,
   tenant: is.func<(context: Context) => unknown>(),
 };
@@ -129,9 +130,19 @@ export class AppCache {
     this.current = service;
     if (own.tenant) this.useTenants((this.tenants ??= new Tenants(own.tenant)));
     if (own.track && this.tracker?.internals !== internals) {
-      this.tracker = new Tracker(this.app, internals);
+      this.tracker = new Tracker(this.app, internals, own.track);
     }
     this.tracker?.trackBound();
+  }
+
+  /** Gives the tracker, even in a script that has not started the application. */
+  async loadTracker(): Promise<Tracker | undefined> {
+    const {app} = this;
+    const options = await app.getConfig<CacheComponentOptions>(
+      CacheBindings.COMPONENT,
+    );
+    if (options?.track) this.use(await app.get(CacheBindings.SERVICE), options);
+    return this.tracker;
   }
 
   /** Gives a method's decorators, checked and parsed once. */

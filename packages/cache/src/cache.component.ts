@@ -17,6 +17,9 @@ import {CacheBindings, keys} from './keys';
 import {getCacheMetadata} from './metadata/options';
 import {actionBindings} from './strategy/actions';
 import {defaultStrategyBinding} from './strategy/default-strategy';
+import {migrateWithApplication, TrackerMigrations} from './tracking/migrations';
+import {Tracker} from './tracking/tracker';
+import {CacheComponentOptions} from './types';
 
 /**
  * Binds the cache service, and makes `@cache` and `@cache.invalidate` work.
@@ -35,18 +38,27 @@ export class CacheComponent implements Component {
     app.bind(APP_CACHE).to(cache);
     recordResolutions(cache);
     cache.watchRepositories();
+    const loadTracker = (): Promise<Tracker | undefined> => cache.loadTracker();
     installComponent(app, {
       keys,
-      createService,
+      createService(options: CacheComponentOptions | undefined) {
+        const service = createService(options);
+        // A script may use the service without ever starting the application.
+        if (options?.track) cache.use(service, options);
+        return service;
+      },
       metadataOf: getCacheMetadata,
       defaults: [defaultStrategyBinding(), ...actionBindings()],
       async validate(service) {
         cache.use(service, await app.getConfig(CacheBindings.COMPONENT));
         await validateDecorators(cache);
         setOwnersOfConstants(app);
-        await cache.tracker?.defineModels();
       },
+      start: () => cache.tracker?.start(),
+      stop: () => cache.tracker?.stop(),
     });
+    app.bind(CacheBindings.TRACKER).to(new TrackerMigrations(loadTracker));
+    migrateWithApplication(app, loadTracker);
     installSend(app);
     attachEdges(cache);
   }

@@ -44,7 +44,9 @@ export {
   CacheSetFn,
   CacheStrategy,
   CacheTag,
+  CacheTracker,
   PathCacheStrategy,
+  TrackOptions,
 } from './types';
 export {tableTag} from './service/dependencies/table-tags';
 export {tenantTag} from './service/dependencies/tenant-tag';

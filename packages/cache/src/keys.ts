@@ -6,6 +6,7 @@ import type {
   CacheMetadata,
   CacheSetFn,
   CacheStrategy,
+  CacheTracker,
 } from './types';
 
 export const keys = componentKeys<CacheService, CacheMetadata>('Cache');
@@ -16,6 +17,8 @@ export namespace CacheBindings {
   export const COMPONENT: BindingKey<Component> = keys.COMPONENT;
   /** The application's `CacheService`. */
   export const SERVICE: BindingKey<CacheService> = keys.SERVICE;
+  /** Makes and removes what `track.external` needs in the database. */
+  export const TRACKER: BindingKey<CacheTracker> = keys.key('tracker');
   /** The current route's `@cache`; undefined on an undecorated route. */
   export const METADATA: BindingKey<CacheMetadata | undefined> = keys.METADATA;
   /** Resolved for each request; undefined means "do not cache". */

@@ -1,5 +1,6 @@
 // The cache without LoopBack: `@loopwire/cache/service`.
 export {CacheService} from './service/cache.service';
+export {tableTag} from './service/dependencies/table-tags';
 export {tenantTag} from './service/dependencies/tenant-tag';
 export * from './service/types';
 export {CacheErrorCodes} from './stores/errors';

@@ -8,9 +8,10 @@ import type {CacheServiceOptions} from './service';
 export interface CacheComponentOptions extends CacheServiceOptions {
   /**
    * Makes each entry depend on the queries that its run made, so that a write
-   * through any repository invalidates the entries that it may have changed.
+   * through any repository invalidates the entries that it may have changed. The
+   * database's catalog tells of cascades, triggers, views and raw SQL.
    */
-  track?: boolean;
+  track?: boolean | TrackOptions;
   /**
    * Gives the id of a request's tenant, for `scope: 'tenant'` and `tenantTag`. It
    * is called after the guards. If it gives no id or throws, there is no tenant.
@@ -27,6 +28,36 @@ export interface CacheComponentOptions extends CacheServiceOptions {
    * explains it, the entry is removed and the service emits `mismatch`. Default: 0.
    */
   verify?: number;
+}
+
+/** The component's `track` option, in its long form. */
+export interface TrackOptions {
+  /**
+   * Also follows what other programs write, on PostgreSQL, MariaDB and MySQL. `true`
+   * means the tables of the application's models. A list has tables' names or model
+   * classes, and in it `'*'` stands for the models' tables. See {@link CacheTracker}.
+   */
+  external?: boolean | readonly (string | {definition?: object})[];
+  /** How long entries are served while the change log cannot be read. Default: 5 s. */
+  maxLag?: Duration;
+}
+
+/**
+ * Manages the change log and the triggers of `track.external`. It touches nothing else.
+ *
+ * @example
+ * ```ts
+ * app.configure(CacheBindings.COMPONENT).to({track: {external: true}});
+ * await (await app.get(CacheBindings.TRACKER)).migrateSchema();
+ * ```
+ */
+export interface CacheTracker {
+  /** Makes what is missing. `app.migrateSchema()` calls it too. */
+  migrateSchema(): Promise<void>;
+  /** Gives the same statements as a script, for another migration tool. The tables must exist. */
+  schemaSql(): Promise<string>;
+  /** Removes the log and all of its triggers, also those that another application uses. */
+  dropSchema(): Promise<void>;
 }
 
 /** A method's argument or result, whose type a decorator cannot see. */

@@ -8,13 +8,18 @@ import {unprivileged} from './postgres';
 /** A pooler in transaction mode, in front of a server of `startPostgres`. */
 export async function startPgBouncer(
   postgres: TestServer,
+  /** More names for its one database. */
+  aliases: string[] = [],
 ): Promise<TestServer> {
   const port = await freePort();
   const folder = temporaryFolder('pgbouncer');
   const settings = join(folder, 'pgbouncer.ini');
   const lines = [
     '[databases]',
-    `postgres = host=${LOOPBACK} port=${postgres.port} user=postgres`,
+    ...['postgres', ...aliases].map(
+      name =>
+        `${name} = host=${LOOPBACK} port=${postgres.port} dbname=postgres user=postgres`,
+    ),
     '[pgbouncer]',
     `listen_addr = ${LOOPBACK}`,
     `listen_port = ${port}`,

@@ -8,8 +8,14 @@ import {temporaryFolder, TestServer} from '../server';
 
 const run = promisify(execFile);
 
-/** `args` are more settings, such as `['-c', 'fsync=off']`. */
-export async function startPostgres(args: string[] = []): Promise<TestServer> {
+/**
+ * `args` are more settings, such as `['-c', 'fsync=off']`. With `copyOf`, it begins
+ * from that server's data, as a standby does that is promoted now.
+ */
+export async function startPostgres(
+  args: string[] = [],
+  copyOf?: TestServer,
+): Promise<TestServer> {
   const bin = dirname(realpathSync(binaryOf('postgres')));
   const port = await freePort();
   const folder = temporaryFolder('postgres');
@@ -25,7 +31,10 @@ export async function startPostgres(args: string[] = []): Promise<TestServer> {
     'UTF8',
     '--no-locale',
   ];
-  await run(join(bin, 'initdb'), [...data, ...cluster, '--no-sync'], options);
+  const [program, ...source] = copyOf
+    ? ['pg_basebackup', '-d', copyOf.url, '--checkpoint=fast']
+    : ['initdb', ...cluster];
+  await run(join(bin, program), [...data, ...source, '--no-sync'], options);
   return new TestServer({
     url: `postgres://postgres@${LOOPBACK}:${port}/postgres`,
     port,

@@ -6,6 +6,7 @@ import {
   tryWithFinally,
   ValueOrPromise,
 } from '@loopback/core';
+import {followTransaction} from '@loopwire/core/data';
 import {beforeResponse, hasAnswered} from '@loopwire/core/http';
 import {asReceived} from '@loopwire/core/internal';
 import {types} from 'node:util';
@@ -23,7 +24,7 @@ import {entryTags, invalidatedTags, Tag, TagSource} from '../metadata/tags';
 import {MethodCache} from '../method-cache';
 import {CREDENTIALS} from '../server-info';
 import {Entry} from '../stores/memory/entry';
-import {readersOf} from '../service/dependencies/table-tags';
+import {withReaderTags} from '../service/dependencies/table-tags';
 import {Resolution} from '../service/loading/types';
 import {Policy} from '../service/policy';
 import {
@@ -32,7 +33,7 @@ import {
   transactionIn,
 } from '../service/transactions';
 import {present} from '../service/values/copy';
-import {heldUntilCommit} from '../tracking/tracker';
+import {HeldInvalidations} from '../tracking/held-invalidations';
 import {Verification} from '../verify/verification';
 import {verifyCall, verifySyncCall} from '../verify/verify-call';
 import {WatchedSnapshot} from './watched-snapshot';
@@ -180,7 +181,8 @@ class MethodCall {
       return original.apply(instance, args);
     const transaction = transactionIn(args);
     // Ask before the run, because the method may commit the transaction itself.
-    const held = transaction && heldUntilCommit(transaction);
+    const held =
+      transaction && HeldInvalidations.of(followTransaction(transaction));
     const after = (outcome?: {result: unknown}): Promise<void> => {
       // Templates are expected to fail without a result, and in a route's method,
       // which has no request when it is called directly.
@@ -188,7 +190,9 @@ class MethodCall {
       const source = this.tagSource(outcome?.result);
       const names = invalidatedTags(this.tagsToInvalidate, source, onError);
       if (!held) return this.invalidate(names);
-      const all = [...names, ...names.flatMap(readersOf)];
+      const {knownTables} = this.app.internals.writer;
+      void knownTables?.check(names);
+      const all = withReaderTags(names, knownTables);
       return Promise.resolve(held.add(this.app.internals, all));
     };
     let result: unknown;

@@ -21,6 +21,7 @@ import {
 } from './policy';
 import {Reader} from './reader';
 import {SharedTier} from './shared-tier/shared-tier';
+import type {CacheStats} from './types';
 import {Writer} from './writer';
 
 /**
@@ -44,6 +45,8 @@ export class CacheInternals {
   readonly dependencyScopes = new DependencyScopes();
   /** `start()` calls these to restart the `refreshEvery` timers. */
   readonly refreshers = new Set<() => void>();
+  /** Present under `track.external`. */
+  otherWriters?: {problem: string | undefined; stats(): Partial<CacheStats>};
   private pendingWork = new PendingWork();
   /** `close()` aborts it, and `start()` replaces it. */
   closing = createController();

@@ -1,6 +1,7 @@
 import {ErrorCodes, Health, LoopwireError, Service} from '@loopwire/core';
 import {is, openUnitOfWork, readOptions, show} from '@loopwire/core/internal';
 import {EventEmitter, types} from '../platform';
+import {CacheErrorCodes} from '../stores/errors';
 import {Entry, expiryOf, keyOfTag} from '../stores/memory/entry';
 import {CacheInternals} from './cache-internals';
 import type {Invalidation} from './invalidation';
@@ -10,7 +11,7 @@ import {getOrLoadSync} from './loading/get-or-load-sync';
 import type {Resolution} from './loading/types';
 import {invalidArgument, readKey, readTags} from './names';
 import {READ_RULES} from './policy';
-import {readersOf} from './dependencies/table-tags';
+import {withReaderTags} from './dependencies/table-tags';
 import {IN_TRANSACTION} from './transactions';
 import type {
   CachedFunction,
@@ -62,6 +63,8 @@ export class CacheService extends EventEmitter implements Service {
     'bytes',
     'activeLoads',
     'pendingInvalidations',
+    'externalLagSeconds',
+    'externalUnloggedTables',
   ];
 
   private readonly internals: CacheInternals;
@@ -223,7 +226,9 @@ export class CacheService extends EventEmitter implements Service {
   async invalidate(...tags: (string | readonly string[])[]): Promise<void> {
     const names = readTags(tags);
     if (names.length === 0) return;
-    await this.remove({tags: [...names, ...names.flatMap(readersOf)]});
+    const {knownTables} = this.internals.writer;
+    await this.remove({tags: withReaderTags(names, knownTables)});
+    await knownTables?.check(names);
   }
 
   /**
@@ -257,6 +262,21 @@ export class CacheService extends EventEmitter implements Service {
     );
   }
 
+  /**
+   * Rejects unless the store has had every invalidation so far. Those resolve even
+   * while it is down, so a script should call this before it ends.
+   */
+  async flush(): Promise<void> {
+    const {shared} = this.internals;
+    await shared?.flush();
+    if (shared && !(await shared.hasAllInvalidations())) {
+      throw new LoopwireError(
+        CacheErrorCodes.STORE_FAILED,
+        "The cache's store is out of reach, so invalidations have not been sent",
+      );
+    }
+  }
+
   /** @internal Carries out the invalidations that have waited in an outbox. */
   relay(records: Invalidation[]): Promise<void>[] {
     return records.map(what => relayInvalidation(this.internals, what));
@@ -283,9 +303,11 @@ export class CacheService extends EventEmitter implements Service {
 
   /** Gives this service's counters and current sizes. */
   stats(): CacheStats {
-    const {monitor, memory, singleFlight, shared} = this.internals;
+    const {monitor, memory, singleFlight, shared, otherWriters} =
+      this.internals;
     return {
       ...monitor.counts,
+      ...otherWriters?.stats(),
       entries: memory.size,
       bytes: memory.bytes,
       activeLoads: singleFlight.activeLoads,
@@ -293,14 +315,14 @@ export class CacheService extends EventEmitter implements Service {
     };
   }
 
-  /** An unreachable or full store gives `degraded`. Only a closed cache is `down`. */
+  /** A store or a change log that fails gives `degraded`. Only a closed cache is `down`. */
   health(): Health {
     const breaker = this.internals.shared?.breaker;
     if (this.closed) return {status: 'down', reason: 'The cache is closed'};
     const isDown = breaker?.state === 'down';
     const error = isDown ? breaker.lastError : breaker?.writeError;
-    if (!isDown && !error) return {status: 'up'};
-    return {status: 'degraded', reason: error?.message};
+    const reason = error?.message ?? this.internals.otherWriters?.problem;
+    return isDown || reason ? {status: 'degraded', reason} : {status: 'up'};
   }
 
   /** Connects, or reopens after `close()`. It resolves even if the store is down. */

@@ -7,6 +7,9 @@ const ATTEMPTS = 2;
 
 /** Finds entries: in memory while that can be trusted, or else in the shared tier. */
 export class Reader {
+  /** From this time on, memory is not read before `onCheckDue` has been called. */
+  checkDueAt = Infinity;
+  onCheckDue?: () => void;
   private readonly reading = new Map<
     string,
     {since: number; result: Promise<Entry | undefined>}
@@ -31,12 +34,13 @@ export class Reader {
     if (entry === undefined) return undefined;
     const {freshUntil} = entry;
     const {trustedUntil} = this.trust;
-    const until = freshUntil < trustedUntil ? freshUntil : trustedUntil;
+    const until = Math.min(freshUntil, trustedUntil, this.checkDueAt);
     return until === Infinity || Date.now() < until ? entry : undefined;
   }
 
   /** Gives a fresh or stale entry from memory, whether or not that is trusted. */
   recall(key: string): Entry | undefined {
+    if (Date.now() >= this.checkDueAt) this.onCheckDue!();
     const entry = this.memory.get(key);
     if (!entry || Date.now() < expiryOf(entry)) return entry;
     this.memory.drop(key);

@@ -1,7 +1,7 @@
 import {LoopwireError} from '@loopwire/core';
 import {OutboxSender, UnitOfWork} from '@loopwire/core/internal';
 import {CacheErrorCodes} from '../stores/errors';
-import {HeldInvalidations} from '../tracking/invalidations';
+import {HeldInvalidations} from '../tracking/held-invalidations';
 import type {CacheInternals} from './cache-internals';
 import type {Invalidation} from './invalidation';
 

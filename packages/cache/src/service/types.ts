@@ -172,4 +172,10 @@ export interface CacheStats {
   activeLoads: number;
   /** Invalidations that wait for the store to come back. */
   pendingInvalidations: number;
+  /** Under `track.external`: the changes read from the log, this application's included. */
+  externalChanges?: number;
+  /** Under `track.external`: how long ago the slowest log was last read to its end. */
+  externalLagSeconds?: number;
+  /** Under `track.external`: the followed tables that lack a trigger. */
+  externalUnloggedTables?: number;
 }

@@ -4,6 +4,7 @@ import {Entry} from '../stores/memory/entry';
 import type {Memory} from '../stores/memory/memory';
 import type {Lease} from '../stores/version-store';
 import type {UsedEntries} from './dependencies/dependencies';
+import {KnownTables, withWriteTags} from './dependencies/table-tags';
 import {invalidateMemory, Invalidation} from './invalidation';
 import type {Monitor} from './monitor';
 import {invalidArgument} from './names';
@@ -20,6 +21,9 @@ export interface LoadStart {
 
 /** Stores and invalidates entries in both tiers. */
 export class Writer {
+  /** Present under `track`. */
+  knownTables?: KnownTables;
+
   constructor(
     private readonly memory: Memory,
     private readonly monitor: Monitor,
@@ -81,7 +85,7 @@ export class Writer {
       key,
       value: snapshot.value,
       valueSize: snapshot.size,
-      tags,
+      tags: withWriteTags(tags, this.knownTables),
       createdAt,
       freshUntil,
       staleUntil: freshUntil + policy.staleWhileRevalidate,

@@ -4,18 +4,16 @@ import {
   Column,
   propertiesIn,
   StoredModel,
+  Table,
   tokenOf,
   valuesIn,
 } from '@loopwire/core/data';
-import {
-  readersOf,
-  segmentOf,
-  tableTag,
-} from '../service/dependencies/table-tags';
+import {anyWriteTo, segmentOf} from '../service/dependencies/table-tags';
 import {MAX_RECORD_TAGS} from '../service/dependencies/tag-set';
+import {DatabaseTags, TableName} from './database-tags';
 
 export interface TaggedColumn extends Column {
-  /** It is empty for a column that only another model of the table has. */
+  /** It is empty for a column that the model lacks. */
   property: string;
   /** An update that sets the column invalidates this. */
   tag: string;
@@ -31,39 +29,128 @@ export interface KeyCondition {
   others: string[];
 }
 
+type PropertyColumn = Column & {property: string};
+
 /** The tags for one model's table, its columns and their values. */
 export class ModelTags {
   readonly tableTag: string;
-  /** What the public `tableTag()` gives for the table. */
-  readonly declaredTag: string;
-  /** Invalidating `declaredTag` by hand invalidates this too. */
-  readonly readersTag: string;
   /** The removal of any record invalidates this. */
   readonly removalTag: string;
+  /** Each read depends on these, and each write invalidates those. */
+  readonly everyRead: string[];
+  readonly everyWrite: string[];
   /** It is unset where reads and writes are tracked by the whole table. */
   readonly id?: TaggedColumn;
-  readonly columns: TaggedColumn[] = [];
-  readonly byProperty = new Map<string, TaggedColumn>();
+  readonly columns: TaggedColumn[];
+  readonly byProperty: Map<string, TaggedColumn>;
+  /** The table as the catalog has it, on a database that has one. */
+  readonly table?: Table;
 
-  /** `sharing` has each model of the table, if records can be tracked one by one. */
-  constructor(
-    readonly sourceTag: string,
-    readonly model: StoredModel,
-    sharing?: StoredModel[],
+  private constructor(
+    readonly databaseTags: DatabaseTags,
+    table: Table | TableName,
+    columns: PropertyColumn[],
+    idColumn: string | undefined,
+    /** The property by which the connector finds a record to replace. */
+    readonly idProperty?: string,
   ) {
-    this.tableTag = `${sourceTag}/${segmentOf(model.fullTableName)}`;
-    this.declaredTag = tableTag(model.tableName);
-    [this.readersTag] = readersOf(this.declaredTag);
+    this.tableTag = databaseTags.ofTable(table);
     this.removalTag = `${this.tableTag}?-`;
-    if (!sharing) return;
-    this.addColumns(model, true);
-    for (const other of sharing) this.addColumns(other, false);
-    const id = this.byProperty.get(model.idNames[0]);
-    // If another model of this table has a different id column, track the whole table.
-    const hasSameId = (other: StoredModel): boolean =>
-      other.idNames.length === 0 ||
-      this.tagOf(other.columnOf(other.idNames[0])) === id?.tag;
-    if (id?.isKey && sharing.every(hasSameId)) this.id = id;
+    this.everyRead = databaseTags.everyRead(table);
+    this.everyWrite = databaseTags.everyWrite(table);
+    this.columns = columns.map(column => {
+      const tag = `${this.tableTag}?${segmentOf(column.name)}`;
+      return {...column, tag, anyValueTag: `${tag}=*`};
+    });
+    this.byProperty = new Map(
+      this.columns.map(column => [column.property, column]),
+    );
+    this.byProperty.delete('');
+    const ids = this.columns.filter(({name}) => name === idColumn);
+    if (
+      ids.length === 1 &&
+      ids[0].isKey &&
+      ids[0].property &&
+      !ids[0].isAutomatic
+    )
+      this.id = ids[0];
+    if (!(table instanceof Table)) return;
+    this.table = table;
+    // What a view or a row policy reads besides is followed by whole tables.
+    const others = databaseTags.ofReads(
+      databaseTags.catalog.effectOfRead(table).reads,
+    );
+    this.everyRead = others.filter(tag => tag !== anyWriteTo(this.tableTag));
+  }
+
+  /** Gives `undefined` if the catalog does not have the model's table. */
+  static fromCatalog(
+    tags: DatabaseTags,
+    model: StoredModel,
+  ): ModelTags | undefined {
+    const table = tags.catalog.findTable({
+      schema: model.schemaName,
+      name: model.tableName,
+    });
+    if (!table) return undefined;
+    const own = Object.keys(model.properties).map(
+      (property): PropertyColumn => {
+        const {name, isKey} = model.columnOf(property);
+        const stored = table.findColumn(name);
+        // A connector converts a value of another type, so that it is not stored as given.
+        return {
+          isNumber: false,
+          name,
+          ...stored,
+          property,
+          isKey: isKey && !!stored?.isKey,
+        };
+      },
+    );
+    const others = table.columns.filter(
+      ({name}) => !own.some(each => each.name === name),
+    );
+    const columns = [
+      ...own,
+      ...others.map(column => ({...column, property: ''})),
+    ];
+    return new ModelTags(
+      tags,
+      table,
+      columns,
+      table.idColumn?.name,
+      model.idNames[0],
+    );
+  }
+
+  /** As for a model that has a property named after each column. */
+  static fromTable(tags: DatabaseTags, table: Table): ModelTags {
+    // The log shows what the database has set, so no column is in doubt.
+    const columns = table.columns.map(column => ({
+      ...column,
+      property: column.name,
+      isAutomatic: false,
+    }));
+    return new ModelTags(tags, table, columns, table.idColumn?.name);
+  }
+
+  /** For a database without a catalog. `sharing` has each model of the table, if records can be followed. */
+  static fromModels(
+    tags: DatabaseTags,
+    model: StoredModel,
+    sharing: StoredModel[] = [],
+  ): ModelTags {
+    const properties = new Set(
+      sharing.flatMap(each => Object.keys(each.properties)),
+    );
+    const columns = [...properties].map(property => ({
+      ...model.columnOf(property),
+      property: property in model.properties ? property : '',
+    }));
+    const [id] = model.idNames;
+    const hasSameId = sharing.every(({idNames}) => (idNames[0] ?? id) === id);
+    const table = {schema: model.schemaName, name: model.tableName};
+    return new ModelTags(tags, table, columns, hasSameId ? id : undefined, id);
   }
 
   /** Gives `undefined` for a value that may equal any other. */
@@ -121,25 +208,5 @@ export class ModelTags {
   private rankOf(condition: KeyCondition): number {
     if (this.isById(condition)) return 0;
     return condition.keys.every(({property}) => /id$/i.test(property)) ? 1 : 2;
-  }
-
-  private addColumns(model: StoredModel, isOwn: boolean): void {
-    for (const name of Object.keys(model.properties)) {
-      const stored = model.columnOf(name);
-      const tag = this.tagOf(stored);
-      const known = !isOwn && this.columns.find(each => each.tag === tag);
-      if (known) {
-        known.isAutomatic ||= stored.isAutomatic;
-        continue;
-      }
-      const property = isOwn ? name : '';
-      const column = {...stored, property, tag, anyValueTag: `${tag}=*`};
-      this.columns.push(column);
-      if (isOwn) this.byProperty.set(name, column);
-    }
-  }
-
-  private tagOf({name}: Column): string {
-    return `${this.tableTag}?${segmentOf(name)}`;
   }
 }

@@ -15,10 +15,13 @@ export function planRead(
   filter?: Row,
 ): (rows?: Row[]) => string[] {
   const narrow = tags.id && filter && planByKey(tags, filter);
-  const always = [tags.sourceTag, tags.tableTag, tags.readersTag];
+  const {database, prefix} = tags.databaseTags;
   // An unknown connector may start its includes outside the caller's async
   // context, where they would not be tracked. So depend on all of its tables.
-  if (!tags.id && filter?.include) always.push(anyWriteTo(tags.sourceTag));
+  const losesIncludes = !database.understandsFilters && filter?.include;
+  const always = losesIncludes
+    ? [...tags.everyRead, anyWriteTo(prefix)]
+    : tags.everyRead;
   return rows => [
     ...always,
     ...(narrow?.(rows) ?? [anyWriteTo(tags.tableTag)]),

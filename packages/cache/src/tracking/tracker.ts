@@ -1,47 +1,41 @@
-import {Application, BindingScope, BindingType} from '@loopback/core';
+import {Application, BindingType} from '@loopback/core';
+import {repeat} from '@loopwire/core/async';
 import {
-  DataListener,
   DataSource,
-  DataSourceHooks,
-  Effect,
-  followTransaction,
   hasConnector,
   isDataSource,
   loadedJugglers,
-  MaybeWait,
-  ModelRegistry,
-  Row,
-  StoredModel,
-  Transaction,
   watchDataSources,
   WeakList,
-  whenAll,
-  WriteAction,
 } from '@loopwire/core/data';
 import {cachedValueOf, followRequests} from '@loopwire/core/loopback';
 import {CacheInternals} from '../service/cache-internals';
-import {Dependencies} from '../service/dependencies/dependencies';
-import {isStray} from '../service/dependencies/dependency-scopes';
-import {anyWriteTo, sourceTag} from '../service/dependencies/table-tags';
-import {
-  distinguishStoreCalls,
-  isStoreCall,
-} from '../service/shared-tier/store-calls';
-import {IN_TRANSACTION, TransactionLike} from '../service/transactions';
-import {HeldInvalidations, invalidateNow} from './invalidations';
-import {ModelTags} from './model-tags';
-import {planRead} from './read-tags';
-import {tagsOfWrite} from './write-tags';
+import {distinguishStoreCalls} from '../service/shared-tier/store-calls';
+import {REFRESH_EVERY_MS} from './catalog-reader';
+import {TrackSettings} from './external/options';
+import {OtherWriters} from './external/other-writers';
+import {checkSchema, checkTableNames, hasChangeLog} from './external/schema';
+import {TrackedTables} from './known-tables';
+import {TrackedSource, TrackingCache} from './tracked-source';
 
-const sources = new WeakMap<DataSourceHooks, TrackedSource>();
+const DATA_BINDINGS = /^(?:datasources|repositories)\./;
+/** How often to look for a catalog that is due to be read again. */
+const LOOK_EVERY_MS = 1000;
+
 const trackers = new WeakList<Tracker>();
 const usage = {isListening: (): boolean => !trackers.isEmpty, used: claim};
 
 /** Finds the datasources of an application that has the `track` option. */
-export class Tracker {
+export class Tracker implements TrackingCache {
+  /** Present under `track.external`. */
+  readonly otherWriters?: OtherWriters;
+  private readonly tracked = new WeakList<TrackedSource>();
+  private stopRefreshing?: () => unknown;
+
   constructor(
     readonly app: Application,
     readonly internals: CacheInternals,
+    {external}: TrackSettings,
   ) {
     trackers.add(this);
     distinguishStoreCalls();
@@ -50,6 +44,15 @@ export class Tracker {
     for (const juggler of [...ownJuggler(), ...loadedJugglers()]) {
       watchDataSources(juggler, usage);
     }
+    internals.writer.knownTables = new TrackedTables(this, error =>
+      internals.monitor.failure(error, {operation: 'track'}),
+    );
+    this.otherWriters = internals.otherWriters =
+      external && new OtherWriters(internals, external, () => this.sources());
+  }
+
+  sources(): TrackedSource[] {
+    return this.tracked.values();
   }
 
   /** Tracks a datasource, or a repository's datasource. It ignores anything else. */
@@ -59,36 +62,81 @@ export class Tracker {
     if (!isDataSource(source)) return;
     // It may come from a copy of the juggler that was loaded later.
     watchDataSources(source, usage);
-    if (hasConnector(source))
-      TrackedSource.of(source).caches.add(this.internals);
+    if (hasConnector(source)) this.add(TrackedSource.of(source));
   }
 
-  /**
-   * Makes each repository once, which defines its model. A write must know every
-   * model of its table, as another instance may have read through any of them.
-   */
-  async defineModels(): Promise<void> {
-    const {app} = this;
-    if (!this.internals.shared) return;
-    const classes = app
-      .find('repositories.*')
-      .filter(
-        ({type, scope}) =>
-          type === BindingType.CLASS && scope === BindingScope.TRANSIENT,
+  add(source: TrackedSource): void {
+    if (source.caches.values().includes(this)) return;
+    source.caches.add(this);
+    this.tracked.add(source);
+    if (
+      this.otherWriters &&
+      !hasChangeLog(source) &&
+      !source.database.isInProcess
+    ) {
+      console.warn(
+        `loopwire:cache cannot follow other programs' writes to the datasource ${source.label}, whose connector is ${source.database.kind}`,
       );
-    // One that injects a part of the request fails here, and waits for a request.
-    await Promise.allSettled(classes.map(({key}) => app.get(key)));
+    }
   }
 
   /** Tracks what was bound as a value, or made before the options were known. */
   trackBound(): void {
     const {app} = this;
-    for (const binding of app.find(/^(?:datasources|repositories)\./)) {
+    for (const binding of app.find(DATA_BINDINGS)) {
       const {source} = binding;
       // Do not resolve the binding: that would connect an unused datasource.
       const isValue = source?.type === BindingType.CONSTANT;
       this.track(isValue ? source.value : cachedValueOf(binding, app));
     }
+  }
+
+  /** Makes each datasource and each repository, which defines its model. */
+  async resolveAll(): Promise<void> {
+    const {app} = this;
+    // One that injects a part of the request fails here, and waits for a request.
+    await Promise.allSettled(
+      app
+        .find(DATA_BINDINGS)
+        .map(async ({key}) => this.track(await app.get(key))),
+    );
+  }
+
+  refusalOf(source: TrackedSource, tags: string[]): string | undefined {
+    return this.otherWriters?.refusalOf(source, tags);
+  }
+
+  /** Reads the catalogs. It throws if `track.external` lacks its log or a trigger. */
+  async start(): Promise<void> {
+    const {otherWriters} = this;
+    if (otherWriters) await this.resolveAll();
+    const sources = this.sources();
+    // A datasource with `lazyConnect` is left alone, unless its log is needed.
+    const inUse = sources.filter(
+      ({database: {dataSource}}) =>
+        otherWriters ??
+        (dataSource.connected === true || dataSource.connecting),
+    );
+    await Promise.all(inUse.map(({catalogs}) => catalogs.refreshBriefly()));
+    if (otherWriters) {
+      const {settings} = otherWriters;
+      checkTableNames(sources, settings);
+      await Promise.all(
+        sources.filter(hasChangeLog).map(each => checkSchema(each, settings)),
+      );
+    }
+    const refresh = (): void =>
+      this.sources().forEach(({catalogs}) =>
+        catalogs.refreshIfOlderThan(REFRESH_EVERY_MS),
+      );
+    this.stopRefreshing?.();
+    this.stopRefreshing = repeat(LOOK_EVERY_MS, refresh, {unref: true});
+    await otherWriters?.start();
+  }
+
+  async stop(): Promise<void> {
+    this.stopRefreshing?.();
+    await this.otherWriters?.stop();
   }
 }
 
@@ -96,15 +144,16 @@ export class Tracker {
  * Hears of each call on any datasource, because one may be made by hand and never
  * bound. An application claims it if a cached method uses it, or if none has yet.
  */
-function claim(source: DataSource): void {
+function claim(dataSource: DataSource): void {
   const running = trackers.values().filter(({app}) => app.state !== 'stopped');
   if (running.length === 0) return;
-  const {caches} = TrackedSource.of(source);
-  const owners = caches.values();
-  const isOwned = running.some(({internals}) => owners.includes(internals));
-  for (const {internals} of running) {
-    if (owners.includes(internals)) continue;
-    if (!isOwned || internals.dependencyScopes.current()) caches.add(internals);
+  const source = TrackedSource.of(dataSource);
+  const owners = source.caches.values();
+  const isOwned = running.some(tracker => owners.includes(tracker));
+  for (const tracker of running) {
+    if (owners.includes(tracker)) continue;
+    if (!isOwned || tracker.internals.dependencyScopes.current())
+      tracker.add(source);
   }
 }
 
@@ -115,126 +164,4 @@ function ownJuggler(): object[] {
   } catch {
     return [];
   }
-}
-
-/** Turns a datasource's reads into dependencies, and its writes into invalidations. */
-class TrackedSource implements DataListener {
-  readonly caches = new WeakList<CacheInternals>();
-  private readonly tag: string;
-  private readonly models: ModelRegistry;
-  private readonly modelTags = new WeakMap<StoredModel, ModelTags>();
-
-  private constructor(hooks: DataSourceHooks) {
-    this.tag = sourceTag(hooks.database.identity);
-    this.models = hooks.listen(this);
-  }
-
-  static of(dataSource: DataSource): TrackedSource {
-    const hooks = DataSourceHooks.of(dataSource);
-    let tracked = sources.get(hooks);
-    if (!tracked) sources.set(hooks, (tracked = new TrackedSource(hooks)));
-    return tracked;
-  }
-
-  isListening(): boolean {
-    return !this.caches.isEmpty && !isStoreCall();
-  }
-
-  query(
-    model: StoredModel,
-    filter?: Row,
-    transaction?: Transaction,
-  ): ((rows?: Row[]) => void) | undefined {
-    const entries = this.entriesBeingBuilt(transaction);
-    if (entries.length === 0) return undefined;
-    const {tag} = this;
-    const tagsOfRows = this.guarded(() => planRead(this.tagsOf(model), filter));
-    return rows =>
-      dependOn(
-        entries,
-        this.guarded(() => tagsOfRows?.(rows)) ?? [tag, anyWriteTo(tag)],
-      );
-  }
-
-  write(
-    model: StoredModel,
-    action: WriteAction,
-    transaction?: Transaction,
-  ): MaybeWait {
-    const tags = this.guarded(() => tagsOfWrite(this.tagsOf(model), action));
-    return this.invalidate(tags ?? [this.tag], transaction);
-  }
-
-  command(
-    effect: Effect,
-    transaction?: Transaction,
-  ): (() => MaybeWait) | undefined {
-    const {tag} = this;
-    const entries = this.entriesBeingBuilt(transaction);
-    // In doubt, take what a cached method runs for a read. Otherwise the method
-    // would invalidate its own entry each time.
-    if (effect === 'read' || (effect === 'either' && !entries.every(isStray))) {
-      dependOn(entries, [tag, anyWriteTo(tag)]);
-      return undefined;
-    }
-    dependOn(entries, [tag]);
-    // In a transaction, also invalidate at once: the command may have committed.
-    return () =>
-      whenAll([
-        transaction && this.invalidate([tag], transaction),
-        this.invalidate([tag]),
-      ]);
-  }
-
-  /** Reports an error in working out tags. The whole datasource then stands for them. */
-  private guarded<T>(work: () => T): T | undefined {
-    try {
-      return work();
-    } catch (error) {
-      for (const {monitor} of this.caches.values())
-        monitor.failure(error, {operation: 'track'});
-      return undefined;
-    }
-  }
-
-  private tagsOf(model: StoredModel): ModelTags {
-    let tags = this.modelTags.get(model);
-    if (!tags) {
-      const sharing = this.models.sharingTableWith(model);
-      tags = new ModelTags(this.tag, model, sharing);
-      this.modelTags.set(model, tags);
-    }
-    return tags;
-  }
-
-  /** The dependencies of the entries that the running code is building. */
-  private entriesBeingBuilt(transaction?: Transaction): Dependencies[] {
-    const entries = this.caches
-      .values()
-      .flatMap(({dependencyScopes}) => dependencyScopes.current() ?? []);
-    if (transaction) entries.forEach(entry => entry.refuse(IN_TRANSACTION));
-    return entries;
-  }
-
-  private invalidate(tags: string[], transaction?: Transaction): MaybeWait {
-    const held = transaction && HeldInvalidations.of(transaction);
-    const invalidateIn = (cache: CacheInternals): MaybeWait => {
-      try {
-        return held ? held.add(cache, tags) : invalidateNow(cache, {tags});
-      } catch (error) {
-        cache.memory.dropAll();
-        return cache.monitor.failure(error, {operation: 'invalidate'});
-      }
-    };
-    return whenAll(this.caches.values().map(invalidateIn));
-  }
-}
-
-function dependOn(entries: Dependencies[], tags: string[]): void {
-  for (const entry of entries) for (const tag of tags) entry.add(tag);
-}
-
-/** Gives the place for invalidations that must wait for an application's own transaction. */
-export function heldUntilCommit(handle: TransactionLike): HeldInvalidations {
-  return HeldInvalidations.of(followTransaction(handle));
 }

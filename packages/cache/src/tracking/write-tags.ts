@@ -1,5 +1,10 @@
-import {Row, WriteAction} from '@loopwire/core/data';
-import {anyWriteTo} from '../service/dependencies/table-tags';
+import {
+  Effect,
+  Row,
+  ROW_VERBS,
+  TableWrite,
+  WriteAction,
+} from '@loopwire/core/data';
 import {ModelTags} from './model-tags';
 
 /** A write to more records than this counts as one to the whole table. */
@@ -7,12 +12,44 @@ const MAX_RECORDS = 100;
 
 export function tagsOfWrite(tags: ModelTags, action: WriteAction): string[] {
   const narrow = tags.id && tagsOfRecords(tags, action);
-  return [
-    anyWriteTo(tags.sourceTag),
-    anyWriteTo(tags.tableTag),
-    tags.declaredTag,
-    ...(narrow ?? [tags.tableTag]),
-  ];
+  return [...tags.everyWrite, ...(narrow ?? [tags.tableTag])];
+}
+
+/** What a write sets off in the database, if anything: cascades, triggers and their like. */
+export function sideEffectOf(
+  tags: ModelTags,
+  action: WriteAction,
+): Effect | undefined {
+  const {table, databaseTags} = tags;
+  if (!table?.hasSideEffects) return undefined;
+  return databaseTags.catalog.effectOfWrite(table, tableWriteOf(tags, action));
+}
+
+function tableWriteOf(tags: ModelTags, action: WriteAction): TableWrite {
+  // A connector never sets the id, though a client often sends it with its changes.
+  const columnsWhere = (isSet: (property: string) => boolean): string[] =>
+    tags.columns
+      .filter(({property}) => property !== tags.idProperty && isSet(property))
+      .map(({name}) => name.toLowerCase());
+  switch (action.type) {
+    case 'create':
+      return {verbs: ['insert']};
+    case 'remove':
+      return {verbs: ['delete']};
+    case 'update':
+      return {
+        verbs: ['update'],
+        columns: columnsWhere(property => property in action.values),
+      };
+    case 'replace':
+    case 'upsert':
+      return {
+        verbs: ['insert', 'update'],
+        columns: columnsWhere(() => true),
+      };
+    default:
+      return {verbs: ROW_VERBS};
+  }
 }
 
 /** Gives `undefined` where it is not known which records were written. */
@@ -39,10 +76,14 @@ function tagsOfRecords(
 }
 
 function created(tags: ModelTags, row: Row): string[] {
-  const hasDefaults = !tags.model.database.storesValuesAsGiven;
+  const hasDefaults = !tags.databaseTags.database.storesValuesAsGiven;
   return tags.columns.flatMap(column => {
     const value = row[column.property];
-    if (value === null) return column === tags.id ? column.anyValueTag : [];
+    if (column.isAutomatic) return column.anyValueTag;
+    if (value === null)
+      return column === tags.id || column.replacesNull
+        ? column.anyValueTag
+        : [];
     if (value === undefined && !hasDefaults) return [];
     // A column that is left out gets the database's default, which is not known.
     return tags.valueTag(column, value) ?? column.anyValueTag;
@@ -59,8 +100,8 @@ function updated(
   const isSingle = found.length === 1;
   for (const column of tags.columns) {
     const value = values[column.property];
-    if (value === undefined) {
-      const mayChange = column.isAutomatic || column.property in values;
+    if (value === undefined || column.isAutomatic) {
+      const mayChange = !!column.isAutomatic || column.property in values;
       if (mayChange && column !== tags.id) {
         found.push(column.tag, column.anyValueTag);
       }
@@ -70,14 +111,15 @@ function updated(
     // A client often sends the id back, unchanged, with its changes.
     if (column === tags.id && isSingle && found[0] === valueTag) continue;
     found.push(column.tag);
-    if (value !== null) found.push(valueTag);
+    if (value !== null || column.replacesNull) found.push(valueTag);
   }
   return found;
 }
 
 function replaced(tags: ModelTags, row: Row): string[] | undefined {
   const id = tags.id!;
-  if (!tags.valueTag(id, row[id.property])) return undefined;
+  const isFoundById = id.property === tags.idProperty;
+  if (!isFoundById || !tags.valueTag(id, row[id.property])) return undefined;
   const others = tags.columns.filter(column => column !== id);
   return [...created(tags, row), ...others.map(column => column.tag)];
 }

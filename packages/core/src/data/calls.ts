@@ -1,6 +1,6 @@
 // Knows the methods of a juggler connector, and where each has its arguments.
 import {Callback, CallOptions, Connector, Row} from './juggler';
-import {Operation, WriteAction} from './listeners';
+import {Command, Operation, WriteAction} from './listeners';
 import {StoredModel} from './stored-model';
 
 export interface ConnectorCall extends Operation {
@@ -101,6 +101,23 @@ export function parseCall(
   };
 }
 
+// The commands of MongoDB and Redis that only read.
+const READING_COMMAND =
+  /^(?:find(?:one)?|aggregate|count\w*|estimated\w+|distinct|ping|[hm]?get\w*|exists|p?ttl|\w?scan|keys)$/i;
+
+/** Describes a call of `execute`, or a migration. */
+export function commandOf(
+  {kind, args}: ConnectorCall,
+  {relational}: Connector,
+): Command {
+  if (kind === 'migration') return {type: 'migration'};
+  if (relational) return {type: 'sql', sql: String(args[0])};
+  const reads = args
+    .slice(0, 2)
+    .some(word => typeof word === 'string' && READING_COMMAND.test(word));
+  return {type: reads ? 'read' : 'write'};
+}
+
 /** How many records a write changed, if the connector tells. */
 export function countOf(results: unknown[]): number | undefined {
   return (results[0] as {count?: number} | undefined)?.count;
@@ -150,7 +167,7 @@ export function actionOf(
     case 'save':
     case 'updateOrCreate':
     case 'replaceOrCreate':
-      if (upsertsByAnyKey) return {type: 'unknown'};
+      if (upsertsByAnyKey) return {type: 'upsert'};
       return {type: 'replace', row: first};
     case 'destroy':
       return {type: 'remove', where: {[id]: first}};

@@ -6,6 +6,7 @@ import {
 import {
   actionOf,
   changedNothing,
+  commandOf,
   ConnectorCall,
   dataMethodsOf,
   MethodShape,
@@ -26,7 +27,6 @@ import {
 } from './juggler';
 import {ChangeListener, DataListener, TransactionManager} from './listeners';
 import {ModelRegistry} from './model-registry';
-import {effectOf} from './sql-text';
 import {ForeignTransaction, Transaction} from './transaction';
 import {WeakList} from './weak-list';
 
@@ -204,20 +204,19 @@ export class DataSourceHooks {
       : undefined;
 
     if (kind === 'command' || kind === 'migration') {
-      const isSql = !!this.database.connector.relational;
-      const effect = kind === 'command' ? effectOf(args, isSql) : 'write';
-      if (effect === 'none') return send(call, done);
-      const afters = listeners.map(each => each.command(effect, transaction));
-      return send(call, (...outcome) =>
-        callBackAfter(whenAll(afters.map(after => after?.())), done, outcome),
-      );
+      const command = commandOf(call, this.database.connector);
+      const afters = listeners.map(each => each.command(command, transaction));
+      return send(call, (...outcome) => {
+        const waits = afters.map(after => after?.(outcome[0]));
+        callBackAfter(whenAll(waits), done, outcome);
+      });
     }
 
     const model = this.registry.get(call.model);
     if (method === 'iterateKeys' || method === 'findOrCreate') {
       // Their rows are not available here, so report a read of the whole table at once.
       for (const each of listeners)
-        each.query(model, undefined, transaction)?.();
+        void each.query(model, undefined, transaction)?.();
     } else if (kind === 'read') {
       let filter = method === 'all' ? ((args[0] ?? {}) as Row) : undefined;
       if (method === 'count') filter = {where: args[0], fields: []};
@@ -225,11 +224,14 @@ export class DataSourceHooks {
         each.query(model, filter, transaction),
       );
       if (!afters.some(Boolean)) return send(call, done);
-      return send(call, (error, ...results) => {
-        const [found] = results;
+      return send(call, (...outcome) => {
+        const [error, found] = outcome;
         const rows = !error && Array.isArray(found) ? found : undefined;
-        for (const after of afters) after?.(rows);
-        done(error, ...results);
+        callBackAfter(
+          whenAll(afters.map(after => after?.(rows))),
+          done,
+          outcome,
+        );
       });
     }
     if (kind === 'read') return send(call, done);
@@ -238,7 +240,7 @@ export class DataSourceHooks {
       if (changedNothing(call, model, outcome)) return done(...outcome);
       const action = actionOf(call, model, outcome[0] ? undefined : outcome[1]);
       const waits = listeners.map(each =>
-        each.write(model, action, transaction),
+        each.write(model, action, transaction, outcome[0]),
       );
       callBackAfter(whenAll(waits), done, outcome);
     });

@@ -21,17 +21,23 @@ const ALIKE: Record<string, string> = {
   ς: 'σ',
 };
 
-/** What a model's definition says of one column. */
+/** How a database stores and compares the values of one column. */
 export interface Column {
   name: string;
   /** Whether its values can be compared here as the database compares them. */
   isKey: boolean;
   isNumber: boolean;
   /** Whether a number may stand for one of its values. */
-  isEnum: boolean;
-  hasLooseCollation: boolean;
-  /** Whether the database may set it in any update, as it does a timestamp. */
-  isAutomatic: boolean;
+  isEnum?: boolean;
+  /** Whether that comparison holds only for text in ASCII. */
+  isAsciiOnly?: boolean;
+  /** Longer text, or a number outside the range, may be cut to fit. */
+  maxLength?: number;
+  range?: [min: number, max: number];
+  /** Whether a null may be stored as some other value. */
+  replacesNull?: boolean;
+  /** Whether the database may set it in any write, as it does a generated column. */
+  isAutomatic?: boolean;
 }
 
 /** An id as it stands in a tag or a topic. Commas join a composite id's parts. */
@@ -80,26 +86,26 @@ function lettersOf(text: string): string {
  * for equal. Values that differ may get the same one too. Gives `undefined` for
  * a value that may equal anything.
  */
-export function tokenOf(
-  value: unknown,
-  {isKey, isNumber, isEnum, hasLooseCollation}: Column,
-): string | undefined {
+export function tokenOf(value: unknown, column: Column): string | undefined {
+  const {isKey, isNumber, isEnum, isAsciiOnly, maxLength = MAX_LENGTH} = column;
   if (!isKey || (isEnum && NUMERIC.test(String(value)))) return undefined;
   if (typeof value === 'number' || typeof value === 'bigint') {
-    return numberToken(Number(value));
+    // MySQL compares a number with text as numbers, so that 1 equals `1abc`.
+    return isNumber ? numberToken(Number(value), column) : undefined;
   }
-  if (typeof value !== 'string' || value.length > MAX_LENGTH) return undefined;
-  if (NUMERIC.test(value)) return numberToken(Number(value));
-  // In a numeric column, MySQL takes `1abc` for 1.
+  if (typeof value !== 'string') return undefined;
+  if (value.length > Math.min(maxLength, MAX_LENGTH)) return undefined;
+  if (NUMERIC.test(value)) return numberToken(Number(value), column);
   if (isNumber || STRUCTURED.test(value)) return undefined;
-  if (hasLooseCollation && /[^\p{ASCII}\p{M}]/u.test(value.normalize('NFD'))) {
-    return undefined;
-  }
+  if (isAsciiOnly && /\P{ASCII}/u.test(value)) return undefined;
   const letters = lettersOf(value);
-  return /^\d+$/.test(letters) ? numberToken(Number(letters)) : hashOf(letters);
+  return /^\d+$/.test(letters)
+    ? numberToken(Number(letters), column)
+    : hashOf(letters);
 }
 
-function numberToken(value: number): string | undefined {
+function numberToken(value: number, {range}: Column): string | undefined {
+  if (range && (value < range[0] || value > range[1])) return undefined;
   // An integer column would round a fraction.
   if (!Number.isInteger(value)) return undefined;
   const text = String(value);

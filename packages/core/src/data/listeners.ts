@@ -1,7 +1,6 @@
 // What a datasource tells other packages, in one form for all databases. None of
 // it mentions a connector, so another kind of datasource can tell the same.
 import {Callback, CallOptions, MaybeWait, Row} from './juggler';
-import {Effect} from './sql-text';
 import {StoredModel} from './stored-model';
 import {Intent, Transaction} from './transaction';
 
@@ -11,8 +10,14 @@ export type WriteAction =
   | {type: 'update'; where: unknown; values: Row}
   /** Overwrites the record that has the row's id, or creates it. */
   | {type: 'replace'; row: Row}
+  /** Creates a record, or overwrites one that it finds by any unique key. */
+  | {type: 'upsert'}
   | {type: 'remove'; where: unknown}
   | {type: 'unknown'};
+
+/** A raw command. One that is not SQL is known only to read, or else may write. */
+export type Command =
+  {type: 'sql'; sql: string} | {type: 'read' | 'write' | 'migration'};
 
 /** Observes a datasource without changing its calls. The caller waits for its promises. */
 export interface DataListener {
@@ -26,18 +31,19 @@ export interface DataListener {
     model: StoredModel,
     filter?: Row,
     transaction?: Transaction,
-  ): ((rows?: Row[]) => void) | undefined;
+  ): ((rows?: Row[]) => MaybeWait) | undefined;
   /** Told after each write that may have changed something, even if it failed. */
   write(
     model: StoredModel,
     action: WriteAction,
     transaction?: Transaction,
+    error?: unknown,
   ): MaybeWait;
   /** Told before a raw command or a migration. The function is called after it. */
   command(
-    effect: Effect,
+    command: Command,
     transaction?: Transaction,
-  ): (() => MaybeWait) | undefined;
+  ): ((error?: unknown) => MaybeWait) | undefined;
 }
 
 export type ChangeType = 'create' | 'update' | 'remove';

@@ -12,8 +12,6 @@ import {
 import {asNumber, Column, idText} from './keys';
 import {requiredValue} from './where';
 
-const KEY_TYPES = /char|text|uuid|enum/i;
-const NUMBER_TYPES = /int(?!erval)|serial|numeric|decimal/i;
 const MAX_OR_TERMS = 100;
 
 interface ModelConnector extends Connector {
@@ -62,30 +60,27 @@ export class StoredModel {
     return typeof mapped === 'string' ? mapped : name;
   }
 
-  /** The table's name with its schema, in lower case. */
-  get fullTableName(): string {
-    const {tableName} = this;
-    const schema =
-      this.database.hasSchemas && this.connector.schema!(this.name);
-    return (schema ? `${schema}.${tableName}` : tableName).toLowerCase();
+  /** It is unset where a table's name needs no schema. */
+  get schemaName(): string | undefined {
+    const {database, connector, name} = this;
+    return database.hasSchemas ? connector.schema!(name) : undefined;
   }
 
+  /** The table's name with its schema, in lower case. */
+  get fullTableName(): string {
+    const {tableName, schemaName} = this;
+    return (
+      schemaName ? `${schemaName}.${tableName}` : tableName
+    ).toLowerCase();
+  }
+
+  /** What the model alone says of a property's column. A catalog knows better. */
   columnOf(property: string): Column {
-    const {connector} = this;
-    const settings = (this.properties[property] ?? {}) as Row;
-    const {type, generated, readOnly} = settings;
-    const forConnector = (settings[connector.name ?? ''] ?? {}) as Row;
-    const dataType = String(forConnector.dataType ?? settings.dataType ?? '');
-    const holdsNumbers = NUMBER_TYPES.test(dataType);
+    const {type} = (this.properties[property] ?? {}) as Row;
     return {
-      name: connector.column?.(this.name, property) ?? property,
-      isKey:
-        (type === String || type === Number) &&
-        (!dataType || holdsNumbers || KEY_TYPES.test(dataType)),
-      isNumber: type === Number || holdsNumbers,
-      isEnum: /enum/i.test(dataType),
-      hasLooseCollation: this.database.hasLooseCollation,
-      isAutomatic: type === Date || !!generated || !!readOnly,
+      name: this.connector.column?.(this.name, property) ?? property,
+      isKey: type === String || type === Number,
+      isNumber: type === Number,
     };
   }
 

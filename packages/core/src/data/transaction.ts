@@ -17,6 +17,8 @@ export interface TransactionEnd {
   mayBeVisible: boolean;
   /** The error for which the database rolled it back unasked. */
   cause?: unknown;
+  /** The error with which the commit failed. */
+  commitError?: unknown;
 }
 
 // The order in which listeners hear of the end. The cache must be fresh before
@@ -42,6 +44,8 @@ export class Transaction {
   hasFailed = false;
   /** Whether to check before COMMIT that the database has not aborted the transaction. */
   verifiesCommit = false;
+  /** Whether it has written to a table that has no transactions, as MyISAM has none. */
+  hasVisibleWrites = false;
   /** The latest commit or rollback. Keep it and compare later to detect another one. */
   lastEnd?: TransactionEnd;
   private hasEndedInDatabase = false;
@@ -52,7 +56,7 @@ export class Transaction {
 
   constructor(
     readonly handle: TransactionHandle,
-    private readonly database?: DatabaseTraits,
+    readonly database?: DatabaseTraits,
   ) {}
 
   /** Whether the handle still has its connection. */
@@ -129,7 +133,11 @@ export class Transaction {
         const ifCommitted = answer[0] ? 'unknown' : 'committed';
         const wait = this.announce({
           outcome: isCommit && !isAborted ? ifCommitted : 'rolledBack',
-          mayBeVisible: isCommit || !!this.database?.lacksIsolation,
+          mayBeVisible:
+            isCommit ||
+            this.hasVisibleWrites ||
+            !!this.database?.lacksIsolation,
+          commitError: isCommit ? answer[0] : undefined,
         });
         callBackAfter(wait, done, answer);
       });

@@ -51,6 +51,10 @@ export interface ComponentDefinition<O, S extends Service, M> {
    * so that an error leaves nothing open, and again at each start.
    */
   validate?(service: S): ValueOrPromise<void>;
+  /** Runs at each start before the service's own, and may refuse the start. */
+  start?(): Promise<void> | undefined;
+  /** Runs at each stop, before the service closes. */
+  stop?(): Promise<void> | undefined;
 }
 
 /** Binds a component's service, metadata, defaults, life cycle and probes. */
@@ -99,11 +103,13 @@ export function installComponent<O, S extends Service, M>(
     },
     async start() {
       const instance = await validated();
+      await definition.start?.();
       await instance.start();
       removeMetrics = exportMetrics(app, keys.name, instance);
     },
     async stop() {
       removeMetrics?.();
+      await definition.stop?.();
       await (await app.get(keys.SERVICE)).close();
     },
   });

@@ -9,7 +9,13 @@ import {Relay} from './relay';
 import {OutboxWriter} from './rows';
 import {MemoryOutboxStore} from './stores/memory.store';
 import {SqlOutboxStore} from './stores/sql.store';
-import {FORMAT_VERSION, KINDS, OutboxStore, RowCount} from './stores/types';
+import {
+  FORMAT_VERSION,
+  KINDS,
+  MIGRATION_ADVICE,
+  OutboxStore,
+  RowCount,
+} from './stores/types';
 
 const PRUNE_EVERY_MS = 60_000;
 const PRUNE_BATCH = 1000;
@@ -129,7 +135,7 @@ export class Outbox {
     if (version === FORMAT_VERSION) return;
     const problem = version
       ? `have format ${version}, and this release reads ${FORMAT_VERSION}`
-      : 'are missing: run app.migrateSchema() to make them';
+      : `are missing: ${MIGRATION_ADVICE}`;
     throw modelsError(
       'OUTBOX_TABLES',
       `The outbox's tables in the datasource ${show(this.name)} ${problem}`,

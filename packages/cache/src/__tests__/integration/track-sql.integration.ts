@@ -218,18 +218,6 @@ describe('`track` on an SQL database', () => {
           expectSeen({id: '1abc'}, () => accounts.destroyAll({id: 1})));
       });
 
-      it('has raw SQL depend on every write, and its writes invalidate every read', async () => {
-        const count = () => db.source.execute('SELECT count(*) FROM todos');
-        await service.resolve('raw', count);
-        await cachedTitle(1);
-        await count();
-        expect(keys()).to.eql(['1', 'raw']);
-        await db.labels.updateById('red', {colour: 'x'});
-        expect(keys()).to.eql(['1']);
-        await db.source.execute("UPDATE todos SET title = 'raw'");
-        expect(await cachedTitle(1)).to.equal('raw');
-      });
-
       it('covers a view, and another writer, with `tableTag`', async () => {
         await service.resolve('view', () => 'rows', {
           tags: [tableTag('TODOS')],

@@ -60,11 +60,6 @@ class StrayScope extends Scope {
   }
 }
 
-/** Whether the call has lost its async context, so that it is unknown which load made it. */
-export function isStray(dependencies: Dependencies): boolean {
-  return dependencies instanceof StrayScope;
-}
-
 /** Tells which load the running code belongs to, by the async context. */
 export class DependencyScopes implements RequestLoads {
   private readonly storage = createStorage<Dependencies | undefined>();

@@ -1,8 +1,14 @@
 // A browser tracks no database, so none of its tags stands for a table.
 
+export interface KnownTables {
+  check(tags: readonly string[]): undefined;
+}
+
 export const anyWriteTo = (tag: string): string => tag;
 
-export const readersOf = (_tag: string): string[] => [];
+export const withWriteTags = <T>(tags: T, _known?: KnownTables): T => tags;
+
+export const withReaderTags = withWriteTags;
 
 export const isTracked = (_tag: string): boolean => false;
 

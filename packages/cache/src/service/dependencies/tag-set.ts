@@ -20,6 +20,10 @@ export class TagSet implements Iterable<string> {
     return this.others.has(tag);
   }
 
+  hasRecordsOf(table: string | undefined): boolean {
+    return table !== undefined && this.byTable.has(table);
+  }
+
   add(tag: string): void {
     const table = tableOf(tag);
     if (table === undefined) return void this.others.add(tag);

@@ -103,7 +103,7 @@ function loadSync(
     const isCutOff =
       shared?.subscriber && /down|stopped/.test(shared.breaker.state);
     if (isCutOff) return miss;
-    if (!entry || memory.history.changed(since, key, tags)) return miss;
+    if (!entry || memory.history.changed(since, key, entry.tags)) return miss;
     entry.loads = 1;
     memory.put(entry);
     usable?.add(entry);

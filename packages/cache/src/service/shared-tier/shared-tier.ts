@@ -167,6 +167,12 @@ export class SharedTier {
     if (this.pendingInvalidations.size > 0) await this.breaker.retryNow();
   }
 
+  /** Waits for the invalidations made so far, and tells whether the store has them all. */
+  async hasAllInvalidations(): Promise<boolean> {
+    await this.invalidationsSent;
+    return this.pendingInvalidations.size + this.replays.size === 0;
+  }
+
   async close(): Promise<void> {
     const wasStopped = this.breaker.state === 'stopped';
     this.breaker.stop();

@@ -19,6 +19,8 @@ class Generation {
  */
 export class History {
   version = 0;
+  /** Each names tags whose invalidations may be missed for now. Those count as always invalidated. */
+  readonly suspensions: ((tag: string) => boolean)[] = [];
   /** Invalidations up to this version are forgotten. */
   private floor = 0;
   private newer = new Generation();
@@ -53,6 +55,7 @@ export class History {
 
   /** Tells whether the key or a tag may have been invalidated after version `since`. */
   changed(since: number, key: string, tags: readonly string[]): boolean {
+    for (const covers of this.suspensions) if (tags.some(covers)) return true;
     if (since === this.version) return false;
     const wasInvalidated = (kind: 'keys' | 'tags', name: string): boolean =>
       (this.newer[kind].get(name) ?? this.older[kind].get(name) ?? 0) > since;

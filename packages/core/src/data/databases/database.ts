@@ -1,6 +1,8 @@
+import {Catalog} from '../catalog/catalog';
 import {Callback, Row, TransactionHandle} from '../juggler';
 import {Intent, Transaction} from '../transaction';
 import {WatchedWrite} from '../watched-write';
+import {ChangeLog, LogConnection} from './change-log';
 import {DatabaseTraits} from './traits';
 
 /** A property's connector settings, for types that LoopBack has no name for. */
@@ -72,6 +74,13 @@ export class Database extends DatabaseTraits {
 
   /** The error that aborted the transaction, if any. `failure` is its first failed call's. */
   abortedBy?(transaction: Transaction, failure: unknown): Promise<unknown>;
+
+  /** Reads the catalog. Where it may not, it gives one that knows no table. */
+  readCatalog?(): Promise<Catalog>;
+
+  /** Only a database with these two can have other programs' writes followed. */
+  openConnection?(): LogConnection;
+  changeLog?(connection: LogConnection): ChangeLog;
 
   /** A database that has `begin`, and not this, keeps its outbox in memory. */
   outboxDialect?(): OutboxDialect;

@@ -1,6 +1,7 @@
 import {codeOf} from '../../errors';
-import {warnOfUnexpectedMember} from '../../libraries';
+import {unexpectedMember, warnOfUnexpectedMember} from '../../libraries';
 import {countOf} from '../calls';
+import {CatalogDescription} from '../catalog/types';
 import {
   Callback,
   MaybeWait,
@@ -15,7 +16,10 @@ import {
 import {ChangeType} from '../listeners';
 import {Transaction} from '../transaction';
 import {WatchedWrite} from '../watched-write';
+import {ChangeLog, LogConnection} from './change-log';
 import {OutboxDialect} from './database';
+import {describeMysql, mysqlIdentity, mysqlSyntax} from './mysql-catalog';
+import {MysqlChangeLog} from './mysql-change-log';
 import {
   BYTES_SO_FAR,
   ReturningStatement,
@@ -23,12 +27,16 @@ import {
   SqlDatabase,
 } from './sql';
 
-const SYNTAX = {
-  token:
-    /(?:--\s|#).*|\/\*[^]*?\*\/|'(?:\\[^]|[^'\\])*'|"(?:\\[^]|[^"\\])*"|(?:`[^`]*`)+|[\w$\P{ASCII}]+|\S/gu,
-  fold: (token: string): string => token.toLowerCase(),
-  commitsOnBegin: true,
-};
+interface Connection {
+  query(sql: string, done: Callback): void;
+  beginTransaction(done: Callback): void;
+  release(): void;
+}
+
+interface Pool {
+  getConnection(done: Callback): void;
+  config?: {connectionConfig: object};
+}
 
 /** The bit of an answer's `serverStatus` that says that a transaction is open. */
 const IN_TRANSACTION = 1;
@@ -49,11 +57,104 @@ export class MySql extends SqlDatabase {
   };
 
   readonly understandsFilters = true;
-  readonly hasLooseCollation = true;
   readonly upsertsByAnyKey = true;
   readonly writeClass = LockingWrite;
   readonly clockQuery = `SELECT TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)) / 1000 AS millis`;
+  protected readonly syntax = mysqlSyntax();
   private readonly queues = new WeakMap<Transaction, StatementQueue>();
+
+  private get pool(): Pool | undefined {
+    return (this.connector as {client?: Pool | null}).client ?? undefined;
+  }
+
+  // The connector sets a transaction's isolation level for the whole session. It
+  // would stay on the pooled connection, and let later reads see uncommitted rows.
+  afterHooking(): void {
+    const connector = this.connector as {
+      beginTransaction(level: unknown, done: Callback): void;
+    };
+    const original = connector.beginTransaction.bind(connector);
+    connector.beginTransaction = (level, done) => {
+      const {pool} = this;
+      if (!level || !pool) return original(level, done);
+      pool.getConnection((refusal, given) => {
+        if (refusal) return done(refusal);
+        const connection = given as Connection;
+        const finish: Callback = error => {
+          if (!error) return done(null, connection);
+          connection.release();
+          done(error);
+        };
+        connection.query(`SET TRANSACTION ISOLATION LEVEL ${level}`, error =>
+          error ? finish(error) : connection.beginTransaction(finish),
+        );
+      });
+    };
+  }
+
+  protected describeCatalog(): Promise<CatalogDescription> {
+    return describeMysql(this.run);
+  }
+
+  protected async readIdentity(): Promise<string> {
+    const [{name}] = await this.run<Row[]>('SELECT DATABASE() AS name');
+    return mysqlIdentity(String(name ?? ''));
+  }
+
+  isUnanswered(error: unknown): boolean {
+    return !Object(error).sqlState;
+  }
+
+  async runningStatements(): Promise<string[]> {
+    const rows = await this.run<
+      Row[]
+    >(`SELECT id AS id FROM information_schema.processlist
+      WHERE command <> 'Sleep' AND id <> CONNECTION_ID() AND user = SUBSTRING_INDEX(USER(), '@', 1)`);
+    return rows.map(({id}) => String(id));
+  }
+
+  openConnection(): LogConnection {
+    const config = this.pool?.config?.connectionConfig;
+    const {driver, settings} = Object(this.dataSource);
+    if (!this.pool) throw new Error('the datasource is disconnected');
+    if (!config || !driver?.Connection) {
+      throw unexpectedMember({
+        library: 'mysql2',
+        member: "a pool's connectionConfig",
+        consequence: '"track.external" cannot connect',
+      });
+    }
+    // With `createDatabase`, the pool's connections have no database of their own.
+    const own = Object.assign(
+      Object.create(config),
+      settings.createDatabase && {database: settings.database},
+    );
+    // An error of the connection also fails the next query, which reports it.
+    const connection = new driver.Connection({config: own}).on(
+      'error',
+      () => {},
+    );
+    const query = <T>(sql: string): Promise<T> =>
+      resultOf(done => connection.query(sql, done));
+    // Each poll must see the latest commits, whatever the server's defaults are.
+    const ready = query('SET autocommit = 1').then(() =>
+      query('SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED'),
+    );
+    ready.catch(() => {});
+    return {
+      query: sql => ready.then(() => query(sql)),
+      unref: () => connection.stream.unref(),
+      destroy() {
+        // `end` says goodbye, which spares the server's log a complaint.
+        connection.end(() => {});
+        connection.stream.destroy();
+      },
+    };
+  }
+
+  changeLog({query}: LogConnection): ChangeLog {
+    return new MysqlChangeLog(query);
+  }
 
   // MySQL has no RETURNING, so rows are read around the write, with big numbers intact.
   protected executeReturning(
@@ -100,7 +201,7 @@ export class MySql extends SqlDatabase {
     const follow = (hasEnded: boolean): MaybeWait =>
       hasEnded
         ? transaction.followEnd(COMMITS.test(sql), error)
-        : this.followCommands(transaction, sql, error, SYNTAX);
+        : this.followCommands(transaction, sql, error);
     if (!error) return follow(isOutsideTransaction(result, sql));
     if (codeOf(error) === 'ER_LOCK_DEADLOCK') return follow(true);
     // An error does not say whether it undid one statement, or all of them.

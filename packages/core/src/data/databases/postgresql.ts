@@ -1,6 +1,8 @@
 import type {EventEmitter} from 'node:events';
+import type {Socket} from 'node:net';
 import {codeOf} from '../../errors';
-import {warnOfUnexpectedMember} from '../../libraries';
+import {unexpectedMember, warnOfUnexpectedMember} from '../../libraries';
+import {CatalogDescription} from '../catalog/types';
 import {
   Callback,
   MaybeWait,
@@ -8,30 +10,41 @@ import {
   Row,
   TransactionHandle,
 } from '../juggler';
-import {SqlSyntax} from '../sql-text';
 import {Transaction} from '../transaction';
+import {ChangeLog, LogConnection} from './change-log';
 import {OutboxDialect} from './database';
+import {
+  CATALOG_QUERY,
+  describePostgres,
+  postgresSyntax,
+} from './postgresql-catalog';
+import {PostgresChangeLog} from './postgresql-change-log';
 import {BYTES_SO_FAR, ReturningStatement, SqlDatabase} from './sql';
+
+interface Result {
+  rows: unknown[];
+  rowCount: number;
+}
 
 interface Pool extends EventEmitter {
   /** Several statements give several results. */
-  query(text: string): Promise<{rows: unknown[]; rowCount: number}[]>;
+  query(text: string): Promise<Result[]>;
+  /** The pool makes each of its connections from these two. */
+  Client?: new (options: object) => OwnClient;
+  options: object;
+}
+
+interface OwnClient extends EventEmitter {
+  connection: {stream: Socket};
+  connect(): Promise<unknown>;
+  query(text: string): Promise<Result | Result[]>;
+  end(): Promise<void>;
 }
 
 interface Client extends EventEmitter {
   /** The connector sets this while the client serves a transaction. */
   autorelease?: ((error?: unknown) => void) | null;
 }
-
-const SYNTAX: SqlSyntax = {
-  token:
-    /--.*|\/\*[^]*?\*\/|(\$\w*\$)[^]*?\1|[eE]'(?:\\[^]|''|[^'\\])*'|'[^']*'|(?:"[^"]*")+|[\w$\P{ASCII}]+|\S/gu,
-  // Only the ASCII letters of a name are lowered, and none in quotes.
-  fold: token =>
-    token.startsWith('"')
-      ? token
-      : token.replace(/[A-Z]+/g, letters => letters.toLowerCase()),
-};
 
 const IN_FAILED_TRANSACTION = '25P02';
 
@@ -56,8 +69,10 @@ export class PostgreSql extends SqlDatabase {
   readonly hasSchemas = true;
   readonly reportsInsertedIds = true;
   readonly returnsRows = true;
+  readonly cascadesFireTriggers = true;
   readonly clockQuery =
     'SELECT extract(epoch FROM clock_timestamp()) * 1000 AS millis';
+  protected readonly syntax = postgresSyntax();
   private readonly allColumns = new Map<string, string>();
   private readonly replacedVerbs = new Map<string, string[]>();
   private readonly protectedFromErrors = new WeakSet<object>();
@@ -65,6 +80,77 @@ export class PostgreSql extends SqlDatabase {
   protected nameIn(settings: Row): unknown {
     // The default database has the user's name.
     return super.nameIn(settings) ?? settings.user ?? settings.username;
+  }
+
+  /** Where Loopwire's own tables lie: with the models, so that applications can keep theirs apart. */
+  private get ownSchema(): string {
+    const {schema, schemaName} = this.dataSource.settings ?? {};
+    return String([schema, schemaName].find(Boolean) ?? 'public');
+  }
+
+  protected async describeCatalog(): Promise<CatalogDescription> {
+    // Compiling this query would take longer than running it.
+    const results = await this.connectedPool().query(
+      `SET LOCAL jit = off; ${CATALOG_QUERY}`,
+    );
+    return describePostgres((results[1].rows[0] as Row).catalog as string);
+  }
+
+  protected async readIdentity(): Promise<string> {
+    const [{name}] = await this.run<Row[]>('SELECT current_database() AS name');
+    return `postgresql:${name}`;
+  }
+
+  isUnanswered(error: unknown): boolean {
+    return !Object(error).severity;
+  }
+
+  async runningStatements(): Promise<string[]> {
+    const rows = await this.run<
+      Row[]
+    >(`SELECT concat(pid, query_start) AS id FROM pg_stat_activity
+      WHERE state = 'active' AND backend_type = 'client backend' AND datname = current_database()
+        AND usename = session_user AND pid <> pg_backend_pid()`);
+    return rows.map(({id}) => String(id));
+  }
+
+  openConnection(): LogConnection {
+    const pool = this.connectedPool();
+    if (!pool.Client) {
+      throw unexpectedMember({
+        library: 'pg',
+        member: "a pool's Client",
+        consequence: '"track.external" cannot connect',
+      });
+    }
+    // An error of the connection also fails the next query, which reports it.
+    const client = new pool.Client(pool.options).on('error', () => {});
+    const connected = client.connect();
+    connected.catch(() => {});
+    return {
+      async query<T>(sql: string) {
+        await connected;
+        return [await client.query(sql)].flat().at(-1)!.rows as T[];
+      },
+      unref: () => client.connection.stream.unref(),
+      destroy() {
+        // `end` says goodbye, which spares the server's log a complaint.
+        client.end().catch(() => {});
+        client.connection.stream.destroy();
+      },
+    };
+  }
+
+  changeLog({query}: LogConnection): ChangeLog {
+    return new PostgresChangeLog(query, this.ownSchema, sql =>
+      this.connectedPool().query(sql),
+    );
+  }
+
+  private connectedPool(): Pool {
+    const pool = this.protectedPool();
+    if (pool) return pool;
+    throw new Error('the datasource is disconnected');
   }
 
   protected executeReturning(
@@ -113,7 +199,7 @@ export class PostgreSql extends SqlDatabase {
     [error]: unknown[],
   ): MaybeWait {
     if (error && transaction.isOpen) transaction.hasFailed = true;
-    return this.followCommands(transaction, sql, error, SYNTAX);
+    return this.followCommands(transaction, sql, error);
   }
 
   // After a failed statement, each later one fails, and COMMIT rolls back.
@@ -183,10 +269,8 @@ export class PostgreSql extends SqlDatabase {
 
   outboxDialect(): OutboxDialect {
     const {run} = this;
-    // The tables go in the models' schema, so that applications that share a database
-    // do not share an outbox. Name it: a transaction may set its own `search_path`.
-    const {schema, schemaName} = this.dataSource.settings ?? {};
-    const name = String([schema, schemaName].find(Boolean) ?? 'public');
+    // Name the schema, because a transaction may set its own `search_path`.
+    const name = this.ownSchema;
     const quoted = `"${name.replaceAll('"', '""')}"`;
     return {
       qualify: table => `${quoted}.${table}`,

@@ -1,8 +1,13 @@
+import type {EventEmitter} from 'node:events';
+import {messageOf} from '../../errors';
+import {Catalog} from '../catalog/catalog';
+import {CatalogDescription} from '../catalog/types';
 import {
   Callback,
   callBackAfter,
   CallOptions,
   Connector,
+  DataSource,
   MaybeWait,
   resultOf,
   RETURNING,
@@ -10,7 +15,8 @@ import {
   Row,
   whenAll,
 } from '../juggler';
-import {SqlSyntax, transactionCommandsIn} from '../sql-text';
+import {SqlSyntax} from '../sql/tokens';
+import {transactionCommandsIn} from '../sql/transaction-commands';
 import {Transaction} from '../transaction';
 import {Database} from './database';
 
@@ -60,6 +66,13 @@ export abstract class SqlDatabase extends Database {
   /** The connector's own `executeSQL`, once that is wrapped. */
   protected execute: Execute;
 
+  protected abstract readonly syntax: SqlSyntax;
+
+  protected abstract describeCatalog(): Promise<CatalogDescription>;
+
+  /** Asks for the identity alone, which needs no privilege. */
+  protected abstract readIdentity(): Promise<string>;
+
   /** Runs a statement, and puts the rows that it touched in `wanted.rows`. */
   protected abstract executeReturning(
     statement: ReturningStatement,
@@ -93,6 +106,17 @@ export abstract class SqlDatabase extends Database {
     };
   }
 
+  async readCatalog(): Promise<Catalog> {
+    if (!this.dataSource.connected) await this.connect();
+    try {
+      return new Catalog(await this.describeCatalog());
+    } catch (error) {
+      if (this.isUnanswered?.(error)) throw error;
+      const limitation = `it cannot be read (${messageOf(error)}), so each write invalidates all that was read from the database`;
+      return Catalog.empty(await this.readIdentity(), this.syntax, limitation);
+    }
+  }
+
   /** Runs a statement of Loopwire's own, which listeners do not hear of. */
   query<T>(
     sql: string,
@@ -115,8 +139,13 @@ export abstract class SqlDatabase extends Database {
   };
 
   protected async connect(): Promise<void> {
+    const dataSource = this.dataSource as DataSource & EventEmitter;
     // While it is connecting the pool exists, and a second `connect()` may never settle.
-    if (!this.dataSource.connecting) await this.dataSource.connect();
+    if (dataSource.connecting) return;
+    // A failure is also emitted, and would end the process if nobody listened.
+    const ignore = (): void => {};
+    dataSource.on('error', ignore);
+    await dataSource.connect().finally(() => dataSource.off('error', ignore));
   }
 
   protected async beginTransaction(level?: string): Promise<Transaction> {
@@ -131,8 +160,8 @@ export abstract class SqlDatabase extends Database {
     transaction: Transaction,
     sql: string,
     error: unknown,
-    syntax: SqlSyntax,
   ): MaybeWait {
+    const {syntax} = this;
     const commands = transactionCommandsIn(sql, syntax);
     if (commands.length === 0) return undefined;
     if (error) {

@@ -1,6 +1,8 @@
 import {warnOfUnexpectedMember} from '../../libraries';
+import {CatalogDescription} from '../catalog/types';
 import {Callback, Returning, Row, TransactionHandle} from '../juggler';
 import {ReturningStatement, SqlConnector, SqlDatabase} from './sql';
+import {describeSqlite, SQLITE_SYNTAX} from './sqlite-catalog';
 
 /** The driver's two ways to run a statement. Only `all` gives rows. */
 type Client = Record<
@@ -28,6 +30,15 @@ export class Sqlite extends SqlDatabase {
   readonly isLocal = true;
   readonly returnsRows = true;
   readonly refusalCodes = /^SQLITE_CONSTRAINT$/;
+  protected readonly syntax = SQLITE_SYNTAX;
+
+  protected describeCatalog(): Promise<CatalogDescription> {
+    return describeSqlite(this.run, this.identity);
+  }
+
+  protected async readIdentity(): Promise<string> {
+    return this.identity;
+  }
 
   // The connector drops a write's rows, so lend it a client that keeps them.
   protected executeReturning(

@@ -17,10 +17,10 @@ export abstract class DatabaseTraits {
   readonly returnsRows: boolean = false;
   /** Whether it fills in no defaults, and compares ids as JavaScript does. */
   readonly storesValuesAsGiven: boolean = false;
-  /** Whether it depends on the collation which letters outside ASCII are alike. */
-  readonly hasLooseCollation: boolean = false;
   /** Whether an upsert may update a record that matches by another unique key. */
   readonly upsertsByAnyKey: boolean = false;
+  /** Whether the writes that a foreign key makes set off triggers. */
+  readonly cascadesFireTriggers: boolean = false;
   /** Whether others see a transaction's writes before its commit. */
   readonly lacksIsolation: boolean = false;
   /** Whether an insert of several records that fails keeps the first of them. */
@@ -35,12 +35,26 @@ export abstract class DatabaseTraits {
   constructor(readonly dataSource: DataSource) {}
 
   /**
-   * Names the database as every instance does. The host is left out, because
-   * instances may reach one database through several, such as a pooler.
+   * Names the database by the settings, without the host. A catalog knows better,
+   * because a pooler may have several aliases for one database.
    */
   get identity(): string {
     const name = this.nameIn(this.dataSource.settings ?? {});
     return `${this.connector.name}:${name ?? ''}`;
+  }
+
+  /** Says where the datasource's settings lead. It may hold a password. */
+  get address(): string {
+    const {url, host, port, socketPath, database, schema} =
+      this.dataSource.settings ?? {};
+    return JSON.stringify([url, host, port, socketPath, database, schema]);
+  }
+
+  /** Whether no other program can reach its data. */
+  get isInProcess(): boolean {
+    return (
+      /memory/.test(this.kind) || this.dataSource.settings?.file === ':memory:'
+    );
   }
 
   /** Whether `createAll` writes all of its rows or none. In doubt, it does not. */
@@ -54,6 +68,12 @@ export abstract class DatabaseTraits {
     if (statusCode) return statusCode >= 500;
     return !this.refusalCodes.test(String(code));
   }
+
+  /** Whether a statement failed without the server's answer, so that it may still be running. */
+  isUnanswered?(error: unknown): boolean;
+
+  /** Names each statement that this account has running on other connections. */
+  runningStatements?(): Promise<string[]>;
 
   holdsConnection(handle: TransactionHandle): boolean {
     return !!handle.connection;

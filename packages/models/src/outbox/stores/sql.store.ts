@@ -5,6 +5,7 @@ import {
   BATCH_BYTES,
   FORMAT_VERSION,
   KINDS,
+  MIGRATION_ADVICE,
   NewRow,
   OutboxStore,
   RefusedRow,
@@ -206,7 +207,7 @@ export class SqlOutboxStore implements OutboxStore {
       return await this.dialect.run(sql, params, transaction);
     } catch (error) {
       if (codeOf(error) !== this.dialect.codes.missing) throw error;
-      const message = `The outbox's tables in the datasource ${show(this.dataSourceName)} are missing (${messageOf(error)}): name it in the "dataSources" option, and run app.migrateSchema()`;
+      const message = `The outbox's tables in the datasource ${show(this.dataSourceName)} are missing (${messageOf(error)}): name it in the "dataSources" option, and ${MIGRATION_ADVICE}`;
       throw modelsError('OUTBOX_TABLES', message, error);
     }
   }

@@ -3,6 +3,10 @@ import {Transaction} from '@loopwire/core/data';
 
 /** The version of the tables, and of each row's body. */
 export const FORMAT_VERSION = 1;
+/** `app.migrateSchema()` would also alter the application's tables, and may drop a column. */
+export const MIGRATION_ADVICE =
+  'call migrateSchema() on ModelsBindings.SERVICE, which makes only those tables';
+
 export const KINDS: OutgoingKind[] = ['invalidation', 'message', 'callback'];
 /** A batch ends with the row that takes it past this size. */
 export const BATCH_BYTES = 4 * 2 ** 20;

@@ -1,20 +1,10 @@
-// The service imports this file, so it must also load in a browser.
-import type {MaybeWait, Transaction} from '@loopwire/core/data';
+import type {MaybeWait, Transaction, TransactionEnd} from '@loopwire/core/data';
 import {CacheInternals} from '../service/cache-internals';
 import {TagSet} from '../service/dependencies/tag-set';
 import {Invalidation} from '../service/invalidation';
 import {MAX_TAGS} from '../service/names';
-
-/** Gives a promise only where a store has to hear of it. It never rejects. */
-export function invalidateNow(
-  {monitor, writer}: CacheInternals,
-  what: Invalidation,
-): Promise<void> | undefined {
-  monitor.counts.invalidations++;
-  return writer
-    .invalidate(what)
-    ?.catch(error => monitor.failure(error, {operation: 'invalidate'}));
-}
+import {invalidateNow} from './invalidate-now';
+import {UnansweredWrites} from './unanswered-writes';
 
 /** The invalidations that wait for one transaction's commit. */
 export class HeldInvalidations {
@@ -32,6 +22,10 @@ export class HeldInvalidations {
     return held;
   }
 
+  static has(transaction: Transaction): boolean {
+    return this.all.has(transaction);
+  }
+
   /** What a commit would invalidate in one cache. */
   static heldBy(transaction: object, cache: CacheInternals): Invalidation[] {
     const tags = this.all.get(transaction)?.tags.get(cache);
@@ -41,17 +35,22 @@ export class HeldInvalidations {
   add(cache: CacheInternals, tags: string[]): Promise<void> | undefined {
     const {transaction} = this;
     if (this.tags.size === 0) {
-      transaction.afterEnd('cache', end => this.release(end.mayBeVisible));
+      transaction.afterEnd('cache', end => this.release(end));
     }
     let held = this.tags.get(cache);
     if (!held) this.tags.set(cache, (held = new TagSet(table => table)));
     for (const tag of tags) if (held.size <= MAX_TAGS) held.add(tag);
     // After an end, a write commits at once. Its tags are held all the same, in
     // case a statement that was not understood has begun another transaction.
-    return transaction.isOpen ? undefined : invalidateNow(cache, {tags});
+    const isHidden = transaction.isOpen && !transaction.hasVisibleWrites;
+    return isHidden ? undefined : invalidateNow(cache, {tags});
   }
 
-  private release(mayBeVisible: boolean): MaybeWait {
+  private release({mayBeVisible, commitError}: TransactionEnd): MaybeWait {
+    const {database} = this.transaction;
+    for (const [cache, tags] of database && commitError ? this.tags : []) {
+      UnansweredWrites.follow(database!, cache, tags, commitError);
+    }
     const waits = [...(mayBeVisible ? this.tags : [])].map(([cache, tags]) =>
       invalidateNow(cache, invalidationOf(tags)),
     );

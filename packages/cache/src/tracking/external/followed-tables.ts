@@ -1,0 +1,71 @@
+import {Table} from '@loopwire/core/data';
+import {DatabaseTags} from '../database-tags';
+import {tablesNamed} from '../known-tables';
+import {ModelTags} from '../model-tags';
+import {TrackedSource} from '../tracked-source';
+import {ExternalSettings} from './options';
+
+/** The tables of one datasource whose other writers are to be followed, by one catalog. */
+export class FollowedTables {
+  readonly tables: Table[];
+  /** The tables that are wanted, and that the catalog does not have. */
+  readonly absent: string[];
+  readonly tags: DatabaseTags;
+  private readonly byName: Map<string, Table>;
+  private readonly tableTags: Set<string>;
+  private readonly columnTags = new Map<Table, ModelTags>();
+  private readonly generation: number;
+
+  constructor(
+    private readonly source: TrackedSource,
+    settings: ExternalSettings,
+  ) {
+    const {catalog} = (this.tags = source.tags);
+    this.generation = source.models.generation;
+    const named = settings.tables.flatMap(name => tablesNamed(source, name));
+    this.absent = settings.tables.filter(
+      name => tablesNamed(source, name).length === 0,
+    );
+    for (const model of settings.followsModels ? source.models.list() : []) {
+      const table = catalog.findTable({
+        schema: model.schemaName,
+        name: model.tableName,
+      });
+      if (table) named.push(table);
+      else this.absent.push(model.fullTableName);
+    }
+    const all = new Set(
+      named.flatMap(table => [...catalog.effectOfRead(table).reads.tables]),
+    );
+    // Where a cascade fires no trigger, it is known only from the write that caused it.
+    for (const table of source.database.cascadesFireTriggers ? [] : all) {
+      table.cascadesFrom.forEach(parent => all.add(parent));
+    }
+    this.tables = [...all].filter(({kind}) => kind !== 'opaque');
+    this.byName = new Map(
+      this.tables.map(table => [table.qualifiedName, table]),
+    );
+    this.tableTags = new Set(
+      this.tables.map(table => this.tags.ofTable(table)),
+    );
+  }
+
+  /** It is false once there is a new catalog or a new model. */
+  get isCurrent(): boolean {
+    const {tags, models} = this.source;
+    return tags === this.tags && models.generation === this.generation;
+  }
+
+  hasTag(tableTag: string): boolean {
+    return this.tableTags.has(tableTag);
+  }
+
+  /** The tags of a table's columns, which the log names as a model names its properties. */
+  tagsOf(qualifiedName: string): ModelTags | undefined {
+    const table = this.byName.get(qualifiedName);
+    if (table && !this.columnTags.has(table)) {
+      this.columnTags.set(table, ModelTags.fromTable(this.tags, table));
+    }
+    return table && this.columnTags.get(table);
+  }
+}

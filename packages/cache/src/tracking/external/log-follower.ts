@@ -1,0 +1,226 @@
+import {LoopwireError} from '@loopwire/core';
+import {RetryLoop, withTimeout} from '@loopwire/core/async';
+import {needsTriggers, TableState} from '@loopwire/core/data';
+import {messageOf} from '@loopwire/core/internal';
+import {uninstrumented} from '@loopwire/core/tracing';
+import {CacheInternals} from '../../service/cache-internals';
+import {TagSet} from '../../service/dependencies/tag-set';
+import {CacheErrorCodes} from '../../stores/errors';
+import {TrackedSource} from '../tracked-source';
+import {Checkpoint, loadCheckpoint, saveCheckpoint} from './checkpoint';
+import {FollowedTables} from './followed-tables';
+import {LogSession, Poll} from './log-session';
+import {addTagsOfChanges} from './logged-tags';
+import {ExternalSettings} from './options';
+import {missingTriggersMessage} from './schema';
+
+const POLL_MS = 25;
+const MAX_RETRY_MS = 200;
+/** How often to prune the log, and to save a checkpoint. */
+const TIDY_EVERY_MS = 1000;
+const MAX_TIDY_MS = 10_000;
+
+export interface FollowerListener {
+  /** Is called after each poll that succeeds, with the number of changes that it found. */
+  onPolled(changes: number): void;
+  /** Is called when the datasource has been disconnected. */
+  onDisconnected(): void;
+}
+
+/** Polls one datasource's change log, and invalidates what it shows to have changed. */
+export class LogFollower {
+  readonly startedAt = Date.now();
+  /** Each commit before this time has been applied. */
+  readUpTo = 0;
+  /** The tags of the followed tables that log their changes. */
+  loggedTags = new Set<string>();
+  /** The names of those that do not, as they lack a trigger. */
+  unlogged: string[] = [];
+  private inspectedAt = 0;
+  private knownTables?: FollowedTables;
+  private checkpoint?: Checkpoint;
+  private session?: LogSession;
+  private tidiedAt = -Infinity;
+  private isTidying = false;
+  private reported?: string;
+  private readonly loop: RetryLoop = new RetryLoop({
+    // A span for each poll would bury the application's own.
+    runBatch: signal => uninstrumented(() => this.poll(signal)),
+    onFailure: (_error, failures) => {
+      // The next server may be another one, which lacks commits that entries were built from.
+      if (this.checkpoint)
+        this.checkpoint = {versions: this.checkpoint.versions};
+      this.closeSession();
+      this.reportProblem();
+      return Math.min(POLL_MS * failures, MAX_RETRY_MS);
+    },
+    unref: true,
+  });
+
+  constructor(
+    readonly source: TrackedSource,
+    private readonly cache: CacheInternals,
+    private readonly settings: ExternalSettings,
+    private readonly listener: FollowerListener,
+  ) {
+    this.loop.start();
+    this.loop.wake();
+  }
+
+  get followed(): FollowedTables {
+    if (!this.knownTables?.isCurrent)
+      this.knownTables = new FollowedTables(this.source, this.settings);
+    return this.knownTables;
+  }
+
+  /** Until this time, no entry from its database can be more than `maxLag` out of date. */
+  get trustedUntil(): number {
+    return Math.min(this.readUpTo, this.inspectedAt) + this.settings.maxLag;
+  }
+
+  get isTrusted(): boolean {
+    return Date.now() < this.trustedUntil;
+  }
+
+  /** Says why some entries cannot be served, or soon will not be. */
+  get problem(): string | undefined {
+    const {source, loop, unlogged} = this;
+    const isNew = Date.now() < this.startedAt + this.settings.maxLag;
+    // One failure may be only a connection that a proxy has retired.
+    const isFailing = loop.failures > (this.isTrusted ? 1 : 0);
+    if (isFailing || (!this.isTrusted && !isNew)) {
+      const cause =
+        loop.failures > 0
+          ? messageOf(loop.lastError)
+          : 'it has not answered in time';
+      return `The change log of the datasource ${source.label} cannot be read: ${cause}`;
+    }
+    return unlogged.length > 0
+      ? missingTriggersMessage(source, unlogged)
+      : undefined;
+  }
+
+  /** Waits for the next poll to end, whether or not it succeeds. */
+  nextPoll(millis: number): Promise<boolean> {
+    return this.loop.progress.wait(millis);
+  }
+
+  async stop(): Promise<void> {
+    this.loop.stop();
+    this.closeSession();
+    await this.save();
+  }
+
+  private async poll(signal: AbortSignal): Promise<number | void> {
+    const {database, catalogs} = this.source;
+    const {shared} = this.cache;
+    if (this.checkpoint && !database.dataSource.connected)
+      return this.listener.onDisconnected();
+    // The catalog is read through the pool, which may be busy. So wait only for the first.
+    const reading = catalogs.whenCurrent();
+    if (!catalogs.isIdentified) await reading;
+    if (!catalogs.isIdentified || catalogs.latest.isBlind) {
+      throw catalogs.error ?? new Error('the catalog cannot be read');
+    }
+    this.checkpoint ??= (shared &&
+      (await loadCheckpoint(shared, database))) ?? {versions: {}};
+    if (signal.aborted) return;
+
+    const {followed} = this;
+    const {maxLag} = this.settings;
+    const askedAt = Date.now();
+    if (followed.absent.length > 0) catalogs.refreshIfOlderThan(maxLag);
+    let poll: Poll = {changes: [], position: undefined, states: []};
+    if (followed.tables.length > 0) {
+      this.session ??= new LogSession(database, maxLag / 4);
+      this.tidy(this.session);
+      const polling = this.session.poll(followed, this.checkpoint.position);
+      poll = await withTimeout(polling, maxLag / 2, 'A poll', {unref: true});
+      if (signal.aborted) return;
+    }
+    this.apply(poll, followed);
+    this.readUpTo = askedAt;
+    if (poll.states) this.inspectedAt = askedAt;
+    this.listener.onPolled(poll.changes?.length ?? 0);
+    this.loop.failures = 0;
+    this.reportProblem();
+    this.loop.wake();
+    return POLL_MS;
+  }
+
+  private apply(
+    {changes, position, states}: Poll,
+    followed: FollowedTables,
+  ): void {
+    const tags = new TagSet(table => table);
+    let {versions} = this.checkpoint!;
+    if (states) versions = this.applyStates(states, followed, tags);
+    if (changes) addTagsOfChanges(tags, changes, followed);
+    else followed.tags.unknownWrite().forEach(tag => tags.add(tag));
+    if (tags.size > 0) void this.source.invalidateIn(this.cache, [...tags]);
+    this.checkpoint = {position, versions};
+  }
+
+  /** A table whose version is new may have changed without a trace in the log. */
+  private applyStates(
+    states: TableState[],
+    followed: FollowedTables,
+    tags: TagSet,
+  ): Checkpoint['versions'] {
+    const before = this.checkpoint!.versions;
+    const versions: Checkpoint['versions'] = {};
+    let isRedefined = false;
+    this.loggedTags = new Set();
+    this.unlogged = [];
+    for (const [at, table] of followed.tables.entries()) {
+      const {qualifiedName: name} = table;
+      const {isLogged, version} = states[at];
+      if (isLogged || !needsTriggers(table)) {
+        this.loggedTags.add(followed.tags.ofTable(table));
+        versions[name] = version;
+      } else this.unlogged.push(name);
+      if (versions[name] === before[name]) continue;
+      followed.tags.bulkWrite(table).forEach(tag => tags.add(tag));
+      isRedefined ||= name in before;
+    }
+    if (isRedefined) void this.source.catalogs.refresh();
+    return versions;
+  }
+
+  /** This runs beside the polls, which a long deletion would hold up. */
+  private tidy({log}: LogSession): void {
+    if (this.isTidying || performance.now() - this.tidiedAt < TIDY_EVERY_MS)
+      return;
+    this.isTidying = true;
+    this.tidiedAt = performance.now();
+    // A replica cannot prune. If nobody does, the log fills up, and the polls tell of that.
+    const work = Promise.allSettled([log.prune?.(), this.save()]);
+    const end = (): boolean => (this.isTidying = false);
+    withTimeout(work, MAX_TIDY_MS, 'Pruning', {unref: true}).then(end, end);
+  }
+
+  private async save(): Promise<void> {
+    const {checkpoint, cache, source} = this;
+    if (cache.shared && checkpoint?.position && this.readUpTo > 0) {
+      await saveCheckpoint(cache.shared, source.database, checkpoint);
+    }
+  }
+
+  private closeSession(): void {
+    this.session?.close();
+    this.session = undefined;
+  }
+
+  /** Reports a problem once, for as long as it lasts. */
+  private reportProblem(): void {
+    const {problem} = this;
+    if (problem && problem !== this.reported) {
+      const error = new LoopwireError(
+        CacheErrorCodes.CHANGE_LOG_FAILED,
+        problem,
+      );
+      this.cache.monitor.failure(error, {operation: 'track'});
+    }
+    this.reported = problem;
+  }
+}

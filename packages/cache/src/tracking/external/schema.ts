@@ -1,0 +1,98 @@
+// Makes, checks and removes the change logs and their triggers.
+import {LoopwireError} from '@loopwire/core';
+import {withTimeout} from '@loopwire/core/async';
+import {ChangeLog, needsTriggers, Table} from '@loopwire/core/data';
+import {driverError, invalidOption, show} from '@loopwire/core/internal';
+import {CacheErrorCodes} from '../../stores/errors';
+import {mayHaveTable, tablesNamed} from '../known-tables';
+import {TrackedSource} from '../tracked-source';
+import {FollowedTables} from './followed-tables';
+import {LogSession} from './log-session';
+import {ExternalSettings} from './options';
+
+const CHECK_TIMEOUT_MS = 3000;
+const MAX_NAMED = 10;
+const ADVICE =
+  'call migrateSchema() on CacheBindings.TRACKER, which makes only the change log and its triggers';
+
+export function missingTriggersMessage(
+  source: TrackedSource,
+  tables: string[],
+): string {
+  const more =
+    tables.length > MAX_NAMED ? ` and ${tables.length - MAX_NAMED} more` : '';
+  const names = tables.slice(0, MAX_NAMED).map(show).join(', ') + more;
+  return `In the datasource ${source.label}, the triggers of "track.external" are missing from ${names}: ${ADVICE}`;
+}
+
+export function hasChangeLog({database}: TrackedSource): boolean {
+  return !!database.changeLog;
+}
+
+/** Refuses a name in the list of tables that cannot be followed. */
+export function checkTableNames(
+  sources: TrackedSource[],
+  {tables}: ExternalSettings,
+): void {
+  for (const name of tables) {
+    const opaque = sources.some(source =>
+      tablesNamed(source, name).some(({kind}) => kind === 'opaque'),
+    );
+    if (!opaque && sources.some(source => mayHaveTable(source, name))) continue;
+    const problem = opaque
+      ? 'whose rows lie outside its database'
+      : 'which no tracked database has';
+    throw invalidOption(
+      'track.external',
+      `names the table ${show(name)}, ${problem}`,
+    );
+  }
+}
+
+/** Throws if the log or a trigger is missing. A database that cannot tell is left to its follower. */
+export async function checkSchema(
+  source: TrackedSource,
+  settings: ExternalSettings,
+): Promise<void> {
+  const {tables} = new FollowedTables(source, settings);
+  if (tables.length === 0) return;
+  const findProblem = async (log: ChangeLog): Promise<string | undefined> => {
+    if (!(await log.exists())) {
+      return `The datasource ${source.label} has no change log, which "track.external" needs: ${ADVICE}`;
+    }
+    const states = await log.inspect(tables);
+    const missing = tables.filter(
+      (table, at) => needsTriggers(table) && !states[at].isLogged,
+    );
+    if (missing.length > 0)
+      return missingTriggersMessage(
+        source,
+        missing.map(table => table.qualifiedName),
+      );
+  };
+  const problem = await LogSession.with(source.database, log =>
+    withTimeout(findProblem(log), CHECK_TIMEOUT_MS, 'The check'),
+  ).catch(() => undefined);
+  if (problem)
+    throw new LoopwireError(CacheErrorCodes.CHANGE_LOG_MISSING, problem);
+}
+
+/** Gives `work` a datasource's log and its followed tables, by a catalog that has just been read. */
+export async function withChangeLog<T>(
+  source: TrackedSource,
+  settings: ExternalSettings | undefined,
+  work: (log: ChangeLog, tables: Table[]) => Promise<T>,
+): Promise<T> {
+  const {database, catalogs} = source;
+  try {
+    await catalogs.refresh();
+    if (catalogs.error) throw catalogs.error;
+    if (catalogs.latest.isBlind)
+      throw new Error(catalogs.latest.description.limitation);
+    const tables = settings ? new FollowedTables(source, settings).tables : [];
+    return await LogSession.with(database, log => work(log, tables));
+  } catch (error) {
+    const message = `The change log of the datasource ${source.label} cannot be set up or removed`;
+    throw driverError(CacheErrorCodes.CHANGE_LOG_FAILED, message, error);
+  }
+}

@@ -1,0 +1,367 @@
+import {
+  Command,
+  Database,
+  DataListener,
+  DataSource,
+  DataSourceHooks,
+  Effect,
+  MaybeWait,
+  ModelRegistry,
+  Row,
+  StoredModel,
+  Transaction,
+  WeakList,
+  whenAll,
+  WriteAction,
+} from '@loopwire/core/data';
+import {isPlainObject, show} from '@loopwire/core/internal';
+import {CacheInternals} from '../service/cache-internals';
+import {Dependencies} from '../service/dependencies/dependencies';
+import {databasePrefix} from '../service/dependencies/table-tags';
+import {isStoreCall} from '../service/shared-tier/store-calls';
+import {IN_TRANSACTION} from '../service/transactions';
+import {CatalogReader} from './catalog-reader';
+import {DatabaseTags} from './database-tags';
+import {HeldInvalidations} from './held-invalidations';
+import {invalidateNow} from './invalidate-now';
+import {ModelTags} from './model-tags';
+import {planRead} from './read-tags';
+import {UnansweredWrites} from './unanswered-writes';
+import {sideEffectOf, tagsOfWrite} from './write-tags';
+
+const MAX_WARNINGS = 100;
+
+/** An application's cache, as the datasources that it tracks know it. */
+export interface TrackingCache {
+  readonly internals: CacheInternals;
+  /** Says why an entry that depends on these tags may not be stored, if it may not. */
+  refusalOf?(source: TrackedSource, tags: string[]): string | undefined;
+}
+
+/** A cache's entry that the running code is building. */
+type EntryBeingBuilt = [cache: TrackingCache, dependencies: Dependencies];
+
+/** Turns a datasource's reads into dependencies, and its writes into invalidations. */
+export class TrackedSource implements DataListener {
+  private static readonly all = new WeakMap<DataSourceHooks, TrackedSource>();
+
+  readonly caches = new WeakList<TrackingCache>();
+  readonly database: Database;
+  readonly models: ModelRegistry;
+  readonly catalogs: CatalogReader;
+  private knownTags?: DatabaseTags;
+  private modelTags = new WeakMap<StoredModel, ModelTags>();
+  /** Whether a write has been invalidated under a name that the database had not confirmed. */
+  private hasUnidentifiedWrite = false;
+  private readonly warned = new Set<string>();
+
+  private constructor(hooks: DataSourceHooks) {
+    this.database = hooks.database;
+    this.models = hooks.listen(this);
+    this.catalogs = new CatalogReader(this.database, {
+      onSchemaChanged: () => void this.invalidate(this.tags.unknownWrite()),
+      onIdentified: () => {
+        if (this.hasUnidentifiedWrite)
+          void this.invalidate(this.tags.unknownWrite());
+      },
+      onProblem: error => this.report(error),
+    });
+  }
+
+  static of(dataSource: DataSource): TrackedSource {
+    const hooks = DataSourceHooks.of(dataSource);
+    let tracked = this.all.get(hooks);
+    if (!tracked) this.all.set(hooks, (tracked = new TrackedSource(hooks)));
+    return tracked;
+  }
+
+  /** The datasource's name, in quotes, for messages. */
+  get label(): string {
+    return show(this.database.dataSource.name);
+  }
+
+  /** The tags by the latest catalog. */
+  get tags(): DatabaseTags {
+    const {latest} = this.catalogs;
+    if (this.knownTags?.catalog !== latest) {
+      this.knownTags = new DatabaseTags(this.database, latest);
+      this.modelTags = new WeakMap();
+    }
+    return this.knownTags;
+  }
+
+  isListening(): boolean {
+    return !this.caches.isEmpty && !isStoreCall();
+  }
+
+  query(
+    model: StoredModel,
+    filter?: Row,
+    transaction?: Transaction,
+  ): ((rows?: Row[]) => MaybeWait) | undefined {
+    const entries = this.entriesBeingBuilt(transaction);
+    if (entries.length === 0) return undefined;
+    const plan = (given?: Row): ((rows?: Row[]) => string[]) | undefined =>
+      this.guarded(() => {
+        const tags = this.tagsOf(model);
+        return tags && planRead(tags, given);
+      });
+    // The connector may alter the filter, so plan now, or else keep a copy.
+    const early = this.catalogs.isCurrent ? plan(filter) : undefined;
+    const kept = early ? undefined : copyOf(filter);
+    return rows =>
+      this.withCatalog(
+        transaction,
+        () => (early ? undefined : this.unknownTableOf(model)),
+        () => {
+          const tagsOfRows = early ?? plan(kept);
+          this.dependOn(
+            entries,
+            this.guarded(() => tagsOfRows?.(rows)),
+          );
+        },
+      );
+  }
+
+  write(
+    model: StoredModel,
+    action: WriteAction,
+    transaction?: Transaction,
+    error?: unknown,
+  ): MaybeWait {
+    return this.withCatalog(
+      transaction,
+      () => (error ? undefined : this.unknownTableOf(model)),
+      () => {
+        const tags = this.guarded(() =>
+          this.tagsOfWrite(model, action, transaction),
+        );
+        return this.invalidate(
+          tags ?? this.tags.unknownWrite(),
+          transaction,
+          error,
+        );
+      },
+    );
+  }
+
+  command(
+    command: Command,
+    transaction?: Transaction,
+  ): (error?: unknown) => MaybeWait {
+    const entries = this.entriesBeingBuilt(transaction);
+    const conclude = (error: unknown): MaybeWait => {
+      const effect = this.effectOf(command);
+      if (effect.changesSchema) this.outdateCatalog(transaction);
+      if (!effect.reads.isEmpty)
+        this.dependOn(entries, this.tags.ofReads(effect.reads));
+      if (effect.writes.isEmpty) return undefined;
+      const tags = this.tagsOfEffect(effect, transaction);
+      // In a transaction, also invalidate at once: the command may have committed.
+      return whenAll([
+        transaction && this.invalidate(tags, transaction),
+        this.invalidate(tags, undefined, error),
+      ]);
+    };
+    return error => {
+      // A migration of many statements need not read the catalog after each.
+      const {isCurrent, isIdentified} = this.catalogs;
+      const needsNoCatalog =
+        !isCurrent && isIdentified && this.effectOf(command).changesSchema;
+      if (needsNoCatalog) return conclude(error);
+      const unknownName = (): string | undefined =>
+        error ? undefined : this.effectOf(command).unknownName;
+      return this.withCatalog(transaction, unknownName, () => conclude(error));
+    };
+  }
+
+  /** Invalidates in one cache, now or at the commit. `error` is that of a write that failed. */
+  invalidateIn(
+    cache: CacheInternals,
+    tags: string[],
+    transaction?: Transaction,
+    error?: unknown,
+  ): MaybeWait {
+    const {database} = this;
+    try {
+      // Only a shared store can hold the entries of an earlier release.
+      const all = cache.shared
+        ? [...tags, databasePrefix(database.identity)]
+        : tags;
+      if (transaction) return HeldInvalidations.of(transaction).add(cache, all);
+      if (error) UnansweredWrites.follow(database, cache, all, error);
+      return invalidateNow(cache, {tags: all});
+    } catch (failure) {
+      cache.memory.dropAll();
+      return cache.monitor.failure(failure, {operation: 'invalidate'});
+    }
+  }
+
+  private report(error: unknown): void {
+    for (const {internals} of this.caches.values()) {
+      internals.monitor.failure(error, {operation: 'track'});
+    }
+  }
+
+  /**
+   * Runs `work` once the catalog is current, and has been searched for a name that it
+   * lacks. A transaction does not wait: it may hold the connection that the catalog needs.
+   */
+  private withCatalog(
+    transaction: Transaction | undefined,
+    unknownName: () => string | undefined,
+    work: () => MaybeWait,
+  ): MaybeWait {
+    const {catalogs} = this;
+    let wait = catalogs.whenCurrent();
+    if (!wait && this.database.readCatalog) {
+      const name = this.guarded(unknownName);
+      if (name) wait = catalogs.searchFor(name);
+    }
+    return wait && !transaction ? wait.then(work) : work();
+  }
+
+  private unknownTableOf(model: StoredModel): string | undefined {
+    return this.tagsOf(model) ? undefined : model.fullTableName;
+  }
+
+  private outdateCatalog(transaction?: Transaction): void {
+    const outdate = (): void => this.catalogs.outdate();
+    outdate();
+    // Other connections see the new schema only after the commit.
+    transaction?.afterEnd('store', outdate);
+  }
+
+  private effectOf(command: Command): Effect {
+    const {latest, isCurrent} = this.catalogs;
+    if (command.type !== 'sql')
+      return Effect.onAnyTable(latest.identity, command.type);
+    const catalog = isCurrent ? latest : latest.withoutTables();
+    return (
+      this.guarded(() => catalog.effectOfSql(command.sql)) ??
+      Effect.onAnyTable(latest.identity, 'migration')
+    );
+  }
+
+  /** Gives `undefined` for a model whose table the catalog does not have. */
+  private tagsOf(model: StoredModel): ModelTags | undefined {
+    if (!this.catalogs.isCurrent) return undefined;
+    const {tags} = this;
+    let known = this.modelTags.get(model);
+    if (known) return known;
+    known = this.database.readCatalog
+      ? ModelTags.fromCatalog(tags, model)
+      : ModelTags.fromModels(tags, model, this.models.sharingTableWith(model));
+    if (known) this.modelTags.set(model, known);
+    return known;
+  }
+
+  private tagsOfWrite(
+    model: StoredModel,
+    action: WriteAction,
+    transaction?: Transaction,
+  ): string[] | undefined {
+    const tags = this.tagsOf(model);
+    if (!tags) return undefined;
+    const own = tagsOfWrite(tags, action);
+    if (transaction && tags.table?.lacksIsolation)
+      transaction.hasVisibleWrites = true;
+    const effect = sideEffectOf(tags, action);
+    return effect ? [...own, ...this.tagsOfEffect(effect, transaction)] : own;
+  }
+
+  private tagsOfEffect(
+    {writes, doubt}: Effect,
+    transaction?: Transaction,
+  ): string[] {
+    if (transaction && [...writes.tables].some(table => table.lacksIsolation)) {
+      transaction.hasVisibleWrites = true;
+    }
+    if (doubt) this.warnOf(doubt);
+    return this.tags.ofWrites(writes);
+  }
+
+  private warnOf(doubt: string): void {
+    const {warned, catalogs} = this;
+    // Without a catalog all is in doubt, and that has been reported.
+    const hasCatalog =
+      catalogs.isCurrent &&
+      this.database.readCatalog &&
+      !catalogs.latest.description.limitation;
+    if (!hasCatalog || warned.has(doubt) || warned.size >= MAX_WARNINGS) return;
+    warned.add(doubt);
+    const text = doubt.replace(/\p{Cc}+/gu, ' ');
+    console.warn(
+      `loopwire:cache cannot tell which tables are written by way of ${text}, so it invalidates all that was read from the datasource ${this.label}`,
+    );
+  }
+
+  /** Reports an error in working out tags. The whole database then stands for them. */
+  private guarded<T>(work: () => T): T | undefined {
+    try {
+      return work();
+    } catch (error) {
+      this.report(error);
+      return undefined;
+    }
+  }
+
+  private entriesBeingBuilt(transaction?: Transaction): EntryBeingBuilt[] {
+    const entries: EntryBeingBuilt[] = [];
+    for (const cache of this.caches.values()) {
+      const dependencies = cache.internals.dependencyScopes.current();
+      if (transaction) dependencies?.refuse(IN_TRANSACTION);
+      if (dependencies) entries.push([cache, dependencies]);
+    }
+    return entries;
+  }
+
+  private dependOn(
+    entries: EntryBeingBuilt[],
+    tags = this.tags.unknownRead(),
+  ): void {
+    for (const [cache, entry] of entries) {
+      // Other instances' writes go by the database's own name, which is not known yet.
+      const refusal = this.catalogs.isIdentified
+        ? cache.refusalOf?.(this, tags)
+        : '';
+      if (refusal !== undefined && entry.tracks) entry.refuse(refusal);
+      for (const tag of tags) entry.add(tag);
+    }
+  }
+
+  private invalidate(
+    tags: string[],
+    transaction?: Transaction,
+    error?: unknown,
+  ): MaybeWait {
+    if (!this.catalogs.isIdentified) this.noteUnidentifiedWrite(transaction);
+    return whenAll(
+      this.caches
+        .values()
+        .map(({internals}) =>
+          this.invalidateIn(internals, tags, transaction, error),
+        ),
+    );
+  }
+
+  private noteUnidentifiedWrite(transaction?: Transaction): void {
+    if (!transaction) this.hasUnidentifiedWrite = true;
+    else if (!HeldInvalidations.has(transaction)) {
+      transaction.afterEnd('cache', ({mayBeVisible}) => {
+        const invalidateAll = (): MaybeWait =>
+          this.invalidate(this.tags.unknownWrite());
+        if (mayBeVisible)
+          return this.withCatalog(undefined, () => undefined, invalidateAll);
+      });
+    }
+  }
+}
+
+function copyOf<T>(value: T): T {
+  if (Array.isArray(value)) return value.map(copyOf) as T;
+  if (!isPlainObject(value)) return value;
+  return Object.fromEntries(
+    Object.entries(value).map(([name, each]) => [name, copyOf(each)]),
+  ) as T;
+}

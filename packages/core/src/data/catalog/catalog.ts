@@ -1,0 +1,184 @@
+import {Name, TableWrite} from '../sql/statement';
+import {STANDARD_SYNTAX} from '../sql/tokens';
+import {Effect, EffectFinder, Schema} from './effect';
+import {STANDARD_NAMES} from './standard-names';
+import {Table} from './table';
+import {
+  CatalogDescription,
+  indexBy,
+  OWN_PREFIX,
+  QualifiedName,
+  Routine,
+  TableDescription,
+} from './types';
+
+const MAX_REMEMBERED = 1000;
+const MAX_REMEMBERED_LENGTH = 10_000;
+
+/** A database's schema at one moment. It tells what a read or a write may touch. */
+export class Catalog implements Schema {
+  readonly identity: string;
+  readonly tables: Table[];
+  private readonly tablesNamed: (name: string) => [TableDescription, Table][];
+  private readonly routinesNamed: (name: string) => Routine[];
+  private readonly harmlessNames: Set<string>;
+  private readonly effects = new Map<string, Effect>();
+
+  constructor(readonly description: CatalogDescription) {
+    const {identity, routines, harmlessNames} = description;
+    const lower = ({name}: {name: string}): string => name.toLowerCase();
+    const parts = joinPartitions(description);
+    this.identity = identity;
+    this.tables = [...new Set(parts.values())];
+    this.tablesNamed = indexBy([...parts], ([part]) => lower(part));
+    this.routinesNamed = indexBy(routines, lower);
+    this.harmlessNames = new Set(harmlessNames.map(name => name.toLowerCase()));
+    for (const [part, child] of parts) this.linkForeignKeys(part, child);
+  }
+
+  /** A catalog that knows no table, so that each statement may touch any. */
+  static empty(
+    identity: string,
+    syntax = STANDARD_SYNTAX,
+    limitation?: string,
+  ): Catalog {
+    return new Catalog({
+      identity,
+      syntax,
+      tables: [],
+      routines: [],
+      harmlessNames: [],
+      limitation,
+    });
+  }
+
+  /** Whether it lacks the tables because they could not be read. */
+  get isBlind(): boolean {
+    return this.tables.length === 0 && !!this.description.limitation;
+  }
+
+  /** What still holds of it after a migration. */
+  withoutTables(): Catalog {
+    return Catalog.empty(this.identity, this.description.syntax);
+  }
+
+  /**
+   * Whether an older catalog may have given too small an effect for some read or
+   * write. A new table that stands alone is no such case: it was unknown, and so in doubt.
+   */
+  contradicts(older: Catalog): boolean {
+    const standsAlone = ({
+      name,
+      foreignKeys,
+      parents = [],
+    }: TableDescription): boolean =>
+      older.findTables({name}).length + foreignKeys.length + parents.length ===
+      0;
+    const textOf = (
+      {tables, routines}: CatalogDescription,
+      isLeftOut = (_table: TableDescription): boolean => false,
+    ): string =>
+      JSON.stringify(
+        [...tables.filter(table => !isLeftOut(table)), ...routines].filter(
+          ({name}) => !name.startsWith(OWN_PREFIX),
+        ),
+      );
+    return (
+      this.identity !== older.identity ||
+      textOf(this.description, standsAlone) !== textOf(older.description)
+    );
+  }
+
+  /** A name without a schema is looked for in all, as a session may search any. */
+  findTables({schema, name}: Name): Table[] {
+    return this.tablesNamed(name.toLowerCase())
+      .filter(
+        ([part]) =>
+          !schema || part.schema.toLowerCase() === schema.toLowerCase(),
+      )
+      .map(([, table]) => table);
+  }
+
+  /** Gives no table if the name fits several, as names that differ only in case do. */
+  findTable(name: Name): Table | undefined {
+    const tables = this.findTables(name);
+    return tables.length === 1 ? tables[0] : undefined;
+  }
+
+  findRoutines({schema, name}: Name): Routine[] {
+    return this.routinesNamed(name).filter(
+      routine =>
+        !schema || !routine.schema || routine.schema.toLowerCase() === schema,
+    );
+  }
+
+  isHarmless(name: string): boolean {
+    return STANDARD_NAMES.has(name) || this.harmlessNames.has(name);
+  }
+
+  /** What raw SQL may read and write, through views, functions, triggers and cascades. */
+  effectOfSql(sql: string): Effect {
+    return this.remember(`sql ${sql}`, finder => finder.runScript(sql));
+  }
+
+  /** What a read of a table reads, itself included. */
+  effectOfRead(table: Table): Effect {
+    return this.remember(`read ${table.schema}.${table.name}`, finder =>
+      finder.read(table),
+    );
+  }
+
+  /** What a write to a table writes besides. That may be other rows of the same table. */
+  effectOfWrite(table: Table, write: TableWrite): Effect {
+    const key = `${write.verbs} ${table.schema}.${table.name} ${write.columns ?? '*'}`;
+    return this.remember(key, finder => finder.followWrite(table, write));
+  }
+
+  private remember(key: string, find: (finder: EffectFinder) => void): Effect {
+    const known = this.effects.get(key);
+    if (known) return known;
+    const finder = new EffectFinder(this);
+    find(finder);
+    if (this.effects.size >= MAX_REMEMBERED) this.effects.clear();
+    if (key.length <= MAX_REMEMBERED_LENGTH)
+      this.effects.set(key, finder.effect);
+    return finder.effect;
+  }
+
+  private linkForeignKeys({foreignKeys}: TableDescription, child: Table): void {
+    for (const key of foreignKeys) {
+      for (const parent of this.findTables(key.parent)) {
+        parent.referrers.push({...key, child});
+        if (key.onDelete !== 'none' || key.onUpdate !== 'none')
+          child.cascadesFrom.add(parent);
+      }
+    }
+  }
+}
+
+/** Gives the `Table` of each description. A partition gets that of its topmost parent. */
+function joinPartitions({
+  tables,
+  syntax,
+}: CatalogDescription): Map<TableDescription, Table> {
+  const keyOf = ({schema, name}: QualifiedName): string => `${schema}.${name}`;
+  const described = indexBy(tables, keyOf);
+  const joined = new Map<TableDescription, Table>();
+  const tableOf = (part: TableDescription): Table => {
+    let table = joined.get(part);
+    if (table) return table;
+    const parents = (part.parents ?? []).flatMap(parent =>
+      described(keyOf(parent)),
+    );
+    const [first, ...others] = parents.map(tableOf);
+    table = first ?? new Table(part, syntax);
+    first?.parts.push(part);
+    // A further parent shows rows that count as those of the first.
+    for (const other of others) if (other !== table) other.kind = 'opaque';
+    if (part.kind === 'opaque') table.kind = 'opaque';
+    joined.set(part, table);
+    return table;
+  };
+  tables.forEach(tableOf);
+  return joined;
+}

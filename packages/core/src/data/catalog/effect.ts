@@ -1,0 +1,236 @@
+import {parseBody, parseScript, Script} from '../sql/script';
+import {Name, Statement, TableWrite} from '../sql/statement';
+import {Table} from './table';
+import {
+  CatalogDescription,
+  ForeignKey,
+  ReferentialAction,
+  Routine,
+} from './types';
+
+/** A bare name that fits more tables than this stands for its whole database. */
+const MAX_NAMESAKES = 20;
+
+/** The tables that something may touch. */
+export class TableSet {
+  readonly tables = new Set<Table>();
+  /** The identities of the databases in which it may touch any table. */
+  readonly databases = new Set<string>();
+
+  get isEmpty(): boolean {
+    return this.tables.size + this.databases.size === 0;
+  }
+}
+
+/** What a statement may do to a database. */
+export class Effect {
+  readonly reads = new TableSet();
+  readonly writes = new TableSet();
+  changesSchema = false;
+  /** What could not be seen into, if that is why it may write to any table. */
+  doubt?: string;
+  /** The first name in it that the catalog lacks. */
+  unknownName?: string;
+
+  /** The effect of a command whose tables are not known. */
+  static onAnyTable(
+    identity: string,
+    type: 'read' | 'write' | 'migration',
+  ): Effect {
+    const effect = new Effect();
+    effect.reads.databases.add(identity);
+    if (type !== 'read') effect.writes.databases.add(identity);
+    effect.changesSchema = type === 'migration';
+    return effect;
+  }
+}
+
+/** What an `EffectFinder` asks of a catalog. */
+export interface Schema {
+  readonly description: CatalogDescription;
+  findTables(name: Name): Table[];
+  findRoutines(name: Name): Routine[];
+  isHarmless(name: string): boolean;
+}
+
+/** Follows one read or write through views, functions, triggers and foreign keys. */
+export class EffectFinder {
+  readonly effect = new Effect();
+  /** What has been followed already. A schema may have cycles. */
+  private readonly followed = new Set<unknown>();
+  /** The most that the routine now being followed may do. */
+  private access: Routine['access'] = 'write';
+
+  constructor(private readonly schema: Schema) {}
+
+  runScript(sql: string): void {
+    const script = parseScript(sql, this.schema.description.syntax);
+    // It is no surprise that a migration or a COMMIT may change any table.
+    if (script.unknownVerb) this.mayTouchAnything();
+    this.run(script);
+  }
+
+  read(table: Table): void {
+    const {reads} = this.effect;
+    if (reads.tables.has(table)) return;
+    reads.tables.add(table);
+    if (table.kind === 'opaque') this.mayReadAnything();
+    for (const {query, foreignKeys} of table.parts) {
+      if (query) this.runScript(query);
+      // A cascade may come from a table that this catalog does not have.
+      for (const {parent, onDelete, onUpdate} of foreignKeys) {
+        if (onDelete === 'none' && onUpdate === 'none') continue;
+        if (this.schema.findTables(parent).length === 0)
+          this.mayReadAnything(parent);
+      }
+    }
+  }
+
+  /** Follows what a write sets off, and leaves out the write itself. */
+  followWrite(table: Table, write: TableWrite): void {
+    if (
+      !this.isNew(
+        `${write.verbs} ${table.schema}.${table.name} ${write.columns}`,
+      )
+    )
+      return;
+    if (table.kind === 'opaque')
+      this.mayTouchAnything(`the table "${table.name}"`);
+    if (table.kind === 'view') this.writeThroughView(table, write);
+    for (const trigger of table.triggers) {
+      if (!trigger.verbs.some(verb => write.verbs.includes(verb))) continue;
+      if (this.isNew(trigger)) this.runBody(trigger.body, trigger.name);
+    }
+    for (const {child, ...key} of table.referrers) {
+      for (const each of cascadesOf(table, write, key)) this.write(child, each);
+    }
+  }
+
+  private write(table: Table, write: TableWrite): void {
+    this.effect.writes.tables.add(table);
+    this.followWrite(table, write);
+  }
+
+  private writeThroughView(view: Table, {verbs}: TableWrite): void {
+    const beneath = new EffectFinder(this.schema);
+    beneath.read(view);
+    const {tables, databases} = beneath.effect.reads;
+    for (const table of tables) this.write(table, {verbs});
+    for (const identity of databases)
+      this.effect.writes.databases.add(identity);
+  }
+
+  private run({statements, changesSchema, inspects}: Script): void {
+    this.effect.changesSchema ||= changesSchema;
+    if (inspects) this.mayReadAnything();
+    for (const statement of statements) this.runStatement(statement);
+  }
+
+  private runStatement({names, tables, calls, writes}: Statement): void {
+    const {schema} = this;
+    for (const name of names) {
+      const found = schema.findTables(name);
+      if (found.length > MAX_NAMESAKES) this.mayReadAnything();
+      else found.forEach(table => this.read(table));
+    }
+    for (const name of tables) {
+      if (schema.findTables(name).length === 0) this.mayReadAnything(name);
+    }
+    for (const {target, ...write} of writes) {
+      const found = schema.findTables(target);
+      if (found.length === 0 || found.length > MAX_NAMESAKES) {
+        this.mayTouchAnything(`the table "${target.name}"`, target);
+      } else found.forEach(table => this.write(table, write));
+    }
+    for (const call of calls) {
+      const routines = schema.findRoutines(call);
+      routines.forEach(routine => this.call(routine));
+      const isBuiltIn =
+        (!call.schema || call.schema === schema.description.systemSchema) &&
+        schema.isHarmless(call.name);
+      if (routines.length > 0 || isBuiltIn || !call.isCertain) continue;
+      this.mayTouchAnything(`the function "${call.name}"`, call);
+    }
+  }
+
+  private call(routine: Routine): void {
+    const {access} = this;
+    const {schema, name, body} = routine;
+    if (!this.isNew(routine)) return;
+    // A function that may only read can still call one that writes, so each has its own limit.
+    this.access = routine.access;
+    this.runBody(body, `the function "${schema ? `${schema}.` : ''}${name}"`);
+    this.access = access;
+  }
+
+  private runBody(body: string | undefined, owner: string): void {
+    if (body === undefined) return this.mayTouchAnything(owner);
+    const script = parseBody(body, this.schema.description.syntax);
+    const verb = script.unknownVerb?.toUpperCase();
+    if (verb) this.mayTouchAnything(`the ${verb} in ${owner}`);
+    this.run(script);
+  }
+
+  private mayReadAnything(name?: Name): void {
+    if (this.access === 'none') return;
+    if (!this.effect.changesSchema) this.effect.unknownName ??= name?.name;
+    for (const each of this.databasesOf(name))
+      this.effect.reads.databases.add(each);
+  }
+
+  private mayTouchAnything(doubt?: string, name?: Name): void {
+    this.mayReadAnything(name);
+    if (this.access !== 'write') return;
+    for (const each of this.databasesOf(name))
+      this.effect.writes.databases.add(each);
+    this.effect.doubt ??= doubt;
+  }
+
+  /** An unknown name may be a view of this database's tables, wherever it lies. */
+  private databasesOf(name?: Name): string[] {
+    const {identity, identityOf} = this.schema.description;
+    return name?.schema && identityOf
+      ? [identity, identityOf(name.schema)]
+      : [identity];
+  }
+
+  private isNew(item: unknown): boolean {
+    return !this.followed.has(item) && !!this.followed.add(item);
+  }
+}
+
+/** The writes that a foreign key makes in its own table, after one to its parent. */
+function cascadesOf(
+  parent: Table,
+  {verbs, columns}: TableWrite,
+  key: ForeignKey,
+): TableWrite[] {
+  const lower = (names: string[]): string[] =>
+    names.map(name => name.toLowerCase());
+  const update: TableWrite = {verbs: ['update'], columns: lower(key.columns)};
+  const byAction = (
+    action: ReferentialAction,
+    cascade: TableWrite,
+  ): TableWrite[] =>
+    action === 'none' ? [] : [action === 'set' ? update : cascade];
+  const referred = lower(
+    key.parentColumns.length ? key.parentColumns : parent.parts[0].primaryKey,
+  );
+  const automatic = lower(
+    parent.columns.filter(each => each.isAutomatic).map(each => each.name),
+  );
+  const changesKey =
+    verbs.includes('update') &&
+    (!columns ||
+      referred.some(
+        name => columns.includes(name) || automatic.includes(name),
+      ));
+  return [
+    ...(verbs.includes('delete')
+      ? byAction(key.onDelete, {verbs: ['delete']})
+      : []),
+    ...(changesKey ? byAction(key.onUpdate, update) : []),
+    // TRUNCATE … CASCADE empties each table that refers to it, whatever the key's rule.
+    ...(verbs.includes('truncate') ? [{verbs}] : []),
+  ];
+}

@@ -1,0 +1,94 @@
+// Triggers write each program's changes to a log, and each instance of the cache
+// polls it. This file has what the databases' logs share.
+import {createHash} from 'node:crypto';
+import {Table} from '../catalog/table';
+import {CatalogColumn, Query} from '../catalog/types';
+
+/** The version of the log's tables and entries. */
+export const LOG_FORMAT = 1;
+/** A change to more rows than this is logged as one to the whole table. */
+export const MAX_LOGGED_ROWS = 100;
+/** Text is cut to this length, which is one more than a key may have. */
+export const MAX_LOGGED_LENGTH = 257;
+
+/** A row's small columns, as text. */
+export type LoggedRow = Record<string, string | null>;
+
+/** What one statement, or one row of it, did to a table. */
+export interface LoggedChange {
+  /** The table's `qualifiedName`. */
+  table: string;
+  /** The rows as they were, and as they are. Without it, any row may have changed. */
+  rows?: {old: LoggedRow[]; new: LoggedRow[]};
+}
+
+export interface LogBatch {
+  /** It is `undefined` if changes were lost, so that any table may have changed. */
+  changes: LoggedChange[] | undefined;
+  /** Where to read on from. It is plain data, because instances hand it on. */
+  position: unknown;
+}
+
+/** What the database says of a table that is to be followed. */
+export interface TableState {
+  /** Whether it has each of the triggers, and they fire. */
+  isLogged: boolean;
+  /** Changes with its definition, its triggers, and whatever replaces its rows unlogged. */
+  version: string;
+}
+
+/** A connection outside the application's pool, so that neither waits for the other. */
+export interface LogConnection {
+  query: Query;
+  /** Lets the process exit while it is open. */
+  unref(): void;
+  /** Closes it at once, even if the server does not answer. */
+  destroy(): void;
+}
+
+/** One database's log. An object serves one connection. */
+export interface ChangeLog {
+  /** Gives `false` if the log does not exist. It throws if that cannot be told. */
+  exists(): Promise<boolean>;
+  /** Gives the changes to `tables` that were committed since `position`. */
+  read(position: unknown, tables: Table[]): Promise<LogBatch>;
+  /** Gives the state of each table, in order. */
+  inspect(tables: Table[]): Promise<TableState[]>;
+  /** Removes what all readers have had time to read. */
+  prune?(): Promise<void>;
+  /** The statements that make the log and the tables' triggers, as a script. */
+  script(tables: Table[]): Promise<string>;
+  /** Makes what is missing or out of date. Several instances may do so at once. */
+  migrate(tables: Table[]): Promise<void>;
+  drop(): Promise<void>;
+}
+
+/** Whether a table's own rows can be logged. A view has none. */
+export function needsTriggers({kind}: Table): boolean {
+  return kind === 'table';
+}
+
+export function loggedColumnsOf(table: Table): CatalogColumn[] {
+  return table.idColumn ? table.columns.filter(({isSmall}) => isSmall) : [];
+}
+
+/** A short name for a text, as the names of triggers and functions have a limit. */
+export function shortHash(text: string): string {
+  return createHash('sha256').update(text).digest('hex').slice(0, 12);
+}
+
+/** Reads an entry. One that is empty, or of another format, stands for the whole table. */
+export function decodeChange(
+  table: string,
+  entry: string | null,
+): LoggedChange {
+  try {
+    const {v, old, new: now} = JSON.parse(entry!);
+    if (v !== LOG_FORMAT) return {table};
+    const rows = {old: old ?? [], new: now ?? []};
+    const isFew = Math.max(rows.old.length, rows.new.length) <= MAX_LOGGED_ROWS;
+    return isFew ? {table, rows} : {table};
+  } catch {
+    return {table};
+  }
+}
