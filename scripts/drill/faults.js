@@ -10,23 +10,33 @@ const FAULTS = [
   {target: 'redis', kind: 'freeze'},
   {target: 'broker', kind: 'kill'},
   {target: 'broker', kind: 'freeze'},
+  // Longer than `track.maxLag`, so that the instances must stop serving entries.
+  {target: 'link', kind: 'cut', millis: 7000},
   // PostgreSQL stops at once, and recovers as after a crash.
   {target: 'database', kind: 'kill', signal: 'SIGQUIT'},
 ];
 
-/** Kills or freezes each target in turn. Gives when each fault lasted. */
-async function injectFaults({instances, redis, broker, postgres}) {
+/** Kills, freezes or cuts each target in turn. Gives when each fault lasted. */
+async function injectFaults({instances, redis, broker, postgres, link}) {
   const faults = [];
-  const servers = {instance: instances[0], redis, broker, database: postgres};
+  const servers = {
+    instance: instances[0],
+    redis,
+    broker,
+    database: postgres,
+    link,
+  };
   for (const {target, kind, millis = 3000, signal} of FAULTS) {
     const server = servers[target];
     await sleep(CALM_MS);
     console.log(`${kind} the ${target}`);
     const from = performance.now();
     if (kind === 'kill') await server.kill(signal);
+    else if (kind === 'cut') Object.assign(server, {refusing: true}).cut();
     else server.freeze();
     await sleep(millis);
     if (kind === 'kill') await server.start();
+    else if (kind === 'cut') server.refusing = false;
     else server.thaw();
     faults.push({target, kind, from, to: performance.now()});
   }

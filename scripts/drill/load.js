@@ -1,19 +1,22 @@
 const {setTimeout: sleep} = require('node:timers/promises');
+const {Client} = require('pg');
 
 const DEVICES = 6;
+const FOREIGN_DEVICES = 4;
 // The example rolls back an owner's next device.
 const DEVICES_PER_OWNER = 100;
 // Longer than any fault, so that no write lands after a later one was sent.
 const TIMEOUT_MS = 30_000;
 const AFTER_ERROR_MS = 200;
 
-/** Mixed load on both instances. `calls` records every request and its outcome. */
+/** Mixed load on both instances, and a second program that writes to their database. `calls` records every request and its outcome. */
 class Load {
   calls = [];
   #loops = [];
   #running = true;
 
-  constructor(instances, receiverUrl) {
+  constructor({instances, postgres}, receiverUrl) {
+    this.databaseUrl = postgres.url;
     this.instances = instances;
     this.receiverUrl = receiverUrl;
   }
@@ -47,9 +50,13 @@ class Load {
         ),
       );
     }
+    const foreign = ids.slice(DEVICES, DEVICES + FOREIGN_DEVICES);
+    for (const device of foreign)
+      this.#repeat(400, version => this.#writeDirectly(device, version));
+    const all = [...devices, ...foreign];
     for (const instance of [0, 1]) {
       this.#repeat(5, turn => {
-        const device = devices[turn % devices.length];
+        const device = all[turn % all.length];
         return this.#call(
           {kind: 'read', instance, device},
           'GET',
@@ -104,6 +111,31 @@ class Load {
       }
     };
     this.#loops.push(loop());
+  }
+
+  /** Like a script, it connects for each write. */
+  async #writeDirectly(device, version) {
+    const call = {
+      kind: 'foreign write',
+      device,
+      version,
+      sent: performance.now(),
+    };
+    const client = new Client(this.databaseUrl).on('error', () => {});
+    try {
+      await client.connect();
+      await client.query('UPDATE device SET name = $1 WHERE id = $2', [
+        version,
+        device,
+      ]);
+      call.status = 200;
+    } catch (error) {
+      Object.assign(call, {status: 500, error: error.message});
+    }
+    call.ended = performance.now();
+    this.calls.push(call);
+    await client.end();
+    return call;
   }
 
   async #call(details, method, path, body) {

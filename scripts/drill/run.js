@@ -1,7 +1,7 @@
-// Runs two instances of the devices example under load while it kills and
-// freezes an instance, Redis and the broker, and restarts the database, beside a
-// noisy topic, a crashing message and a hanging receiver. Then it checks the
-// docs' promises.
+// Runs two instances of the devices example under load, beside a second program
+// that writes to their database. It kills and freezes an instance, Redis and the
+// broker, cuts the link to the database and restarts that, beside a noisy topic, a
+// crashing message and a hanging receiver. Then it checks the docs' promises.
 const {setTimeout: sleep} = require('node:timers/promises');
 const {injectFaults} = require('./faults');
 const {Load} = require('./load');
@@ -24,7 +24,7 @@ const MAX_GROWTH_MB = 15;
 const MAX_WAIT_MS = 1000;
 
 async function drill(system, witnesses, neighbours) {
-  const load = new Load(system.instances, witnesses.receiverUrl);
+  const load = new Load(system, witnesses.receiverUrl);
   // The instance that is never killed has the whole run to leak in.
   const survivor = system.instances[1];
   await load.start();
@@ -53,7 +53,14 @@ async function drill(system, witnesses, neighbours) {
 /** Prints the counts, and gives whether every promise held. */
 function report({calls, faults, arrived, lost, growth, wait}) {
   const count = test => calls.filter(test).length;
-  const done = ['read', 'write', 'reading', 'report', 'registration'].map(
+  const done = [
+    'read',
+    'write',
+    'foreign write',
+    'reading',
+    'report',
+    'registration',
+  ].map(
     kind => `${count(call => call.kind === kind && accepted(call))} ${kind}s`,
   );
   const seconds = (calls.at(-1).ended - calls[0].sent) / 1000;

@@ -3,6 +3,7 @@ const {
   answers,
   freePort,
   LOOPBACK,
+  startLink,
   startPostgres,
   startRabbitMQ,
   startRedis,
@@ -33,9 +34,11 @@ async function startSystem() {
     startRedis(['--appendonly', 'yes', '--appendfsync', 'always']),
     startRabbitMQ(),
   ]);
+  // The instances reach the database through this, and the second program does not.
+  const link = await startLink(postgres);
   const secret = `whsec_${randomBytes(32).toString('base64')}`;
   const env = {
-    DATABASE_URL: postgres.url,
+    DATABASE_URL: link.url,
     REDIS_URL: redis.url,
     BROKER_URL: broker.url,
     WEBHOOK_SECRET: secret,
@@ -44,9 +47,9 @@ async function startSystem() {
   const instances = [await startInstance(env), await startInstance(env)];
   const stop = () =>
     Promise.all(
-      [...instances, postgres, redis, broker].map(each => each.stop()),
+      [...instances, link, postgres, redis, broker].map(each => each.stop()),
     );
-  return {postgres, redis, broker, instances, secret, stop};
+  return {postgres, link, redis, broker, instances, secret, stop};
 }
 
 async function liveBytes(instance) {

@@ -1,6 +1,8 @@
 // The windows of docs/production.md#the-fault-drill.
 const FOLLOW_MS = 100;
 const REPLAY_MS = 2000;
+const FOREIGN_MS = 250;
+const MAX_LAG_MS = 5000;
 
 const accepted = ({status}) => status >= 200 && status < 300;
 
@@ -10,8 +12,31 @@ function overlaps(call, fault, grace = 0) {
 
 function staleReads(calls, faults) {
   const outages = faults.filter(({target}) => target === 'redis');
-  const writes = calls.filter(call => call.kind === 'write' && accepted(call));
+  const writes = calls.filter(
+    call => call.kind.endsWith('write') && accepted(call),
+  );
+  // An instance cannot read the change log while it is frozen or cut off.
+  const cannotPoll = (fault, read) =>
+    fault.target === 'instance'
+      ? read.instance === 0 && fault.kind === 'freeze'
+      : /^(?:link|database)$/.test(fault.target);
+  const foreignDueAt = (write, read) => {
+    const fault = faults.find(
+      each =>
+        cannotPoll(each, read) &&
+        write.ended >= each.from - FOREIGN_MS &&
+        write.sent <= each.to + FOREIGN_MS,
+    );
+    if (!fault) return write.ended + FOREIGN_MS;
+    return (
+      Math.max(
+        write.ended,
+        Math.min(fault.from + MAX_LAG_MS - FOREIGN_MS, fault.to + FOREIGN_MS),
+      ) + FOREIGN_MS
+    );
+  };
   const dueAt = (write, read) => {
+    if (write.kind === 'foreign write') return foreignDueAt(write, read);
     if (write.instance === read.instance) return write.ended;
     // An invalidation that Redis missed is sent again when it is back.
     const outage = outages.find(fault => overlaps(write, fault, REPLAY_MS));
@@ -103,7 +128,8 @@ function failures(calls, faults) {
     call.kind === 'refusal' ? call.status === 409 : accepted(call);
   const excused = call =>
     faults.some(fault =>
-      fault.target === 'database'
+      fault.target === 'database' ||
+      (fault.target === 'link' && call.kind !== 'foreign write')
         ? call.status === 500 && overlaps(call, fault, 100)
         : fault.target === 'instance' &&
           call.instance === 0 &&

@@ -1,10 +1,13 @@
-// Counts, and so does not depend on the machine.
+// Counts hits beside an oracle. Without `external`, that does not depend on the machine.
+const {setTimeout: sleep} = require('node:timers/promises');
 const {tableTag} = require('@loopwire/cache');
 const {withTracking} = require('./application');
 const {fill, LISTS, TODOS_EACH} = require('./todos');
 
 const STEPS = 20_000;
 const WRITES = 0.05;
+/** How long a read may lag behind another program's commit. */
+const MAX_LAG_MS = 250;
 
 function seeded(state) {
   return limit => {
@@ -13,7 +16,7 @@ function seeded(state) {
   };
 }
 
-function workload({lists, todos, todosOf}) {
+function workload({lists, todos, todosOf}, other) {
   const pick = seeded(12);
   const listId = () => pick(LISTS) + 1;
   const todoId = () => pick(LISTS * TODOS_EACH) + 1;
@@ -35,8 +38,23 @@ function workload({lists, todos, todosOf}) {
     () => todos.deleteAll({id: todoId()}),
     () => lists.updateById(listId(), {title: `${pick(1e9)}`}),
   ];
+  const foreignWrites = [
+    () =>
+      `INSERT INTO todo (title, done, listid) VALUES ('New', false, ${listId()})`,
+    () => `UPDATE todo SET title = '${pick(1e9)}' WHERE id = ${todoId()}`,
+    () => `UPDATE todo SET done = true WHERE id = ${todoId()}`,
+    () => `UPDATE todo SET listid = ${listId()} WHERE id = ${todoId()}`,
+    () => `DELETE FROM todo WHERE id = ${todoId()}`,
+    () => `UPDATE list SET title = '${pick(1e9)}' WHERE id = ${listId()}`,
+  ];
   return () => {
-    if (pick(1000) < WRITES * 1000) return {write: writes[pick(writes.length)]};
+    if (pick(1000) < WRITES * 1000) {
+      const at = pick(writes.length);
+      const isForeign = other && pick(2) === 0;
+      return {
+        write: isForeign ? () => other.run(foreignWrites[at]()) : writes[at],
+      };
+    }
     const [name, idOf, tables, read] = reads[pick(reads.length)];
     const id = idOf();
     return {
@@ -47,17 +65,20 @@ function workload({lists, todos, todosOf}) {
   };
 }
 
-module.exports = async (bench, title, db) => {
+module.exports = async (bench, title, db, track = true) => {
   await fill(db);
-  const next = workload(db);
+  const other = track.external && (await db.connectOther());
+  const next = workload(db, other);
   const hits = {oracle: 0, track: 0, tags: 0};
   const latest = new Map();
   let stale = 0;
-  await withTracking(db.source, async service => {
+  let writtenAt = 0;
+  await withTracking(db.source, track, async service => {
     for (let step = 0; step < STEPS; step++) {
       const {write, key, tables, read} = next();
       if (write) {
         await write();
+        writtenAt = performance.now();
         continue;
       }
       const truth = await read();
@@ -71,12 +92,22 @@ module.exports = async (bench, title, db) => {
       for (const [way, options] of Object.entries(ways)) {
         let ran = false;
         const load = () => ((ran = true), read());
-        if ((await service.resolve(`${way} ${key}`, load, options)) !== truth)
-          stale++;
-        if (!ran) hits[way]++;
+        const ask = () => service.resolve(`${way} ${key}`, load, options);
+        let answer = await ask();
+        // An answer that lags is no hit, and is stale unless it catches up in time.
+        if (!ran && answer === truth) hits[way]++;
+        while (
+          other &&
+          answer !== truth &&
+          performance.now() < writtenAt + MAX_LAG_MS
+        ) {
+          answer = await sleep(1).then(ask);
+        }
+        if (answer !== truth) stale++;
       }
     }
   });
+  if (other) await other.close();
   bench.figure({title, unit: 'stale reads', value: stale, atMost: 0});
   bench.figure({
     title: `Of the oracle's ${hits.oracle} hits, tags for whole tables keep ${hits.tags}, and track ${hits.track}`,

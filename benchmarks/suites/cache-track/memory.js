@@ -19,7 +19,7 @@ function heapMiB() {
 async function distinctQueries(bench, title) {
   const source = new juggler.DataSource({connector: 'memory'});
   const model = source.createModel('Account', {email: 'string'});
-  await withTracking(source, async service => {
+  await withTracking(source, true, async service => {
     let before;
     for (let at = 0; at < WARM_UP + QUERIES; at++) {
       if (at === WARM_UP) before = heapMiB();
@@ -40,7 +40,7 @@ async function largeResult(bench, title, {source, todos}) {
   await source.execute(
     "INSERT INTO todo (title, listid) SELECT 'x', 1 FROM generate_series(1, 100000)",
   );
-  await withTracking(source, async service => {
+  await withTracking(source, true, async service => {
     const read = async () => (await todos.find({where: {listId: 1}})).length;
     await service.resolve('all', read);
     const [{tags}] = service.entries();
@@ -54,4 +54,4 @@ async function largeResult(bench, title, {source, todos}) {
   });
 }
 
-module.exports = {distinctQueries, largeResult};
+module.exports = {distinctQueries, heapMiB, largeResult};

@@ -1,4 +1,4 @@
-// Usage: server.js tracked|untracked|absent DATABASE_URL
+// Usage: server.js external|tracked|untracked|absent DATABASE_URL
 const {application, parameter} = require('../cache-http/loopback');
 const {workspace} = require('../cache-http/workspace');
 const {connect} = require('./todos');
@@ -25,7 +25,10 @@ app.bind('datasources.db').to(db.source);
 if (loopwire) {
   app
     .configure(loopwire.CacheBindings.COMPONENT)
-    .to({track: kind === 'tracked'});
+    .to({track: kind === 'external' ? {external: true} : kind === 'tracked'});
   app.component(loopwire.CacheComponent);
 }
-app.start();
+const migrate = async () =>
+  (await app.get(loopwire.CacheBindings.TRACKER)).migrateSchema();
+if (kind === 'external') migrate().then(() => app.start());
+else app.start();

@@ -11,6 +11,7 @@ const id = {type: 'number', id: true, generated: true};
 class Todo extends Entity {}
 Todo.definition = new ModelDefinition({
   name: 'Todo',
+  settings: {mysql: {table: 'todo'}},
   properties: {
     id,
     title: 'string',
@@ -22,17 +23,42 @@ Todo.definition = new ModelDefinition({
 class List extends Entity {}
 List.definition = new ModelDefinition({
   name: 'List',
+  settings: {mysql: {table: 'list'}},
   properties: {id, title: 'string'},
 }).hasMany('todos', {source: List, target: () => Todo, keyTo: 'listId'});
 
+/** Another program's connection, which the cache does not see. */
+async function connectOther(url, isPostgres) {
+  const client = isPostgres
+    ? new (workspace('pg').Client)(url)
+    : await workspace('mysql2/promise').createConnection(url);
+  if (isPostgres) await client.on('error', () => {}).connect();
+  const rowsOf = result => (isPostgres ? result.rows : result[0]);
+  return {
+    run: sql => client.query(sql).then(rowsOf),
+    close: () => client.end(),
+  };
+}
+
 function connect(url) {
-  const connector = workspace('loopback-connector-postgresql');
+  const isPostgres = url.startsWith('postgres');
+  const connector = workspace(
+    `loopback-connector-${isPostgres ? 'postgresql' : 'mysql'}`,
+  );
   const source = new juggler.DataSource({name: 'db', connector, url, max: 3});
   const todos = new DefaultCrudRepository(Todo, source);
   const lists = new DefaultCrudRepository(List, source);
   const todosOf = lists.createHasManyRepositoryFactoryFor('todos', () => todos);
   lists.registerInclusionResolver('todos', todosOf.inclusionResolver);
-  return {source, todos, lists, todosOf};
+  return {
+    url,
+    isPostgres,
+    source,
+    todos,
+    lists,
+    todosOf,
+    connectOther: () => connectOther(url, isPostgres),
+  };
 }
 
 async function fill({source, lists, todos}) {

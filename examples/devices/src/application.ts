@@ -32,7 +32,8 @@ export class DevicesApplication extends BootMixin(
     this.component(CacheComponent);
     this.configure(CacheBindings.COMPONENT).to({
       url: options.redisUrl,
-      track: true,
+      // On PostgreSQL, this also follows what other programs write.
+      track: {external: true},
     });
 
     this.component(PubSubComponent);

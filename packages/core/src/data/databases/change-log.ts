@@ -8,6 +8,8 @@ import {CatalogColumn, Query} from '../catalog/types';
 export const LOG_FORMAT = 1;
 /** A change to more rows than this is logged as one to the whole table. */
 export const MAX_LOGGED_ROWS = 100;
+/** A poll takes a table as a whole if that has more new entries than this. */
+export const MAX_ENTRIES = 200;
 /** Text is cut to this length, which is one more than a key may have. */
 export const MAX_LOGGED_LENGTH = 257;
 
@@ -77,17 +79,29 @@ export function shortHash(text: string): string {
   return createHash('sha256').update(text).digest('hex').slice(0, 12);
 }
 
+/**
+ * An entry is JSON: `{"v": 1, "columns": [names], "old": [rows], "new": [rows]}`, in
+ * which a row lists its values as text. This gives the text before the old rows.
+ */
+export function entryHeadOf(table: Table): string {
+  const names = loggedColumnsOf(table).map(({name}) => name);
+  return `{"v":${LOG_FORMAT},"columns":${JSON.stringify(names)},"old":`;
+}
+
 /** Reads an entry. One that is empty, or of another format, stands for the whole table. */
 export function decodeChange(
   table: string,
   entry: string | null,
 ): LoggedChange {
   try {
-    const {v, old, new: now} = JSON.parse(entry!);
-    if (v !== LOG_FORMAT) return {table};
-    const rows = {old: old ?? [], new: now ?? []};
-    const isFew = Math.max(rows.old.length, rows.new.length) <= MAX_LOGGED_ROWS;
-    return isFew ? {table, rows} : {table};
+    const {v, columns, old, new: now} = JSON.parse(entry!);
+    if (v !== LOG_FORMAT || Math.max(old.length, now.length) > MAX_LOGGED_ROWS)
+      return {table};
+    const rowOf = (values: (string | null)[]): LoggedRow =>
+      Object.fromEntries(
+        columns.map((name: string, at: number) => [name, values[at]]),
+      );
+    return {table, rows: {old: old.map(rowOf), new: now.map(rowOf)}};
   } catch {
     return {table};
   }

@@ -12,10 +12,11 @@ import {ROW_VERBS, WriteVerb} from '../sql/statement';
 import {
   ChangeLog,
   decodeChange,
-  LOG_FORMAT,
+  entryHeadOf,
   LogBatch,
   LoggedChange,
   loggedColumnsOf,
+  MAX_ENTRIES,
   MAX_LOGGED_LENGTH,
   MAX_LOGGED_ROWS as RING,
   needsTriggers,
@@ -33,8 +34,6 @@ const CREATE_TABLES = [
   `CREATE TABLE IF NOT EXISTS ${LOG} (slot int NOT NULL, ${TABLE_KEY}, place int NOT NULL, number bigint NOT NULL,
   entry mediumtext CHARACTER SET utf8mb4, PRIMARY KEY (slot, table_key, place)) ENGINE=InnoDB`,
 ];
-/** A reader takes a table as a whole if it has more new entries than this. */
-const MAX_ENTRIES = 500;
 /** The server's counts of TRUNCATE and ALTER TABLE are dearer to read than the log. */
 const STATUS_EVERY_MS = 75;
 const CLOCK_SLACK_SECONDS = 3;
@@ -332,13 +331,15 @@ export class MysqlChangeLog implements ChangeLog {
 }
 
 /**
- * The handler turns any error, as from a column that has gone, into a change to the
- * whole table. `NOW(6)` stands still during a statement, which lets the trigger stop
- * once one statement has gone round the ring. It is a whole second in a session
- * that has set its own clock, and then tells nothing.
+ * The handler ignores any error, as from a column that has gone. The count then has
+ * no entry, which a reader takes for a change to the whole table.
+ *
+ * `NOW(6)` stands still during a statement, which lets the trigger stop once one
+ * statement has gone round the ring. It is a whole second in a session that has set
+ * its own clock, and then tells nothing.
  *
  * Slots step as ids do, so that the nodes of a cluster never share one. Where the
- * server refuses locks, the connection's number chooses the slot.
+ * server refuses locks, writers share a slot: they wait for each other, but miss nothing.
  *
  * The body's `label` is a hash, by which a later migration knows that it is up to date.
  */
@@ -348,41 +349,37 @@ function createTrigger(
   prefix: string,
 ): {sql: string; label: string} {
   const key = keyOf(table);
-  const [time, rows, slot, total] = [
+  const [time, rows, slot, total, entry] = [
     `time_${key}`,
     `rows_${key}`,
     'slot',
     'total',
+    'entry',
   ].map(each => `@${OWN_PREFIX}${each}`);
   const lock = `CONCAT_WS('_', '${OWN_PREFIX}slot', ${slot})`;
   const row = (source: string): string => {
-    const pairs = loggedColumnsOf(table).map(
+    const values = loggedColumnsOf(table).map(
       column =>
-        `${literal(column.name)}, CONVERT(LEFT(${source}.${name(column.name)}, ${MAX_LOGGED_LENGTH}) USING utf8mb4)`,
+        `CONVERT(LEFT(${source}.${name(column.name)}, ${MAX_LOGGED_LENGTH}) USING utf8mb4)`,
     );
-    return `JSON_ARRAY(JSON_OBJECT(${pairs.join(', ')}))`;
+    return `JSON_ARRAY(${values.join(', ')})`;
   };
-  const sides = [
-    verb !== 'insert' && `'old', ${row('OLD')}`,
-    verb !== 'delete' && `'new', ${row('NEW')}`,
+  const [old, now] = [
+    verb === 'insert' ? "''" : row('OLD'),
+    verb === 'delete' ? "''" : row('NEW'),
   ];
   const body = `BEGIN
-  DECLARE logged mediumtext CHARACTER SET utf8mb4;
   DECLARE CONTINUE HANDLER FOR SQLEXCEPTION, SQLWARNING BEGIN END;
   SET ${rows} = IF(${time} <=> NOW(6) AND MICROSECOND(NOW(6)) > 0, ${rows} + 1, 1), ${time} = NOW(6);
   IF ${rows} <= ${RING + 1} THEN
-    BEGIN
-      DECLARE EXIT HANDLER FOR SQLEXCEPTION SET ${slot} = 1000000 + CONNECTION_ID() % 10000;
-      IF NOT IS_USED_LOCK(${lock}) <=> CONNECTION_ID() THEN
-        SET ${slot} = @@global.auto_increment_offset;
-        WHILE GET_LOCK(${lock}, 0) = 0 DO SET ${slot} = ${slot} + @@global.auto_increment_increment; END WHILE;
-      END IF;
-    END;
-    SET logged = JSON_OBJECT('v', ${LOG_FORMAT}, ${sides.filter(Boolean).join(', ')});
-    SET ${total} = 1;
-    ${prefix}INSERT INTO ${COUNTS} VALUES (${slot}, '${key}', 1) ON DUPLICATE KEY UPDATE total = (${total} := total + 1);
-    ${prefix}INSERT INTO ${LOG} VALUES (${slot}, '${key}', ${total} % ${RING}, ${total}, logged)
-      ON DUPLICATE KEY UPDATE number = ${total}, entry = logged;
+    IF NOT IS_USED_LOCK(${lock}) <=> CONNECTION_ID() THEN
+      SET ${slot} = @@global.auto_increment_offset;
+      WHILE GET_LOCK(${lock}, 0) = 0 DO SET ${slot} = ${slot} + @@global.auto_increment_increment; END WHILE;
+    END IF;
+    ${prefix}INSERT INTO ${COUNTS} VALUES (IFNULL(${slot}, 0), '${key}', ${total} := 1) ON DUPLICATE KEY UPDATE total = (${total} := total + 1);
+    ${prefix}INSERT INTO ${LOG} VALUES (IFNULL(${slot}, 0), '${key}', ${total} % ${RING}, ${total},
+      ${entry} := CONCAT(${literal(`${entryHeadOf(table)}[`)}, ${old}, '],"new":[', ${now}, ']}'))
+      ON DUPLICATE KEY UPDATE number = ${total}, entry = ${entry};
   END IF;
 END`;
   const label = `version_${shortHash(body)}`;

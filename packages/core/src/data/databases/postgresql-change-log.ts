@@ -9,10 +9,12 @@ import {OWN_PREFIX, QualifiedName, Query} from '../catalog/types';
 import {
   ChangeLog,
   decodeChange,
+  entryHeadOf,
   LOG_FORMAT,
   LogBatch,
   LoggedChange,
   loggedColumnsOf,
+  MAX_ENTRIES,
   MAX_LOGGED_LENGTH,
   MAX_LOGGED_ROWS,
   needsTriggers,
@@ -24,8 +26,6 @@ import {
 const ROOM = 8 * 2 ** 20;
 /** An entry stays for at least this long after its commit. */
 const RETENTION_SECONDS = 10;
-/** A reader takes a table as a whole if it has more new entries than this. */
-const MAX_ENTRIES = 500;
 /** The first half of the keys of our advisory locks. */
 const LOCKS = 0x6c6f6f70;
 const MIGRATING = `${LOCKS}, 1`;
@@ -258,35 +258,35 @@ END $loopwire$;`;
    * `nextval` is avoided, as it would change the writer's `lastval()`.
    */
   private routineSql(table: Table): string {
-    const columns = loggedColumnsOf(table).map(
-      column =>
-        `left(t.${name(column.name)}::text, ${MAX_LOGGED_LENGTH}) AS ${name(column.name)}`,
+    const values = loggedColumnsOf(table).map(column =>
+      column.isNumber
+        ? `t.${name(column.name)}::text`
+        : `left(t.${name(column.name)}::text, ${MAX_LOGGED_LENGTH})`,
     );
     const rows = (source: string): string =>
-      `(SELECT json_agg(loopwire_row) FROM (SELECT ${columns.join(', ')} FROM ${source} t LIMIT ${MAX_LOGGED_ROWS + 1}) loopwire_row)`;
-    const entry = `'{"v":${LOG_FORMAT},"old":' || coalesce(old_json, '[]') || ',"new":' || coalesce(new_json, '[]') || '}'`;
-    const log = `to_regclass(${literal(this.log)})`;
+      `to_json(ARRAY(SELECT ARRAY[${values.join(', ') || "''"}] FROM ${source} t LIMIT ${MAX_LOGGED_ROWS + 1}))`;
+    const head = entryHeadOf(table);
+    const entry = (old = "'[]'", now = "'[]'"): string =>
+      `concat(${literal(head)}, ${old}, ',"new":', ${now}, '}')`;
+    const hasRoom = (sizeOf: string): string =>
+      `${sizeOf}(${literal(this.log)}::regclass) < coalesce(pg_sequence_last_value(${literal(this.maxBytes)}::regclass), ${ROOM})`;
     return `CREATE OR REPLACE FUNCTION ${qualify({schema: this.schema, name: this.routineOf(table)})}() RETURNS trigger ${DEFINER} AS $loopwire$
 DECLARE
-  old_json text;
-  new_json text;
   logged text;
   has_room boolean;
 BEGIN
   BEGIN
-    IF TG_OP = 'INSERT' THEN SELECT ${rows('new_rows')} INTO new_json;
-    ELSIF TG_OP = 'DELETE' THEN SELECT ${rows('old_rows')} INTO old_json;
-    ELSIF TG_OP = 'UPDATE' THEN SELECT ${rows('old_rows')}, ${rows('new_rows')} INTO old_json, new_json;
+    has_room := ${hasRoom('pg_relation_size')};
+    IF TG_OP = 'UPDATE' THEN logged := ${entry(rows('old_rows'), rows('new_rows'))};
+    ELSIF TG_OP = 'INSERT' THEN logged := ${entry(undefined, rows('new_rows'))};
+    ELSIF TG_OP = 'DELETE' THEN logged := ${entry(rows('old_rows'))};
     END IF;
-    IF TG_OP <> 'TRUNCATE' THEN
-      IF old_json IS NULL AND new_json IS NULL THEN RETURN NULL; END IF;
-      logged := ${entry};
+    -- A long entry is stored outside the table's main file, which alone is quick to measure.
+    IF octet_length(logged) > 1500 THEN has_room := ${hasRoom('pg_table_size')};
+    ELSIF logged = ${literal(`${head}[],"new":[]}`)} THEN RETURN NULL;
     END IF;
   EXCEPTION WHEN OTHERS THEN NULL;
   END;
-  -- A long entry is stored outside the table's main file, which is quicker to measure.
-  has_room := CASE WHEN octet_length(logged) > 1500 THEN pg_table_size(${log}) ELSE pg_relation_size(${log}) END
-    < coalesce(pg_sequence_last_value(to_regclass(${literal(this.maxBytes)})), ${ROOM});
   IF has_room THEN
     INSERT INTO ${this.log} VALUES (txid_current(), ${literal(table.qualifiedName)}, logged);
   ELSE
