@@ -190,9 +190,9 @@ class MethodCall {
       const source = this.tagSource(outcome?.result);
       const names = invalidatedTags(this.tagsToInvalidate, source, onError);
       if (!held) return this.invalidate(names);
-      const {knownTables} = this.app.internals.writer;
-      void knownTables?.check(names);
-      const all = withReaderTags(names, knownTables);
+      const {tableLookup} = this.app.internals.writer;
+      void tableLookup?.check(names);
+      const all = withReaderTags(names, tableLookup);
       return Promise.resolve(held.add(this.app.internals, all));
     };
     let result: unknown;

@@ -119,7 +119,7 @@ export class ChainWatch implements ReadObserver {
     const own = new Set([...entry.tags, keyTag(entry.key)]);
     const tags = withWriteTags(
       this.dependencies.tagsFor('', []),
-      this.internals.writer.knownTables,
+      this.internals.writer.tableLookup,
     ).filter(tag => !own.has(tag));
     const tokenExpiry = jwtExpiryIn(`${this.url}\n${credentials}`);
     const until = Math.min(this.startedAt + maxAge, tokenExpiry);

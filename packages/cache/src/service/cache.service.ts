@@ -226,9 +226,9 @@ export class CacheService extends EventEmitter implements Service {
   async invalidate(...tags: (string | readonly string[])[]): Promise<void> {
     const names = readTags(tags);
     if (names.length === 0) return;
-    const {knownTables} = this.internals.writer;
-    await this.remove({tags: withReaderTags(names, knownTables)});
-    await knownTables?.check(names);
+    const {tableLookup} = this.internals.writer;
+    await this.remove({tags: withReaderTags(names, tableLookup)});
+    await tableLookup?.check(names);
   }
 
   /**

@@ -4,7 +4,7 @@ import {Entry} from '../stores/memory/entry';
 import type {Memory} from '../stores/memory/memory';
 import type {Lease} from '../stores/version-store';
 import type {UsedEntries} from './dependencies/dependencies';
-import {KnownTables, withWriteTags} from './dependencies/table-tags';
+import {TableLookup, withWriteTags} from './dependencies/table-tags';
 import {invalidateMemory, Invalidation} from './invalidation';
 import type {Monitor} from './monitor';
 import {invalidArgument} from './names';
@@ -22,7 +22,7 @@ export interface LoadStart {
 /** Stores and invalidates entries in both tiers. */
 export class Writer {
   /** Present under `track`. */
-  knownTables?: KnownTables;
+  tableLookup?: TableLookup;
 
   constructor(
     private readonly memory: Memory,
@@ -85,7 +85,7 @@ export class Writer {
       key,
       value: snapshot.value,
       valueSize: snapshot.size,
-      tags: withWriteTags(tags, this.knownTables),
+      tags: withWriteTags(tags, this.tableLookup),
       createdAt,
       freshUntil,
       staleUntil: freshUntil + policy.staleWhileRevalidate,

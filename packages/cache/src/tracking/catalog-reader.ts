@@ -5,14 +5,14 @@ import {messageOf, show} from '@loopwire/core/internal';
 import {inBackground} from '@loopwire/core/tracing';
 import {CacheErrorCodes} from '../stores/errors';
 
-export const REFRESH_EVERY_MS = 60_000;
+const REFRESH_EVERY_MS = 60_000;
 const TIMEOUT_MS = 10_000;
 /** A query or a write waits this long for the catalog, and then goes on without. */
 const MAX_WAIT_MS = 2000;
 const MAX_SEARCHES = 1000;
 
 export interface CatalogListener {
-  /** Writes may have been followed by a catalog that was no longer true. */
+  /** The schema has changed, so recent writes may have invalidated too little. */
   onSchemaChanged(): void;
   /** The database has told its identity, and that is not what its settings suggested. */
   onIdentified(): void;
@@ -28,8 +28,8 @@ export class CatalogReader {
   /** Why the last read failed, if it did. */
   error: unknown;
   /** Counts this application's own changes to the schema. */
-  private migrations = 0;
-  /** The value of `migrations` when the read of `latest` began. */
+  private ownChanges = 0;
+  /** The value of `ownChanges` when the read of `latest` began. */
   private readAfter?: number;
   private readAt = 0;
   private reading?: {done: Promise<void>; wait: Promise<unknown>};
@@ -46,22 +46,22 @@ export class CatalogReader {
 
   /** Whether `latest` was read after this application last changed the schema. */
   get isCurrent(): boolean {
-    return this.readAfter === this.migrations || !this.database.readCatalog;
+    return this.readAfter === this.ownChanges || !this.database.readCatalog;
   }
 
-  /** The catalog is then read again when it is next needed, and not after each of many statements. */
+  /** Marks the catalog as out of date. It is read when next needed, and not after each of many statements. */
   outdate(): void {
-    this.migrations++;
+    this.ownChanges++;
   }
 
   /** Gives a promise only while the catalog is not current. It may still not be afterwards. */
   whenCurrent(): Promise<unknown> | undefined {
     if (!this.isCurrent) return this.read().wait;
-    this.refreshIfOlderThan(REFRESH_EVERY_MS);
+    this.refreshIfOld();
     return undefined;
   }
 
-  /** Reads it again for a name that it lacks, which another program may just have made. That happens once for each name. */
+  /** Reads it again for a name that it lacks, which another program may just have made. That happens once for each name, until a table is dropped. */
   searchFor(name: string): Promise<unknown> | undefined {
     const {searches} = this;
     if (!searches.has(name) && searches.size < MAX_SEARCHES) {
@@ -78,10 +78,14 @@ export class CatalogReader {
     return waitAtMost(this.refresh(), MAX_WAIT_MS);
   }
 
-  refreshIfOlderThan(millis: number): void {
-    const {readCatalog, dataSource} = this.database;
-    const isOld = performance.now() - this.readAt >= millis;
-    if (isOld && readCatalog && dataSource.connected) this.read();
+  refreshIfOld(): void {
+    const isOld = performance.now() - this.readAt >= REFRESH_EVERY_MS;
+    if (
+      isOld &&
+      this.database.readCatalog &&
+      this.database.dataSource.connected
+    )
+      this.read();
   }
 
   /** Resolves after a read that began after this call. It never rejects. */
@@ -101,7 +105,7 @@ export class CatalogReader {
   private async readUntilCurrent(): Promise<void> {
     try {
       do {
-        const {migrations} = this;
+        const {ownChanges} = this;
         this.readAt = performance.now();
         this.accept(
           await withTimeout(
@@ -110,7 +114,7 @@ export class CatalogReader {
             'Reading it',
           ),
         );
-        this.readAfter = migrations;
+        this.readAfter = ownChanges;
       } while (!this.isCurrent);
     } catch (error) {
       this.error = error;
@@ -127,6 +131,7 @@ export class CatalogReader {
     this.error = undefined;
     this.report(catalog.description.limitation);
     this.latest = catalog;
+    if (catalog.tables.length < latest.tables.length) this.searches.clear();
     if (!isIdentified && catalog.identity !== latest.identity)
       this.listener.onIdentified();
     // A migration of our own has already invalidated everything.

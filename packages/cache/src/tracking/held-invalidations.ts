@@ -1,4 +1,9 @@
-import type {MaybeWait, Transaction, TransactionEnd} from '@loopwire/core/data';
+import {
+  MaybeWait,
+  Transaction,
+  TransactionEnd,
+  whenAll,
+} from '@loopwire/core/data';
 import {CacheInternals} from '../service/cache-internals';
 import {TagSet} from '../service/dependencies/tag-set';
 import {Invalidation} from '../service/invalidation';
@@ -20,10 +25,6 @@ export class HeldInvalidations {
       this.all.set(transaction, (held = new HeldInvalidations(transaction)));
     }
     return held;
-  }
-
-  static has(transaction: Transaction): boolean {
-    return this.all.has(transaction);
   }
 
   /** What a commit would invalidate in one cache. */
@@ -48,14 +49,15 @@ export class HeldInvalidations {
 
   private release({mayBeVisible, commitError}: TransactionEnd): MaybeWait {
     const {database} = this.transaction;
-    for (const [cache, tags] of database && commitError ? this.tags : []) {
-      UnansweredWrites.follow(database!, cache, tags, commitError);
-    }
-    const waits = [...(mayBeVisible ? this.tags : [])].map(([cache, tags]) =>
-      invalidateNow(cache, invalidationOf(tags)),
-    );
+    const waits = [...this.tags].map(([cache, tags]) => {
+      if (database && commitError)
+        UnansweredWrites.suspendUntilEnded(database, cache, tags, commitError);
+      return mayBeVisible
+        ? invalidateNow(cache, invalidationOf(tags))
+        : undefined;
+    });
     this.tags.clear();
-    return waits.some(Boolean) ? Promise.all(waits) : undefined;
+    return whenAll(waits);
   }
 }
 

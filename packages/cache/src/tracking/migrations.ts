@@ -12,10 +12,15 @@ export class TrackerMigrations implements CacheTracker {
     private readonly loadTracker: () => Promise<Tracker | undefined>,
   ) {}
 
-  async migrateSchema(): Promise<void> {
+  /** `app.migrateSchema()` passes over a datasource with `disableMigration`, and a direct call does not. */
+  async migrateSchema(isByApplication?: boolean): Promise<void> {
     const {sources, settings} = await this.prepareExternal('migrateSchema');
     for (const source of sources) {
-      if (source.database.dataSource.settings?.disableMigration) continue;
+      if (
+        isByApplication === true &&
+        source.database.dataSource.settings?.disableMigration
+      )
+        continue;
       await withChangeLog(source, settings, async (log, tables) => {
         if (tables.length > 0) await log.migrate(tables);
       });
@@ -72,6 +77,7 @@ export function migrateWithApplication(
   app.migrateSchema = async (...args) => {
     const isExternal = !!(await loadTracker())?.otherWriters;
     await original(...args);
-    if (isExternal) await new TrackerMigrations(loadTracker).migrateSchema();
+    if (isExternal)
+      await new TrackerMigrations(loadTracker).migrateSchema(true);
   };
 }

@@ -8,7 +8,7 @@ import {
   tokenOf,
   valuesIn,
 } from '@loopwire/core/data';
-import {anyWriteTo, segmentOf} from '../service/dependencies/table-tags';
+import {segmentOf} from '../service/dependencies/table-tags';
 import {MAX_RECORD_TAGS} from '../service/dependencies/tag-set';
 import {DatabaseTags, TableName} from './database-tags';
 
@@ -36,8 +36,9 @@ export class ModelTags {
   readonly tableTag: string;
   /** The removal of any record invalidates this. */
   readonly removalTag: string;
-  /** Each read depends on these, and each write invalidates those. */
+  /** What each read depends on, whichever records it reads. */
   readonly everyRead: string[];
+  /** What each write invalidates, whichever records it writes. */
   readonly everyWrite: string[];
   /** It is unset where reads and writes are tracked by the whole table. */
   readonly id?: TaggedColumn;
@@ -69,18 +70,17 @@ export class ModelTags {
     const ids = this.columns.filter(({name}) => name === idColumn);
     if (
       ids.length === 1 &&
-      ids[0].isKey &&
+      ids[0].isComparable &&
       ids[0].property &&
       !ids[0].isAutomatic
     )
       this.id = ids[0];
     if (!(table instanceof Table)) return;
     this.table = table;
-    // What a view or a row policy reads besides is followed by whole tables.
-    const others = databaseTags.ofReads(
-      databaseTags.catalog.effectOfRead(table).reads,
+    // What a view or a row policy reads besides is tagged by whole tables.
+    this.everyRead.push(
+      ...databaseTags.ofReads(databaseTags.catalog.effectOfRead(table).reads),
     );
-    this.everyRead = others.filter(tag => tag !== anyWriteTo(this.tableTag));
   }
 
   /** Gives `undefined` if the catalog does not have the model's table. */
@@ -88,14 +88,11 @@ export class ModelTags {
     tags: DatabaseTags,
     model: StoredModel,
   ): ModelTags | undefined {
-    const table = tags.catalog.findTable({
-      schema: model.schemaName,
-      name: model.tableName,
-    });
+    const table = tags.catalog.tableOf(model);
     if (!table) return undefined;
     const own = Object.keys(model.properties).map(
       (property): PropertyColumn => {
-        const {name, isKey} = model.columnOf(property);
+        const {name, isComparable} = model.columnOf(property);
         const stored = table.findColumn(name);
         // A connector converts a value of another type, so that it is not stored as given.
         return {
@@ -103,7 +100,7 @@ export class ModelTags {
           name,
           ...stored,
           property,
-          isKey: isKey && !!stored?.isKey,
+          isComparable: isComparable && !!stored?.isComparable,
         };
       },
     );
@@ -134,7 +131,7 @@ export class ModelTags {
     return new ModelTags(tags, table, columns, table.idColumn?.name);
   }
 
-  /** For a database without a catalog. `sharing` has each model of the table, if records can be followed. */
+  /** For a database without a catalog. `sharing` has each model of the table, if records can be told apart. */
   static fromModels(
     tags: DatabaseTags,
     model: StoredModel,

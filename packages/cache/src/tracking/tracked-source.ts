@@ -30,6 +30,8 @@ import {UnansweredWrites} from './unanswered-writes';
 import {sideEffectOf, tagsOfWrite} from './write-tags';
 
 const MAX_WARNINGS = 100;
+/** As the reason for not storing an entry, this is not reported. */
+const TEMPORARY = '';
 
 /** An application's cache, as the datasources that it tracks know it. */
 export interface TrackingCache {
@@ -53,6 +55,7 @@ export class TrackedSource implements DataListener {
   private modelTags = new WeakMap<StoredModel, ModelTags>();
   /** Whether a write has been invalidated under a name that the database had not confirmed. */
   private hasUnidentifiedWrite = false;
+  private readonly unidentifiedIn = new WeakSet<Transaction>();
   private readonly warned = new Set<string>();
 
   private constructor(hooks: DataSourceHooks) {
@@ -189,7 +192,8 @@ export class TrackedSource implements DataListener {
         ? [...tags, databasePrefix(database.identity)]
         : tags;
       if (transaction) return HeldInvalidations.of(transaction).add(cache, all);
-      if (error) UnansweredWrites.follow(database, cache, all, error);
+      if (error)
+        UnansweredWrites.suspendUntilEnded(database, cache, all, error);
       return invalidateNow(cache, {tags: all});
     } catch (failure) {
       cache.memory.dropAll();
@@ -260,9 +264,13 @@ export class TrackedSource implements DataListener {
     model: StoredModel,
     action: WriteAction,
     transaction?: Transaction,
-  ): string[] | undefined {
+  ): string[] {
     const tags = this.tagsOf(model);
-    if (!tags) return undefined;
+    if (!tags)
+      return this.tagsOfEffect(
+        Effect.onAnyTable(this.catalogs.latest.identity, 'write'),
+        transaction,
+      );
     const own = tagsOfWrite(tags, action);
     if (transaction && tags.table?.lacksIsolation)
       transaction.hasVisibleWrites = true;
@@ -274,7 +282,9 @@ export class TrackedSource implements DataListener {
     {writes, doubt}: Effect,
     transaction?: Transaction,
   ): string[] {
-    if (transaction && [...writes.tables].some(table => table.lacksIsolation)) {
+    const tables =
+      writes.databases.size > 0 ? this.catalogs.latest.tables : writes.tables;
+    if (transaction && [...tables].some(table => table.lacksIsolation)) {
       transaction.hasVisibleWrites = true;
     }
     if (doubt) this.warnOf(doubt);
@@ -324,7 +334,7 @@ export class TrackedSource implements DataListener {
       // Other instances' writes go by the database's own name, which is not known yet.
       const refusal = this.catalogs.isIdentified
         ? cache.refusalOf?.(this, tags)
-        : '';
+        : TEMPORARY;
       if (refusal !== undefined && entry.tracks) entry.refuse(refusal);
       for (const tag of tags) entry.add(tag);
     }
@@ -347,7 +357,8 @@ export class TrackedSource implements DataListener {
 
   private noteUnidentifiedWrite(transaction?: Transaction): void {
     if (!transaction) this.hasUnidentifiedWrite = true;
-    else if (!HeldInvalidations.has(transaction)) {
+    else if (!this.unidentifiedIn.has(transaction)) {
+      this.unidentifiedIn.add(transaction);
       transaction.afterEnd('cache', ({mayBeVisible}) => {
         const invalidateAll = (): MaybeWait =>
           this.invalidate(this.tags.unknownWrite());

@@ -11,11 +11,10 @@ import {
 import {cachedValueOf, followRequests} from '@loopwire/core/loopback';
 import {CacheInternals} from '../service/cache-internals';
 import {distinguishStoreCalls} from '../service/shared-tier/store-calls';
-import {REFRESH_EVERY_MS} from './catalog-reader';
 import {TrackSettings} from './external/options';
 import {OtherWriters} from './external/other-writers';
 import {checkSchema, checkTableNames, hasChangeLog} from './external/schema';
-import {TrackedTables} from './known-tables';
+import {CatalogTableLookup} from './table-lookup';
 import {TrackedSource, TrackingCache} from './tracked-source';
 
 const DATA_BINDINGS = /^(?:datasources|repositories)\./;
@@ -44,9 +43,7 @@ export class Tracker implements TrackingCache {
     for (const juggler of [...ownJuggler(), ...loadedJugglers()]) {
       watchDataSources(juggler, usage);
     }
-    internals.writer.knownTables = new TrackedTables(this, error =>
-      internals.monitor.failure(error, {operation: 'track'}),
-    );
+    internals.writer.tableLookup = new CatalogTableLookup(this, internals);
     this.otherWriters = internals.otherWriters =
       external && new OtherWriters(internals, external, () => this.sources());
   }
@@ -69,15 +66,7 @@ export class Tracker implements TrackingCache {
     if (source.caches.values().includes(this)) return;
     source.caches.add(this);
     this.tracked.add(source);
-    if (
-      this.otherWriters &&
-      !hasChangeLog(source) &&
-      !source.database.isInProcess
-    ) {
-      console.warn(
-        `loopwire:cache cannot follow other programs' writes to the datasource ${source.label}, whose connector is ${source.database.kind}`,
-      );
-    }
+    this.otherWriters?.follow(source);
   }
 
   /** Tracks what was bound as a value, or made before the options were known. */
@@ -112,10 +101,8 @@ export class Tracker implements TrackingCache {
     if (otherWriters) await this.resolveAll();
     const sources = this.sources();
     // A datasource with `lazyConnect` is left alone, unless its log is needed.
-    const inUse = sources.filter(
-      ({database: {dataSource}}) =>
-        otherWriters ??
-        (dataSource.connected === true || dataSource.connecting),
+    const inUse = sources.filter(({database: {dataSource}}) =>
+      [otherWriters, dataSource.connected, dataSource.connecting].some(Boolean),
     );
     await Promise.all(inUse.map(({catalogs}) => catalogs.refreshBriefly()));
     if (otherWriters) {
@@ -125,18 +112,26 @@ export class Tracker implements TrackingCache {
         sources.filter(hasChangeLog).map(each => checkSchema(each, settings)),
       );
     }
-    const refresh = (): void =>
-      this.sources().forEach(({catalogs}) =>
-        catalogs.refreshIfOlderThan(REFRESH_EVERY_MS),
-      );
     this.stopRefreshing?.();
-    this.stopRefreshing = repeat(LOOK_EVERY_MS, refresh, {unref: true});
+    this.stopRefreshing = repeat(LOOK_EVERY_MS, () => this.keepUp(), {
+      unref: true,
+    });
     await otherWriters?.start();
   }
 
   async stop(): Promise<void> {
     this.stopRefreshing?.();
     await this.otherWriters?.stop();
+  }
+
+  /** A hit makes no query, so without this nothing would notice that a catalog is old. */
+  private keepUp(): void {
+    for (const source of this.sources()) {
+      source.catalogs.refreshIfOld();
+      // A datasource may have been disconnected, and connected again.
+      if (source.database.dataSource.connected)
+        this.otherWriters?.follow(source);
+    }
   }
 }
 

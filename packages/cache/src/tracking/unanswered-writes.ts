@@ -1,4 +1,4 @@
-import {RetryLoop} from '@loopwire/core/async';
+import {RetryLoop, withTimeout} from '@loopwire/core/async';
 import {DatabaseTraits} from '@loopwire/core/data';
 import {CacheInternals} from '../service/cache-internals';
 import {TagSet} from '../service/dependencies/tag-set';
@@ -6,12 +6,15 @@ import {tableOf} from '../service/dependencies/table-tags';
 import {invalidateNow} from './invalidate-now';
 
 const POLL_MS = 40;
-const RETRY_MS = 500;
+/** Looks become rarer after a failure, and while a long statement runs. */
+const SLOW_POLL_MS = 500;
+const QUICK_FOR_MS = 30_000;
+const TIMEOUT_MS = 5000;
 /** A statement may still be on its way at the first look. */
 const FIRST_LOOKS = 2;
 
 /**
- * Follows the writes that the driver gave up on, as after a time-out or a broken
+ * Waits out the writes that the driver gave up on, as after a time-out or a broken
  * connection. The server may commit one at any time until it ends, so nothing is
  * cached under their tags until each statement that was then running has ended.
  */
@@ -24,9 +27,10 @@ export class UnansweredWrites {
   private tags?: TagSet;
   private awaited = new Set<string>();
   private looksLeft = 0;
+  private addedAt = 0;
   private readonly loop: RetryLoop = new RetryLoop({
     runBatch: () => this.look(),
-    onFailure: () => RETRY_MS,
+    onFailure: () => SLOW_POLL_MS,
     unref: true,
   });
 
@@ -38,7 +42,7 @@ export class UnansweredWrites {
   }
 
   /** Takes the error of a write whose tags have been invalidated once already. */
-  static follow(
+  static suspendUntilEnded(
     database: DatabaseTraits,
     cache: CacheInternals,
     tags: Iterable<string>,
@@ -56,6 +60,7 @@ export class UnansweredWrites {
     this.tags ??= new TagSet(table => table);
     for (const tag of tags) this.tags.add(tag);
     this.looksLeft = FIRST_LOOKS;
+    this.addedAt = performance.now();
     this.loop.wake();
   }
 
@@ -71,7 +76,9 @@ export class UnansweredWrites {
     const isInUse =
       database.dataSource.connected && !cache.closing.signal.aborted;
     const running = isInUse
-      ? await database.runningStatements!().catch(error => {
+      ? await withTimeout(database.runningStatements!(), TIMEOUT_MS, 'A look', {
+          unref: true,
+        }).catch(error => {
           if (isFirst) this.looksLeft++;
           throw error;
         })
@@ -85,7 +92,9 @@ export class UnansweredWrites {
     }
     if (!isOver) {
       this.loop.wake();
-      return POLL_MS;
+      return performance.now() - this.addedAt < QUICK_FOR_MS
+        ? POLL_MS
+        : SLOW_POLL_MS;
     }
     const {suspensions} = cache.memory.history;
     suspensions.splice(suspensions.indexOf(this.covers), 1);

@@ -25,7 +25,7 @@ const ALIKE: Record<string, string> = {
 export interface Column {
   name: string;
   /** Whether its values can be compared here as the database compares them. */
-  isKey: boolean;
+  isComparable: boolean;
   isNumber: boolean;
   /** Whether a number may stand for one of its values. */
   isEnum?: boolean;
@@ -87,8 +87,15 @@ function lettersOf(text: string): string {
  * a value that may equal anything.
  */
 export function tokenOf(value: unknown, column: Column): string | undefined {
-  const {isKey, isNumber, isEnum, isAsciiOnly, maxLength = MAX_LENGTH} = column;
-  if (!isKey || (isEnum && NUMERIC.test(String(value)))) return undefined;
+  const {
+    isComparable,
+    isNumber,
+    isEnum,
+    isAsciiOnly,
+    maxLength = MAX_LENGTH,
+  } = column;
+  if (!isComparable || (isEnum && NUMERIC.test(String(value))))
+    return undefined;
   if (typeof value === 'number' || typeof value === 'bigint') {
     // MySQL compares a number with text as numbers, so that 1 equals `1abc`.
     return isNumber ? numberToken(Number(value), column) : undefined;

@@ -79,7 +79,7 @@ export class StoredModel {
     const {type} = (this.properties[property] ?? {}) as Row;
     return {
       name: this.connector.column?.(this.name, property) ?? property,
-      isKey: type === String || type === Number,
+      isComparable: type === String || type === Number,
       isNumber: type === Number,
     };
   }

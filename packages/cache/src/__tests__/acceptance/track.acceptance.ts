@@ -148,6 +148,40 @@ describe('`track`', () => {
     );
   });
 
+  it('takes `external` on the memory connector, which has no other writers', async () => {
+    const {statusOf, app} = await givenTracking({
+      cache: {track: {external: ' TRUE ' as never, maxLag: '2s'}},
+    });
+    await (await app.get(CacheBindings.TRACKER)).migrateSchema();
+    expect([await statusOf('/'), await statusOf('/')]).to.eql([MISS, HIT]);
+  });
+
+  it('names what is wrong in its options', async () => {
+    const cases = [
+      [
+        {extrenal: true},
+        /"track.extrenal" is unknown; the options are external, maxLag/,
+      ],
+      [
+        {external: [5]},
+        /"track.external\[0\]" must be a table's name or a model class, not 5/,
+      ],
+      [
+        {external: true, maxLag: '1ms'},
+        /"track.maxLag" must be a duration from 100 ms/,
+      ],
+    ] as const;
+    for (const [track, message] of cases) {
+      await expect(
+        givenTracking({cache: {track: track as never}}),
+      ).to.be.rejectedWith(message);
+    }
+    const {app} = await givenTracking();
+    await expect(
+      (await app.get(CacheBindings.TRACKER)).schemaSql(),
+    ).to.be.rejectedWith(/"track.external" must be set/);
+  });
+
   it("sees the writes of the memory connector's transaction", async () => {
     const {client} = await givenTracking();
     await client.get('/').expect('old');

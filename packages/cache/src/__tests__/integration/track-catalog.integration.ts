@@ -247,6 +247,20 @@ for (const dialect of ['postgresql', 'mysql', 'sqlite3'] as const) {
         expect(keys()).to.eql([]);
       });
 
+      it('is reached through a view that the catalog has yet to learn of', async () => {
+        await rig.other('CREATE VIEW todo AS SELECT * FROM reminder');
+        const declare = () =>
+          app.service.set('todo', 1, {tags: tableTag('todo')});
+        await declare();
+        await waitFor(async () => !(await app.service.has('todo')));
+        await declare();
+        await app.models.reminder.destroyById(1);
+        expect([await app.service.has('todo'), app.failures]).to.eql([
+          false,
+          [],
+        ]);
+      });
+
       it('is a failure for a table that no database has', async () => {
         await app.service.invalidate(tableTag('isue'), tableTag('other.issue'));
         expect(app.failures.map(({code}) => code)).to.eql(
@@ -351,6 +365,21 @@ for (const dialect of ['postgresql', 'mysql', 'sqlite3'] as const) {
           'secret issue',
         );
         expect(await after('TRUNCATE project CASCADE')).to.equal('issue');
+      },
+    );
+
+    only('postgresql')(
+      'goes by table under a policy that reads other rows of it',
+      async () => {
+        await app.run(`CREATE FUNCTION is_member() RETURNS boolean LANGUAGE sql SECURITY DEFINER AS 'SELECT EXISTS (SELECT FROM reminder WHERE id = 2)';
+        ALTER TABLE reminder ENABLE ROW LEVEL SECURITY; CREATE POLICY members ON reminder USING (is_member());
+        ALTER TABLE tally ENABLE ROW LEVEL SECURITY; CREATE POLICY busy ON tally USING (comments > 0)`);
+        expect(
+          await invalidatedBy(() => app.models.reminder.destroyById(2)),
+        ).to.equal('reminder');
+        expect(
+          await invalidatedBy(() => app.models.tally.create({id: 2})),
+        ).to.equal('');
       },
     );
 

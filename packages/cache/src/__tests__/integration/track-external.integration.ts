@@ -11,6 +11,9 @@ import {
 } from '@loopwire/test-support';
 import {execFileSync} from 'node:child_process';
 import {CacheComponentOptions, CacheErrorCodes, tableTag} from '../..';
+import {internalsOf} from '../../internal';
+import {noteName} from '../../tracking/external/checkpoint';
+import {TrackedSource} from '../../tracking/tracked-source';
 import {
   caughtUp,
   Instance,
@@ -211,6 +214,38 @@ for (const dialect of ['postgresql', 'mysql'] as const) {
       expect(await after('DELETE FROM reminder WHERE id = 1')).to.equal(
         'reminder',
       );
+    });
+
+    it('writes, and reads, version 1 of the log', async () => {
+      const stored = require('../../../src/__tests__/fixtures/change-log-v1.json');
+      const options = {...EXTERNAL, url: await givenRedis()};
+      await givenApp(options);
+      await after("UPDATE reminder SET action = 'x' WHERE id = 1");
+      const [row] = await rig.other('SELECT * FROM loopwire_changes');
+      expect(Object.keys(row)).to.eql(stored[dialect].columns);
+      expect(JSON.parse(row.entry)).to.eql(stored.entry);
+      expect(await after(stored[dialect].change)).to.equal('tally');
+      await app.app.stop();
+      const {shared} = internalsOf((await rig.instance(options)).service);
+      const {v, position, versions} = JSON.parse(
+        (await shared!.readNote(
+          noteName(TrackedSource.of(app.source as never).database),
+        ))!,
+      );
+      expect([v, Object.keys(position).sort()]).to.eql([
+        1,
+        stored[dialect].position,
+      ]);
+      expect(versions).to.have.property(stored[dialect].table);
+    });
+
+    it('shows its lag in the metrics', async () => {
+      await givenApp(EXTERNAL, {}, each =>
+        each.app.bind('components.MetricsComponent').to({}),
+      );
+      expect(await require('prom-client').register.metrics())
+        .to.match(/TYPE loopwire_cache_external_lag_seconds gauge/)
+        .and.match(/loopwire_cache_external_changes_total 0/);
     });
 
     it('is set up by `app.migrateSchema()`, after the tables', async () => {
@@ -601,6 +636,85 @@ for (const dialect of ['postgresql', 'mysql'] as const) {
         ).to.equal('two');
       },
     );
+
+    only('postgresql')(
+      'follows the replica role after its triggers were disabled and enabled',
+      async () => {
+        await givenApp();
+        await rig.other(
+          'ALTER TABLE tally DISABLE TRIGGER ALL; ALTER TABLE tally ENABLE TRIGGER ALL',
+        );
+        await caughtUp(app);
+        await waitFor(() => app.service.health().status === 'up');
+        await caughtUp(app);
+        expect(
+          await after(
+            'SET session_replication_role = replica; DELETE FROM tally',
+          ),
+        ).to.equal('tally');
+      },
+    );
+
+    only('mysql')(
+      'follows a session that has set its clock, and an exchanged partition',
+      async () => {
+        await rig.other(
+          'CREATE TABLE old LIKE reminder; ALTER TABLE old PARTITION BY HASH (id) PARTITIONS 1',
+        );
+        await givenApp();
+        await rig.other(
+          `SET timestamp = 1700000000.5; INSERT INTO reminder (id) SELECT seq + 9 FROM ${series(200)}`,
+        );
+        await caughtUp(app);
+        expect(
+          await after("UPDATE reminder SET action = 'x' WHERE id = 1"),
+        ).to.equal('reminder');
+        expect(
+          await after(
+            'ALTER TABLE old EXCHANGE PARTITION p0 WITH TABLE reminder',
+          ),
+        ).to.equal('reminder');
+      },
+    );
+
+    only('mysql')(
+      'refuses an account whose triggers could not write to the log',
+      async () => {
+        const user = "maker@'127.0.0.1'";
+        await rig.other(`DELETE FROM mysql.db; FLUSH PRIVILEGES; DROP USER IF EXISTS ${user}; CREATE USER ${user};
+        SET GLOBAL log_bin_trust_function_creators = 1; GRANT SELECT, CREATE, TRIGGER ON test.* TO ${user}`);
+        const options = {track: {external: ['tally']}};
+        await expect(givenApp(options, {user: 'maker'})).to.be.rejectedWith(
+          /INSERT.* denied/,
+        );
+        await rig.other(
+          `GRANT INSERT, UPDATE ON loopwire_change_counts TO ${user}`,
+        );
+        await givenApp(options, {user: 'maker'});
+        await rig.other(`REVOKE UPDATE ON loopwire_change_counts FROM ${user}`);
+        await waitFor(() =>
+          /UPDATE.* denied/.test(app.service.health().reason ?? ''),
+        );
+      },
+    );
+
+    it('lets writers go on while its migration waits for an idle transaction', async () => {
+      const idle = await rig.connect();
+      await idle('BEGIN; DELETE FROM reminder WHERE id = 1');
+      const migrating = (
+        await rig.instance({track: {external: ['reminder']}})
+      ).tracker.migrateSchema();
+      const waiting = isPostgres
+        ? 'SELECT 1 FROM pg_locks WHERE NOT granted'
+        : "SELECT 1 FROM information_schema.processlist WHERE state LIKE '%metadata lock'";
+      await waitFor(async () => (await rig.other(waiting)).length);
+      await rig.other('DELETE FROM reminder WHERE id = 2');
+      await idle('COMMIT');
+      await migrating;
+      expect(
+        (await rig.started({track: {external: ['reminder']}})).service.health(),
+      ).to.eql({status: 'up'});
+    });
 
     only('postgresql')(
       'bounds the log while no instance runs, and misses no commit for that',

@@ -1,12 +1,12 @@
 // A browser tracks no database, so none of its tags stands for a table.
 
-export interface KnownTables {
+export interface TableLookup {
   check(tags: readonly string[]): undefined;
 }
 
 export const anyWriteTo = (tag: string): string => tag;
 
-export const withWriteTags = <T>(tags: T, _known?: KnownTables): T => tags;
+export const withWriteTags = <T>(tags: T, _lookup?: TableLookup): T => tags;
 
 export const withReaderTags = withWriteTags;
 

@@ -4,15 +4,15 @@
 //   $db/shop/**           any read                 a write to unknown tables
 //   $db/shop/*            a read of unknown tables every write
 //   $db/shop/todo         every read of it         a bulk write, or raw SQL
-//   $db/shop/todo/*       any other query          every write to it
 //   $db/shop/todo?id=5    a query by a key         a write that names the value
+//   $db/shop/todo/*       any other query          every write to it
 //   $db/*/todo            every read of it         invalidate(tableTag('todo'))
 //   $db/*/*               a read of unknown tables invalidating any tableTag
 //   $table/todo           declaring it             every write to it
 //   $table/*              declaring any table      a write to unknown tables
 //
-// Entries of earlier releases have `$db/shop`. Every write invalidates that too,
-// because their other tags were not made from the catalog.
+// Entries of earlier releases have `$db/shop`. On a shared store, every write
+// invalidates that too, because their other tags were not made from the catalog.
 import {tableNameOf} from '@loopwire/core/data';
 import {show} from '@loopwire/core/internal';
 import {invalidArgument} from '../names';
@@ -23,7 +23,7 @@ export const ANY_DECLARED_TABLE = `${DECLARED}*`;
 export const ANY_TABLE_READER = `${TRACKED}*/*`;
 
 /** What the tracked databases know of the names in `tableTag`s. */
-export interface KnownTables {
+export interface TableLookup {
   /** Gives the tags of the tables beneath a view, or above a partition. */
   relatedTo(tag: string): string[];
   /** Reports each `tableTag` whose table no tracked database has. It never rejects. */
@@ -92,18 +92,18 @@ export function anyWriteTo(tag: string): string {
 /** Adds to an entry's tags those by which writes reach its `tableTag`s. */
 export function withWriteTags(
   tags: readonly string[],
-  known?: KnownTables,
+  lookup?: TableLookup,
 ): readonly string[] {
   if (!tags.some(isDeclared)) return tags;
-  void known?.check(tags);
-  const declared = declaredIn(tags, known).map(withoutSchema);
+  void lookup?.check(tags);
+  const declared = declaredIn(tags, lookup).map(withoutSchema);
   return [...new Set([...tags, ...declared, ANY_DECLARED_TABLE])];
 }
 
 /** Adds to the tags of an invalidation those that the readers of its `tableTag`s have. */
-export function withReaderTags(tags: string[], known?: KnownTables): string[] {
+export function withReaderTags(tags: string[], lookup?: TableLookup): string[] {
   if (!tags.some(isDeclared)) return tags;
-  const more = declaredIn(tags, known).flatMap(tag => [
+  const more = declaredIn(tags, lookup).flatMap(tag => [
     withoutSchema(tag),
     readerTag(declaredNameOf(tag)!),
   ]);
@@ -114,10 +114,10 @@ function isDeclared(tag: string): boolean {
   return declaredNameOf(tag) !== undefined;
 }
 
-function declaredIn(tags: readonly string[], known?: KnownTables): string[] {
+function declaredIn(tags: readonly string[], lookup?: TableLookup): string[] {
   return tags
     .filter(isDeclared)
-    .flatMap(tag => [tag, ...(known?.relatedTo(tag) ?? [])]);
+    .flatMap(tag => [tag, ...(lookup?.relatedTo(tag) ?? [])]);
 }
 
 function withoutSchema(tag: string): string {

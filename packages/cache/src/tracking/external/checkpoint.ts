@@ -13,7 +13,7 @@ export interface Checkpoint {
   versions: Record<string, string>;
 }
 
-function noteName({address}: Database): string {
+export function noteName({address}: Database): string {
   return `$log/${shortDigestOf(address)}`;
 }
 

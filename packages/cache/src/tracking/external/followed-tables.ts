@@ -1,6 +1,6 @@
 import {Table} from '@loopwire/core/data';
 import {DatabaseTags} from '../database-tags';
-import {tablesNamed} from '../known-tables';
+import {tablesNamed} from '../table-lookup';
 import {ModelTags} from '../model-tags';
 import {TrackedSource} from '../tracked-source';
 import {ExternalSettings} from './options';
@@ -8,8 +8,6 @@ import {ExternalSettings} from './options';
 /** The tables of one datasource whose other writers are to be followed, by one catalog. */
 export class FollowedTables {
   readonly tables: Table[];
-  /** The tables that are wanted, and that the catalog does not have. */
-  readonly absent: string[];
   readonly tags: DatabaseTags;
   private readonly byName: Map<string, Table>;
   private readonly tableTags: Set<string>;
@@ -23,20 +21,9 @@ export class FollowedTables {
     const {catalog} = (this.tags = source.tags);
     this.generation = source.models.generation;
     const named = settings.tables.flatMap(name => tablesNamed(source, name));
-    this.absent = settings.tables.filter(
-      name => tablesNamed(source, name).length === 0,
-    );
-    for (const model of settings.followsModels ? source.models.list() : []) {
-      const table = catalog.findTable({
-        schema: model.schemaName,
-        name: model.tableName,
-      });
-      if (table) named.push(table);
-      else this.absent.push(model.fullTableName);
-    }
-    const all = new Set(
-      named.flatMap(table => [...catalog.effectOfRead(table).reads.tables]),
-    );
+    const models = settings.followsModels ? source.models.list() : [];
+    named.push(...models.flatMap(model => catalog.tableOf(model) ?? []));
+    const all = new Set(named.flatMap(table => catalog.tablesBeneath(table)));
     // Where a cascade fires no trigger, it is known only from the write that caused it.
     for (const table of source.database.cascadesFireTriggers ? [] : all) {
       table.cascadesFrom.forEach(parent => all.add(parent));

@@ -15,6 +15,8 @@ import {ExternalSettings} from './options';
 import {missingTriggersMessage} from './schema';
 
 const POLL_MS = 25;
+/** The first poll must also connect. */
+const MIN_TIMEOUT_MS = 1000;
 const MAX_RETRY_MS = 200;
 /** How often to prune the log, and to save a checkpoint. */
 const TIDY_EVERY_MS = 1000;
@@ -37,7 +39,7 @@ export class LogFollower {
   /** The names of those that do not, as they lack a trigger. */
   unlogged: string[] = [];
   private inspectedAt = 0;
-  private knownTables?: FollowedTables;
+  private latestFollowed?: FollowedTables;
   private checkpoint?: Checkpoint;
   private session?: LogSession;
   private tidiedAt = -Infinity;
@@ -68,9 +70,9 @@ export class LogFollower {
   }
 
   get followed(): FollowedTables {
-    if (!this.knownTables?.isCurrent)
-      this.knownTables = new FollowedTables(this.source, this.settings);
-    return this.knownTables;
+    if (!this.latestFollowed?.isCurrent)
+      this.latestFollowed = new FollowedTables(this.source, this.settings);
+    return this.latestFollowed;
   }
 
   /** Until this time, no entry from its database can be more than `maxLag` out of date. */
@@ -129,19 +131,24 @@ export class LogFollower {
     const {followed} = this;
     const {maxLag} = this.settings;
     const askedAt = Date.now();
-    if (followed.absent.length > 0) catalogs.refreshIfOlderThan(maxLag);
     let poll: Poll = {changes: [], position: undefined, states: []};
     if (followed.tables.length > 0) {
       this.session ??= new LogSession(database, maxLag / 4);
       this.tidy(this.session);
       const polling = this.session.poll(followed, this.checkpoint.position);
-      poll = await withTimeout(polling, maxLag / 2, 'A poll', {unref: true});
+      poll = await withTimeout(
+        polling,
+        Math.max(maxLag / 2, MIN_TIMEOUT_MS),
+        'A poll',
+        {unref: true},
+      );
       if (signal.aborted) return;
     }
     this.apply(poll, followed);
     this.readUpTo = askedAt;
     if (poll.states) this.inspectedAt = askedAt;
     this.listener.onPolled(poll.changes?.length ?? 0);
+    // The loop resets this only after the return, which is too late for the report.
     this.loop.failures = 0;
     this.reportProblem();
     this.loop.wake();

@@ -42,29 +42,25 @@ function actionsOf({rows}: LoggedChange, tags: ModelTags): WriteAction[] {
   });
   if (rows.old.length === 0) return [{type: 'create', rows: rows.new}];
   if (rows.new.length === 0) return [{type: 'remove', where: where(rows.old)}];
-  return rows.new.map(row => {
-    const namesakes = rows.old.filter(old => old[id] === row[id]);
-    // Unless its id picks one old row, any of those may have become this one.
+  // The log does not say which old row became which new one. Their ids do, if they are unique and stay.
+  const oldById = new Map(rows.old.map(row => [row[id], row]));
+  const newIds = new Set(rows.new.map(row => row[id]));
+  const arePaired =
+    oldById.size === rows.old.length &&
+    [...oldById.keys()].every(each => newIds.has(each));
+  return rows.new.map((row, at) => {
     const old =
-      namesakes.length === 1
-        ? namesakes[0]
-        : rows.old.length === 1
-          ? rows.old[0]
+      rows.old.length === 1
+        ? rows.old[0]
+        : arePaired
+          ? oldById.get(row[id])
           : undefined;
-    const hasSameIds = rows.old.every(each =>
-      rows.new.some(other => other[id] === each[id]),
-    );
-    return old && (hasSameIds || rows.old.length === 1)
-      ? {
-          type: 'update',
-          where: where([old]),
-          values: changedValues(tags, row, old),
-        }
-      : {
-          type: 'update',
-          where: where(rows.old),
-          values: changedValues(tags, row),
-        };
+    // Without a pair, each column counts as changed, and so the order does not matter.
+    return {
+      type: 'update',
+      where: where([old ?? rows.old[at] ?? row]),
+      values: changedValues(tags, row, old),
+    };
   });
 }
 
@@ -73,9 +69,9 @@ function changedValues(tags: ModelTags, row: LoggedRow, old?: LoggedRow): Row {
   const values: Row = {};
   for (const {property} of tags.columns) {
     const value = row[property];
-    const isWhole =
+    const isUncut =
       value !== undefined && (value?.length ?? 0) < MAX_LOGGED_LENGTH;
-    if (!isWhole || value !== old?.[property]) values[property] = value;
+    if (!isUncut || value !== old?.[property]) values[property] = value;
   }
   return values;
 }

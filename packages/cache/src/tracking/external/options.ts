@@ -3,6 +3,8 @@ import {is, isRecord, Rule} from '@loopwire/core/internal';
 
 /** In the list of tables, this stands for those of the application's models. */
 const MODELS = '*';
+/** A flag may come as text from the environment. Any other text lists tables. */
+const FLAG = /^\W*(?:true|false|yes|no|on|off|1|0)\W*$/i;
 const DEFAULT_MAX_LAG_MS = 5000;
 const MIN_MAX_LAG_MS = 100;
 
@@ -23,13 +25,10 @@ const tableName = is.rule("a table's name or a model class", value =>
 );
 
 const tables: Rule<string[] | undefined> = (value, name) => {
-  try {
-    return is.flag(Array.isArray(value) ? {} : value, name)
-      ? [MODELS]
-      : undefined;
-  } catch {
+  const isFlag = typeof value === 'boolean' || FLAG.test(String(value));
+  if (!isFlag || Array.isArray(value))
     return is.commaList(tableName)(value, name);
-  }
+  return is.flag(value, name) ? [MODELS] : undefined;
 };
 
 const maxLag = is.numeric(

@@ -23,6 +23,7 @@ export class OtherWriters {
   private readonly followers = new Map<TrackedSource, LogFollower>();
   /** The followers whose entries may be in memory. */
   private readonly vouching = new Set<LogFollower>();
+  private readonly warned = new WeakSet<TrackedSource>();
   private isRunning = false;
   private changes = 0;
 
@@ -52,8 +53,8 @@ export class OtherWriters {
 
   /** Begins to poll a datasource's log, if it has one and the application is running. */
   follow(source: TrackedSource): void {
-    if (!this.isRunning || this.followers.has(source) || !hasChangeLog(source))
-      return;
+    if (!this.isRunning || this.followers.has(source)) return;
+    if (!hasChangeLog(source)) return this.warnOf(source);
     const follower: LogFollower = new LogFollower(
       source,
       this.cache,
@@ -72,15 +73,16 @@ export class OtherWriters {
 
   /** Says why a read can never be cached with these settings, if it cannot. */
   refusalOf(source: TrackedSource, tags: string[]): string | undefined {
-    this.follow(source);
-    const follower = this.followers.get(source);
-    if (!follower || !this.settings.followsModels) return undefined;
+    if (!this.followers.has(source)) return undefined;
     for (const tag of tags) {
       const {prefix, table} = partsOf(tag) ?? {};
       if (prefix !== source.tags.prefix || table === '**') continue;
       if (table === '*')
         return 'it may read any table, and "track.external" follows only some';
-      if (this.followersOf(prefix).some(each => each.followed.hasTag(tag)))
+      if (
+        !this.settings.followsModels ||
+        this.followersOf(prefix).some(each => each.followed.hasTag(tag))
+      )
         continue;
       return `it reads the table ${show(table)}, which no model has: add that to "track.external", as in ['*', ${show(table)}]`;
     }
@@ -108,6 +110,14 @@ export class OtherWriters {
     };
   }
 
+  private warnOf(source: TrackedSource): void {
+    if (source.database.isInProcess || this.warned.has(source)) return;
+    this.warned.add(source);
+    console.warn(
+      `loopwire:cache cannot follow other programs' writes to the datasource ${source.label}, whose connector is ${source.database.kind}`,
+    );
+  }
+
   private async unfollow(source: TrackedSource): Promise<void> {
     const follower = this.followers.get(source)!;
     this.followers.delete(source);
@@ -123,11 +133,7 @@ export class OtherWriters {
   }
 
   private vouchesFor(tag: string): boolean {
-    const isWhole = (each: LogFollower): boolean =>
-      each.isTrusted && each.unlogged.length === 0;
-    if (tag === ANY_DECLARED_TABLE) {
-      return this.isRunning && [...this.followers.values()].every(isWhole);
-    }
+    if (tag === ANY_DECLARED_TABLE) return this.isRunning && this.followsAll();
     const {prefix, table} = partsOf(tag) ?? {};
     if (!prefix) return true;
     const followers = this.followersOf(prefix);
@@ -136,13 +142,22 @@ export class OtherWriters {
         source => !hasChangeLog(source) && source.tags.prefix === prefix,
       );
     }
-    const {followsModels} = this.settings;
     if (table === '**') return followers.every(each => each.isTrusted);
-    if (table === '*') return !followsModels && followers.every(isWhole);
+    if (table === '*' || table === undefined) return false;
     const wanting = followers.filter(each => each.followed.hasTag(tag));
     // With a list of tables, the user has said that no other has other writers.
-    if (wanting.length === 0) return !followsModels && table !== undefined;
+    if (wanting.length === 0) return !this.settings.followsModels;
     return wanting.every(each => each.loggedTags.has(tag));
+  }
+
+  /** A `tableTag` does not say which database its table is in, so it needs them all. */
+  private followsAll(): boolean {
+    return this.sources()
+      .filter(hasChangeLog)
+      .every(source => {
+        const follower = this.followers.get(source);
+        return !!follower?.isTrusted && follower.unlogged.length === 0;
+      });
   }
 
   /** A hit in memory asks nobody, so entries are dropped there as soon as their follower is late. */

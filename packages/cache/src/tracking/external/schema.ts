@@ -4,7 +4,7 @@ import {withTimeout} from '@loopwire/core/async';
 import {ChangeLog, needsTriggers, Table} from '@loopwire/core/data';
 import {driverError, invalidOption, show} from '@loopwire/core/internal';
 import {CacheErrorCodes} from '../../stores/errors';
-import {mayHaveTable, tablesNamed} from '../known-tables';
+import {mayHaveTable, tablesNamed} from '../table-lookup';
 import {TrackedSource} from '../tracked-source';
 import {FollowedTables} from './followed-tables';
 import {LogSession} from './log-session';

@@ -114,6 +114,7 @@ describe('the effect of raw SQL', () => {
       'b',
     ],
     [MY, 'SELECT * FROM ??', '*'],
+    [PG, 'SELECT call FROM b', 'b'],
     [SQLITE_SYNTAX, 'SELECT 1 FROM [a] WHERE id IN b', 'a b'],
   ];
   for (const [syntax, sql, reads] of READS) {
@@ -155,6 +156,7 @@ describe('the effect of raw SQL', () => {
     [MY, '/*!50000 DELETE FROM b */', 'b'],
     [MY, 'SELECT 1--1, f()', '*'],
     [MY, 'SET @n = f()', '*'],
+    [MY, 'CALL s.f', '*'],
     [MY, 'SET STATEMENT x = 1 FOR DELETE FROM b', 'b'],
     [MY, 'BEGIN NOT ATOMIC DELETE FROM b; END', '*'],
     [MY, 'ANALYZE DELETE FROM b', 'b'],

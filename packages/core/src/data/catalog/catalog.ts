@@ -1,6 +1,6 @@
 import {Name, TableWrite} from '../sql/statement';
 import {STANDARD_SYNTAX} from '../sql/tokens';
-import {Effect, EffectFinder, Schema} from './effect';
+import {Effect, EffectFinder, CatalogLookup} from './effect';
 import {STANDARD_NAMES} from './standard-names';
 import {Table} from './table';
 import {
@@ -16,12 +16,15 @@ const MAX_REMEMBERED = 1000;
 const MAX_REMEMBERED_LENGTH = 10_000;
 
 /** A database's schema at one moment. It tells what a read or a write may touch. */
-export class Catalog implements Schema {
+export class Catalog implements CatalogLookup {
   readonly identity: string;
   readonly tables: Table[];
   private readonly tablesNamed: (name: string) => [TableDescription, Table][];
   private readonly routinesNamed: (name: string) => Routine[];
+  private emptied?: Catalog;
   private readonly harmlessNames: Set<string>;
+  /** A long statement is kept only until the next, as each is asked about more than once. */
+  private latest?: [key: string, effect: Effect];
   private readonly effects = new Map<string, Effect>();
 
   constructor(readonly description: CatalogDescription) {
@@ -59,7 +62,10 @@ export class Catalog implements Schema {
 
   /** What still holds of it after a migration. */
   withoutTables(): Catalog {
-    return Catalog.empty(this.identity, this.description.syntax);
+    return (this.emptied ??= Catalog.empty(
+      this.identity,
+      this.description.syntax,
+    ));
   }
 
   /**
@@ -99,9 +105,13 @@ export class Catalog implements Schema {
       .map(([, table]) => table);
   }
 
-  /** Gives no table if the name fits several, as names that differ only in case do. */
-  findTable(name: Name): Table | undefined {
-    const tables = this.findTables(name);
+  /** The table in which a model is stored. */
+  tableOf(model: {schemaName?: string; tableName: string}): Table | undefined {
+    const tables = this.findTables({
+      schema: model.schemaName,
+      name: model.tableName,
+    });
+    // Names that differ only in case cannot be told apart here.
     return tables.length === 1 ? tables[0] : undefined;
   }
 
@@ -121,27 +131,34 @@ export class Catalog implements Schema {
     return this.remember(`sql ${sql}`, finder => finder.runScript(sql));
   }
 
-  /** What a read of a table reads, itself included. */
+  /** What a read of a table reads besides. Under a row policy, that may be its other rows. */
   effectOfRead(table: Table): Effect {
     return this.remember(`read ${table.schema}.${table.name}`, finder =>
-      finder.read(table),
+      finder.traceRead(table),
     );
+  }
+
+  /** Gives a table, and those that a read of it reads. */
+  tablesBeneath(table: Table): Table[] {
+    return [...new Set([table, ...this.effectOfRead(table).reads.tables])];
   }
 
   /** What a write to a table writes besides. That may be other rows of the same table. */
   effectOfWrite(table: Table, write: TableWrite): Effect {
     const key = `${write.verbs} ${table.schema}.${table.name} ${write.columns ?? '*'}`;
-    return this.remember(key, finder => finder.followWrite(table, write));
+    return this.remember(key, finder => finder.traceWrite(table, write));
   }
 
   private remember(key: string, find: (finder: EffectFinder) => void): Effect {
-    const known = this.effects.get(key);
+    const known =
+      this.latest?.[0] === key ? this.latest[1] : this.effects.get(key);
     if (known) return known;
     const finder = new EffectFinder(this);
     find(finder);
     if (this.effects.size >= MAX_REMEMBERED) this.effects.clear();
     if (key.length <= MAX_REMEMBERED_LENGTH)
       this.effects.set(key, finder.effect);
+    this.latest = [key, finder.effect];
     return finder.effect;
   }
 
@@ -173,7 +190,7 @@ function joinPartitions({
     const [first, ...others] = parents.map(tableOf);
     table = first ?? new Table(part, syntax);
     first?.parts.push(part);
-    // A further parent shows rows that count as those of the first.
+    // With multiple inheritance the rows count as the first parent's, so the others' are unknown.
     for (const other of others) if (other !== table) other.kind = 'opaque';
     if (part.kind === 'opaque') table.kind = 'opaque';
     joined.set(part, table);

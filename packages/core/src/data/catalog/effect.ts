@@ -46,48 +46,46 @@ export class Effect {
 }
 
 /** What an `EffectFinder` asks of a catalog. */
-export interface Schema {
+export interface CatalogLookup {
   readonly description: CatalogDescription;
   findTables(name: Name): Table[];
   findRoutines(name: Name): Routine[];
   isHarmless(name: string): boolean;
 }
 
-/** Follows one read or write through views, functions, triggers and foreign keys. */
+/** Traces one read or write through views, functions, triggers and foreign keys. */
 export class EffectFinder {
   readonly effect = new Effect();
-  /** What has been followed already. A schema may have cycles. */
-  private readonly followed = new Set<unknown>();
-  /** The most that the routine now being followed may do. */
+  /** What has been traced already. A schema may have cycles. */
+  private readonly traced = new Set<unknown>();
+  /** The most that the routine now being traced may do. */
   private access: Routine['access'] = 'write';
 
-  constructor(private readonly schema: Schema) {}
+  constructor(private readonly catalog: CatalogLookup) {}
 
   runScript(sql: string): void {
-    const script = parseScript(sql, this.schema.description.syntax);
+    const script = parseScript(sql, this.catalog.description.syntax);
     // It is no surprise that a migration or a COMMIT may change any table.
     if (script.unknownVerb) this.mayTouchAnything();
     this.run(script);
   }
 
-  read(table: Table): void {
-    const {reads} = this.effect;
-    if (reads.tables.has(table)) return;
-    reads.tables.add(table);
+  /** Traces what a read of a table reads besides. */
+  traceRead(table: Table): void {
     if (table.kind === 'opaque') this.mayReadAnything();
     for (const {query, foreignKeys} of table.parts) {
       if (query) this.runScript(query);
       // A cascade may come from a table that this catalog does not have.
       for (const {parent, onDelete, onUpdate} of foreignKeys) {
         if (onDelete === 'none' && onUpdate === 'none') continue;
-        if (this.schema.findTables(parent).length === 0)
+        if (this.catalog.findTables(parent).length === 0)
           this.mayReadAnything(parent);
       }
     }
   }
 
-  /** Follows what a write sets off, and leaves out the write itself. */
-  followWrite(table: Table, write: TableWrite): void {
+  /** Traces what a write sets off, and leaves out the write itself. */
+  traceWrite(table: Table, write: TableWrite): void {
     if (
       !this.isNew(
         `${write.verbs} ${table.schema}.${table.name} ${write.columns}`,
@@ -99,20 +97,27 @@ export class EffectFinder {
     if (table.kind === 'view') this.writeThroughView(table, write);
     for (const trigger of table.triggers) {
       if (!trigger.verbs.some(verb => write.verbs.includes(verb))) continue;
-      if (this.isNew(trigger)) this.runBody(trigger.body, trigger.name);
+      if (this.isNew(trigger)) this.runBody(trigger.body, trigger.description);
     }
     for (const {child, ...key} of table.referrers) {
       for (const each of cascadesOf(table, write, key)) this.write(child, each);
     }
   }
 
+  private read(table: Table): void {
+    const {tables} = this.effect.reads;
+    if (tables.has(table)) return;
+    tables.add(table);
+    this.traceRead(table);
+  }
+
   private write(table: Table, write: TableWrite): void {
     this.effect.writes.tables.add(table);
-    this.followWrite(table, write);
+    this.traceWrite(table, write);
   }
 
   private writeThroughView(view: Table, {verbs}: TableWrite): void {
-    const beneath = new EffectFinder(this.schema);
+    const beneath = new EffectFinder(this.catalog);
     beneath.read(view);
     const {tables, databases} = beneath.effect.reads;
     for (const table of tables) this.write(table, {verbs});
@@ -127,27 +132,27 @@ export class EffectFinder {
   }
 
   private runStatement({names, tables, calls, writes}: Statement): void {
-    const {schema} = this;
+    const {catalog} = this;
     for (const name of names) {
-      const found = schema.findTables(name);
+      const found = catalog.findTables(name);
       if (found.length > MAX_NAMESAKES) this.mayReadAnything();
       else found.forEach(table => this.read(table));
     }
     for (const name of tables) {
-      if (schema.findTables(name).length === 0) this.mayReadAnything(name);
+      if (catalog.findTables(name).length === 0) this.mayReadAnything(name);
     }
     for (const {target, ...write} of writes) {
-      const found = schema.findTables(target);
+      const found = catalog.findTables(target);
       if (found.length === 0 || found.length > MAX_NAMESAKES) {
         this.mayTouchAnything(`the table "${target.name}"`, target);
       } else found.forEach(table => this.write(table, write));
     }
     for (const call of calls) {
-      const routines = schema.findRoutines(call);
+      const routines = catalog.findRoutines(call);
       routines.forEach(routine => this.call(routine));
       const isBuiltIn =
-        (!call.schema || call.schema === schema.description.systemSchema) &&
-        schema.isHarmless(call.name);
+        (!call.schema || call.schema === catalog.description.systemSchema) &&
+        catalog.isHarmless(call.name);
       if (routines.length > 0 || isBuiltIn || !call.isCertain) continue;
       this.mayTouchAnything(`the function "${call.name}"`, call);
     }
@@ -165,7 +170,7 @@ export class EffectFinder {
 
   private runBody(body: string | undefined, owner: string): void {
     if (body === undefined) return this.mayTouchAnything(owner);
-    const script = parseBody(body, this.schema.description.syntax);
+    const script = parseBody(body, this.catalog.description.syntax);
     const verb = script.unknownVerb?.toUpperCase();
     if (verb) this.mayTouchAnything(`the ${verb} in ${owner}`);
     this.run(script);
@@ -188,14 +193,14 @@ export class EffectFinder {
 
   /** An unknown name may be a view of this database's tables, wherever it lies. */
   private databasesOf(name?: Name): string[] {
-    const {identity, identityOf} = this.schema.description;
+    const {identity, identityOf} = this.catalog.description;
     return name?.schema && identityOf
       ? [identity, identityOf(name.schema)]
       : [identity];
   }
 
   private isNew(item: unknown): boolean {
-    return !this.followed.has(item) && !!this.followed.add(item);
+    return !this.traced.has(item) && !!this.traced.add(item);
   }
 }
 

@@ -15,7 +15,7 @@ export class Table {
   readonly parts: TableDescription[];
   /** The foreign keys that refer to it, each with the table that has it. */
   readonly referrers: (ForeignKey & {child: Table})[] = [];
-  /** The tables that have a foreign key to it, which may change them. */
+  /** The tables whose deletes or updates cascade into this one. */
   readonly cascadesFrom = new Set<Table>();
   kind: TableDescription['kind'];
   private knownSideEffects?: boolean;
@@ -61,9 +61,7 @@ export class Table {
     if (this.knownColumns) return this.knownColumns;
     const setByTriggers = this.triggers
       .filter(({isBefore}) => isBefore)
-      .map(({body}) =>
-        body === undefined ? undefined : columnsSetBy(body, this.syntax),
-      );
+      .map(({body}) => (body ? columnsSetBy(body, this.syntax) : undefined));
     const isSet = ({name}: CatalogColumn): boolean =>
       setByTriggers.some(names => names?.includes(name.toLowerCase()) ?? true);
     return (this.knownColumns = this.parts[0].columns.map(column =>
@@ -76,15 +74,15 @@ export class Table {
    * unique, but each instance must choose the same, whatever its models say.
    */
   get idColumn(): CatalogColumn | undefined {
+    if (this.kind !== 'table') return undefined;
     const {primaryKey} = this.parts[0];
     const candidates = this.columns.filter(
-      ({name, isKey, isAutomatic}) =>
-        isKey &&
+      ({name, isComparable, isAutomatic}) =>
+        isComparable &&
         !isAutomatic &&
         (primaryKey.length === 0 || primaryKey.includes(name)),
     );
     const named = candidates.find(({name}) => name.toLowerCase() === 'id');
-    if (this.kind !== 'table') return undefined;
     return named ?? (primaryKey.length > 0 ? candidates[0] : undefined);
   }
 }

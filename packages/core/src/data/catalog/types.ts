@@ -29,7 +29,8 @@ export interface TableDescription extends QualifiedName {
   query?: string;
   /** The tables whose reads include its rows, as a partition or by inheritance. */
   parents?: QualifiedName[];
-  isPartitioned?: boolean;
+  /** Whether ALTER TABLE can drop or swap its rows, as it can those of a partition. */
+  hasMovableRows?: boolean;
   /** Whether others see a write before its commit, and after its rollback. */
   lacksIsolation?: boolean;
   foreignKeys: ForeignKey[];
@@ -50,9 +51,10 @@ export interface ForeignKey {
 
 /** Code that a write runs: a trigger, a rule, or a function in a column's default. */
 export interface Trigger {
-  name: string;
+  /** Names it in a message, as in `the trigger "audit"`. */
+  description: string;
   verbs: WriteVerb[];
-  /** It is unset where the code cannot be read. */
+  /** It is unset where the code cannot be read, and empty where that is known to write no table. */
   body?: string;
   /** Whether it runs before the row is stored, and so may change it. */
   isBefore?: boolean;

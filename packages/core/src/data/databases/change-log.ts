@@ -1,6 +1,8 @@
 // Triggers write each program's changes to a log, and each instance of the cache
 // polls it. This file has what the databases' logs share.
 import {createHash} from 'node:crypto';
+import {sleep} from '../../async/timers';
+import {codeOf} from '../../errors';
 import {Table} from '../catalog/table';
 import {CatalogColumn, Query} from '../catalog/types';
 
@@ -12,6 +14,9 @@ export const MAX_LOGGED_ROWS = 100;
 export const MAX_ENTRIES = 200;
 /** Text is cut to this length, which is one more than a key may have. */
 export const MAX_LOGGED_LENGTH = 257;
+
+export const LOCK_TIMEOUT_SECONDS = 1;
+const LOCK_ATTEMPTS = 15;
 
 /** A row's small columns, as text. */
 export type LoggedRow = Record<string, string | null>;
@@ -35,7 +40,7 @@ export interface LogBatch {
 export interface TableState {
   /** Whether it has each of the triggers, and they fire. */
   isLogged: boolean;
-  /** Changes with its definition, its triggers, and whatever replaces its rows unlogged. */
+  /** Changes when its triggers do. On PostgreSQL, so it does with its definition and its partitions. */
   version: string;
 }
 
@@ -72,6 +77,24 @@ export function needsTriggers({kind}: Table): boolean {
 
 export function loggedColumnsOf(table: Table): CatalogColumn[] {
   return table.idColumn ? table.columns.filter(({isSmall}) => isSmall) : [];
+}
+
+/**
+ * Runs a migration that can be repeated. Writers queue behind one that waits for a
+ * table, so it must give up after `LOCK_TIMEOUT_SECONDS`, with this error code.
+ */
+export async function retryWhileLocked(
+  code: string,
+  migrate: () => Promise<unknown>,
+): Promise<void> {
+  for (let attempt = 1; ; attempt++) {
+    try {
+      return void (await migrate());
+    } catch (error) {
+      if (codeOf(error) !== code || attempt === LOCK_ATTEMPTS) throw error;
+      await sleep(LOCK_TIMEOUT_SECONDS * 1000);
+    }
+  }
 }
 
 /** A short name for a text, as the names of triggers and functions have a limit. */

@@ -136,14 +136,24 @@ export async function describeMysql(query: Query): Promise<CatalogDescription> {
     "SHOW GLOBAL VARIABLES WHERE variable_name IN ('tx_isolation', 'transaction_isolation')",
   );
 
+  // A partition can be exchanged with any table that has the same columns.
+  const shapeOf = (table: string): string =>
+    columnsOf(table)
+      .map(({name}) => name)
+      .join();
+  const partitioned = new Set(
+    tables
+      .filter(({options}) => /partitioned/.test(options))
+      .map(each => shapeOf(each.tableName)),
+  );
   const described = tables.map(
-    ({tableName: name, type, engine, options}): TableDescription => {
+    ({tableName: name, type, engine}): TableDescription => {
       const isView = type === 'VIEW';
       const body = viewsOf(name)[0]?.body;
       const holdsOwnRows =
         /^(?:InnoDB|MyISAM|Aria|MEMORY|ARCHIVE|CSV|ROCKSDB)$/i.test(engine);
       const hidden: Trigger = {
-        name: `the triggers of "${name}"`,
+        description: `the triggers of "${name}"`,
         verbs: ROW_VERBS,
         isBefore: true,
       };
@@ -156,7 +166,7 @@ export async function describeMysql(query: Query): Promise<CatalogDescription> {
           .filter(key => key.name === 'PRIMARY')
           .map(key => key.columnName),
         query: body,
-        isPartitioned: /partitioned/.test(options),
+        hasMovableRows: partitioned.has(shapeOf(name)),
         lacksIsolation:
           !isView && (engine !== 'InnoDB' || isolation === 'READ-UNCOMMITTED'),
         foreignKeys: foreignKeysOf(keysOf(name), rulesOf(name)),
@@ -253,7 +263,7 @@ function columnOf({
       : 2 ** (INTEGER_BITS[type] - (isUnsigned ? 0 : 1));
   return {
     name,
-    isKey:
+    isComparable:
       isNumber ||
       type === 'uuid' ||
       (isText && KNOWN_COLLATIONS.test(collation ?? '')),
@@ -290,7 +300,7 @@ function foreignKeysOf(keys: KeyRow[], rules: RuleRow[]): ForeignKey[] {
 
 function triggerOf({name, verb, timing, body}: TriggerRow): Trigger {
   return {
-    name: `the trigger "${name}"`,
+    description: `the trigger "${name}"`,
     verbs: verb.toLowerCase().split(',') as WriteVerb[],
     body: body ?? undefined,
     isBefore: timing === 'BEFORE' && verb !== 'DELETE',

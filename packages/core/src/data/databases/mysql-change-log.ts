@@ -13,6 +13,7 @@ import {
   ChangeLog,
   decodeChange,
   entryHeadOf,
+  LOCK_TIMEOUT_SECONDS,
   LogBatch,
   LoggedChange,
   loggedColumnsOf,
@@ -20,6 +21,7 @@ import {
   MAX_LOGGED_LENGTH,
   MAX_LOGGED_ROWS as RING,
   needsTriggers,
+  retryWhileLocked,
   shortHash,
   TableState,
 } from './change-log';
@@ -34,6 +36,8 @@ const CREATE_TABLES = [
   `CREATE TABLE IF NOT EXISTS ${LOG} (slot int NOT NULL, ${TABLE_KEY}, place int NOT NULL, number bigint NOT NULL,
   entry mediumtext CHARACTER SET utf8mb4, PRIMARY KEY (slot, table_key, place)) ENGINE=InnoDB`,
 ];
+/** It changes nothing, and fails for an account whose triggers could not count a change. */
+const PROBE = `INSERT INTO ${COUNTS} SELECT 0, '', 0 FROM DUAL WHERE 0 ON DUPLICATE KEY UPDATE total = total`;
 /** The server's counts of TRUNCATE and ALTER TABLE are dearer to read than the log. */
 const STATUS_EVERY_MS = 75;
 const CLOCK_SLACK_SECONDS = 3;
@@ -52,9 +56,11 @@ interface TriggerRow {
   tableName: string;
   created: string;
   body: string | null;
+  /** It is 1 if the trigger runs as this connection's account. */
+  isOwn: number;
 }
 
-const name = (text: string): string => `\`${text.replaceAll('`', '``')}\``;
+const quoteName = (text: string): string => `\`${text.replaceAll('`', '``')}\``;
 /** It is in hexadecimal, because what a backslash means depends on the session's mode. */
 const literal = (text: string): string =>
   /^\w+$/.test(text)
@@ -111,11 +117,11 @@ export class MysqlChangeLog implements ChangeLog {
     const isFirst = this.statusDueAt === 0;
     changes.push(...(await this.unloggedChanges(tables, to)));
     // It is too late to tell which table was truncated while nobody was reading.
-    const isWhole =
+    const hasNoGap =
       from &&
       Math.abs(from.bootTime - to.bootTime) <= CLOCK_SLACK_SECONDS &&
       !(isFirst && from.truncations !== to.truncations);
-    return {changes: isWhole ? changes : undefined, position: to};
+    return {changes: hasNoGap ? changes : undefined, position: to};
   }
 
   /** Reads the tables' new entries, and brings `totals` up to date. */
@@ -197,7 +203,7 @@ export class MysqlChangeLog implements ChangeLog {
     if (looks.alterations-- > 0) {
       changed.push(
         ...tables
-          .filter(table => table.parts[0].isPartitioned)
+          .filter(table => table.parts[0].hasMovableRows)
           .map(table => table.qualifiedName),
       );
     }
@@ -212,7 +218,7 @@ export class MysqlChangeLog implements ChangeLog {
     const empty: string[] = [];
     for (const table of tables.filter(needsTriggers)) {
       const rows = await this.query(
-        `SELECT 1 FROM ${name(table.name)} LIMIT 1`,
+        `SELECT 1 FROM ${quoteName(table.name)} LIMIT 1`,
       ).catch(() => []);
       if (rows.length === 0) empty.push(table.qualifiedName);
     }
@@ -230,6 +236,16 @@ export class MysqlChangeLog implements ChangeLog {
         version: triggers.map(({created}) => created).join(),
       };
     });
+    // A trigger ignores its errors, so a privilege that it has lost would go unnoticed.
+    if (
+      tables.some(table =>
+        triggersOf(table.name).some(({isOwn}) => Number(isOwn)),
+      )
+    ) {
+      await this.query(`EXPLAIN ${PROBE}`).catch(error => {
+        if (/ACCESS_DENIED/.test(String(codeOf(error)))) throw error;
+      });
+    }
     const unlogged = tables.filter(
       (table, at) => needsTriggers(table) && !states[at].isLogged,
     );
@@ -262,12 +278,15 @@ export class MysqlChangeLog implements ChangeLog {
           asOne(createTrigger(table, verb, prefix).sql),
         ]),
       );
-    return [...CREATE_TABLES.map(sql => `${sql};`), ...triggers].join('\n');
+    return [
+      ...[...CREATE_TABLES, PROBE].map(sql => `${sql};`),
+      ...triggers,
+    ].join('\n');
   }
 
   migrate(tables: Table[]): Promise<void> {
     return this.alone(async () => {
-      for (const sql of CREATE_TABLES) await this.query(sql);
+      for (const sql of [...CREATE_TABLES, PROBE]) await this.query(sql);
       const prefix = await this.statementPrefix();
       const triggersOf = await this.ownTriggers();
       for (const table of tables.filter(needsTriggers)) {
@@ -295,7 +314,7 @@ export class MysqlChangeLog implements ChangeLog {
   drop(): Promise<void> {
     return this.alone(async () => {
       for (const trigger of await this.listOwnTriggers()) {
-        await this.query(`DROP TRIGGER IF EXISTS ${name(trigger.name)}`);
+        await this.query(`DROP TRIGGER IF EXISTS ${quoteName(trigger.name)}`);
       }
       await this.query(`DROP TABLE IF EXISTS ${COUNTS}, ${LOG}`);
     });
@@ -304,8 +323,14 @@ export class MysqlChangeLog implements ChangeLog {
   /** Keeps other instances' migrations out. */
   private async alone(work: () => Promise<void>): Promise<void> {
     const lock = `'${OWN_PREFIX}migration'`;
-    await this.query(`SELECT GET_LOCK(${lock}, 600)`);
-    await work().finally(() => this.query(`SELECT RELEASE_LOCK(${lock})`));
+    const [{isHeld}] = await this.query<{isHeld: unknown}>(
+      `SELECT GET_LOCK(${lock}, 600) AS isHeld`,
+    );
+    if (Number(isHeld) !== 1)
+      throw new Error('another migration has not ended in ten minutes');
+    // The lock, and this setting, go with the connection.
+    await this.query(`SET lock_wait_timeout = ${LOCK_TIMEOUT_SECONDS}`);
+    await retryWhileLocked('ER_LOCK_WAIT_TIMEOUT', work);
   }
 
   private async ownTriggers(): Promise<(table: string) => TriggerRow[]> {
@@ -315,7 +340,8 @@ export class MysqlChangeLog implements ChangeLog {
   private listOwnTriggers(): Promise<TriggerRow[]> {
     return this
       .query(`SELECT trigger_name AS name, event_object_table AS tableName,
-      CAST(created AS CHAR) AS created, LEFT(action_statement, 40) AS body
+      CAST(created AS CHAR) AS created, LEFT(action_statement, 40) AS body,
+      CAST(definer AS BINARY) = CAST(CURRENT_USER() AS BINARY) AS isOwn
       FROM information_schema.triggers WHERE event_object_schema = DATABASE() AND trigger_name LIKE '${OWN_PREFIX}%' ORDER BY trigger_name`);
   }
 
@@ -335,11 +361,11 @@ export class MysqlChangeLog implements ChangeLog {
  * no entry, which a reader takes for a change to the whole table.
  *
  * `NOW(6)` stands still during a statement, which lets the trigger stop once one
- * statement has gone round the ring. It is a whole second in a session that has set
- * its own clock, and then tells nothing.
+ * statement has gone round the ring. It is not trusted if it is a whole second, or
+ * far from the real time, as in a session that has set its own clock.
  *
  * Slots step as ids do, so that the nodes of a cluster never share one. Where the
- * server refuses locks, writers share a slot: they wait for each other, but miss nothing.
+ * server refuses locks, writers share a slot: they then wait for each other.
  *
  * The body's `label` is a hash, by which a later migration knows that it is up to date.
  */
@@ -360,7 +386,7 @@ function createTrigger(
   const row = (source: string): string => {
     const values = loggedColumnsOf(table).map(
       column =>
-        `CONVERT(LEFT(${source}.${name(column.name)}, ${MAX_LOGGED_LENGTH}) USING utf8mb4)`,
+        `CONVERT(LEFT(${source}.${quoteName(column.name)}, ${MAX_LOGGED_LENGTH}) USING utf8mb4)`,
     );
     return `JSON_ARRAY(${values.join(', ')})`;
   };
@@ -370,7 +396,8 @@ function createTrigger(
   ];
   const body = `BEGIN
   DECLARE CONTINUE HANDLER FOR SQLEXCEPTION, SQLWARNING BEGIN END;
-  SET ${rows} = IF(${time} <=> NOW(6) AND MICROSECOND(NOW(6)) > 0, ${rows} + 1, 1), ${time} = NOW(6);
+  SET ${rows} = IF(${time} <=> NOW(6), ${rows} + 1, 1),
+    ${time} = IF(${rows} > 1 OR MICROSECOND(NOW(6)) > 0 AND ABS(TIMESTAMPDIFF(SECOND, NOW(), SYSDATE())) < 5, NOW(6), NULL);
   IF ${rows} <= ${RING + 1} THEN
     IF NOT IS_USED_LOCK(${lock}) <=> CONNECTION_ID() THEN
       SET ${slot} = @@global.auto_increment_offset;
@@ -383,6 +410,6 @@ function createTrigger(
   END IF;
 END`;
   const label = `version_${shortHash(body)}`;
-  const sql = `CREATE TRIGGER ${triggerName(table, verb)} AFTER ${verb.toUpperCase()} ON ${name(table.name)} FOR EACH ROW ${label}: ${body}`;
+  const sql = `CREATE TRIGGER ${triggerName(table, verb)} AFTER ${verb.toUpperCase()} ON ${quoteName(table.name)} FOR EACH ROW ${label}: ${body}`;
   return {sql, label};
 }

@@ -109,7 +109,7 @@ export class MySql extends SqlDatabase {
     const rows = await this.run<
       Row[]
     >(`SELECT id AS id FROM information_schema.processlist
-      WHERE command <> 'Sleep' AND id <> CONNECTION_ID() AND user = SUBSTRING_INDEX(USER(), '@', 1)`);
+      WHERE command IN ('Query', 'Execute') AND id <> CONNECTION_ID() AND user = SUBSTRING_INDEX(USER(), '@', 1)`);
     return rows.map(({id}) => String(id));
   }
 

@@ -25,6 +25,9 @@ export function postgresSyntax(hasEscapes = false): SqlSyntax {
   };
 }
 
+export const postgresIdentity = (database: string): string =>
+  `postgresql:${database}`;
+
 const IS_USER_SCHEMA = `n.nspname !~ '^pg_' AND n.nspname <> 'information_schema'`;
 
 // It is one statement, so that all of its parts are of one moment. It takes no
@@ -70,7 +73,7 @@ SELECT json_build_object(
     SELECT json_agg(json_build_array(owner, kind, used) ORDER BY owner, kind, used) FROM (
       SELECT DISTINCT code.owner, code.kind, CASE d.refclassid WHEN 'pg_class'::regclass
         THEN (SELECT format('TABLE %I.%I', n.nspname, c.relname) FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
-          WHERE c.oid = d.refobjid AND c.relkind <> 'S' AND code.kind <> 'expression')
+          WHERE c.oid = d.refobjid AND c.relkind <> 'S' AND (code.kind = 'rule' OR code.kind = 'query' AND c.oid <> code.owner))
         ELSE (SELECT format('SELECT %I.%I()', n.nspname, p.proname) FROM pg_proc p JOIN pg_namespace n ON n.oid = p.pronamespace
           WHERE p.oid = coalesce((SELECT oprcode::oid FROM pg_operator WHERE oid = d.refobjid), d.refobjid)) END AS used
       FROM code JOIN relations r ON r.oid = code.owner JOIN pg_depend d ON d.classid = code.class AND d.objid = code.oid
@@ -205,6 +208,10 @@ export function describePostgres(json: string): CatalogDescription {
         oid,
         keys.find(key => key[1] === 'p')?.[2] ?? [],
       );
+      const id =
+        primaryKey.length === 1
+          ? primaryKey[0]
+          : primaryKey.find(each => each === 'id');
       const sqlOf = (use: UseRow[1]): string[] =>
         usesOf(oid)
           .filter(row => row[1] === use)
@@ -213,12 +220,12 @@ export function describePostgres(json: string): CatalogDescription {
         schema,
         name,
         kind: KINDS[kind],
-        // Under a policy, a change to any column may bring a row into a result.
+        // Under a policy, a change to any column may bring a row into a query by any key but the id.
         columns: columnsOf(oid)
           .map(columnOf)
           .map(column =>
-            hasPolicies && !primaryKey.includes(column.name)
-              ? {...column, isKey: false}
+            hasPolicies && column.name !== id
+              ? {...column, isComparable: false}
               : column,
           ),
         primaryKey,
@@ -238,12 +245,12 @@ export function describePostgres(json: string): CatalogDescription {
           ...triggersOf(oid).map(row => triggerOf(row, functionsOf(row[3])[0])),
           // The catalog does not say which of the tables in a rule it writes.
           ...sqlOf('rule').map(sql => ({
-            name: `a rule of "${name}"`,
+            description: `a rule of "${name}"`,
             verbs: ROW_VERBS,
             body: sql.replace(/^TABLE/, 'MERGE INTO'),
           })),
           ...sqlOf('expression').map(body => ({
-            name: `a column of "${name}"`,
+            description: `a column of "${name}"`,
             verbs: ROW_VERBS,
             body,
           })),
@@ -255,7 +262,7 @@ export function describePostgres(json: string): CatalogDescription {
   const isHarmless = ({schema, access}: Routine): boolean =>
     !schema && access === 'none';
   return {
-    identity: `postgresql:${answer.database}`,
+    identity: postgresIdentity(answer.database),
     systemSchema: 'pg_catalog',
     syntax: postgresSyntax(answer.hasEscapes),
     tables,
@@ -284,7 +291,7 @@ function columnOf([
     type === 'numeric' && modifier > 0 && ((modifier - 4) & 0x400) !== 0;
   return {
     name,
-    isKey: (isNumber && !rounds) || (isText && isDeterministic),
+    isComparable: (isNumber && !rounds) || (isText && isDeterministic),
     isNumber,
     isAsciiOnly: type === 'citext',
     isAutomatic: isGenerated,
@@ -299,11 +306,9 @@ function triggerOf([, name, flags]: TriggerRow, row?: FunctionRow): Trigger {
   );
   const changesRow = verbs.includes('insert') || verbs.includes('update');
   return {
-    name: `the trigger "${name}"`,
+    description: `the trigger "${name}"`,
     verbs,
-    // A compiled function that writes to no table may still set any column.
-    body:
-      routine?.body ?? (routine?.access === 'none' ? 'NEW := NULL' : undefined),
+    body: routine?.body ?? (routine?.access === 'none' ? '' : undefined),
     isBefore: changesRow && (flags & BEFORE_EACH_ROW) === BEFORE_EACH_ROW,
   };
 }

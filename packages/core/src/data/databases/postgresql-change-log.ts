@@ -2,14 +2,15 @@
 // reader finds the new ones by comparing snapshots, so a late commit is not missed.
 //
 // A trigger never reads or deletes an entry: under SERIALIZABLE that could fail its
-// transaction. So only readers prune. While there is none, the log fills the room
-// that the last one left, and then the triggers note only that they dropped a change.
+// transaction. So only readers prune. With no reader, the log may grow by `ROOM`
+// bytes, and then the triggers note only that they have dropped a change.
 import {Table} from '../catalog/table';
 import {OWN_PREFIX, QualifiedName, Query} from '../catalog/types';
 import {
   ChangeLog,
   decodeChange,
   entryHeadOf,
+  LOCK_TIMEOUT_SECONDS,
   LOG_FORMAT,
   LogBatch,
   LoggedChange,
@@ -18,6 +19,7 @@ import {
   MAX_LOGGED_LENGTH,
   MAX_LOGGED_ROWS,
   needsTriggers,
+  retryWhileLocked,
   shortHash,
   TableState,
 } from './change-log';
@@ -31,6 +33,8 @@ const LOCKS = 0x6c6f6f70;
 const MIGRATING = `${LOCKS}, 1`;
 /** A transaction that has dropped a change holds this lock, shared, until it ends. */
 const DROPPING = 2;
+
+const LOCK_NOT_AVAILABLE = '55P03';
 
 const TRANSITION_TABLES = {
   insert: 'REFERENCING NEW TABLE AS new_rows',
@@ -58,11 +62,18 @@ interface Answer extends Position {
   changes: [table: string, entries: (string | null)[] | null][] | null;
 }
 
-const name = (text: string): string => `"${text.replaceAll('"', '""')}"`;
+const quoteName = (text: string): string => `"${text.replaceAll('"', '""')}"`;
 const literal = (text: string): string =>
   `E'${text.replace(/['\\]/g, '$&$&')}'`;
 const qualify = (table: QualifiedName): string =>
-  `${name(table.schema)}.${name(table.name)}`;
+  `${quoteName(table.schema)}.${quoteName(table.name)}`;
+
+/** Quotes a body of code with a tag that no name within it has. */
+function code(body: string): string {
+  let tag = '$loopwire$';
+  while (body.includes(tag)) tag = `${tag.slice(0, -1)}_$`;
+  return `${tag}${body}${tag}`;
+}
 
 export class PostgresChangeLog implements ChangeLog {
   private readonly log = this.own('changes');
@@ -101,7 +112,7 @@ export class PostgresChangeLog implements ChangeLog {
     if (prunedTime === null)
       throw new Error(`its format is not version ${LOG_FORMAT}`);
     if (to.dropped !== from?.dropped) await this.checkNothingIsDropping();
-    const isWhole =
+    const hasNoGap =
       from?.server === to.server &&
       from.dropped === to.dropped &&
       from.time > prunedTime &&
@@ -112,7 +123,7 @@ export class PostgresChangeLog implements ChangeLog {
       .flatMap(([table, entries]): LoggedChange[] =>
         (entries ?? [null]).map(entry => decodeChange(table, entry)),
       );
-    return {changes: isWhole ? decoded : undefined, position: to};
+    return {changes: hasNoGap ? decoded : undefined, position: to};
   }
 
   private changesSince(snapshot: string): string {
@@ -142,7 +153,7 @@ export class PostgresChangeLog implements ChangeLog {
     const wanted = tables.map(table => ({
       schema: table.schema,
       name: table.name,
-      routine: this.routineOf(table),
+      routine: this.routineNameOf(table),
     }));
     // A catalog row's `xmin` changes with the row, so also if a trigger was off for a moment.
     // Statement triggers do not fire for what a subscription writes.
@@ -162,7 +173,7 @@ export class PostgresChangeLog implements ChangeLog {
             (SELECT sum(xmin::text::bigint) FROM pg_attribute WHERE attrelid = parts.oid AND attnum > 0),
             (SELECT sum(xmin::text::bigint) FROM pg_rewrite WHERE ev_class = parts.oid)), ',' ORDER BY parts.oid))) AS state
         FROM parts, LATERAL (
-          SELECT count(*) FILTER (WHERE tgenabled IN ('A', 'O') AND tgname ~ '^${this.triggerName('')}'
+          SELECT count(*) FILTER (WHERE tgenabled = 'A' AND tgname ~ '^${this.triggerName('')}'
             AND (SELECT proname FROM pg_proc WHERE oid = tgfoid) = routine), sum(xmin::text::bigint) AS versions
           FROM pg_trigger WHERE tgrelid = parts.oid) t
         GROUP BY at) states`);
@@ -214,7 +225,11 @@ export class PostgresChangeLog implements ChangeLog {
 
   /** Each step is a transaction, so that it never holds one table while it waits for another. */
   private async migrateStep(sql: string): Promise<void> {
-    await this.query(`SELECT pg_advisory_xact_lock(${MIGRATING}); ${sql}`);
+    await retryWhileLocked(LOCK_NOT_AVAILABLE, () =>
+      this.query(
+        `SELECT pg_advisory_xact_lock(${MIGRATING}); SET LOCAL lock_timeout = '${LOCK_TIMEOUT_SECONDS}s'; ${sql}`,
+      ),
+    );
   }
 
   private async logSql(): Promise<string> {
@@ -223,13 +238,13 @@ export class PostgresChangeLog implements ChangeLog {
     const found = await this.query(
       `SELECT FROM pg_namespace WHERE nspname = ${literal(schema)}`,
     );
-    return `${found.length > 0 ? '' : `CREATE SCHEMA IF NOT EXISTS ${name(schema)};\n`}DO $loopwire$ BEGIN
+    return `${found.length > 0 ? '' : `CREATE SCHEMA IF NOT EXISTS ${quoteName(schema)};\n`}DO ${code(` BEGIN
   IF to_regclass(${literal(log)}) IS NULL THEN
     CREATE TABLE ${log} (xid bigint NOT NULL, table_name text NOT NULL, entry text);
     ALTER TABLE ${log} REPLICA IDENTITY FULL;
     CREATE INDEX ON ${log} (xid);
   END IF;
-END $loopwire$;
+END `)};
 CREATE TABLE IF NOT EXISTS ${state} (
   format integer PRIMARY KEY,
   pruned_at timestamptz NOT NULL,
@@ -240,28 +255,37 @@ INSERT INTO ${state} VALUES (${LOG_FORMAT}, now(), txid_current_snapshot(), cloc
 CREATE SEQUENCE IF NOT EXISTS ${maxBytes};
 CREATE SEQUENCE IF NOT EXISTS ${dropped};
 GRANT SELECT ON ${state}, ${dropped} TO PUBLIC;
-CREATE OR REPLACE FUNCTION ${this.pruner}() RETURNS void ${DEFINER} AS $loopwire$
+CREATE OR REPLACE FUNCTION ${this.pruner}() RETURNS void ${DEFINER} SET lock_timeout = '50ms' AS ${code(`
 DECLARE
   due ${state};
+  demoted record;
 BEGIN
   PERFORM setval(${literal(maxBytes)}, pg_table_size(${literal(log)}) + ${ROOM});
+  -- ENABLE TRIGGER ALL takes ALWAYS from a trigger, so give that back.
+  FOR demoted IN SELECT tgrelid::regclass, tgname FROM pg_trigger WHERE tgenabled = 'O' AND tgname ~ '^${this.triggerName('')}' LOOP
+    BEGIN
+      EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER %I', demoted.tgrelid, demoted.tgname);
+    EXCEPTION WHEN OTHERS THEN EXIT;
+    END;
+  END LOOP;
   SELECT * INTO due FROM ${state} WHERE next_taken_at < now() - interval '${RETENTION_SECONDS} seconds' FOR UPDATE SKIP LOCKED;
   IF NOT FOUND THEN RETURN; END IF;
   DELETE FROM ${log} WHERE xid < txid_snapshot_xmax(due.next_snapshot) AND txid_visible_in_snapshot(xid, due.next_snapshot);
   UPDATE ${state} SET pruned_at = next_taken_at, next_snapshot = txid_current_snapshot(), next_taken_at = clock_timestamp();
-END $loopwire$;`;
+END `)};`;
   }
 
   /**
    * The block with a handler only reads, so it uses no transaction id. It turns
    * any error, as from a column that has gone, into a change to the whole table.
-   * `nextval` is avoided, as it would change the writer's `lastval()`.
+   * `nextval` is avoided, as it would change the writer's `lastval()`. The function
+   * runs with its owner's rights, so no other role may put it on a table of its own.
    */
   private routineSql(table: Table): string {
     const values = loggedColumnsOf(table).map(column =>
       column.isNumber
-        ? `t.${name(column.name)}::text`
-        : `left(t.${name(column.name)}::text, ${MAX_LOGGED_LENGTH})`,
+        ? `t.${quoteName(column.name)}::text`
+        : `left(t.${quoteName(column.name)}::text, ${MAX_LOGGED_LENGTH})`,
     );
     const rows = (source: string): string =>
       `to_json(ARRAY(SELECT ARRAY[${values.join(', ') || "''"}] FROM ${source} t LIMIT ${MAX_LOGGED_ROWS + 1}))`;
@@ -270,7 +294,11 @@ END $loopwire$;`;
       `concat(${literal(head)}, ${old}, ',"new":', ${now}, '}')`;
     const hasRoom = (sizeOf: string): string =>
       `${sizeOf}(${literal(this.log)}::regclass) < coalesce(pg_sequence_last_value(${literal(this.maxBytes)}::regclass), ${ROOM})`;
-    return `CREATE OR REPLACE FUNCTION ${qualify({schema: this.schema, name: this.routineOf(table)})}() RETURNS trigger ${DEFINER} AS $loopwire$
+    const routine = qualify({
+      schema: this.schema,
+      name: this.routineNameOf(table),
+    });
+    return `CREATE OR REPLACE FUNCTION ${routine}() RETURNS trigger ${DEFINER} AS ${code(`
 DECLARE
   logged text;
   has_room boolean;
@@ -294,12 +322,16 @@ BEGIN
     PERFORM setval(to_regclass(${literal(this.dropped)}), txid_current());
   END IF;
   RETURN NULL;
-END $loopwire$;`;
+END `)};
+REVOKE ALL ON FUNCTION ${routine}() FROM PUBLIC;`;
   }
 
   /** A statement fires only the triggers of the table that it names, so each partition has a copy. */
   private triggersSql(table: Table): string {
-    const routine = qualify({schema: this.schema, name: this.routineOf(table)});
+    const routine = qualify({
+      schema: this.schema,
+      name: this.routineNameOf(table),
+    });
     return table.parts
       .map(qualify)
       .flatMap(part =>
@@ -321,12 +353,12 @@ END $loopwire$;`;
     return `${OWN_PREFIX}${shortHash(this.schema)}_${verb}`;
   }
 
-  private routineOf(table: Table): string {
+  private routineNameOf(table: Table): string {
     return `${OWN_PREFIX}changes_${shortHash(qualify(table))}`;
   }
 
   private own(suffix: string): string {
-    return `${name(this.schema)}.${OWN_PREFIX}${suffix}`;
+    return `${quoteName(this.schema)}.${OWN_PREFIX}${suffix}`;
   }
 
   /** It asks for text, as the application may have changed how the driver parses JSON. */

@@ -16,6 +16,7 @@ import {OutboxDialect} from './database';
 import {
   CATALOG_QUERY,
   describePostgres,
+  postgresIdentity,
   postgresSyntax,
 } from './postgresql-catalog';
 import {PostgresChangeLog} from './postgresql-change-log';
@@ -98,7 +99,7 @@ export class PostgreSql extends SqlDatabase {
 
   protected async readIdentity(): Promise<string> {
     const [{name}] = await this.run<Row[]>('SELECT current_database() AS name');
-    return `postgresql:${name}`;
+    return postgresIdentity(String(name));
   }
 
   isUnanswered(error: unknown): boolean {

@@ -78,7 +78,7 @@ export async function describeSqlite(
       );
       // ON CONFLICT REPLACE in a constraint deletes the rows that are in a write's way.
       const replacing: Trigger = {
-        name: `a constraint of "${name}"`,
+        description: `a constraint of "${name}"`,
         verbs: ROW_VERBS,
         body: `DELETE FROM ${textOf([{type: 'name', text: name}])}`,
       };
@@ -137,7 +137,7 @@ function columnOf(
   const isText = !/int/i.test(type) && /char|clob|text/i.test(type);
   return {
     name,
-    isKey: hasKnownCollations,
+    isComparable: hasKnownCollations,
     isNumber: !isText,
     isAutomatic: hidden > 0,
     isSmall: false,
@@ -165,7 +165,7 @@ function triggerOf({name, sql}: ObjectRow): Trigger {
   )!;
   const bodyAt = first.findIndex(token => isWord(token, 'begin'));
   return {
-    name: `the trigger "${name}"`,
+    description: `the trigger "${name}"`,
     verbs: [verb.text as WriteVerb],
     body: [first.slice(bodyAt), ...others].map(textOf).join(';'),
   };

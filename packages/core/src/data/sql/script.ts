@@ -16,18 +16,18 @@ export interface Script {
 /** The names in these statements tell all that they do to tables. */
 const UNDERSTOOD =
   wordSet(`select with values table explain insert update delete
-  replace merge truncate refresh call set`);
+  replace merge truncate refresh call set declare`);
 /** These change no table, and their results hold nothing of one. */
 const HARMLESS = wordSet(`begin start savepoint use listen unlisten notify lock
-  unlock reset discard deallocate vacuum analyze checkpoint`);
-const INSPECTING = wordSet('show describe desc pragma');
+  unlock reset discard deallocate close move vacuum analyze checkpoint`);
+const INSPECTING = wordSet('show describe desc pragma fetch');
 /** These may write to tables that they do not name, but they define none. */
 const WRITING = wordSet(
-  'commit end rollback abort release execute copy load xa',
+  'commit end rollback abort release prepare execute copy load xa',
 );
 
 /** A routine's body may have these beside the statements that are `UNDERSTOOD`. */
-const PROCEDURAL = wordSet(`declare return perform raise signal resignal assert
+const PROCEDURAL = wordSet(`return perform raise signal resignal assert
   get open fetch close move exit continue leave iterate until end null notify lock`);
 /** In a body, a statement follows these at once. */
 const OPENS_BLOCK = wordSet('begin atomic else loop repeat exception');
@@ -35,13 +35,13 @@ const OPENS_BLOCK = wordSet('begin atomic else loop repeat exception');
 const OPENS_CONDITION = wordSet('if elsif elseif case when while for foreach');
 const CLOSES_CONDITION = wordSet('then loop do');
 
+function emptyScript(): Script {
+  return {statements: [], changesSchema: false, inspects: false};
+}
+
 /** Parses what an application sends. */
 export function parseScript(sql: string, syntax: SqlSyntax): Script {
-  const script: Script = {
-    statements: [],
-    changesSchema: false,
-    inspects: false,
-  };
+  const script = emptyScript();
   let hasBegun = false;
   for (const tokens of tokenize(sql, syntax)) {
     const statement = new Statement(tokens);
@@ -54,7 +54,7 @@ export function parseScript(sql: string, syntax: SqlSyntax): Script {
       script.statements.push(statement);
     } else if (HARMLESS.has(verb)) hasBegun ||= /^(?:begin|start)$/.test(verb);
     else if (INSPECTING.has(verb)) script.inspects = true;
-    else if (!showsNoEarlierWrite(verb, statement, hasBegun, syntax)) {
+    else if (!endsOnlyOwnWork(verb, statement, hasBegun, syntax)) {
       script.unknownVerb ??= verb;
       script.changesSchema ||= !WRITING.has(verb);
     }
@@ -70,8 +70,8 @@ function runsAnother(statement: Statement): boolean {
   );
 }
 
-/** A COMMIT shows what earlier calls wrote on its connection, unless it has its own BEGIN. */
-function showsNoEarlierWrite(
+/** A COMMIT may publish what earlier calls wrote on its connection, unless its text has the BEGIN too. */
+function endsOnlyOwnWork(
   verb: string,
   statement: Statement,
   hasBegun: boolean,
@@ -85,11 +85,7 @@ function showsNoEarlierWrite(
 
 /** Parses the body of a function, a procedure or a trigger. */
 export function parseBody(sql: string, syntax: SqlSyntax): Script {
-  const script: Script = {
-    statements: [],
-    changesSchema: false,
-    inspects: false,
-  };
+  const script = emptyScript();
   let isDeclaring = false;
   for (const tokens of tokenize(sql, syntax)) {
     const statement = new Statement(tokens);

@@ -42,7 +42,7 @@ export class Statement {
   /** Each name that may be a table's. Columns are among them. */
   readonly names: Name[] = [];
   /** The names that stand where only a table can. */
-  readonly tables: Name[] = [];
+  readonly tables: Name[];
   /** Each name that a bracket follows. With `isCertain`, it is no alias or type. */
   readonly calls: (Name & {isCertain: boolean})[] = [];
   readonly writes: (TableWrite & {target: Name})[] = [];
@@ -54,7 +54,7 @@ export class Statement {
   constructor(readonly tokens: Token[]) {
     this.findQueryNames();
     this.tables = this.tablesBetween(0, tokens.length).filter(
-      ({schema, name}) => schema ?? !this.queryNames.has(name),
+      ({schema, name}) => schema !== undefined || !this.queryNames.has(name),
     );
     tokens.forEach((_token, at) => this.readWrite(at));
     tokens.forEach((_token, at) => this.readName(at));
@@ -92,13 +92,24 @@ export class Statement {
     const before = this.wordAt(at - 1);
     const [found, end] = (before !== '.' && this.nameAt(at)) || [];
     if (!found) return;
-    if (this.wordAt(end!) !== '(') {
+    // MySQL calls a procedure without brackets too.
+    if (this.wordAt(end!) !== '(' && !this.isCall(at - 1)) {
       if (before !== 'as') this.names.push(found);
     } else if (!this.targets.has(at)) {
       const isAlias =
         PRECEDES_ALIAS.has(before) || this.queryNames.has(found.name);
       this.calls.push({...found, isCertain: !isAlias});
     }
+  }
+
+  private isCall(at: number): boolean {
+    const word = this.wordAt(at + 1);
+    return (
+      this.wordAt(at) === 'call' &&
+      word !== 'as' &&
+      !OPENS_TABLES.has(word) &&
+      !CLOSES_TABLES.has(word)
+    );
   }
 
   /** Finds `name AS (` and `name (columns) AS (`, with or without MATERIALIZED. */

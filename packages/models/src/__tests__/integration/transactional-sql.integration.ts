@@ -207,7 +207,7 @@ for (const connector of ['postgresql', 'mysql'] as const) {
       );
       await db.execute('DROP TABLE loopwire_inbox');
       expect(await refusal()).to.match(
-        /"db" are missing: run app.migrateSchema\(\)/,
+        /"db" are missing: call migrateSchema\(\) on ModelsBindings.SERVICE/,
       );
     });
   });

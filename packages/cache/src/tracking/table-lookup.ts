@@ -1,13 +1,18 @@
 import {LoopwireError} from '@loopwire/core';
+import {waitAtMost} from '@loopwire/core/async';
 import {Name, Table} from '@loopwire/core/data';
 import {show} from '@loopwire/core/internal';
+import {CacheInternals} from '../service/cache-internals';
 import {
   declaredNameOf,
   declaredTag,
-  KnownTables,
+  TableLookup,
 } from '../service/dependencies/table-tags';
 import {CacheErrorCodes} from '../stores/errors';
+import {invalidateNow} from './invalidate-now';
 import {TrackedSource} from './tracked-source';
+
+const MAX_RESOLVING_MS = 2000;
 
 export interface SourceList {
   /** The datasources that are tracked so far. */
@@ -43,21 +48,19 @@ export function mayHaveTable(source: TrackedSource, text: string): boolean {
 }
 
 /** Looks the names in `tableTag`s up in an application's datasources. */
-export class TrackedTables implements KnownTables {
-  private resolving?: Promise<void>;
+export class CatalogTableLookup implements TableLookup {
+  private resolving?: Promise<unknown>;
 
   constructor(
     private readonly list: SourceList,
-    private readonly report: (error: LoopwireError) => void,
+    private readonly cache: CacheInternals,
   ) {}
 
   relatedTo(tag: string): string[] {
     const text = declaredNameOf(tag)!;
     return this.list.sources().flatMap(source =>
       tablesNamed(source, text)
-        .flatMap(table => [
-          ...source.catalogs.latest.effectOfRead(table).reads.tables,
-        ])
+        .flatMap(table => source.catalogs.latest.tablesBeneath(table))
         .filter(({name}) => name.toLowerCase() !== text)
         .map(({qualifiedName}) => declaredTag(qualifiedName)),
     );
@@ -81,12 +84,24 @@ export class TrackedTables implements KnownTables {
   /** The table may be new, or lie in a datasource that has not been used yet. */
   private async search(name: string): Promise<void> {
     const {list} = this;
-    await (this.resolving ??= list.resolveAll());
+    await (this.resolving ??= waitAtMost(list.resolveAll(), MAX_RESOLVING_MS));
     await Promise.all(
-      list.sources().map(({catalogs}) => catalogs.searchFor(name)),
+      list
+        .sources()
+        .map(
+          async ({catalogs}) =>
+            catalogs.whenCurrent() ?? catalogs.searchFor(name),
+        ),
     );
+    // An entry that was stored meanwhile lacks the tags of the tables beneath its view.
+    const tags = [declaredTag(name)];
+    if (this.relatedTo(tags[0]).length > 0)
+      await invalidateNow(this.cache, {tags});
     if (list.sources().some(source => mayHaveTable(source, name))) return;
     const message = `tableTag was given ${show(name)}, but no tracked database has a table or view of that name`;
-    this.report(new LoopwireError(CacheErrorCodes.UNKNOWN_TABLE, message));
+    this.cache.monitor.failure(
+      new LoopwireError(CacheErrorCodes.UNKNOWN_TABLE, message),
+      {operation: 'track'},
+    );
   }
 }
