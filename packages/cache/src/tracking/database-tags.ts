@@ -82,6 +82,8 @@ export class DatabaseTags {
       ...this.everyRead(table),
       anyWriteTo(this.ofTable(table)),
     ];
+    // Even a query of no table may read what DDL changes, such as an enum.
+    if (reads.isEmpty) return [wholeDatabase(this.catalog.identity)];
     return remembered(this.readTags, reads, ofTable, each =>
       this.unknownRead(each),
     );

@@ -78,9 +78,8 @@ export class ModelTags {
     if (!(table instanceof Table)) return;
     this.table = table;
     // What a view or a row policy reads besides is tagged by whole tables.
-    this.everyRead.push(
-      ...databaseTags.ofReads(databaseTags.catalog.effectOfRead(table).reads),
-    );
+    const {reads} = databaseTags.catalog.effectOfRead(table);
+    if (!reads.isEmpty) this.everyRead.push(...databaseTags.ofReads(reads));
   }
 
   /** Gives `undefined` if the catalog does not have the model's table. */

@@ -13,6 +13,7 @@ import {
   WeakList,
   whenAll,
   WriteAction,
+  WriteOutcome,
 } from '@loopwire/core/data';
 import {isPlainObject, show} from '@loopwire/core/internal';
 import {CacheInternals} from '../service/cache-internals';
@@ -45,7 +46,11 @@ type EntryBeingBuilt = [cache: TrackingCache, dependencies: Dependencies];
 
 /** Turns a datasource's reads into dependencies, and its writes into invalidations. */
 export class TrackedSource implements DataListener {
-  private static readonly all = new WeakMap<DataSourceHooks, TrackedSource>();
+  private static readonly byHooks = new WeakMap<
+    DataSourceHooks,
+    TrackedSource
+  >();
+  private static readonly all = new WeakList<TrackedSource>();
 
   readonly caches = new WeakList<TrackingCache>();
   readonly database: Database;
@@ -60,6 +65,7 @@ export class TrackedSource implements DataListener {
 
   private constructor(hooks: DataSourceHooks) {
     this.database = hooks.database;
+    TrackedSource.all.add(this);
     this.models = hooks.listen(this);
     this.catalogs = new CatalogReader(this.database, {
       onSchemaChanged: () => void this.invalidate(this.tags.unknownWrite()),
@@ -73,8 +79,8 @@ export class TrackedSource implements DataListener {
 
   static of(dataSource: DataSource): TrackedSource {
     const hooks = DataSourceHooks.of(dataSource);
-    let tracked = this.all.get(hooks);
-    if (!tracked) this.all.set(hooks, (tracked = new TrackedSource(hooks)));
+    let tracked = this.byHooks.get(hooks);
+    if (!tracked) this.byHooks.set(hooks, (tracked = new TrackedSource(hooks)));
     return tracked;
   }
 
@@ -129,13 +135,19 @@ export class TrackedSource implements DataListener {
   write(
     model: StoredModel,
     action: WriteAction,
+    {error, seemsUnchanged}: WriteOutcome,
     transaction?: Transaction,
-    error?: unknown,
   ): MaybeWait {
+    if (seemsUnchanged && !this.database.readCatalog) return undefined;
     return this.withCatalog(
       transaction,
       () => (error ? undefined : this.unknownTableOf(model)),
       () => {
+        if (
+          seemsUnchanged &&
+          this.guarded(() => this.tagsOf(model)?.table?.isPlain)
+        )
+          return undefined;
         const tags = this.guarded(() =>
           this.tagsOfWrite(model, action, transaction),
         );
@@ -154,10 +166,9 @@ export class TrackedSource implements DataListener {
   ): (error?: unknown) => MaybeWait {
     const entries = this.entriesBeingBuilt(transaction);
     const conclude = (error: unknown): MaybeWait => {
-      const effect = this.effectOf(command);
+      const effect = this.effectOf(command, transaction);
       if (effect.changesSchema) this.outdateCatalog(transaction);
-      if (!effect.reads.isEmpty)
-        this.dependOn(entries, this.tags.ofReads(effect.reads));
+      this.dependOn(entries, this.tags.ofReads(effect.reads));
       if (effect.writes.isEmpty) return undefined;
       const tags = this.tagsOfEffect(effect, transaction);
       // In a transaction, also invalidate at once: the command may have committed.
@@ -170,10 +181,12 @@ export class TrackedSource implements DataListener {
       // A migration of many statements need not read the catalog after each.
       const {isCurrent, isIdentified} = this.catalogs;
       const needsNoCatalog =
-        !isCurrent && isIdentified && this.effectOf(command).changesSchema;
+        !isCurrent &&
+        isIdentified &&
+        this.effectOf(command, transaction).changesSchema;
       if (needsNoCatalog) return conclude(error);
       const unknownName = (): string | undefined =>
-        error ? undefined : this.effectOf(command).unknownName;
+        error ? undefined : this.effectOf(command, transaction).unknownName;
       return this.withCatalog(transaction, unknownName, () => conclude(error));
     };
   }
@@ -230,20 +243,31 @@ export class TrackedSource implements DataListener {
   }
 
   private outdateCatalog(transaction?: Transaction): void {
-    const outdate = (): void => this.catalogs.outdate();
+    const outdate = (): void => {
+      const {identity} = this.catalogs.latest;
+      // An application may migrate through another datasource, with another account.
+      for (const {catalogs} of TrackedSource.all.values()) {
+        if (catalogs.latest.identity === identity) catalogs.outdate();
+      }
+    };
     outdate();
     // Other connections see the new schema only after the commit.
     transaction?.afterEnd('store', outdate);
   }
 
-  private effectOf(command: Command): Effect {
+  private effectOf(command: Command, transaction?: Transaction): Effect {
     const {latest, isCurrent} = this.catalogs;
     if (command.type !== 'sql')
       return Effect.onAnyTable(latest.identity, command.type);
+    const {sql, params} = command;
     const catalog = isCurrent ? latest : latest.withoutTables();
     return (
-      this.guarded(() => catalog.effectOfSql(command.sql)) ??
-      Effect.onAnyTable(latest.identity, 'migration')
+      this.guarded(() =>
+        catalog.effectOfSql(
+          this.database.textOf?.(sql, params) ?? sql,
+          !!transaction,
+        ),
+      ) ?? Effect.onAnyTable(latest.identity, 'migration')
     );
   }
 
@@ -302,7 +326,7 @@ export class TrackedSource implements DataListener {
     warned.add(doubt);
     const text = doubt.replace(/\p{Cc}+/gu, ' ');
     console.warn(
-      `loopwire:cache cannot tell which tables are written by way of ${text}, so it invalidates all that was read from the datasource ${this.label}`,
+      `loopwire:cache cannot tell which tables are written by way of ${text}, so it invalidates all that was read from the datasource ${this.label}. See "The catalog" in the README of @loopwire/cache.`,
     );
   }
 

@@ -111,7 +111,7 @@ export function commandOf(
   {relational}: Connector,
 ): Command {
   if (kind === 'migration') return {type: 'migration'};
-  if (relational) return {type: 'sql', sql: String(args[0])};
+  if (relational) return {type: 'sql', sql: String(args[0]), params: args[1]};
   const reads = args
     .slice(0, 2)
     .some(word => typeof word === 'string' && READING_COMMAND.test(word));
@@ -123,7 +123,7 @@ export function countOf(results: unknown[]): number | undefined {
   return (results[0] as {count?: number} | undefined)?.count;
 }
 
-/** Whether a write's outcome proves that it left all records as they were. */
+/** Whether a write's outcome says that it left its model's records as they were. */
 export function changedNothing(
   {method}: ConnectorCall,
   {database}: StoredModel,

@@ -237,10 +237,11 @@ export class DataSourceHooks {
     if (kind === 'read') return send(call, done);
 
     send(call, (...outcome) => {
-      if (changedNothing(call, model, outcome)) return done(...outcome);
-      const action = actionOf(call, model, outcome[0] ? undefined : outcome[1]);
+      const [error, result] = outcome;
+      const seemsUnchanged = changedNothing(call, model, outcome);
+      const action = actionOf(call, model, error ? undefined : result);
       const waits = listeners.map(each =>
-        each.write(model, action, transaction, outcome[0]),
+        each.write(model, action, {error, seemsUnchanged}, transaction),
       );
       callBackAfter(whenAll(waits), done, outcome);
     });

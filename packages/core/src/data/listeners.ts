@@ -15,9 +15,16 @@ export type WriteAction =
   | {type: 'remove'; where: unknown}
   | {type: 'unknown'};
 
+export interface WriteOutcome {
+  error?: unknown;
+  /** Whether the database refused it, or counted no record. A trigger may have written all the same. */
+  seemsUnchanged: boolean;
+}
+
 /** A raw command. One that is not SQL is known only to read, or else may write. */
 export type Command =
-  {type: 'sql'; sql: string} | {type: 'read' | 'write' | 'migration'};
+  | {type: 'sql'; sql: string; params: unknown}
+  | {type: 'read' | 'write' | 'migration'};
 
 /** Observes a datasource without changing its calls. The caller waits for its promises. */
 export interface DataListener {
@@ -32,12 +39,12 @@ export interface DataListener {
     filter?: Row,
     transaction?: Transaction,
   ): ((rows?: Row[]) => MaybeWait) | undefined;
-  /** Told after each write that may have changed something, even if it failed. */
+  /** Told after each write, even if it failed. */
   write(
     model: StoredModel,
     action: WriteAction,
+    outcome: WriteOutcome,
     transaction?: Transaction,
-    error?: unknown,
   ): MaybeWait;
   /** Told before a raw command or a migration. The function is called after it. */
   command(

@@ -383,6 +383,114 @@ for (const dialect of ['postgresql', 'mysql', 'sqlite3'] as const) {
       },
     );
 
+    only('postgresql')('finds a function however it is called', async () => {
+      await app.run(`CREATE FUNCTION step(bigint, int) RETURNS bigint STABLE LANGUAGE sql AS 'SELECT people()';
+        CREATE AGGREGATE heads(int) (sfunc = step, stype = bigint);
+        CREATE OPERATOR === (function = step, leftarg = bigint, rightarg = int);
+        CREATE FUNCTION given(n bigint DEFAULT people()) RETURNS bigint STABLE RETURN n;
+        CREATE FUNCTION staff(project) RETURNS bigint BEGIN ATOMIC SELECT count(*) FROM person; END;
+        CREATE FUNCTION weigh(tally) RETURNS bigint STABLE RETURN people();
+        CREATE CAST (tally AS bigint) WITH FUNCTION weigh;
+        CREATE DOMAIN ticket AS int DEFAULT update_rank(1); CREATE TABLE queue (id ticket)`);
+      const queries = [
+        'heads(1)',
+        '1 === 1',
+        'given()',
+        'p.staff FROM project p',
+        't::bigint FROM tally t',
+      ];
+      const reads = Object.fromEntries(
+        queries.map((sql, at) => [at, () => app.run(`SELECT ${sql}`)]),
+      );
+      expect(
+        await invalidatedBy(() => app.models.reminder.destroyAll(), reads),
+      ).to.equal('');
+      expect(
+        await invalidatedBy(() => app.models.person.create({id: 3}), reads),
+      ).to.equal('0 1 2 3 4');
+      expect(
+        await invalidatedBy(() => app.run('INSERT INTO queue DEFAULT VALUES')),
+      ).to.equal('issue board');
+    });
+
+    only('postgresql')(
+      'follows a trigger that keeps a deleted row, and one that a row sets off by changing partition',
+      async () => {
+        await app.run(`CREATE FUNCTION keep() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN UPDATE reminder SET action = 'gone' WHERE id = OLD.id; RETURN NULL; END $$;
+        CREATE TRIGGER keeps BEFORE DELETE ON reminder FOR EACH ROW EXECUTE FUNCTION keep();
+        CREATE TABLE event (kind int) PARTITION BY LIST (kind);
+        CREATE TABLE event_1 PARTITION OF event FOR VALUES IN (1); CREATE TABLE event_2 PARTITION OF event DEFAULT;
+        CREATE TRIGGER counts AFTER INSERT ON event_2 FOR EACH ROW EXECUTE FUNCTION count_comment(); INSERT INTO event VALUES (1)`);
+        expect(
+          await invalidatedBy(() => app.models.reminder.destroyById(1)),
+        ).to.equal('reminder');
+        expect(
+          await invalidatedBy(() => app.run('UPDATE event SET kind = 2')),
+        ).to.equal('tally');
+      },
+    );
+
+    only('postgresql', 'mysql')(
+      'is read again after DDL through another datasource',
+      async () => {
+        const migrations = await rig.started();
+        await migrations.run(
+          'ALTER TABLE tally ADD FOREIGN KEY (id) REFERENCES reminder (id) ON DELETE CASCADE',
+        );
+        expect(
+          await invalidatedBy(() => app.models.reminder.destroyById(1)),
+        ).to.equal('tally reminder');
+      },
+    );
+
+    only('mysql')(
+      'follows a write that fails halfway, or that a later statement commits',
+      async () => {
+        await app.run(
+          'ALTER TABLE reminder ENGINE=MyISAM, ADD UNIQUE (action)',
+        );
+        const update = () =>
+          expect(
+            app.models.reminder.updateAll({}, {action: 'same'}),
+          ).to.be.rejected();
+        expect(await invalidatedBy(update)).to.equal('reminder');
+        const transaction = await app.source.beginTransaction({});
+        await app.models.tally.destroyById(1, {transaction});
+        const analyze = () =>
+          app.source.execute('ANALYZE TABLE person', [], {transaction});
+        expect(
+          await invalidatedBy(analyze).finally(() => transaction.rollback()),
+        ).to.equal('tally');
+      },
+    );
+
+    only('mysql')(
+      "keeps out of the application's sessions, and reads what its driver builds",
+      async () => {
+        app = await rig.started({}, {connectionLimit: 1, rowsAsArray: true});
+        await app.run('CREATE TABLE three AS SELECT id FROM issue');
+        await app.run('SELECT SQL_CALC_FOUND_ROWS * FROM three LIMIT 1');
+        expect(await app.run('SELECT FOUND_ROWS()')).to.eql([[3]]);
+        const reads = {
+          tally: () => app.run('SELECT * FROM tally'),
+          reminder: () =>
+            app.source.execute('SELECT ?', [
+              require('mysql2').raw('(SELECT max(action) FROM reminder)'),
+            ]),
+        };
+        expect(
+          await invalidatedBy(
+            () =>
+              app.source.execute('UPDATE ?? SET ?', [
+                'reminder',
+                {action: 'x'},
+              ]),
+            reads,
+          ),
+        ).to.equal('reminder');
+      },
+    );
+
     only('postgresql')(
       'is fresh after a write that the driver gave up on',
       async () => {

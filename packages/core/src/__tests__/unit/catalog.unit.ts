@@ -4,9 +4,8 @@ import {Catalog, TableSet} from '../../data';
 import {Routine, TableDescription} from '../../data/catalog/types';
 import {mysqlSyntax} from '../../data/databases/mysql-catalog';
 import {postgresSyntax} from '../../data/databases/postgresql-catalog';
-import {SQLITE_SYNTAX} from '../../data/databases/sqlite-catalog';
 import {columnsSetBy} from '../../data/sql/script';
-import {SqlSyntax} from '../../data/sql/tokens';
+import {SqlSyntax, STANDARD_SYNTAX} from '../../data/sql/tokens';
 
 const [PG, MY] = [postgresSyntax(), mysqlSyntax()];
 
@@ -102,7 +101,7 @@ describe('the effect of raw SQL', () => {
     [PG, 'SELECT * FROM a JOIN b ON (x = y), new_table', '*'],
     [PG, 'SELECT * FROM other.a', '*'],
     [PG, 'SHOW ALL', '*'],
-    [PG, 'ROLLBACK TO SAVEPOINT a', ''],
+    [PG, 'BEGIN; ROLLBACK TO SAVEPOINT a', ''],
     [
       MY,
       "SELECT 'it\\'s; DELETE FROM a', truncate(1, 2), replace(x, 1, 2) FROM `b` # delete",
@@ -115,7 +114,7 @@ describe('the effect of raw SQL', () => {
     ],
     [MY, 'SELECT * FROM ??', '*'],
     [PG, 'SELECT call FROM b', 'b'],
-    [SQLITE_SYNTAX, 'SELECT 1 FROM [a] WHERE id IN b', 'a b'],
+    [STANDARD_SYNTAX, 'SELECT 1 FROM [a] WHERE id IN b', 'a b'],
   ];
   for (const [syntax, sql, reads] of READS) {
     it(`is only to read ${reads || 'nothing'} for ${sql}`, () =>
@@ -160,10 +159,10 @@ describe('the effect of raw SQL', () => {
     [MY, 'SET STATEMENT x = 1 FOR DELETE FROM b', 'b'],
     [MY, 'BEGIN NOT ATOMIC DELETE FROM b; END', '*'],
     [MY, 'ANALYZE DELETE FROM b', 'b'],
-    [SQLITE_SYNTAX, 'INSERT OR REPLACE INTO a VALUES (1)', 'a kid'],
-    [SQLITE_SYNTAX, 'UPDATE OR IGNORE b SET x = 1', 'b'],
-    [SQLITE_SYNTAX, "DELETE FROM 'b'", '*'],
-    [SQLITE_SYNTAX, 'ROLLBACK TO a', '*'],
+    [STANDARD_SYNTAX, 'INSERT OR REPLACE INTO a VALUES (1)', 'a kid'],
+    [STANDARD_SYNTAX, 'UPDATE OR IGNORE b SET x = 1', 'b'],
+    [STANDARD_SYNTAX, "DELETE FROM 'b'", '*'],
+    [STANDARD_SYNTAX, 'ROLLBACK TO a', '*'],
   ];
   for (const [syntax, sql, writes] of WRITES) {
     it(`is to write ${writes} for ${sql}`, () =>
@@ -184,6 +183,11 @@ describe('the effect of raw SQL', () => {
     [PG, "BEGIN RETURN QUERY EXECUTE 'x'; END", '*'],
     [PG, 'DECLARE n int; BEGIN IF x THEN DROP TABLE b; END IF; END', '*'],
     [PG, 'BEGIN PERFORM unheard_of(); END', '*'],
+    [
+      PG,
+      '#variable_conflict use_column\nBEGIN OPEN c(1); DELETE FROM b; COMMIT; END',
+      'b',
+    ],
     [
       MY,
       'top: BEGIN DECLARE n int; WHILE n DO UPDATE b SET x = 1; END WHILE; END',

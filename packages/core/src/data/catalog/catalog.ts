@@ -21,6 +21,8 @@ export class Catalog implements CatalogLookup {
   readonly tables: Table[];
   private readonly tablesNamed: (name: string) => [TableDescription, Table][];
   private readonly routinesNamed: (name: string) => Routine[];
+  /** The routines that can be called without brackets. */
+  private readonly bracketless: Routine[];
   private emptied?: Catalog;
   private readonly harmlessNames: Set<string>;
   /** A long statement is kept only until the next, as each is asked about more than once. */
@@ -35,6 +37,7 @@ export class Catalog implements CatalogLookup {
     this.tables = [...new Set(parts.values())];
     this.tablesNamed = indexBy([...parts], ([part]) => lower(part));
     this.routinesNamed = indexBy(routines, lower);
+    this.bracketless = routines.filter(({calledBy}) => calledBy?.length);
     this.harmlessNames = new Set(harmlessNames.map(name => name.toLowerCase()));
     for (const [part, child] of parts) this.linkForeignKeys(part, child);
   }
@@ -122,13 +125,23 @@ export class Catalog implements CatalogLookup {
     );
   }
 
+  routinesCalledBy(sql: string): Routine[] {
+    return this.bracketless.filter(({calledBy}) =>
+      calledBy!.some(text => sql.toLowerCase().includes(text.toLowerCase())),
+    );
+  }
+
   isHarmless(name: string): boolean {
     return STANDARD_NAMES.has(name) || this.harmlessNames.has(name);
   }
 
   /** What raw SQL may read and write, through views, functions, triggers and cascades. */
-  effectOfSql(sql: string): Effect {
-    return this.remember(`sql ${sql}`, finder => finder.runScript(sql));
+  effectOfSql(sql: string, isInTransaction = false): Effect {
+    return this.remember(
+      `sql ${isInTransaction} ${sql}`,
+      finder => finder.runScript(sql),
+      isInTransaction,
+    );
   }
 
   /** What a read of a table reads besides. Under a row policy, that may be its other rows. */
@@ -149,11 +162,15 @@ export class Catalog implements CatalogLookup {
     return this.remember(key, finder => finder.traceWrite(table, write));
   }
 
-  private remember(key: string, find: (finder: EffectFinder) => void): Effect {
+  private remember(
+    key: string,
+    find: (finder: EffectFinder) => void,
+    isInTransaction?: boolean,
+  ): Effect {
     const known =
       this.latest?.[0] === key ? this.latest[1] : this.effects.get(key);
     if (known) return known;
-    const finder = new EffectFinder(this);
+    const finder = new EffectFinder(this, isInTransaction);
     find(finder);
     if (this.effects.size >= MAX_REMEMBERED) this.effects.clear();
     if (key.length <= MAX_REMEMBERED_LENGTH)

@@ -1,5 +1,5 @@
 import {parseBody, parseScript, Script} from '../sql/script';
-import {Name, Statement, TableWrite} from '../sql/statement';
+import {Name, ROW_VERBS, Statement, TableWrite} from '../sql/statement';
 import {Table} from './table';
 import {
   CatalogDescription,
@@ -50,6 +50,7 @@ export interface CatalogLookup {
   readonly description: CatalogDescription;
   findTables(name: Name): Table[];
   findRoutines(name: Name): Routine[];
+  routinesCalledBy(sql: string): Routine[];
   isHarmless(name: string): boolean;
 }
 
@@ -61,13 +62,20 @@ export class EffectFinder {
   /** The most that the routine now being traced may do. */
   private access: Routine['access'] = 'write';
 
-  constructor(private readonly catalog: CatalogLookup) {}
+  constructor(
+    private readonly catalog: CatalogLookup,
+    private readonly isInTransaction = false,
+  ) {}
 
   runScript(sql: string): void {
-    const script = parseScript(sql, this.catalog.description.syntax);
+    const script = parseScript(
+      sql,
+      this.catalog.description.syntax,
+      this.isInTransaction,
+    );
     // It is no surprise that a migration or a COMMIT may change any table.
     if (script.unknownVerb) this.mayTouchAnything();
-    this.run(script);
+    this.run(script, sql);
   }
 
   /** Traces what a read of a table reads besides. */
@@ -95,9 +103,13 @@ export class EffectFinder {
     if (table.kind === 'opaque')
       this.mayTouchAnything(`the table "${table.name}"`);
     if (table.kind === 'view') this.writeThroughView(table, write);
+    // An update that moves a row to another partition is a delete and an insert.
+    const movesRows = table.parts.length > 1 && write.verbs.includes('update');
+    const verbs = movesRows ? [...write.verbs, ...ROW_VERBS] : write.verbs;
     for (const trigger of table.triggers) {
-      if (!trigger.verbs.some(verb => write.verbs.includes(verb))) continue;
-      if (this.isNew(trigger)) this.runBody(trigger.body, trigger.description);
+      if (!trigger.verbs.some(verb => verbs.includes(verb))) continue;
+      if (this.isNew(trigger))
+        this.runBody(trigger.body, `${trigger.description} of "${table.name}"`);
     }
     for (const {child, ...key} of table.referrers) {
       for (const each of cascadesOf(table, write, key)) this.write(child, each);
@@ -125,10 +137,15 @@ export class EffectFinder {
       this.effect.writes.databases.add(identity);
   }
 
-  private run({statements, changesSchema, inspects}: Script): void {
+  private run(
+    {statements, changesSchema, inspects}: Script,
+    sql: string,
+  ): void {
     this.effect.changesSchema ||= changesSchema;
     if (inspects) this.mayReadAnything();
     for (const statement of statements) this.runStatement(statement);
+    for (const routine of this.catalog.routinesCalledBy(sql))
+      this.call(routine);
   }
 
   private runStatement({names, tables, calls, writes}: Statement): void {
@@ -144,7 +161,10 @@ export class EffectFinder {
     for (const {target, ...write} of writes) {
       const found = catalog.findTables(target);
       if (found.length === 0 || found.length > MAX_NAMESAKES) {
-        this.mayTouchAnything(`the table "${target.name}"`, target);
+        const doubt = target.name
+          ? `the table "${target.name}", which is not in the catalog`
+          : 'a table that its SQL does not name';
+        this.mayTouchAnything(doubt, target);
       } else found.forEach(table => this.write(table, write));
     }
     for (const call of calls) {
@@ -170,10 +190,14 @@ export class EffectFinder {
 
   private runBody(body: string | undefined, owner: string): void {
     if (body === undefined) return this.mayTouchAnything(owner);
-    const script = parseBody(body, this.catalog.description.syntax);
+    const script = parseBody(
+      body,
+      this.catalog.description.syntax,
+      this.isInTransaction,
+    );
     const verb = script.unknownVerb?.toUpperCase();
-    if (verb) this.mayTouchAnything(`the ${verb} in ${owner}`);
-    this.run(script);
+    if (verb) this.mayTouchAnything(`the ${verb} statement in ${owner}`);
+    this.run(script, body);
   }
 
   private mayReadAnything(name?: Name): void {

@@ -47,6 +47,15 @@ export class Table {
       this.referrers.length + this.triggers.length > 0);
   }
 
+  /** Whether a write that fails, or that counts no row, is sure to have changed nothing. */
+  get isPlain(): boolean {
+    return (
+      this.kind === 'table' &&
+      !this.lacksIsolation &&
+      this.triggers.length === 0
+    );
+  }
+
   /** Where names differ only in case, the one that is spelled alike counts. */
   findColumn(name: string): CatalogColumn | undefined {
     const {columns} = this;

@@ -69,6 +69,8 @@ export interface Routine {
   body?: string;
   /** The most that the database lets it do to tables. */
   access: 'none' | 'read' | 'write';
+  /** SQL that has one of these texts may call it without brackets, as an operator or a cast does. */
+  calledBy?: string[];
 }
 
 export interface CatalogDescription {

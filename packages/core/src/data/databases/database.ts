@@ -75,6 +75,9 @@ export class Database extends DatabaseTraits {
   /** The error that aborted the transaction, if any. `failure` is its first failed call's. */
   abortedBy?(transaction: Transaction, failure: unknown): Promise<unknown>;
 
+  /** Gives a statement as the server gets it, where the driver builds that from parameters. */
+  textOf?(sql: string, params: unknown): string;
+
   /** Reads the catalog. Where it may not, it gives one that knows no table. */
   readCatalog?(): Promise<Catalog>;
 

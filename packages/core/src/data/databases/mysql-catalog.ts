@@ -45,7 +45,8 @@ const BUILT_IN = `acos adddate addtime any_value ascii asin atan atan2 bin bin_t
   std stddev stddev_pop stddev_samp str_to_date strcmp subdate substring_index subtime
   sysdate tan time_format time_to_sec timediff to_base64 to_days to_seconds ucase unhex
   unix_timestamp uuid uuid_short uuid_to_bin var_pop var_samp variance version weekday
-  weekofyear yearweek`;
+  weekofyear yearweek point linestring polygon multipoint multilinestring multipolygon
+  geometrycollection`;
 
 /** Under these, two texts in ASCII are equal only if they have the same letters and digits. */
 const KNOWN_COLLATIONS =
@@ -153,7 +154,7 @@ export async function describeMysql(query: Query): Promise<CatalogDescription> {
       const holdsOwnRows =
         /^(?:InnoDB|MyISAM|Aria|MEMORY|ARCHIVE|CSV|ROCKSDB)$/i.test(engine);
       const hidden: Trigger = {
-        description: `the triggers of "${name}"`,
+        description: 'the hidden triggers',
         verbs: ROW_VERBS,
         isBefore: true,
       };

@@ -1,7 +1,8 @@
+import {withTimeout} from '../../async/deadline';
 import {codeOf} from '../../errors';
 import {unexpectedMember, warnOfUnexpectedMember} from '../../libraries';
 import {countOf} from '../calls';
-import {CatalogDescription} from '../catalog/types';
+import {CatalogDescription, Query} from '../catalog/types';
 import {
   Callback,
   MaybeWait,
@@ -46,6 +47,15 @@ const COMMITS =
 // The errors that may roll the whole transaction back: a deadlock, a full lock
 // table, a conflict with a snapshot and, under one setting, a lock's time-out.
 const ROLLS_BACK = new Set([1213, 1206, 1020, 1205]);
+const OWN_QUERY_TIMEOUT_MS = 10_000;
+/** Undoes the settings by which an application may have changed the shape of rows. */
+const PLAIN_ROWS = {
+  nestTables: false,
+  rowsAsArray: false,
+  typeCast: true,
+  namedPlaceholders: false,
+  queryFormat: undefined,
+};
 const SAVEPOINT = 'SAVEPOINT loopwire_write';
 
 /** MySQL and MariaDB, through `loopback-connector-mysql`. */
@@ -93,7 +103,28 @@ export class MySql extends SqlDatabase {
   }
 
   protected describeCatalog(): Promise<CatalogDescription> {
-    return describeMysql(this.run);
+    return this.withOwnConnection(describeMysql);
+  }
+
+  /** On the pool, a query of ours would change what FOUND_ROWS() tells the application. */
+  private async withOwnConnection<T>(
+    work: (query: Query) => Promise<T>,
+  ): Promise<T> {
+    const {query, destroy} = this.openConnection();
+    return withTimeout(work(query), OWN_QUERY_TIMEOUT_MS, 'A query').finally(
+      destroy,
+    );
+  }
+
+  // The driver puts parameters into the text, and some become names or SQL.
+  textOf(sql: string, params: unknown): string {
+    const isValue = (each: unknown): boolean =>
+      Object(each) !== each || each instanceof Date || Buffer.isBuffer(each);
+    const hasOnlyValues =
+      !sql.includes('??') && [params].flat(3).every(isValue);
+    return hasOnlyValues
+      ? sql
+      : Object(this.dataSource).driver.format(sql, params);
   }
 
   protected async readIdentity(): Promise<string> {
@@ -106,10 +137,10 @@ export class MySql extends SqlDatabase {
   }
 
   async runningStatements(): Promise<string[]> {
-    const rows = await this.run<
-      Row[]
-    >(`SELECT id AS id FROM information_schema.processlist
-      WHERE command IN ('Query', 'Execute') AND id <> CONNECTION_ID() AND user = SUBSTRING_INDEX(USER(), '@', 1)`);
+    const rows = await this.withOwnConnection(query =>
+      query<Row>(`SELECT id AS id FROM information_schema.processlist
+      WHERE command IN ('Query', 'Execute') AND id <> CONNECTION_ID() AND user = SUBSTRING_INDEX(USER(), '@', 1)`),
+    );
     return rows.map(({id}) => String(id));
   }
 
@@ -127,6 +158,7 @@ export class MySql extends SqlDatabase {
     // With `createDatabase`, the pool's connections have no database of their own.
     const own = Object.assign(
       Object.create(config),
+      PLAIN_ROWS,
       settings.createDatabase && {database: settings.database},
     );
     // An error of the connection also fails the next query, which reports it.
@@ -202,7 +234,9 @@ export class MySql extends SqlDatabase {
       hasEnded
         ? transaction.followEnd(COMMITS.test(sql), error)
         : this.followCommands(transaction, sql, error);
-    if (!error) return follow(isOutsideTransaction(result, sql));
+    // ANALYZE TABLE and its like commit, and answer with rows, which have no status.
+    const isUntold = Array.isArray(result) && COMMITS.test(sql);
+    if (!error && !isUntold) return follow(isOutsideTransaction(result, sql));
     if (codeOf(error) === 'ER_LOCK_DEADLOCK') return follow(true);
     // An error does not say whether it undid one statement, or all of them.
     const options = {transaction: transaction.handle};

@@ -30,8 +30,23 @@ export const postgresIdentity = (database: string): string =>
 
 const IS_USER_SCHEMA = `n.nspname !~ '^pg_' AND n.nspname <> 'information_schema'`;
 
-// It is one statement, so that all of its parts are of one moment. It takes no
-// lock on a table, as `pg_get_viewdef` would, and so never waits for a migration.
+/** A function's code, after calls of those that its defaults use. An aggregate has only such calls. */
+const BODY = `CASE WHEN prokind = 'a' OR lanname IN ('sql', 'plpgsql') THEN concat(
+  (SELECT string_agg(format('SELECT %s.%I();', p.pronamespace::regnamespace, p.proname), '' ORDER BY p.oid)
+    FROM pg_depend d JOIN pg_proc p ON p.oid = d.refobjid
+    WHERE d.classid = 'pg_proc'::regclass AND d.objid = f.oid AND d.refclassid = 'pg_proc'::regclass),
+  CASE WHEN prokind = 'a' THEN '' WHEN prosrc <> '' THEN prosrc
+    ELSE substring(pg_get_functiondef(f.oid) FROM '\\n((?:BEGIN ATOMIC|RETURN ).*)$') END) END`;
+
+/** What may stand for a call of a function: an operator, a cast, or a row's field of its name. */
+const CALLED_BY = `ARRAY(
+  SELECT oprname::text FROM pg_operator WHERE oprcode = f.oid AND lanname <> 'c'
+  UNION SELECT unnest(CASE castcontext WHEN 'e' THEN ARRAY['::', 'cast'] ELSE ARRAY[''] END) FROM pg_cast WHERE castfunc = f.oid AND lanname <> 'c'
+  UNION SELECT proname::text FROM pg_type WHERE oid = proargtypes[0] AND typtype = 'c' AND pronargs - pronargdefaults <= 1
+  ORDER BY 1)`;
+
+// It is one statement, so that all of its parts are of one moment. It asks what a
+// view uses, because `pg_get_viewdef` would lock its tables, and wait for a migration.
 export const CATALOG_QUERY = `
 WITH relations AS (
   SELECT c.oid, n.nspname, c.relname, c.relkind, c.relrowsecurity
@@ -42,10 +57,10 @@ WITH relations AS (
     CASE ev_type WHEN '1' THEN 'query' ELSE 'rule' END AS kind FROM pg_rewrite
   UNION ALL SELECT 'pg_policy'::regclass, oid, polrelid, 'query' FROM pg_policy
   UNION ALL SELECT 'pg_attrdef'::regclass, oid, adrelid, 'expression' FROM pg_attrdef
+  UNION ALL SELECT 'pg_type'::regclass, t.oid, attrelid, 'expression' FROM pg_attribute JOIN pg_type t ON t.oid = atttypid WHERE typdefaultbin IS NOT NULL
   UNION ALL SELECT 'pg_constraint'::regclass, oid, conrelid, 'expression' FROM pg_constraint WHERE contype = 'c'
 ), functions AS (
-  SELECT p.oid, n.nspname, p.proname, p.provolatile, p.proparallel, ${IS_USER_SCHEMA} AS is_own,
-    CASE WHEN l.lanname IN ('sql', 'plpgsql') THEN nullif(p.prosrc, '') END AS body
+  SELECT p.*, n.nspname, l.lanname, ${IS_USER_SCHEMA} AS is_own
   FROM pg_proc p JOIN pg_namespace n ON n.oid = p.pronamespace JOIN pg_language l ON l.oid = p.prolang
   WHERE n.nspname !~ '^pg_(toast_)?temp'
 )
@@ -81,7 +96,7 @@ SELECT json_build_object(
     ) uses WHERE used IS NOT NULL),
   'functions', (
     SELECT json_agg(json_build_array(oid, CASE WHEN is_own THEN nspname ELSE '' END, proname, provolatile, proparallel,
-      CASE WHEN is_own THEN body END) ORDER BY oid) FROM functions)
+      CASE WHEN is_own THEN ${BODY} END, CASE WHEN is_own AND provolatile <> 'i' THEN ${CALLED_BY} END) ORDER BY oid) FROM functions f)
 )::text AS catalog`;
 
 type Oid = string;
@@ -113,6 +128,7 @@ type FunctionRow = [
   volatility: string,
   parallel: string,
   body: string | null,
+  calledBy: string[] | null,
 ];
 
 /** The answer to `CATALOG_QUERY`. A list without rows is `null`. */
@@ -169,6 +185,9 @@ const OTHER_SMALL_TYPES = wordSet(
 /** Built-in functions that are unsafe in parallel only for the session's state that they use. */
 const USES_ONLY_SESSION =
   /^(?:nextval|currval|setval|lastval|set_config|current_schemas?|random\w*|setseed|age|pg_notify|pg_backend_pid|txid_\w+|pg_current_\w+|pg_\w*advisory_\w+|inet_\w+)$/;
+
+/** Trigger functions that come with PostgreSQL, and only set a column. */
+const STOCK_TRIGGERS = wordSet('moddatetime insert_username');
 
 export function describePostgres(json: string): CatalogDescription {
   const answer: Answer = JSON.parse(json);
@@ -245,12 +264,12 @@ export function describePostgres(json: string): CatalogDescription {
           ...triggersOf(oid).map(row => triggerOf(row, functionsOf(row[3])[0])),
           // The catalog does not say which of the tables in a rule it writes.
           ...sqlOf('rule').map(sql => ({
-            description: `a rule of "${name}"`,
+            description: 'a rule',
             verbs: ROW_VERBS,
             body: sql.replace(/^TABLE/, 'MERGE INTO'),
           })),
           ...sqlOf('expression').map(body => ({
-            description: `a column of "${name}"`,
+            description: 'a default or a check',
             verbs: ROW_VERBS,
             body,
           })),
@@ -320,14 +339,22 @@ function routineOf([
   volatility,
   parallel,
   body,
+  calledBy,
 ]: FunctionRow): Routine {
   const isCompiled = body === null;
   // A function that is safe in parallel cannot write, and a built-in one reads no table.
   const touchesNothing =
     volatility === 'i' ||
     (isCompiled && parallel === 's' && (!schema || volatility === 'v')) ||
-    (!schema && USES_ONLY_SESSION.test(name));
+    (!schema && USES_ONLY_SESSION.test(name)) ||
+    (isCompiled && STOCK_TRIGGERS.has(name));
   const onlyReads = volatility === 's' || parallel === 's';
   const access = touchesNothing ? 'none' : onlyReads ? 'read' : 'write';
-  return {schema, name, access, body: body ?? undefined};
+  return {
+    schema,
+    name,
+    access,
+    body: body ?? undefined,
+    calledBy: calledBy ?? undefined,
+  };
 }

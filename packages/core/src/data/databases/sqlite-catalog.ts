@@ -11,13 +11,7 @@ import {
   Query,
 } from '../catalog/types';
 import {ROW_VERBS, WriteVerb} from '../sql/statement';
-import {SqlSyntax, STANDARD_SYNTAX, Token, tokenize} from '../sql/tokens';
-
-/** The connector has one connection, so each caller reads what another has not committed. */
-export const SQLITE_SYNTAX: SqlSyntax = {
-  ...STANDARD_SYNTAX,
-  sharesSavepoints: true,
-};
+import {STANDARD_SYNTAX, Token, tokenize} from '../sql/tokens';
 
 const SCHEMA = 'main';
 /** A virtual table whose module is not loaded would fail the whole query. */
@@ -42,7 +36,8 @@ export async function describeSqlite(
     `SELECT file FROM pragma_database_list WHERE name = '${SCHEMA}'`,
   );
   const objects = await query<ObjectRow>(
-    `SELECT type, name, lower(tbl_name) AS tableName, sql, rootpage FROM sqlite_master WHERE type <> 'index' AND name NOT LIKE 'sqlite!_%' ESCAPE '!' ORDER BY name`,
+    `SELECT type, name, lower(tbl_name) AS tableName, sql, rootpage FROM sqlite_master WHERE type <> 'index' AND name NOT LIKE 'sqlite!_%' ESCAPE '!'
+    UNION ALL SELECT type, name, lower(tbl_name), sql, rootpage FROM sqlite_temp_master WHERE type = 'trigger' ORDER BY name`,
   );
   const columnsOf = indexBy(
     await query<ColumnRow>(
@@ -68,7 +63,7 @@ export async function describeSqlite(
   const tables = objects
     .filter(({type}) => type !== 'trigger')
     .map(({type, name, tableName, sql, rootpage}): TableDescription => {
-      const [tokens] = tokenize(sql, SQLITE_SYNTAX);
+      const [tokens] = tokenize(sql, STANDARD_SYNTAX);
       const after = (word: string): string[] =>
         tokens
           .filter((_token, at) => isWord(tokens[at - 1], word))
@@ -76,9 +71,10 @@ export async function describeSqlite(
       const hasKnownCollations = after('collate').every(each =>
         /^(?:binary|nocase|rtrim)$/.test(each),
       );
-      // ON CONFLICT REPLACE in a constraint deletes the rows that are in a write's way.
+      // ON CONFLICT REPLACE in a constraint deletes the rows that are in a write's way,
+      // and ON CONFLICT FAIL keeps those that a failed write has changed.
       const replacing: Trigger = {
-        description: `a constraint of "${name}"`,
+        description: 'a constraint',
         verbs: ROW_VERBS,
         body: `DELETE FROM ${textOf([{type: 'name', text: name}])}`,
       };
@@ -101,13 +97,15 @@ export async function describeSqlite(
         foreignKeys: foreignKeysOf(keysOf(name)),
         triggers: [
           ...triggersOf(tableName).map(triggerOf),
-          ...(after('conflict').includes('replace') ? [replacing] : []),
+          ...(after('conflict').some(each => /^(?:replace|fail)$/.test(each))
+            ? [replacing]
+            : []),
         ],
       };
     });
   return {
     identity: file ? `sqlite3:${basename(file)}` : memoryIdentity,
-    syntax: SQLITE_SYNTAX,
+    syntax: STANDARD_SYNTAX,
     tables,
     routines: [],
     harmlessNames: functions.map(({name}) => name),
@@ -159,7 +157,7 @@ function foreignKeysOf(rows: KeyRow[]): ForeignKey[] {
 
 /** A trigger cannot set the new row here. It updates its table instead, which its body shows. */
 function triggerOf({name, sql}: ObjectRow): Trigger {
-  const [first, ...others] = tokenize(sql, SQLITE_SYNTAX);
+  const [first, ...others] = tokenize(sql, STANDARD_SYNTAX);
   const verb = first.find(token =>
     ROW_VERBS.some(each => isWord(token, each)),
   )!;

@@ -1,8 +1,9 @@
 import {warnOfUnexpectedMember} from '../../libraries';
 import {CatalogDescription} from '../catalog/types';
 import {Callback, Returning, Row, TransactionHandle} from '../juggler';
+import {STANDARD_SYNTAX} from '../sql/tokens';
 import {ReturningStatement, SqlConnector, SqlDatabase} from './sql';
-import {describeSqlite, SQLITE_SYNTAX} from './sqlite-catalog';
+import {describeSqlite} from './sqlite-catalog';
 
 /** The driver's two ways to run a statement. Only `all` gives rows. */
 type Client = Record<
@@ -30,7 +31,7 @@ export class Sqlite extends SqlDatabase {
   readonly isLocal = true;
   readonly returnsRows = true;
   readonly refusalCodes = /^SQLITE_CONSTRAINT$/;
-  protected readonly syntax = SQLITE_SYNTAX;
+  protected readonly syntax = STANDARD_SYNTAX;
 
   protected describeCatalog(): Promise<CatalogDescription> {
     return describeSqlite(this.run, this.identity);

@@ -20,7 +20,7 @@ const UNDERSTOOD =
 /** These change no table, and their results hold nothing of one. */
 const HARMLESS = wordSet(`begin start savepoint use listen unlisten notify lock
   unlock reset discard deallocate close move vacuum analyze checkpoint`);
-const INSPECTING = wordSet('show describe desc pragma fetch');
+const INSPECTING = wordSet('show describe desc pragma fetch checksum');
 /** These may write to tables that they do not name, but they define none. */
 const WRITING = wordSet(
   'commit end rollback abort release prepare execute copy load xa',
@@ -29,6 +29,8 @@ const WRITING = wordSet(
 /** A routine's body may have these beside the statements that are `UNDERSTOOD`. */
 const PROCEDURAL = wordSet(`return perform raise signal resignal assert
   get open fetch close move exit continue leave iterate until end null notify lock`);
+/** In a body, these are harmless unless they may commit what the caller wrote earlier. */
+const CONTROLS_TRANSACTION = wordSet('start commit rollback savepoint release');
 /** In a body, a statement follows these at once. */
 const OPENS_BLOCK = wordSet('begin atomic else loop repeat exception');
 /** In a body, a statement follows these after a condition and a `CLOSES_CONDITION`. */
@@ -39,8 +41,12 @@ function emptyScript(): Script {
   return {statements: [], changesSchema: false, inspects: false};
 }
 
-/** Parses what an application sends. */
-export function parseScript(sql: string, syntax: SqlSyntax): Script {
+/** Parses what an application sends. `isInTransaction` is for one that the datasource has begun. */
+export function parseScript(
+  sql: string,
+  syntax: SqlSyntax,
+  isInTransaction: boolean,
+): Script {
   const script = emptyScript();
   let hasBegun = false;
   for (const tokens of tokenize(sql, syntax)) {
@@ -54,7 +60,7 @@ export function parseScript(sql: string, syntax: SqlSyntax): Script {
       script.statements.push(statement);
     } else if (HARMLESS.has(verb)) hasBegun ||= /^(?:begin|start)$/.test(verb);
     else if (INSPECTING.has(verb)) script.inspects = true;
-    else if (!endsOnlyOwnWork(verb, statement, hasBegun, syntax)) {
+    else if (!endsOnlyOwnWork(verb, statement, hasBegun, isInTransaction)) {
       script.unknownVerb ??= verb;
       script.changesSchema ||= !WRITING.has(verb);
     }
@@ -75,16 +81,20 @@ function endsOnlyOwnWork(
   verb: string,
   statement: Statement,
   hasBegun: boolean,
-  syntax: SqlSyntax,
+  isInTransaction: boolean,
 ): boolean {
   const isOfSavepoint =
     verb === 'release' || (verb === 'rollback' && statement.has('to'));
-  if (isOfSavepoint) return !syntax.sharesSavepoints;
+  if (isOfSavepoint) return hasBegun || isInTransaction;
   return hasBegun && /^(?:commit|end|rollback)$/.test(verb);
 }
 
 /** Parses the body of a function, a procedure or a trigger. */
-export function parseBody(sql: string, syntax: SqlSyntax): Script {
+export function parseBody(
+  sql: string,
+  syntax: SqlSyntax,
+  isInTransaction: boolean,
+): Script {
   const script = emptyScript();
   let isDeclaring = false;
   for (const tokens of tokenize(sql, syntax)) {
@@ -101,6 +111,7 @@ export function parseBody(sql: string, syntax: SqlSyntax): Script {
       at >= tokens.length ||
       UNDERSTOOD.has(verb) ||
       PROCEDURAL.has(verb) ||
+      (CONTROLS_TRANSACTION.has(verb) && !isInTransaction) ||
       isAssignment(tokens.slice(at));
     if (isKnown) continue;
     script.unknownVerb ??= tokens[at].text;
@@ -119,6 +130,8 @@ function verbIn(statement: Statement): number {
     // A label is `<<name>>` in PL/pgSQL, and `name:` in MySQL.
     else if (word === '<') at += 5;
     else if (statement.wordAt(at + 1) === ':') at += 2;
+    // An option of PL/pgSQL, as in `#variable_conflict use_column`.
+    else if (word === '#') at += 3;
     else if (OPENS_CONDITION.has(word)) at = endOfCondition(statement, at + 1);
     else break;
   }

@@ -35,8 +35,8 @@ const MODIFIERS =
   delayed quick ignore materialized view concurrently`);
 /** After these, UPDATE names a lock or a clause of an upsert, and not a statement. */
 const PRECEDES_UPDATE_CLAUSE = wordSet('for key');
-/** A name and a bracket after these are an alias or a type, and not a call. */
-const PRECEDES_ALIAS = wordSet('as :: ) ordinality');
+/** A name and a bracket after these are an alias, a type or a cursor, and not a call. */
+const PRECEDES_ALIAS = wordSet('as :: ) ordinality open');
 
 export class Statement {
   /** Each name that may be a table's. Columns are among them. */
@@ -256,6 +256,8 @@ export class Statement {
       const isColumnExpected = /^(?:set|update|,)$/.test(this.wordAt(at - 1));
       if (isColumnExpected && (text === '?' || type === 'string'))
         return undefined;
+      // In SQLite, these are other names for the primary key.
+      if (/^(?:rowid|_rowid_|oid)$/i.test(text)) return undefined;
       if (type === 'word' || type === 'name') columns.push(text.toLowerCase());
     }
     return columns;

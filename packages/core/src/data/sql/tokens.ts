@@ -20,8 +20,6 @@ export interface SqlSyntax {
   foldsOnlyAscii?: boolean;
   /** Whether a BEGIN commits the transaction that is open. */
   commitsOnBegin?: boolean;
-  /** Whether a RELEASE or a ROLLBACK TO may change what other callers read. */
-  sharesSavepoints?: boolean;
   /** Whether one DECLARE covers all of a routine's statements up to its BEGIN. */
   hasDeclareSection?: boolean;
 }
