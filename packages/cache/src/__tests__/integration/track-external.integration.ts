@@ -229,7 +229,7 @@ for (const dialect of ['postgresql', 'mysql'] as const) {
       const {shared} = internalsOf((await rig.instance(options)).service);
       const {v, position, versions} = JSON.parse(
         (await shared!.readNote(
-          noteName(TrackedSource.of(app.source as never).database),
+          noteName(TrackedSource.of(app.source as never)),
         ))!,
       );
       expect([v, Object.keys(position).sort()]).to.eql([
@@ -698,6 +698,66 @@ for (const dialect of ['postgresql', 'mysql'] as const) {
       },
     );
 
+    only('mysql')(
+      "is fresh when another account's triggers have lost their privileges",
+      async () => {
+        const user = "maker@'127.0.0.1'";
+        await rig.other(`DELETE FROM mysql.db; FLUSH PRIVILEGES; DROP USER IF EXISTS ${user}; CREATE USER ${user};
+        SET GLOBAL log_bin_trust_function_creators = 1; GRANT ALL ON test.* TO ${user}`);
+        await (
+          await rig.instance(EXTERNAL, {user: 'maker'})
+        ).tracker.migrateSchema();
+        app = await rig.started(EXTERNAL);
+        await title();
+        await rig.other(
+          `REVOKE INSERT, UPDATE ON test.* FROM ${user}; DO SLEEP(1); UPDATE project SET title = 'unlogged'`,
+        );
+        await waitFor(async () => (await title()).json === '"unlogged"');
+        await rig.other(`DROP USER ${user}`);
+        await app.tracker.migrateSchema();
+        await rig.other("UPDATE project SET title = 'logged'");
+        await waitFor(async () => (await title()).json === '"logged"');
+      },
+    );
+
+    only('mysql')('does not cache a table without transactions', async () => {
+      await rig.other('ALTER TABLE reminder ENGINE=MyISAM');
+      await givenApp({track: {external: ['reminder']}});
+      const read = () => app.cached('reminder', readsOf(app).reminder);
+      expect((await read().then(read)).hit).to.be.false();
+    });
+
+    it('follows a view, a column or a function that was redefined, also while no instance ran', async () => {
+      const options = {...EXTERNAL, url: await givenRedis()};
+      const changes = [
+        [
+          `CREATE OR REPLACE VIEW open_issue AS SELECT id, project_id, score FROM issue WHERE id < 0`,
+          'SELECT * FROM board',
+        ],
+        [
+          isPostgres
+            ? 'ALTER TABLE tally ALTER comments TYPE text'
+            : 'DO SLEEP(1); ALTER TABLE tally MODIFY comments text',
+          'SELECT * FROM tally',
+        ],
+        [
+          isPostgres
+            ? "CREATE OR REPLACE FUNCTION people() RETURNS bigint LANGUAGE sql AS 'SELECT 9'"
+            : 'DROP FUNCTION people; CREATE FUNCTION people() RETURNS int NO SQL RETURN 9',
+          'SELECT people()',
+        ],
+      ];
+      await givenApp(options);
+      for (const [change, query] of changes) {
+        const read = () => app.cached(query, () => app.run(query));
+        await waitFor(async () => (await read()).hit);
+        await app.app.stop();
+        await rig.other(change);
+        app = await rig.started(options);
+        expect([query, (await read()).hit]).to.eql([query, false]);
+      }
+    });
+
     it('lets writers go on while its migration waits for an idle transaction', async () => {
       const idle = await rig.connect();
       await idle('BEGIN; DELETE FROM reminder WHERE id = 1');
@@ -736,11 +796,9 @@ for (const dialect of ['postgresql', 'mysql'] as const) {
         const slow = await rig.connect();
         await slow("BEGIN; UPDATE project SET title = 'dropped'");
         app = await rig.started(options);
-        expect([await title(), await title()]).to.eql(
-          Array(2).fill({json: '"One"', hit: false}),
-        );
-        await slow('COMMIT');
         await waitFor(async () => (await title()).hit);
+        await slow('COMMIT');
+        await caughtUp(app);
         expect((await title()).json).to.equal('"dropped"');
       },
     );

@@ -1,8 +1,8 @@
 // A shared store outlives the instances, so it also keeps how far the log has been
 // applied to it. A new instance reads on from there, and keeps the store's entries.
-import {Database} from '@loopwire/core/data';
 import {shortDigestOf} from '../../service/names';
 import {SharedTier} from '../../service/shared-tier/shared-tier';
+import {TrackedSource} from '../tracked-source';
 
 const FORMAT = 1;
 
@@ -13,18 +13,20 @@ export interface Checkpoint {
   versions: Record<string, string>;
 }
 
-export function noteName({address}: Database): string {
-  return `$log/${shortDigestOf(address)}`;
+/** A checkpoint is not found once a function has been redefined, which may change any result. */
+export function noteName({database, catalogs}: TrackedSource): string {
+  const routines = catalogs.latest.description.routines.map(({body}) => body);
+  return `$log/${shortDigestOf(JSON.stringify([database.address, routines]))}`;
 }
 
 /** Gives `undefined` if the store has none that can be read. */
 export async function loadCheckpoint(
   shared: SharedTier,
-  database: Database,
+  source: TrackedSource,
 ): Promise<Checkpoint | undefined> {
   try {
     const {v, position, versions} = JSON.parse(
-      (await shared.readNote(noteName(database)))!,
+      (await shared.readNote(noteName(source)))!,
     );
     return v === FORMAT ? {position, versions: {...versions}} : undefined;
   } catch {
@@ -35,10 +37,10 @@ export async function loadCheckpoint(
 /** Does nothing unless the store has had each invalidation that was made up to now. */
 export async function saveCheckpoint(
   shared: SharedTier,
-  database: Database,
+  source: TrackedSource,
   checkpoint: Checkpoint,
 ): Promise<void> {
   const text = JSON.stringify({v: FORMAT, ...checkpoint});
   if (await shared.hasAllInvalidations())
-    await shared.writeNote(noteName(database), text);
+    await shared.writeNote(noteName(source), text);
 }

@@ -7,10 +7,11 @@ import {ExternalSettings} from './options';
 
 /** The tables of one datasource whose other writers are to be followed, by one catalog. */
 export class FollowedTables {
+  /** It leaves out those whose writes no log can hold: foreign tables, and those without transactions. */
   readonly tables: Table[];
   readonly tags: DatabaseTags;
   private readonly byName: Map<string, Table>;
-  private readonly tableTags: Set<string>;
+  private readonly tableTags: Map<string, Table>;
   private readonly columnTags = new Map<Table, ModelTags>();
   private readonly generation: number;
 
@@ -28,12 +29,14 @@ export class FollowedTables {
     for (const table of source.database.cascadesFireTriggers ? [] : all) {
       table.cascadesFrom.forEach(parent => all.add(parent));
     }
-    this.tables = [...all].filter(({kind}) => kind !== 'opaque');
+    this.tables = [...all].filter(
+      ({kind, lacksIsolation}) => kind !== 'opaque' && !lacksIsolation,
+    );
     this.byName = new Map(
       this.tables.map(table => [table.qualifiedName, table]),
     );
-    this.tableTags = new Set(
-      this.tables.map(table => this.tags.ofTable(table)),
+    this.tableTags = new Map(
+      [...all].map(table => [this.tags.ofTable(table), table]),
     );
   }
 
@@ -45,6 +48,12 @@ export class FollowedTables {
 
   hasTag(tableTag: string): boolean {
     return this.tableTags.has(tableTag);
+  }
+
+  /** Whether a table is wanted, and yet not among `tables`. */
+  cannotFollow(tableTag: string): boolean {
+    const table = this.tableTags.get(tableTag);
+    return !!table && !this.byName.has(table.qualifiedName);
   }
 
   /** The tags of a table's columns, which the log names as a model names its properties. */

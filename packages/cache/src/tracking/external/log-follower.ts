@@ -1,6 +1,6 @@
 import {LoopwireError} from '@loopwire/core';
 import {RetryLoop, withTimeout} from '@loopwire/core/async';
-import {needsTriggers, TableState} from '@loopwire/core/data';
+import {ChangeLog, needsTriggers, TableState} from '@loopwire/core/data';
 import {messageOf} from '@loopwire/core/internal';
 import {uninstrumented} from '@loopwire/core/tracing';
 import {CacheInternals} from '../../service/cache-internals';
@@ -44,6 +44,7 @@ export class LogFollower {
   private session?: LogSession;
   private tidiedAt = -Infinity;
   private isTidying = false;
+  private failedPrunes = 0;
   private reported?: string;
   private readonly loop: RetryLoop = new RetryLoop({
     // A span for each poll would bury the application's own.
@@ -125,7 +126,7 @@ export class LogFollower {
       throw catalogs.error ?? new Error('the catalog cannot be read');
     }
     this.checkpoint ??= (shared &&
-      (await loadCheckpoint(shared, database))) ?? {versions: {}};
+      (await loadCheckpoint(shared, this.source))) ?? {versions: {}};
     if (signal.aborted) return;
 
     const {followed} = this;
@@ -181,14 +182,15 @@ export class LogFollower {
     this.unlogged = [];
     for (const [at, table] of followed.tables.entries()) {
       const {qualifiedName: name} = table;
-      const {isLogged, version} = states[at];
+      const {isLogged, version, hasUnloggedWrite} = states[at];
       if (isLogged || !needsTriggers(table)) {
         this.loggedTags.add(followed.tags.ofTable(table));
         versions[name] = version;
       } else this.unlogged.push(name);
-      if (versions[name] === before[name]) continue;
-      followed.tags.bulkWrite(table).forEach(tag => tags.add(tag));
-      isRedefined ||= name in before;
+      const isNew = versions[name] !== before[name];
+      isRedefined ||= isNew && name in before;
+      if (isNew) followed.tags.bulkWrite(table).forEach(tag => tags.add(tag));
+      if (hasUnloggedWrite) addTagsOfChanges(tags, [{table: name}], followed);
     }
     if (isRedefined) void this.source.catalogs.refresh();
     return versions;
@@ -200,16 +202,31 @@ export class LogFollower {
       return;
     this.isTidying = true;
     this.tidiedAt = performance.now();
-    // A replica cannot prune. If nobody does, the log fills up, and the polls tell of that.
-    const work = Promise.allSettled([log.prune?.(), this.save()]);
+    const work = Promise.allSettled([this.prune(log), this.save()]);
     const end = (): boolean => (this.isTidying = false);
     withTimeout(work, MAX_TIDY_MS, 'Pruning', {unref: true}).then(end, end);
+  }
+
+  /** If nobody prunes, the log fills up, and each write then invalidates the whole database. */
+  private async prune(log: ChangeLog): Promise<void> {
+    try {
+      await log.prune?.();
+      this.failedPrunes = 0;
+    } catch (error) {
+      // In an outage the polls fail too, and report that.
+      if (this.loop.failures > 0 || ++this.failedPrunes !== 2) return;
+      const message = `The change log of the datasource ${this.source.label} cannot be pruned: ${messageOf(error)}`;
+      this.cache.monitor.failure(
+        new LoopwireError(CacheErrorCodes.CHANGE_LOG_FAILED, message),
+        {operation: 'track'},
+      );
+    }
   }
 
   private async save(): Promise<void> {
     const {checkpoint, cache, source} = this;
     if (cache.shared && checkpoint?.position && this.readUpTo > 0) {
-      await saveCheckpoint(cache.shared, source.database, checkpoint);
+      await saveCheckpoint(cache.shared, source, checkpoint);
     }
   }
 

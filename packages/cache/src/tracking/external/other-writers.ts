@@ -73,12 +73,16 @@ export class OtherWriters {
 
   /** Says why a read can never be cached with these settings, if it cannot. */
   refusalOf(source: TrackedSource, tags: string[]): string | undefined {
-    if (!this.followers.has(source)) return undefined;
+    const follower = this.followers.get(source);
+    if (!follower) return undefined;
     for (const tag of tags) {
       const {prefix, table} = partsOf(tag) ?? {};
       if (prefix !== source.tags.prefix || table === '**') continue;
       if (table === '*')
         return 'it may read any table, and "track.external" follows only some';
+      if (follower.followed.cannotFollow(tag)) {
+        return `"track.external" cannot follow the table ${show(table)}, which has no transactions or lies elsewhere`;
+      }
       if (
         !this.settings.followsModels ||
         this.followersOf(prefix).some(each => each.followed.hasTag(tag))

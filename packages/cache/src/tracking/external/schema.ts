@@ -4,7 +4,7 @@ import {withTimeout} from '@loopwire/core/async';
 import {ChangeLog, needsTriggers, Table} from '@loopwire/core/data';
 import {driverError, invalidOption, show} from '@loopwire/core/internal';
 import {CacheErrorCodes} from '../../stores/errors';
-import {mayHaveTable, tablesNamed} from '../table-lookup';
+import {mayHaveTable} from '../table-lookup';
 import {TrackedSource} from '../tracked-source';
 import {FollowedTables} from './followed-tables';
 import {LogSession} from './log-session';
@@ -29,22 +29,16 @@ export function hasChangeLog({database}: TrackedSource): boolean {
   return !!database.changeLog;
 }
 
-/** Refuses a name in the list of tables that cannot be followed. */
+/** Refuses a name in the list of tables that no database has. */
 export function checkTableNames(
   sources: TrackedSource[],
   {tables}: ExternalSettings,
 ): void {
   for (const name of tables) {
-    const opaque = sources.some(source =>
-      tablesNamed(source, name).some(({kind}) => kind === 'opaque'),
-    );
-    if (!opaque && sources.some(source => mayHaveTable(source, name))) continue;
-    const problem = opaque
-      ? 'whose rows lie outside its database'
-      : 'which no tracked database has';
+    if (sources.some(source => mayHaveTable(source, name))) continue;
     throw invalidOption(
       'track.external',
-      `names the table ${show(name)}, ${problem}`,
+      `names the table ${show(name)}, which no tracked database has`,
     );
   }
 }
@@ -57,7 +51,8 @@ export async function checkSchema(
   const {tables} = new FollowedTables(source, settings);
   if (tables.length === 0) return;
   const findProblem = async (log: ChangeLog): Promise<string | undefined> => {
-    if (!(await log.exists())) {
+    // MySQL denies an account a table that does not exist. The triggers then tell.
+    if (!(await log.exists().catch(() => true))) {
       return `The datasource ${source.label} has no change log, which "track.external" needs: ${ADVICE}`;
     }
     const states = await log.inspect(tables);

@@ -40,8 +40,10 @@ export interface LogBatch {
 export interface TableState {
   /** Whether it has each of the triggers, and they fire. */
   isLogged: boolean;
-  /** Changes when its triggers do. On PostgreSQL, so it does with its definition and its partitions. */
+  /** Changes with its definition and its triggers. */
   version: string;
+  /** Whether it has had a write that its triggers failed to log. */
+  hasUnloggedWrite?: boolean;
 }
 
 /** A connection outside the application's pool, so that neither waits for the other. */

@@ -1,43 +1,33 @@
-// The change log of MySQL and MariaDB. An appended log would need pruning, which
-// locks rows and so could make one writer wait for another. Here, instead, each
-// connection that writes claims a slot, which no other has until it disconnects.
-// For each slot and table there is a count of changes, and a ring of the latest.
-//
-// So writers never meet, and the log cannot grow. A count is part of its
-// transaction, so a reader sees exactly the changes that were committed.
+// Reads and maintains the change log of MySQL and MariaDB, which `mysql-log-schema.ts` defines.
 import {codeOf} from '../../errors';
 import {Table} from '../catalog/table';
 import {indexBy, OWN_PREFIX, Query} from '../catalog/types';
-import {ROW_VERBS, WriteVerb} from '../sql/statement';
+import {ROW_VERBS} from '../sql/statement';
 import {
   ChangeLog,
   decodeChange,
-  entryHeadOf,
   LOCK_TIMEOUT_SECONDS,
   LogBatch,
   LoggedChange,
-  loggedColumnsOf,
   MAX_ENTRIES,
-  MAX_LOGGED_LENGTH,
-  MAX_LOGGED_ROWS as RING,
   needsTriggers,
   retryWhileLocked,
-  shortHash,
   TableState,
 } from './change-log';
 import {triggerVisibility} from './mysql-catalog';
+import {
+  COUNTS,
+  CREATE_TABLES,
+  createTrigger,
+  keyOf,
+  literal,
+  LOG,
+  PROBE,
+  quoteName,
+  Server,
+  triggerName,
+} from './mysql-log-schema';
 
-const COUNTS = `${OWN_PREFIX}change_counts`;
-const LOG = `${OWN_PREFIX}changes`;
-const TABLE_KEY = 'table_key char(12) CHARACTER SET ascii NOT NULL';
-const CREATE_TABLES = [
-  `CREATE TABLE IF NOT EXISTS ${COUNTS} (slot int NOT NULL, ${TABLE_KEY}, total bigint NOT NULL,
-  PRIMARY KEY (slot, table_key)) ENGINE=InnoDB`,
-  `CREATE TABLE IF NOT EXISTS ${LOG} (slot int NOT NULL, ${TABLE_KEY}, place int NOT NULL, number bigint NOT NULL,
-  entry mediumtext CHARACTER SET utf8mb4, PRIMARY KEY (slot, table_key, place)) ENGINE=InnoDB`,
-];
-/** It changes nothing, and fails for an account whose triggers could not count a change. */
-const PROBE = `INSERT INTO ${COUNTS} SELECT 0, '', 0 FROM DUAL WHERE 0 ON DUPLICATE KEY UPDATE total = total`;
 /** The server's counts of TRUNCATE and ALTER TABLE are dearer to read than the log. */
 const STATUS_EVERY_MS = 75;
 const CLOCK_SLACK_SECONDS = 3;
@@ -51,6 +41,13 @@ interface Position {
   bootTime: number;
 }
 
+interface TableTimes {
+  tableName: string;
+  created: string | null;
+  updated: string | null;
+  isRecent: number | null;
+}
+
 interface TriggerRow {
   name: string;
   tableName: string;
@@ -60,22 +57,16 @@ interface TriggerRow {
   isOwn: number;
 }
 
-const quoteName = (text: string): string => `\`${text.replaceAll('`', '``')}\``;
-/** It is in hexadecimal, because what a backslash means depends on the session's mode. */
-const literal = (text: string): string =>
-  /^\w+$/.test(text)
-    ? `'${text}'`
-    : `_utf8mb4 X'${Buffer.from(text).toString('hex')}'`;
-const keyOf = (table: Table): string => shortHash(table.name);
-const triggerName = (table: Table, verb: WriteVerb): string =>
-  `${OWN_PREFIX}${keyOf(table)}_${verb}`;
-
 export class MysqlChangeLog implements ChangeLog {
   private statusDueAt = 0;
   /** The tables that have had changes since the server's counts were last read. */
   private readonly written = new Set<string>();
   /** How many more times to look for the effects of a TRUNCATE or an ALTER TABLE. */
   private readonly looks = {truncations: 0, alterations: 0};
+
+  /** The time of each table's last unlogged write that has been told of. */
+  private readonly unloggedWrites = new Map<string, string>();
+  private freshTimes?: Promise<unknown>;
 
   constructor(private readonly query: Query) {}
 
@@ -227,16 +218,29 @@ export class MysqlChangeLog implements ChangeLog {
 
   async inspect(tables: Table[]): Promise<TableState[]> {
     const triggersOf = await this.ownTriggers();
+    const timesOf = await this.timesOf(tables.map(table => table.name));
+    const [log] = (await this.timesOf([COUNTS]))(COUNTS);
+    const viewsOf = await this.viewsAmong(tables);
     const states = tables.map(table => {
       const triggers = triggersOf(table.name);
+      const [times] = timesOf(table.name);
+      const created = triggers.map(each => each.created);
       return {
         isLogged: ROW_VERBS.every(verb =>
           triggers.some(each => each.name === triggerName(table, verb)),
         ),
-        version: triggers.map(({created}) => created).join(),
+        version: [
+          times?.created,
+          viewsOf(table.name)[0]?.hash,
+          ...created,
+        ].join(),
+        hasUnloggedWrite: this.isUnloggedWrite(times, [
+          log?.updated,
+          ...created,
+        ]),
       };
     });
-    // A trigger ignores its errors, so a privilege that it has lost would go unnoticed.
+    // A trigger ignores its errors, so tell of a privilege that it has lost.
     if (
       tables.some(table =>
         triggersOf(table.name).some(({isOwn}) => Number(isOwn)),
@@ -260,14 +264,53 @@ export class MysqlChangeLog implements ChangeLog {
     return states;
   }
 
+  /**
+   * A commit stamps all of its tables with one time. So a table that is newer than
+   * the log and than its triggers has had a write that they failed to log.
+   */
+  private isUnloggedWrite(
+    times: TableTimes | undefined,
+    logged: (string | null | undefined)[],
+  ): boolean {
+    if (!times?.updated || logged.some(time => time && time >= times.updated!))
+      return false;
+    // The stamp has whole seconds, so another write may yet get the same one.
+    if (Number(times.isRecent)) return true;
+    const isKnown = this.unloggedWrites.get(times.tableName) === times.updated;
+    this.unloggedWrites.set(times.tableName, times.updated);
+    return !isKnown;
+  }
+
+  private async timesOf(
+    names: string[],
+  ): Promise<(table: string) => TableTimes[]> {
+    // MySQL would otherwise keep these times for a day.
+    await (this.freshTimes ??= this.query(
+      'SET information_schema_stats_expiry = 0',
+    ).catch(() => {}));
+    const rows = await this
+      .query<TableTimes>(`SELECT table_name AS tableName, CAST(create_time AS CHAR) AS created,
+      CAST(update_time AS CHAR) AS updated, update_time > NOW() - INTERVAL 2 SECOND AS isRecent
+      FROM information_schema.tables WHERE table_schema = DATABASE() AND table_name IN (${names.map(literal).join() || "''"})`);
+    return indexBy(rows, row => row.tableName);
+  }
+
+  private async viewsAmong(
+    tables: Table[],
+  ): Promise<(view: string) => {hash: string}[]> {
+    const rows = tables.every(needsTriggers)
+      ? []
+      : await this.query<{name: string; hash: string}>(
+          'SELECT table_name AS name, CRC32(view_definition) AS hash FROM information_schema.views WHERE table_schema = DATABASE()',
+        );
+    return indexBy(rows, row => row.name);
+  }
+
   async script(tables: Table[]): Promise<string> {
-    const prefix = await this.statementPrefix();
-    const [{version}] = await this.query<{version: string}>(
-      'SELECT VERSION() AS version',
-    );
+    const server = await this.describeServer();
     // A trigger's body has semicolons. MariaDB takes it as a string, which suits any tool.
     const asOne = (sql: string): string =>
-      version.includes('MariaDB')
+      server.isMariaDb
         ? `EXECUTE IMMEDIATE '${sql.replaceAll("'", "''").replace(/\n\s*/g, ' ')}';`
         : `DELIMITER //\n${sql}//\nDELIMITER ;`;
     const triggers = tables
@@ -275,7 +318,7 @@ export class MysqlChangeLog implements ChangeLog {
       .flatMap(table =>
         ROW_VERBS.flatMap(verb => [
           `DROP TRIGGER IF EXISTS ${triggerName(table, verb)};`,
-          asOne(createTrigger(table, verb, prefix).sql),
+          asOne(createTrigger(table, verb, server).sql),
         ]),
       );
     return [
@@ -287,17 +330,19 @@ export class MysqlChangeLog implements ChangeLog {
   migrate(tables: Table[]): Promise<void> {
     return this.alone(async () => {
       for (const sql of [...CREATE_TABLES, PROBE]) await this.query(sql);
-      const prefix = await this.statementPrefix();
+      const server = await this.describeServer();
       const triggersOf = await this.ownTriggers();
       for (const table of tables.filter(needsTriggers)) {
         const existing = triggersOf(table.name);
         const wanted = ROW_VERBS.map(verb =>
-          createTrigger(table, verb, prefix),
+          createTrigger(table, verb, server),
         );
-        // Making a trigger waits for the table's users, so leave those that are up to date.
+        // Making a trigger waits for the table's users, so leave those that this account has made already.
         if (
           wanted.every(({label}) =>
-            existing.some(({body}) => body?.includes(label)),
+            existing.some(
+              ({body, isOwn}) => Number(isOwn) && body?.includes(label),
+            ),
           )
         )
           continue;
@@ -345,71 +390,16 @@ export class MysqlChangeLog implements ChangeLog {
       FROM information_schema.triggers WHERE event_object_schema = DATABASE() AND trigger_name LIKE '${OWN_PREFIX}%' ORDER BY trigger_name`);
   }
 
-  /** MariaDB may refuse a write to a row that the slot's last owner wrote after our snapshot. */
-  private async statementPrefix(): Promise<string> {
+  private async describeServer(): Promise<Server> {
+    const [{version}] = await this.query<{version: string}>(
+      'SELECT VERSION() AS version',
+    );
     const found = await this.query(
       "SHOW VARIABLES LIKE 'innodb_snapshot_isolation'",
     );
-    return found.length > 0
-      ? 'SET STATEMENT innodb_snapshot_isolation = 0 FOR '
-      : '';
+    return {
+      isMariaDb: version.includes('MariaDB'),
+      hasSnapshotIsolation: found.length > 0,
+    };
   }
-}
-
-/**
- * The handler ignores any error, as from a column that has gone. The count then has
- * no entry, which a reader takes for a change to the whole table.
- *
- * `NOW(6)` stands still during a statement, which lets the trigger stop once one
- * statement has gone round the ring. It is not trusted if it is a whole second, or
- * far from the real time, as in a session that has set its own clock.
- *
- * Slots step as ids do, so that the nodes of a cluster never share one. Where the
- * server refuses locks, writers share a slot: they then wait for each other.
- *
- * The body's `label` is a hash, by which a later migration knows that it is up to date.
- */
-function createTrigger(
-  table: Table,
-  verb: WriteVerb,
-  prefix: string,
-): {sql: string; label: string} {
-  const key = keyOf(table);
-  const [time, rows, slot, total, entry] = [
-    `time_${key}`,
-    `rows_${key}`,
-    'slot',
-    'total',
-    'entry',
-  ].map(each => `@${OWN_PREFIX}${each}`);
-  const lock = `CONCAT_WS('_', '${OWN_PREFIX}slot', ${slot})`;
-  const row = (source: string): string => {
-    const values = loggedColumnsOf(table).map(
-      column =>
-        `CONVERT(LEFT(${source}.${quoteName(column.name)}, ${MAX_LOGGED_LENGTH}) USING utf8mb4)`,
-    );
-    return `JSON_ARRAY(${values.join(', ')})`;
-  };
-  const [old, now] = [
-    verb === 'insert' ? "''" : row('OLD'),
-    verb === 'delete' ? "''" : row('NEW'),
-  ];
-  const body = `BEGIN
-  DECLARE CONTINUE HANDLER FOR SQLEXCEPTION, SQLWARNING BEGIN END;
-  SET ${rows} = IF(${time} <=> NOW(6), ${rows} + 1, 1),
-    ${time} = IF(${rows} > 1 OR MICROSECOND(NOW(6)) > 0 AND ABS(TIMESTAMPDIFF(SECOND, NOW(), SYSDATE())) < 5, NOW(6), NULL);
-  IF ${rows} <= ${RING + 1} THEN
-    IF NOT IS_USED_LOCK(${lock}) <=> CONNECTION_ID() THEN
-      SET ${slot} = @@global.auto_increment_offset;
-      WHILE GET_LOCK(${lock}, 0) = 0 DO SET ${slot} = ${slot} + @@global.auto_increment_increment; END WHILE;
-    END IF;
-    ${prefix}INSERT INTO ${COUNTS} VALUES (IFNULL(${slot}, 0), '${key}', ${total} := 1) ON DUPLICATE KEY UPDATE total = (${total} := total + 1);
-    ${prefix}INSERT INTO ${LOG} VALUES (IFNULL(${slot}, 0), '${key}', ${total} % ${RING}, ${total},
-      ${entry} := CONCAT(${literal(`${entryHeadOf(table)}[`)}, ${old}, '],"new":[', ${now}, ']}'))
-      ON DUPLICATE KEY UPDATE number = ${total}, entry = ${entry};
-  END IF;
-END`;
-  const label = `version_${shortHash(body)}`;
-  const sql = `CREATE TRIGGER ${triggerName(table, verb)} AFTER ${verb.toUpperCase()} ON ${quoteName(table.name)} FOR EACH ROW ${label}: ${body}`;
-  return {sql, label};
 }

@@ -4,6 +4,7 @@
 // A trigger never reads or deletes an entry: under SERIALIZABLE that could fail its
 // transaction. So only readers prune. With no reader, the log may grow by `ROOM`
 // bytes, and then the triggers note only that they have dropped a change.
+import {codeOf} from '../../errors';
 import {Table} from '../catalog/table';
 import {OWN_PREFIX, QualifiedName, Query} from '../catalog/types';
 import {
@@ -34,6 +35,7 @@ const MIGRATING = `${LOCKS}, 1`;
 /** A transaction that has dropped a change holds this lock, shared, until it ends. */
 const DROPPING = 2;
 
+const FEATURE_NOT_SUPPORTED = '0A000';
 const LOCK_NOT_AVAILABLE = '55P03';
 
 const TRANSITION_TABLES = {
@@ -54,9 +56,11 @@ interface Position {
   server: string;
   /** The last transaction that dropped a change. */
   dropped: string;
+  /** The open transactions that have dropped one. Any table may change as each ends. */
+  droppers: string[];
 }
 
-interface Answer extends Position {
+interface Answer extends Omit<Position, 'droppers'> {
   /** Entries that were visible at this time have been pruned. */
   prunedTime: number;
   changes: [table: string, entries: (string | null)[] | null][] | null;
@@ -111,10 +115,13 @@ export class PostgresChangeLog implements ChangeLog {
       'changes', ${from ? this.changesSince(from.snapshot) : onlyChecksAccess})`);
     if (prunedTime === null)
       throw new Error(`its format is not version ${LOG_FORMAT}`);
-    if (to.dropped !== from?.dropped) await this.checkNothingIsDropping();
+    const mayBeDropping =
+      to.dropped !== from?.dropped || from.droppers.length > 0;
+    const droppers = mayBeDropping ? await this.findDroppers() : [];
     const hasNoGap =
       from?.server === to.server &&
       from.dropped === to.dropped &&
+      from.droppers.every(each => droppers.includes(each)) &&
       from.time > prunedTime &&
       xmaxOf(from.snapshot) <= xmaxOf(to.snapshot);
     const wanted = new Set(changes && tables.map(table => table.qualifiedName));
@@ -123,7 +130,10 @@ export class PostgresChangeLog implements ChangeLog {
       .flatMap(([table, entries]): LoggedChange[] =>
         (entries ?? [null]).map(entry => decodeChange(table, entry)),
       );
-    return {changes: hasNoGap ? decoded : undefined, position: to};
+    return {
+      changes: hasNoGap ? decoded : undefined,
+      position: {...to, droppers},
+    };
   }
 
   private changesSince(snapshot: string): string {
@@ -140,13 +150,13 @@ export class PostgresChangeLog implements ChangeLog {
         FROM ${this.log} WHERE ${isNew} GROUP BY table_name) t)`;
   }
 
-  /** A dropped change shows only at its commit, so no position is safe before that. */
-  private async checkNothingIsDropping(): Promise<void> {
-    const open = await this
-      .query(`SELECT FROM pg_locks WHERE locktype = 'advisory' AND classid = ${LOCKS} AND objid = ${DROPPING}
-      AND database = (SELECT oid FROM pg_database WHERE datname = current_database())`);
-    if (open.length > 0)
-      throw new Error('a transaction that found it full is still open');
+  private async findDroppers(): Promise<string[]> {
+    const locks = await this.query<{
+      id: string;
+    }>(`SELECT virtualtransaction AS id FROM pg_locks
+      WHERE locktype = 'advisory' AND classid = ${LOCKS} AND objid = ${DROPPING}
+        AND database = (SELECT oid FROM pg_database WHERE datname = current_database())`);
+    return locks.map(({id}) => id);
   }
 
   async inspect(tables: Table[]): Promise<TableState[]> {
@@ -185,8 +195,11 @@ export class PostgresChangeLog implements ChangeLog {
 
   async prune(): Promise<void> {
     await this.runBeside(
-      `SET TRANSACTION ISOLATION LEVEL READ COMMITTED; SELECT ${this.pruner}()`,
-    );
+      `SET TRANSACTION ISOLATION LEVEL READ COMMITTED, READ WRITE; SELECT ${this.pruner}()`,
+    ).catch(error => {
+      // A standby cannot write, and leaves this to the primary's readers.
+      if (codeOf(error) !== FEATURE_NOT_SUPPORTED) throw error;
+    });
   }
 
   async script(tables: Table[]): Promise<string> {
@@ -272,7 +285,8 @@ BEGIN
   IF NOT FOUND THEN RETURN; END IF;
   DELETE FROM ${log} WHERE xid < txid_snapshot_xmax(due.next_snapshot) AND txid_visible_in_snapshot(xid, due.next_snapshot);
   UPDATE ${state} SET pruned_at = next_taken_at, next_snapshot = txid_current_snapshot(), next_taken_at = clock_timestamp();
-END `)};`;
+END `)};
+GRANT EXECUTE ON FUNCTION ${this.pruner}() TO PUBLIC;`;
   }
 
   /**
