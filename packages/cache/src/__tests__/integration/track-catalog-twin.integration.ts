@@ -4,7 +4,7 @@ import {needs, startRedis, useDatabase} from '@loopwire/test-support';
 import fc from 'fast-check';
 import {internalsOf} from '../../internal';
 import {
-  caughtUp,
+  hasReadLog,
   Instance,
   Models,
   useIssueTracker,
@@ -203,7 +203,7 @@ for (const [seed, dialect] of (
           await Promise.all(readers);
           // Our own write is invalidated before it resolves, and needs no poll.
           if (way !== 'other') await compareAll(own);
-          if (external) await Promise.all(instances.map(caughtUp));
+          if (external) await Promise.all(instances.map(hasReadLog));
           const {subscriber} = internalsOf(other.service).shared ?? {};
           await subscriber?.confirm().then(() => subscriber.confirm());
           await compareAll(other);

@@ -132,7 +132,11 @@ export class LogFollower {
     const {followed} = this;
     const {maxLag} = this.settings;
     const askedAt = Date.now();
-    let poll: Poll = {changes: [], position: undefined, states: []};
+    let poll: Poll = {
+      changes: [],
+      position: undefined,
+      inspection: {states: [], askedAt},
+    };
     if (followed.tables.length > 0) {
       this.session ??= new LogSession(database, maxLag / 4);
       this.tidy(this.session);
@@ -147,7 +151,7 @@ export class LogFollower {
     }
     this.apply(poll, followed);
     this.readUpTo = askedAt;
-    if (poll.states) this.inspectedAt = askedAt;
+    this.inspectedAt = poll.inspection?.askedAt ?? this.inspectedAt;
     this.listener.onPolled(poll.changes?.length ?? 0);
     // The loop resets this only after the return, which is too late for the report.
     this.loop.failures = 0;
@@ -157,12 +161,13 @@ export class LogFollower {
   }
 
   private apply(
-    {changes, position, states}: Poll,
+    {changes, position, inspection}: Poll,
     followed: FollowedTables,
   ): void {
     const tags = new TagSet(table => table);
     let {versions} = this.checkpoint!;
-    if (states) versions = this.applyStates(states, followed, tags);
+    if (inspection)
+      versions = this.applyStates(inspection.states, followed, tags);
     if (changes) addTagsOfChanges(tags, changes, followed);
     else followed.tags.unknownWrite().forEach(tag => tags.add(tag));
     if (tags.size > 0) void this.source.invalidateIn(this.cache, [...tags]);

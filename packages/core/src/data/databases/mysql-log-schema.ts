@@ -3,9 +3,9 @@
 // connection that writes claims a slot, which no other has until it disconnects.
 // For each slot and table there is a count of changes, and a ring of the latest.
 //
-// So writers never meet, and the log cannot grow. (A prepared XA transaction is the
-// exception: it keeps its rows after its connection has gone.) A count is part of its
-// transaction, so a reader sees exactly the changes that were committed.
+// So the log cannot grow, and writers never meet, unless a prepared XA transaction
+// keeps its rows after its connection has gone. A count is part of its transaction,
+// so a reader sees exactly the changes that were committed.
 import {Table} from '../catalog/table';
 import {OWN_PREFIX} from '../catalog/types';
 import {WriteVerb} from '../sql/statement';
@@ -57,8 +57,8 @@ const SLOT_LOCK = `CONCAT_WS('_', '${OWN_PREFIX}slot', ${SLOT})`;
  *
  * Slots step as ids do, so that the nodes of a cluster never share one.
  *
- * `NOW(6)` stands still during a statement, which lets the trigger stop once one
- * statement has gone round the ring. It is not trusted if it is a whole second, or
+ * `NOW(6)` stands still during a statement, so two laps of the ring that end at
+ * the same time are of one statement, whose other rows need no logging. The time is not trusted if it is a whole second, or
  * far from the real time, as in a session that has set its own clock.
  *
  * The body's `label` is a hash, by which a later migration knows that it is up to date.
@@ -69,7 +69,7 @@ export function createTrigger(
   server: Server,
 ): {sql: string; label: string} {
   const key = keyOf(table);
-  const [time, rows] = ['time', 'rows'].map(
+  const [lapAt, doneAt] = ['lap', 'done'].map(
     each => `@${OWN_PREFIX}${each}_${key}`,
   );
   const row = (source: string): string => {
@@ -89,9 +89,7 @@ export function createTrigger(
     : 'INSERT';
   const body = `BEGIN
   DECLARE CONTINUE HANDLER FOR SQLEXCEPTION, SQLWARNING BEGIN END;
-  SET ${rows} = IF(${time} <=> NOW(6), ${rows} + 1, 1),
-    ${time} = IF(${rows} > 1 OR MICROSECOND(NOW(6)) > 0 AND ABS(TIMESTAMPDIFF(SECOND, NOW(), SYSDATE())) < 5, NOW(6), NULL);
-  IF ${rows} <= ${RING + 1} THEN
+  IF NOT ${doneAt} <=> NOW(6) THEN
     IF NOT IS_USED_LOCK(${SLOT_LOCK}) <=> CONNECTION_ID() THEN
       SET ${SLOT} = @@global.auto_increment_offset;
       WHILE GET_LOCK(${SLOT_LOCK}, 0) = 0 DO SET ${SLOT} = ${SLOT} + @@global.auto_increment_increment; END WHILE;
@@ -100,6 +98,10 @@ export function createTrigger(
     ${insert} INTO ${LOG} VALUES (IFNULL(${SLOT}, 0), '${key}', ${TOTAL} % ${RING}, ${TOTAL},
       ${ENTRY} := CONCAT(${literal(`${entryHeadOf(table)}[`)}, ${old}, '],"new":[', ${now}, ']}'))
       ON DUPLICATE KEY UPDATE number = ${TOTAL}, entry = ${ENTRY};
+    IF ${TOTAL} % ${RING + 1} = 0 THEN
+      SET ${doneAt} = IF(${lapAt} <=> NOW(6), NOW(6), NULL),
+        ${lapAt} = IF(MICROSECOND(NOW(6)) > 0 AND ABS(TIMESTAMPDIFF(SECOND, NOW(), SYSDATE())) < 5, NOW(6), NULL);
+    END IF;
   END IF;
 END`;
   const label = `version_${shortHash(body)}`;
