@@ -6,6 +6,8 @@ import {inBackground} from '@loopwire/core/tracing';
 import {CacheErrorCodes} from '../stores/errors';
 
 const REFRESH_EVERY_MS = 60_000;
+/** A refusal may pass, as when the server has too many connections. */
+const RETRY_EVERY_MS = 5000;
 const TIMEOUT_MS = 10_000;
 /** A query or a write waits this long for the catalog, and then goes on without. */
 const MAX_WAIT_MS = 2000;
@@ -79,7 +81,9 @@ export class CatalogReader {
   }
 
   refreshIfOld(): void {
-    const isOld = performance.now() - this.readAt >= REFRESH_EVERY_MS;
+    const isOld =
+      performance.now() - this.readAt >=
+      (this.latest.isBlind ? RETRY_EVERY_MS : REFRESH_EVERY_MS);
     if (
       isOld &&
       this.database.readCatalog &&
@@ -130,6 +134,12 @@ export class CatalogReader {
     this.isIdentified = true;
     this.error = undefined;
     this.report(catalog.description.limitation);
+    // Keeping the old one keeps all that was worked out from it.
+    if (
+      isIdentified &&
+      JSON.stringify(catalog.description) === JSON.stringify(latest.description)
+    )
+      return;
     this.latest = catalog;
     if (catalog.tables.length < latest.tables.length) this.searches.clear();
     if (!isIdentified && catalog.identity !== latest.identity)

@@ -1,3 +1,4 @@
+/* eslint-disable @typescript-eslint/naming-convention -- properties are named as the database has them */
 import {Entity, model, property} from '@loopback/repository';
 import {expect, sinon} from '@loopback/testlab';
 import {
@@ -455,12 +456,11 @@ for (const dialect of ['postgresql', 'mysql', 'sqlite3'] as const) {
           ).to.be.rejected();
         expect(await invalidatedBy(update)).to.equal('reminder');
         const transaction = await app.source.beginTransaction({});
+        rig.afterTest(async () => transaction.rollback());
         await app.models.tally.destroyById(1, {transaction});
         const analyze = () =>
           app.source.execute('ANALYZE TABLE person', [], {transaction});
-        expect(
-          await invalidatedBy(analyze).finally(() => transaction.rollback()),
-        ).to.equal('tally');
+        expect(await invalidatedBy(analyze)).to.equal('tally');
       },
     );
 
@@ -584,15 +584,13 @@ for (const dialect of ['postgresql', 'mysql', 'sqlite3'] as const) {
             reads,
           ),
         ).to.equal('raw');
-        const note = source.createModel<any>('note', {
+        const note = source.createModel<Instance['models']['tally']>('note', {
           id: {type: 'number', id: true},
-        }); // eslint-disable-line @typescript-eslint/no-explicit-any
+        });
         const transaction = await source.beginTransaction({});
+        rig.afterTest(async () => transaction.rollback());
         expect(
-          await invalidatedBy(
-            () => note.destroyAll({}, {transaction}),
-            reads,
-          ).finally(() => transaction.rollback()),
+          await invalidatedBy(() => note.destroyAll({}, {transaction}), reads),
         ).to.equal('raw');
       },
     );

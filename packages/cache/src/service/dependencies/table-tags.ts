@@ -46,8 +46,6 @@ export function segmentOf(name: string): string {
  *
  * @example
  * ```ts
- * import {CacheService, tableTag} from '@loopwire/cache/service';
- *
  * const cache = new CacheService({url: process.env.REDIS_URL});
  * await cache.invalidate(tableTag('public.issue'));
  * await cache.flush();

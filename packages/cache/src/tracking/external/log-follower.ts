@@ -119,7 +119,7 @@ export class LogFollower {
     const {shared} = this.cache;
     if (this.checkpoint && !database.dataSource.connected)
       return this.listener.onDisconnected();
-    // The catalog is read through the pool, which may be busy. So wait only for the first.
+    // Reading a catalog may be slow, so wait only for the first.
     const reading = catalogs.whenCurrent();
     if (!catalogs.isIdentified) await reading;
     if (!catalogs.isIdentified || catalogs.latest.isBlind) {

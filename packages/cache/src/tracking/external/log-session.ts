@@ -13,6 +13,7 @@ const INSPECT_EVERY_MS = 75;
 const INSPECTING_SHARE = 0.05;
 /** An inspection that takes longer than this moves to a second connection. */
 const MAX_DELAY_MS = 40;
+const GUESS_PER_TABLE_MS = 0.1;
 const INSPECTION_TIMEOUT_MS = 10_000;
 
 /** The state of each followed table, in order, as it was at some time after `askedAt`. */
@@ -81,6 +82,7 @@ export class LogSession {
     if (followed !== inspected) {
       this.inspected = followed;
       this.beside = undefined;
+      this.duration = 1 + followed.tables.length * GUESS_PER_TABLE_MS;
       return this.inspect(this, followed);
     }
     if (beside?.isOver) this.beside = undefined;

@@ -90,8 +90,8 @@ export class Statement {
 
   private readName(at: number): void {
     const before = this.wordAt(at - 1);
-    const [found, end] = (before !== '.' && this.nameAt(at)) || [];
-    if (!found) return;
+    const [found, end] = this.nameAt(at) ?? [];
+    if (!found || before === '.') return;
     // MySQL calls a procedure without brackets too.
     if (this.wordAt(end!) !== '(' && !this.isCall(at - 1)) {
       if (before !== 'as') this.names.push(found);

@@ -49,6 +49,28 @@ for (const connector of ['postgresql', 'mysql'] as const) {
       expect(await run(() => growth('b'))).to.equal(1);
     });
 
+    it('leaves that level on no connection, where the relay would see uncommitted rows', async () => {
+      class Dirty {
+        @transactional('db', {isolationLevel: 'READ UNCOMMITTED'})
+        async read(): Promise<void> {
+          await shop.purchases.count();
+        }
+      }
+      const shop = await givenShop({models, prepare: it => it.service(Dirty)});
+      const dirty = await shop.app.get<Dirty>('services.Dirty');
+      await Promise.all(range(3).map(() => dirty.read()));
+      const heard = await shop.listen();
+      const undone = shop.run(async () => {
+        await shop.purchases.create({id: 'undone'});
+        const seen = await transactional.outside(() =>
+          shop.service.flush().then(shop.ids),
+        );
+        throw new Error(`seen: [${seen}]`);
+      });
+      await expect(undone).to.be.rejectedWith('seen: []');
+      expect(await shop.settle(heard)).to.eql([]);
+    });
+
     it('commits after a caught error only where the database does', async () => {
       const {run, purchases, pubsub, listen, settle, ids} = await givenShop();
       const heard = await listen();
