@@ -205,7 +205,7 @@ export class PostgresChangeLog implements ChangeLog {
   async script(tables: Table[]): Promise<string> {
     const perTable = tables
       .filter(needsTriggers)
-      .flatMap(table => [this.routineSql(table), this.triggersSql(table)]);
+      .flatMap(table => [this.routineSql(table), ...this.triggersSql(table)]);
     return [await this.logSql(), ...perTable].join('\n');
   }
 
@@ -216,7 +216,8 @@ export class PostgresChangeLog implements ChangeLog {
     for (const [at, table] of logged.entries()) {
       await this.migrateStep(this.routineSql(table));
       // Making a trigger waits for the table's writers, so leave one that is there.
-      if (!states[at].isLogged) await this.migrateStep(this.triggersSql(table));
+      if (states[at].isLogged) continue;
+      for (const sql of this.triggersSql(table)) await this.migrateStep(sql);
     }
   }
 
@@ -283,7 +284,9 @@ BEGIN
   END LOOP;
   SELECT * INTO due FROM ${state} WHERE next_taken_at < now() - interval '${RETENTION_SECONDS} seconds' FOR UPDATE SKIP LOCKED;
   IF NOT FOUND THEN RETURN; END IF;
-  DELETE FROM ${log} WHERE xid < txid_snapshot_xmax(due.next_snapshot) AND txid_visible_in_snapshot(xid, due.next_snapshot);
+  -- After a restore into another cluster, the snapshot may lie in the future.
+  DELETE FROM ${log} WHERE xid < txid_snapshot_xmax(due.next_snapshot) AND txid_visible_in_snapshot(xid, due.next_snapshot)
+    AND txid_snapshot_xmax(due.next_snapshot) <= txid_snapshot_xmax(txid_current_snapshot());
   UPDATE ${state} SET pruned_at = next_taken_at, next_snapshot = txid_current_snapshot(), next_taken_at = clock_timestamp();
 END `)};
 GRANT EXECUTE ON FUNCTION ${this.pruner}() TO PUBLIC;`;
@@ -341,15 +344,14 @@ REVOKE ALL ON FUNCTION ${routine}() FROM PUBLIC;`;
   }
 
   /** A statement fires only the triggers of the table that it names, so each partition has a copy. */
-  private triggersSql(table: Table): string {
+  private triggersSql(table: Table): string[] {
     const routine = qualify({
       schema: this.schema,
       name: this.routineNameOf(table),
     });
-    return table.parts
-      .map(qualify)
-      .flatMap(part =>
-        Object.entries(TRANSITION_TABLES).flatMap(([verb, referencing]) => {
+    return table.parts.map(qualify).map(part =>
+      Object.entries(TRANSITION_TABLES)
+        .flatMap(([verb, referencing]) => {
           const trigger = this.triggerName(verb);
           return [
             `DROP TRIGGER IF EXISTS ${trigger} ON ${part};`,
@@ -357,9 +359,9 @@ REVOKE ALL ON FUNCTION ${routine}() FROM PUBLIC;`;
             // Without ALWAYS, it would not fire for a session in the replica role.
             `ALTER TABLE ${part} ENABLE ALWAYS TRIGGER ${trigger};`,
           ];
-        }),
-      )
-      .join('\n');
+        })
+        .join('\n'),
+    );
   }
 
   /** Applications with different schemas have a log each, and may follow the same table. */
