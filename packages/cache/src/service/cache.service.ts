@@ -57,17 +57,20 @@ const CLEAR_RULES = {olderThan: age, newerThan: age};
  * ```
  */
 export class CacheService extends EventEmitter implements Service {
-  /** @internal */
-  static readonly gauges: string[] = [
-    'entries',
-    'bytes',
-    'activeLoads',
-    'pendingInvalidations',
-    'externalLagSeconds',
-    'externalUnloggedTables',
-  ];
+  /** @internal As a getter, it is left out of the browser's bundle. */
+  static get gauges(): string[] {
+    return [
+      'entries',
+      'bytes',
+      'activeLoads',
+      'pendingInvalidations',
+      'externalLagSeconds',
+      'externalUnloggedTables',
+    ];
+  }
 
-  private readonly internals: CacheInternals;
+  /** @internal */
+  readonly internals: CacheInternals;
   private closed?: Promise<void>;
 
   /** Throws for an invalid option. It connects at `start()`, or at its first use. */
@@ -272,7 +275,7 @@ export class CacheService extends EventEmitter implements Service {
     if (shared && !(await shared.hasAllInvalidations())) {
       throw new LoopwireError(
         CacheErrorCodes.STORE_FAILED,
-        "The cache's store is out of reach, so invalidations have not been sent",
+        "The cache's store is out of reach",
       );
     }
   }
@@ -388,7 +391,7 @@ export class CacheService extends EventEmitter implements Service {
 
 /** Gives the inside of a service to the decorators and the proxy. */
 export function internalsOf(service: CacheService): CacheInternals {
-  return service['internals'];
+  return service.internals;
 }
 
 function checkFunction(call: string, value: unknown): void {

@@ -23,6 +23,7 @@ import {isStoreCall} from '../service/shared-tier/store-calls';
 import {IN_TRANSACTION} from '../service/transactions';
 import {CatalogReader} from './catalog-reader';
 import {DatabaseTags} from './database-tags';
+import {guardListener} from './guarded-listener';
 import {HeldInvalidations} from './held-invalidations';
 import {invalidateNow} from './invalidate-now';
 import {ModelTags} from './model-tags';
@@ -66,7 +67,11 @@ export class TrackedSource implements DataListener {
   private constructor(hooks: DataSourceHooks) {
     this.database = hooks.database;
     TrackedSource.all.add(this);
-    this.models = hooks.listen(this);
+    this.models = hooks.listen(
+      guardListener(this, () =>
+        this.caches.values().map(({internals}) => internals),
+      ),
+    );
     this.catalogs = new CatalogReader(this.database, {
       onSchemaChanged: () => void this.invalidate(this.tags.unknownWrite()),
       onIdentified: () => {
@@ -110,25 +115,20 @@ export class TrackedSource implements DataListener {
   ): ((rows?: Row[]) => MaybeWait) | undefined {
     const entries = this.entriesBeingBuilt(transaction);
     if (entries.length === 0) return undefined;
-    const plan = (given?: Row): ((rows?: Row[]) => string[]) | undefined =>
-      this.guarded(() => {
-        const tags = this.tagsOf(model);
-        return tags && planRead(tags, given);
-      });
     // The connector may alter the filter, so plan now, or else keep a copy.
-    const early = this.catalogs.isCurrent ? plan(filter) : undefined;
-    const kept = early ? undefined : copyOf(filter);
+    const known = this.tagsOf(model);
+    const planned = known && planRead(known, filter);
+    const kept = planned ? undefined : copyOf(filter);
+    const conclude = (rows?: Row[]): void => {
+      const tags = planned ? undefined : this.tagsOf(model);
+      const plan = planned ?? (tags && planRead(tags, kept));
+      this.dependOn(entries, plan?.(rows) ?? this.tags.unknownRead());
+    };
     return rows =>
       this.withCatalog(
         transaction,
-        () => (early ? undefined : this.unknownTableOf(model)),
-        () => {
-          const tagsOfRows = early ?? plan(kept);
-          this.dependOn(
-            entries,
-            this.guarded(() => tagsOfRows?.(rows)),
-          );
-        },
+        () => this.unknownTableOf(model),
+        () => conclude(rows),
       );
   }
 
@@ -139,25 +139,18 @@ export class TrackedSource implements DataListener {
     transaction?: Transaction,
   ): MaybeWait {
     if (seemsUnchanged && !this.database.readCatalog) return undefined;
-    return this.withCatalog(
-      transaction,
-      () => (error ? undefined : this.unknownTableOf(model)),
-      () => {
-        if (
-          seemsUnchanged &&
-          this.guarded(() => this.tagsOf(model)?.table?.isPlain)
-        )
-          return undefined;
-        const tags = this.guarded(() =>
-          this.tagsOfWrite(model, action, transaction),
-        );
-        return this.invalidate(
-          tags ?? this.tags.unknownWrite(),
-          transaction,
-          error,
-        );
-      },
-    );
+    const conclude = (): MaybeWait => {
+      if (seemsUnchanged && this.tagsOf(model)?.table?.isPlain)
+        return undefined;
+      return this.invalidate(
+        this.tagsOfWrite(model, action, transaction),
+        transaction,
+        error,
+      );
+    };
+    const unknownName = (): string | undefined =>
+      error ? undefined : this.unknownTableOf(model);
+    return this.withCatalog(transaction, unknownName, conclude);
   }
 
   command(
@@ -199,19 +192,13 @@ export class TrackedSource implements DataListener {
     error?: unknown,
   ): MaybeWait {
     const {database} = this;
-    try {
-      // Only a shared store can hold the entries of an earlier release.
-      const all = cache.shared
-        ? [...tags, databasePrefix(database.identity)]
-        : tags;
-      if (transaction) return HeldInvalidations.of(transaction).add(cache, all);
-      if (error)
-        UnansweredWrites.suspendUntilEnded(database, cache, all, error);
-      return invalidateNow(cache, {tags: all});
-    } catch (failure) {
-      cache.memory.dropAll();
-      return cache.monitor.failure(failure, {operation: 'invalidate'});
-    }
+    // Only a shared store can hold the entries of an earlier release.
+    const all = cache.shared
+      ? [...tags, databasePrefix(database.identity)]
+      : tags;
+    if (transaction) return HeldInvalidations.of(transaction).add(cache, all);
+    if (error) UnansweredWrites.suspendUntilEnded(database, cache, all, error);
+    return invalidateNow(cache, {tags: all});
   }
 
   private report(error: unknown): void {
@@ -232,7 +219,7 @@ export class TrackedSource implements DataListener {
     const {catalogs} = this;
     let wait = catalogs.whenCurrent();
     if (!wait && this.database.readCatalog) {
-      const name = this.guarded(unknownName);
+      const name = unknownName();
       if (name) wait = catalogs.searchFor(name);
     }
     return wait && !transaction ? wait.then(work) : work();
@@ -261,13 +248,9 @@ export class TrackedSource implements DataListener {
       return Effect.onAnyTable(latest.identity, command.type);
     const {sql, params} = command;
     const catalog = isCurrent ? latest : latest.withoutTables();
-    return (
-      this.guarded(() =>
-        catalog.effectOfSql(
-          this.database.textOf?.(sql, params) ?? sql,
-          !!transaction,
-        ),
-      ) ?? Effect.onAnyTable(latest.identity, 'migration')
+    return catalog.effectOfSql(
+      this.database.textOf?.(sql, params) ?? sql,
+      !!transaction,
     );
   }
 
@@ -330,16 +313,6 @@ export class TrackedSource implements DataListener {
     );
   }
 
-  /** Reports an error in working out tags. The whole database then stands for them. */
-  private guarded<T>(work: () => T): T | undefined {
-    try {
-      return work();
-    } catch (error) {
-      this.report(error);
-      return undefined;
-    }
-  }
-
   private entriesBeingBuilt(transaction?: Transaction): EntryBeingBuilt[] {
     const entries: EntryBeingBuilt[] = [];
     for (const cache of this.caches.values()) {
@@ -350,10 +323,7 @@ export class TrackedSource implements DataListener {
     return entries;
   }
 
-  private dependOn(
-    entries: EntryBeingBuilt[],
-    tags = this.tags.unknownRead(),
-  ): void {
+  private dependOn(entries: EntryBeingBuilt[], tags: string[]): void {
     for (const [cache, entry] of entries) {
       // Other instances' writes go by the database's own name, which is not known yet.
       const refusal = this.catalogs.isIdentified

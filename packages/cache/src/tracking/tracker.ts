@@ -113,9 +113,14 @@ export class Tracker implements TrackingCache {
       );
     }
     this.stopRefreshing?.();
-    this.stopRefreshing = repeat(LOOK_EVERY_MS, () => this.keepUp(), {
-      unref: true,
-    });
+    const keepUp = (): void => {
+      try {
+        this.keepUp();
+      } catch (error) {
+        this.internals.monitor.failure(error, {operation: 'track'});
+      }
+    };
+    this.stopRefreshing = repeat(LOOK_EVERY_MS, keepUp, {unref: true});
     await otherWriters?.start();
   }
 

@@ -26,7 +26,7 @@ import {as} from '../fixtures/security';
 const FOLDERS = ['inputs', 'http', 'results', 'strategy', 'tracking'];
 /** These find the cache and the place to report to, or are the guards themselves. */
 const BENEATH_GUARDS =
-  /^(?:requestContextOf|isShared|ownerOf|isCached|isRead|report|guarded|unobserved|readsOf|readsOfRequest|Tenants.ensure|RequestReads\.\w+)$/;
+  /^(?:requestContextOf|isShared|ownerOf|isCached|isRead|report|guarded|TrackedSource.isListening|unobserved|readsOf|readsOfRequest|Tenants.ensure|RequestReads\.\w+)$/;
 /**
  * An error in these may be that of the application's own getter or class, so the value
  * counts as unreadable. Or it comes in a request that has no cached call to tell of it.

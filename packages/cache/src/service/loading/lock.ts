@@ -49,7 +49,7 @@ export function keepLock(
   if (!renew) return undefined;
   const renewOrStop = (): void => {
     // Other instances need not wait for a load that this one would not join.
-    const isWanted = breaker.state !== 'stopped' && inFlight.isShared;
+    const isWanted = breaker.state !== 'stopped' && inFlight.isJoinable;
     void (isWanted ? breaker.tryRun(renew) : stop());
   };
   const stop = repeat(LOCK_MS / 3, renewOrStop, {unref: true});

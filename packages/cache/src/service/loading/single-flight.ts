@@ -32,7 +32,7 @@ export class InFlightLoad implements LoadStart {
   }
 
   /** It is false for a load that is private or overdue, or whose clients have all left. */
-  get isShared(): boolean {
+  get isJoinable(): boolean {
     return !this.isClosed && !this.clients?.every(client => client.hasLeft());
   }
 
@@ -71,7 +71,7 @@ export class SingleFlight {
   /** Gives the load of `key`, unless it is known to be of no use to another caller. */
   joinable(key: string): InFlightLoad | undefined {
     const found = this.byKey.get(key);
-    return found?.isShared && !this.isOutdated(found) ? found : undefined;
+    return found?.isJoinable && !this.isOutdated(found) ? found : undefined;
   }
 
   /** Lets other callers join a load of `key`. Always call `run` next, or it never ends. */

@@ -1,0 +1,2 @@
+// A browser tracks no database.
+export const TRACKING_CODES = {};
