@@ -157,6 +157,8 @@ describe('the effect of raw SQL', () => {
     [MY, 'SET @n = f()', '*'],
     [MY, 'CALL s.f', '*'],
     [MY, 'SET STATEMENT x = 1 FOR DELETE FROM b', 'b'],
+    [MY, 'SET STATEMENT x = 1 FOR UPDATE b SET x = 1', 'b'],
+    [PG, 'WITH a AS (SELECT 1) DELETE FROM a USING b', 'a b kid'],
     [MY, 'BEGIN NOT ATOMIC DELETE FROM b; END', '*'],
     [MY, 'ANALYZE DELETE FROM b', 'b'],
     [STANDARD_SYNTAX, 'INSERT OR REPLACE INTO a VALUES (1)', 'a kid'],

@@ -174,10 +174,13 @@ export class Statement {
   }
 
   private beginsUpdate(at: number): boolean {
-    return (
-      !PRECEDES_UPDATE_CLAUSE.has(this.wordAt(at - 1)) &&
-      this.wordAt(at + 1) !== 'set'
-    );
+    // In MariaDB's `SET STATEMENT … FOR UPDATE`, a whole statement follows the FOR.
+    const isWrapped =
+      this.wordAt(1) === 'statement' && this.find('for', 0) === at - 1;
+    const isClause =
+      PRECEDES_UPDATE_CLAUSE.has(this.wordAt(at - 1)) ||
+      this.wordAt(at + 1) === 'set';
+    return isWrapped || !isClause;
   }
 
   /** SQLite writes `INSERT OR REPLACE` and `UPDATE OR IGNORE`. */
@@ -209,9 +212,12 @@ export class Statement {
         // MySQL can delete from several tables at once, and names them by alias.
         const isOfSeveral =
           !this.hasBetween('from', at, this.targetAt(at)) || this.has('using');
-        return this.addWrite(isOfSeveral ? this.tables : [target], {
-          verbs: ['delete'],
-        });
+        // `tables` leaves out the name of a WITH query, but as a target that means the table.
+        const isShadowed = this.queryNames.has(target.name);
+        const targets = isOfSeveral
+          ? [...this.tables, ...(isShadowed ? [target] : [])]
+          : [target];
+        return this.addWrite(targets, {verbs: ['delete']});
       }
       case 'truncate':
         for (let each = at; each < this.tokens.length; each++) {
