@@ -63,7 +63,10 @@ export class CatalogReader {
     return undefined;
   }
 
-  /** Reads it again for a name that it lacks, which another program may just have made. That happens once for each name, until a table is dropped. */
+  /**
+   * Reads the catalog again for a name that it lacks, which another program may just
+   * have made. That happens once for each name, until a table is dropped.
+   */
   searchFor(name: string): Promise<unknown> | undefined {
     const {searches} = this;
     if (!searches.has(name) && searches.size < MAX_SEARCHES) {
@@ -134,7 +137,7 @@ export class CatalogReader {
     this.isIdentified = true;
     this.error = undefined;
     this.report(catalog.description.limitation);
-    // Keeping the old one keeps all that was worked out from it.
+    // Keep an unchanged catalog, because its effects and tags are already worked out.
     if (
       isIdentified &&
       JSON.stringify(catalog.description) === JSON.stringify(latest.description)

@@ -15,7 +15,7 @@ export interface TableName {
 }
 
 /** The tag that each entry which read from a database has. */
-export function wholeDatabase(identity: string): string {
+function wholeDatabase(identity: string): string {
   return `${databasePrefix(identity)}/**`;
 }
 

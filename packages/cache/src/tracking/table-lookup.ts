@@ -43,8 +43,8 @@ export function mayHaveTable(source: TrackedSource, text: string): boolean {
       .list()
       .some(({tableName}) => names.includes(tableName.toLowerCase()));
   }
-  const isBlind = !catalogs.isCurrent || catalogs.latest.isBlind;
-  return isBlind || tablesNamed(source, text).length > 0;
+  const cannotTell = !catalogs.isCurrent || catalogs.latest.isBlind;
+  return cannotTell || tablesNamed(source, text).length > 0;
 }
 
 /** Looks the names in `tableTag`s up in an application's datasources. */

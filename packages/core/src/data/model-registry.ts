@@ -55,7 +55,8 @@ export class ModelRegistry {
   }
 
   /**
-   * All the models that are stored in this one's table. Gives `undefined` where records cannot be followed one by one.
+   * All the models that are stored in this one's table.
+   * Gives `undefined` where records cannot be followed one by one.
    */
   sharingTableWith(model: StoredModel): StoredModel[] | undefined {
     if (!this.canListModels || !model.database.understandsFilters) return;

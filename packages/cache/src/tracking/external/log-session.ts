@@ -3,7 +3,7 @@ import {
   ChangeLog,
   Database,
   LogBatch,
-  LogConnection,
+  OwnConnection,
   TableState,
 } from '@loopwire/core/data';
 import {FollowedTables} from './followed-tables';
@@ -30,7 +30,7 @@ export interface Poll extends LogBatch {
 /** One connection to a change log. */
 export class LogSession {
   readonly log: ChangeLog;
-  private readonly connection: LogConnection;
+  private readonly connection: OwnConnection;
   private inspected?: FollowedTables;
   private inspectAt = 0;
   /** How long an inspection takes. It can only double each time, so that one busy moment changes little. */

@@ -4,6 +4,7 @@ import {Effect, EffectFinder, CatalogLookup} from './effect';
 import {STANDARD_NAMES} from './standard-names';
 import {Table} from './table';
 import {
+  canCascade,
   CatalogDescription,
   indexBy,
   OWN_PREFIX,
@@ -25,7 +26,7 @@ export class Catalog implements CatalogLookup {
   private readonly bracketless: Routine[];
   private emptied?: Catalog;
   private readonly harmlessNames: Set<string>;
-  /** A long statement is kept only until the next, as each is asked about more than once. */
+  /** The last answer. One statement is asked about twice, and may be too long for `effects`. */
   private latest?: [key: string, effect: Effect];
   private readonly effects = new Map<string, Effect>();
 
@@ -183,8 +184,7 @@ export class Catalog implements CatalogLookup {
     for (const key of foreignKeys) {
       for (const parent of this.findTables(key.parent)) {
         parent.referrers.push({...key, child});
-        if (key.onDelete !== 'none' || key.onUpdate !== 'none')
-          child.cascadesFrom.add(parent);
+        if (canCascade(key)) child.cascadesFrom.add(parent);
       }
     }
   }

@@ -2,6 +2,7 @@ import {parseBody, parseScript, Script} from '../sql/script';
 import {Name, ROW_VERBS, Statement, TableWrite} from '../sql/statement';
 import {Table} from './table';
 import {
+  canCascade,
   CatalogDescription,
   ForeignKey,
   ReferentialAction,
@@ -84,8 +85,7 @@ export class EffectFinder {
     for (const {query, foreignKeys} of table.parts) {
       if (query) this.runScript(query);
       // A cascade may come from a table that this catalog does not have.
-      for (const {parent, onDelete, onUpdate} of foreignKeys) {
-        if (onDelete === 'none' && onUpdate === 'none') continue;
+      for (const {parent} of foreignKeys.filter(canCascade)) {
         if (this.catalog.findTables(parent).length === 0)
           this.mayReadAnything(parent);
       }

@@ -49,6 +49,11 @@ export interface ForeignKey {
   onUpdate: ReferentialAction;
 }
 
+/** Whether a write to the parent can change the table that has the key. */
+export function canCascade({onDelete, onUpdate}: ForeignKey): boolean {
+  return onDelete !== 'none' || onUpdate !== 'none';
+}
+
 /** Code that a write runs: a trigger, a rule, or a function in a column's default. */
 export interface Trigger {
   /** Names it in a message, as in `the trigger "audit"`. */

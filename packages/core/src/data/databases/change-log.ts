@@ -47,7 +47,7 @@ export interface TableState {
 }
 
 /** A connection outside the application's pool, so that neither waits for the other. */
-export interface LogConnection {
+export interface OwnConnection {
   query: Query;
   /** Lets the process exit while it is open. */
   unref(): void;

@@ -2,7 +2,7 @@ import {Catalog} from '../catalog/catalog';
 import {Callback, Row, TransactionHandle} from '../juggler';
 import {Intent, Transaction} from '../transaction';
 import {WatchedWrite} from '../watched-write';
-import {ChangeLog, LogConnection} from './change-log';
+import {ChangeLog, OwnConnection} from './change-log';
 import {DatabaseTraits} from './traits';
 
 /** A property's connector settings, for types that LoopBack has no name for. */
@@ -81,9 +81,10 @@ export class Database extends DatabaseTraits {
   /** Reads the catalog. Where it may not, it gives one that knows no table. */
   readCatalog?(): Promise<Catalog>;
 
-  /** Only a database with these two can have other programs' writes followed. */
-  openConnection?(): LogConnection;
-  changeLog?(connection: LogConnection): ChangeLog;
+  openConnection?(): OwnConnection;
+
+  /** Only a database with this, and `openConnection`, can have other programs' writes followed. */
+  changeLog?(connection: OwnConnection): ChangeLog;
 
   /** A database that has `begin`, and not this, keeps its outbox in memory. */
   outboxDialect?(): OutboxDialect;

@@ -17,7 +17,7 @@ import {
 import {ChangeType} from '../listeners';
 import {Transaction} from '../transaction';
 import {WatchedWrite} from '../watched-write';
-import {ChangeLog, LogConnection} from './change-log';
+import {ChangeLog, OwnConnection} from './change-log';
 import {OutboxDialect} from './database';
 import {describeMysql, mysqlIdentity, mysqlSyntax} from './mysql-catalog';
 import {MysqlChangeLog} from './mysql-change-log';
@@ -144,7 +144,7 @@ export class MySql extends SqlDatabase {
     return rows.map(({id}) => String(id));
   }
 
-  openConnection(): LogConnection {
+  openConnection(): OwnConnection {
     const config = this.pool?.config?.connectionConfig;
     const {driver, settings} = Object(this.dataSource);
     if (!this.pool) throw new Error('the datasource is disconnected');
@@ -152,7 +152,7 @@ export class MySql extends SqlDatabase {
       throw unexpectedMember({
         library: 'mysql2',
         member: "a pool's connectionConfig",
-        consequence: '"track.external" cannot connect',
+        consequence: '"track" cannot read the catalog or the change log',
       });
     }
     // With `createDatabase`, the pool's connections have no database of their own.
@@ -184,7 +184,7 @@ export class MySql extends SqlDatabase {
     };
   }
 
-  changeLog({query}: LogConnection): ChangeLog {
+  changeLog({query}: OwnConnection): ChangeLog {
     return new MysqlChangeLog(query);
   }
 
@@ -235,8 +235,9 @@ export class MySql extends SqlDatabase {
         ? transaction.followEnd(COMMITS.test(sql), error)
         : this.followCommands(transaction, sql, error);
     // ANALYZE TABLE and its like commit, and answer with rows, which have no status.
-    const isUntold = Array.isArray(result) && COMMITS.test(sql);
-    if (!error && !isUntold) return follow(isOutsideTransaction(result, sql));
+    const lacksStatus = Array.isArray(result) && COMMITS.test(sql);
+    if (!error && !lacksStatus)
+      return follow(isOutsideTransaction(result, sql));
     if (codeOf(error) === 'ER_LOCK_DEADLOCK') return follow(true);
     // An error does not say whether it undid one statement, or all of them.
     const options = {transaction: transaction.handle};

@@ -66,7 +66,8 @@ interface Answer extends Omit<Position, 'droppers'> {
   changes: [table: string, entries: (string | null)[] | null][] | null;
 }
 
-const quoteName = (text: string): string => `"${text.replaceAll('"', '""')}"`;
+export const quoteName = (text: string): string =>
+  `"${text.replaceAll('"', '""')}"`;
 const literal = (text: string): string =>
   `E'${text.replace(/['\\]/g, '$&$&')}'`;
 const qualify = (table: QualifiedName): string =>

@@ -11,7 +11,7 @@ import {
   TransactionHandle,
 } from '../juggler';
 import {Transaction} from '../transaction';
-import {ChangeLog, LogConnection} from './change-log';
+import {ChangeLog, OwnConnection} from './change-log';
 import {OutboxDialect} from './database';
 import {
   CATALOG_QUERY,
@@ -19,7 +19,7 @@ import {
   postgresIdentity,
   postgresSyntax,
 } from './postgresql-catalog';
-import {PostgresChangeLog} from './postgresql-change-log';
+import {PostgresChangeLog, quoteName} from './postgresql-change-log';
 import {BYTES_SO_FAR, ReturningStatement, SqlDatabase} from './sql';
 
 interface Result {
@@ -115,7 +115,7 @@ export class PostgreSql extends SqlDatabase {
     return rows.map(({id}) => String(id));
   }
 
-  openConnection(): LogConnection {
+  openConnection(): OwnConnection {
     const pool = this.connectedPool();
     if (!pool.Client) {
       throw unexpectedMember({
@@ -142,7 +142,7 @@ export class PostgreSql extends SqlDatabase {
     };
   }
 
-  changeLog({query}: LogConnection): ChangeLog {
+  changeLog({query}: OwnConnection): ChangeLog {
     return new PostgresChangeLog(query, this.ownSchema, sql =>
       this.connectedPool().query(sql),
     );
@@ -272,7 +272,7 @@ export class PostgreSql extends SqlDatabase {
     const {run} = this;
     // Name the schema, because a transaction may set its own `search_path`.
     const name = this.ownSchema;
-    const quoted = `"${name.replaceAll('"', '""')}"`;
+    const quoted = quoteName(name);
     return {
       qualify: table => `${quoted}.${table}`,
       async prepare() {
