@@ -13,7 +13,12 @@ const PROGRAMS = {
   compiler: {binary: 'g++', debian: 'build-essential'},
   sqliteHeaders: {binary: 'sqlite3.h', debian: 'libsqlite3-dev'},
   openssl: {binary: 'openssl', debian: 'openssl'},
+  mongodb: {binary: 'mongod', debian: undefined},
 };
+
+/** Debian has no MongoDB. */
+const FROM_CONDA_FORGE =
+  'run "micromamba create -p DIR -c conda-forge mongodb", and add DIR/bin to PATH';
 
 export type Program = keyof typeof PROGRAMS;
 
@@ -38,12 +43,13 @@ export function binaryOf(program: Program): string {
   const {binary, debian} = PROGRAMS[program];
   const path = findBinary(binary);
   if (path) return path;
-  throw new Error(`${binary} is missing: run "apt-get install ${debian}"`);
+  const advice = debian ? `run "apt-get install ${debian}"` : FROM_CONDA_FORGE;
+  throw new Error(`${binary} is missing: ${advice}`);
 }
 
 /**
  * Call it first in a `describe`. Where a program is missing the suite is
- * skipped with a line that says what to install; under CI it fails.
+ * skipped with a line that says what to install. Under CI it fails, if Debian has the program.
  */
 export function needs(...programs: Program[]): void {
   // eslint-disable-next-line mocha/handle-done-callback -- it takes `this` for one
@@ -51,7 +57,8 @@ export function needs(...programs: Program[]): void {
     try {
       programs.forEach(binaryOf);
     } catch (error) {
-      if (process.env.CI === 'true') throw error;
+      const isOnDebian = programs.every(each => PROGRAMS[each].debian);
+      if (process.env.CI === 'true' && isOnDebian) throw error;
       console.log(`    Skipped, as ${(error as Error).message}`);
       skipNested(this.test?.parent);
       this.skip();

@@ -3,6 +3,7 @@ import {join} from 'node:path';
 import {needs} from './binaries';
 import {temporaryFolder, TestServer} from './server';
 import {startMariaDB} from './servers/mariadb';
+import {startMongoDB} from './servers/mongodb';
 import {startPostgres} from './servers/postgres';
 import {sqliteConnector} from './sqlite';
 
@@ -17,7 +18,9 @@ export interface Database {
 }
 
 /** Call it in a `describe`. What it gives is filled before the first test. */
-export function useDatabase(connector: (typeof DATABASES)[number]): Database {
+export function useDatabase(
+  connector: (typeof DATABASES)[number] | 'mongodb',
+): Database {
   const closers: (() => Promise<unknown>)[] = [];
   const database: Database = {
     settings: {name: 'db', connector},
@@ -26,6 +29,7 @@ export function useDatabase(connector: (typeof DATABASES)[number]): Database {
   let folder: string | undefined;
   if (connector === 'postgresql') needs('postgres');
   if (connector === 'mysql') needs('mariadb');
+  if (connector === 'mongodb') needs('mongodb');
   if (connector === 'sqlite3') needs('sqliteHeaders', 'compiler');
   // eslint-disable-next-line mocha/handle-done-callback -- it takes `this` for one
   before(async function (this: Mocha.Context) {
@@ -40,6 +44,9 @@ export function useDatabase(connector: (typeof DATABASES)[number]): Database {
       const {hostname: host, port} = new URL(database.server.url);
       const account = {user: 'root', database: 'test'};
       Object.assign(settings, {host, port, ...account, connectionLimit: 3});
+    } else if (connector === 'mongodb') {
+      database.server = await startMongoDB();
+      Object.assign(settings, {url: database.server.url, poolSize: 3});
     } else if (connector === 'sqlite3') {
       settings.connector = await sqliteConnector();
       folder = temporaryFolder('sqlite');

@@ -6,10 +6,17 @@ export {answers, freePort, LOOPBACK} from './ports';
 export {temporaryFolder, TestServer} from './server';
 export {Database, DATABASES, useDatabase} from './databases';
 export {MYSQLD, startMariaDB} from './servers/mariadb';
+export {
+  connectToMongoDB,
+  startLoneMongoDB,
+  startMongoDB,
+  startMongoDBSet,
+} from './servers/mongodb';
 export {startMosquitto} from './servers/mosquitto';
 export {startNginx} from './servers/nginx';
 export {startPgBouncer} from './servers/pgbouncer';
 export {startPostgres} from './servers/postgres';
 export {RabbitMQServer, startRabbitMQ} from './servers/rabbitmq';
 export {startRedis} from './servers/redis';
+export {sqliteDriver} from './sqlite';
 export {Deferred, deferred, waitFor} from './wait';

@@ -27,3 +27,9 @@ export async function sqliteConnector(): Promise<object> {
   }
   return require(join(MODULES, 'loopback-connector-sqlite3'));
 }
+
+/** The driver alone, as Sequelize's `dialectModule`. */
+export async function sqliteDriver(): Promise<object> {
+  await sqliteConnector();
+  return require(join(MODULES, 'sqlite3'));
+}

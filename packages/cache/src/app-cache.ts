@@ -193,8 +193,9 @@ export class AppCache {
   /** Learns the models of each repository that is resolved, and tracks its datasource. */
   watchRepositories(): void {
     const observer: ResolutionObserver = {
-      resolved: (value, _binding, context) => {
-        if (appCacheOf(context) === this) this.addRepositoryOrDataSource(value);
+      resolved: (value, {key}, context) => {
+        if (appCacheOf(context) === this)
+          this.addRepositoryOrDataSource(value, key);
       },
     };
     listenToResolutions(this.app, ({key}) =>
@@ -204,16 +205,16 @@ export class AppCache {
     );
   }
 
-  private addRepositoryOrDataSource(value: unknown): void {
+  private addRepositoryOrDataSource(value: unknown, key: string): void {
     if (Object(value) !== value) return;
     // A script may write without ever starting the application.
     if (!this.current) {
-      const key = `${CacheBindings.COMPONENT}:$config`;
-      const config = this.app.getBinding(key, {optional: true});
+      const configKey = `${CacheBindings.COMPONENT}:$config`;
+      const config = this.app.getBinding(configKey, {optional: true});
       if (Object(config?.source?.value).track) this.useBoundService();
     }
     try {
-      this.tracker?.track(value);
+      this.tracker?.track(value, key);
       this.models.addModel((value as {entityClass?: Function}).entityClass);
     } catch (error) {
       this.report(error);

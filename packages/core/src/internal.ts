@@ -4,7 +4,7 @@ export {codeOf, driverError, messageOf} from './errors';
 export {asReceived, isStream, lookUp} from './expressions/evaluate';
 export {parseExpression} from './expressions/parse';
 export * from './libraries';
-export {areSame, isPlainObject} from './objects';
+export {areSame, copyOfData, isPlainObject} from './objects';
 export {redact, show} from './redact';
 export * from './service/drivers';
 export * from './service/events';

@@ -11,3 +11,12 @@ export function isPlainObject(
 export function areSame(a: readonly unknown[], b: readonly unknown[]): boolean {
   return a.length === b.length && a.every((each, i) => Object.is(each, b[i]));
 }
+
+/** Copies lists and plain objects at any depth, and keeps any other value as it is. */
+export function copyOfData<T>(value: T): T {
+  if (Array.isArray(value)) return value.map(copyOfData) as T;
+  if (!isPlainObject(value)) return value;
+  return Object.fromEntries(
+    Object.entries(value).map(([name, each]) => [name, copyOfData(each)]),
+  ) as T;
+}

@@ -17,6 +17,8 @@ export const ModelsErrorCodes = {
   TRANSACTION_ENDED: 'LOOPWIRE_MODELS_TRANSACTION_ENDED',
   /** A method returned, but a part of its transaction had failed. */
   ROLLED_BACK: 'LOOPWIRE_MODELS_ROLLED_BACK',
+  /** 409: another transaction was writing to the same record, so this one was rolled back. */
+  WRITE_CONFLICT: 'LOOPWIRE_MODELS_WRITE_CONFLICT',
   /** The outbox's tables are missing, or are those of a later release. */
   OUTBOX_TABLES: 'LOOPWIRE_MODELS_OUTBOX_TABLES',
   /** A row of the outbox was refused for good, and is set aside. */
@@ -50,6 +52,7 @@ const STATUS = new Map<Kind, number>([
   ['FORBIDDEN', 403],
   ['UNKNOWN_MODEL', 404],
   ['UNKNOWN_METHOD', 405],
+  ['WRITE_CONFLICT', 409],
   ['REPLY_TOO_LARGE', 413],
   ['BAD_REPLY', 502],
 ]);

@@ -6,7 +6,7 @@ import {
   Context,
   ResolutionError,
 } from '@loopback/core';
-import {DataSource, hasConnector} from '@loopwire/core/data';
+import {DataSource, hasConnector, isSequelizeBacked} from '@loopwire/core/data';
 import {invalidOption, show, within} from '@loopwire/core/internal';
 import {
   findDecoratedMethods,
@@ -84,8 +84,11 @@ export async function enlistDataSources(
   listed: string[],
 ): Promise<void> {
   const enlist = (option: string, key: string, found: DataSource | false) => {
-    if (found && hasConnector(found)) return void service.enlist(found);
-    const problem = found ? 'is not a datasource' : 'is not bound';
+    if (found && hasConnector(found)) return service.enlist(found).database;
+    let problem = found ? 'is not a datasource' : 'is not bound';
+    if (isSequelizeBacked(found))
+      problem =
+        'is on Sequelize, where @transactional and "outbox" do not work';
     throw invalidOption(option, `names ${show(key)}, which ${problem}`);
   };
   // Requests choose among those in the `dataSources` option, and their outbox
@@ -107,8 +110,12 @@ export async function enlistDataSources(
       app.isBound(key) &&
       (await app.get<DataSource>(key).catch(ignoreUnresolved));
     if (found === undefined) continue;
-    within(`@transactional on ${label}`, () =>
-      enlist('dataSource', key, found),
+    const owner = `@transactional on ${label}`;
+    const database = within(owner, () => enlist('dataSource', key, found));
+    await database.checkTransactions?.(metadata.isolationLevel).catch(error =>
+      within(owner, () => {
+        throw error;
+      }),
     );
   }
 }

@@ -4,7 +4,11 @@ import {Entry} from '../stores/memory/entry';
 import type {Memory} from '../stores/memory/memory';
 import type {Lease} from '../stores/version-store';
 import type {UsedEntries} from './dependencies/dependencies';
-import {TableLookup, withWriteTags} from './dependencies/table-tags';
+import {
+  TableLookup,
+  withinExpiry,
+  withWriteTags,
+} from './dependencies/table-tags';
 import {invalidateMemory, Invalidation} from './invalidation';
 import type {Monitor} from './monitor';
 import {invalidArgument} from './names';
@@ -80,7 +84,7 @@ export class Writer {
       ttl instanceof Date ? ttl.getTime() : createdAt + (ttl || Infinity);
     const stale = Math.max(policy.staleWhileRevalidate, policy.staleIfError);
     if (freshUntil + stale <= createdAt) return undefined;
-    const entry = new Entry({
+    const data = withinExpiry({
       id: this.shared ? randomId() : '',
       key,
       value: snapshot.value,
@@ -91,6 +95,8 @@ export class Writer {
       staleUntil: freshUntil + policy.staleWhileRevalidate,
       errorUntil: freshUntil + policy.staleIfError,
     });
+    if (!data) return undefined;
+    const entry = new Entry(data);
     if (this.memory.fits(entry)) return entry;
     this.monitor.counts.oversized++;
     return undefined;

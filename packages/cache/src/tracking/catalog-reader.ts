@@ -42,7 +42,7 @@ export class CatalogReader {
     private readonly database: Database,
     private readonly listener: CatalogListener,
   ) {
-    this.latest = Catalog.empty(database.identity);
+    this.latest = Catalog.empty(database.presumedIdentity);
     this.isIdentified = !database.readCatalog;
   }
 

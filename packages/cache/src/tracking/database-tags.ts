@@ -73,7 +73,12 @@ export class DatabaseTags {
 
   /** What a write to unknown tables invalidates. */
   unknownWrite(identity = this.catalog.identity): string[] {
-    return [wholeDatabase(identity), ANY_DECLARED_TABLE];
+    // A service without models has no table that an entry could declare.
+    const {hasTables} = this.database;
+    return [
+      wholeDatabase(identity),
+      ...(hasTables ? [ANY_DECLARED_TABLE] : []),
+    ];
   }
 
   /** What a read of any records of these tables depends on. */

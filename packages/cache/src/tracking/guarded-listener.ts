@@ -33,6 +33,9 @@ export function guardListener(
   };
   return {
     isListening: () => listener.isListening(),
+    expires: at => void attempt(() => listener.expires(at), afterRead),
+    readsVolatile: what =>
+      void attempt(() => listener.readsVolatile(what), afterRead),
     query(model, filter, transaction) {
       try {
         const after = listener.query(model, filter, transaction);

@@ -2,7 +2,11 @@ import {
   Clause,
   clausesOf,
   Column,
+  ID_FIELD,
+  NamedTable,
+  OTHER_FIELDS,
   propertiesIn,
+  Row,
   StoredModel,
   Table,
   tokenOf,
@@ -31,6 +35,15 @@ export interface KeyCondition {
 
 type PropertyColumn = Column & {property: string};
 
+const MAX_REMEMBERED_FIELDS = 1000;
+/** How a key-value record's key is compared. */
+const KEY_COLUMN: Column = {
+  name: ID_FIELD,
+  isComparable: true,
+  isNumber: false,
+  exactness: 'all',
+};
+
 /** The tags for one model's table, its columns and their values. */
 export class ModelTags {
   readonly tableTag: string;
@@ -42,8 +55,11 @@ export class ModelTags {
   readonly everyWrite: string[];
   /** It is unset where reads and writes are tracked by the whole table. */
   readonly id?: TaggedColumn;
+  /** A schemaless table lists only its id here. Its other fields are known as they are met. */
   readonly columns: TaggedColumn[];
-  readonly byProperty: Map<string, TaggedColumn>;
+  /** In a schemaless table, this stands for the fields that a write does not name. */
+  readonly otherFields?: TaggedColumn;
+  private readonly byProperty: Map<string, TaggedColumn>;
   /** The table as the catalog has it, on a database that has one. */
   readonly table?: Table;
 
@@ -59,15 +75,14 @@ export class ModelTags {
     this.removalTag = `${this.tableTag}?-`;
     this.everyRead = databaseTags.everyRead(table);
     this.everyWrite = databaseTags.everyWrite(table);
-    this.columns = columns.map(column => {
-      const tag = `${this.tableTag}?${segmentOf(column.name)}`;
-      return {...column, tag, anyValueTag: `${tag}=*`};
-    });
+    this.columns = columns.map(column => this.tagged(column));
     this.byProperty = new Map(
       this.columns.map(column => [column.property, column]),
     );
     this.byProperty.delete('');
-    const ids = this.columns.filter(({name}) => name === idColumn);
+    const ids = this.columns.filter(
+      ({name}) => name.toLowerCase() === idColumn?.toLowerCase(),
+    );
     if (
       ids.length === 1 &&
       ids[0].isComparable &&
@@ -75,6 +90,8 @@ export class ModelTags {
       !ids[0].isAutomatic
     )
       this.id = ids[0];
+    if (databaseTags.database.isSchemaless)
+      this.otherFields = this.column(OTHER_FIELDS);
     if (!(table instanceof Table)) return;
     this.table = table;
     // What a view or a row policy reads besides is tagged by whole tables.
@@ -82,13 +99,20 @@ export class ModelTags {
     if (!reads.isEmpty) this.everyRead.push(...databaseTags.ofReads(reads));
   }
 
-  /** Gives `undefined` if the catalog does not have the model's table. */
+  /** Gives `undefined` unless the catalog has exactly one table for the model. */
   static fromCatalog(
     tags: DatabaseTags,
     model: StoredModel,
   ): ModelTags | undefined {
-    const table = tags.catalog.tableOf(model);
-    if (!table) return undefined;
+    const [table, namesake] = tags.catalog.tablesOf(model);
+    if (!table || namesake) return undefined;
+    if (model instanceof NamedTable) {
+      const columns = table.columns.map(column => ({
+        ...column,
+        property: column.name.toLowerCase(),
+      }));
+      return new ModelTags(tags, table, columns, table.idColumn?.name);
+    }
     const own = Object.keys(model.properties).map(
       (property): PropertyColumn => {
         const {name, isComparable} = model.columnOf(property);
@@ -130,7 +154,16 @@ export class ModelTags {
     return new ModelTags(tags, table, columns, table.idColumn?.name);
   }
 
-  /** For a database without a catalog. `sharing` has each model of the table, if records can be told apart. */
+  static forKeyValues(tags: DatabaseTags, {name}: StoredModel): ModelTags {
+    return new ModelTags(
+      tags,
+      {name},
+      [{...KEY_COLUMN, property: ID_FIELD}],
+      ID_FIELD,
+    );
+  }
+
+  /** For the memory connector, which has no catalog. `sharing` has each model of the table, if records can be told apart. */
   static fromModels(
     tags: DatabaseTags,
     model: StoredModel,
@@ -147,6 +180,32 @@ export class ModelTags {
     const hasSameId = sharing.every(({idNames}) => (idNames[0] ?? id) === id);
     const table = {schema: model.schemaName, name: model.tableName};
     return new ModelTags(tags, table, columns, hasSameId ? id : undefined, id);
+  }
+
+  /** Gives `undefined` for a property that has no column. */
+  column(property: string): TaggedColumn | undefined {
+    const {byProperty, columns, databaseTags} = this;
+    const known = byProperty.get(property);
+    if (known ?? !(property && databaseTags.database.isSchemaless))
+      return known;
+    const field = this.tagged({...columns[0], name: property, property});
+    if (byProperty.size < MAX_REMEMBERED_FIELDS)
+      byProperty.set(property, field);
+    return field;
+  }
+
+  /** The columns that a write of these values may set. */
+  columnsFor(values: Row): TaggedColumn[] {
+    if (!this.otherFields) return this.columns;
+    return Object.keys(values).map(name => this.column(name)!);
+  }
+
+  /** The tags for a value that a write stores. A schemaless field has a list of all the keys within it. */
+  storedValueTags(column: TaggedColumn, value: unknown): string[] {
+    const values = this.otherFields && Array.isArray(value) ? value : [value];
+    return values.map(
+      each => this.valueTag(column, each) ?? column.anyValueTag,
+    );
   }
 
   /** Gives `undefined` for a value that may equal any other. */
@@ -176,9 +235,14 @@ export class ModelTags {
     return keys.every(key => key === this.id);
   }
 
+  private tagged(column: PropertyColumn): TaggedColumn {
+    const tag = `${this.tableTag}?${segmentOf(column.name)}`;
+    return {...column, tag, anyValueTag: `${tag}=*`};
+  }
+
   private readClause([name, condition]: Clause): KeyCondition | undefined {
     if (name === 'or') return this.readAlternatives(condition);
-    const key = this.byProperty.get(name);
+    const key = this.column(name);
     const values = valuesIn(condition);
     if (!key || !values || values.length > MAX_RECORD_TAGS) return undefined;
     const valueTags = values.map(value => this.valueTag(key, value));

@@ -15,15 +15,8 @@ export function planRead(
   filter?: Row,
 ): (rows?: Row[]) => string[] {
   const narrow = tags.id && filter && planByKey(tags, filter);
-  const {database, prefix} = tags.databaseTags;
-  // An unknown connector may start its includes outside the caller's async
-  // context, where they would not be tracked. So depend on all of its tables.
-  const losesIncludes = !database.understandsFilters && filter?.include;
-  const always = losesIncludes
-    ? [...tags.everyRead, anyWriteTo(prefix)]
-    : tags.everyRead;
   return rows => [
-    ...always,
+    ...tags.everyRead,
     ...(narrow?.(rows) ?? [anyWriteTo(tags.tableTag)]),
   ];
 }
@@ -45,6 +38,8 @@ function planByKey(
   if (tags.isById(condition)) return () => byKey;
 
   const id = tags.id!;
+  const {otherFields} = tags;
+  if (otherFields) byKey.push(otherFields.anyValueTag);
   const {order = [], skip, offset} = filter;
   const orderedBy = [order]
     .flat()
@@ -70,7 +65,9 @@ function planByKey(
     if (rows && (hasUnseen || rows.length >= limit)) {
       properties.push(...orderedBy, id.property);
     }
-    const columns = properties.map(property => tags.byProperty.get(property));
+    const columns = properties.map(property => tags.column(property));
+    if (otherFields && (hasUnseen || columns.length > 0))
+      columns.push(otherFields);
     if (columns.includes(undefined)) return undefined;
     return [...found, ...columns.map(column => column!.tag)];
   };

@@ -37,11 +37,13 @@ export function tablesNamed({catalogs}: TrackedSource, text: string): Table[] {
 /** Whether a datasource has a table, or may have it for all that is known. */
 export function mayHaveTable(source: TrackedSource, text: string): boolean {
   const {database, catalogs, models} = source;
-  if (!database.readCatalog) {
-    const names = readingsOf(text).map(({name}) => name);
-    return models
+  const names = readingsOf(text).map(({name}) => name);
+  // A collection need not exist before its first document.
+  if (!database.readCatalog || database.isSchemaless) {
+    const hasModel = models
       .list()
       .some(({tableName}) => names.includes(tableName.toLowerCase()));
+    if (hasModel || !database.readCatalog) return hasModel;
   }
   const cannotTell = !catalogs.isCurrent || catalogs.latest.isBlind;
   return cannotTell || tablesNamed(source, text).length > 0;

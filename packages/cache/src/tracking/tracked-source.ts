@@ -7,6 +7,7 @@ import {
   Effect,
   MaybeWait,
   ModelRegistry,
+  Name,
   Row,
   StoredModel,
   Transaction,
@@ -15,10 +16,10 @@ import {
   WriteAction,
   WriteOutcome,
 } from '@loopwire/core/data';
-import {isPlainObject, show} from '@loopwire/core/internal';
+import {copyOfData, show} from '@loopwire/core/internal';
 import {CacheInternals} from '../service/cache-internals';
 import {Dependencies} from '../service/dependencies/dependencies';
-import {databasePrefix} from '../service/dependencies/table-tags';
+import {databasePrefix, expiryTag} from '../service/dependencies/table-tags';
 import {isStoreCall} from '../service/shared-tier/store-calls';
 import {IN_TRANSACTION} from '../service/transactions';
 import {CatalogReader} from './catalog-reader';
@@ -118,11 +119,15 @@ export class TrackedSource implements DataListener {
     // The connector may alter the filter, so plan now, or else keep a copy.
     const known = this.tagsOf(model);
     const planned = known && planRead(known, filter);
-    const kept = planned ? undefined : copyOf(filter);
+    const kept = planned ? undefined : copyOfData(filter);
     const conclude = (rows?: Row[]): void => {
       const tags = planned ? undefined : this.tagsOf(model);
       const plan = planned ?? (tags && planRead(tags, kept));
-      this.dependOn(entries, plan?.(rows) ?? this.tags.unknownRead());
+      this.dependOn(
+        entries,
+        plan?.(rows) ??
+          this.tags.ofReads(this.effectOnTableOf(model, 'read').reads),
+      );
     };
     return rows =>
       this.withCatalog(
@@ -156,8 +161,18 @@ export class TrackedSource implements DataListener {
   command(
     command: Command,
     transaction?: Transaction,
-  ): (error?: unknown) => MaybeWait {
+  ): ((error?: unknown) => MaybeWait) | undefined {
     const entries = this.entriesBeingBuilt(transaction);
+    const isRead =
+      command.type === 'read' ||
+      (command.type === 'tables' && command.writes.length === 0);
+    if (isRead && entries.length === 0) return undefined;
+    if (command.type === 'write') this.warnOfUnknownConnector();
+    // The write would invalidate the entry at once, so say why that is never stored.
+    if (command.type === 'write' && command.description)
+      this.refuse(
+        `it makes a call that may write, ${command.description} on the datasource ${this.label}; if that only reads, give the method track: false`,
+      );
     const conclude = (error: unknown): MaybeWait => {
       const effect = this.effectOf(command, transaction);
       if (effect.changesSchema) this.outdateCatalog(transaction);
@@ -184,6 +199,19 @@ export class TrackedSource implements DataListener {
     };
   }
 
+  expires(at: number): void {
+    if (at <= Date.now()) return this.refuse(TEMPORARY);
+    if (at === Infinity) return;
+    for (const [, entry] of this.entriesBeingBuilt())
+      if (entry.tracks) entry.add(expiryTag(at));
+  }
+
+  readsVolatile(what: string): void {
+    this.refuse(
+      `it reads ${what} from the datasource ${this.label}, which may change at any time`,
+    );
+  }
+
   /** Invalidates in one cache, now or at the commit. `error` is that of a write that failed. */
   invalidateIn(
     cache: CacheInternals,
@@ -199,6 +227,11 @@ export class TrackedSource implements DataListener {
     if (transaction) return HeldInvalidations.of(transaction).add(cache, all);
     if (error) UnansweredWrites.suspendUntilEnded(database, cache, all, error);
     return invalidateNow(cache, {tags: all});
+  }
+
+  private refuse(reason: string): void {
+    for (const [, entry] of this.entriesBeingBuilt())
+      if (entry.tracks) entry.refuse(reason);
   }
 
   private report(error: unknown): void {
@@ -226,7 +259,8 @@ export class TrackedSource implements DataListener {
   }
 
   private unknownTableOf(model: StoredModel): string | undefined {
-    return this.tagsOf(model) ? undefined : model.fullTableName;
+    const tags = this.tagsOf(model);
+    return tags && !tags.table?.isImplicit ? undefined : model.fullTableName;
   }
 
   private outdateCatalog(transaction?: Transaction): void {
@@ -244,14 +278,23 @@ export class TrackedSource implements DataListener {
 
   private effectOf(command: Command, transaction?: Transaction): Effect {
     const {latest, isCurrent} = this.catalogs;
-    if (command.type !== 'sql')
+    if (command.type !== 'sql' && command.type !== 'tables')
       return Effect.onAnyTable(latest.identity, command.type);
-    const {sql, params} = command;
     const catalog = isCurrent ? latest : latest.withoutTables();
+    if (command.type === 'tables')
+      return catalog.effectOfTables(command.reads, command.writes);
+    const {sql, params} = command;
     return catalog.effectOfSql(
       this.database.textOf?.(sql, params) ?? sql,
       !!transaction,
     );
+  }
+
+  /** For a model without tags: the effect on each table that its name may mean. */
+  private effectOnTableOf(model: StoredModel, use: 'read' | 'write'): Effect {
+    const names: Name[] = [{schema: model.schemaName, name: model.tableName}];
+    const [reads, writes] = use === 'read' ? [names, []] : [[], names];
+    return this.effectOf({type: 'tables', reads, writes});
   }
 
   /** Gives `undefined` for a model whose table the catalog does not have. */
@@ -260,9 +303,15 @@ export class TrackedSource implements DataListener {
     const {tags} = this;
     let known = this.modelTags.get(model);
     if (known) return known;
-    known = this.database.readCatalog
-      ? ModelTags.fromCatalog(tags, model)
-      : ModelTags.fromModels(tags, model, this.models.sharingTableWith(model));
+    const {readCatalog, isSchemaless} = this.database;
+    if (readCatalog) known = ModelTags.fromCatalog(tags, model);
+    else if (isSchemaless) known = ModelTags.forKeyValues(tags, model);
+    else
+      known = ModelTags.fromModels(
+        tags,
+        model,
+        this.models.sharingTableWith(model),
+      );
     if (known) this.modelTags.set(model, known);
     return known;
   }
@@ -275,7 +324,7 @@ export class TrackedSource implements DataListener {
     const tags = this.tagsOf(model);
     if (!tags)
       return this.tagsOfEffect(
-        Effect.onAnyTable(this.catalogs.latest.identity, 'write'),
+        this.effectOnTableOf(model, 'write'),
         transaction,
       );
     const own = tagsOfWrite(tags, action);
@@ -310,6 +359,15 @@ export class TrackedSource implements DataListener {
     const text = doubt.replace(/\p{Cc}+/gu, ' ');
     console.warn(
       `loopwire:cache cannot tell which tables are written by way of ${text}, so it invalidates all that was read from the datasource ${this.label}. See "The catalog" in the README of @loopwire/cache.`,
+    );
+  }
+
+  private warnOfUnknownConnector(): void {
+    const {database, warned} = this;
+    if (!database.isUnknown || warned.has(database.kind)) return;
+    warned.add(database.kind);
+    console.warn(
+      `loopwire:cache does not know the connector ${show(database.kind)}, so each write invalidates all that was read from the datasource ${this.label}. See "Databases" in the README of @loopwire/cache.`,
     );
   }
 
@@ -361,12 +419,4 @@ export class TrackedSource implements DataListener {
       });
     }
   }
-}
-
-function copyOf<T>(value: T): T {
-  if (Array.isArray(value)) return value.map(copyOf) as T;
-  if (!isPlainObject(value)) return value;
-  return Object.fromEntries(
-    Object.entries(value).map(([name, each]) => [name, copyOf(each)]),
-  ) as T;
 }

@@ -2,6 +2,7 @@ import {Application, BindingType} from '@loopback/core';
 import {repeat} from '@loopwire/core/async';
 import {
   DataSource,
+  dataSourceOf,
   hasConnector,
   isDataSource,
   loadedJugglers,
@@ -16,6 +17,7 @@ import {OtherWriters} from './external/other-writers';
 import {checkSchema, checkTableNames, hasChangeLog} from './external/schema';
 import {CatalogTableLookup} from './table-lookup';
 import {TrackedSource, TrackingCache} from './tracked-source';
+import {UnfollowedBindings} from './unfollowed-bindings';
 
 const DATA_BINDINGS = /^(?:datasources|repositories)\./;
 /** How often to look for a catalog that is due to be read again. */
@@ -29,6 +31,7 @@ export class Tracker implements TrackingCache {
   /** Present under `track.external`. */
   readonly otherWriters?: OtherWriters;
   private readonly tracked = new WeakList<TrackedSource>();
+  private readonly unfollowed = new UnfollowedBindings(this.app);
   private stopRefreshing?: () => unknown;
 
   constructor(
@@ -52,14 +55,13 @@ export class Tracker implements TrackingCache {
     return this.tracked.values();
   }
 
-  /** Tracks a datasource, or a repository's datasource. It ignores anything else. */
-  track(value: unknown): void {
-    const {dataSource, kvModelClass} = Object(value);
-    const source: unknown = dataSource ?? kvModelClass?.dataSource ?? value;
-    if (!isDataSource(source)) return;
+  /** Tracks the datasource that a binding has given, or that its repository uses. */
+  track(value: unknown, key: string): void {
+    const source = dataSourceOf(value);
     // It may come from a copy of the juggler that was loaded later.
-    watchDataSources(source, usage);
+    if (isDataSource(source)) watchDataSources(source, usage);
     if (hasConnector(source)) this.add(TrackedSource.of(source));
+    if (!source) this.unfollowed.noteValue(key, value);
   }
 
   add(source: TrackedSource): void {
@@ -76,7 +78,10 @@ export class Tracker implements TrackingCache {
       const {source} = binding;
       // Do not resolve the binding: that would connect an unused datasource.
       const isValue = source?.type === BindingType.CONSTANT;
-      this.track(isValue ? source.value : cachedValueOf(binding, app));
+      this.track(
+        isValue ? source.value : cachedValueOf(binding, app),
+        binding.key,
+      );
     }
   }
 
@@ -87,7 +92,7 @@ export class Tracker implements TrackingCache {
     await Promise.allSettled(
       app
         .find(DATA_BINDINGS)
-        .map(async ({key}) => this.track(await app.get(key))),
+        .map(async ({key}) => this.track(await app.get(key), key)),
     );
   }
 
@@ -99,12 +104,14 @@ export class Tracker implements TrackingCache {
   async start(): Promise<void> {
     const {otherWriters} = this;
     if (otherWriters) await this.resolveAll();
+    else this.trackBound();
     const sources = this.sources();
     // A datasource with `lazyConnect` is left alone, unless its log is needed.
     const inUse = sources.filter(({database: {dataSource}}) =>
       [otherWriters, dataSource.connected, dataSource.connecting].some(Boolean),
     );
     await Promise.all(inUse.map(({catalogs}) => catalogs.refreshBriefly()));
+    this.unfollowed.warn(this.app.find(DATA_BINDINGS), sources);
     if (otherWriters) {
       const {settings} = otherWriters;
       checkTableNames(sources, settings);

@@ -77,7 +77,7 @@ function tagsOfRecords(
 
 function created(tags: ModelTags, row: Row): string[] {
   const hasDefaults = !tags.databaseTags.database.storesValuesAsGiven;
-  return tags.columns.flatMap(column => {
+  return tags.columnsFor(row).flatMap(column => {
     const value = row[column.property];
     if (column.isAutomatic) return column.anyValueTag;
     if (value === null)
@@ -86,7 +86,7 @@ function created(tags: ModelTags, row: Row): string[] {
         : [];
     if (value === undefined && !hasDefaults) return [];
     // A column that is left out gets the database's default, which is not known.
-    return tags.valueTag(column, value) ?? column.anyValueTag;
+    return tags.storedValueTags(column, value);
   });
 }
 
@@ -98,7 +98,7 @@ function updated(
   const found = idTagsIn(tags, where);
   if (!found) return undefined;
   const isSingle = found.length === 1;
-  for (const column of tags.columns) {
+  for (const column of tags.columnsFor(values)) {
     const value = values[column.property];
     if (value === undefined || column.isAutomatic) {
       const mayChange = !!column.isAutomatic || column.property in values;
@@ -107,11 +107,11 @@ function updated(
       }
       continue;
     }
-    const valueTag = tags.valueTag(column, value) ?? column.anyValueTag;
+    const valueTags = tags.storedValueTags(column, value);
     // A client often sends the id back, unchanged, with its changes.
-    if (column === tags.id && isSingle && found[0] === valueTag) continue;
+    if (column === tags.id && isSingle && found[0] === valueTags[0]) continue;
     found.push(column.tag);
-    if (value !== null || column.replacesNull) found.push(valueTag);
+    if (value !== null || column.replacesNull) found.push(...valueTags);
   }
   return found;
 }

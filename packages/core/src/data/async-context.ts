@@ -20,6 +20,7 @@ interface JugglerDataSource extends DataSource {
   origin?: DataSource;
   ready(target: object, args: QueuedCall): boolean;
   execute(...args: unknown[]): unknown;
+  attach(...args: unknown[]): unknown;
 }
 
 type QueuedCall = ArrayLike<unknown> & {callee: Function};
@@ -86,7 +87,7 @@ export function watchDataSources(
   }
   if (patched.has(prototype)) return;
   patched.add(prototype);
-  const {ready, execute} = prototype;
+  const {ready} = prototype;
   prototype.ready = function (this: JugglerDataSource, target, args) {
     if (!announce(this)) return ready.call(this, target, args);
     keepContextInHooks(
@@ -96,10 +97,15 @@ export function watchDataSources(
     const callee = inThisContext(args.callee as () => unknown);
     return ready.call(this, target, Object.assign(Array.from(args), {callee}));
   };
-  prototype.execute = function (this: JugglerDataSource, ...args) {
-    announce(this);
-    return execute.apply(this, args);
-  };
+  // A key-value repository never asks `ready`, and nor does a service's proxy.
+  for (const name of ['execute', 'attach', 'connect'] as const) {
+    const original: Function = prototype[name];
+    prototype[name] = function (this: JugglerDataSource, ...args: unknown[]) {
+      // A connector may call `connect` before the datasource is complete.
+      if ('DataAccessObject' in this) announce(this);
+      return original.apply(this, args);
+    };
+  }
 }
 
 /** Tells the active listeners that a datasource is used. Gives whether there are any. */

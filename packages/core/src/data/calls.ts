@@ -38,25 +38,13 @@ const RECORD_METHODS: Record<string, MethodShape> = {
   execute: ['command'],
 };
 
-const KEY_VALUE_METHODS: Record<string, MethodShape> = {
-  get: ['read', 1],
-  ttl: ['read', 1],
-  iterateKeys: ['read', 1],
-  set: ['write', 2],
-  expire: ['write', 2],
-  delete: ['write', 1],
-  deleteAll: ['write', 0],
-  execute: ['command'],
-};
-
-/** The methods through which the juggler reaches a connector's data. */
+/** The methods through which the juggler reaches a connector's records, if it has any. */
 export function dataMethodsOf(connector: object): [string, MethodShape][] {
   const has = (name: string): boolean =>
     typeof Reflect.get(connector, name) === 'function';
-  const shapes = has('all')
-    ? RECORD_METHODS
-    : has('get') && has('set') && KEY_VALUE_METHODS;
-  return Object.entries(shapes || {}).filter(([name]) => has(name));
+  return has('all')
+    ? Object.entries(RECORD_METHODS).filter(([name]) => has(name))
+    : [];
 }
 
 interface ParsedCall {
@@ -101,21 +89,17 @@ export function parseCall(
   };
 }
 
-// The commands of MongoDB and Redis that only read.
-const READING_COMMAND =
-  /^(?:find(?:one)?|aggregate|count\w*|estimated\w+|distinct|ping|[hm]?get\w*|exists|p?ttl|\w?scan|keys)$/i;
-
-/** Describes a call of `execute`, or a migration. */
+/** Describes a call whose records are not known. Only a query is sure not to write. */
 export function commandOf(
   {kind, args}: ConnectorCall,
   {relational}: Connector,
 ): Command {
-  if (kind === 'migration') return {type: 'migration'};
-  if (relational) return {type: 'sql', sql: String(args[0]), params: args[1]};
-  const reads = args
-    .slice(0, 2)
-    .some(word => typeof word === 'string' && READING_COMMAND.test(word));
-  return {type: reads ? 'read' : 'write'};
+  if (kind === 'command') {
+    return relational
+      ? {type: 'sql', sql: String(args[0]), params: args[1]}
+      : {type: 'write', description: 'execute()'};
+  }
+  return {type: kind === 'read' || kind === 'migration' ? kind : 'write'};
 }
 
 /** How many records a write changed, if the connector tells. */

@@ -15,6 +15,7 @@ import {
 } from './calls';
 import {describeDatabase, transactionsUnsupported} from './databases';
 import {Database} from './databases/database';
+import {isSession, SessionTransaction} from './databases/mongodb/session';
 import {
   Callback,
   callBackAfter,
@@ -23,9 +24,14 @@ import {
   NESTED,
   Row,
   TransactionHandle,
-  whenAll,
 } from './juggler';
-import {ChangeListener, DataListener, TransactionManager} from './listeners';
+import {
+  ChangeListener,
+  combineListeners,
+  CurrentListener,
+  DataListener,
+  TransactionManager,
+} from './listeners';
 import {ModelRegistry} from './model-registry';
 import {ForeignTransaction, Transaction} from './transaction';
 import {WeakList} from './weak-list';
@@ -61,6 +67,7 @@ export class DataSourceHooks {
   private lateWriteError?: (model: string) => Error;
   private readonly listeners: DataListener[] = [];
   private registry?: ModelRegistry;
+  private isDriverHooked = false;
   /** The call now inside the connector. Calls that the connector makes for it skip the hooks. */
   private running?: ConnectorCall;
 
@@ -89,10 +96,13 @@ export class DataSourceHooks {
     );
   }
 
+  readonly currentListener: CurrentListener = () =>
+    combineListeners(this.listeners.filter(each => each.isListening()));
+
   /** Tells a listener of each query, write and command. Gives the models that it will hear of. */
   listen(listener: DataListener): ModelRegistry {
     this.listeners.push(listener);
-    this.database.hookStatements?.(this);
+    this.hookDriver();
     return (this.registry ??= new ModelRegistry(this.database));
   }
 
@@ -107,17 +117,24 @@ export class DataSourceHooks {
   ): void {
     this.watchers.set(listener.name, listener);
     this.lateWriteError = lateWriteError;
-    this.database.hookStatements?.(this);
+    this.hookDriver();
   }
 
   /** Lets a manager choose each call's transaction. Throws if the database has none. */
   manageTransactions(manager: TransactionManager): void {
     const {database} = this;
     if (!database.begin) throw transactionsUnsupported(database);
-    database.prepareTransactions?.(() => manager.writingTransaction());
+    database.prepareTransactions?.(manager);
+    this.hookDriver();
     watchDataSources(database.dataSource, keepAsyncContext);
     managed.add(this);
     this.manager = manager;
+  }
+
+  private hookDriver(): void {
+    if (this.isDriverHooked) return;
+    this.isDriverHooked = true;
+    this.database.hookDriver(this);
   }
 
   private wrap(name: string, shape: MethodShape, original: Method): Method {
@@ -156,7 +173,7 @@ export class DataSourceHooks {
       const end = (next: Callback): void => send(call, next);
       return database.endTransaction(kind, connection, end, done);
     }
-    call.transaction = database.transactionOf(call.options.transaction);
+    database.findTransaction(call);
     if (!manager || kind === 'migration') return this.capture(call, send, done);
     manager.intercept(
       call,
@@ -195,55 +212,53 @@ export class DataSourceHooks {
 
   /** Sends a call to the connector, and tells the listeners of it. */
   private notify(call: ConnectorCall, send: Send, done: Callback): void {
-    if (!this.registry) return send(call, done);
-    const listeners = this.listeners.filter(each => each.isListening());
-    if (listeners.length === 0) return send(call, done);
+    const {database, registry} = this;
+    const listener = !database.reportsFromDriver && this.currentListener();
+    if (!listener) return send(call, done);
     const {kind, method, args} = call;
     const transaction = call.transaction?.isActive
       ? call.transaction
       : undefined;
 
-    if (kind === 'command' || kind === 'migration') {
-      const command = commandOf(call, this.database.connector);
-      const afters = listeners.map(each => each.command(command, transaction));
-      return send(call, (...outcome) => {
-        const waits = afters.map(after => after?.(outcome[0]));
-        callBackAfter(whenAll(waits), done, outcome);
-      });
+    if (
+      kind === 'command' ||
+      kind === 'migration' ||
+      !database.understandsFilters
+    ) {
+      const command = commandOf(call, database.connector);
+      const after = listener.command(command, transaction);
+      return send(call, (...outcome) =>
+        callBackAfter(after?.(outcome[0]), done, outcome),
+      );
     }
 
-    const model = this.registry.get(call.model);
-    if (method === 'iterateKeys' || method === 'findOrCreate') {
-      // Their rows are not available here, so report a read of the whole table at once.
-      for (const each of listeners)
-        void each.query(model, undefined, transaction)?.();
+    const model = registry!.get(call.model);
+    if (method === 'findOrCreate') {
+      // Its rows are not available here, so report a read of the whole table at once.
+      void listener.query(model, undefined, transaction)?.();
     } else if (kind === 'read') {
-      let filter = method === 'all' ? ((args[0] ?? {}) as Row) : undefined;
-      if (method === 'count') filter = {where: args[0], fields: []};
-      const afters = listeners.map(each =>
-        each.query(model, filter, transaction),
-      );
-      if (!afters.some(Boolean)) return send(call, done);
+      const filter =
+        method === 'count' ? {where: args[0], fields: []} : Object(args[0]);
+      const after = listener.query(model, filter, transaction);
+      if (!after) return send(call, done);
       return send(call, (...outcome) => {
         const [error, found] = outcome;
         const rows = !error && Array.isArray(found) ? found : undefined;
-        callBackAfter(
-          whenAll(afters.map(after => after?.(rows))),
-          done,
-          outcome,
-        );
+        callBackAfter(after(rows), done, outcome);
       });
     }
-    if (kind === 'read') return send(call, done);
 
     send(call, (...outcome) => {
       const [error, result] = outcome;
       const seemsUnchanged = changedNothing(call, model, outcome);
       const action = actionOf(call, model, error ? undefined : result);
-      const waits = listeners.map(each =>
-        each.write(model, action, {error, seemsUnchanged}, transaction),
+      const wait = listener.write(
+        model,
+        action,
+        {error, seemsUnchanged},
+        transaction,
       );
-      callBackAfter(whenAll(waits), done, outcome);
+      callBackAfter(wait, done, outcome);
     });
   }
 
@@ -283,6 +298,7 @@ function join(call: ConnectorCall, transaction?: Transaction): ConnectorCall {
 
 /** Gives the state of a transaction that an application holds, and follows it to its end. */
 export function followTransaction(handle: TransactionHandle): Transaction {
+  if (isSession(handle)) return SessionTransaction.of(handle)!;
   // The juggler's `transaction()` wraps another. Sequelize's savepoint has a parent.
   // Without those members, the handle's own methods are wrapped, which is safe too.
   const {currentTransaction, parent} = handle as {

@@ -5,23 +5,31 @@ import * as juggler from './juggler';
 import * as keys from './keys';
 import * as where from './where';
 
-export {hasHook, loadedJugglers, watchDataSources} from './async-context';
+export {
+  areDataSourcesWatched,
+  hasHook,
+  loadedJugglers,
+  watchDataSources,
+} from './async-context';
 export {Catalog} from './catalog/catalog';
 export {Effect, TableSet} from './catalog/effect';
 export {Table} from './catalog/table';
 export * from './databases/change-log';
 export {columnType, describeDatabase} from './databases';
 export {Database, OutboxDialect} from './databases/database';
+export * from './databases/outbox-store';
+export {isSequelizeBacked} from './databases/sequelize/stand-in';
 export {DatabaseTraits} from './databases/traits';
 export {DataSourceHooks, followTransaction} from './hooks';
 export * from './juggler';
-export {Column} from './keys';
+export {Column, ID_FIELD, OTHER_FIELDS} from './keys';
 export * from './listeners';
 export {hiddenPropertiesOf, modelIn, tableNameOf} from './model-definition';
 export {ModelRegistry} from './model-registry';
 export * from './request-work';
 export {Name, ROW_VERBS, TableWrite} from './sql/statement';
-export {StoredModel} from './stored-model';
+export {dataSourceOf, isDataClass} from './recognize';
+export {NamedTable, StoredModel} from './stored-model';
 export {Transaction, TransactionEnd} from './transaction';
 export {WeakList} from './weak-list';
 export {Clause} from './where';

@@ -11,7 +11,7 @@ export interface DataSource {
   connector: Connector;
   settings?: Row;
   connect(): Promise<void>;
-  beginTransaction(options: object): Promise<TransactionHandle>;
+  beginTransaction?(options: object): Promise<TransactionHandle>;
 }
 
 export interface Connector {
@@ -105,6 +105,24 @@ export function callBackAfter(
     () => process.nextTick(done, ...outcome),
     error => process.nextTick(done, error),
   );
+}
+
+/** Calls `use` with a member's value, now and whenever it is set, as a connector's client is at each connection. */
+export function whenSet<T>(
+  owner: object,
+  name: string,
+  use: (value: T) => void,
+): void {
+  let value = Reflect.get(owner, name) as T | undefined;
+  Object.defineProperty(owner, name, {
+    configurable: true,
+    enumerable: true,
+    get: () => value,
+    set(given: T | undefined) {
+      if ((value = given)) use(given);
+    },
+  });
+  if (value) use(value);
 }
 
 /** Whether a value is a juggler datasource, of any copy of the juggler. */

@@ -38,7 +38,17 @@ export interface Column {
   replacesNull?: boolean;
   /** Whether the database may set it in any write, as it does a generated column. */
   isAutomatic?: boolean;
+  /**
+   * Set for a field of a schemaless record, which may hold any type and is compared
+   * exactly. Under a collation, that holds for all but text.
+   */
+  exactness?: 'all' | 'allButText';
 }
+
+/** The field by which a schemaless record is found. */
+export const ID_FIELD = '_id';
+/** In a write to a schemaless record, this stands for the fields that it does not name. */
+export const OTHER_FIELDS = '$other';
 
 /** An id as it stands in a tag or a topic. Commas join a composite id's parts. */
 export function idText(id: unknown): string {
@@ -87,6 +97,7 @@ function lettersOf(text: string): string {
  * a value that may equal anything.
  */
 export function tokenOf(value: unknown, column: Column): string | undefined {
+  if (column.exactness) return exactTokenOf(value, column);
   const {
     isComparable,
     isNumber,
@@ -109,6 +120,13 @@ export function tokenOf(value: unknown, column: Column): string | undefined {
   return /^\d+$/.test(letters)
     ? numberToken(Number(letters), column)
     : hashOf(letters);
+}
+
+function exactTokenOf(value: unknown, column: Column): string | undefined {
+  if (typeof value === 'number' || typeof value === 'bigint')
+    return hashOf(String(value));
+  const isText = typeof value === 'string' && column.exactness === 'all';
+  return isText ? hashOf(value.slice(0, MAX_LENGTH)) : undefined;
 }
 
 function numberToken(value: number, {range}: Column): string | undefined {

@@ -1,6 +1,7 @@
 // What a datasource tells other packages, in one form for all databases. None of
 // it mentions a connector, so another kind of datasource can tell the same.
-import {Callback, CallOptions, MaybeWait, Row} from './juggler';
+import {Callback, CallOptions, MaybeWait, Row, whenAll} from './juggler';
+import {Name} from './sql/statement';
 import {StoredModel} from './stored-model';
 import {Intent, Transaction} from './transaction';
 
@@ -21,10 +22,12 @@ export interface WriteOutcome {
   seemsUnchanged: boolean;
 }
 
-/** A raw command. One that is not SQL is known only to read, or else may write. */
+/** A call that does not say which records it touches. */
 export type Command =
   | {type: 'sql'; sql: string; params: unknown}
-  | {type: 'read' | 'write' | 'migration'};
+  | {type: 'tables'; reads: Name[]; writes: Name[]}
+  /** It may touch any table. `description` names a write that may really be a read. */
+  | {type: 'read' | 'write' | 'migration'; description?: string};
 
 /** Observes a datasource without changing its calls. The caller waits for its promises. */
 export interface DataListener {
@@ -51,6 +54,31 @@ export interface DataListener {
     command: Command,
     transaction?: Transaction,
   ): ((error?: unknown) => MaybeWait) | undefined;
+  /** Told that what the running code has read holds only until this time, in milliseconds since 1970. */
+  expires(at: number): void;
+  /** Told why what the running code has read may change at any time, without a write. */
+  readsVolatile(reason: string): void;
+}
+
+/** Gives one listener that stands for all who listen to the running code, if any do. */
+export type CurrentListener = () => DataListener | undefined;
+
+export function combineListeners(
+  all: DataListener[],
+): DataListener | undefined {
+  if (all.length < 2) return all[0];
+  const callEach =
+    <T>(afters: (((outcome?: T) => MaybeWait) | undefined)[]) =>
+    (outcome?: T): MaybeWait =>
+      whenAll(afters.map(after => after?.(outcome)));
+  return {
+    isListening: () => true,
+    query: (...args) => callEach(all.map(each => each.query(...args))),
+    write: (...args) => whenAll(all.map(each => each.write(...args))),
+    command: (...args) => callEach(all.map(each => each.command(...args))),
+    expires: at => all.forEach(each => each.expires(at)),
+    readsVolatile: reason => all.forEach(each => each.readsVolatile(reason)),
+  };
 }
 
 export type ChangeType = 'create' | 'update' | 'remove';
@@ -100,8 +128,10 @@ export type RunIn = (
 
 /** Chooses the transaction in which each operation of a datasource runs. */
 export interface TransactionManager {
-  /** Must call `run` at most once, and `done` once. */
+  /** Calls `done` once. It calls `run` a second time only after a write conflict. */
   intercept(operation: Operation, run: RunIn, done: Callback): void;
   /** The transaction of the write that the running code is part of. */
   writingTransaction(): Transaction | undefined;
+  /** For a call that goes straight to the driver: the transaction that it must join. Throws if that has ended. */
+  transactionToJoin(kind: 'read' | 'write'): Transaction | undefined;
 }

@@ -59,7 +59,7 @@ export class ModelRegistry {
    * Gives `undefined` where records cannot be followed one by one.
    */
   sharingTableWith(model: StoredModel): StoredModel[] | undefined {
-    if (!this.canListModels || !model.database.understandsFilters) return;
+    if (!this.canListModels) return undefined;
     const {fullTableName} = model;
     return this.list().filter(other => other.fullTableName === fullTableName);
   }

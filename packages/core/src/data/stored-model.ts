@@ -168,7 +168,11 @@ export class StoredModel {
     const {connector, name} = this;
     const exact: Returning = {model: name, fields: filter.fields as string[]};
     // Like the juggler, pass options only to a method that takes them.
-    const options = connector.all.length < 4 ? [] : [nested(given, exact)];
+    const own = Object.assign(
+      nested(given, exact),
+      this.database.latestReadOptions,
+    );
+    const options = connector.all.length < 4 ? [] : [own];
     const rows = await resultOf<Row[]>(done =>
       connector.all(name, filter, ...options, done),
     );
@@ -180,4 +184,39 @@ export class StoredModel {
       this.connector.count(this.name, where, nested(options), done),
     );
   }
+}
+
+/**
+ * A table that a statement or a driver's command has named. Its rows have a
+ * property for each column, and on SQL their names are in lower case.
+ */
+export class NamedTable extends StoredModel {
+  constructor(
+    database: DatabaseTraits,
+    name: string,
+    private readonly schema?: string,
+  ) {
+    super(database, name);
+  }
+
+  get schemaName(): string | undefined {
+    return this.schema;
+  }
+}
+
+const MAX_NAMED_TABLES = 1000;
+
+/** Gives the same `NamedTable` for the same name, so that a listener can remember what it works out. */
+export function namedTablesOf(
+  database: DatabaseTraits,
+): (name: string, schema?: string) => NamedTable {
+  const tables = new Map<string, NamedTable>();
+  return (name, schema) => {
+    const key = schema === undefined ? name : `${schema}\0${name}`;
+    let table = tables.get(key);
+    if (table) return table;
+    if (tables.size >= MAX_NAMED_TABLES) tables.clear();
+    tables.set(key, (table = new NamedTable(database, name, schema)));
+    return table;
+  };
 }

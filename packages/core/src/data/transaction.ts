@@ -56,7 +56,7 @@ export class Transaction {
 
   constructor(
     readonly handle: TransactionHandle,
-    readonly database?: DatabaseTraits,
+    public database?: DatabaseTraits,
   ) {}
 
   /** Whether the handle still has its connection. */
@@ -184,6 +184,30 @@ function tellInTurn(listeners: EndListener[], end: TransactionEnd): MaybeWait {
   }
 }
 
+/** Has two methods of an object end a `Transaction`, if `current` gives one. They take a callback, or give a promise. */
+export function endThrough(
+  owner: object,
+  methods: Record<Intent, string>,
+  current: () => Transaction | undefined,
+): void {
+  const members = owner as Record<string, (...args: unknown[]) => unknown>;
+  for (const intent of ['commit', 'rollback'] as const) {
+    const original = members[methods[intent]].bind(owner);
+    members[methods[intent]] = (...args) => {
+      const transaction = current();
+      if (!transaction) return original(...args);
+      if (typeof args.at(-1) === 'function') {
+        const done = args.pop() as Callback;
+        return transaction.end(intent, next => original(...args, next), done);
+      }
+      const run = async (): Promise<unknown> => original(...args);
+      const send = (next: Callback): void =>
+        void run().then(result => next(null, result), next);
+      return resultOf(done => transaction.end(intent, send, done));
+    };
+  }
+}
+
 /**
  * A transaction that belongs to no connector, such as Sequelize's. The only way
  * to see its end is to wrap the methods of its handle.
@@ -198,19 +222,7 @@ export class ForeignTransaction extends Transaction {
   private constructor(handle: TransactionHandle) {
     super(handle);
     ForeignTransaction.all.set(handle, this);
-    for (const intent of ['commit', 'rollback'] as const) {
-      const original = handle[intent].bind(handle);
-      handle[intent] = (...args) => {
-        if (typeof args.at(-1) === 'function') {
-          const done = args.pop() as Callback;
-          return this.end(intent, next => original(...args, next), done);
-        }
-        const run = async (): Promise<unknown> => original(...args);
-        const send = (next: Callback): void =>
-          void run().then(result => next(null, result), next);
-        return resultOf(done => this.end(intent, send, done));
-      };
-    }
+    endThrough(handle, {commit: 'commit', rollback: 'rollback'}, () => this);
   }
 
   get isActive(): boolean {

@@ -12,7 +12,7 @@ import {
   MetadataInspector,
   transformValueOrPromise,
 } from '@loopback/core';
-import {isDataSource} from '../data/juggler';
+import {dataSourceOf} from '../data/recognize';
 import {
   handleRequest,
   resumeRequest,
@@ -131,9 +131,9 @@ function mark(value: unknown, home: Context | undefined): void {
 
 function isRepository(value: {
   dataSource?: unknown;
-  kvModelClass?: {dataSource?: unknown};
+  kvModelClass?: unknown;
 }): boolean {
-  return isDataSource(value.dataSource ?? value.kvModelClass?.dataSource);
+  return !!(value.dataSource ?? value.kvModelClass) && !!dataSourceOf(value);
 }
 
 const cachedMethodsOf = memoize((prototype: object) =>

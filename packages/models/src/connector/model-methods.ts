@@ -1,4 +1,4 @@
-import {hasHook} from '@loopwire/core/data';
+import {areDataSourcesWatched, hasHook} from '@loopwire/core/data';
 import {Shape} from '../schema/shape';
 import {ModelClass, Row} from '../schema/types';
 
@@ -87,7 +87,9 @@ export function addFindByIdFastPath(
       typeof options === 'object' &&
       !model.settings.scope &&
       !hasHook(model, 'access') &&
-      !hasHook(model, 'loaded');
+      !hasHook(model, 'loaded') &&
+      // The cache's `track` must see the query.
+      !areDataSourcesWatched();
     return plain ? find(id, options ?? {}) : findById.apply(this, args);
   };
 }

@@ -1,5 +1,10 @@
 import {RetryLoop, waitAtMost} from '@loopwire/core/async';
-import {Database, Transaction} from '@loopwire/core/data';
+import {
+  Database,
+  OutboxRowCount,
+  OutboxStore,
+  Transaction,
+} from '@loopwire/core/data';
 import {messageOf, OutgoingKind, show} from '@loopwire/core/internal';
 import {createHash, randomBytes} from 'node:crypto';
 import {modelsError} from '../errors';
@@ -13,9 +18,8 @@ import {
   FORMAT_VERSION,
   KINDS,
   MIGRATION_ADVICE,
-  OutboxStore,
-  RowCount,
-} from './stores/types';
+  missingTables,
+} from './stores/format';
 
 const PRUNE_EVERY_MS = 60_000;
 const PRUNE_BATCH = 1000;
@@ -32,7 +36,7 @@ export class Outbox {
   readonly store: OutboxStore;
   readonly name: string;
   /** What the table held at the last poll. */
-  rowCounts: RowCount[] = [];
+  rowCounts: OutboxRowCount[] = [];
   countedAt = 0;
   /** While this is true, no relay begins a batch. */
   isPaused = false;
@@ -131,6 +135,7 @@ export class Outbox {
   }
 
   async checkTables(): Promise<void> {
+    await this.database.checkTransactions?.();
     const version = await this.store.version();
     if (version === FORMAT_VERSION) return;
     const problem = version
@@ -198,10 +203,16 @@ export class Outbox {
 function storeOf(database: Database): OutboxStore {
   let store = stores.get(database);
   if (store) return store;
+  const {name} = database.dataSource;
   const dialect = database.outboxDialect?.();
+  const format = {
+    version: FORMAT_VERSION,
+    kinds: KINDS,
+    missingTables: () => missingTables(name),
+  };
   store = dialect
-    ? new SqlOutboxStore(dialect, database.dataSource.name)
-    : new MemoryOutboxStore();
+    ? new SqlOutboxStore(dialect, name)
+    : (database.outboxStore?.(format) ?? new MemoryOutboxStore());
   stores.set(database, store);
   return store;
 }

@@ -1,6 +1,6 @@
 import {Health} from '@loopwire/core';
 import {sleep} from '@loopwire/core/async';
-import {Database} from '@loopwire/core/data';
+import {Database, OutboxRow} from '@loopwire/core/data';
 import {is, readOptions, show} from '@loopwire/core/internal';
 import {createHash} from 'node:crypto';
 import {modelsError} from '../errors';
@@ -8,7 +8,6 @@ import {ModelsInternals} from '../service/internals';
 import {OutboxStats, RefusedRow} from '../types';
 import {Outbox} from './outbox';
 import {decode} from './rows';
-import {Row} from './stores/types';
 
 // A row of this age means that no instance is keeping up.
 const LATE_SECONDS = 30;
@@ -94,12 +93,12 @@ export class Outboxes {
   /** Sends a refused row again, or removes it. */
   async settle(how: 'revive' | 'discard', id: string): Promise<void> {
     const wanted = String(id).trim();
-    const [, name, number] = /^(.*):(\d{1,18}):\w+$/s.exec(wanted) ?? [];
+    const [, name, rowId] = /^(.*):(\w{1,40}):\w+$/s.exec(wanted) ?? [];
     for (const outbox of this.all.values()) {
       if (outbox.name !== name) continue;
-      const [row] = await outbox.store.refused(1, number);
+      const [row] = await outbox.store.refused(1, rowId);
       if (!row || refusedRowId(name, row) !== wanted) continue;
-      if (await outbox.store[how](number)) return outbox.count();
+      if (await outbox.store[how](rowId)) return outbox.count();
     }
     throw modelsError('NOT_REFUSED', `No refused row has the id ${show(id)}`);
   }
@@ -132,7 +131,7 @@ export class Outboxes {
 }
 
 /** Includes a hash, since tenants' datasources may share a name and row numbers. */
-function refusedRowId(name: string, {id, body}: Row): string {
+function refusedRowId(name: string, {id, body}: OutboxRow): string {
   const digest = createHash('sha256').update(body).digest('hex');
   return `${name}:${id}:${digest.slice(0, 12)}`;
 }

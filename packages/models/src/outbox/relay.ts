@@ -1,5 +1,6 @@
 import {ErrorCodes} from '@loopwire/core';
 import {repeat, RetryLoop} from '@loopwire/core/async';
+import {OutboxRow, OutboxStore} from '@loopwire/core/data';
 import {
   codeOf,
   messageOf,
@@ -12,7 +13,7 @@ import {randomBytes} from 'node:crypto';
 import {modelsError, REFUSALS} from '../errors';
 import {ModelsInternals} from '../service/internals';
 import {decode, encode} from './rows';
-import {BATCH_BYTES, OutboxStore, Row} from './stores/types';
+import {BATCH_BYTES} from './stores/format';
 
 const BATCH_ROWS = {message: 1000, callback: 200, invalidation: 100};
 // After a batch that was not full, wait this long for more rows.
@@ -95,8 +96,8 @@ export class Relay {
    * Removes rows up to the first failure. Later ones are sent again, to stay
    * behind it.
    */
-  private async send(rows: Row[], sender: OutboxSender): Promise<void> {
-    const readable: Row[] = [];
+  private async send(rows: OutboxRow[], sender: OutboxSender): Promise<void> {
+    const readable: OutboxRow[] = [];
     const records: object[] = [];
     for (const row of rows) {
       try {
@@ -124,7 +125,7 @@ export class Relay {
     if (failure) throw failure.reason;
   }
 
-  private async setAside({id}: Row, error: unknown): Promise<void> {
+  private async setAside({id}: OutboxRow, error: unknown): Promise<void> {
     const message = redact(messageOf(error)).slice(0, MAX_ERROR_LENGTH);
     await this.outbox.store.refuse(id, encode({code: codeOf(error), message}));
     const text = `Row ${id} of the outbox, a ${this.kind}, is set aside: ${message}`;

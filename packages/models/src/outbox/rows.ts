@@ -1,7 +1,12 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
-import {Transaction} from '@loopwire/core/data';
+import {
+  NewOutboxRow,
+  OutboxRow,
+  OutboxStore,
+  Transaction,
+} from '@loopwire/core/data';
 import {OutgoingKind} from '@loopwire/core/internal';
-import {FORMAT_VERSION, NewRow, OutboxStore, Row} from './stores/types';
+import {FORMAT_VERSION} from './stores/format';
 
 const NOT_ASCII = /[^\0-\x7f]/g;
 
@@ -13,7 +18,7 @@ export function encode(value: unknown): string {
   );
 }
 
-export function decode({version, body}: Row): object {
+export function decode({version, body}: OutboxRow): object {
   let problem = `has format ${version}, and this release reads ${FORMAT_VERSION}`;
   if (version === FORMAT_VERSION) {
     try {
@@ -37,7 +42,7 @@ export class OutboxWriter {
   /** Rejects if any row was not inserted. The transaction must not commit then. */
   written: Promise<void> = Promise.resolve();
   /** The rows that gather while the previous INSERT runs. */
-  private nextInsert?: {rows: NewRow[]; bytes: number};
+  private nextInsert?: {rows: NewOutboxRow[]; bytes: number};
 
   constructor(
     private readonly store: OutboxStore,

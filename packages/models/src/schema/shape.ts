@@ -1,5 +1,9 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
-import {hiddenPropertiesOf, modelIn} from '@loopwire/core/data';
+import {
+  hiddenPropertiesOf,
+  isSequelizeBacked,
+  modelIn,
+} from '@loopwire/core/data';
 import {Definition, EntityClass, Property, Repository} from './types';
 
 const shapes = new WeakMap<Definition, Shape>();
@@ -68,7 +72,7 @@ export function asRepository(value: unknown): Repository {
   }
   throw new LoopwireError(
     ErrorCodes.INVALID_ARGUMENT,
-    'the repository must extend DefaultCrudRepository',
+    `the repository must extend DefaultCrudRepository${isSequelizeBacked(value) ? ', because the change feed and remote calls do not work on Sequelize' : ''}`,
   );
 }
 

@@ -8,7 +8,7 @@ import {captureChanges} from '../capture/watched-model';
 import {ChangeEvents} from '../feed/change-events';
 import {Feed} from '../feed/feed';
 import {Outboxes} from '../outbox/outboxes';
-import {KINDS} from '../outbox/stores/types';
+import {KINDS} from '../outbox/stores/format';
 import {asRepository} from '../schema/shape';
 import {Joiner} from '../transactions/joiner';
 import {UnitOptions} from '../transactions/unit';

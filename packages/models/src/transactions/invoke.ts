@@ -7,8 +7,9 @@ import {boundValue} from '@loopwire/core/loopback';
 import type {Message} from '@loopwire/pubsub';
 import type {ServerResponse} from 'node:http';
 import {keys} from '../keys';
+import {retryConflicts} from './conflicts';
 import {Declaration} from './declarations';
-import {Unit} from './unit';
+import {Unit, UnitOptions} from './unit';
 
 /** The source of an invocation that `@subscribe` makes. `consumer` is set for a group. */
 interface MessageSource {
@@ -46,7 +47,7 @@ export async function invokeInTransaction(
       ? boundValue<ServerResponse>(context, 'rest.http.response')
       : undefined;
   const isHandler = source?.type === 'route' || source?.type === 'pubsub';
-  const unit = new Unit({
+  const options: UnitOptions = {
     database,
     outbox,
     senders: outbox && (await service.senders()),
@@ -56,15 +57,22 @@ export async function invokeInTransaction(
     isolationLevel,
     timeout,
     hasFailed: response && (() => response.statusCode >= 400),
-  });
-  if (response) return answerAfter(response, unit.run(work));
+  };
+  if (response) return answerAfter(response, new Unit(options).run(work));
   const {consumer, value: message} = (source ?? {}) as Partial<MessageSource>;
-  if (!consumer || !outbox) return unit.run(work);
+  if (!consumer || !outbox) return new Unit(options).run(work);
   // The inbox lets a group handle each message once, however often it is delivered.
   const identity = [consumer, message!.topic, message!.id];
-  return unit.run(async () =>
-    (await outbox.receive(identity, unit.transaction)) ? work() : undefined,
-  );
+  let hasRun = false;
+  const attempt = (): Promise<unknown> => {
+    const unit = new Unit(options);
+    return unit.run(async () => {
+      hasRun = await outbox.receive(identity, unit.transaction);
+      return hasRun ? work() : undefined;
+    });
+  };
+  // A conflict in the inbox means that another member is handling the same message.
+  return retryConflicts(attempt, () => !hasRun);
 }
 
 /** Holds back a response that the method sends itself, and aborts it if the commit fails. */

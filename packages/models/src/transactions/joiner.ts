@@ -9,6 +9,7 @@ import {
   TransactionManager,
 } from '@loopwire/core/data';
 import {Outbox} from '../outbox/outbox';
+import {retryConflicts} from './conflicts';
 import {Unit} from './unit';
 
 const joiners = new WeakMap<DataSourceHooks, Joiner>();
@@ -37,6 +38,10 @@ export class Joiner implements TransactionManager {
     return unit?.isWriting ? unit.transaction : undefined;
   }
 
+  transactionToJoin(kind: 'read' | 'write'): Transaction | undefined {
+    return Unit.on(this.database)?.lendTransaction(kind);
+  }
+
   intercept(operation: Operation, run: RunIn, done: Callback): void {
     const {kind, model, transaction: given} = operation;
     const unit = given ? Unit.of(given) : Unit.on(this.database);
@@ -62,19 +67,24 @@ export class Joiner implements TransactionManager {
   ): void {
     const {database} = this;
     let outcome: Parameters<Callback> = [];
-    const unit = new Unit({
-      label: `a write to ${model}`,
-      database,
-      outbox,
-      // A failed `createAll` in memory keeps its first records, so commit those too.
-      hasFailed: () => !!outcome[0] && !database.keepsPartialWrites,
-    });
-    const write = (): Promise<unknown> =>
-      new Promise(resolve =>
-        unit.runCall('write', run, (...given) => resolve((outcome = given))),
-      );
+    const attempt = (): Promise<unknown> => {
+      const unit = new Unit({
+        label: `a write to ${model}`,
+        database,
+        outbox,
+        // A failed `createAll` in memory keeps its first records, so commit those too.
+        hasFailed: () => !!outcome[0] && !database.keepsPartialWrites,
+      });
+      return unit.run(async () => {
+        outcome = await new Promise(resolve =>
+          unit.runCall('write', run, (...given) => resolve(given)),
+        );
+        if (database.isWriteConflict?.(outcome[0])) throw outcome[0];
+      });
+    };
+    // Unwatched, the write would have waited for the other, so a conflict is not its caller's concern.
     // Leave the promise first, or it would swallow an error that `done` throws.
-    unit.run(write).then(
+    retryConflicts(attempt).then(
       () => process.nextTick(done, ...outcome),
       error => process.nextTick(done, error),
     );

@@ -10,6 +10,7 @@ import {
 import {messageOf, OutboxSender, OutgoingKind} from '@loopwire/core/internal';
 import {modelsError} from '../errors';
 import {Outbox} from '../outbox/outbox';
+import {writeConflict} from './conflicts';
 import {OpeningCall, currentUnit, Enter, ScopedUnit, withScope} from './scope';
 
 // Without an outbox, what a method sends waits in memory until the commit.
@@ -92,8 +93,16 @@ export class Unit implements ScopedUnit {
 
   /** Begins the transaction, runs `work` in it, and commits or rolls back. */
   run<T>(work: () => T | Promise<T>): Promise<T> {
-    const {openingCall} = this.options;
-    return withScope(this, openingCall, enter => this.transact(enter, work));
+    const {openingCall, database, label} = this.options;
+    const running = withScope(this, openingCall, enter =>
+      this.transact(enter, work),
+    );
+    if (!database.isWriteConflict) return running;
+    return running.catch(error => {
+      throw database.isWriteConflict!(error)
+        ? writeConflict(label, error)
+        : error;
+    });
   }
 
   /** Runs a nested `@transactional` method. If that fails half done, nothing commits. */
@@ -151,6 +160,13 @@ export class Unit implements ScopedUnit {
       end(error);
       throw error;
     }
+  }
+
+  /** Gives its transaction to a call that goes straight to the driver. */
+  lendTransaction(kind: Operation['kind']): Transaction {
+    if (!this.isActive) throw this.endedError();
+    if (kind !== 'read') this.effects++;
+    return this.transaction;
   }
 
   endedError(): Error {

@@ -1,4 +1,4 @@
-import {tableOf} from './table-tags';
+import {expiryIn, tableOf} from './table-tags';
 
 /** The most tags that an entry has for single records and keys. */
 export const MAX_RECORD_TAGS = 500;
@@ -8,6 +8,7 @@ export class TagSet implements Iterable<string> {
   private readonly others = new Set<string>();
   private readonly byTable = new Map<string, Set<string>>();
   private records = 0;
+  private earliestExpiry?: string;
 
   /** `widen` gives the tag that covers all of a table's records. */
   constructor(private readonly widen: (table: string) => string) {}
@@ -26,7 +27,7 @@ export class TagSet implements Iterable<string> {
 
   add(tag: string): void {
     const table = tableOf(tag);
-    if (table === undefined) return void this.others.add(tag);
+    if (table === undefined) return this.addOther(tag);
     let tags = this.byTable.get(table);
     if (!tags) {
       if (this.others.has(this.widen(table))) return;
@@ -42,6 +43,18 @@ export class TagSet implements Iterable<string> {
     for (const [table, tags] of this.byTable) {
       if (!this.others.has(this.widen(table))) yield* tags;
     }
+  }
+
+  /** Of the tags that limit an entry's life, only the earliest matters. */
+  private addOther(tag: string): void {
+    const until = expiryIn(tag);
+    if (until !== Infinity) {
+      const {earliestExpiry = ''} = this;
+      if (expiryIn(earliestExpiry) <= until) return;
+      this.others.delete(earliestExpiry);
+      this.earliestExpiry = tag;
+    }
+    this.others.add(tag);
   }
 
   private widenLargest(): void {

@@ -21,9 +21,12 @@ export class FollowedTables {
   ) {
     const {catalog} = (this.tags = source.tags);
     this.generation = source.models.generation;
-    const named = settings.tables.flatMap(name => tablesNamed(source, name));
+    const named = settings.tables.flatMap(name => [
+      ...tablesNamed(source, name),
+      ...catalog.tablesUsedAs({name}),
+    ]);
     const models = settings.followsModels ? source.models.list() : [];
-    named.push(...models.flatMap(model => catalog.tableOf(model) ?? []));
+    named.push(...models.flatMap(model => catalog.tablesOf(model)));
     const all = new Set(named.flatMap(table => catalog.tablesBeneath(table)));
     // Where a cascade fires no trigger, it is known only from the write that caused it.
     for (const table of source.database.cascadesFireTriggers ? [] : all) {

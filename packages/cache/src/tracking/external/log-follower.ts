@@ -51,7 +51,7 @@ export class LogFollower {
     runBatch: signal => uninstrumented(() => this.poll(signal)),
     onFailure: (_error, failures) => {
       // The next server may be another one, which lacks commits that entries were built from.
-      if (this.checkpoint)
+      if (this.checkpoint && !this.source.database.resumesAfterFailover)
         this.checkpoint = {versions: this.checkpoint.versions};
       this.closeSession();
       this.reportProblem();
@@ -150,7 +150,8 @@ export class LogFollower {
       if (signal.aborted) return;
     }
     this.apply(poll, followed);
-    this.readUpTo = askedAt;
+    const {completeUpTo = askedAt} = poll;
+    if (completeUpTo > 0) this.readUpTo = completeUpTo;
     this.inspectedAt = poll.inspection?.askedAt ?? this.inspectedAt;
     this.listener.onPolled(poll.changes?.length ?? 0);
     // The loop resets this only after the return, which is too late for the report.

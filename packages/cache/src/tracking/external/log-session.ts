@@ -44,8 +44,7 @@ export class LogSession {
     private readonly database: Database,
     private readonly maxPause = 0,
   ) {
-    this.connection = database.openConnection!();
-    this.log = database.changeLog!(this.connection);
+    ({log: this.log, connection: this.connection} = database.openChangeLog!());
   }
 
   /** Runs `work` on a connection of its own. */

@@ -34,8 +34,11 @@ export function addTagsOfChanges(
   }
 }
 
-function actionsOf({rows}: LoggedChange, tags: ModelTags): WriteAction[] {
-  if (!rows) return [{type: 'unknown'}];
+function actionsOf(
+  {rows, action}: LoggedChange,
+  tags: ModelTags,
+): WriteAction[] {
+  if (!rows) return [action ?? {type: 'unknown'}];
   const id = tags.id?.property ?? '';
   const where = (some: LoggedRow[]): Row => ({
     [id]: {inq: some.map(row => row[id])},

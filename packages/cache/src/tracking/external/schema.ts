@@ -26,7 +26,7 @@ export function missingTriggersMessage(
 }
 
 export function hasChangeLog({database}: TrackedSource): boolean {
-  return !!database.changeLog;
+  return !!database.openChangeLog;
 }
 
 /** Refuses a name in the list of tables that no database has. */
@@ -52,7 +52,10 @@ export async function checkSchema(
   if (tables.length === 0) return;
   const findProblem = async (log: ChangeLog): Promise<string | undefined> => {
     // MySQL denies an account a table that does not exist. The triggers then tell.
-    if (!(await log.exists().catch(() => true))) {
+    const exists = await log.exists().catch(() => true);
+    if (typeof exists === 'string')
+      return `The datasource ${source.label} cannot serve "track.external", because ${exists}`;
+    if (!exists) {
       return `The datasource ${source.label} has no change log, which "track.external" needs: ${ADVICE}`;
     }
     const states = await log.inspect(tables);

@@ -1,5 +1,7 @@
+import {isDeepStrictEqual} from 'node:util';
+import {messageOf} from '../../errors';
 import {Name, TableWrite} from '../sql/statement';
-import {STANDARD_SYNTAX} from '../sql/tokens';
+import {SqlSyntax, STANDARD_SYNTAX} from '../sql/tokens';
 import {Effect, EffectFinder, CatalogLookup} from './effect';
 import {STANDARD_NAMES} from './standard-names';
 import {Table} from './table';
@@ -29,6 +31,7 @@ export class Catalog implements CatalogLookup {
   /** The last answer. One statement is asked about twice, and may be too long for `effects`. */
   private latest?: [key: string, effect: Effect];
   private readonly effects = new Map<string, Effect>();
+  private readonly implicitTables = new Map<string, Table>();
 
   constructor(readonly description: CatalogDescription) {
     const {identity, routines, harmlessNames} = description;
@@ -59,6 +62,16 @@ export class Catalog implements CatalogLookup {
     });
   }
 
+  /** Stands for a catalog that the account may not read. */
+  static unreadable(
+    identity: string,
+    refusal: unknown,
+    syntax?: SqlSyntax,
+  ): Catalog {
+    const limitation = `it cannot be read (${messageOf(refusal)}), so each write invalidates all that was read from the database`;
+    return Catalog.empty(identity, syntax, limitation);
+  }
+
   /** Whether it lacks the tables because they could not be read. */
   get isBlind(): boolean {
     return this.tables.length === 0 && !!this.description.limitation;
@@ -77,13 +90,14 @@ export class Catalog implements CatalogLookup {
    * write. A new table that stands alone is no such case: it was unknown, and so in doubt.
    */
   contradicts(older: Catalog): boolean {
-    const standsAlone = ({
-      name,
-      foreignKeys,
-      parents = [],
-    }: TableDescription): boolean =>
-      older.findTables({name}).length + foreignKeys.length + parents.length ===
-      0;
+    const {implicitTable} = this.description;
+    const standsAlone = (table: TableDescription): boolean => {
+      const {name, foreignKeys, parents = []} = table;
+      if (older.findTables({name}).length > 0) return false;
+      // An implicit table was not in doubt, so it must have turned out as was assumed.
+      if (implicitTable) return isDeepStrictEqual(table, implicitTable(name));
+      return foreignKeys.length + parents.length === 0;
+    };
     const textOf = (
       {tables, routines}: CatalogDescription,
       isLeftOut = (_table: TableDescription): boolean => false,
@@ -109,14 +123,23 @@ export class Catalog implements CatalogLookup {
       .map(([, table]) => table);
   }
 
-  /** The table in which a model is stored. */
-  tableOf(model: {schemaName?: string; tableName: string}): Table | undefined {
-    const tables = this.findTables({
-      schema: model.schemaName,
-      name: model.tableName,
-    });
-    // Names that differ only in case cannot be told apart here.
-    return tables.length === 1 ? tables[0] : undefined;
+  /** As `findTables`, and it also gives a table that its first write will make. */
+  tablesUsedAs(used: Name): Table[] {
+    const {implicitTable, syntax} = this.description;
+    const found = this.findTables(used);
+    if (found.length > 0 || !implicitTable || used.schema) return found;
+    let table = this.implicitTables.get(used.name);
+    if (table) return [table];
+    table = new Table(implicitTable(used.name), syntax);
+    table.isImplicit = true;
+    if (this.implicitTables.size < MAX_REMEMBERED)
+      this.implicitTables.set(used.name, table);
+    return [table];
+  }
+
+  /** The tables in which a model may be stored. Its name may fit several, in other schemas or another case. */
+  tablesOf(model: {schemaName?: string; tableName: string}): Table[] {
+    return this.tablesUsedAs({schema: model.schemaName, name: model.tableName});
   }
 
   findRoutines({schema, name}: Name): Routine[] {
@@ -142,6 +165,13 @@ export class Catalog implements CatalogLookup {
       `sql ${isInTransaction} ${sql}`,
       finder => finder.runScript(sql),
       isInTransaction,
+    );
+  }
+
+  /** What it may do to read and write any records of some tables. */
+  effectOfTables(reads: Name[], writes: Name[]): Effect {
+    return this.remember(`tables ${JSON.stringify([reads, writes])}`, finder =>
+      finder.useTables(reads, writes),
     );
   }
 

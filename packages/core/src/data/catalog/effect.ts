@@ -50,6 +50,7 @@ export class Effect {
 export interface CatalogLookup {
   readonly description: CatalogDescription;
   findTables(name: Name): Table[];
+  tablesUsedAs(name: Name): Table[];
   findRoutines(name: Name): Routine[];
   routinesCalledBy(sql: string): Routine[];
   isHarmless(name: string): boolean;
@@ -79,11 +80,35 @@ export class EffectFinder {
     this.run(script, sql);
   }
 
+  useTables(reads: Name[], writes: Name[]): void {
+    const {effect, catalog} = this;
+    const {identity, identityOf} = catalog.description;
+    const use = (
+      name: Name,
+      set: TableSet,
+      trace: (table: Table) => void,
+    ): void => {
+      const found = catalog.tablesUsedAs(name);
+      found.forEach(trace);
+      if (found.every(table => table.isImplicit))
+        effect.unknownName ??= name.name;
+      if (found.length === 0)
+        set.databases.add(
+          (name.schema && identityOf?.(name.schema)) ?? identity,
+        );
+    };
+    for (const name of reads)
+      use(name, effect.reads, table => this.read(table));
+    for (const name of writes)
+      use(name, effect.writes, table => this.write(table, {verbs: ROW_VERBS}));
+  }
+
   /** Traces what a read of a table reads besides. */
   traceRead(table: Table): void {
     if (table.kind === 'opaque') this.mayReadAnything();
-    for (const {query, foreignKeys} of table.parts) {
+    for (const {query, sources, foreignKeys} of table.parts) {
       if (query) this.runScript(query);
+      if (sources) this.useTables(sources, []);
       // A cascade may come from a table that this catalog does not have.
       for (const {parent} of foreignKeys.filter(canCascade)) {
         if (this.catalog.findTables(parent).length === 0)

@@ -18,6 +18,8 @@ export class Table {
   /** The tables whose deletes or updates cascade into this one. */
   readonly cascadesFrom = new Set<Table>();
   kind: TableDescription['kind'];
+  /** Whether the catalog lacks it, and its first write will make it. */
+  isImplicit = false;
   private knownSideEffects?: boolean;
   private knownColumns?: CatalogColumn[];
 

@@ -27,6 +27,8 @@ export interface TableDescription extends QualifiedName {
   primaryKey: string[];
   /** SQL that each read of it also runs: a view's query, or what its row policies use. */
   query?: string;
+  /** The tables that a view reads, where that is not told in SQL. */
+  sources?: {name: string}[];
   /** The tables whose reads include its rows, as a partition or by inheritance. */
   parents?: QualifiedName[];
   /** Whether ALTER TABLE can drop or swap its rows, as it can those of a partition. */
@@ -88,6 +90,8 @@ export interface CatalogDescription {
   syntax: SqlSyntax;
   tables: TableDescription[];
   routines: Routine[];
+  /** Where a table is made by its first write: describes one that does not exist yet. */
+  implicitTable?(name: string): TableDescription;
   /** The keywords and built-in functions, which touch no table. */
   harmlessNames: string[];
   /** Says what the account may not see of the catalog, and how to allow it. */

@@ -1,9 +1,10 @@
 // Triggers write each program's changes to a log, and each instance of the cache
-// polls it. This file has what the databases' logs share.
+// polls it. On MongoDB the server keeps the log. This file has what the databases' logs share.
 import {createHash} from 'node:crypto';
 import {sleep} from '../../async/timers';
 import {codeOf} from '../../errors';
 import {Table} from '../catalog/table';
+import {WriteAction} from '../listeners';
 import {CatalogColumn, Query} from '../catalog/types';
 
 /** The version of the log's tables and entries. */
@@ -25,8 +26,10 @@ export type LoggedRow = Record<string, string | null>;
 export interface LoggedChange {
   /** The table's `qualifiedName`. */
   table: string;
-  /** The rows as they were, and as they are. Without it, any row may have changed. */
+  /** The rows as they were, and as they are. Without this or `action`, any row may have changed. */
   rows?: {old: LoggedRow[]; new: LoggedRow[]};
+  /** A change stream tells what was done, and not what was there before. */
+  action?: WriteAction;
 }
 
 export interface LogBatch {
@@ -34,6 +37,8 @@ export interface LogBatch {
   changes: LoggedChange[] | undefined;
   /** Where to read on from. It is plain data, because instances hand it on. */
   position: unknown;
+  /** If the log has yet to show some commits: a time before which it has shown them all, or 0. */
+  completeUpTo?: number;
 }
 
 /** What the database says of a table that is to be followed. */
@@ -48,17 +53,25 @@ export interface TableState {
 
 /** A connection outside the application's pool, so that neither waits for the other. */
 export interface OwnConnection {
-  query: Query;
   /** Lets the process exit while it is open. */
   unref(): void;
   /** Closes it at once, even if the server does not answer. */
   destroy(): void;
 }
 
+export interface SqlConnection extends OwnConnection {
+  query: Query;
+}
+
+export interface OpenChangeLog {
+  log: ChangeLog;
+  connection: OwnConnection;
+}
+
 /** One database's log. An object serves one connection. */
 export interface ChangeLog {
-  /** Gives `false` if the log does not exist. It throws if that cannot be told. */
-  exists(): Promise<boolean>;
+  /** Gives `false` if the log does not exist, or text that says why this server cannot have one. It throws if that cannot be told. */
+  exists(): Promise<boolean | string>;
   /** Gives the changes to `tables` that were committed since `position`. */
   read(position: unknown, tables: Table[]): Promise<LogBatch>;
   /** Gives the state of each table, in order. */

@@ -1,8 +1,13 @@
+import type {EventEmitter} from 'node:events';
+import {ConnectorCall} from '../calls';
 import {Catalog} from '../catalog/catalog';
-import {Callback, Row, TransactionHandle} from '../juggler';
+import {Callback, DataSource, Row, TransactionHandle} from '../juggler';
+import {CurrentListener, TransactionManager} from '../listeners';
 import {Intent, Transaction} from '../transaction';
 import {WatchedWrite} from '../watched-write';
-import {ChangeLog, OwnConnection} from './change-log';
+import {OpenChangeLog} from './change-log';
+import {OutboxFormat, OutboxStore} from './outbox-store';
+import {hookServiceMethods} from './service-methods';
 import {DatabaseTraits} from './traits';
 
 /** A property's connector settings, for types that LoopBack has no name for. */
@@ -42,6 +47,13 @@ export interface OutboxDialect {
   runForRelay<T>(sql: string): Promise<{rows: T[]; count: number}>;
 }
 
+/** What a database that follows its driver is given of the datasource's hooks. */
+export interface DriverHooks {
+  /** While this is true, each call must pass straight on. */
+  readonly isIdle: boolean;
+  readonly currentListener: CurrentListener;
+}
+
 /**
  * All that differs between databases, for one datasource. This class serves any
  * connector that is not known, and assumes only what is safe. Each known database
@@ -60,14 +72,28 @@ export class Database extends DatabaseTraits {
   /** Connections with a commit or rollback under way, for a transaction not yet seen here. */
   private readonly ending = new WeakSet<object>();
 
+  /** Whether no class is written for it. */
+  get isUnknown(): boolean {
+    return this.constructor === Database;
+  }
+
   /** Called once the connector's data methods, which these name, are wrapped. */
   afterHooking?(methods: string[]): void;
 
-  /** Starts to follow the connector's SQL, unless it is idle. Later calls do nothing. */
-  hookStatements?(hooks: {isIdle: boolean}): void;
+  /** Starts to follow what passes by the connector's data methods, or lies beneath them. It is called once. */
+  hookDriver(hooks: DriverHooks): void {
+    if (!this.understandsFilters)
+      hookServiceMethods(this.dataSource, hooks.currentListener);
+  }
 
-  /** Called once, before `begin`. `writer` gives the running write's transaction. */
-  prepareTransactions?(writer: () => Transaction | undefined): void;
+  /** Called once, before `begin`. */
+  prepareTransactions?(manager: TransactionManager): void;
+
+  /** Throws if this server has no transactions, or none of this isolation level. */
+  checkTransactions?(isolationLevel?: string): Promise<void>;
+
+  /** Whether a transaction was refused because another one was writing to the same record. */
+  isWriteConflict?(error: unknown): boolean;
 
   /** Only a database with this method has `@transactional` and an outbox. */
   begin?(isolationLevel?: string): Promise<Transaction>;
@@ -81,19 +107,24 @@ export class Database extends DatabaseTraits {
   /** Reads the catalog. Where it may not, it gives one that knows no table. */
   readCatalog?(): Promise<Catalog>;
 
-  openConnection?(): OwnConnection;
+  /** Only a database with this method can have other programs' writes followed. */
+  openChangeLog?(): OpenChangeLog;
 
-  /** Only a database with this, and `openConnection`, can have other programs' writes followed. */
-  changeLog?(connection: OwnConnection): ChangeLog;
-
-  /** A database that has `begin`, and not this, keeps its outbox in memory. */
+  /** A database that has `begin`, and neither of these two, keeps its outbox in memory. */
   outboxDialect?(): OutboxDialect;
+
+  outboxStore?(format: OutboxFormat): OutboxStore;
 
   /**
    * Gives SQL and its parameters that insert all the rows, or none if the first
    * one's id is taken. The statement returns a row only if it has inserted them.
    */
   insertUnlessTaken?(model: string, rows: object[]): [string, unknown[]];
+
+  /** Notes in a call the transaction that its options give it. */
+  findTransaction(call: ConnectorCall): void {
+    call.transaction = this.transactionOf(call.options.transaction);
+  }
 
   /** Connectors ignore another datasource's transaction, and so does this. */
   transactionOf(handle?: TransactionHandle): Transaction | undefined {
@@ -130,5 +161,13 @@ export class Database extends DatabaseTraits {
   /** Whether the transaction is already ending, so that a new write would run outside it. */
   isTooLateFor({isActive, isEnding, handle}: Transaction): boolean {
     return isActive && (isEnding || this.ending.has(handle.connection!));
+  }
+
+  protected async connect(): Promise<void> {
+    const dataSource = this.dataSource as DataSource & EventEmitter;
+    // A failure is also emitted, and would end the process if nobody listened.
+    const ignore = (): void => {};
+    dataSource.on('error', ignore);
+    await dataSource.connect().finally(() => dataSource.off('error', ignore));
   }
 }

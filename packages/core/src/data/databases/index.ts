@@ -1,12 +1,16 @@
 import {ErrorCodes, LoopwireError} from '../../errors';
 import {warnOfUnexpectedMember} from '../../libraries';
 import {show} from '../../redact';
-import {DataSource, Row} from '../juggler';
+import {Connector, DataSource, Row} from '../juggler';
 import {ColumnTypes, Database} from './database';
+import {KeyValue} from './key-value';
 import {Memory} from './memory';
+import {MongoDb} from './mongodb/mongodb';
 import {SqlServer} from './mssql';
 import {MySql} from './mysql';
 import {PostgreSql} from './postgresql';
+import {sequelizeDatabaseOf} from './sequelize/databases';
+import {OpenApiService, RestService, Service} from './services';
 import {Sqlite} from './sqlite';
 
 /** The known databases, by their connector's name. To add one, add a file and an entry. */
@@ -14,6 +18,7 @@ const DATABASES = new Map<string | undefined, typeof Database>([
   ['postgresql', PostgreSql],
   ['mysql', MySql],
   ['sqlite3', Sqlite],
+  ['mongodb', MongoDb],
   ['mssql', SqlServer],
   ['memory', Memory],
 ]);
@@ -21,7 +26,10 @@ const DATABASES = new Map<string | undefined, typeof Database>([
 /** Describes a datasource's database. This alone changes nothing in its connector. */
 export function describeDatabase(dataSource: DataSource): Database {
   const {connector} = dataSource;
-  const known = DATABASES.get(connector.name) ?? Database;
+  const known =
+    sequelizeDatabaseOf(connector) ??
+    DATABASES.get(connector.name) ??
+    kindOf(connector);
   const missing = known.requiredMembers.find(name => !(name in connector));
   if (!missing) return new known(dataSource);
   warnOfUnexpectedMember({
@@ -33,6 +41,16 @@ export function describeDatabase(dataSource: DataSource): Database {
     consequence: 'it is treated as an unknown database',
   });
   return new Database(dataSource);
+}
+
+/** Sorts a connector whose name is not known by the methods that it has. */
+function kindOf(connector: Connector): typeof Database {
+  const has = (...names: string[]): boolean =>
+    names.every(name => name in connector);
+  if (has('getResource', 'responseHandler')) return RestService;
+  if (has('getOperationSpec', 'createWrapper')) return OpenApiService;
+  if (has('all')) return Database;
+  return has('get', 'set') ? KeyValue : Service;
 }
 
 /** The settings that give a `@property` this column type on each known database. */

@@ -1,5 +1,5 @@
 import {Callback, Connector, Outcome, resultOf, Row} from '../juggler';
-import {ChangeType} from '../listeners';
+import {ChangeType, TransactionManager} from '../listeners';
 import {Intent, Transaction} from '../transaction';
 import {WatchedWrite} from '../watched-write';
 import {Database} from './database';
@@ -46,11 +46,11 @@ export class Memory extends Database {
   }
 
   /** Gives a write in a transaction a view of its collection that notes how to undo it. */
-  prepareTransactions(writer: () => Transaction | undefined): void {
+  prepareTransactions(manager: TransactionManager): void {
     const {connector} = this;
     const collectionOf = connector.collection.bind(connector);
     connector.collection = (model, ...replacement) => {
-      const transaction = writer();
+      const transaction = manager.writingTransaction();
       const records = transaction && collectionOf(model);
       if (!records) return collectionOf(model, ...replacement);
       const put = (id: string, json?: string): void => {

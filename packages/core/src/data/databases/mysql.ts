@@ -17,7 +17,7 @@ import {
 import {ChangeType} from '../listeners';
 import {Transaction} from '../transaction';
 import {WatchedWrite} from '../watched-write';
-import {ChangeLog, OwnConnection} from './change-log';
+import {OpenChangeLog, SqlConnection} from './change-log';
 import {OutboxDialect} from './database';
 import {describeMysql, mysqlIdentity, mysqlSyntax} from './mysql-catalog';
 import {MysqlChangeLog} from './mysql-change-log';
@@ -49,7 +49,7 @@ const COMMITS =
 const ROLLS_BACK = new Set([1213, 1206, 1020, 1205]);
 const OWN_QUERY_TIMEOUT_MS = 10_000;
 /** Undoes the settings by which an application may have changed the shape of rows. */
-const PLAIN_ROWS = {
+export const PLAIN_ROWS = {
   nestTables: false,
   rowsAsArray: false,
   typeCast: true,
@@ -110,7 +110,7 @@ export class MySql extends SqlDatabase {
   private async withOwnConnection<T>(
     work: (query: Query) => Promise<T>,
   ): Promise<T> {
-    const {query, destroy} = this.openConnection();
+    const {query, destroy} = this.openPlainConnection();
     return withTimeout(work(query), OWN_QUERY_TIMEOUT_MS, 'A query').finally(
       destroy,
     );
@@ -144,7 +144,18 @@ export class MySql extends SqlDatabase {
     return rows.map(({id}) => String(id));
   }
 
-  openConnection(): OwnConnection {
+  /** Each poll must see the latest commits, whatever the server's defaults are. */
+  private openPlainConnection(): SqlConnection {
+    const connection = this.openConnection();
+    const {query} = connection;
+    const ready = query('SET autocommit = 1').then(() =>
+      query('SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED'),
+    );
+    ready.catch(() => {});
+    return {...connection, query: sql => ready.then(() => query(sql))};
+  }
+
+  protected openConnection(): SqlConnection {
     const config = this.pool?.config?.connectionConfig;
     const {driver, settings} = Object(this.dataSource);
     if (!this.pool) throw new Error('the datasource is disconnected');
@@ -166,15 +177,8 @@ export class MySql extends SqlDatabase {
       'error',
       () => {},
     );
-    const query = <T>(sql: string): Promise<T> =>
-      resultOf(done => connection.query(sql, done));
-    // Each poll must see the latest commits, whatever the server's defaults are.
-    const ready = query('SET autocommit = 1').then(() =>
-      query('SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED'),
-    );
-    ready.catch(() => {});
     return {
-      query: sql => ready.then(() => query(sql)),
+      query: sql => resultOf(done => connection.query(sql, done)),
       unref: () => connection.stream.unref(),
       destroy() {
         // `end` says goodbye, which spares the server's log a complaint.
@@ -184,8 +188,9 @@ export class MySql extends SqlDatabase {
     };
   }
 
-  changeLog({query}: OwnConnection): ChangeLog {
-    return new MysqlChangeLog(query);
+  openChangeLog(): OpenChangeLog {
+    const connection = this.openPlainConnection();
+    return {log: new MysqlChangeLog(connection.query), connection};
   }
 
   // MySQL has no RETURNING, so rows are read around the write, with big numbers intact.

@@ -11,7 +11,7 @@ import {
   TransactionHandle,
 } from '../juggler';
 import {Transaction} from '../transaction';
-import {ChangeLog, OwnConnection} from './change-log';
+import {OpenChangeLog, SqlConnection} from './change-log';
 import {OutboxDialect} from './database';
 import {
   CATALOG_QUERY,
@@ -35,7 +35,7 @@ interface Pool extends EventEmitter {
   options: object;
 }
 
-interface OwnClient extends EventEmitter {
+export interface OwnClient extends EventEmitter {
   connection: {stream: Socket};
   connect(): Promise<unknown>;
   query(text: string): Promise<Result | Result[]>;
@@ -91,10 +91,15 @@ export class PostgreSql extends SqlDatabase {
 
   protected async describeCatalog(): Promise<CatalogDescription> {
     // Compiling this query would take longer than running it.
-    const results = await this.connectedPool().query(
+    const [{catalog}] = await this.queryPool<Row>(
       `SET LOCAL jit = off; ${CATALOG_QUERY}`,
     );
-    return describePostgres((results[1].rows[0] as Row).catalog as string);
+    return describePostgres(catalog as string);
+  }
+
+  /** Runs several statements as one transaction, and gives the rows of the last. */
+  protected async queryPool<T>(sql: string): Promise<T[]> {
+    return lastRowsOf(await this.connectedPool().query(sql));
   }
 
   protected async readIdentity(): Promise<string> {
@@ -115,7 +120,7 @@ export class PostgreSql extends SqlDatabase {
     return rows.map(({id}) => String(id));
   }
 
-  openConnection(): OwnConnection {
+  protected openConnection(): SqlConnection {
     const pool = this.connectedPool();
     if (!pool.Client) {
       throw unexpectedMember({
@@ -129,23 +134,19 @@ export class PostgreSql extends SqlDatabase {
     const connected = client.connect();
     connected.catch(() => {});
     return {
-      async query<T>(sql: string) {
-        await connected;
-        return [await client.query(sql)].flat().at(-1)!.rows as T[];
-      },
+      query: async sql =>
+        connected.then(() => client.query(sql)).then(lastRowsOf<never>),
       unref: () => client.connection.stream.unref(),
-      destroy() {
-        // `end` says goodbye, which spares the server's log a complaint.
-        client.end().catch(() => {});
-        client.connection.stream.destroy();
-      },
+      destroy: () => destroyClient(client),
     };
   }
 
-  changeLog({query}: OwnConnection): ChangeLog {
-    return new PostgresChangeLog(query, this.ownSchema, sql =>
-      this.connectedPool().query(sql),
+  openChangeLog(): OpenChangeLog {
+    const connection = this.openConnection();
+    const log = new PostgresChangeLog(connection.query, this.ownSchema, sql =>
+      this.queryPool(sql),
     );
+    return {log, connection};
   }
 
   private connectedPool(): Pool {
@@ -329,6 +330,16 @@ export class PostgreSql extends SqlDatabase {
     SELECT 1 FROM won`;
     return [sql, [JSON.stringify([first]), JSON.stringify(others)]];
   }
+}
+
+export function lastRowsOf<T>(results: Result | Result[]): T[] {
+  return [results].flat().at(-1)!.rows as T[];
+}
+
+export function destroyClient(client: OwnClient): void {
+  // `end` says goodbye, which spares the server's log a complaint.
+  client.end().catch(() => {});
+  client.connection.stream.destroy();
 }
 
 function rowsOf(result: unknown): Row[] | undefined {

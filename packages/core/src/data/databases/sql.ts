@@ -1,5 +1,3 @@
-import type {EventEmitter} from 'node:events';
-import {messageOf} from '../../errors';
 import {Catalog} from '../catalog/catalog';
 import {CatalogDescription} from '../catalog/types';
 import {
@@ -7,7 +5,6 @@ import {
   callBackAfter,
   CallOptions,
   Connector,
-  DataSource,
   MaybeWait,
   resultOf,
   RETURNING,
@@ -18,7 +15,7 @@ import {
 import {SqlSyntax} from '../sql/tokens';
 import {transactionCommandsIn} from '../sql/transaction-commands';
 import {Transaction} from '../transaction';
-import {Database} from './database';
+import {Database, DriverHooks} from './database';
 
 type Execute = (
   sql: string,
@@ -86,8 +83,7 @@ export abstract class SqlDatabase extends Database {
     outcome: unknown[],
   ): MaybeWait;
 
-  hookStatements(hooks: {isIdle: boolean}): void {
-    if (this.execute !== undefined) return;
+  hookDriver(hooks: DriverHooks): void {
     const {connector} = this;
     this.execute = connector.executeSQL.bind(connector);
     connector.executeSQL = (sql, params, options, done) => {
@@ -112,8 +108,7 @@ export abstract class SqlDatabase extends Database {
       return new Catalog(await this.describeCatalog());
     } catch (error) {
       if (this.isUnanswered?.(error)) throw error;
-      const limitation = `it cannot be read (${messageOf(error)}), so each write invalidates all that was read from the database`;
-      return Catalog.empty(await this.readIdentity(), this.syntax, limitation);
+      return Catalog.unreadable(await this.readIdentity(), error, this.syntax);
     }
   }
 
@@ -139,19 +134,14 @@ export abstract class SqlDatabase extends Database {
   };
 
   protected async connect(): Promise<void> {
-    const dataSource = this.dataSource as DataSource & EventEmitter;
     // While it is connecting the pool exists, and a second `connect()` may never settle.
-    if (dataSource.connecting) return;
-    // A failure is also emitted, and would end the process if nobody listened.
-    const ignore = (): void => {};
-    dataSource.on('error', ignore);
-    await dataSource.connect().finally(() => dataSource.off('error', ignore));
+    if (!this.dataSource.connecting) await super.connect();
   }
 
   protected async beginTransaction(level?: string): Promise<Transaction> {
     const {dataSource} = this;
     if (!dataSource.connected) await this.connect();
-    const handle = await dataSource.beginTransaction({isolationLevel: level});
+    const handle = await dataSource.beginTransaction!({isolationLevel: level});
     return this.transactionOf(handle)!;
   }
 

@@ -6,8 +6,14 @@ export abstract class DatabaseTraits {
   readonly connector: Connector = this.dataSource.connector;
   /** The connector's name. It is only for messages. */
   readonly kind = this.connector.name ?? this.connector.constructor.name;
-  /** Whether Loopwire knows how it applies a `where`. If not, whole tables are tracked. */
+  /** Whether Loopwire knows how it applies a `where`. If not, the datasource is tracked as a whole. */
   readonly understandsFilters: boolean = false;
+  /** Whether listeners hear of its calls from `hookDriver`, and not from the connector's data methods. */
+  reportsFromDriver = false;
+  /** Whether a record may have any fields, of any type. */
+  readonly isSchemaless: boolean = false;
+  /** Whether a position in its change log still holds on the server that takes over from this one. */
+  readonly resumesAfterFailover: boolean = false;
   /** Whether it is a local file, or is only in memory. */
   readonly isLocal: boolean = false;
   /** Whether a table's name needs its schema to be unique. */
@@ -27,6 +33,8 @@ export abstract class DatabaseTraits {
   readonly keepsPartialWrites: boolean = false;
   /** Error codes that prove a write was rejected: any SQLSTATE except a lost connection's. */
   readonly refusalCodes: RegExp = /^(?!08|57P)\d[\dA-Z]{4}$/;
+  /** What a read of Loopwire's own adds to a call's options, so that it sees the latest writes. */
+  readonly latestReadOptions?: Row;
   /** How many records to read in one query. */
   readonly pageSize: number = 1000;
   /** A query whose one row has the database's time, in `millis` since 1970. */
@@ -41,6 +49,21 @@ export abstract class DatabaseTraits {
   get identity(): string {
     const name = this.nameIn(this.dataSource.settings ?? {});
     return `${this.connector.name}:${name ?? ''}`;
+  }
+
+  /** Whether a `tableTag` can name something in it. */
+  get hasTables(): boolean {
+    return true;
+  }
+
+  /** The name in its tags, until a catalog has given one. */
+  get presumedIdentity(): string {
+    return this.identity;
+  }
+
+  /** Says why some of its calls cannot be seen, if that is so. */
+  get blindSpot(): string | undefined {
+    return undefined;
   }
 
   /** Says where the datasource's settings lead. It may hold a password. */

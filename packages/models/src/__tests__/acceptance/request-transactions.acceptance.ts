@@ -19,6 +19,7 @@ import pLimit from 'p-limit';
 import {transactional} from '../..';
 import {emitter, Library, pool} from '../fixtures/libraries';
 import {
+  insertionOf,
   named,
   Script,
   Scripted,
@@ -44,7 +45,9 @@ const WRITES: Record<string, Write> = {
 
 const SQL_WRITES: Record<string, Write> = {
   execute: (it, id) =>
-    it.purchases.execute('INSERT INTO purchase (id) VALUES ($1)', [id]),
+    it.purchases.execute(
+      ...(insertionOf(it.purchases.dataSource, id) as [string]),
+    ),
   mixinThatUsesTheDataSource: (it, id) => it.orders.insert(id),
 };
 
@@ -73,7 +76,7 @@ function withMiddleware(middleware: Middleware): ShopSetup {
   return {prepare: app => (app as RestApplication).middleware(middleware)};
 }
 
-for (const connector of ['memory', 'postgresql'] as const) {
+for (const connector of ['memory', 'postgresql', 'mongodb'] as const) {
   describe(`a request's repositories and its transaction on ${connector}`, () => {
     const givenShop = useScriptedShops(useDatabase(connector));
     const allIds = async ({ids, lines}: ScriptedShop): Promise<string[]> =>

@@ -12,19 +12,18 @@ import {
   useDatabase,
   waitFor,
 } from '@loopwire/test-support';
-import {readFileSync} from 'node:fs';
-import {join} from 'node:path';
+
 import {Change, transactional} from '../..';
+import {FORMAT_1, outboxTablesOf} from '../fixtures/outbox-tables';
 import {range, Shop, ShopSetup, useShops, WATCH} from '../fixtures/shop';
 
-const FIXTURES = join(__dirname, '../../../src/__tests__/fixtures');
 const models = {outbox: {pollInterval: '50ms'}, watch: WATCH};
 
-for (const name of ['postgresql', 'pgbouncer', 'mysql'] as const) {
+for (const name of ['postgresql', 'pgbouncer', 'mysql', 'mongodb'] as const) {
   describe(`The outbox's relay from ${name} to Redis`, () => {
     needs('redis');
     if (name === 'pgbouncer') needs('pgbouncer');
-    const connector = name === 'mysql' ? name : 'postgresql';
+    const connector = name === 'pgbouncer' ? 'postgresql' : name;
     const database = useDatabase(connector);
     const givenShop = useShops(database);
     let redis: TestServer;
@@ -43,8 +42,6 @@ for (const name of ['postgresql', 'pgbouncer', 'mysql'] as const) {
 
     const given = (setup?: ShopSetup): Promise<Shop> =>
       givenShop({models, pubsub: onRedis, ...setup});
-    const rowsIn = async ({db}: Shop): Promise<number> =>
-      (await db.execute('SELECT id FROM loopwire_outbox')).length;
 
     /** An instance that cannot reach Redis, and has stopped when this resolves. */
     async function leaveRows(
@@ -96,7 +93,7 @@ for (const name of ['postgresql', 'pgbouncer', 'mysql'] as const) {
         const own = changes.filter(({target}) => target === id);
         expect(own.map(({data}) => data.total)).to.eql(range(31));
       }
-      expect(await rowsIn(first)).to.equal(0);
+      expect(await outboxTablesOf(first.db).rows()).to.be.empty();
     });
 
     it('is not held up by a long transaction, and does not miss its rows', async () => {
@@ -132,18 +129,11 @@ for (const name of ['postgresql', 'pgbouncer', 'mysql'] as const) {
       const {db, run, pubsub, listen, service} = await given();
       const heard = await listen();
       // As an instance would: the start's own round may still have the lease.
-      await waitFor(async () => {
-        const now = Date.now();
-        await db.execute(
-          `UPDATE loopwire_relay SET owner = 'frozen', expires_at = ${now + 3_600_000} WHERE expires_at <= ${now}`,
-        );
-        const others = "SELECT 1 FROM loopwire_relay WHERE owner <> 'frozen'";
-        return (await db.execute(others)).length === 0;
-      });
+      await waitFor(outboxTablesOf(db).takeLeases);
       await run(() => pubsub.publish('late'));
       await waitFor(() => service.stats().outboxOldestSeconds! > 0.1);
       expect(heard).to.be.empty();
-      await db.execute(`UPDATE loopwire_relay SET expires_at = ${Date.now()}`);
+      await outboxTablesOf(db).expireLeases();
       await waitFor(() => heard.length === 1);
     });
 
@@ -218,11 +208,9 @@ for (const name of ['postgresql', 'pgbouncer', 'mysql'] as const) {
 
     it('stores what `track` invalidates with the write', async () => {
       const {db, run, lines} = await given({cache: {...onRedis, track: true}});
-      await db.execute(
-        `UPDATE loopwire_relay SET owner = 'x', expires_at = ${Date.now() * 2}`,
-      );
+      await waitFor(outboxTablesOf(db).takeLeases);
       await run(() => lines.create({id: 'a'}));
-      const rows = await db.execute('SELECT kind, body FROM loopwire_outbox');
+      const rows = await outboxTablesOf(db).rows();
       expect(rows).to.have.length(1);
       expect(rows[0].kind).to.equal('invalidation');
       expect(JSON.parse(rows[0].body).tags).to.containEql('$table/line');
@@ -232,24 +220,7 @@ for (const name of ['postgresql', 'pgbouncer', 'mysql'] as const) {
       await (await given()).app.stop();
       const plain = await given({models: {}, cache: onRedis, keep: true});
       const heard = await plain.listen();
-      await plain.db.execute(
-        'DROP TABLE loopwire_outbox, loopwire_inbox, loopwire_relay',
-      );
-      const fixture = JSON.parse(
-        readFileSync(join(FIXTURES, 'outbox.v1.json'), 'utf8'),
-      );
-      for (const sql of fixture.tables[connector]) await plain.db.execute(sql);
-      const marks = connector === 'mysql' ? '?, ?, ?, ?' : '$1, $2, $3, $4';
-      for (const {version, kind, body} of [...fixture.rows, fixture.rows[0]]) {
-        const text = JSON.stringify(body);
-        await plain.db.execute(
-          `INSERT INTO loopwire_outbox (created_at, version, kind, size, body) VALUES (1700000000000, ${marks})`,
-          [version, kind, text.length, text],
-        );
-      }
-      await plain.db.execute(
-        `INSERT INTO loopwire_inbox VALUES ('${fixture.inbox.id}', ${Date.now()})`,
-      );
+      await outboxTablesOf(plain.db).restoreFormat1();
       const cache = await plain.app.get(CacheBindings.SERVICE);
       await cache.set('order', 1, {tags: ['Order:1']});
       class Shipping {
@@ -272,7 +243,7 @@ for (const name of ['postgresql', 'pgbouncer', 'mysql'] as const) {
       await waitFor(async () => !(await cache.has('order')));
       await waitFor(() => heard.length === 4);
       const messages = heard.filter(({topic}) => topic !== 'orders/done');
-      const {id} = fixture.rows[0].body;
+      const {id} = FORMAT_1.rows[0].body;
       const order = {
         id,
         topic: 'orders/placed',
@@ -283,7 +254,7 @@ for (const name of ['postgresql', 'pgbouncer', 'mysql'] as const) {
       expect(messages.map(shown)).to.eql([
         order,
         {
-          id: fixture.rows[1].body.id,
+          id: FORMAT_1.rows[1].body.id,
           topic: 'files',
           headers: {},
           payload: Buffer.from([255, 0]),

@@ -29,7 +29,7 @@ const request = fc.record({
   fails: fc.boolean(),
 });
 
-for (const connector of ['memory', 'postgresql'] as const) {
+for (const connector of ['memory', 'postgresql', 'mongodb'] as const) {
   describe(`interleaved requests on ${connector}`, () => {
     const givenShop = useScriptedShops(useDatabase(connector));
 

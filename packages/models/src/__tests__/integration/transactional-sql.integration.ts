@@ -4,7 +4,13 @@ import {expect} from '@loopback/testlab';
 import {publish} from '@loopwire/pubsub';
 import {deferred, useDatabase, waitFor} from '@loopwire/test-support';
 import {ModelsBindings, ModelsErrorCodes, transactional} from '../..';
-import {givenShopApplication, range, useShops, WATCH} from '../fixtures/shop';
+import {
+  givenShopApplication,
+  Line,
+  range,
+  useShops,
+  WATCH,
+} from '../fixtures/shop';
 
 for (const connector of ['postgresql', 'mysql'] as const) {
   describe(`@transactional and the server of ${connector}`, () => {
@@ -280,5 +286,37 @@ describe('@transactional, refused', () => {
       models: {outbox: {lease: 'soon'}},
     });
     await expect(app.start()).to.be.rejectedWith(/outbox.*lease/);
+  });
+});
+
+describe('On Sequelize, the start stops', () => {
+  const {
+    SequelizeCrudRepository,
+    SequelizeDataSource,
+  } = require('@loopback/sequelize');
+  const source = () =>
+    new SequelizeDataSource({name: 'db', connector: 'postgresql'});
+  const memory = {name: 'db', connector: 'memory'};
+
+  it('for @transactional', async () => {
+    const app = givenShopApplication(memory, {
+      prepare: it => it.bind('datasources.db').to(source()),
+    });
+    await expect(app.start()).to.be.rejectedWith(
+      /Work.run.*"datasources.db", which is on Sequelize/,
+    );
+  });
+
+  it('for the change feed', async () => {
+    const app = givenShopApplication(memory, {
+      models: {watch: ['repositories.Lines']},
+      prepare: it =>
+        it
+          .bind('repositories.Lines')
+          .to(new SequelizeCrudRepository(Line, source())),
+    });
+    await expect(app.start()).to.be.rejectedWith(
+      /repositories.Lines.*the change feed .* do not work on Sequelize/,
+    );
   });
 });

@@ -1,18 +1,18 @@
 import {Deferred} from '@loopwire/core/async';
 import {OutgoingKind} from '@loopwire/core/internal';
-import {Transaction} from '@loopwire/core/data';
 import {
-  FORMAT_VERSION,
-  NewRow,
+  NewOutboxRow,
+  OutboxRow,
+  OutboxRowCount,
   OutboxStore,
-  RefusedRow,
-  Row,
-  RowCount,
-} from './types';
+  RefusedOutboxRow,
+  Transaction,
+} from '@loopwire/core/data';
+import {FORMAT_VERSION} from './format';
 
 /** The outbox of a database that is in memory. Like its records, it ends with the process. */
 export class MemoryOutboxStore implements OutboxStore {
-  private readonly rows = new Map<string, RefusedRow>();
+  private readonly rows = new Map<string, RefusedOutboxRow>();
   /** For each key, oldest first: when it came, or a promise for its transaction's end. */
   private readonly inbox = new Map<string, number | Promise<void>>();
   private readonly leases = new Map<string, {owner: string; until: number}>();
@@ -28,7 +28,7 @@ export class MemoryOutboxStore implements OutboxStore {
     return FORMAT_VERSION;
   }
 
-  async add(rows: NewRow[], transaction: Transaction): Promise<void> {
+  async add(rows: NewOutboxRow[], transaction: Transaction): Promise<void> {
     transaction.afterEnd('store', ({outcome}) => {
       for (const row of outcome === 'committed' ? rows : []) {
         const id = String(++this.lastId);
@@ -44,7 +44,7 @@ export class MemoryOutboxStore implements OutboxStore {
     });
   }
 
-  async next(kind: OutgoingKind, limit: number): Promise<Row[]> {
+  async next(kind: OutgoingKind, limit: number): Promise<OutboxRow[]> {
     return this.first(limit, row => row.kind === kind && !row.error);
   }
 
@@ -56,7 +56,7 @@ export class MemoryOutboxStore implements OutboxStore {
     Object.assign(this.rows.get(id) ?? {}, {error});
   }
 
-  async refused(limit: number, id?: string): Promise<RefusedRow[]> {
+  async refused(limit: number, id?: string): Promise<RefusedOutboxRow[]> {
     return this.first(limit, row => !!row.error && row.id === (id ?? row.id));
   }
 
@@ -71,8 +71,8 @@ export class MemoryOutboxStore implements OutboxStore {
     return !!this.rows.get(id)?.error && this.rows.delete(id);
   }
 
-  async countRows(): Promise<RowCount[]> {
-    const all: RowCount[] = [];
+  async countRows(): Promise<OutboxRowCount[]> {
+    const all: OutboxRowCount[] = [];
     for (const {kind, error, createdAt} of this.rows.values()) {
       const refused = !!error;
       const known = all.find(it => it.kind === kind && it.refused === refused);
@@ -116,9 +116,9 @@ export class MemoryOutboxStore implements OutboxStore {
 
   private first(
     limit: number,
-    fits: (row: RefusedRow) => boolean,
-  ): RefusedRow[] {
-    const found: RefusedRow[] = [];
+    fits: (row: RefusedOutboxRow) => boolean,
+  ): RefusedOutboxRow[] {
+    const found: RefusedOutboxRow[] = [];
     for (const row of this.rows.values()) {
       if (fits(row) && found.push(row) === limit) break;
     }

@@ -1,17 +1,15 @@
-import {codeOf, messageOf, OutgoingKind, show} from '@loopwire/core/internal';
-import {OutboxDialect, Transaction} from '@loopwire/core/data';
-import {modelsError} from '../../errors';
+import {codeOf, OutgoingKind} from '@loopwire/core/internal';
 import {
-  BATCH_BYTES,
-  FORMAT_VERSION,
-  KINDS,
-  MIGRATION_ADVICE,
-  NewRow,
+  NewOutboxRow,
+  OutboxDialect,
+  OutboxRow,
+  OutboxRowCount,
   OutboxStore,
-  RefusedRow,
-  Row,
-  RowCount,
-} from './types';
+  RefusedOutboxRow,
+  Transaction,
+} from '@loopwire/core/data';
+
+import {BATCH_BYTES, FORMAT_VERSION, KINDS, missingTables} from './format';
 
 type Columns = Record<string, string | number>;
 type Tables = Record<'outbox' | 'inbox' | 'relay', string>;
@@ -103,7 +101,7 @@ export class SqlOutboxStore implements OutboxStore {
     }
   }
 
-  async add(rows: NewRow[], transaction: Transaction): Promise<void> {
+  async add(rows: NewOutboxRow[], transaction: Transaction): Promise<void> {
     const {now, parameter} = this.dialect;
     const values = rows.map(
       ({kind, body}, index) =>
@@ -116,10 +114,10 @@ export class SqlOutboxStore implements OutboxStore {
     );
   }
 
-  async next(kind: OutgoingKind, limit: number): Promise<Row[]> {
+  async next(kind: OutgoingKind, limit: number): Promise<OutboxRow[]> {
     const {dialect, tables} = this;
     const sql = dialect.selectNext(tables.outbox, kind, limit, BATCH_BYTES);
-    return (await dialect.runForRelay<Row>(sql)).rows;
+    return (await dialect.runForRelay<OutboxRow>(sql)).rows;
   }
 
   async remove(ids: string[]): Promise<void> {
@@ -133,9 +131,11 @@ export class SqlOutboxStore implements OutboxStore {
     );
   }
 
-  async refused(limit: number, id?: string): Promise<RefusedRow[]> {
+  async refused(limit: number, id?: string): Promise<RefusedOutboxRow[]> {
+    // The id comes from the user, and goes into the statement's text.
+    if (id && !/^\d{1,18}$/.test(id)) return [];
     const only = id ? `AND id = ${id}` : '';
-    const rows = await this.dialect.run<Array<RefusedRow & Columns>>(
+    const rows = await this.dialect.run<Array<RefusedOutboxRow & Columns>>(
       `SELECT * FROM ${this.tables.outbox} WHERE refused = 1 ${only} ORDER BY id LIMIT ${limit}`,
     );
     return rows.map(row => ({...row, createdAt: Number(row.created_at)}));
@@ -153,7 +153,7 @@ export class SqlOutboxStore implements OutboxStore {
     );
   }
 
-  async countRows(): Promise<RowCount[]> {
+  async countRows(): Promise<OutboxRowCount[]> {
     const {rows} = await this.dialect.runForRelay<Columns>(
       `SELECT kind, refused, COUNT(*) AS n, ${this.dialect.now} - MIN(created_at) AS age
       FROM ${this.tables.outbox} GROUP BY kind, refused`,
@@ -197,7 +197,6 @@ export class SqlOutboxStore implements OutboxStore {
     return (await this.dialect.runForRelay(sql)).count > 0;
   }
 
-  /** Explains missing tables, because the start cannot check a per-request datasource. */
   private async runIn(
     sql: string,
     params: unknown[],
@@ -207,8 +206,7 @@ export class SqlOutboxStore implements OutboxStore {
       return await this.dialect.run(sql, params, transaction);
     } catch (error) {
       if (codeOf(error) !== this.dialect.codes.missing) throw error;
-      const message = `The outbox's tables in the datasource ${show(this.dataSourceName)} are missing (${messageOf(error)}): name it in the "dataSources" option, and ${MIGRATION_ADVICE}`;
-      throw modelsError('OUTBOX_TABLES', message, error);
+      throw missingTables(this.dataSourceName, error);
     }
   }
 }

@@ -1,35 +1,35 @@
-import {OutgoingKind} from '@loopwire/core/internal';
-import {Transaction} from '@loopwire/core/data';
+// What the models package needs of a database to keep an outbox there.
+import {OutgoingKind} from '../../service/unit-of-work';
+import {Transaction} from '../transaction';
 
-/** The version of the tables, and of each row's body. */
-export const FORMAT_VERSION = 1;
-/** `app.migrateSchema()` would also alter the application's tables, and may drop a column. */
-export const MIGRATION_ADVICE =
-  'call migrateSchema() on ModelsBindings.SERVICE, which makes only those tables';
+/** What the models package decides for each store. */
+export interface OutboxFormat {
+  /** The version of the tables, and of each row's body. */
+  version: number;
+  kinds: OutgoingKind[];
+  /** The error for a write that finds the tables missing. */
+  missingTables(): Error;
+}
 
-export const KINDS: OutgoingKind[] = ['invalidation', 'message', 'callback'];
-/** A batch ends with the row that takes it past this size. */
-export const BATCH_BYTES = 4 * 2 ** 20;
-
-export interface NewRow {
+export interface NewOutboxRow {
   kind: OutgoingKind;
   /** JSON with only ASCII characters. */
   body: string;
 }
 
-export interface Row {
+export interface OutboxRow {
   id: string;
   version: number;
   body: string;
 }
 
-export interface RefusedRow extends Row {
+export interface RefusedOutboxRow extends OutboxRow {
   kind: OutgoingKind;
   error: string;
   createdAt: number;
 }
 
-export interface RowCount {
+export interface OutboxRowCount {
   kind: OutgoingKind;
   refused: boolean;
   count: number;
@@ -44,18 +44,18 @@ export interface OutboxStore {
   version(): Promise<number | undefined>;
 
   /** The rows get ids in their order, and are seen when the transaction commits. */
-  add(rows: NewRow[], transaction: Transaction): Promise<void>;
+  add(rows: NewOutboxRow[], transaction: Transaction): Promise<void>;
   /** Gives the first waiting rows. It keeps no cursor, as a lower id may commit later. */
-  next(kind: OutgoingKind, limit: number): Promise<Row[]>;
+  next(kind: OutgoingKind, limit: number): Promise<OutboxRow[]>;
   remove(ids: string[]): Promise<void>;
   /** Sets a row aside, so that it no longer holds up the others. */
   refuse(id: string, error: string): Promise<void>;
   /** Lists the rows that are set aside, or only the one with `id`. */
-  refused(limit: number, id?: string): Promise<RefusedRow[]>;
+  refused(limit: number, id?: string): Promise<RefusedOutboxRow[]>;
   /** This and `discard` give whether such a row had been set aside. */
   revive(id: string): Promise<boolean>;
   discard(id: string): Promise<boolean>;
-  countRows(): Promise<RowCount[]>;
+  countRows(): Promise<OutboxRowCount[]>;
 
   /** Takes or renews the sole right to relay a kind. With 0 `millis` it gives it up. */
   lease(kind: OutgoingKind, owner: string, millis: number): Promise<boolean>;
