@@ -32,7 +32,7 @@ export class DevicesApplication extends BootMixin(
     this.component(CacheComponent);
     this.configure(CacheBindings.COMPONENT).to({
       url: options.redisUrl,
-      // On PostgreSQL, this also follows what other programs write.
+      // On PostgreSQL and MongoDB, this also follows what other programs write.
       track: {external: true},
     });
 

@@ -5,7 +5,7 @@ export interface Settings {
   redisUrl?: string;
   /** `mqtt://`, `redis://` or `amqp://`. */
   brokerUrl?: string;
-  /** `postgres://`. */
+  /** `postgres://`, or `mongodb://` for a replica set. */
   databaseUrl?: string;
   /** Instances that share a queue need the same one. */
   webhookSecret?: string;

@@ -2,10 +2,13 @@ import {Getter, inject} from '@loopback/core';
 import {
   DefaultCrudRepository,
   HasManyRepositoryFactory,
+  juggler,
+  Model,
   repository,
 } from '@loopback/repository';
 import {DbDataSource} from '../datasources/db.datasource';
 import {Device, Reading} from '../models';
+import {numbered} from './numbered';
 import {ReadingRepository} from './reading.repository';
 
 export class DeviceRepository extends DefaultCrudRepository<Device, number> {
@@ -22,5 +25,11 @@ export class DeviceRepository extends DefaultCrudRepository<Device, number> {
       getReadings,
     );
     this.registerInclusionResolver('readings', this.readings.inclusionResolver);
+  }
+
+  protected definePersistedModel(
+    entityClass: typeof Model,
+  ): juggler.PersistedModelClass {
+    return numbered(super.definePersistedModel(entityClass));
   }
 }

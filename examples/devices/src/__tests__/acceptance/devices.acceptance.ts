@@ -1,6 +1,7 @@
 import {Client, expect} from '@loopback/testlab';
 import {
   needs,
+  startMongoDB,
   startMosquitto,
   startPostgres,
   startRabbitMQ,
@@ -43,6 +44,11 @@ describe('the devices example', () => {
       redisUrl: await urlOf(startRedis()),
       brokerUrl: await urlOf(startRabbitMQ()),
     }));
+  });
+
+  describe('on MongoDB', () => {
+    needs('mongodb');
+    itWorks(async () => ({databaseUrl: await urlOf(startMongoDB())}));
   });
 
   function itWorks(givenSettings: () => Promise<Settings>) {
