@@ -46,7 +46,12 @@ export function useDatabase(
       Object.assign(settings, {host, port, ...account, connectionLimit: 3});
     } else if (connector === 'mongodb') {
       database.server = await startMongoDB();
-      Object.assign(settings, {url: database.server.url, poolSize: 3});
+      // Without `lazyConnect`, a call that comes at once opens a second client, which is never closed.
+      Object.assign(settings, {
+        url: database.server.url,
+        poolSize: 3,
+        lazyConnect: true,
+      });
     } else if (connector === 'sqlite3') {
       settings.connector = await sqliteConnector();
       folder = temporaryFolder('sqlite');

@@ -3,7 +3,7 @@ import {Reading} from './reading.model';
 
 @model()
 export class Device extends Entity {
-  @property({id: true, generated: true, useDefaultIdType: false})
+  @property({id: true, generated: true})
   id: number;
 
   @property({required: true, jsonSchema: {minLength: 1, maxLength: 200}})

@@ -2,7 +2,7 @@ import {Entity, model, property} from '@loopback/repository';
 
 @model()
 export class Reading extends Entity {
-  @property({id: true, generated: true, useDefaultIdType: false})
+  @property({id: true, generated: true})
   id: number;
 
   @property({required: true, index: true})

@@ -31,6 +31,7 @@ export class Tracker implements TrackingCache {
   /** Present under `track.external`. */
   readonly otherWriters?: OtherWriters;
   private readonly tracked = new WeakList<TrackedSource>();
+  private readonly dataSources = new WeakSet<DataSource>();
   private readonly unfollowed = new UnfollowedBindings(this.app);
   private stopRefreshing?: () => unknown;
 
@@ -64,8 +65,13 @@ export class Tracker implements TrackingCache {
     if (!source) this.unfollowed.noteValue(key, value);
   }
 
+  has(dataSource: DataSource): boolean {
+    return this.dataSources.has(dataSource);
+  }
+
   add(source: TrackedSource): void {
-    if (source.caches.values().includes(this)) return;
+    if (this.has(source.database.dataSource)) return;
+    this.dataSources.add(source.database.dataSource);
     source.caches.add(this);
     this.tracked.add(source);
     this.otherWriters?.follow(source);
@@ -152,7 +158,10 @@ export class Tracker implements TrackingCache {
  * bound. An application claims it if a cached method uses it, or if none has yet.
  */
 function claim(dataSource: DataSource): void {
-  const running = trackers.values().filter(({app}) => app.state !== 'stopped');
+  const all = trackers.values();
+  // This runs for each query, and nearly always finds nothing to do.
+  if (all.every(tracker => tracker.has(dataSource))) return;
+  const running = all.filter(({app}) => app.state !== 'stopped');
   if (running.length === 0) return;
   const source = TrackedSource.of(dataSource);
   const owners = source.caches.values();

@@ -12,7 +12,7 @@ const MAX_RECORDS = 100;
 
 export function tagsOfWrite(tags: ModelTags, action: WriteAction): string[] {
   const narrow = tags.id && tagsOfRecords(tags, action);
-  return [...tags.everyWrite, ...(narrow ?? [tags.tableTag])];
+  return tags.everyWrite.concat(narrow ?? tags.tableTag);
 }
 
 /** What a write sets off in the database, if anything: cascades, triggers and their like. */
@@ -56,13 +56,13 @@ function tableWriteOf(tags: ModelTags, action: WriteAction): TableWrite {
 function tagsOfRecords(
   tags: ModelTags,
   action: WriteAction,
-): Iterable<string> | undefined {
+): string[] | undefined {
   switch (action.type) {
     case 'create': {
       const {rows} = action;
       if (rows.length === 1) return created(tags, rows[0]);
       if (rows.length > MAX_RECORDS) return undefined;
-      return new Set(rows.flatMap(row => created(tags, row)));
+      return [...new Set(rows.flatMap(row => created(tags, row)))];
     }
     case 'update':
       return updated(tags, action.where, action.values);

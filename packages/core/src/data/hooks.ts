@@ -131,6 +131,12 @@ export class DataSourceHooks {
     this.manager = manager;
   }
 
+  /** Whether the driver's hooks do all that is needed, which spares each call these wrappers. */
+  private get isLeftToDriver(): boolean {
+    if (this.manager ?? this.lateWriteError) return false;
+    return this.isDriverHooked && this.database.reportsFromDriver;
+  }
+
   private hookDriver(): void {
     if (this.isDriverHooked) return;
     this.isDriverHooked = true;
@@ -141,7 +147,8 @@ export class DataSourceHooks {
     // Handle these even when idle: `followTransaction` needs them, but adds no listener.
     const endsTransaction = name === 'commit' || name === 'rollback';
     const handle = (self: Connector, given: unknown[]): unknown => {
-      if (!endsTransaction && this.isIdle) return original.apply(self, given);
+      if (!endsTransaction && (this.isLeftToDriver || this.isIdle))
+        return original.apply(self, given);
       const parsed = parseCall(this.database.connector, name, shape, given);
       // A command that has waited for the connection calls its method again.
       if (!parsed || SEEN in parsed.done) return original.apply(self, given);

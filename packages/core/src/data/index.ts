@@ -14,6 +14,7 @@ export {
 export {Catalog} from './catalog/catalog';
 export {Effect, TableSet} from './catalog/effect';
 export {Table} from './catalog/table';
+export {markRepeatable, retryConflicts} from './conflicts';
 export * from './databases/change-log';
 export {columnType, describeDatabase} from './databases';
 export {Database, OutboxDialect} from './databases/database';

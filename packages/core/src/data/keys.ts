@@ -123,8 +123,8 @@ export function tokenOf(value: unknown, column: Column): string | undefined {
 }
 
 function exactTokenOf(value: unknown, column: Column): string | undefined {
-  if (typeof value === 'number' || typeof value === 'bigint')
-    return hashOf(String(value));
+  if (typeof value === 'number')
+    return numberToken(value, column) ?? hashOf(String(value));
   const isText = typeof value === 'string' && column.exactness === 'all';
   return isText ? hashOf(value.slice(0, MAX_LENGTH)) : undefined;
 }

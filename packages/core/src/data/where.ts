@@ -7,12 +7,14 @@ export type Clause = [name: string, condition: unknown];
 
 /** The clauses that must all hold. */
 export function clausesOf(where: unknown): Clause[] {
-  return Object.entries(where ?? {}).flatMap((clause): Clause[] => {
+  const clauses: Clause[] = [];
+  // This runs for each read and write, and `flatMap` is several times slower.
+  for (const clause of Object.entries(where ?? {})) {
     const [name, list] = clause;
-    return name === 'and' && Array.isArray(list)
-      ? list.flatMap(clausesOf)
-      : [clause];
-  });
+    if (name !== 'and' || !Array.isArray(list)) clauses.push(clause);
+    else for (const each of list) clauses.push(...clausesOf(each));
+  }
+  return clauses;
 }
 
 export function propertiesIn([name, condition]: Clause): string[] {

@@ -7,9 +7,8 @@ import {boundValue} from '@loopwire/core/loopback';
 import type {Message} from '@loopwire/pubsub';
 import type {ServerResponse} from 'node:http';
 import {keys} from '../keys';
-import {retryConflicts} from './conflicts';
 import {Declaration} from './declarations';
-import {Unit, UnitOptions} from './unit';
+import {Unit} from './unit';
 
 /** The source of an invocation that `@subscribe` makes. `consumer` is set for a group. */
 interface MessageSource {
@@ -47,7 +46,8 @@ export async function invokeInTransaction(
       ? boundValue<ServerResponse>(context, 'rest.http.response')
       : undefined;
   const isHandler = source?.type === 'route' || source?.type === 'pubsub';
-  const options: UnitOptions = {
+  const {consumer, value: message} = (source ?? {}) as Partial<MessageSource>;
+  const unit = new Unit({
     database,
     outbox,
     senders: outbox && (await service.senders()),
@@ -56,23 +56,18 @@ export async function invokeInTransaction(
     openingCall: {isHandler, ...call},
     isolationLevel,
     timeout,
+    // A group's handler must already bear being run again.
+    isRepeatable: !!consumer,
     hasFailed: response && (() => response.statusCode >= 400),
-  };
-  if (response) return answerAfter(response, new Unit(options).run(work));
-  const {consumer, value: message} = (source ?? {}) as Partial<MessageSource>;
-  if (!consumer || !outbox) return new Unit(options).run(work);
+  });
+  if (response) return answerAfter(response, unit.run(work));
+
+  if (!consumer || !outbox) return unit.run(work);
   // The inbox lets a group handle each message once, however often it is delivered.
   const identity = [consumer, message!.topic, message!.id];
-  let hasRun = false;
-  const attempt = (): Promise<unknown> => {
-    const unit = new Unit(options);
-    return unit.run(async () => {
-      hasRun = await outbox.receive(identity, unit.transaction);
-      return hasRun ? work() : undefined;
-    });
-  };
-  // A conflict in the inbox means that another member is handling the same message.
-  return retryConflicts(attempt, () => !hasRun);
+  return unit.run(async () =>
+    (await outbox.receive(identity, unit.transaction)) ? work() : undefined,
+  );
 }
 
 /** Holds back a response that the method sends itself, and aborts it if the commit fails. */

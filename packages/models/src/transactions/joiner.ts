@@ -4,12 +4,13 @@ import {
   DataSource,
   DataSourceHooks,
   Operation,
+  retryConflicts,
   RunIn,
   Transaction,
   TransactionManager,
 } from '@loopwire/core/data';
 import {Outbox} from '../outbox/outbox';
-import {retryConflicts} from './conflicts';
+
 import {Unit} from './unit';
 
 const joiners = new WeakMap<DataSourceHooks, Joiner>();
@@ -72,6 +73,8 @@ export class Joiner implements TransactionManager {
         label: `a write to ${model}`,
         database,
         outbox,
+        // Unwatched, the write would have waited for the other one.
+        isRepeatable: true,
         // A failed `createAll` in memory keeps its first records, so commit those too.
         hasFailed: () => !!outcome[0] && !database.keepsPartialWrites,
       });
@@ -82,7 +85,7 @@ export class Joiner implements TransactionManager {
         if (database.isWriteConflict?.(outcome[0])) throw outcome[0];
       });
     };
-    // Unwatched, the write would have waited for the other, so a conflict is not its caller's concern.
+
     // Leave the promise first, or it would swallow an error that `done` throws.
     retryConflicts(attempt).then(
       () => process.nextTick(done, ...outcome),

@@ -3,6 +3,7 @@ import {
   Callback,
   Database,
   DataSource,
+  markRepeatable,
   Operation,
   RunIn,
   Transaction,
@@ -10,7 +11,7 @@ import {
 import {messageOf, OutboxSender, OutgoingKind} from '@loopwire/core/internal';
 import {modelsError} from '../errors';
 import {Outbox} from '../outbox/outbox';
-import {writeConflict} from './conflicts';
+
 import {OpeningCall, currentUnit, Enter, ScopedUnit, withScope} from './scope';
 
 // Without an outbox, what a method sends waits in memory until the commit.
@@ -31,6 +32,8 @@ export interface UnitOptions {
   isolationLevel?: string;
   /** Milliseconds. */
   timeout?: number;
+  /** Whether its caller may run the work again after a write conflict. */
+  isRepeatable?: boolean;
   /** Whether the work has failed although it returned, as with a 4xx response. */
   hasFailed?(): boolean;
 }
@@ -93,14 +96,14 @@ export class Unit implements ScopedUnit {
 
   /** Begins the transaction, runs `work` in it, and commits or rolls back. */
   run<T>(work: () => T | Promise<T>): Promise<T> {
-    const {openingCall, database, label} = this.options;
+    const {openingCall, database} = this.options;
     const running = withScope(this, openingCall, enter =>
       this.transact(enter, work),
     );
     if (!database.isWriteConflict) return running;
     return running.catch(error => {
       throw database.isWriteConflict!(error)
-        ? writeConflict(label, error)
+        ? this.conflictError(error)
         : error;
     });
   }
@@ -174,6 +177,14 @@ export class Unit implements ScopedUnit {
       'TRANSACTION_ENDED',
       `The transaction of ${this.options.label} has ended, and this work has outlived it. Await the work in the method, or start it with transactional.outside()`,
     );
+  }
+
+  private conflictError(cause: unknown): Error {
+    const {label, isRepeatable} = this.options;
+    const message = `The transaction of ${label} is rolled back, because another was writing to the same record. Nothing was changed or sent, so it can be tried again`;
+    const error = modelsError('WRITE_CONFLICT', message, cause);
+    if (isRepeatable) markRepeatable(error);
+    return error;
   }
 
   private checkOpen(): void {

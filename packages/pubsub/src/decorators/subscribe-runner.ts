@@ -6,7 +6,7 @@ import {
   MetadataAccessor,
 } from '@loopback/core';
 import {PendingWork, withTimeout} from '@loopwire/core/async';
-import {handleMessage} from '@loopwire/core/data';
+import {handleMessage, retryConflicts} from '@loopwire/core/data';
 import {invalidOption, within} from '@loopwire/core/internal';
 import {DecoratedMethod, findDecoratedMethods} from '@loopwire/core/loopback';
 import {keys, PubSubBindings} from '../keys';
@@ -120,8 +120,11 @@ export class SubscribeRunner {
     const consumer = group && `${group}\n${filter.trim()}`;
     const onMessage = (payload: unknown, given?: unknown): Promise<void> => {
       const message = isMessage(given) ? given : messageFor(filter, payload);
+      const invoke = (): Promise<void> =>
+        invokeSubscriber(app, subscriber, message, consumer);
+      // To wait for another member's transaction is no failed attempt.
       const task = this.handling.track(
-        invokeSubscriber(app, subscriber, message, consumer),
+        consumer ? retryConflicts(invoke) : invoke(),
       );
       // The service retries and reports a failure. A custom strategy may ignore
       // the promise, so its failures are reported here.

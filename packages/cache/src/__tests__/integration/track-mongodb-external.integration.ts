@@ -186,6 +186,26 @@ describe('`track.external` on MongoDB', () => {
       }
     });
 
+    it('leaves no connection open after a start that did not wait for the datasource', async () => {
+      const appName = 'leak';
+      const shop = await shops.started(
+        {track},
+        {lazyConnect: false, url: `${database.server!.url}&appName=${appName}`},
+        false,
+      );
+      const open = () =>
+        shops.admin
+          .aggregate([
+            {$currentOp: {idleConnections: true}},
+            {$match: {appName}},
+          ])
+          .toArray();
+      await caughtUp(shop);
+      expect(await open()).to.not.be.empty();
+      await shop.close();
+      await waitFor(async () => (await open()).length === 0);
+    });
+
     it('needs no migration', async () => {
       const {tracker} = await shops.started({track});
       await tracker.migrateSchema();

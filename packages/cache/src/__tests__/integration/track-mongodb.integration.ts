@@ -238,10 +238,7 @@ describe('`track` on MongoDB', () => {
       });
 
       it('keeps a read with its entry while the datasource connects, and while the pool is full', async () => {
-        const shop = await shops.started(
-          {},
-          {lazyConnect: true, maxPoolSize: 2},
-        );
+        const shop = await shops.started({}, {maxPoolSize: 2}, false);
         const read = (id: string) => () =>
           shop.source.execute('Order', 'countDocuments', {labels: id});
         const labels = Array.from({length: 20}, (_, at) => `label ${at}`);

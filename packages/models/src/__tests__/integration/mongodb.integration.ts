@@ -1,7 +1,8 @@
 import {AnyObject, juggler} from '@loopback/repository';
 import {post} from '@loopback/rest';
 import {expect} from '@loopback/testlab';
-import {startLoneMongoDB, useDatabase} from '@loopwire/test-support';
+import {subscribe} from '@loopwire/pubsub';
+import {startLoneMongoDB, useDatabase, waitFor} from '@loopwire/test-support';
 import {ModelsErrorCodes, transactional} from '../..';
 import {outboxTablesOf} from '../fixtures/outbox-tables';
 import {givenShopApplication, range, useShops, WATCH} from '../fixtures/shop';
@@ -283,6 +284,24 @@ describe('On MongoDB', () => {
         await settle(heard);
         expect(heard.map(({payload}: AnyObject) => payload.data.total)).to.eql(
           range(25).map(n => n + 1),
+        );
+      });
+
+      it("has a group's handler wait out a conflict, without using up an attempt", async () => {
+        class Totals {
+          @transactional('db')
+          @subscribe('added', {group: 'totals', concurrency: 10, retry: []})
+          async add() {
+            await shop.purchases.updateAll({$inc: {total: 1}} as object, {
+              id: 'a',
+            });
+          }
+        }
+        const shop = await givenShop({models, controllers: [Totals]});
+        await shop.purchases.create({id: 'a', total: 0});
+        await Promise.all(range(20).map(() => shop.pubsub.publish('added')));
+        await waitFor(
+          async () => (await shop.purchases.findById('a')).total === 20,
         );
       });
 

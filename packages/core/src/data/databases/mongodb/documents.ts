@@ -7,8 +7,8 @@ import {ID_FIELD, OTHER_FIELDS} from '../../keys';
 import {WriteAction} from '../../listeners';
 import {wordSet} from '../../sql/tokens';
 
-/** A value that a query can go by. A `bigint` stands for an ObjectId or a UUID. */
-type Key = string | number | bigint;
+/** A value that a query can go by. Values that differ may have the same key. */
+type Key = string | number;
 
 /** Past these, a field counts as having any value, and a document as having any field. */
 const MAX_KEYS = 100;
@@ -32,15 +32,15 @@ export function keyOf(value: unknown): Key | undefined {
   if (typeof value === 'string' || typeof value === 'number') return value;
   if (typeof value === 'bigint') return Number(value);
   const type = bsonTypeOf(value);
-  if (/^ObjectId$/i.test(type)) return BigInt(`0x${value}`);
+  // The last bytes of an ObjectId or a UUID tell it from nearly any other.
+  if (type === 'ObjectID' || type === 'ObjectId')
+    return parseInt(String(value).slice(-7), 16);
   if (NUMBER_TYPES.has(type)) {
     const number = Object(value).valueOf();
     return Number(typeof number === 'number' ? number : String(value));
   }
   const bytes = bytesOf(value);
-  return bytes?.length === 16
-    ? BigInt(`0x${bytes.toString('hex')}`)
-    : undefined;
+  return bytes?.length === 16 ? bytes.readUInt32BE(12) : undefined;
 }
 
 function bsonTypeOf(value: unknown): string {
@@ -73,18 +73,19 @@ function collectKeys(value: unknown, keys: Key[], depth = 0): boolean {
   );
 }
 
-/** The cache splits an order at spaces and commas, so a field's name must have none. */
+/** Gives a path's first name, without what the cache cannot take: spaces, commas, or `__proto__`. */
 export function fieldOf(path: string): string {
-  return path.split('.', 1)[0].replace(/[\s,]|^$/g, '_');
+  if (/^_?[a-z]\w*$/i.test(path)) return path;
+  return path.split('.', 1)[0].replace(/[\s,]|^__+|^$/g, '-');
 }
 
 /** The fields that a write gives values. A field whose keys are not known has `undefined`. */
 class Values {
-  readonly row: Record<string, Key[] | undefined> = Object.create(null);
+  readonly row: Record<string, Key[] | undefined> = {};
 
   add(path: string, value: unknown): this {
     const field = fieldOf(path);
-    const keys = field in this.row ? this.row[field] : [];
+    const keys = Object.hasOwn(this.row, field) ? this.row[field] : [];
     this.row[field] = keys && collectKeys(value, keys) ? keys : undefined;
     return this;
   }
@@ -152,7 +153,7 @@ export function whereOf(filter: unknown, hasCollation: boolean): Row {
     // An empty alternative keeps the cache from taking a key, and the fields still count.
     return path === '$nor' ? {or: [...parts, {}]} : ANY_FIELD_CLAUSE;
   });
-  return {and: clauses};
+  return clauses.length === 1 ? clauses[0] : {and: clauses};
 }
 
 function conditionOf(

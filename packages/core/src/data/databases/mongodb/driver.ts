@@ -65,15 +65,15 @@ type BodyOf = (collection: string, args: Row[], options: Row) => Row;
  */
 const BODIES: Record<string, BodyOf> = {
   command: (_collection, [body]) => body,
-  insert: (insert, [documents]) => ({insert, documents: [documents].flat()}),
+  insert: (insert, [documents]) => ({insert, documents: listOf(documents)}),
   update: (update, [updates], {collation}) => ({
     update,
-    updates: [updates].flat(),
+    updates: listOf(updates),
     collation,
   }),
   remove: (name, [deletes], {collation}) => ({
     delete: name,
-    deletes: [deletes].flat(),
+    deletes: listOf(deletes),
     collation,
   }),
   getMore: collection => ({getMore: 1, collection}),
@@ -94,6 +94,10 @@ const BODIES: Record<string, BodyOf> = {
   }),
 };
 
+function listOf(given: unknown): unknown[] {
+  return Array.isArray(given) ? given : [given];
+}
+
 const hooked = new WeakSet<object>();
 
 /** Passes each of a client's commands to `intercept`. Gives false if the driver is not as expected. */
@@ -108,13 +112,15 @@ export function interceptCommands(
   hooked.add(topology);
   const selectServer = topology.selectServer.bind(topology);
   topology.selectServer = (...args) => {
-    if (isIdle()) return selectServer(...args);
-    // While there is no primary, the driver keeps the callback for later.
-    const done = inThisContext(args.pop() as Callback);
-    return selectServer(...args, (error: unknown, server?: Server) => {
+    let done = args.pop() as Callback;
+    let isWaiting = true;
+    selectServer(...args, (error: unknown, server?: Server) => {
+      isWaiting = false;
       if (server && !hooked.has(server)) hookServer(server, isIdle, intercept);
       done(error, server);
     });
+    // While there is no primary, the driver keeps the callback for later.
+    if (isWaiting) done = inThisContext(done);
   };
   return true;
 }
@@ -135,9 +141,9 @@ function hookServer(
       if (typeof done !== 'function' || isIdle()) return original(...given);
       const options = Object(args.at(-1)) as Row;
       // It is "database.collection" in driver 3, and an object that prints so in later ones.
-      const [, database, collection] = /^([^.]*)\.?(.*)/s.exec(
-        String(namespace),
-      )!;
+      const text = String(namespace);
+      const [database] = text.split('.', 1);
+      const collection = text.slice(database.length + 1);
       const body = bodyOf(collection, args as Row[], options);
       const send = (next: Callback): void =>
         void original(namespace, ...args, inThisContext(next));

@@ -1,3 +1,4 @@
+import type {EventEmitter} from 'node:events';
 import {waitAtMost} from '../../../async/deadline';
 import {codeOf, ErrorCodes, LoopwireError} from '../../../errors';
 import {show} from '../../../redact';
@@ -7,6 +8,7 @@ import {Catalog} from '../../catalog/catalog';
 import {
   Callback,
   callBackAfter,
+  DataSource,
   TransactionHandle,
   whenSet,
 } from '../../juggler';
@@ -45,6 +47,8 @@ const DROPS_TRANSACTION = new Set([
 ]);
 /** The start waits this long for a server to say what it is. */
 const CHECK_TIMEOUT_MS = 5000;
+/** The driver gives up on a first connection after this long. */
+const FIRST_CONNECTION_MS = 30_000;
 
 /** MongoDB 5 or later, through `loopback-connector-mongodb` 6 or 7. */
 export class MongoDb extends Database {
@@ -73,6 +77,7 @@ export class MongoDb extends Database {
   private manager?: TransactionManager;
   private hasReplicaSet = false;
   private serverProblem?: string;
+  private initializing?: Promise<unknown>;
 
   get blindSpot(): string | undefined {
     if (this.reportsFromDriver) return undefined;
@@ -94,7 +99,7 @@ export class MongoDb extends Database {
     connector.connect = done => connect(done && inThisContext(done));
     const notify = connector.notifyObserversAround.bind(connector);
     connector.notifyObserversAround = (hook, context, work, done) => {
-      const mayWait = !hooks.isIdle && hasHook(connector, `before ${hook}`);
+      const mayWait = hasHook(connector, 'before execute');
       return notify(hook, context, mayWait ? inThisContext(work) : work, done);
     };
   }
@@ -110,7 +115,7 @@ export class MongoDb extends Database {
     const known = session && SessionTransaction.of(session, this);
     const transaction = known?.isActive ? known : undefined;
     const listener = command.isOwn ? undefined : currentListener();
-    const isCommit = 'commitTransaction' in command.body;
+    const isCommit = !!known && 'commitTransaction' in command.body;
     // A commit that is tried again comes after its transaction's invalidations.
     const report =
       isCommit && known?.lastEnd
@@ -259,7 +264,19 @@ export class MongoDb extends Database {
     throw new LoopwireError(ErrorCodes.UNSUPPORTED, message);
   }
 
+  /** While the connector opens its first client, `connect()` would open a second, which nothing closes. */
+  private firstConnection(): Promise<unknown> | undefined {
+    const source = this.dataSource as DataSource &
+      EventEmitter & {initialized?: boolean};
+    if (source.initialized) return undefined;
+    return (this.initializing ??= waitAtMost(
+      new Promise(resolve => source.once('initialized', resolve)),
+      FIRST_CONNECTION_MS,
+    ));
+  }
+
   private async connectedDb(): Promise<Db> {
+    if (!this.connector.db) await this.firstConnection();
     if (!this.connector.db) await this.connect();
     if (this.connector.db) return this.connector.db;
     throw new Error('the datasource is disconnected');

@@ -110,7 +110,8 @@ function changedNothing({
 
 function isWrite(operation: Operation): boolean {
   if (operation.type === 'tables') return operation.writes.length > 0;
-  return /^(?:documents|write|migration)$/.test(operation.type);
+  const {type} = operation;
+  return type === 'documents' || type === 'write' || type === 'migration';
 }
 
 /** Gives a schema to each collection in another database than the datasource's, and none to its own. */
