@@ -12,21 +12,22 @@ const FAULTS = [
   {target: 'broker', kind: 'freeze'},
   // Longer than `track.maxLag`, so that the instances must stop serving entries.
   {target: 'link', kind: 'cut', millis: 7000},
-  // PostgreSQL stops at once, and recovers as after a crash.
-  {target: 'database', kind: 'kill', signal: 'SIGQUIT'},
+  {target: 'database', kind: 'kill'},
 ];
 
 /** Kills, freezes or cuts each target in turn. Gives when each fault lasted. */
-async function injectFaults({instances, redis, broker, postgres, link}) {
+async function injectFaults(system) {
+  const {instances, redis, broker, database, link} = system;
   const faults = [];
   const servers = {
     instance: instances[0],
     redis,
     broker,
-    database: postgres,
+    database,
     link,
   };
-  for (const {target, kind, millis = 3000, signal} of FAULTS) {
+  for (const {target, kind, millis = 3000} of FAULTS) {
+    const signal = target === 'database' ? system.kind.crashSignal : undefined;
     const server = servers[target];
     await sleep(CALM_MS);
     console.log(`${kind} the ${target}`);

@@ -1,5 +1,4 @@
 const {setTimeout: sleep} = require('node:timers/promises');
-const {Client} = require('pg');
 
 const DEVICES = 6;
 const FOREIGN_DEVICES = 4;
@@ -15,8 +14,8 @@ class Load {
   #loops = [];
   #running = true;
 
-  constructor({instances, postgres}, receiverUrl) {
-    this.databaseUrl = postgres.url;
+  constructor({instances, kind, database}, receiverUrl) {
+    this.rename = (id, name) => kind.rename(database.url, id, name);
     this.instances = instances;
     this.receiverUrl = receiverUrl;
   }
@@ -113,7 +112,6 @@ class Load {
     this.#loops.push(loop());
   }
 
-  /** Like a script, it connects for each write. */
   async #writeDirectly(device, version) {
     const call = {
       kind: 'foreign write',
@@ -121,20 +119,15 @@ class Load {
       version,
       sent: performance.now(),
     };
-    const client = new Client(this.databaseUrl).on('error', () => {});
     try {
-      await client.connect();
-      await client.query('UPDATE device SET name = $1 WHERE id = $2', [
-        version,
-        device,
-      ]);
+      await this.rename(device, `${version}`);
       call.status = 200;
     } catch (error) {
       Object.assign(call, {status: 500, error: error.message});
     }
     call.ended = performance.now();
     this.calls.push(call);
-    await client.end();
+
     return call;
   }
 

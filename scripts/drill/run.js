@@ -1,8 +1,11 @@
+// Usage: run.js [postgresql|mongodb]
+//
 // Runs two instances of the devices example under load, beside a second program
 // that writes to their database. It kills and freezes an instance, Redis and the
 // broker, cuts the link to the database and restarts that, beside a noisy topic, a
 // crashing message and a hanging receiver. Then it checks the docs' promises.
 const {setTimeout: sleep} = require('node:timers/promises');
+const DATABASES = require('./databases');
 const {injectFaults} = require('./faults');
 const {Load} = require('./load');
 const {startNeighbours} = require('./neighbours');
@@ -51,7 +54,7 @@ async function drill(system, witnesses, neighbours) {
 }
 
 /** Prints the counts, and gives whether every promise held. */
-function report({calls, faults, arrived, lost, growth, wait}) {
+function report({calls, faults, arrived, lost, growth, wait}, kind) {
   const count = test => calls.filter(test).length;
   const done = [
     'read',
@@ -74,7 +77,7 @@ function report({calls, faults, arrived, lost, growth, wait}) {
     'stale reads beyond the window': staleReads(calls, faults),
     ...lost,
     ...surplus(calls, arrived),
-    '5xx and other failures not allowed for': failures(calls, faults),
+    '5xx and other failures not allowed for': failures(calls, faults, kind),
   };
   for (const [name, list] of Object.entries(findings)) {
     console.log(`${name}: ${list.length}`);
@@ -104,14 +107,20 @@ function report({calls, faults, arrived, lost, growth, wait}) {
 }
 
 async function main() {
-  const system = await startSystem();
+  const [name = 'postgresql'] = process.argv.slice(2);
+  const kind = DATABASES[name];
+  if (!kind)
+    throw new Error(
+      `The database must be one of ${Object.keys(DATABASES)}, not ${name}`,
+    );
+  const system = await startSystem(kind);
   try {
     const witnesses = await startWitnesses(system);
     const neighbours = await startNeighbours(system);
     const result = await drill(system, witnesses, neighbours).finally(() =>
       Promise.all([witnesses.stop(), neighbours.stop()]),
     );
-    if (report(result)) return;
+    if (report(result, kind)) return;
     process.exitCode = 1;
     console.error('\nThe drill failed.', result.faults);
     for (const {output} of system.instances) console.error(output.slice(-3000));

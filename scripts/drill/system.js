@@ -4,7 +4,6 @@ const {
   freePort,
   LOOPBACK,
   startLink,
-  startPostgres,
   startRabbitMQ,
   startRedis,
   TestServer,
@@ -27,15 +26,15 @@ async function startInstance(env) {
 }
 
 /** Two instances of the devices example, on servers of their own. */
-async function startSystem() {
-  const [postgres, redis, broker] = await Promise.all([
-    startPostgres(),
+async function startSystem(kind) {
+  const [database, redis, broker] = await Promise.all([
+    kind.start(),
     // What the docs ask for where Redis holds the webhook queue.
     startRedis(['--appendonly', 'yes', '--appendfsync', 'always']),
     startRabbitMQ(),
   ]);
   // The instances reach the database through this, and the second program does not.
-  const link = await startLink(postgres);
+  const link = await startLink(database);
   const secret = `whsec_${randomBytes(32).toString('base64')}`;
   const env = {
     DATABASE_URL: link.url,
@@ -47,9 +46,9 @@ async function startSystem() {
   const instances = [await startInstance(env), await startInstance(env)];
   const stop = () =>
     Promise.all(
-      [...instances, link, postgres, redis, broker].map(each => each.stop()),
+      [...instances, link, database, redis, broker].map(each => each.stop()),
     );
-  return {postgres, link, redis, broker, instances, secret, stop};
+  return {kind, database, link, redis, broker, instances, secret, stop};
 }
 
 async function liveBytes(instance) {

@@ -123,14 +123,14 @@ function webhookWait(calls, faults, firstAttempts) {
 }
 
 /** Calls that failed where the docs promise an answer. */
-function failures(calls, faults) {
+function failures(calls, faults, {reconnectMs}) {
   const expected = call =>
     call.kind === 'refusal' ? call.status === 409 : accepted(call);
   const excused = call =>
     faults.some(fault =>
       fault.target === 'database' ||
       (fault.target === 'link' && call.kind !== 'foreign write')
-        ? call.status === 500 && overlaps(call, fault, 100)
+        ? call.status === 500 && overlaps(call, fault, reconnectMs)
         : fault.target === 'instance' &&
           call.instance === 0 &&
           call.error &&

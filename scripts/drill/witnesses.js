@@ -4,7 +4,6 @@ const {buffer} = require('node:stream/consumers');
 const {verifyWebhook} = require('@loopwire/callback');
 const {PubSubService} = require('@loopwire/pubsub');
 const {LOOPBACK} = require('@loopwire/test-support');
-const {Client} = require('pg');
 
 /** The ids under which each thing has arrived, once for each time. */
 class Arrivals extends Map {
@@ -15,30 +14,18 @@ class Arrivals extends Map {
 
 const valueIn = name => Number(/^new (\d+)$/.exec(name)?.[1]);
 
-/** A connection of its own each time, as the database restarts. */
-async function readTables(url) {
-  const database = new Client(url);
-  await database.connect();
-  try {
-    const readings = await database.query('SELECT id, value FROM reading');
-    const devices = await database.query(
-      "SELECT name FROM device WHERE name LIKE 'new %'",
-    );
-    const stored = new Arrivals();
-    for (const {id, value} of readings.rows) stored.add(value, id);
-    const waiting = await database.query('SELECT id FROM loopwire_outbox');
-    return {
-      readings: stored,
-      registered: new Set(devices.rows.map(({name}) => valueIn(name))),
-      waiting: waiting.rows,
-    };
-  } finally {
-    await database.end();
-  }
+async function readTables(kind, url) {
+  const {readings, devices, waiting} = await kind.read(url);
+  const stored = new Arrivals();
+  for (const row of readings) stored.add(row.value, row);
+  const registered = new Set(
+    devices.map(({name}) => valueIn(name)).filter(Boolean),
+  );
+  return {readings: stored, registered, waiting};
 }
 
 /** Watches what arrives: webhooks, messages, change events, and rows. */
-async function startWitnesses({secret, broker, postgres}) {
+async function startWitnesses({secret, broker, kind, database}) {
   const webhooks = new Arrivals();
   const refused = new Set();
   const firstAttempts = new Map();
@@ -81,7 +68,7 @@ async function startWitnesses({secret, broker, postgres}) {
     receiverUrl: `http://${LOOPBACK}:${receiver.address().port}`,
     firstAttempts,
     async arrived() {
-      const tables = await readTables(postgres.url);
+      const tables = await readTables(kind, database.url);
       return {webhooks, updates, creations, messages, ...tables};
     },
     async stop() {

@@ -16,10 +16,10 @@ function seeded(state) {
   };
 }
 
-function workload({lists, todos, todosOf}, other) {
+function workload({lists, todos, todosOf, idOf}, other) {
   const pick = seeded(12);
-  const listId = () => pick(LISTS) + 1;
-  const todoId = () => pick(LISTS * TODOS_EACH) + 1;
+  const listId = () => idOf(pick(LISTS) + 1);
+  const todoId = () => idOf(pick(LISTS * TODOS_EACH) + 1);
   const reads = [
     ['todo', todoId, ['Todo'], id => todos.find({where: {id}})],
     ['todos', listId, ['Todo'], id => todosOf(id).find()],
@@ -55,8 +55,8 @@ function workload({lists, todos, todosOf}, other) {
         write: isForeign ? () => other.run(foreignWrites[at]()) : writes[at],
       };
     }
-    const [name, idOf, tables, read] = reads[pick(reads.length)];
-    const id = idOf();
+    const [name, pickId, tables, read] = reads[pick(reads.length)];
+    const id = pickId();
     return {
       key: `${name} ${id}`,
       tables,
@@ -65,7 +65,7 @@ function workload({lists, todos, todosOf}, other) {
   };
 }
 
-module.exports = async (bench, title, db, track = true) => {
+module.exports = async (bench, title, db, track = true, atLeast = 0.9) => {
   await fill(db);
   const other = track.external && (await db.connectOther());
   const next = workload(db, other);
@@ -113,6 +113,6 @@ module.exports = async (bench, title, db, track = true) => {
     title: `Of the oracle's ${hits.oracle} hits, tags for whole tables keep ${hits.tags}, and track ${hits.track}`,
     unit: 'track / oracle',
     value: hits.track / hits.oracle,
-    atLeast: 0.9,
+    atLeast,
   });
 };

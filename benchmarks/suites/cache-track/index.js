@@ -1,4 +1,4 @@
-const {startPostgres} = require('@loopwire/test-support');
+const {startMongoDB, startPostgres} = require('@loopwire/test-support');
 const {withServers} = require('../../lib/http');
 const {beside} = require('./beside');
 const hitsBesideOracle = require('./hits');
@@ -29,11 +29,32 @@ const ROWS = {
   'Dependencies of a result of 100,000 records': largeResult,
 };
 
-module.exports = bench =>
-  withServers(async keep => {
-    const rows = Object.entries(ROWS).filter(([title]) => bench.wants(title));
+const MONGODB_ROWS = {
+  'On MongoDB, reads by id, by relation and with include, among 5% writes': (
+    bench,
+    title,
+    db,
+  ) => hitsBesideOracle(bench, title, db, true, 0.95),
+  'On MongoDB, tracked write': beside('untracked', 'tracked', '/write', 0.9),
+  'On MongoDB, tracked miss': beside(
+    'untracked',
+    'tracked',
+    '/miss?n={unique}',
+    0.85,
+    'hits',
+  ),
+};
+
+module.exports = async bench => {
+  await runRows(bench, ROWS, () => startPostgres(['-c', 'fsync=off']));
+  await runRows(bench, MONGODB_ROWS, startMongoDB);
+};
+
+function runRows(bench, all, startDatabase) {
+  return withServers(async keep => {
+    const rows = Object.entries(all).filter(([title]) => bench.wants(title));
     if (rows.length === 0) return;
-    const {url} = await keep(startPostgres(['-c', 'fsync=off']));
+    const {url} = await keep(startDatabase());
     const db = connect(url);
     try {
       for (const [title, row] of rows) await row(bench, title, db);
@@ -41,3 +62,4 @@ module.exports = bench =>
       await db.source.disconnect();
     }
   });
+}

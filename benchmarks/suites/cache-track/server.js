@@ -8,7 +8,7 @@ const [kind, url] = process.argv.slice(2);
 const db = connect(url);
 const loopwire = kind !== 'absent' && require('@loopwire/cache');
 const cached = options => (loopwire ? [loopwire.cache('1h', options)] : []);
-const list = () => db.lists.findById(1, {include: ['todos']});
+const list = () => db.lists.findById(db.idOf(1), {include: ['todos']});
 let writes = 0;
 
 const app = application({
@@ -17,7 +17,10 @@ const app = application({
   '/edge': [list, ...cached({edge: true})],
   '/miss': [list, parameter(0, param.query.string('n')), ...cached()],
   '/write': [
-    () => db.todos.updateById(100 + (writes++ % 1000), {title: `${writes}`}),
+    () =>
+      db.todos.updateById(db.idOf(100 + (writes++ % 1000)), {
+        title: `${writes}`,
+      }),
   ],
   '/stats': [() => app.getSync(loopwire.CacheBindings.SERVICE).stats()],
 });

@@ -5,8 +5,10 @@ import {DATABASE_URL} from '../settings';
 // `lb4 repository` reads this constant.
 const config = {name: 'db', connector: 'memory'};
 
-function connectorFor(url: string): string {
-  return /^mongodb/i.test(url) ? 'mongodb' : 'postgresql';
+function settingsFor(url: string): object {
+  if (!/^mongodb/i.test(url)) return {connector: 'postgresql', url};
+  // Without `lazyConnect`, a call at the start opens a second client, which is never closed.
+  return {connector: 'mongodb', url, lazyConnect: true};
 }
 
 @lifeCycleObserver('datasource')
@@ -16,7 +18,7 @@ export class DbDataSource extends juggler.DataSource {
   constructor(@inject(DATABASE_URL, {optional: true}) url?: string) {
     super({
       ...config,
-      ...(url && {connector: connectorFor(url), url}),
+      ...(url && settingsFor(url)),
       // Without it, PostgreSQL's pool ends the process when the server restarts.
       onError: (error: Error) => console.error(`Database: ${error.message}`),
     });
