@@ -54,7 +54,7 @@ async function drill(system, witnesses, neighbours) {
 }
 
 /** Prints the counts, and gives whether every promise held. */
-function report({calls, faults, arrived, lost, growth, wait}, kind) {
+function report({calls, faults, arrived, lost, growth, wait}, database) {
   const count = test => calls.filter(test).length;
   const done = [
     'read',
@@ -77,7 +77,7 @@ function report({calls, faults, arrived, lost, growth, wait}, kind) {
     'stale reads beyond the window': staleReads(calls, faults),
     ...lost,
     ...surplus(calls, arrived),
-    '5xx and other failures not allowed for': failures(calls, faults, kind),
+    '5xx and other failures not allowed for': failures(calls, faults, database),
   };
   for (const [name, list] of Object.entries(findings)) {
     console.log(`${name}: ${list.length}`);

@@ -1,4 +1,5 @@
 import {openUnitOfWork} from '@loopwire/core/internal';
+import {sessionIn} from './sessions';
 
 /** Why a value that was read in a transaction is not stored. */
 export const IN_TRANSACTION = 'it reads in a transaction';
@@ -8,11 +9,10 @@ export interface TransactionLike {
   rollback(...args: unknown[]): unknown;
 }
 
-/** Whether an object is a transaction of the juggler or of Sequelize, or a MongoDB session that is in one. */
+/** Whether an object is a transaction of the juggler, or of Sequelize. */
 export function isTransaction(value: unknown): value is TransactionLike {
   if (typeof value !== 'object' || value === null) return false;
-  const {commit, rollback, inTransaction} = value as Record<string, unknown>;
-  if (typeof inTransaction === 'function') return inTransaction.call(value);
+  const {commit, rollback} = value as Partial<TransactionLike>;
   return typeof commit === 'function' && typeof rollback === 'function';
 }
 
@@ -22,11 +22,10 @@ export function transactionIn(
 ): TransactionLike | undefined {
   for (const argument of args) {
     if (isTransaction(argument)) return argument;
-    const {transaction, session} = (argument ?? {}) as Record<string, unknown>;
+    const {transaction} = (argument ?? {}) as {transaction?: unknown};
     if (isTransaction(transaction)) return transaction;
-    if (isTransaction(session)) return session;
   }
-  return undefined;
+  return sessionIn(args);
 }
 
 export function isInTransaction(args: readonly unknown[]): boolean {

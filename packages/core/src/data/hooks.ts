@@ -22,7 +22,6 @@ import {
   Connector,
   DataSource,
   NESTED,
-  Row,
   TransactionHandle,
 } from './juggler';
 import {
@@ -305,7 +304,9 @@ function join(call: ConnectorCall, transaction?: Transaction): ConnectorCall {
 
 /** Gives the state of a transaction that an application holds, and follows it to its end. */
 export function followTransaction(handle: TransactionHandle): Transaction {
-  if (isSession(handle)) return SessionTransaction.of(handle)!;
+  const ofSession =
+    isSession(handle.connection) && SessionTransaction.of(handle.connection);
+  if (ofSession) return ofSession;
   // The juggler's `transaction()` wraps another. Sequelize's savepoint has a parent.
   // Without those members, the handle's own methods are wrapped, which is safe too.
   const {currentTransaction, parent} = handle as {

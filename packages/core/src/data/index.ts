@@ -18,6 +18,7 @@ export {markRepeatable, retryConflicts} from './conflicts';
 export * from './databases/change-log';
 export {columnType, describeDatabase} from './databases';
 export {Database, OutboxDialect} from './databases/database';
+export {sessionHandleOf} from './databases/mongodb/session';
 export * from './databases/outbox-store';
 export {isSequelizeBacked} from './databases/sequelize/stand-in';
 export {DatabaseTraits} from './databases/traits';

@@ -122,7 +122,7 @@ async function run(collection: Untyped, given: unknown[]) {
   const [method, ...args] = structuredClone(given) as [string, ...unknown[]];
   try {
     const result = await collection[method](...args);
-    return result?.toArray ? await result.toArray() : result;
+    return await Promise.resolve(result?.toArray?.() ?? result);
   } catch (error: Untyped) {
     // The server refuses some of what is generated, such as `$inc` of text.
     if (typeof error.code !== 'number') throw error;
@@ -141,8 +141,7 @@ describe('generated reads of MongoDB under `track`, and their uncached twins', (
     describe(`through connector ${version}`, () => {
       const shops = useShops(database, version);
 
-      it(`are equal after each write by ${writer} program`, async function (this: Mocha.Context) {
-        this.timeout(240_000);
+      it(`are equal after each write by ${writer} program`, async () => {
         const isExternal = writer === 'another';
         const shop = await shops.started({track: {external: isExternal}});
         const own = shop.collection('Counter');
@@ -169,7 +168,7 @@ describe('generated reads of MongoDB under `track`, and their uncached twins', (
           );
         }
         expect(hits).to.be.above(reads.length * writes.length * 0.25);
-      });
+      }).timeout(240_000);
     });
   }
 });

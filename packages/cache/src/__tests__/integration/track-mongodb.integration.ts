@@ -458,8 +458,7 @@ describe('`track` on a MongoDB replica set of three', () => {
   needs('mongodb');
   let members: TestServer[] = [];
   const settings: Record<string, unknown> = {name: 'db'};
-  before(async function (this: Mocha.Context) {
-    this.timeout(120_000);
+  before(async () => {
     members = await startMongoDBSet(3);
     settings.url = `mongodb://${members.map(({port}) => `127.0.0.1:${port}`)}/test?replicaSet=test`;
   });

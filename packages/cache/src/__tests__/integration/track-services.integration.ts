@@ -315,7 +315,6 @@ describe('`track` beyond the known databases', () => {
       let stock = 5;
       const initialize = (source: Untyped) => {
         source.connector = {
-          // eslint-disable-next-line @typescript-eslint/naming-convention
           DataAccessObject: {},
           connect(done: Function) {
             source.DataAccessObject.getAndReserve = async () => stock--;

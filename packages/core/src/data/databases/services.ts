@@ -15,7 +15,7 @@ export class Service extends Database {
   }
 
   get hasTables(): boolean {
-    return Object.keys(Object(this.connector)._models ?? {}).length > 0;
+    return Object.keys(Object(this.dataSource).models ?? {}).length > 0;
   }
 }
 

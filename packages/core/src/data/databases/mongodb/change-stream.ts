@@ -90,11 +90,10 @@ export class ChangeStream implements ChangeLog, OwnConnection {
   destroy(): void {
     // Ending the session makes the server drop its cursor.
     this.connected
-      .then(({client}) =>
-        Promise.resolve(this.session?.endSession()).finally(() =>
-          client.close(),
-        ),
-      )
+      .then(async ({client}) => {
+        await this.session?.endSession().catch(() => {});
+        await client.close();
+      })
       .catch(() => {});
   }
 

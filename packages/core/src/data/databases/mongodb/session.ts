@@ -1,5 +1,5 @@
 import {inThisContext} from '../../async-context';
-import {Callback} from '../../juggler';
+import {Callback, TransactionHandle} from '../../juggler';
 import {endThrough, Transaction} from '../../transaction';
 import {DatabaseTraits} from '../traits';
 
@@ -15,7 +15,19 @@ export interface Session {
 }
 
 export function isSession(value: unknown): value is Session {
-  return typeof Object(value).inTransaction === 'function';
+  if (typeof value !== 'object' || value === null) return false;
+  // Look at the class, because a read of a request's own properties is observed.
+  const {inTransaction, commitTransaction} = Object(
+    Object.getPrototypeOf(value),
+  );
+  return typeof inTransaction === 'function' && !!commitTransaction;
+}
+
+/** Gives a handle for the transaction that a value is in, if that is a session. */
+export function sessionHandleOf(value: unknown): TransactionHandle | undefined {
+  return isSession(value) && value.inTransaction()
+    ? SessionTransaction.of(value)!.handle
+    : undefined;
 }
 
 /**
@@ -94,7 +106,11 @@ export class SessionTransaction extends Transaction {
     });
   }
 
-  private thenEndSession(ending: Promise<unknown>): Promise<unknown> {
-    return ending.finally(() => this.isOurs && this.session.endSession());
+  private async thenEndSession(ending: Promise<unknown>): Promise<void> {
+    try {
+      await ending;
+    } finally {
+      if (this.isOurs) await this.session.endSession();
+    }
   }
 }

@@ -49,8 +49,8 @@ const DRIVERS: Record<string, Driver> = {
   },
 };
 
-function throughSequelize(Base: typeof Database): typeof Database {
-  return class extends Base {
+function throughSequelize(base: typeof Database): typeof Database {
+  return class extends base {
     static readonly requiredMembers = [];
 
     private readonly sequelize = (this.connector as SequelizeConnector)

@@ -47,15 +47,13 @@ const CONNECTOR_NAMES: Record<string, string> = {
 export class SequelizeConnector implements Connector {
   readonly name: string;
   readonly relational = true;
+  readonly _models: object;
 
   constructor(readonly sequelize: Sequelize) {
     const dialect = sequelize.getDialect();
     this.name = CONNECTOR_NAMES[dialect] ?? dialect;
+    this._models = sequelize.models;
     sequelize.addHook('afterDefine', () => this.define());
-  }
-
-  get _models(): object {
-    return this.sequelize.models;
   }
 
   /** `ModelRegistry` wraps this, to hear of each new model. */

@@ -1,0 +1,2 @@
+// A browser has no database sessions.
+export function sessionIn(_args: readonly unknown[]): undefined {}
