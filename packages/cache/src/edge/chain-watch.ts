@@ -19,6 +19,7 @@ import {inputsInStore, storedValueOf} from '../inputs/storages';
 import {shapeOf, tapHeaders, tapProperties} from '../inputs/taps/request.tap';
 import {requestValueOf} from '../inputs/values';
 import {Dependencies} from '../service/dependencies/dependencies';
+import {earliestExpiryIn} from '../service/dependencies/expiry-tags';
 import {withWriteTags} from '../service/dependencies/table-tags';
 import {CacheInternals} from '../service/cache-internals';
 import {Entry, keyTag} from '../stores/memory/entry';
@@ -117,12 +118,16 @@ export class ChainWatch implements ReadObserver {
   verdictFor(entry: Entry, credentials: string, maxAge = Infinity): Verdict {
     // Skip the entry's own tags: invalidating one already drops the response.
     const own = new Set([...entry.tags, keyTag(entry.key)]);
-    const tags = withWriteTags(
-      this.dependencies.tagsFor('', []),
-      this.internals.writer.tableLookup,
-    ).filter(tag => !own.has(tag));
+    const all = this.dependencies.tagsFor('', []);
+    const tags = withWriteTags(all, this.internals.writer.tableLookup).filter(
+      tag => !own.has(tag),
+    );
     const tokenExpiry = jwtExpiryIn(`${this.url}\n${credentials}`);
-    const until = Math.min(this.startedAt + maxAge, tokenExpiry);
+    const until = Math.min(
+      this.startedAt + maxAge,
+      tokenExpiry,
+      earliestExpiryIn(all),
+    );
     const {history} = this.internals.memory;
     return new Verdict(until, history, this.historyVersion, tags);
   }

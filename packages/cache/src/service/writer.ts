@@ -1,14 +1,11 @@
 import {within} from '@loopwire/core/internal';
 import {randomId} from '../platform';
-import {Entry} from '../stores/memory/entry';
+import {Entry, expiryOf} from '../stores/memory/entry';
 import type {Memory} from '../stores/memory/memory';
 import type {Lease} from '../stores/version-store';
 import type {UsedEntries} from './dependencies/dependencies';
-import {
-  TableLookup,
-  withinExpiry,
-  withWriteTags,
-} from './dependencies/table-tags';
+import {withinExpiry} from './dependencies/expiry-tags';
+import {TableLookup, withWriteTags} from './dependencies/table-tags';
 import {invalidateMemory, Invalidation} from './invalidation';
 import type {Monitor} from './monitor';
 import {invalidArgument} from './names';
@@ -82,21 +79,20 @@ export class Writer {
     const createdAt = Date.now();
     const freshUntil =
       ttl instanceof Date ? ttl.getTime() : createdAt + (ttl || Infinity);
-    const stale = Math.max(policy.staleWhileRevalidate, policy.staleIfError);
-    if (freshUntil + stale <= createdAt) return undefined;
-    const data = withinExpiry({
-      id: this.shared ? randomId() : '',
-      key,
-      value: snapshot.value,
-      valueSize: snapshot.size,
-      tags: withWriteTags(tags, this.tableLookup),
-      createdAt,
-      freshUntil,
-      staleUntil: freshUntil + policy.staleWhileRevalidate,
-      errorUntil: freshUntil + policy.staleIfError,
-    });
-    if (!data) return undefined;
-    const entry = new Entry(data);
+    const entry = new Entry(
+      withinExpiry({
+        id: this.shared ? randomId() : '',
+        key,
+        value: snapshot.value,
+        valueSize: snapshot.size,
+        tags: withWriteTags(tags, this.tableLookup),
+        createdAt,
+        freshUntil,
+        staleUntil: freshUntil + policy.staleWhileRevalidate,
+        errorUntil: freshUntil + policy.staleIfError,
+      }),
+    );
+    if (expiryOf(entry) <= createdAt) return undefined;
     if (this.memory.fits(entry)) return entry;
     this.monitor.counts.oversized++;
     return undefined;

@@ -33,6 +33,14 @@ export function guardListener(
   };
   return {
     isListening: () => listener.isListening(),
+    needsLatest() {
+      try {
+        return listener.needsLatest();
+      } catch (error) {
+        afterRead(error);
+        return false;
+      }
+    },
     expires: at => void attempt(() => listener.expires(at), afterRead),
     readsVolatile: what =>
       void attempt(() => listener.readsVolatile(what), afterRead),

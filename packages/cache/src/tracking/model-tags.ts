@@ -200,7 +200,7 @@ export class ModelTags {
     return Object.keys(values).map(name => this.column(name)!);
   }
 
-  /** The tags for a value that a write stores. A schemaless field has a list of all the keys within it. */
+  /** The tags for a value that a write stores. A schemaless field has a list of the values within it. */
   storedValueTags(column: TaggedColumn, value: unknown): string[] {
     const values = this.otherFields && Array.isArray(value) ? value : [value];
     return values.map(

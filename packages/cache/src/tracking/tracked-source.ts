@@ -18,23 +18,19 @@ import {
 } from '@loopwire/core/data';
 import {copyOfData, show} from '@loopwire/core/internal';
 import {CacheInternals} from '../service/cache-internals';
-import {Dependencies} from '../service/dependencies/dependencies';
-import {databasePrefix, expiryTag} from '../service/dependencies/table-tags';
+import {databasePrefix} from '../service/dependencies/table-tags';
 import {isStoreCall} from '../service/shared-tier/store-calls';
-import {IN_TRANSACTION} from '../service/transactions';
 import {CatalogReader} from './catalog-reader';
 import {DatabaseTags} from './database-tags';
 import {guardListener} from './guarded-listener';
 import {HeldInvalidations} from './held-invalidations';
 import {invalidateNow} from './invalidate-now';
 import {ModelTags} from './model-tags';
+import {OpenEntries, TEMPORARY} from './open-entries';
 import {planRead} from './read-tags';
+import {SourceWarnings} from './source-warnings';
 import {UnansweredWrites} from './unanswered-writes';
 import {sideEffectOf, tagsOfWrite} from './write-tags';
-
-const MAX_WARNINGS = 100;
-/** As the reason for not storing an entry, this is not reported. */
-const TEMPORARY = '';
 
 /** An application's cache, as the datasources that it tracks know it. */
 export interface TrackingCache {
@@ -42,9 +38,6 @@ export interface TrackingCache {
   /** Says why an entry that depends on these tags may not be stored, if it may not. */
   refusalOf?(source: TrackedSource, tags: string[]): string | undefined;
 }
-
-/** A cache's entry that the running code is building. */
-type EntryBeingBuilt = [cache: TrackingCache, dependencies: Dependencies];
 
 /** Turns a datasource's reads into dependencies, and its writes into invalidations. */
 export class TrackedSource implements DataListener {
@@ -63,7 +56,7 @@ export class TrackedSource implements DataListener {
   /** Whether a write has been invalidated under a name that the database had not confirmed. */
   private hasUnidentifiedWrite = false;
   private readonly unidentifiedIn = new WeakSet<Transaction>();
-  private readonly warned = new Set<string>();
+  private readonly warnings: SourceWarnings;
 
   private constructor(hooks: DataSourceHooks) {
     this.database = hooks.database;
@@ -81,6 +74,7 @@ export class TrackedSource implements DataListener {
       },
       onProblem: error => this.report(error),
     });
+    this.warnings = new SourceWarnings(this.database, this.catalogs);
   }
 
   static of(dataSource: DataSource): TrackedSource {
@@ -114,8 +108,8 @@ export class TrackedSource implements DataListener {
     filter?: Row,
     transaction?: Transaction,
   ): ((rows?: Row[]) => MaybeWait) | undefined {
-    const entries = this.entriesBeingBuilt(transaction);
-    if (entries.length === 0) return undefined;
+    const entries = new OpenEntries(this.caches.values(), !!transaction);
+    if (entries.isEmpty) return undefined;
     // The connector may alter the filter, so plan now, or else keep a copy.
     const known = this.tagsOf(model);
     const planned = known && planRead(known, filter);
@@ -162,15 +156,15 @@ export class TrackedSource implements DataListener {
     command: Command,
     transaction?: Transaction,
   ): ((error?: unknown) => MaybeWait) | undefined {
-    const entries = this.entriesBeingBuilt(transaction);
+    const entries = new OpenEntries(this.caches.values(), !!transaction);
     const isRead =
       command.type === 'read' ||
       (command.type === 'tables' && command.writes.length === 0);
-    if (isRead && entries.length === 0) return undefined;
-    if (command.type === 'write') this.warnOfUnknownConnector();
+    if (isRead && entries.isEmpty) return undefined;
+    if (command.type === 'write') this.warnings.ofUnknownConnector();
     // The write would invalidate the entry at once, so say why that is never stored.
     if (command.type === 'write' && command.description)
-      this.refuse(
+      entries.refuse(
         `it makes a call that may write, ${command.description} on the datasource ${this.label}; if that only reads, give the method track: false`,
       );
     const conclude = (error: unknown): MaybeWait => {
@@ -199,15 +193,16 @@ export class TrackedSource implements DataListener {
     };
   }
 
+  needsLatest(): boolean {
+    return new OpenEntries(this.caches.values()).areTracked;
+  }
+
   expires(at: number): void {
-    if (at <= Date.now()) return this.refuse(TEMPORARY);
-    if (at === Infinity) return;
-    for (const [, entry] of this.entriesBeingBuilt())
-      if (entry.tracks) entry.add(expiryTag(at));
+    new OpenEntries(this.caches.values()).endBy(at);
   }
 
   readsVolatile(what: string): void {
-    this.refuse(
+    new OpenEntries(this.caches.values()).refuse(
       `it reads ${what} from the datasource ${this.label}, which may change at any time`,
     );
   }
@@ -227,11 +222,6 @@ export class TrackedSource implements DataListener {
     if (transaction) return HeldInvalidations.of(transaction).add(cache, all);
     if (error) UnansweredWrites.suspendUntilEnded(database, cache, all, error);
     return invalidateNow(cache, {tags: all});
-  }
-
-  private refuse(reason: string): void {
-    for (const [, entry] of this.entriesBeingBuilt())
-      if (entry.tracks) entry.refuse(reason);
   }
 
   private report(error: unknown): void {
@@ -343,53 +333,15 @@ export class TrackedSource implements DataListener {
     if (transaction && [...tables].some(table => table.lacksIsolation)) {
       transaction.hasVisibleWrites = true;
     }
-    if (doubt) this.warnOf(doubt);
+    if (doubt) this.warnings.ofDoubt(doubt);
     return this.tags.ofWrites(writes);
   }
 
-  private warnOf(doubt: string): void {
-    const {warned, catalogs} = this;
-    // Without a catalog all is in doubt, and that has been reported.
-    const hasCatalog =
-      catalogs.isCurrent &&
-      this.database.readCatalog &&
-      !catalogs.latest.description.limitation;
-    if (!hasCatalog || warned.has(doubt) || warned.size >= MAX_WARNINGS) return;
-    warned.add(doubt);
-    const text = doubt.replace(/\p{Cc}+/gu, ' ');
-    console.warn(
-      `loopwire:cache cannot tell which tables are written by way of ${text}, so it invalidates all that was read from the datasource ${this.label}. See "The catalog" in the README of @loopwire/cache.`,
+  private dependOn(entries: OpenEntries<TrackingCache>, tags: string[]): void {
+    // Other instances' writes go by the database's own name, which may not be known yet.
+    entries.dependOn(tags, cache =>
+      this.catalogs.isIdentified ? cache.refusalOf?.(this, tags) : TEMPORARY,
     );
-  }
-
-  private warnOfUnknownConnector(): void {
-    const {database, warned} = this;
-    if (!database.isUnknown || warned.has(database.kind)) return;
-    warned.add(database.kind);
-    console.warn(
-      `loopwire:cache does not know the connector ${show(database.kind)}, so each write invalidates all that was read from the datasource ${this.label}. See "Databases" in the README of @loopwire/cache.`,
-    );
-  }
-
-  private entriesBeingBuilt(transaction?: Transaction): EntryBeingBuilt[] {
-    const entries: EntryBeingBuilt[] = [];
-    for (const cache of this.caches.values()) {
-      const dependencies = cache.internals.dependencyScopes.current();
-      if (transaction) dependencies?.refuse(IN_TRANSACTION);
-      if (dependencies) entries.push([cache, dependencies]);
-    }
-    return entries;
-  }
-
-  private dependOn(entries: EntryBeingBuilt[], tags: string[]): void {
-    for (const [cache, entry] of entries) {
-      // Other instances' writes go by the database's own name, which is not known yet.
-      const refusal = this.catalogs.isIdentified
-        ? cache.refusalOf?.(this, tags)
-        : TEMPORARY;
-      if (refusal !== undefined && entry.tracks) entry.refuse(refusal);
-      for (const tag of tags) entry.add(tag);
-    }
   }
 
   private invalidate(

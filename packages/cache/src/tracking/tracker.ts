@@ -17,9 +17,8 @@ import {OtherWriters} from './external/other-writers';
 import {checkSchema, checkTableNames, hasChangeLog} from './external/schema';
 import {CatalogTableLookup} from './table-lookup';
 import {TrackedSource, TrackingCache} from './tracked-source';
-import {UnfollowedBindings} from './unfollowed-bindings';
+import {DATA_BINDINGS, UnfollowedBindings} from './unfollowed-bindings';
 
-const DATA_BINDINGS = /^(?:datasources|repositories)\./;
 /** How often to look for a catalog that is due to be read again. */
 const LOOK_EVERY_MS = 1000;
 

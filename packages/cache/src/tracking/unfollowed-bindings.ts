@@ -1,12 +1,14 @@
 import {Application, Binding} from '@loopback/core';
 import {dataSourceOf, isDataClass} from '@loopwire/core/data';
 import {isPlainObject} from '@loopwire/core/internal';
-import {injectionsOf} from '@loopwire/core/loopback';
+import {cachedValueOf, injectionsOf} from '@loopwire/core/loopback';
 import {TrackedSource} from './tracked-source';
 
-const DATA_KEY = /^(?:datasources|repositories)\./;
+export const DATA_BINDINGS = /^(?:datasources|repositories)\./;
 /** `lb4` binds a datasource's settings under a key that looks like a datasource's. */
 const SETTINGS_KEY = /^datasources\.config\.|:\$config$/;
+
+const MAX_SETTINGS_DEPTH = 5;
 
 /**
  * Tells the user of each bound datasource or repository whose calls `track` cannot
@@ -15,6 +17,8 @@ const SETTINGS_KEY = /^datasources\.config\.|:\$config$/;
  */
 export class UnfollowedBindings {
   private readonly found = new Set<string>();
+  /** A repository is resolved for each request, and need be judged only once. */
+  private readonly judged = new WeakSet<object>();
   private readonly warned = new Set<string>();
   private hasStarted = false;
 
@@ -22,8 +26,11 @@ export class UnfollowedBindings {
 
   /** Takes a binding's value that neither is nor has a known datasource. */
   noteValue(key: string, value: unknown): void {
+    const binding = this.app.getBinding(key, {optional: true});
     if (Object(value) !== value || this.found.has(key)) return;
-    const type = this.app.getBinding(key, {optional: true})?.valueConstructor;
+    if (binding && this.judged.has(binding)) return;
+    if (binding) this.judged.add(binding);
+    const type = binding?.valueConstructor;
     if (
       SETTINGS_KEY.test(key) ||
       isSettings(value) ||
@@ -40,10 +47,12 @@ export class UnfollowedBindings {
   /** It judges a class without making an instance, which might connect. */
   warn(bindings: Readonly<Binding>[], sources: TrackedSource[]): void {
     this.hasStarted = true;
-    const classes = bindings.filter(
-      ({valueConstructor: type}) =>
-        type && !isDataClass(type) && !usesDataBinding(type),
-    );
+    const classes = bindings.filter(binding => {
+      const type = binding.valueConstructor;
+      // An instance that exists has been judged by itself.
+      if (!type || cachedValueOf(binding, this.app)) return false;
+      return !isDataClass(type) && !usesDataBinding(type);
+    });
     const partly = sources.flatMap(({label, database: {blindSpot}}) =>
       blindSpot ? `the datasource ${label} in full (${blindSpot})` : [],
     );
@@ -55,7 +64,7 @@ export class UnfollowedBindings {
     if (fresh.length === 0) return;
     fresh.forEach(name => this.warned.add(name));
     console.warn(
-      `loopwire:cache "track" cannot follow ${fresh.join(', ')}. What is read there stays cached after a write, so give those methods tags, and use @cache.invalidate. See "Databases" in the README of @loopwire/cache.`,
+      `loopwire:cache "track" cannot follow ${fresh.join(', ')}. If that has a database client of its own, what is read through it stays cached after a write: give those methods tags, and use @cache.invalidate. See "Databases" in the README of @loopwire/cache.`,
     );
   }
 }
@@ -65,14 +74,18 @@ function usesDataBinding(type: Function): boolean {
   return injectionsOf(type).some(
     ({bindingSelector, metadata}) =>
       metadata.decorator === '@repository' ||
-      (DATA_KEY.test(String(bindingSelector)) &&
+      (DATA_BINDINGS.test(String(bindingSelector)) &&
         !SETTINGS_KEY.test(String(bindingSelector))),
   );
 }
 
-function isSettings(value: unknown): boolean {
+/** Whether a value is only data, and so can make no query. */
+function isSettings(value: unknown, depth = 0): boolean {
+  if (Object(value) !== value) return true;
+  const isData = isPlainObject(value) || Array.isArray(value);
   return (
-    isPlainObject(value) &&
-    Object.values(value).every(each => typeof each !== 'function')
+    isData &&
+    depth < MAX_SETTINGS_DEPTH &&
+    Object.values(value).every(each => isSettings(each, depth + 1))
   );
 }

@@ -13,7 +13,10 @@ export function markRepeatable(conflict: Error): void {
   repeatable.add(conflict);
 }
 
-export async function retryConflicts<T>(attempt: () => Promise<T>): Promise<T> {
+export async function retryConflicts<T>(
+  attempt: () => Promise<T>,
+  isStopped = (): boolean => false,
+): Promise<T> {
   const startedAt = performance.now();
   for (;;) {
     try {
@@ -23,6 +26,7 @@ export async function retryConflicts<T>(attempt: () => Promise<T>): Promise<T> {
       if (!repeatable.has(Object(error)) || waited > MAX_WAIT_MS) throw error;
       // A random pause keeps those who wait from meeting again. It grows with the wait.
       await sleep(Math.random() * Math.min(5 + waited / 2, MAX_PAUSE_MS));
+      if (isStopped()) throw error;
     }
   }
 }

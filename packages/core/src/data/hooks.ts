@@ -19,8 +19,8 @@ import {isSession, SessionTransaction} from './databases/mongodb/session';
 import {
   Callback,
   callBackAfter,
-  Connector,
   DataSource,
+  Method,
   NESTED,
   TransactionHandle,
 } from './juggler';
@@ -34,8 +34,6 @@ import {
 import {ModelRegistry} from './model-registry';
 import {ForeignTransaction, Transaction} from './transaction';
 import {WeakList} from './weak-list';
-
-type Method = (this: Connector, ...args: unknown[]) => unknown;
 
 const HOOKS = Symbol.for('loopwire.data.hooks');
 /** Marks the callback of a call that has already passed the hooks. */
@@ -145,7 +143,7 @@ export class DataSourceHooks {
   private wrap(name: string, shape: MethodShape, original: Method): Method {
     // Handle these even when idle: `followTransaction` needs them, but adds no listener.
     const endsTransaction = name === 'commit' || name === 'rollback';
-    const handle = (self: Connector, given: unknown[]): unknown => {
+    const handle = (self: unknown, given: unknown[]): unknown => {
       if (!endsTransaction && (this.isLeftToDriver || this.isIdle))
         return original.apply(self, given);
       const parsed = parseCall(this.database.connector, name, shape, given);
@@ -157,7 +155,7 @@ export class DataSourceHooks {
       });
       return result;
     };
-    function wrapper(this: Connector, ...given: unknown[]): unknown {
+    function wrapper(this: unknown, ...given: unknown[]): unknown {
       return handle(this, given);
     }
     // The juggler tells from the length whether a method takes options.

@@ -4,6 +4,8 @@
 export type Row = Record<string, unknown>;
 export type Callback = (error?: unknown, ...results: unknown[]) => void;
 
+export type Method = (this: unknown, ...args: unknown[]) => unknown;
+
 export interface DataSource {
   name?: string;
   connected?: boolean;

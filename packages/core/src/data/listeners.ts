@@ -54,6 +54,8 @@ export interface DataListener {
     command: Command,
     transaction?: Transaction,
   ): ((error?: unknown) => MaybeWait) | undefined;
+  /** Whether it keeps what the running code reads until a write, so that a lagging replica would not do. */
+  needsLatest(): boolean;
   /** Told that what the running code has read holds only until this time, in milliseconds since 1970. */
   expires(at: number): void;
   /** Told why what the running code has read may change at any time, without a write. */
@@ -76,6 +78,7 @@ export function combineListeners(
     query: (...args) => callEach(all.map(each => each.query(...args))),
     write: (...args) => whenAll(all.map(each => each.write(...args))),
     command: (...args) => callEach(all.map(each => each.command(...args))),
+    needsLatest: () => all.some(each => each.needsLatest()),
     expires: at => all.forEach(each => each.expires(at)),
     readsVolatile: reason => all.forEach(each => each.readsVolatile(reason)),
   };

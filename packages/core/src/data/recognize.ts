@@ -3,7 +3,7 @@ import {standInFor} from './databases/sequelize/stand-in';
 import {DataSource, isDataSource} from './juggler';
 
 /** A method that only one kind of datasource or repository has: the juggler's three, and Sequelize's two. */
-const TELLING_METHODS = [
+const MARKER_METHODS = [
   'attach',
   'entityToData',
   'toEntity',
@@ -20,5 +20,5 @@ export function dataSourceOf(value: unknown): DataSource | undefined {
 
 /** Whether `dataSourceOf` will know the instances of a class. */
 export function isDataClass({prototype}: Function): boolean {
-  return TELLING_METHODS.some(name => name in Object(prototype));
+  return MARKER_METHODS.some(name => name in Object(prototype));
 }

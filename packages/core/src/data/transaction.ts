@@ -36,7 +36,7 @@ interface EndListener {
  * raw statement or the database may end it, and a raw BEGIN may open it again.
  */
 export class Transaction {
-  /** The watched writes that are under way. Each may be several statements. */
+  /** The watched writes that are under way, each of which may be several statements. On MongoDB, all commands. */
   readonly writes = new PendingWork();
   /** Whether the owner's commit or rollback has been sent. */
   isEnding = false;

@@ -10,7 +10,6 @@ import {
   TransactionManager,
 } from '@loopwire/core/data';
 import {Outbox} from '../outbox/outbox';
-
 import {Unit} from './unit';
 
 const joiners = new WeakMap<DataSourceHooks, Joiner>();
@@ -73,7 +72,7 @@ export class Joiner implements TransactionManager {
         label: `a write to ${model}`,
         database,
         outbox,
-        // Unwatched, the write would have waited for the other one.
+        // Outside a transaction the write would wait, so its caller must not see a conflict.
         isRepeatable: true,
         // A failed `createAll` in memory keeps its first records, so commit those too.
         hasFailed: () => !!outcome[0] && !database.keepsPartialWrites,

@@ -11,7 +11,6 @@ import {
 import {messageOf, OutboxSender, OutgoingKind} from '@loopwire/core/internal';
 import {modelsError} from '../errors';
 import {Outbox} from '../outbox/outbox';
-
 import {OpeningCall, currentUnit, Enter, ScopedUnit, withScope} from './scope';
 
 // Without an outbox, what a method sends waits in memory until the commit.
@@ -181,7 +180,7 @@ export class Unit implements ScopedUnit {
 
   private conflictError(cause: unknown): Error {
     const {label, isRepeatable} = this.options;
-    const message = `The transaction of ${label} is rolled back, because another was writing to the same record. Nothing was changed or sent, so it can be tried again`;
+    const message = `The transaction of ${label} is rolled back, because another was writing to the same record. Its writes and messages are dropped, so it can be tried again`;
     const error = modelsError('WRITE_CONFLICT', message, cause);
     if (isRepeatable) markRepeatable(error);
     return error;
@@ -268,6 +267,7 @@ export class Unit implements ScopedUnit {
       this.partError ??
       (await database.abortedBy?.(this.transaction, this.firstCallError));
     if (!cause) return;
+    if (database.isWriteConflict?.(cause)) throw cause;
     const message = `The transaction of ${label} is rolled back, as a part of it failed: ${messageOf(cause)}`;
     throw modelsError('ROLLED_BACK', message, cause);
   }

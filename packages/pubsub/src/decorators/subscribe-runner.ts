@@ -40,6 +40,7 @@ export const SUBSCRIBE_RUNNER = keys.key<SubscribeRunner>('subscribers');
 /** Subscribes each `@subscribe` method at start, and calls it for each message. */
 export class SubscribeRunner {
   private readonly handling = new PendingWork();
+  private hasStopped = false;
   private active?: {strategy: PubSubStrategy; ids: number[]};
 
   constructor(private readonly internals: ComponentInternals) {}
@@ -57,6 +58,7 @@ export class SubscribeRunner {
     const strategy = await requireStrategy(this.internals.app);
     const ids: number[] = [];
     this.active = {strategy, ids};
+    this.hasStopped = false;
     const results = await Promise.allSettled(
       subscribers.map(async each => ids.push(await this.open(strategy, each))),
     );
@@ -71,6 +73,10 @@ export class SubscribeRunner {
 
   /** Takes no more messages, and waits until those received are handled. */
   async stop(): Promise<void> {
+    await this.drain().finally(() => (this.hasStopped = true));
+  }
+
+  private async drain(): Promise<void> {
     if (!this.active) return;
     const {service, report, drainTimeout} = this.internals;
     const {strategy, ids} = this.active;
@@ -122,9 +128,9 @@ export class SubscribeRunner {
       const message = isMessage(given) ? given : messageFor(filter, payload);
       const invoke = (): Promise<void> =>
         invokeSubscriber(app, subscriber, message, consumer);
-      // To wait for another member's transaction is no failed attempt.
+      // A write conflict must not use up `retry`.
       const task = this.handling.track(
-        consumer ? retryConflicts(invoke) : invoke(),
+        consumer ? retryConflicts(invoke, () => this.hasStopped) : invoke(),
       );
       // The service retries and reports a failure. A custom strategy may ignore
       // the promise, so its failures are reported here.

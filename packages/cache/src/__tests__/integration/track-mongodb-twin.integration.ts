@@ -29,6 +29,10 @@ const condition = fc.oneof(
   value,
   operator('$in', fc.array(scalar, {maxLength: 2})),
   operator('$ne', scalar),
+  fc.record({
+    $in: fc.array(scalar, {minLength: 1, maxLength: 3}),
+    $size: fc.nat(2),
+  }),
   operator('$gt', scalar),
   operator('$exists', fc.boolean()),
   operator('$elemMatch', fc.record({k: scalar})),

@@ -159,6 +159,30 @@ describe('`track` on MongoDB', () => {
         expect(await shop.invalidatedBy(reads.raw, reads)).to.equal('');
       });
 
+      it('follows what `findAndModify` reads, an unacknowledged write, and an operator beside `$in`', async () => {
+        const shop = await shops.started();
+        const [orders, a] = [shop.collection('Order'), {_id: shop.oid(A)}];
+        const reads = {
+          found: async () =>
+            (
+              await orders.findOneAndUpdate(
+                a,
+                {$setOnInsert: {total: 0}},
+                {upsert: true},
+              )
+            ).value,
+          pairs: () =>
+            orders.find({labels: {$in: ['gift'], $size: 2}}).toArray(),
+        };
+        const push = () =>
+          orders.updateOne(
+            a,
+            {$push: {labels: 'more'}},
+            {writeConcern: {w: 0}},
+          );
+        expect(await shop.invalidatedBy(push, reads)).to.equal('found pairs');
+      });
+
       it('follows aggregations to the collections that they name', async () => {
         const shop = await shops.started();
         const aggregate =
@@ -261,6 +285,8 @@ describe('`track` on MongoDB', () => {
     it("follows the juggler's transactions and includes", async () => {
       const shop = await shops.started();
       const read = () => shop.orders.findById(A, {include: 'buyer'});
+      // A transaction does not wait for the catalog, and would invalidate everything.
+      await shop.cached('read', read);
       const transaction = await shop.source.beginTransaction({});
       await shop.customers.updateAll({id: ANN}, {name: 'Anne'}, {transaction});
       expect(
@@ -482,9 +508,10 @@ describe('`track` on a MongoDB replica set of three', () => {
     await replicated();
     const shop = await shops.started({}, {readPreference: 'secondary'});
     const total = async () => (await shop.orders.findById(A)).total;
+    const writer = await shops.started();
     await setReplication(false);
     try {
-      await shop.orders.updateAll({id: A}, {total: 5});
+      await writer.orders.updateAll({id: A}, {total: 5});
       for (let time = 0; time < 4; time++)
         expect(await shop.cached('a', total)).to.eql({json: '1', hit: false});
     } finally {

@@ -75,10 +75,10 @@ for (const [dialect, connector] of Object.entries(SEQUELIZE_DIALECTS)) {
     const database = useDatabase(connector);
     const tracker = useIssueTracker(connector, database);
     const warnings = useWarnings();
-    async function given(options?: CacheComponentOptions) {
+    async function given(options?: CacheComponentOptions, on = database) {
       const instance = await givenSequelizeInstance(
         dialect as SequelizeDialect,
-        database,
+        on,
         options,
       );
       tracker.afterTest(instance.close);
@@ -130,6 +130,55 @@ for (const [dialect, connector] of Object.entries(SEQUELIZE_DIALECTS)) {
         await instance.invalidatedBy(() => notes.create({body: 'a'}), reads),
       ).to.equal('first');
     });
+
+    it('takes `findOrCreate` for a write to its table alone', async () => {
+      const instance = await given();
+      const write = () =>
+        instance.sequelize.models.person.findOrCreate({
+          where: {id: 7},
+          defaults: {name: "O'Neil"},
+        });
+      const reads = {
+        seven: () => instance.models.person.exists(7),
+        tally: readsOf(instance).tally,
+      };
+      expect(await instance.invalidatedBy(write, reads)).to.equal('seven');
+    });
+
+    if (dialect === 'postgres') {
+      const givenWith = (sequelizeOptions: object) =>
+        given(
+          {},
+          {...database, settings: {...database.settings, sequelizeOptions}},
+        );
+
+      it('reads the catalog while its statements hold the whole pool', async () => {
+        const {sequelize, models} = await givenWith({
+          pool: {max: 1, acquire: 1500},
+        });
+        await sequelize.query('CREATE TABLE fresh (id int)');
+        await Promise.all(
+          [7, 8, 9].map(key => models.person.create({id: key})),
+        );
+        expect(await models.person.count()).to.eql({count: 5});
+      });
+
+      it('fills the cache from the primary, and leaves other reads to the replica', async () => {
+        await tracker.other('DROP DATABASE IF EXISTS replica');
+        await tracker.other('CREATE DATABASE replica');
+        const replication = {write: {}, read: [{database: 'replica'}]};
+        const {sequelize, cached} = await givenWith({replication});
+        const name = () =>
+          sequelize.query('SELECT current_database() AS name', {
+            type: 'SELECT',
+            plain: true,
+          });
+        expect([(await cached('name', name)).json, await name()]).to.eql([
+          '{"name":"postgres"}',
+          {name: 'replica'},
+        ]);
+      });
+    }
 
     it('sees what a `literal` reads', async () => {
       const instance = await given();

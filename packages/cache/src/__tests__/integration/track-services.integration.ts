@@ -7,7 +7,7 @@ import {
   model,
   property,
 } from '@loopback/repository';
-import {get, RestApplication} from '@loopback/rest';
+import {get, HttpErrors, RestApplication} from '@loopback/rest';
 import {getService} from '@loopback/service-proxy';
 import {expect} from '@loopback/testlab';
 import {
@@ -132,6 +132,35 @@ describe('`track` beyond the known databases', () => {
         await client.get('/note').expect({text: 'a'});
         await waitFor(async () => !(await notes.get('a')));
         await client.get('/note').expect({});
+      });
+
+      it("ends the edge's verdict with the session that a guard has read", async () => {
+        const {notes, source} = await givenNotes();
+        class Routes {
+          @cache('1h', {scope: 'shared', edge: {reauthorizeAfter: '1h'}})
+          @get('/note')
+          note() {
+            return {};
+          }
+        }
+        let guarded = 0;
+        const setUp = (app: RestApplication) => {
+          app.bind('datasources.db').to(source);
+          app.middleware(async ({request}, next) => {
+            guarded++;
+            if (await notes.get(request.headers.authorization!)) return next();
+            throw new HttpErrors.Unauthorized();
+          });
+        };
+        const {client} = await givenApp(Routes, {cache: {track: true}, setUp});
+        const ask = () => client.get('/note').set('authorization', 'ann');
+        await notes.set('ann', {text: 'session'}, {ttl: 1000});
+        await waitFor(async () => {
+          const before = guarded;
+          return (await ask().expect(200)) && guarded === before;
+        });
+        await waitFor(async () => !(await notes.get('ann')));
+        await ask().expect(401);
       });
 
       if (connector !== 'kv-redis') return;
@@ -357,7 +386,7 @@ describe('`track` beyond the known databases', () => {
         .bind('datasources.db')
         .to(new juggler.DataSource({connector: 'memory'}));
       app.bind('datasources.config.pool').to({host: 'db'});
-      app.bind('datasources.prisma').to({query() {}});
+      app.bind('datasources.prisma').to({connector: {query() {}}});
       app.bind('datasources.pool').toClass(Pool);
       app.bind('datasources.late').toDynamicValue(() => new Map());
       for (const type of [OnDriver, OnDataSource, Notes])

@@ -10,8 +10,6 @@ export const withWriteTags = <T>(tags: T, _lookup?: TableLookup): T => tags;
 
 export const withReaderTags = withWriteTags;
 
-export const withinExpiry = <T>(data: T): T | undefined => data;
-
 export const isTracked = (_tag: string): boolean => false;
 
 export function tableOf(_tag: string): undefined {}

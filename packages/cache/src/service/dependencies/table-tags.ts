@@ -10,18 +10,18 @@
 //   $db/*/*               a read of unknown tables invalidating any tableTag
 //   $table/todo           declaring it             every write to it
 //   $table/*              declaring any table      a write to unknown tables
-//   $until/1700000000000  reading what expires     nothing: it limits the entry's life
+
 //
 // Entries of earlier releases have `$db/shop`. On a shared store, every write
 // invalidates that too, because their other tags were not made from the catalog.
 import {tableNameOf} from '@loopwire/core/data';
 import {show} from '@loopwire/core/internal';
-import type {EntryData} from '../../stores/memory/entry';
+
 import {invalidArgument} from '../names';
 
 const TRACKED = '$db/';
 const DECLARED = '$table/';
-const UNTIL = '$until/';
+
 export const ANY_DECLARED_TABLE = `${DECLARED}*`;
 export const ANY_TABLE_READER = `${TRACKED}*/*`;
 
@@ -123,30 +123,6 @@ function declaredIn(tags: readonly string[], lookup?: TableLookup): string[] {
 
 function withoutSchema(tag: string): string {
   return DECLARED + tag.slice(Math.max(tag.indexOf('.') + 1, DECLARED.length));
-}
-
-/** An entry with this tag ends by that time. As a tag, it passes to each entry that is built from that one. */
-export function expiryTag(at: number): string {
-  return UNTIL + Math.floor(at);
-}
-
-/** Gives the time in an `expiryTag`, or `Infinity` for any other tag. */
-export function expiryIn(tag: string): number {
-  return tag.startsWith(UNTIL) ? Number(tag.slice(UNTIL.length)) : Infinity;
-}
-
-/** Shortens an entry's times to the earliest of its `expiryTag`s. Gives `undefined` if that has passed. */
-export function withinExpiry(data: EntryData): EntryData | undefined {
-  let until = Infinity;
-  for (const tag of data.tags) until = Math.min(until, expiryIn(tag));
-  if (until === Infinity) return data;
-  if (until <= data.createdAt) return undefined;
-  return {
-    ...data,
-    freshUntil: Math.min(data.freshUntil, until),
-    staleUntil: Math.min(data.staleUntil, until),
-    errorUntil: Math.min(data.errorUntil, until),
-  };
 }
 
 export function isTracked(tag: string): boolean {

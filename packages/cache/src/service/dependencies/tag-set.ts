@@ -1,4 +1,5 @@
-import {expiryIn, tableOf} from './table-tags';
+import {expiryIn} from './expiry-tags';
+import {tableOf} from './table-tags';
 
 /** The most tags that an entry has for single records and keys. */
 export const MAX_RECORD_TAGS = 500;

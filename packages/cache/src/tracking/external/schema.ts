@@ -51,11 +51,11 @@ export async function checkSchema(
   const {tables} = new FollowedTables(source, settings);
   if (tables.length === 0) return;
   const findProblem = async (log: ChangeLog): Promise<string | undefined> => {
+    const lack = await log.serverProblem?.();
+    if (lack)
+      return `The datasource ${source.label} cannot serve "track.external", because ${lack}`;
     // MySQL denies an account a table that does not exist. The triggers then tell.
-    const exists = await log.exists().catch(() => true);
-    if (typeof exists === 'string')
-      return `The datasource ${source.label} cannot serve "track.external", because ${exists}`;
-    if (!exists) {
+    if (!(await log.exists().catch(() => true))) {
       return `The datasource ${source.label} has no change log, which "track.external" needs: ${ADVICE}`;
     }
     const states = await log.inspect(tables);

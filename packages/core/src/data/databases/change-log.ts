@@ -70,8 +70,10 @@ export interface OpenChangeLog {
 
 /** One database's log. An object serves one connection. */
 export interface ChangeLog {
-  /** Gives `false` if the log does not exist, or text that says why this server cannot have one. It throws if that cannot be told. */
-  exists(): Promise<boolean | string>;
+  /** Gives `false` if the log does not exist. It throws if that cannot be told. */
+  exists(): Promise<boolean>;
+  /** Says why this server cannot have a log, if it cannot. */
+  serverProblem?(): Promise<string | undefined>;
   /** Gives the changes to `tables` that were committed since `position`. */
   read(position: unknown, tables: Table[]): Promise<LogBatch>;
   /** Gives the state of each table, in order. */

@@ -21,6 +21,8 @@ const DATABASES = new Map<string | undefined, typeof Database>([
   ['mongodb', MongoDb],
   ['mssql', SqlServer],
   ['memory', Memory],
+  // The models package's own connector, whose records another application stores.
+  ['loopwire', Service],
 ]);
 
 /** Describes a datasource's database. This alone changes nothing in its connector. */
@@ -29,7 +31,7 @@ export function describeDatabase(dataSource: DataSource): Database {
   const known =
     sequelizeDatabaseOf(connector) ??
     DATABASES.get(connector.name) ??
-    kindOf(connector);
+    databaseClassOf(connector);
   const missing = known.requiredMembers.find(name => !(name in connector));
   if (!missing) return new known(dataSource);
   warnOfUnexpectedMember({
@@ -44,7 +46,7 @@ export function describeDatabase(dataSource: DataSource): Database {
 }
 
 /** Sorts a connector whose name is not known by the methods that it has. */
-function kindOf(connector: Connector): typeof Database {
+function databaseClassOf(connector: Connector): typeof Database {
   const has = (...names: string[]): boolean =>
     names.every(name => name in connector);
   if (has('getResource', 'responseHandler')) return RestService;

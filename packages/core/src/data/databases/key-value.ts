@@ -1,12 +1,18 @@
 // A key-value record is reported as a schemaless record whose id is its key.
 import {inThisContext} from '../async-context';
-import {Callback, callBackAfter, Connector, outcomeOf} from '../juggler';
+import {
+  Callback,
+  callBackAfter,
+  Connector,
+  Method,
+  outcomeOf,
+} from '../juggler';
 import {ID_FIELD} from '../keys';
 import {DataListener, WriteAction} from '../listeners';
+import {After, observing} from '../observing';
 import {wordSet} from '../sql/tokens';
 import {namedTablesOf} from '../stored-model';
 import {Database, DriverHooks} from './database';
-import {After, Method, observing} from './service-methods';
 
 // The commands of Redis that only read, by which of their arguments are keys.
 const READS_FIRST_KEY = wordSet(`get getrange strlen getbit bitcount type
@@ -22,11 +28,14 @@ const READS_VOLATILE = wordSet('ttl pttl keys scan dbsize randomkey info');
 const INNER_COMMAND = Symbol('loopwire.data.innerCommand');
 /** Stands for the expiry of a key that does not exist. */
 const MISSING = -1;
+/** Stands for an expiry that could not be found out. Like `MISSING`, it is a time in the past. */
+const UNKNOWN = 0;
 
 /** Any connector for LoopBack's key-value repositories. */
 export class KeyValue extends Database {
   declare readonly connector: Connector & Record<string, Method | undefined>;
   readonly isSchemaless = true;
+  private readonly isRedis = this.kind === 'kv-redis';
   private readonly tableOf = namedTablesOf(this);
   /** The connector's own `ttl`, whose calls no listener hears of. */
   private ttl?: Method;
@@ -34,11 +43,11 @@ export class KeyValue extends Database {
   hookDriver({currentListener}: DriverHooks): void {
     const {connector} = this;
     const {ttl, iterateKeys} = connector;
-    // A connector carries out its methods with `this.execute`, some ticks later. So
-    // give them a `this` whose commands are not taken for the application's.
-    const inner = Object.create(connector, {
-      execute: {value: this.executeInner},
-    });
+    // Redis's connector carries out its methods with `this.execute`, some ticks later.
+    // So give them a `this` whose commands are not taken for the application's.
+    const inner = this.isRedis
+      ? Object.create(connector, {execute: {value: this.executeInner}})
+      : connector;
     this.ttl = ttl?.bind(inner);
     const wrap = (
       name: string,
@@ -130,7 +139,7 @@ export class KeyValue extends Database {
     name: unknown,
     args: unknown,
   ): After | undefined => {
-    const command = /redis/.test(this.kind) ? String(name).toLowerCase() : '';
+    const command = this.isRedis ? String(name).toLowerCase() : '';
     if (READS_NO_KEY.has(command)) return undefined;
     if (READS_VOLATILE.has(command))
       return void listener.readsVolatile(`the result of ${name}`);
@@ -176,13 +185,13 @@ export class KeyValue extends Database {
     return {next};
   }
 
-  /** Asks until when a key lives. It gives a time in the past if that cannot be told. */
+  /** Asks until when a key lives, which may be `Infinity`. */
   private async expiryOf(model: string, key: string): Promise<number> {
     const askedAt = Date.now();
     const {error, results} = await outcomeOf(done =>
       this.ttl!(model, key, {}, done),
     );
-    if (error) return Object(error).statusCode === 404 ? MISSING : 0;
+    if (error) return Object(error).statusCode === 404 ? MISSING : UNKNOWN;
     return askedAt + Number(results[0] ?? Infinity);
   }
 
@@ -191,7 +200,7 @@ export class KeyValue extends Database {
     const {error, results} = await outcomeOf(done =>
       this.executeInner('pttl', [key], done),
     );
-    if (error) return 0;
+    if (error) return UNKNOWN;
     // PTTL gives -2 for a missing key, and -1 for one that does not expire.
     const millis = Number(results[0]);
     return millis === -2

@@ -43,9 +43,9 @@ export interface OutboxStore {
   /** Gives the tables' version, or nothing where one is missing. */
   version(): Promise<number | undefined>;
 
-  /** The rows get ids in their order, and are seen when the transaction commits. */
+  /** The rows keep their order, and are seen when the transaction commits. */
   add(rows: NewOutboxRow[], transaction: Transaction): Promise<void>;
-  /** Gives the first waiting rows. It keeps no cursor, as a lower id may commit later. */
+  /** Gives the first waiting rows. It keeps no cursor, as an earlier row may commit later. */
   next(kind: OutgoingKind, limit: number): Promise<OutboxRow[]>;
   remove(ids: string[]): Promise<void>;
   /** Sets a row aside, so that it no longer holds up the others. */
@@ -60,7 +60,7 @@ export interface OutboxStore {
   /** Takes or renews the sole right to relay a kind. With 0 `millis` it gives it up. */
   lease(kind: OutgoingKind, owner: string, millis: number): Promise<boolean>;
 
-  /** Adds a key to the inbox, or gives false. It waits for a transaction that has the key. */
+  /** Adds a key to the inbox, or gives false. If an open transaction has the key, it waits, or throws a write conflict. */
   receive(key: string, transaction: Transaction): Promise<boolean>;
   /** Removes up to `limit` inbox keys that are this old, and gives how many. */
   forget(millis: number, limit: number): Promise<number>;

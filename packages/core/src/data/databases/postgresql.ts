@@ -91,10 +91,14 @@ export class PostgreSql extends SqlDatabase {
 
   protected async describeCatalog(): Promise<CatalogDescription> {
     // Compiling this query would take longer than running it.
-    const [{catalog}] = await this.queryPool<Row>(
+    const [{catalog}] = await this.queryCatalog<Row>(
       `SET LOCAL jit = off; ${CATALOG_QUERY}`,
     );
     return describePostgres(catalog as string);
+  }
+
+  protected queryCatalog<T>(sql: string): Promise<T[]> {
+    return this.queryPool(sql);
   }
 
   /** Runs several statements as one transaction, and gives the rows of the last. */

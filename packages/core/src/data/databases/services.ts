@@ -1,8 +1,8 @@
 // A service does not say what its calls touch, so it is tracked as a whole.
-import {Connector, whenSet} from '../juggler';
+import {Connector, Method, whenSet} from '../juggler';
 import {Command} from '../listeners';
+import {observing} from '../observing';
 import {Database, DriverHooks} from './database';
-import {Method, observing} from './service-methods';
 
 /** The methods that must change nothing (RFC 9110, section 9.2.1). */
 const SAFE_METHOD = /^(?:GET|HEAD|OPTIONS|TRACE)$/i;

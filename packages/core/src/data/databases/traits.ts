@@ -4,7 +4,7 @@ import {Connector, DataSource, Row, TransactionHandle} from '../juggler';
 /** The facts about a `Database`, which are all that models and transactions need. */
 export abstract class DatabaseTraits {
   readonly connector: Connector = this.dataSource.connector;
-  /** The connector's name. It is only for messages. */
+  /** The connector's name. Outside `data/`, it is only for messages. */
   readonly kind = this.connector.name ?? this.connector.constructor.name;
   /** Whether Loopwire knows how it applies a `where`. If not, the datasource is tracked as a whole. */
   readonly understandsFilters: boolean = false;

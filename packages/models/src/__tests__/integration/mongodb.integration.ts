@@ -174,6 +174,17 @@ describe('On MongoDB', () => {
         });
       }
 
+      it('give a change for each record of a bulk write that needs several commands', async () => {
+        const {watched, listener} = await givenTwins(KINDS.given);
+        await watched.execute(
+          'watched',
+          'insertMany',
+          range(10_050).map(n => ({_id: n})),
+        );
+        expect(await watched.updateAll({level: 1})).to.eql({count: 10_050});
+        expect(await listener.take()).to.have.length(10_050);
+      });
+
       it('agree when a bulk write stops halfway', async () => {
         const {compare} = await givenTwins(KINDS.given);
         await compare(r => r.createAll([1, 2].map(id => ({id, level: id}))));
@@ -245,7 +256,7 @@ describe('On MongoDB', () => {
           async second() {
             await shop.lines.create({id: 'half'});
             await shop.pubsub.publish('half');
-            await shop.purchases.updateById('a', {total: 2});
+            await shop.purchases.updateById('a', {total: 2}).catch(() => {});
           }
         }
         const shop = await givenShop({models, controllers: [Orders]});

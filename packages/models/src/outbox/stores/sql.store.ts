@@ -8,7 +8,6 @@ import {
   RefusedOutboxRow,
   Transaction,
 } from '@loopwire/core/data';
-
 import {BATCH_BYTES, FORMAT_VERSION, KINDS, missingTables} from './format';
 
 type Columns = Record<string, string | number>;

@@ -66,7 +66,7 @@ export function describeCollection(
     schema,
     name,
     kind: isKnown ? (used ? 'view' : 'table') : 'opaque',
-    // Each other field is compared as the id is.
+    // The cache copies this column's settings for each other field.
     columns: [
       {
         name: ID_FIELD,
@@ -79,7 +79,7 @@ export function describeCollection(
     ],
     primaryKey: [ID_FIELD],
     sources: used && [{name: viewOn!}, ...used.reads],
-    // A time series can be neither written in a transaction, nor followed by a change stream.
+    // A time series has no transactions, and so, like a MyISAM table, no change log.
     lacksIsolation: type === 'timeseries',
     foreignKeys: [],
     triggers: [],

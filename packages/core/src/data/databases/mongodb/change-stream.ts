@@ -12,15 +12,17 @@ import {
   TableState,
 } from '../change-log';
 import {describeCollection, listCollections} from './catalog';
-import {ClusterClock, clusterTime, timeOf} from './cluster-clock';
+import {ClusterClock, clusterTime, noteWrite, timeOf} from './cluster-clock';
 import {creationOf, valuesOf, whereOf} from './documents';
 import {
   batchIn,
   Client,
   Db,
   hasMore,
+  Hello,
   MongoConnector,
   openClient,
+  replicaSetProblem,
   runOwn,
 } from './driver';
 import {Session} from './session';
@@ -29,15 +31,6 @@ const BATCH_SIZE = 5000;
 /** A larger event comes without its values, and counts as a change to each field. */
 const MAX_EVENT_BYTES = 16_384;
 const CONNECT_TIMEOUT_MS = 2000;
-
-/** What `hello` says of a server. */
-export interface Hello {
-  setName?: string;
-  msg?: string;
-  electionId?: unknown;
-  operationTime?: unknown;
-  lastWrite?: {opTime: {ts: unknown}};
-}
 
 /** A resume token. */
 interface Position {
@@ -55,12 +48,6 @@ interface ChangeEvent {
     removedFields: string[];
     truncatedArrays?: {field: string}[];
   };
-}
-
-/** Says what a server lacks for transactions and change streams, if it lacks it. */
-export function replicaSetProblem({setName, msg}: Hello): string | undefined {
-  if (setName ?? msg === 'isdbgrid') return undefined;
-  return 'its MongoDB server is not in a replica set: start mongod with --replSet, and run rs.initiate() once';
 }
 
 export class ChangeStream implements ChangeLog, OwnConnection {
@@ -84,7 +71,7 @@ export class ChangeStream implements ChangeLog, OwnConnection {
     this.connected.catch(() => {});
   }
 
-  /** The driver cannot do this. The stream is closed when the datasource is. */
+  /** The driver cannot unref its sockets. The stream is closed when the datasource is. */
   unref(): void {}
 
   destroy(): void {
@@ -97,8 +84,12 @@ export class ChangeStream implements ChangeLog, OwnConnection {
       .catch(() => {});
   }
 
-  async exists(): Promise<true | string> {
-    return replicaSetProblem(await this.hello()) ?? true;
+  async exists(): Promise<boolean> {
+    return true;
+  }
+
+  async serverProblem(): Promise<string | undefined> {
+    return replicaSetProblem(await this.hello());
   }
 
   async read(position: unknown, tables: Table[]): Promise<LogBatch> {
@@ -116,7 +107,9 @@ export class ChangeStream implements ChangeLog, OwnConnection {
     );
     const token = Object(reply.cursor).postBatchResumeToken as Position;
     const reached = timeOfToken(token);
-    this.clock.noteWrite(reached);
+    const events = batchIn(reply) as unknown as ChangeEvent[];
+    if (events.length > 0) noteWrite(hello.setName, reached);
+
     this.noteProgress(reached, {time: latest, askedAt});
     const mayBeRolledBack = this.clock.confirm(
       String(hello.electionId ?? ''),
@@ -125,7 +118,6 @@ export class ChangeStream implements ChangeLog, OwnConnection {
     // The server closes the stream when the database is dropped.
     if (!hasMore(reply)) this.cursor = undefined;
     const isWhole = isResumed && !!this.cursor && !mayBeRolledBack;
-    const events = batchIn(reply) as unknown as ChangeEvent[];
     return {
       changes: isWhole
         ? events.flatMap(event => this.changesOf(event))

@@ -15,25 +15,27 @@ export function clusterTime(seconds: number, counter: number): number {
   return seconds * 2 ** 21 + Math.min(counter, 2 ** 21 - 1);
 }
 
+/** The time of the latest invalidated write, by replica set. One datasource may read what another writes. */
+const writtenAt = new Map<string | undefined, number>();
+
+export function noteWrite(setName: string | undefined, time: number): void {
+  if (time > (writtenAt.get(setName) ?? 0)) writtenAt.set(setName, time);
+}
+
+/** Follows the reads of one datasource. */
 export class ClusterClock {
-  /** The time of the latest write that has been invalidated. */
-  private writtenAt = 0;
   /** How far each server had got at its latest read that may have lagged. */
   private readonly reachedAt = new WeakMap<Server, number>();
   /** The latest read from each primary, by its election, unless a majority is known to have that state. */
   private readonly unconfirmedReads = new Map<string, number>();
 
-  noteWrite(time: number): void {
-    this.writtenAt = Math.max(this.writtenAt, time);
-  }
-
   /** Call it before a read. It gives a function that takes the reply, and tells whether that may lack a write. */
   beforeRead(command: SentCommand): (reply?: Row) => boolean {
     const {server} = command;
-    const {electionId} = server.description;
+    const {electionId, setName} = server.description;
     const lags = mayLag(command);
     const mayBeBehind =
-      lags && (this.reachedAt.get(server) ?? 0) < this.writtenAt;
+      lags && (this.reachedAt.get(server) ?? 0) < (writtenAt.get(setName) ?? 0);
     return reply => {
       const time = timeOf(reply?.operationTime);
       if (lags) this.reachedAt.set(server, time);

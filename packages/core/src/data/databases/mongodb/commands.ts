@@ -8,12 +8,20 @@ import {Name} from '../../sql/statement';
 import {wordSet} from '../../sql/tokens';
 import {creationOf, fieldOf, valuesOf, whereOf} from './documents';
 
-export type Operation =
+export type CommandEffect =
   /** Without a filter, it may read any document. */
   | {type: 'query' | 'count'; collection: string; filter?: Row}
   /** The next batch of a query that has already been reported. */
   | {type: 'getMore'; collection: string}
-  | {type: 'documents'; collection: string; actions: WriteAction[]}
+  | {
+      type: 'documents';
+      collection: string;
+      actions: WriteAction[];
+      /** Set for `findAndModify`, whose caller gets the document. */
+      filter?: Row;
+      /** Whether it leaves a document that it finds as it is. */
+      onlyInserts?: boolean;
+    }
   | Exclude<Command, {type: 'sql'}>;
 
 /** A bulk write of more statements than this counts as one to the whole collection. */
@@ -38,7 +46,7 @@ const PLAIN_STAGES =
 const UNUSUAL_FIND_OPTIONS = ['hint', 'min', 'max', 'returnKey', 'explain'];
 
 /** Gives `undefined` for a command that touches no collection. */
-export function operationOf(body: Row): Operation | undefined {
+export function effectOf(body: Row): CommandEffect | undefined {
   const [name] = Object.keys(body);
   const verb = name?.toLowerCase();
   const collection = String(body[name]);
@@ -59,7 +67,7 @@ export function operationOf(body: Row): Operation | undefined {
       };
     }
     case 'aggregate':
-      return operationOfAggregate(body, collection);
+      return effectOfAggregate(body, collection);
     case 'insert':
       return writeOf(collection, body.documents, documents => [
         creationOf(documents),
@@ -75,6 +83,8 @@ export function operationOf(body: Row): Operation | undefined {
         type: 'documents',
         collection,
         actions: [actionOf(body.query, update, body, hasCollation)],
+        filter: {where: whereOf(body.query, hasCollation)},
+        onlyInserts: String(Object.keys(Object(update))) === '$setOnInsert',
       };
     }
   }
@@ -123,7 +133,7 @@ function pairedNamesIn(sort: unknown): string[] | undefined {
     : undefined;
 }
 
-function operationOfAggregate(body: Row, collection: string): Operation {
+function effectOfAggregate(body: Row, collection: string): CommandEffect {
   const {pipeline, hint, aggregate} = body;
   const [first, second, third] = Array.isArray(pipeline) ? pipeline : [];
   // This is how the driver counts documents.
@@ -187,7 +197,7 @@ function writeOf(
   collection: string,
   statements: unknown,
   actionsOf: (statements: Row[]) => WriteAction[],
-): Operation {
+): CommandEffect {
   const isFew =
     Array.isArray(statements) && statements.length <= MAX_STATEMENTS;
   return {

@@ -1,34 +1,34 @@
-// Describes filters, documents and updates as the cache takes them: by top-level
-// field, each with the keys that lie anywhere within it. A query on "address.city"
-// or on an array's element can match only a document that has its value among those.
+// Describes filters, documents and updates as the cache takes them: by top-level field,
+// each with the lookup values that lie anywhere within it. A query on "address.city", or
+// on an array's element, can match only a document that has its value among those.
 import {isPlainObject} from '../../../objects';
 import {Row} from '../../juggler';
 import {ID_FIELD, OTHER_FIELDS} from '../../keys';
 import {WriteAction} from '../../listeners';
 import {wordSet} from '../../sql/tokens';
 
-/** A value that a query can go by. Values that differ may have the same key. */
-type Key = string | number;
+/** What a query can find a document by. Values that differ may have the same one. */
+type LookupValue = string | number;
 
 /** Past these, a field counts as having any value, and a document as having any field. */
-const MAX_KEYS = 100;
+const MAX_VALUES = 100;
 const MAX_FIELDS = 100;
 const MAX_DEPTH = 10;
 
 const NUMBER_TYPES = wordSet('Int32 Double Long Decimal128');
-/** No value of these types equals a key. */
-const KEYLESS_TYPES = wordSet('BSONRegExp Timestamp MinKey MaxKey Code');
-/** A field gets no key from these operators but those in their operands. */
+/** No value of these types equals a lookup value. */
+const OTHER_TYPES = wordSet('BSONRegExp Timestamp MinKey MaxKey Code');
+/** These operators give a field no lookup value that is not in their operand. */
 const STORES_OPERAND = wordSet('$set $setOnInsert $push $addToSet $min $max');
 const ONLY_REMOVES = wordSet('$unset $pop $pull $pullAll');
 const COMPUTES = wordSet('$inc $mul $bit $currentDate');
 
-/** The condition of a clause that is no key. */
+/** The condition of a clause that the cache cannot go by. */
 const NO_KEY = {};
 /** A clause that may look at any field. No field has this name. */
 const ANY_FIELD_CLAUSE = {'': NO_KEY};
 
-export function keyOf(value: unknown): Key | undefined {
+export function lookupValueOf(value: unknown): LookupValue | undefined {
   if (typeof value === 'string' || typeof value === 'number') return value;
   if (typeof value === 'bigint') return Number(value);
   const type = bsonTypeOf(value);
@@ -44,7 +44,8 @@ export function keyOf(value: unknown): Key | undefined {
 }
 
 function bsonTypeOf(value: unknown): string {
-  return String(Object(value)._bsontype);
+  // A client's JSON may have a member of this name too.
+  return isPlainObject(value) ? '' : String(Object(value)._bsontype);
 }
 
 function bytesOf(value: unknown): Buffer | undefined {
@@ -54,22 +55,26 @@ function bytesOf(value: unknown): Buffer | undefined {
   return Buffer.from(buffer.buffer, buffer.byteOffset, position);
 }
 
-/** Adds the keys within a value to `keys`. Gives false if it may have others. */
-function collectKeys(value: unknown, keys: Key[], depth = 0): boolean {
+/** Adds the lookup values within a value to `found`. Gives false if it may have others. */
+function collectLookupValues(
+  value: unknown,
+  found: LookupValue[],
+  depth = 0,
+): boolean {
   if (value == null || typeof value === 'boolean') return true;
-  const key = keyOf(value);
-  if (key !== undefined) return keys.push(key) <= MAX_KEYS;
+  const lookupValue = lookupValueOf(value);
+  if (lookupValue !== undefined) return found.push(lookupValue) <= MAX_VALUES;
   // The driver stores whatever `toBSON` gives.
   if (Object(value).toBSON || depth === MAX_DEPTH) return false;
   if (Array.isArray(value) || isPlainObject(value))
     return Object.values(value).every(each =>
-      collectKeys(each, keys, depth + 1),
+      collectLookupValues(each, found, depth + 1),
     );
   return (
     value instanceof Date ||
     value instanceof RegExp ||
     !!bytesOf(value) ||
-    KEYLESS_TYPES.has(bsonTypeOf(value))
+    OTHER_TYPES.has(bsonTypeOf(value))
   );
 }
 
@@ -79,14 +84,15 @@ export function fieldOf(path: string): string {
   return path.split('.', 1)[0].replace(/[\s,]|^__+|^$/g, '-');
 }
 
-/** The fields that a write gives values. A field whose keys are not known has `undefined`. */
+/** The fields that a write sets, each with its lookup values, or `undefined` if those are not known. */
 class Values {
-  readonly row: Record<string, Key[] | undefined> = {};
+  readonly row: Record<string, LookupValue[] | undefined> = {};
 
   add(path: string, value: unknown): this {
     const field = fieldOf(path);
-    const keys = Object.hasOwn(this.row, field) ? this.row[field] : [];
-    this.row[field] = keys && collectKeys(value, keys) ? keys : undefined;
+    const found = Object.hasOwn(this.row, field) ? this.row[field] : [];
+    this.row[field] =
+      found && collectLookupValues(value, found) ? found : undefined;
     return this;
   }
 
@@ -110,7 +116,7 @@ class Values {
 export function creationOf(documents: unknown[]): WriteAction {
   const rows = documents.map(document => ({
     ...new Values().addAll(document).row,
-    [ID_FIELD]: keyOf(Object(document)[ID_FIELD]),
+    [ID_FIELD]: lookupValueOf(Object(document)[ID_FIELD]),
   }));
   return {type: 'create', rows};
 }
@@ -138,19 +144,26 @@ export function valuesOf(update: unknown): Row {
   return values.row;
 }
 
-/** Gives a LoopBack `where` that matches at least what a filter does. Under a collation, text is no key. */
+/** Gives a LoopBack `where` that matches at least what a filter does. Under a collation, text is no lookup value. */
 export function whereOf(filter: unknown, hasCollation: boolean): Row {
   if (filter == null) return {};
   if (!isPlainObject(filter) || filter.toBSON) return ANY_FIELD_CLAUSE;
   const clauses = Object.entries(filter).map(([path, condition]): Row => {
     if (path === '$comment') return {};
-    if (!path.startsWith('$'))
-      return {[fieldOf(path)]: conditionOf(path, condition, hasCollation)};
+    if (!path.startsWith('$')) {
+      const clause = {
+        [fieldOf(path)]: conditionOf(path, condition, hasCollation),
+      };
+      // Beside `$in` or `$eq`, another operator may come to hold with any change to the field.
+      const hasMore =
+        isPlainObject(condition) && Object.keys(condition).length > 1;
+      return hasMore ? {and: [clause, {[fieldOf(path)]: NO_KEY}]} : clause;
+    }
     if (!Array.isArray(condition)) return ANY_FIELD_CLAUSE;
     const parts = condition.map(each => whereOf(each, hasCollation));
     if (path === '$and') return {and: parts};
     if (path === '$or') return {or: parts};
-    // An empty alternative keeps the cache from taking a key, and the fields still count.
+    // An empty alternative keeps the cache from going by a value, and the fields still count.
     return path === '$nor' ? {or: [...parts, {}]} : ANY_FIELD_CLAUSE;
   });
   return clauses.length === 1 ? clauses[0] : {and: clauses};
@@ -166,8 +179,9 @@ function conditionOf(
   let values = [condition];
   if (isPlainObject(condition))
     values = Array.isArray(condition.$in) ? condition.$in : [condition.$eq];
-  const keys = values.map(keyOf);
-  const isKey = (key?: Key): boolean =>
-    key !== undefined && !(hasCollation && typeof key === 'string');
-  return keys.every(isKey) ? {inq: keys} : NO_KEY;
+  const found = values.map(lookupValueOf);
+  const isUsable = (lookupValue?: LookupValue): boolean =>
+    lookupValue !== undefined &&
+    !(hasCollation && typeof lookupValue === 'string');
+  return found.every(isUsable) ? {inq: found} : NO_KEY;
 }

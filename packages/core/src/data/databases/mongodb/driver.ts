@@ -3,7 +3,7 @@
 // collection or a cursor. So commands are followed at that point, in the server's
 // own language, with the real names of collections and fields.
 import {inThisContext} from '../../async-context';
-import {Callback, Connector, resultOf, Row} from '../../juggler';
+import {Callback, Connector, Method, resultOf, Row} from '../../juggler';
 import {Session} from './session';
 
 export interface Client {
@@ -33,14 +33,18 @@ export interface MongoConnector extends Connector {
 }
 
 export interface Server {
-  description: {type?: string; electionId?: unknown};
+  description: {type?: string; setName?: string; electionId?: unknown};
 }
 
 /** A command on its way to a server. */
 export interface SentCommand {
   database: string;
   body: Row;
-  options: {session?: Session; readPreference?: {mode?: string}};
+  options: {
+    session?: Session;
+    writeConcern?: unknown;
+    readPreference?: {mode?: string};
+  };
   server: Server;
   /** Whether Loopwire itself has sent it. */
   isOwn: boolean;
@@ -56,7 +60,6 @@ export type Interceptor = (
 /** Marks the body of a command of Loopwire's own. The driver sends no symbols. */
 const OWN = Symbol('loopwire.data.ownCommand');
 
-type Method = (...args: unknown[]) => unknown;
 type BodyOf = (collection: string, args: Row[], options: Row) => Row;
 
 /**
@@ -106,7 +109,7 @@ export function interceptCommands(
   isIdle: () => boolean,
   intercept: Interceptor,
 ): boolean {
-  // The older topology of driver 3 has a method of this name, which takes no turn in most commands.
+  // Driver 3's legacy topology has `selectServer` too, but most commands bypass it.
   if (!topology?.selectServer || !('description' in topology)) return false;
   if (hooked.has(topology)) return true;
   hooked.add(topology);
@@ -221,4 +224,19 @@ export function batchIn(reply: Row | undefined): Row[] | undefined {
 /** Whether a reply's cursor has more to give. */
 export function hasMore(reply: Row | undefined): boolean {
   return String(Object(reply?.cursor).id) !== '0';
+}
+
+/** What `hello` says of a server. */
+export interface Hello {
+  setName?: string;
+  msg?: string;
+  electionId?: unknown;
+  operationTime?: unknown;
+  lastWrite?: {opTime: {ts: unknown}};
+}
+
+/** Says what a server lacks for transactions and change streams, if it lacks it. */
+export function replicaSetProblem({setName, msg}: Hello): string | undefined {
+  if (setName ?? msg === 'isdbgrid') return undefined;
+  return 'its MongoDB server is not in a replica set: start mongod with --replSet, and run rs.initiate() once';
 }

@@ -19,14 +19,16 @@ import {OpenChangeLog} from '../change-log';
 import {Database, DriverHooks} from '../database';
 import {OutboxFormat, OutboxStore} from '../outbox-store';
 import {describeMongo, mongoIdentity} from './catalog';
-import {ChangeStream, Hello, replicaSetProblem} from './change-stream';
-import {ClusterClock, timeOf} from './cluster-clock';
+import {ChangeStream} from './change-stream';
+import {ClusterClock, noteWrite, timeOf} from './cluster-clock';
 import {
   batchIn,
   Db,
   errorIn,
+  Hello,
   interceptCommands,
   MongoConnector,
+  replicaSetProblem,
   replyIn,
   runOwn,
   SentCommand,
@@ -81,7 +83,7 @@ export class MongoDb extends Database {
 
   get blindSpot(): string | undefined {
     if (this.reportsFromDriver) return undefined;
-    return 'what goes straight to a collection cannot be seen, which needs version 3.7 to 5 of the driver, with useUnifiedTopology';
+    return 'to follow its commands needs version 3.7 to 5 of the driver, with useUnifiedTopology';
   }
 
   hookDriver(hooks: DriverHooks): void {
@@ -126,7 +128,11 @@ export class MongoDb extends Database {
       const [error] = outcome;
       const reply = error ? undefined : replyIn(outcome[1]);
       if (transaction) transaction.abortedBy ??= error ?? errorIn(reply);
-      if (isCommit) this.clock.noteWrite(timeOf(reply?.operationTime));
+      if (isCommit)
+        noteWrite(
+          command.server.description.setName,
+          timeOf(reply?.operationTime),
+        );
       callBackAfter(report?.(error ?? undefined, reply), done, outcome);
     };
     if (transaction) transaction.sendInTurn(send, finish);
@@ -156,14 +162,14 @@ export class MongoDb extends Database {
   async runningStatements(): Promise<string[]> {
     await this.connectedDb();
     // The driver's monitors are always waiting for an answer to `hello`.
-    const isClients = {
+    const clientOperations = {
       connectionId: {$exists: true},
       op: {$nin: ['query', 'getmore']},
       'command.maxAwaitTimeMS': {$exists: false},
     };
     const pipeline = [
       {$currentOp: {}},
-      {$match: isClients},
+      {$match: clientOperations},
       {$project: {opid: 1}},
     ];
     const reply = await runOwn(this.connector.client!.db('admin'), {
@@ -181,7 +187,7 @@ export class MongoDb extends Database {
       : undefined;
   }
 
-  /** A call may have its transaction as `{transaction}` or as `{session}`. From here on it has the first. */
+  /** A call may have its transaction as `{transaction}` or as `{session}`. This rewrites the second as the first, so that later code sees one form. */
   findTransaction(call: ConnectorCall): void {
     const {session, transaction: handle, ...others} = call.options;
     const given = isSession(session)
@@ -194,7 +200,7 @@ export class MongoDb extends Database {
     call.options = {...others, transaction: call.transaction?.handle};
   }
 
-  // The session's own methods are followed, which the connector's call in turn.
+  // The connector ends a transaction through its session, which is already hooked.
   endTransaction(
     _intent: unknown,
     _session: object,

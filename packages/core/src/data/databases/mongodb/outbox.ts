@@ -5,8 +5,8 @@
 //   loopwire_inbox   {_id, createdAt}
 //   loopwire_relay   {_id: kind, version, owner, expiresAt}
 //
-// `position` is a timestamp that the server gives each row. A transaction can write a
-// record only after the one before it has committed, so its rows come later too.
+// `position` is a timestamp that the server gives each row. Transactions that write one
+// document commit in turn, so their rows keep that order.
 import {randomBytes} from 'node:crypto';
 import {codeOf} from '../../../errors';
 import {OutgoingKind} from '../../../service/unit-of-work';

@@ -5,9 +5,9 @@ import {Command, DataListener} from '../../listeners';
 import {Name} from '../../sql/statement';
 import {NamedTable} from '../../stored-model';
 import {Transaction} from '../../transaction';
-import {ClusterClock, timeOf} from './cluster-clock';
-import {Operation, operationOf} from './commands';
-import {keyOf} from './documents';
+import {ClusterClock, noteWrite, timeOf} from './cluster-clock';
+import {CommandEffect, effectOf} from './commands';
+import {lookupValueOf} from './documents';
 import {batchIn, errorIn, hasMore, SentCommand} from './driver';
 
 /** What is done with a command's outcome before its caller gets that. */
@@ -26,14 +26,20 @@ export class CommandReporter {
     ownDatabase: string,
     transaction?: Transaction,
   ): Report | undefined {
-    const found = operationOf(command.body);
+    const found = effectOrWorst(command.body);
     if (!found) return undefined;
-    const operation = seenFrom(ownDatabase, command.database, found);
-    const report = this.reportOf(listener, operation, transaction);
-    if (isWrite(operation)) {
+    const effect = qualifyCollections(ownDatabase, command.database, found);
+    // With `w: 0` the reply counts nothing, whatever was written.
+    const isAcknowledged =
+      Object(command.body.writeConcern ?? command.options.writeConcern).w !== 0;
+    const report = this.reportOf(listener, effect, isAcknowledged, transaction);
+    if (isWrite(effect)) {
       return (error, reply) => {
-        this.clock.noteWrite(timeOf(reply?.operationTime));
-        // With `w: 0` the driver does not wait, and the write may be made at any later time.
+        noteWrite(
+          command.server.description.setName,
+          timeOf(reply?.operationTime),
+        );
+        // If the driver has not waited for a reply, the write may be made at any later time.
         return report(
           error ??
             errorIn(reply) ??
@@ -51,31 +57,30 @@ export class CommandReporter {
 
   private reportOf(
     listener: DataListener,
-    operation: Operation,
+    effect: CommandEffect,
+    isAcknowledged: boolean,
     transaction?: Transaction,
   ): Report {
-    if (!('collection' in operation)) {
-      const after = listener.command(operation, transaction);
+    if (!('collection' in effect)) {
+      const after = listener.command(effect, transaction);
       return error => after?.(error);
     }
-    const table = this.tableOf(operation.collection);
+    const table = this.tableOf(effect.collection);
     const query = (filter?: Row, rows?: Row[]): MaybeWait =>
       listener.query(table, filter, transaction)?.(rows);
-    switch (operation.type) {
+    switch (effect.type) {
       case 'documents':
         return (error, reply) => {
-          const outcome = {
-            error,
-            seemsUnchanged: !error && changedNothing(reply!),
-          };
-          return whenAll(
-            operation.actions.map(action =>
-              listener.write(table, action, outcome, transaction),
-            ),
+          const {actions, filter, onlyInserts} = effect;
+          const seemsUnchanged =
+            !error && isAcknowledged && changedNothing(reply!, onlyInserts);
+          const waits = actions.map(action =>
+            listener.write(table, action, {error, seemsUnchanged}, transaction),
           );
+          return whenAll([...waits, filter && query(filter)]);
         };
       case 'count':
-        return () => query(operation.filter);
+        return () => query(effect.filter);
       case 'getMore':
         // The first batch has told of the query's keys and order, so only these ids are new.
         return (_error, reply) =>
@@ -83,57 +88,61 @@ export class CommandReporter {
       default:
         return (_error, reply) => {
           const rows = idsIn(reply)?.map(id => ({[ID_FIELD]: id}));
-          const {filter} = operation;
+          const {filter} = effect;
           if (!rows || !filter) return query();
           // The caller may stop after any batch, so the order decides what it has seen.
-          return query(
-            hasMore(reply) ? {...filter, limit: rows.length || -1} : filter,
-            rows,
-          );
+          // That holds for any result which has reached its limit, and each has reached -1.
+          return query(hasMore(reply) ? {...filter, limit: -1} : filter, rows);
         };
     }
   }
 }
 
+/** An error here, as from a filter that is nested too deep, must not reach the driver. */
+function effectOrWorst(body: Row): CommandEffect | undefined {
+  try {
+    return effectOf(body);
+  } catch {
+    return {type: 'write'};
+  }
+}
+
 function idsIn(reply?: Row): unknown[] | undefined {
-  return batchIn(reply)?.map(document => keyOf(document[ID_FIELD]));
+  return batchIn(reply)?.map(document => lookupValueOf(document[ID_FIELD]));
 }
 
-function changedNothing({
-  n,
-  nModified,
-  upserted,
-  lastErrorObject,
-}: Row): boolean {
-  return !upserted && (nModified ?? n ?? Object(lastErrorObject).n) === 0;
+function changedNothing(
+  {n, nModified, upserted, lastErrorObject}: Row,
+  onlyInserts = false,
+): boolean {
+  const found = Object(lastErrorObject);
+  if (onlyInserts && found.updatedExisting) return true;
+  return !upserted && (nModified ?? n ?? found.n) === 0;
 }
 
-function isWrite(operation: Operation): boolean {
-  if (operation.type === 'tables') return operation.writes.length > 0;
-  const {type} = operation;
+function isWrite(effect: CommandEffect): boolean {
+  if (effect.type === 'tables') return effect.writes.length > 0;
+  const {type} = effect;
   return type === 'documents' || type === 'write' || type === 'migration';
 }
 
 /** Gives a schema to each collection in another database than the datasource's, and none to its own. */
-function seenFrom(
+function qualifyCollections(
   own: string,
   database: string,
-  operation: Operation,
-): Operation {
-  if (database === own && operation.type !== 'tables') return operation;
+  effect: CommandEffect,
+): CommandEffect {
+  if (database === own && effect.type !== 'tables') return effect;
   const qualify = ({schema = database, name}: Name): Name =>
     schema === own ? {name} : {schema, name};
-  const tables = (reads: Name[], writes: Name[]): Command & Operation => ({
+  const tables = (reads: Name[], writes: Name[]): Command & CommandEffect => ({
     type: 'tables',
     reads: reads.map(qualify),
     writes: writes.map(qualify),
   });
-  if (operation.type === 'tables')
-    return tables(operation.reads, operation.writes);
+  if (effect.type === 'tables') return tables(effect.reads, effect.writes);
   // A command on `admin`, such as a renaming, may act on any database.
-  if (database === 'admin' && !('collection' in operation)) return operation;
-  const names = [
-    {name: 'collection' in operation ? operation.collection : '*'},
-  ];
-  return isWrite(operation) ? tables([], names) : tables(names, []);
+  if (database === 'admin' && !('collection' in effect)) return effect;
+  const names = [{name: 'collection' in effect ? effect.collection : '*'}];
+  return isWrite(effect) ? tables([], names) : tables(names, []);
 }

@@ -80,7 +80,7 @@ export class SessionTransaction extends Transaction {
       commit: () => this.thenEndSession(session.commitTransaction()),
       rollback: () => this.thenEndSession(session.abortTransaction()),
     });
-    // The connector takes the session from a call's `transaction` option, if that says so.
+    // The connector takes the session from a call's `transaction` option only if `isActive()` is true.
     Object.assign(this.handle, {isActive: () => this.isActive});
     this.driverTransaction = session.transaction;
   }
@@ -93,7 +93,13 @@ export class SessionTransaction extends Transaction {
   }
 
   /** The first command starts the transaction, and the server refuses any that overtakes it. */
-  sendInTurn(send: (done: Callback) => void, done: Callback): void {
+  sendInTurn(send: (done: Callback) => void, given: Callback): void {
+    // The end waits for each command, even one that the application has not awaited.
+    this.writes.begin();
+    const done: Callback = (...outcome) => {
+      given(...outcome);
+      this.writes.end();
+    };
     if (this.waiting === null) return send(done);
     if (this.waiting)
       return void this.waiting.push(inThisContext(() => send(done)));

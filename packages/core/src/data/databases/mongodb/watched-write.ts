@@ -6,6 +6,9 @@ import {ID_FIELD} from '../../keys';
 import {ChangeListener, ChangeType} from '../../listeners';
 import {WatchedWrite} from '../../watched-write';
 
+/** The most ids in one command, which may have 16 MiB. */
+const MAX_IDS = 10_000;
+
 /** Each call's arguments as they were given, for a second attempt after a write conflict. */
 const givenArguments = new WeakMap<unknown[], unknown[]>();
 
@@ -50,12 +53,29 @@ export class DocumentWrite extends WatchedWrite {
    * one document at a time, so it may always miss one that another writer adds.
    */
   protected async changeMany(type: ChangeType, where: Row): Promise<Outcome> {
+    if (!this.hasWhere) return super.changeMany(type, where);
     const {call} = this;
     const ids = await this.selectIds(where, this.room + 1);
     this.checkRoom(ids.length);
-    // The connector passes an unknown key on as it is, and so converts none of the ids.
-    const limited = {and: [where, {$and: [{[ID_FIELD]: {$in: ids}}]}]};
-    if (this.hasWhere) this.call = {...call, args: call.args.with(0, limited)};
+
+    let count = 0;
+    // Run once even for no ids, so that a bad update fails as it would unwatched.
+    for (let from = 0; from === 0 || from < ids.length; from += MAX_IDS) {
+      const page = ids.slice(from, from + MAX_IDS);
+      // The connector passes an unknown key on as it is, and so converts none of the ids.
+      const limited = {and: [where, {$and: [{[ID_FIELD]: {$in: page}}]}]};
+      this.call = {...call, args: [limited, ...copyOfData(call.args.slice(1))]};
+      const written = await this.changeMatched(type, page);
+      if (written.error) return written;
+      count += countOf(written.results) ?? 0;
+    }
+    return {results: [{count}]};
+  }
+
+  private async changeMatched(
+    type: ChangeType,
+    ids: unknown[],
+  ): Promise<Outcome> {
     const written = await this.run(type);
     const count = written.error ? undefined : countOf(written.results);
     if (count === ids.length) await this.report(type, ids);

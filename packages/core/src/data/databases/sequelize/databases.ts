@@ -1,5 +1,6 @@
 // A known SQL database is asked the same questions under Sequelize. Only the way to
 // a connection differs, and where statements are followed.
+import {withTimeout} from '../../../async/deadline';
 import {unexpectedMember} from '../../../libraries';
 import {Connector, resultOf, TransactionHandle} from '../../juggler';
 import {SqlConnection} from '../change-log';
@@ -12,6 +13,8 @@ import {followStatements} from './statements';
 
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- four drivers' connections, each used in one place below
 type DriverConnection = any;
+
+const CATALOG_TIMEOUT_MS = 10_000;
 
 interface Driver {
   query(connection: DriverConnection, sql: string): Promise<unknown>;
@@ -87,6 +90,14 @@ function throughSequelize(base: typeof Database): typeof Database {
     };
 
     readonly queryPool = this.run;
+
+    /** A statement keeps its pooled connection while it waits for the catalog, so the pool may have none left. */
+    queryCatalog(sql: string): Promise<unknown> {
+      const {query, destroy} = this.openConnection();
+      return withTimeout(query(sql), CATALOG_TIMEOUT_MS, 'A query').finally(
+        destroy,
+      );
+    }
 
     openConnection(): SqlConnection {
       const {driver} = this;

@@ -22,6 +22,10 @@ interface QueryOptions {
 const CONTROLS_TRANSACTION =
   /^(?:(?<end>COMMIT|ROLLBACK)|START TRANSACTION|BEGIN(?: \w+)? TRANSACTION|SET TRANSACTION ISOLATION LEVEL [A-Z ]+|PRAGMA read_uncommitted = \w+|(?:ROLLBACK TO )?SAVEPOINT ["`][\w-]+["`]);?$/;
 
+/** On PostgreSQL, `findOrCreate` puts its INSERT in a temporary function, which is no change of the schema. */
+const WRAPPED_INSERT =
+  /^CREATE OR REPLACE FUNCTION pg_temp\.testfunc\([^$]+ AS (\$func_\w+\$) BEGIN (?<insert>INSERT .+) RETURNING \* INTO response; EXCEPTION WHEN unique_violation THEN [\w =]+; END \1 LANGUAGE plpgsql; SELECT [^;]+ FROM pg_temp\.testfunc\(\); DROP FUNCTION IF EXISTS pg_temp\.testfunc\(\);?$/s;
+
 export function followStatements(
   sequelize: Sequelize,
   database: Database,
@@ -48,9 +52,10 @@ export function followStatements(
   function begin(
     listener: DataListener,
     query: SequelizeQuery,
-    [sql, params]: [string, unknown],
+    [text, params]: [string, unknown],
     transaction?: Transaction,
   ): ((error?: unknown) => MaybeWait) | undefined {
+    const sql = WRAPPED_INSERT.exec(text)?.groups!.insert ?? text;
     const record = database.understandsFilters ? parse(sql, params) : undefined;
     // On MySQL a schema is another database, whose tables are not in the catalog.
     if (!record || (record.schema && !database.hasSchemas))
@@ -71,6 +76,18 @@ export function followStatements(
         transaction,
       );
     };
+  }
+
+  if (sequelize.options.replication) {
+    // A replica may still have the old row after its invalidation, and that would be stored for good.
+    const manager = sequelize.connectionManager;
+    const getConnection = manager.getConnection.bind(manager);
+    manager.getConnection = options =>
+      getConnection(
+        currentListener()?.needsLatest()
+          ? {...options, useMaster: true}
+          : options,
+      );
   }
 
   sequelize.addHook(
