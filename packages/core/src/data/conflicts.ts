@@ -8,9 +8,9 @@ const MAX_PAUSE_MS = 1000;
 
 const repeatable = new WeakSet<object>();
 
-/** Marks the error of a write conflict whose work `retryConflicts` may run again. */
-export function markRepeatable(conflict: Error): void {
-  repeatable.add(conflict);
+/** Marks the error of a rolled-back transaction whose work `retryConflicts` may run again. */
+export function markRepeatable(error: Error): void {
+  repeatable.add(error);
 }
 
 export async function retryConflicts<T>(

@@ -165,14 +165,11 @@ export class StoredModel {
 
   /** Reads stored rows, past the model's hooks and default scope. */
   async select(filter: Row, given: CallOptions): Promise<Row[]> {
-    const {connector, name} = this;
+    const {name} = this;
+    const connector = this.database.readingConnector as ModelConnector;
     const exact: Returning = {model: name, fields: filter.fields as string[]};
     // Like the juggler, pass options only to a method that takes them.
-    const own = Object.assign(
-      nested(given, exact),
-      this.database.latestReadOptions,
-    );
-    const options = connector.all.length < 4 ? [] : [own];
+    const options = connector.all.length < 4 ? [] : [nested(given, exact)];
     const rows = await resultOf<Row[]>(done =>
       connector.all(name, filter, ...options, done),
     );

@@ -81,7 +81,9 @@ export class Joiner implements TransactionManager {
         outcome = await new Promise(resolve =>
           unit.runCall('write', run, (...given) => resolve(given)),
         );
-        if (database.isWriteConflict?.(outcome[0])) throw outcome[0];
+        const [error] = outcome;
+        if (error && database.isTransient?.(unit.transaction, error))
+          throw error;
       });
     };
 

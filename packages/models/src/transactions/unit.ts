@@ -31,7 +31,7 @@ export interface UnitOptions {
   isolationLevel?: string;
   /** Milliseconds. */
   timeout?: number;
-  /** Whether its caller may run the work again after a write conflict. */
+  /** Whether its caller may run the work again after a write conflict or an election. */
   isRepeatable?: boolean;
   /** Whether the work has failed although it returned, as with a 4xx response. */
   hasFailed?(): boolean;
@@ -95,15 +95,19 @@ export class Unit implements ScopedUnit {
 
   /** Begins the transaction, runs `work` in it, and commits or rolls back. */
   run<T>(work: () => T | Promise<T>): Promise<T> {
-    const {openingCall, database} = this.options;
+    const {openingCall, database, isRepeatable} = this.options;
     const running = withScope(this, openingCall, enter =>
       this.transact(enter, work),
     );
     if (!database.isWriteConflict) return running;
-    return running.catch(error => {
-      throw database.isWriteConflict!(error)
-        ? this.conflictError(error)
-        : error;
+    return running.catch(cause => {
+      const isConflict = database.isWriteConflict!(cause);
+      const error = isConflict ? this.conflictError(cause) : cause;
+      const mayPass =
+        isConflict || database.isTransient?.(this.transaction, cause);
+      if (isRepeatable && mayPass && error instanceof Error)
+        markRepeatable(error);
+      throw error;
     });
   }
 
@@ -179,11 +183,9 @@ export class Unit implements ScopedUnit {
   }
 
   private conflictError(cause: unknown): Error {
-    const {label, isRepeatable} = this.options;
+    const {label} = this.options;
     const message = `The transaction of ${label} is rolled back, because another was writing to the same record. Its writes and messages are dropped, so it can be tried again`;
-    const error = modelsError('WRITE_CONFLICT', message, cause);
-    if (isRepeatable) markRepeatable(error);
-    return error;
+    return modelsError('WRITE_CONFLICT', message, cause);
   }
 
   private checkOpen(): void {

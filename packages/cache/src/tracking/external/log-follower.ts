@@ -54,7 +54,7 @@ export class LogFollower {
       if (this.checkpoint && !this.source.database.resumesAfterFailover)
         this.checkpoint = {versions: this.checkpoint.versions};
       this.closeSession();
-      this.reportProblem();
+      if (this.loop.isStarted) this.reportProblem();
       return Math.min(POLL_MS * failures, MAX_RETRY_MS);
     },
     unref: true,

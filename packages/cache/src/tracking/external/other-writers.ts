@@ -77,6 +77,8 @@ export class OtherWriters {
     if (!follower) return undefined;
     for (const tag of tags) {
       const {prefix, table} = partsOf(tag) ?? {};
+      if (prefix && this.followersOf(prefix).length === 0)
+        return 'it reads another database than its datasource\'s, which "track.external" does not follow';
       if (prefix !== source.tags.prefix || table === '**') continue;
       if (table === '*')
         return 'it may read any table, and "track.external" follows only some';

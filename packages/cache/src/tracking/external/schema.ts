@@ -32,8 +32,14 @@ export function hasChangeLog({database}: TrackedSource): boolean {
 /** Refuses a name in the list of tables that no database has. */
 export function checkTableNames(
   sources: TrackedSource[],
-  {tables}: ExternalSettings,
+  {tables, followsModels}: ExternalSettings,
 ): void {
+  // A collection may not exist yet. Beside '*', a misspelt one does no harm: the right one is then not cached.
+  if (
+    followsModels &&
+    sources.some(source => hasChangeLog(source) && source.database.isSchemaless)
+  )
+    return;
   for (const name of tables) {
     if (sources.some(source => mayHaveTable(source, name))) continue;
     throw invalidOption(

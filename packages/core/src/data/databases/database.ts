@@ -95,6 +95,9 @@ export class Database extends DatabaseTraits {
   /** Whether a transaction was refused because another one was writing to the same record. */
   isWriteConflict?(error: unknown): boolean;
 
+  /** Whether a transaction has failed for a passing cause, such as an election, and has surely not committed. */
+  isTransient?(transaction: Transaction | undefined, error: unknown): boolean;
+
   /** Only a database with this method has `@transactional` and an outbox. */
   begin?(isolationLevel?: string): Promise<Transaction>;
 

@@ -4,6 +4,8 @@ import {Connector, DataSource, Row, TransactionHandle} from '../juggler';
 /** The facts about a `Database`, which are all that models and transactions need. */
 export abstract class DatabaseTraits {
   readonly connector: Connector = this.dataSource.connector;
+  /** The connector as Loopwire's own reads use it, which must see the latest writes. */
+  readonly readingConnector: Connector = this.connector;
   /** The connector's name. Outside `data/`, it is only for messages. */
   readonly kind = this.connector.name ?? this.connector.constructor.name;
   /** Whether Loopwire knows how it applies a `where`. If not, the datasource is tracked as a whole. */
@@ -33,8 +35,6 @@ export abstract class DatabaseTraits {
   readonly keepsPartialWrites: boolean = false;
   /** Error codes that prove a write was rejected: any SQLSTATE except a lost connection's. */
   readonly refusalCodes: RegExp = /^(?!08|57P)\d[\dA-Z]{4}$/;
-  /** What a read of Loopwire's own adds to a call's options, so that it sees the latest writes. */
-  readonly latestReadOptions?: Row;
   /** How many records to read in one query. */
   readonly pageSize: number = 1000;
   /** A query whose one row has the database's time, in `millis` since 1970. */

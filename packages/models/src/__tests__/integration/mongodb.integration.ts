@@ -185,6 +185,53 @@ describe('On MongoDB', () => {
         expect(await listener.take()).to.have.length(10_050);
       });
 
+      it('agree for bulk writes with a composite id', async () => {
+        const {compare} = await givenTwins(KINDS.composite);
+        await compare(r =>
+          r.createAll([1, 2].map(n => ({...KINDS.composite.id(n), level: n}))),
+        );
+        expect(await compare(r => r.updateAll({name: 'a'}, {level: 1}))).to.eql(
+          ['update r1,1'],
+        );
+        expect(await compare(r => r.deleteAll({level: 2}))).to.eql([
+          'remove r2,0',
+        ]);
+      });
+
+      it('agree on a time series', async () => {
+        const {compare, db} = await givenTwins({
+          ...KINDS.given,
+          more: [{at: {type: 'date'}}, ''],
+        });
+        const timeseries = {timeField: 'at', metaField: 'level'};
+        for (const name of ['watched', 'unwatched'])
+          await (db.connector as AnyObject).db.createCollection(name, {
+            timeseries,
+          });
+        await compare(r => r.create({id: 1, level: 1, at: new Date(0)}));
+        expect(await compare(r => r.updateAll({level: 2}, {level: 1}))).to.eql([
+          'update 1',
+        ]);
+      });
+
+      it('agree where the datasource reads what a majority has', async () => {
+        const {url} = server.settings;
+        server.settings.url = `${url}&readConcernLevel=majority`;
+        const {watched, listener} = await givenTwins(KINDS.given).finally(
+          () => (server.settings.url = url),
+        );
+        for (const id of range(10)) {
+          await watched.create({id, level: id});
+          expect(await watched.updateAll({name: 'a'}, {level: id})).to.eql({
+            count: 1,
+          });
+        }
+        const updates = (await listener.take()).filter(
+          ({change}: AnyObject) => change.data.name === 'a',
+        );
+        expect(updates).to.have.length(10);
+      });
+
       it('agree when a bulk write stops halfway', async () => {
         const {compare} = await givenTwins(KINDS.given);
         await compare(r => r.createAll([1, 2].map(id => ({id, level: id}))));
@@ -232,11 +279,12 @@ describe('On MongoDB', () => {
             purchases.create({id: 'a'}),
             db.execute('Purchase', 'insertOne', {_id: 'b'}),
             kept.insertMany([{_id: 'c'}]),
-            connector.db
+            connector.client
+              .db('test')
               .collection('Purchase')
               .updateOne({_id: 'd'}, {$set: {total: 1}}, {upsert: true}),
           ]);
-          expect(await kept.find().toArray()).to.have.length(4);
+          expect(await kept.aggregate().match({}).toArray()).to.have.length(4);
           expect(
             await transactional.outside(() => kept.find().toArray()),
           ).to.eql([]);
@@ -314,6 +362,20 @@ describe('On MongoDB', () => {
         await waitFor(
           async () => (await shop.purchases.findById('a')).total === 20,
         );
+      });
+
+      it('repeats a plain write whose transaction an election has ended', async () => {
+        const {db, purchases, listen, settle} = await givenShop({models});
+        const heard = await listen();
+        // 11602 is InterruptedDueToReplStateChange.
+        const data = {failCommands: ['insert'], errorCode: 11602};
+        await (db.connector as AnyObject).client
+          .db('admin')
+          .command({configureFailPoint: 'failCommand', mode: {times: 2}, data});
+        await purchases.create({id: 'a'});
+        expect(await settle(heard)).to.eql([
+          'loopback/changes/Purchase/a/create',
+        ]);
       });
 
       it('fails after an error that the method has caught, as the server has aborted', async () => {

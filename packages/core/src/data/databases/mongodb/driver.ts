@@ -16,13 +16,14 @@ export interface Client {
 export interface Db {
   databaseName: string;
   command(body: Row, options: Row): Promise<Row>;
-  collection(name: string): object;
+  collection(name: string, options?: Row): object;
 }
 
 export interface MongoConnector extends Connector {
   settings: Row;
   client?: Client;
   db?: Db | null;
+  collectionName(model: string): string;
   connect(done?: Callback): void;
   notifyObserversAround(
     hook: string,

@@ -41,8 +41,10 @@ const WRITES = {
 /** These give their result at once, and not through a promise. */
 const SYNCHRONOUS = /^(?:find|aggregate|initialize\w+)$/;
 
-interface Collection {
-  s?: {db?: object};
+/** What a collection shares with all others of its client: the topology in driver 3, and later the client. */
+function ownerOf(collection: object): object | undefined {
+  const {client, s} = Object(collection);
+  return client ?? s?.topology ?? s?.db?.s?.client;
 }
 
 const managers = new WeakMap<object, TransactionManager>();
@@ -50,23 +52,24 @@ const patched = new WeakSet<object>();
 
 /** It patches the driver's prototype, because an application may have kept a collection from earlier. */
 export function joinCollections(db: Db, manager: TransactionManager): void {
-  const sample: Collection = db.collection('sample');
-  if (sample.s?.db !== db) {
+  const sample = db.collection('sample');
+  const owner = ownerOf(sample);
+  if (!owner) {
     throw unexpectedMember({
       library: 'mongodb',
-      member: "a collection's db",
+      member: "a collection's client",
       consequence: '"outbox" and @transactional cannot start',
     });
   }
-  managers.set(db, manager);
+  managers.set(owner, manager);
   const prototype = Object.getPrototypeOf(sample);
   if (patched.has(prototype)) return;
   patched.add(prototype);
   for (const [name, position] of Object.entries({...READS, ...WRITES})) {
     const original: Function | undefined = prototype[name];
     if (!original) continue;
-    prototype[name] = function (this: Collection, ...args: unknown[]): unknown {
-      const own = managers.get(Object(this.s?.db));
+    prototype[name] = function (this: object, ...args: unknown[]): unknown {
+      const own = managers.get(ownerOf(this) ?? this);
       const {session} = Object(args[position]);
       if (!own || (isSession(session) && session.inTransaction()))
         return original.apply(this, args);
@@ -82,7 +85,7 @@ export function joinCollections(db: Db, manager: TransactionManager): void {
       return original.apply(
         this,
         transaction
-          ? withSession(args, position, transaction as SessionTransaction)
+          ? withSession(name, args, position, transaction as SessionTransaction)
           : args,
       );
     };
@@ -90,12 +93,13 @@ export function joinCollections(db: Db, manager: TransactionManager): void {
 }
 
 function withSession(
+  name: string,
   args: unknown[],
   position: number,
   {session}: SessionTransaction,
 ): unknown[] {
   const callback = typeof args.at(-1) === 'function' ? args.splice(-1) : [];
-  while (args.length < position) args.push({});
+  while (args.length < position) args.push(name === 'aggregate' ? [] : {});
 
   args[position] = {
     ...(args[position] as Row),

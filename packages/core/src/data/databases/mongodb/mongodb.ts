@@ -8,6 +8,7 @@ import {Catalog} from '../../catalog/catalog';
 import {
   Callback,
   callBackAfter,
+  Connector,
   DataSource,
   TransactionHandle,
   whenSet,
@@ -47,6 +48,7 @@ const DROPS_TRANSACTION = new Set([
   'replaceOrCreate',
   'findOrCreate',
 ]);
+const LATEST = {readPreference: 'primary', readConcern: {level: 'local'}};
 /** The start waits this long for a server to say what it is. */
 const CHECK_TIMEOUT_MS = 5000;
 /** The driver gives up on a first connection after this long. */
@@ -56,6 +58,7 @@ const FIRST_CONNECTION_MS = 30_000;
 export class MongoDb extends Database {
   static readonly requiredMembers = [
     'collection',
+    'collectionName',
     'fromDatabase',
     'notifyObserversAround',
   ];
@@ -65,7 +68,16 @@ export class MongoDb extends Database {
   readonly resumesAfterFailover = true;
   // An estimated count, as of `count()` without a `where`, includes what is not yet committed.
   readonly lacksIsolation = true;
-  readonly latestReadOptions = {readPreference: 'primary'};
+  // Driver 3 lets no single query override the datasource's read concern, but a collection can.
+  readonly readingConnector: Connector = Object.create(this.connector, {
+    collection: {
+      value: (model: string) =>
+        this.connector.db!.collection(
+          this.connector.collectionName(model),
+          LATEST,
+        ),
+    },
+  });
   readonly writeClass = DocumentWrite;
   // No code proves that a write has changed nothing, as a bulk write keeps its first documents.
   readonly refusalCodes = /^$/;
@@ -246,6 +258,18 @@ export class MongoDb extends Database {
 
   isWriteConflict(error: unknown): boolean {
     return CONFLICTS.has(codeOf(error));
+  }
+
+  // Go by the first error, because each command after that fails with this label too.
+  isTransient(transaction: Transaction | undefined, error: unknown): boolean {
+    const first = Object(
+      (transaction as SessionTransaction | undefined)?.abortedBy ?? error,
+    );
+    const hasWaitedForServer = /ServerSelection/.test(first.name);
+    return (
+      !hasWaitedForServer &&
+      !!first.hasErrorLabel?.('TransientTransactionError')
+    );
   }
 
   outboxStore(format: OutboxFormat): OutboxStore {

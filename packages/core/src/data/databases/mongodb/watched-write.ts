@@ -8,6 +8,8 @@ import {WatchedWrite} from '../../watched-write';
 
 /** The most ids in one command, which may have 16 MiB. */
 const MAX_IDS = 10_000;
+/** With this code the server refuses a command before it has written anything. */
+const INVALID_OPTIONS = 72;
 
 /** Each call's arguments as they were given, for a second attempt after a write conflict. */
 const givenArguments = new WeakMap<unknown[], unknown[]>();
@@ -54,18 +56,28 @@ export class DocumentWrite extends WatchedWrite {
    */
   protected async changeMany(type: ChangeType, where: Row): Promise<Outcome> {
     if (!this.hasWhere) return super.changeMany(type, where);
-    const {call} = this;
+    const {call, model} = this;
     const ids = await this.selectIds(where, this.room + 1);
     this.checkRoom(ids.length);
 
+    // Of a composite id, the connector stores the first part as `_id`.
+    const storedIdOf = (id: unknown): unknown =>
+      model.idNames.length > 1 ? Object(id)[model.idNames[0]] : id;
     let count = 0;
     // Run once even for no ids, so that a bad update fails as it would unwatched.
     for (let from = 0; from === 0 || from < ids.length; from += MAX_IDS) {
       const page = ids.slice(from, from + MAX_IDS);
       // The connector passes an unknown key on as it is, and so converts none of the ids.
-      const limited = {and: [where, {$and: [{[ID_FIELD]: {$in: page}}]}]};
+      const limited = {
+        and: [where, {$and: [{[ID_FIELD]: {$in: page.map(storedIdOf)}}]}],
+      };
       this.call = {...call, args: [limited, ...copyOfData(call.args.slice(1))]};
       const written = await this.changeMatched(type, page);
+      if (codeOf(written.error) === INVALID_OPTIONS && from === 0) {
+        // A time series takes no filter on `_id`, so there the write must run as it was given.
+        this.call = call;
+        return this.reportMatched(type, ids, await this.run(type));
+      }
       if (written.error) return written;
       count += countOf(written.results) ?? 0;
     }
@@ -93,6 +105,7 @@ export class DocumentWrite extends WatchedWrite {
 
   /** Outside a transaction, the documents before the one that the server refused stay written. */
   private keepsPartOf(error: unknown): boolean {
-    return !this.heldIn && typeof codeOf(error) === 'number';
+    const code = codeOf(error);
+    return !this.heldIn && typeof code === 'number' && code !== INVALID_OPTIONS;
   }
 }
