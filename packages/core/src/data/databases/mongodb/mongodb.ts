@@ -139,7 +139,8 @@ export class MongoDb extends Database {
     const finish: Callback = (...outcome) => {
       const [error] = outcome;
       const reply = error ? undefined : replyIn(outcome[1]);
-      if (transaction) transaction.abortedBy ??= error ?? errorIn(reply);
+      if (transaction?.isEnding === false)
+        transaction.abortedBy ??= error ?? errorIn(reply);
       if (isCommit)
         noteWrite(
           command.server.description.setName,
@@ -260,11 +261,12 @@ export class MongoDb extends Database {
     return CONFLICTS.has(codeOf(error));
   }
 
-  // Go by the first error, because each command after that fails with this label too.
   isTransient(transaction: Transaction | undefined, error: unknown): boolean {
-    const first = Object(
-      (transaction as SessionTransaction | undefined)?.abortedBy ?? error,
-    );
+    const {abortedBy} = Object(transaction) as Partial<SessionTransaction>;
+    // The driver does not label the error of a connection that it has already given up.
+    if (/Network/.test(Object(abortedBy).name)) return true;
+    // Go by the first error, because each command after that fails with this label too.
+    const first = Object(abortedBy ?? error);
     const hasWaitedForServer = /ServerSelection/.test(first.name);
     return (
       !hasWaitedForServer &&

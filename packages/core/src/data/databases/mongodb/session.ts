@@ -40,7 +40,7 @@ export class SessionTransaction extends Transaction {
 
   /** Whether `@transactional` or the outbox has begun it, and ends its session with it. */
   isOurs = false;
-  /** The error of its first command that failed. The server has then aborted it. */
+  /** The error of its first command that failed, before its end. It cannot commit after that. */
   abortedBy?: unknown;
   private readonly driverTransaction: object;
   /** The commands that wait for the first one's answer. It is `null` once that has come. */
