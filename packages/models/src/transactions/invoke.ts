@@ -61,7 +61,6 @@ export async function invokeInTransaction(
     hasFailed: response && (() => response.statusCode >= 400),
   });
   if (response) return answerAfter(response, unit.run(work));
-
   if (!consumer || !outbox) return unit.run(work);
   // The inbox lets a group handle each message once, however often it is delivered.
   const identity = [consumer, message!.topic, message!.id];

@@ -9,16 +9,18 @@ import {
 } from '@loopwire/test-support';
 import fc from 'fast-check';
 import {internalsOf} from '../../internal';
+import {givenSequelizeSource} from '../fixtures/sequelize';
 import {Db, fill, givenTodoApp, Read, TodoApp} from '../fixtures/todo-app';
 
+const isSql = ({source}: Db) =>
+  source.connector?.relational ?? 'sequelize' in source;
 const BY_RANK = ['rank DESC', 'id ASC'];
 
 const READS: Record<string, Read> = {
   lists: db => db.lists.find({include: ['todos']}),
   count: db => db.todos.count({done: true}),
-  raw: async ({source}) =>
-    source.connector!.relational &&
-    source.execute('SELECT max(id) AS n FROM todos'),
+  raw: async db =>
+    isSql(db) && db.source.execute('SELECT max(id) AS n FROM todos'),
   label: db => db.labels.findById('RED'),
   either: db =>
     db.todos.find({where: {or: [{listId: 1, done: true}, {rank: 2}]}}),
@@ -77,13 +79,15 @@ const WRITES: Record<string, (db: Db, v: Values) => Promise<unknown>> = {
   rename: (db, v) => db.lists.updateById(v.listId, {title: `${v.id}`}),
   replace: (db, v) => db.todos.replaceById(v.id, whole(v)),
   upsert: (db, v) =>
-    db.labels.modelClass.upsert({
+    (db.labels.modelClass ?? Object(db.labels).sequelizeModel).upsert({
       id: v.labelId,
       colour: `${v.id}`,
     } as never) as never,
   patchInstance: async (db, v) => {
-    const found = await db.todos.modelClass.findById(v.id);
-    return found?.updateAttributes(changes(v) as never);
+    const {modelClass, sequelizeModel} = Object(db.todos);
+    if (sequelizeModel)
+      return (await sequelizeModel.findByPk(v.id))?.update(changes(v));
+    return (await modelClass.findById(v.id))?.updateAttributes(changes(v));
   },
   updateAll: (db, v) =>
     db.todos.updateAll({done: v.commits}, {listId: v.listId}),
@@ -92,16 +96,21 @@ const WRITES: Record<string, (db: Db, v: Values) => Promise<unknown>> = {
   link: (db, v) => db.labelsOf(v.id > 6 ? 1 : 5).link(v.labelId),
   unlink: (db, v) => db.labelsOf(v.id > 6 ? 1 : 5).unlink(v.labelId),
   recolour: (db, v) => db.labels.updateById(v.labelId, {colour: `${v.id}`}),
-  raw: async ({source}, v) =>
-    source.connector!.relational &&
-    source.execute(`UPDATE todos SET title = 'raw ${v.id}' WHERE id = ${v.id}`),
+  raw: async (db, v) =>
+    isSql(db) &&
+    db.source.execute(
+      `UPDATE todos SET title = 'raw ${v.id}' WHERE id = ${v.id}`,
+    ),
   // SQLite's connector has no isolation levels, and so begins no transaction.
   transaction: async ({source, todos}, v) => {
-    if (!/postgresql|mysql/.test(source.connector!.name)) return;
+    if (/sqlite3|memory/.test(source.connector?.name ?? '')) return;
     const transaction = await source.beginTransaction({});
-    await todos.updateAll(changes(v), {id: v.id}, {transaction});
-    await todos.create(whole(v), {transaction});
-    await (v.commits ? transaction.commit() : transaction.rollback());
+    try {
+      await todos.updateAll(changes(v), {id: v.id}, {transaction});
+      await todos.create(whole(v), {transaction});
+    } finally {
+      await (v.commits ? transaction.commit() : transaction.rollback());
+    }
   },
 };
 
@@ -111,16 +120,25 @@ describe('routes under `track`, and their uncached twins', () => {
   before(async () => (redis = await startRedis()));
   after(() => redis?.stop());
 
-  for (const [seed, connector] of DATABASES.entries()) {
-    describe(`on ${connector}`, () => {
+  const kinds = [
+    ...DATABASES.map(connector => ({connector, dialect: undefined})),
+    {connector: 'mongodb', dialect: undefined},
+    {connector: 'postgresql', dialect: 'postgres'},
+    {connector: 'mysql', dialect: 'mysql'},
+    {connector: 'sqlite3', dialect: 'sqlite'},
+  ] as const;
+  for (const [seed, {connector, dialect}] of kinds.entries()) {
+    describe(`on ${connector}${dialect ? ', through Sequelize' : ''}`, () => {
       const database = useDatabase(connector);
       const instances: TodoApp[] = [];
 
       before(async () => {
         // Two instances cannot share the memory connector's data.
-        const options = {url: redis.url, namespace: connector, timeout: 10};
+        const options = {url: redis.url, namespace: `test${seed}`, timeout: 10};
         for (const each of connector === 'memory' ? [{}] : [options, options]) {
-          const source = new juggler.DataSource({...database.settings});
+          const source = dialect
+            ? await givenSequelizeSource(dialect, database)
+            : new juggler.DataSource({...database.settings});
           instances.push(await givenTodoApp(source, READS, each));
         }
         await fill(instances[0].db);
@@ -128,7 +146,7 @@ describe('routes under `track`, and their uncached twins', () => {
       database.beforeStop(async () => {
         for (const {app, db} of instances) {
           await app.stop();
-          await db.source.disconnect();
+          await db.source.stop();
         }
       });
 
@@ -153,7 +171,9 @@ describe('routes under `track`, and their uncached twins', () => {
             (at % 2 ? own : other).cached(name),
           );
           await WRITES[write](own.db, step.values).catch(error => {
-            if (!/not found|not exist|could not/i.test(error.message))
+            if (
+              !/not found|not exist|could not|Constraint/i.test(String(error))
+            )
               throw error;
           });
           await Promise.all(readers);
@@ -169,7 +189,10 @@ describe('routes under `track`, and their uncached twins', () => {
           };
           await Promise.all(names.map(compare));
         }
-        expect(hits).to.be.above(steps.length * names.length * 0.5);
+        // Sequelize's reads go mostly by table.
+        expect(hits).to.be.above(
+          steps.length * names.length * (dialect ? 0.3 : 0.5),
+        );
       });
     });
   }

@@ -109,7 +109,6 @@ export class ChangeStream implements ChangeLog, OwnConnection {
     const reached = timeOfToken(token);
     const events = batchIn(reply) as unknown as ChangeEvent[];
     if (events.length > 0) noteWrite(hello.setName, reached);
-
     this.noteProgress(reached, {time: latest, askedAt});
     const mayBeRolledBack = this.clock.confirm(
       String(hello.electionId ?? ''),

@@ -258,7 +258,7 @@ export class MongoDb extends Database {
   }
 
   isWriteConflict(error: unknown): boolean {
-    return CONFLICTS.has(codeOf(error));
+    return CONFLICTS.has(codeOf(error)) && /^Mongo/.test(Object(error).name);
   }
 
   isTransient(transaction: Transaction | undefined, error: unknown): boolean {

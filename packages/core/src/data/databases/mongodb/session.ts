@@ -97,8 +97,8 @@ export class SessionTransaction extends Transaction {
     // The end waits for each command, even one that the application has not awaited.
     this.writes.begin();
     const done: Callback = (...outcome) => {
-      given(...outcome);
       this.writes.end();
+      given(...outcome);
     };
     if (this.waiting === null) return send(done);
     if (this.waiting)

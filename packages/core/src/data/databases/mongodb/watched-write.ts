@@ -59,7 +59,6 @@ export class DocumentWrite extends WatchedWrite {
     const {call, model} = this;
     const ids = await this.selectIds(where, this.room + 1);
     this.checkRoom(ids.length);
-
     // Of a composite id, the connector stores the first part as `_id`.
     const storedIdOf = (id: unknown): unknown =>
       model.idNames.length > 1 ? Object(id)[model.idNames[0]] : id;
