@@ -266,7 +266,7 @@ describe('`track` on MongoDB', () => {
         const read = (id: string) => () =>
           shop.source.execute('Order', 'countDocuments', {labels: id});
         const labels = Array.from({length: 20}, (_, at) => `label ${at}`);
-        await Promise.all(labels.map(each => shop.cached(each, read(each))));
+        await shop.cached(labels[0], read(labels[0]));
         await Promise.all(labels.map(each => shop.cached(each, read(each))));
         await shop.orders.updateAll({id: A}, {labels: labels.slice(0, 10)});
         const answers = await Promise.all(

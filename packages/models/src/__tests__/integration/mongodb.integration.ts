@@ -234,7 +234,8 @@ describe('On MongoDB', () => {
 
       it('agree when a bulk write stops halfway', async () => {
         const {compare} = await givenTwins(KINDS.given);
-        await compare(r => r.createAll([1, 2].map(id => ({id, level: id}))));
+        // One at a time, so that both collections have them in one order.
+        for (const id of [1, 2]) await compare(r => r.create({id, level: id}));
         await compare(r =>
           r.execute(
             r.modelClass.modelName,

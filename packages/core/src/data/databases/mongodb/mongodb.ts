@@ -309,7 +309,8 @@ export class MongoDb extends Database {
 
   private async connectedDb(): Promise<Db> {
     if (!this.connector.db) await this.firstConnection();
-    if (!this.connector.db) await this.connect();
+    // `execute` connects by itself, and does not tell the datasource.
+    if (!this.dataSource.connected) await this.connect();
     if (this.connector.db) return this.connector.db;
     throw new Error('the datasource is disconnected');
   }
