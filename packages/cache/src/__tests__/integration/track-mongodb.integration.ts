@@ -2,11 +2,13 @@ import {expect} from '@loopback/testlab';
 import {
   connectToMongoDB,
   needs,
+  startLink,
   startMongoDBSet,
   TestServer,
   useDatabase,
   waitFor,
 } from '@loopwire/test-support';
+import {once} from 'node:events';
 import {cache, tableTag} from '../..';
 import {caughtUp} from '../fixtures/issue-tracker';
 import {
@@ -447,6 +449,34 @@ describe('`track` on MongoDB', () => {
       ).to.be.rejectedWith(/timed out/);
       await waitFor(async () => (await shop.cached('a', total)).json === '4');
       await waitFor(async () => (await shop.cached('a', total)).hit);
+    });
+
+    it('keeps each read with its entry while the driver waits for a server', async () => {
+      const link = await startLink(database.server!);
+      shops.afterTest(() => link.stop());
+      const shop = await shops.started({}, {url: link.url});
+      const ids = Array.from({length: 20}, (_, at) => `counter ${at}`);
+      const askAll = () =>
+        Promise.all(
+          ids.map(id => shop.cached(id, () => shop.counters.findById(id))),
+        );
+      await shop.cached('catalog', () => shop.counters.find());
+      const lost = once(
+        shop.source.connector.client,
+        'serverDescriptionChanged',
+      );
+      link.refusing = true;
+      link.cut();
+      await lost;
+      const waiting = askAll();
+      link.refusing = false;
+      await waiting;
+      for (const id of ids) {
+        await shop.counters.create({id});
+        expect(
+          (await shop.cached(id, () => shop.counters.findById(id))).json,
+        ).to.match(/counter/);
+      }
     });
 
     it('reaches the readers of a collection by `tableTag`, and knows one that has only a model', async () => {

@@ -116,15 +116,13 @@ export function interceptCommands(
   hooked.add(topology);
   const selectServer = topology.selectServer.bind(topology);
   topology.selectServer = (...args) => {
-    let done = args.pop() as Callback;
-    let isWaiting = true;
-    selectServer(...args, (error: unknown, server?: Server) => {
-      isWaiting = false;
+    if (isIdle()) return selectServer(...args);
+    // The driver queues the callback, and may call it from within another operation's.
+    const done = inThisContext(args.pop() as Callback);
+    return selectServer(...args, (error: unknown, server?: Server) => {
       if (server && !hooked.has(server)) hookServer(server, isIdle, intercept);
       done(error, server);
     });
-    // While there is no primary, the driver keeps the callback for later.
-    if (isWaiting) done = inThisContext(done);
   };
   return true;
 }
