@@ -20,7 +20,7 @@ export function earliestExpiryIn(tags: readonly string[]): number {
   return until;
 }
 
-/** Shortens an entry's times to its earliest expiry.  */
+/** Shortens an entry's times to its earliest expiry. */
 export function withinExpiry(data: EntryData): EntryData {
   const until = earliestExpiryIn(data.tags);
   if (until === Infinity) return data;

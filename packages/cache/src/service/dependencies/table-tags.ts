@@ -10,18 +10,15 @@
 //   $db/*/*               a read of unknown tables invalidating any tableTag
 //   $table/todo           declaring it             every write to it
 //   $table/*              declaring any table      a write to unknown tables
-
 //
 // Entries of earlier releases have `$db/shop`. On a shared store, every write
 // invalidates that too, because their other tags were not made from the catalog.
 import {tableNameOf} from '@loopwire/core/data';
 import {show} from '@loopwire/core/internal';
-
 import {invalidArgument} from '../names';
 
 const TRACKED = '$db/';
 const DECLARED = '$table/';
-
 export const ANY_DECLARED_TABLE = `${DECLARED}*`;
 export const ANY_TABLE_READER = `${TRACKED}*/*`;
 
