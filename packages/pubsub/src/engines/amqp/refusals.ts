@@ -1,26 +1,31 @@
 import {codeOf, driverError, messageOf} from '@loopwire/core/internal';
-import {PubSubErrorCodes} from '../../errors';
+import {PartialOutageError, PubSubErrorCodes} from '../../errors';
 
 export const ACCESS_REFUSED = 403;
 export const NOT_FOUND = 404;
 export const RESOURCE_LOCKED = 405;
 export const PRECONDITION_FAILED = 406;
-const REFUSALS: unknown[] = [
-  ACCESS_REFUSED,
-  RESOURCE_LOCKED,
-  PRECONDITION_FAILED,
-];
+const REFUSALS: unknown[] = [ACCESS_REFUSED, PRECONDITION_FAILED];
 
-/** The broker refuses an operation by closing its channel with one of these codes. */
+/** The broker refuses an operation for good by closing its channel with one of these codes. */
 export function isRefusal(error: unknown): boolean {
+  return REFUSALS.includes(codeOf(error));
+}
+
+/** A queue or a channel is taken for now, and a new connection would not free it. */
+function isInUse(error: unknown): boolean {
   return (
-    REFUSALS.includes(codeOf(error)) ||
+    codeOf(error) === RESOURCE_LOCKED ||
     messageOf(error) === 'No channels left to allocate'
   );
 }
 
 /** Turns a refusal into `REFUSED`, which tells the service not to retry. */
 export function explain(error: unknown): unknown {
+  if (isInUse(error)) {
+    const message = `The AMQP broker cannot do that now: ${messageOf(error)}`;
+    return new PartialOutageError(message);
+  }
   return isRefusal(error)
     ? driverError(PubSubErrorCodes.REFUSED, 'The AMQP broker refused', error)
     : error;

@@ -6,6 +6,27 @@ import type {QoS} from '../types';
 import {publishSize, subscribeSize} from './packets';
 import {connackOf} from './private-members';
 
+/**
+ * The reason codes with which a broker would answer the same packet again (MQTT 5,
+ * 2.4). Any other may pass, such as "Quota exceeded" or "Unspecified error".
+ */
+const REFUSALS = [
+  135, // Not authorized
+  143, // Topic Filter invalid
+  144, // Topic Name invalid
+  149, // Packet too large
+  153, // Payload format invalid
+  154, // Retain not supported
+  155, // QoS not supported
+  158, // Shared Subscriptions not supported
+  161, // Subscription Identifiers not supported
+  162, // Wildcard Subscriptions not supported
+];
+
+export function isRefusal(reasonCode: unknown): boolean {
+  return REFUSALS.includes(reasonCode as number);
+}
+
 export function missingFeature(use: string, feature: string): LoopwireError {
   const message = `${use} needs ${feature}, which this MQTT broker lacks`;
   return new LoopwireError(ErrorCodes.UNSUPPORTED, message);

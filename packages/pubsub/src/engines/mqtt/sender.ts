@@ -5,14 +5,13 @@ import type {IClientPublishOptions, MqttClient, Packet as Frame} from 'mqtt';
 import {PubSubErrorCodes, unroutedError} from '../../errors';
 import {Fifo} from '../../fifo';
 import type {Packet, SendOptions, ServiceHost} from '../types';
-import type {Limits} from './limits';
+import {isRefusal, Limits} from './limits';
 import {propertiesOf} from './packets';
 
 // Leave some of the 65,535 packet identifiers for subscribing.
 const MAX_IN_FLIGHT = 50_000;
 // MQTT 5, 3.4.2.1 and 3.5.2.1.
 const NO_MATCHING_SUBSCRIBERS = 16;
-const FIRST_REFUSAL = 128;
 const REFUSAL = 'The MQTT broker refused the message';
 
 /** Publishes in order, within what the broker allows. */
@@ -80,7 +79,7 @@ export class Sender {
         client.publish(topic, packet.body, options, (error, frame) => {
           const reason = this.finish(frame?.messageId);
           if (!error) resolve(reason !== NO_MATCHING_SUBSCRIBERS);
-          else if (reason < FIRST_REFUSAL) reject(error);
+          else if (!isRefusal(reason)) reject(error);
           else reject(driverError(PubSubErrorCodes.REFUSED, REFUSAL, error));
         });
       };

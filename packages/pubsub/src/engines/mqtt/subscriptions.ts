@@ -6,10 +6,10 @@ import type {
   MqttClient,
 } from 'mqtt';
 import {randomInt} from 'node:crypto';
-import {ignore, pubSubError} from '../../errors';
+import {ignore, PartialOutageError, pubSubError} from '../../errors';
 import {Filter, parseFilter} from '../../topics/filter';
 import type {Packet, QoS} from '../types';
-import type {Limits} from './limits';
+import {isRefusal, Limits} from './limits';
 import {packetOf} from './packets';
 import {subscriptionsOf} from './private-members';
 
@@ -192,7 +192,15 @@ export class Subscriptions {
           const message = `The MQTT broker refused the filter ${show(filter)}: ${why}`;
           reject(pubSubError('REFUSED', message));
         };
-        if (error) return suback ? refused(error.message) : reject(error);
+        if (error) {
+          if (!suback) return reject(error);
+          // MQTT 3.1.1 has one code for all failures, which brokers use to deny access.
+          if (!this.limits.v5 || isRefusal(suback.granted[0])) {
+            return refused(error.message);
+          }
+          const message = `The MQTT broker cannot take the filter ${show(filter)} now: ${error.message}`;
+          return reject(new PartialOutageError(message));
+        }
         const given = granted?.[0]?.qos ?? qos;
         if (given < (asked ?? 0)) return refused(`it grants QoS ${given}`);
         resolve();

@@ -13,8 +13,21 @@ import type {BrokerSettings, EngineHost} from '../types';
 import {Client, withScripts} from './scripts';
 
 const BAD_CREDENTIALS = /^(?:NOAUTH|WRONGPASS|ERR invalid password)/;
-/** Errors that go away with time, or on another server. */
-const TRANSIENT = /^(?:LOADING|BUSY |READONLY|MASTERDOWN|ERR max number)/;
+/**
+ * The replies that a retry would only bring again. Any other may go away with
+ * time or on another server, as `OOM`, `NOREPLICAS` and `READONLY` do.
+ */
+const PERMANENT = [
+  // The account lacks a right. In a script, Redis 6 and 7.0 give no code for that.
+  /^NOPERM |user executing the script can't|ACL failure in script/,
+  // A key of ours holds another program's data, or a later version's.
+  /^WRONGTYPE |has the unknown version/,
+  // The server lacks a command or a database, or is a cluster.
+  /unknown (?:Redis )?command|DB index is out of range/i,
+  /^(?:MOVED|CROSSSLOT) |in cluster mode|non local key/,
+  // The message is too large for the server, or has too many headers.
+  /invalid (?:multi)?bulk length|too many results to unpack/,
+];
 
 /** Whether Redis itself gave this error, so that the socket is still good. */
 export function isReply(error: unknown): boolean {
@@ -41,15 +54,17 @@ export function replyError(text: string): Error {
   return Object.assign(new Error(message), {name: 'ReplyError'});
 }
 
-/** Turns a refusal into a `LoopwireError`, which tells the service not to retry. */
+/** Turns a lasting refusal into a `LoopwireError`, which tells the service not to retry. */
 export function explain(error: unknown): unknown {
   const {message} = error as Error;
-  if (!isReply(error) || TRANSIENT.test(message)) return error;
-  if (!BAD_CREDENTIALS.test(message)) {
-    return driverError(PubSubErrorCodes.REFUSED, 'Redis refused', error);
+  if (!isReply(error)) return error;
+  if (BAD_CREDENTIALS.test(message)) {
+    const refusal = 'Redis refused the credentials';
+    return driverError(PubSubErrorCodes.AUTHENTICATION, refusal, error);
   }
-  const refusal = 'Redis refused the credentials';
-  return driverError(PubSubErrorCodes.AUTHENTICATION, refusal, error);
+  return PERMANENT.some(reply => reply.test(message))
+    ? driverError(PubSubErrorCodes.REFUSED, 'Redis refused', error)
+    : error;
 }
 
 /**

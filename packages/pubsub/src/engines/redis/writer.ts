@@ -1,5 +1,6 @@
 import {sleep} from '@loopwire/core/async';
 import {messageOf} from '@loopwire/core/internal';
+import {wrapError} from '../../errors';
 import type {Packet, SendOptions, ServiceHost} from '../types';
 import {
   endsConnection,
@@ -69,7 +70,11 @@ export class Writer {
       );
       if (!error) return;
       if (endsConnection(error)) host.lost(error);
-      else if (accepted === batch.callers.length) host.report(explain(error));
+      else if (accepted === batch.callers.length) {
+        host.report(
+          wrapError(explain(error), 'Redis took the messages, and then failed'),
+        );
+      }
     });
   };
 

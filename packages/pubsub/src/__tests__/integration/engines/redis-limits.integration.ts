@@ -150,7 +150,9 @@ describe('the Redis engine, at its limits', () => {
       const codes = results.map(
         it => it.status === 'rejected' && it.reason.code,
       );
-      expect(new Set(codes)).to.eql(new Set([false, PubSubErrorCodes.REFUSED]));
+      expect(new Set(codes)).to.eql(
+        new Set([false, PubSubErrorCodes.UNAVAILABLE]),
+      );
       const inbox = await harness.listen(service, 'a', {group});
       await service.publish('a', 'end');
       const got = (await inbox.before('end')) as Array<{n: number}>;
