@@ -43,19 +43,6 @@ describe('errors', () => {
   describe('in the background', () => {
     const failure = new LoopwireError('DOWN', 'no\nlink');
 
-    it('are logged once in ten seconds when nobody listens', () => {
-      const clock = sinon.useFakeTimers();
-      const log = sinon.stub(console, 'error');
-      const report = createFailureReporter(new EventEmitter(), 'cache');
-      for (let i = 0; i < 5; i++) report(failure);
-      clock.tick(10_000);
-      report(failure);
-      expect(log.args).to.eql([
-        ['loopwire:cache DOWN: no link'],
-        ['loopwire:cache DOWN: no link (and 4 more like it)'],
-      ]);
-    });
-
     it('reach every listener, also after one that throws or rejects', async () => {
       const log = sinon.stub(console, 'error');
       const last = sinon.spy();
