@@ -17,8 +17,8 @@ export type BeforeResponse = (body: Buffer) => Promise<unknown> | void;
 
 interface Hooks {
   listeners: BeforeResponse[];
-  /** Whether `end` has been called, and waits for a listener. */
-  isWaiting: boolean;
+  /** Is set while `end` has been called, and waits for a listener. */
+  waiting?: Promise<unknown>;
   filter?: BodyFilter;
   output?: MiddlewareOutput;
 }
@@ -48,9 +48,20 @@ export function filterBody(response: ServerResponse, filter: BodyFilter): void {
   hook(response).filter = filter;
 }
 
-/** Like `headersSent`, and also true while the end waits for a listener. */
+/**
+ * Like `headersSent`, and also true while the end waits for a listener, or after an
+ * `end` that sent nothing because the client had left.
+ */
 export function hasAnswered(response: ServerResponse): boolean {
-  return response.headersSent || hooksOf.get(response)?.isWaiting === true;
+  const {headersSent, writableEnded} = response;
+  return headersSent || writableEnded || !!listenersDone(response);
+}
+
+/** Gives a promise if the end waits for a listener. It settles after the last one. */
+export function listenersDone(
+  response: ServerResponse,
+): Promise<unknown> | undefined {
+  return hooksOf.get(response)?.waiting;
 }
 
 /** Whether nothing but these hooks stands between `end` and Node's own. */
@@ -83,7 +94,7 @@ function hook(response: ServerResponse): Hooks {
   }
   let hooks = hooksOf.get(response);
   if (!hooks)
-    hooksOf.set(response, (hooks = {listeners: [], isWaiting: false}));
+    hooksOf.set(response, (hooks = {listeners: [], waiting: undefined}));
   return hooks;
 }
 
@@ -93,7 +104,7 @@ function wrapEnd(innerEnd: End, isBeneath: boolean, replaced: End): End {
     const hooks = hooksOf.get(this);
     if (!hooks) return inner.apply(this, args);
     // Ignore a second `end` while the first is waiting for a listener.
-    if (hooks.isWaiting) return this;
+    if (hooks.waiting) return this;
     const body = bodyOf(args);
     const send = (): unknown => {
       if (isBeneath)
@@ -164,10 +175,9 @@ function sendAfter(
       if (response.getHeader(name) !== value) response.setHeader(name, value!);
     }
   };
-  hooks.isWaiting = true;
-  waiting
+  hooks.waiting = waiting
     .then(() => {
-      hooks.isWaiting = false;
+      hooks.waiting = undefined;
       // Later code has seen no headers sent, and may have tried to answer.
       if (!response.headersSent) restoreHead();
       send();

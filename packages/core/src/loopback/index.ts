@@ -7,7 +7,7 @@ export * from './install';
 export * from './keys';
 export * from './memoize';
 export * from './metadata';
-export * from './outcome';
+export {onSuccess} from './outcome';
 export {checkPrivateMembers} from './private-members';
 export * from './request-instances';
 export * from './resolution-hook';

@@ -11,14 +11,17 @@ import {
 } from '@loopback/core';
 import type {Server} from 'node:http';
 import {useExpressClasses} from '../http/express';
+import {flushFailureLogs} from '../service/failure-log';
 import {Service} from '../service/types';
 import {ComponentKeys} from './keys';
 import {exportMetrics} from './metrics';
+import {Installed, RunningRequests} from './running-requests';
 
 const GROUP = CoreTags.LIFE_CYCLE_OBSERVER_GROUP;
 
 // The order of starting: each stage may use those before it. `consumers` are
-// the subscribers and workers that take work from a broker.
+// the subscribers and workers that take work from a broker. `requests` stops
+// first, once the servers have.
 const STAGES = [
   'Cache',
   'CachedFetch',
@@ -26,6 +29,7 @@ const STAGES = [
   'Callback',
   'Models',
   'consumers',
+  'requests',
 ] as const;
 
 // Spelled as @loopback/health spells them, so that it need not be installed.
@@ -95,7 +99,7 @@ export function installComponent<O, S extends Service, M>(
     return instance;
   };
   startServersLast(app);
-  prepareServers(app);
+  componentsOf(app).push(keys);
   let removeMetrics: (() => void) | undefined;
   observeLifeCycle(app, keys.name, keys.name, {
     async init() {
@@ -171,12 +175,23 @@ interface RestServer {
   httpServer?: {server: Server};
 }
 
-const applications = new WeakSet<Application>();
+const applications = new WeakMap<Application, Installed[]>();
+
+/** Lists the installed components. The first call sets up what they all share. */
+function componentsOf(app: Application): Installed[] {
+  let components = applications.get(app);
+  if (components) return components;
+  applications.set(app, (components = []));
+  prepareServers(app);
+  const requests = new RunningRequests(app, components);
+  observeLifeCycle(app, 'requests', 'requests', requests);
+  // After a SIGTERM, LoopBack ends the process without an `exit` event.
+  app.on('stopped', flushFailureLogs);
+  return components;
+}
 
 /** At each start, has the REST servers create requests with Express's prototypes. */
 function prepareServers(app: Application): void {
-  if (applications.has(app)) return;
-  applications.add(app);
   app.on('started', () => {
     for (const binding of app.findByTag<RestServer>(CoreTags.SERVER)) {
       void transformValueOrPromise(binding.getValue(app), server => {

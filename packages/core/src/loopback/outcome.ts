@@ -1,10 +1,14 @@
 import {Context, InvocationContext} from '@loopback/core';
 import type {ServerResponse} from 'node:http';
 import {currentUnitOfWork} from '../service/unit-of-work';
+import {onResponseClosed} from '../http/client-socket';
 import {beforeResponse, hasAnswered} from '../http/response-end';
 
 // Only the middleware sequence binds the final result.
 const RETURN_VALUE = 'rest.operation.returnValue';
+
+/** The work that waits for each response. A second call gives the first's promise. */
+const workOf = new WeakMap<ServerResponse, (() => Promise<void>)[]>();
 
 /**
  * Runs `work` once a call that gave `result` can no longer fail.
@@ -37,8 +41,23 @@ export async function onSuccess(
     await work(final ? final.source?.value : result);
   };
   const once = (): Promise<void> => (done ??= settle());
+  workOf.set(response, [...(workOf.get(response) ?? []), once]);
   beforeResponse(response, once);
   // A streamed response may never end, so the work starts when the stream does.
   response.once('pipe', () => void once());
   response.once('close', () => void (response.headersSent && once()));
+}
+
+/**
+ * Call this when the sequence has ended. It gives a promise if the route has
+ * `onSuccess` work. A response whose client has left may never be ended, as when
+ * the method sends a file, so the work then runs without that.
+ */
+export function finishSuccess(
+  response: ServerResponse,
+): Promise<unknown> | undefined {
+  const work = workOf.get(response);
+  if (!work) return undefined;
+  const closed = new Promise<void>(done => onResponseClosed(response, done));
+  return closed.then(() => Promise.all(work.map(once => once())));
 }

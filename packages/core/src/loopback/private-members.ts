@@ -7,6 +7,8 @@ import {
   Context,
   CoreTags,
 } from '@loopback/core';
+import type {IncomingMessage, ServerResponse} from 'node:http';
+import {wrapMethod} from '../http/wrap-method';
 import {unexpectedMember, warnOfUnexpectedMember} from '../libraries';
 import {isContext} from './bindings';
 
@@ -77,6 +79,51 @@ export function httpHandlerOf(server: Context): unknown {
     instance: server,
   });
   return server.getSync('rest.handler');
+}
+
+type Message = [request: IncomingMessage, response: ServerResponse];
+
+interface RestServer {
+  _handleHttpRequest?(...message: Message): Promise<void>;
+}
+
+/**
+ * Tells `listener` of each request that a REST server hands to its sequence, of
+ * whatever kind, until the function that it gives is called.
+ */
+export function tapRequests(
+  server: RestServer,
+  listener: (...args: [...Message, sequence: Promise<void>]) => void,
+): () => void {
+  if (typeof server._handleHttpRequest === 'function') {
+    return wrapMethod(server, '_handleHttpRequest', handle => {
+      return (request, response) => {
+        const sequence = handle.call(server, request, response);
+        listener(request, response, Promise.resolve(sequence));
+        return sequence;
+      };
+    });
+  }
+  // Other kinds of server have no sequence.
+  if ('expressMiddleware' in server && 'sequence' in server) {
+    warnOfUnexpectedMember({
+      library: '@loopback/rest',
+      member: 'RestServer._handleHttpRequest',
+      consequence: 'a stop does not wait for requests whose clients have left',
+      instance: server,
+    });
+  }
+  return () => {};
+}
+
+/** LoopBack keeps this on the request, under a symbol that each copy makes anew. */
+export function requestContextOf(
+  request: IncomingMessage,
+): Context | undefined {
+  const key = Object.getOwnPropertySymbols(request).find(
+    ({description}) => description === 'loopback.middleware.context',
+  );
+  return key && Reflect.get(request, key);
 }
 
 /**
