@@ -1,6 +1,7 @@
 // Checks of a decorator's arguments, which run when the application starts.
 import {getControllerSpec, OperationObject} from '@loopback/rest';
 import {ErrorCodes, LoopwireError, Template} from '@loopwire/core';
+import {show} from '@loopwire/core/internal';
 import {DecoratedMethod} from '@loopwire/core/loopback';
 import {Capabilities, PubSubService} from '../service';
 
@@ -14,6 +15,15 @@ const CAPABILITY_OF_OPTION: Record<string, keyof Capabilities> = {
   retain: 'retain',
   since: 'replay',
 };
+
+/** Refuses a first argument that is not text, such as a function or the options. */
+export function checkIsText(kind: 'topic' | 'filter', given: unknown): void {
+  if (typeof given === 'string') return;
+  throw new LoopwireError(
+    ErrorCodes.INVALID_OPTION,
+    `the first argument must be the ${kind} as text, not ${show(given)}`,
+  );
+}
 
 /** Refuses an option that the topic's engine would refuse at each use. */
 export function checkCapabilities(

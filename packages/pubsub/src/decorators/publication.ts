@@ -1,6 +1,6 @@
 import {Application, extensionFilter, MetadataAccessor} from '@loopback/core';
-import {Exchange, Template} from '@loopwire/core';
-import {is, isPlainObject, readOptions} from '@loopwire/core/internal';
+import {ErrorCodes, Exchange, LoopwireError, Template} from '@loopwire/core';
+import {is, isPlainObject} from '@loopwire/core/internal';
 import {
   findDecoratedMethods,
   SENT_EVENTS,
@@ -11,7 +11,7 @@ import {PubSubService} from '../service';
 import {PUBLISH_RULES} from '../service/options';
 import {checkTopic} from '../topics/topic';
 import {PubSubMetadata} from '../types';
-import {checkCapabilities, sampleOf} from './checks';
+import {checkCapabilities, checkIsText, sampleOf} from './checks';
 
 export const PUBLICATIONS_KEY = MetadataAccessor.create<
   PubSubMetadata[],
@@ -20,6 +20,8 @@ export const PUBLICATIONS_KEY = MetadataAccessor.create<
 
 // Other text is literal, so JSON text and prices need no escaping.
 const HAS_EXPRESSION = /\{\s*\$|^\s*\$[a-z]/i;
+
+const RULES = {required: is.flag, ...PUBLISH_RULES};
 
 export interface Publication {
   topic: Template;
@@ -33,6 +35,7 @@ export function compilePublication(
   {triggerName, payload, options}: PubSubMetadata,
   service: PubSubService | undefined,
 ): Publication {
+  checkIsText('topic', triggerName);
   const topic = new Template(triggerName);
   const {required = false, ...rest} = is.object<{required?: unknown}>()(
     options ?? {},
@@ -40,7 +43,8 @@ export function compilePublication(
   );
   if (service) {
     checkTopic(sampleOf(topic));
-    readOptions('publish', rest, PUBLISH_RULES);
+    checkPayload(payload);
+    is.shape(RULES)(rest, '');
     checkCapabilities(service, sampleOf(topic), rest);
   }
   return {
@@ -52,6 +56,15 @@ export function compilePublication(
     required: is.flag(required, 'required'),
     options: options ? rest : undefined,
   };
+}
+
+/** `@callback` takes a function here, so it is an easy mistake to make. */
+function checkPayload(payload: unknown): void {
+  if (typeof payload !== 'function') return;
+  throw new LoopwireError(
+    ErrorCodes.INVALID_OPTION,
+    "the payload must be a value or a template, such as '{$response.body#/id}', not a function",
+  );
 }
 
 export function templateIn(value: unknown): Template | undefined {

@@ -20,7 +20,7 @@ import {
 } from '../strategy/pubsub-strategy.provider';
 import {parseFilter} from '../topics/filter';
 import {PubSubStrategy, SubscribeDecoratorOptions} from '../types';
-import {checkCapabilities} from './checks';
+import {checkCapabilities, checkIsText} from './checks';
 import {ComponentInternals} from './invocation';
 
 interface SubscribeMetadata {
@@ -93,6 +93,7 @@ export class SubscribeRunner {
   }
 
   private check({filter, options}: SubscribeMetadata): void {
+    checkIsText('filter', filter);
     parseFilter(filter);
     const {schema} = readSubscribeOptions(options);
     if (schema) this.internals.service.internals.compileSchema(schema);

@@ -2,7 +2,7 @@ import {MetadataAccessor} from '@loopback/core';
 import {ErrorCodes, LoopwireError, Template} from '@loopwire/core';
 import {EventStreamWriterOptions} from '@loopwire/core/http';
 import {is} from '@loopwire/core/internal';
-import {sampleOf} from '../decorators/checks';
+import {checkIsText, sampleOf} from '../decorators/checks';
 import {Message} from '../service';
 import {parseFilter} from '../topics/filter';
 import {EventStreamOptions} from '../types';
@@ -57,6 +57,7 @@ export function compileStream(
     );
   }
   const [{filter: text, options}] = metadata;
+  checkIsText('filter', text);
   const filter = new Template(text);
   if (checksTopic) parseFilter(sampleOf(filter));
   return {...DEFAULTS, ...is.shape(RULES)(options ?? {}, ''), filter};

@@ -293,6 +293,11 @@ describe('@eventStream', () => {
   });
 
   itRefusesAtStart(eventStream, [
+    [
+      'a function for the filter',
+      [(() => 'a') as never],
+      /must be the filter as text, not a function/,
+    ],
     ['a bad filter', ['a/#/{$method}'], /#/],
     ['a broken template', ['a/{$request.path}'], /character/],
     [

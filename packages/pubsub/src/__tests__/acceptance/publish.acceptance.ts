@@ -256,6 +256,21 @@ describe('@publish', () => {
     ['a broken topic template', ['a/{$response.bod}'], /character/],
     ['a broken payload template', ['a', {x: '{$reqest.body}'}], /character/],
     ['an unknown option', ['a', 1, {qoss: 1}], /"qoss" is unknown/],
+    [
+      'a misspelt option, and lists "required"',
+      ['a', 1, {requierd: true}],
+      /"requierd" is unknown; the options are required, headers/,
+    ],
+    [
+      'a function for the topic',
+      [(() => 'a') as never],
+      /must be the topic as text, not a function/,
+    ],
+    [
+      'a function for the payload',
+      ['a', () => 1],
+      /payload must be a value or a template.*not a function/,
+    ],
     ['a bad flag', ['a', 1, {required: 'x' as never}], /"required"/],
     ['what the engine lacks', ['a', 1, {retain: true}], /retain/],
   ]);

@@ -224,6 +224,11 @@ describe('@subscribe', () => {
   });
 
   itRefusesAtStart(subscribe, [
+    [
+      'a function for the filter',
+      [(() => 'a') as never],
+      /must be the filter as text, not a function/,
+    ],
     ['a bad filter', ['a/#/b'], /#/],
     ['an unknown option', ['a', {grop: 'x'} as object], /"grop" is unknown/],
     ['a bad delay', ['a', {group: 'g', retry: ['soon']}], /retry/],
