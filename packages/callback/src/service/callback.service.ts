@@ -215,7 +215,20 @@ export class CallbackService extends EventEmitter implements Service {
     if (/^msg_[\w-]{1,64}$/.test(text) && (await this.queue.revive(text))) {
       return;
     }
-    throw callbackError('NOT_DEAD', `No dead delivery has the id ${show(id)}`);
+    const status = await this.recentStatusOf(text);
+    const why = status
+      ? `its status is "${status}"`
+      : 'it is unknown, or else pending, delivered or no longer kept';
+    const message = `Only a dead delivery can be sent again, and ${show(id)} is not one: ${why}`;
+    throw callbackError('NOT_DEAD', message);
+  }
+
+  /** Looks only at the latest deliveries, because this is just for a message. */
+  private async recentStatusOf(id: string): Promise<DeliveryStatus | void> {
+    for (const status of ['pending', 'delivered'] as const) {
+      const latest = await this.deliveries({status}).catch(() => []);
+      if (latest.some(delivery => delivery.id === id)) return status;
+    }
   }
 
   /** Returns this process's counters and gauges. */
