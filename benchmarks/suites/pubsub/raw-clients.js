@@ -1,11 +1,14 @@
 // Each gives `{publish, close}`, and calls `receive` with parsed payloads. They
 // are set up as a careful user would: no Nagle delay, pipelining, batched reads.
+// On MQTT and Redis they send the id and content type that Loopwire does.
 const amqp = require('amqplib');
 const {Redis} = require('ioredis');
 const mqtt = require('mqtt');
+const {randomBytes} = require('node:crypto');
 
 const TOPIC = 'raw/7/readings';
 const PREFETCH = 200;
+const CONTENT_TYPE = 'application/json';
 
 async function rawMqtt(url, receive, group) {
   const properties = group ? {receiveMaximum: PREFETCH} : {};
@@ -14,8 +17,18 @@ async function rawMqtt(url, receive, group) {
   client.on('message', (topic, body) => receive(JSON.parse(body)));
   const share = group ? `$share/${group}/` : '';
   await client.subscribeAsync(`${share}raw/+/readings`, {qos: 1});
+  const publisher = randomBytes(9).toString('hex');
+  let count = 0;
+  const nextId = () => `${Date.now()}-${publisher}-${++count}`;
   return {
-    publish: it => client.publishAsync(TOPIC, JSON.stringify(it), {qos: 1}),
+    publish: it =>
+      client.publishAsync(TOPIC, JSON.stringify(it), {
+        qos: 1,
+        properties: {
+          userProperties: {'loopwire-id': nextId()},
+          contentType: CONTENT_TYPE,
+        },
+      }),
     close: () => client.endAsync(),
   };
 }
@@ -53,6 +66,7 @@ async function rawRedis(url, receive, group) {
     if (open) throw error;
   });
   return {
+    // The entry's own id is the message's, as it is for Loopwire.
     publish: it =>
       writer.xadd(
         key,
@@ -64,6 +78,8 @@ async function rawRedis(url, receive, group) {
         TOPIC,
         'body',
         JSON.stringify(it),
+        'type',
+        CONTENT_TYPE,
       ),
     async close() {
       open = false;
