@@ -16,9 +16,11 @@ import {
 import {describeDatabase, transactionsUnsupported} from './databases';
 import {Database} from './databases/database';
 import {isSession, SessionTransaction} from './databases/mongodb/session';
+import {SqlDatabase} from './databases/sql';
 import {
   Callback,
   callBackAfter,
+  CallOptions,
   DataSource,
   Method,
   NESTED,
@@ -126,6 +128,17 @@ export class DataSourceHooks {
     watchDataSources(database.dataSource, keepAsyncContext);
     managed.add(this);
     this.manager = manager;
+  }
+
+  /** As the database's `withDeadline`, for calls that go through a repository. */
+  withDeadline<T>(
+    millis: number,
+    what: string,
+    work: (options: CallOptions) => Promise<T>,
+  ): Promise<T> {
+    // A repository's statement takes its connection in the connector's `executeSQL`.
+    if (this.database instanceof SqlDatabase) this.hookDriver();
+    return this.database.withDeadline(millis, what, work);
   }
 
   /** Whether the driver's hooks do all that is needed, which spares each call these wrappers. */

@@ -1,5 +1,6 @@
 // The parts of the juggler that Loopwire uses. They are described by their
 // shape, so that core does not depend on it.
+import type {Loan} from './loan';
 
 export type Row = Record<string, unknown>;
 export type Callback = (error?: unknown, ...results: unknown[]) => void;
@@ -34,6 +35,8 @@ export interface TransactionHandle {
 export const NESTED = Symbol.for('loopwire.data.nested');
 /** Asks a call's SQL statement for the rows that it touches. */
 export const RETURNING = Symbol.for('loopwire.data.returning');
+/** Asks a call's SQL statement to note the connection that it takes. */
+export const LOAN = Symbol('loopwire.data.loan');
 
 /** A request for the rows that a statement touches, and the place for the answer. */
 export interface Returning {
@@ -52,6 +55,7 @@ export interface CallOptions {
   transaction?: TransactionHandle;
   [NESTED]?: true;
   [RETURNING]?: Returning;
+  [LOAN]?: Loan;
 }
 
 /** Copies options, inherited ones too, for a call that is made for a watched write. */

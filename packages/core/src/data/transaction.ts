@@ -7,6 +7,7 @@ import {
   resultOf,
   TransactionHandle,
 } from './juggler';
+import {Loan} from './loan';
 
 export type Intent = 'commit' | 'rollback';
 
@@ -48,6 +49,8 @@ export class Transaction {
   hasVisibleWrites = false;
   /** The latest commit or rollback. Keep it and compare later to detect another one. */
   lastEnd?: TransactionEnd;
+  /** Its connection, if Loopwire began it. */
+  loan?: Loan;
   private hasEndedInDatabase = false;
   private readonly preparations: ((intent: Intent) => MaybeWait)[] = [];
   private listeners: EndListener[] = [];
@@ -129,6 +132,7 @@ export class Transaction {
     const finish = (isAborted: boolean): void => {
       this.isEnding = true;
       send((...answer) => {
+        this.loan?.end();
         const isCommit = intent === 'commit';
         const ifCommitted = answer[0] ? 'unknown' : 'committed';
         const wait = this.announce({

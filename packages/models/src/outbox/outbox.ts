@@ -25,11 +25,13 @@ const PRUNE_EVERY_MS = 60_000;
 const PRUNE_BATCH = 1000;
 // Polling slows down so that counting many rows takes only this share of the time.
 const COUNTING_SHARE = 0.05;
+const MIN_TIMEOUT_MS = 500;
 
 // With the time and a serial number, this makes a message id in pubsub's form.
 const PROCESS_ID = randomBytes(9).toString('hex');
 let serial = 0;
-const stores = new WeakMap<Database, OutboxStore>();
+/** Applications that share a datasource in memory share its rows. */
+const memoryStores = new WeakMap<Database, OutboxStore>();
 
 /** One datasource's outbox and inbox, and this instance's relays for it. */
 export class Outbox {
@@ -59,7 +61,7 @@ export class Outbox {
     readonly database: Database,
   ) {
     this.name = database.dataSource.name ?? database.kind;
-    this.store = storeOf(database);
+    this.store = storeOf(database, internals.settings.outbox!.lease);
     this.relays = KINDS.map(kind => new Relay(internals, this, kind));
   }
 
@@ -149,6 +151,7 @@ export class Outbox {
 
   start(): void {
     if (this.poller.isStarted) return;
+    this.store.connection?.keep(true);
     this.relays.forEach(relay => relay.start());
     this.poller.start();
     this.poller.wake();
@@ -161,6 +164,7 @@ export class Outbox {
     const ended = Promise.all([this.poller.whenIdle(), ...finished]);
     await waitAtMost(ended, Math.max(millis, 1));
     this.relays.forEach(relay => relay.loop.stop());
+    this.store.connection?.keep(false);
   }
 
   /** Counts the rows, and wakes the relays that have some waiting. */
@@ -199,20 +203,21 @@ export class Outbox {
   }
 }
 
-/** Applications that share a datasource share its store. */
-function storeOf(database: Database): OutboxStore {
-  let store = stores.get(database);
-  if (store) return store;
+function storeOf(database: Database, lease: number): OutboxStore {
   const {name} = database.dataSource;
+  // A relay that waits half a lease for an answer can try again before it lapses.
+  const timeout = Math.max(Math.ceil(lease / 2), MIN_TIMEOUT_MS);
   const dialect = database.outboxDialect?.();
-  const format = {
-    version: FORMAT_VERSION,
-    kinds: KINDS,
-    missingTables: () => missingTables(name),
-  };
-  store = dialect
-    ? new SqlOutboxStore(dialect, name)
-    : (database.outboxStore?.(format) ?? new MemoryOutboxStore());
-  stores.set(database, store);
-  return store;
+  if (dialect) return new SqlOutboxStore(dialect, timeout, name);
+  if (database.outboxStore) {
+    return database.outboxStore({
+      version: FORMAT_VERSION,
+      kinds: KINDS,
+      timeout,
+      missingTables: () => missingTables(name),
+    });
+  }
+  if (!memoryStores.has(database))
+    memoryStores.set(database, new MemoryOutboxStore());
+  return memoryStores.get(database)!;
 }

@@ -16,7 +16,7 @@ const FLUSH_POLL_MS = 10;
 /** Manages a service's outboxes: one for each datasource that it has met. */
 export class Outboxes {
   private readonly all = new Map<Database, Outbox>();
-  private state: 'new' | 'started' | 'closed' = 'new';
+  private isStarted = false;
 
   constructor(private readonly internals: ModelsInternals) {}
 
@@ -26,7 +26,7 @@ export class Outboxes {
     let outbox = this.all.get(database);
     if (outbox) return outbox;
     this.all.set(database, (outbox = new Outbox(this.internals, database)));
-    if (this.state === 'started') outbox.start();
+    if (this.isStarted) outbox.start();
     return outbox;
   }
 
@@ -42,7 +42,7 @@ export class Outboxes {
   }
 
   start(): void {
-    this.state = 'started';
+    this.isStarted = true;
     this.all.forEach(outbox => outbox.start());
   }
 
@@ -56,14 +56,14 @@ export class Outboxes {
   }
 
   async close(millis: number): Promise<void> {
-    this.state = 'closed';
+    this.isStarted = false;
     await Promise.all([...this.all.values()].map(each => each.close(millis)));
   }
 
-  /** Resolves when no row waits, or the service closes. */
+  /** Resolves when no row waits. Only a started service relays, so any other does not wait. */
   async flush(): Promise<void> {
     this.resume();
-    while (this.all.size > 0 && this.state !== 'closed') {
+    while (this.all.size > 0 && this.isStarted) {
       const start = performance.now();
       for (const outbox of this.all.values()) await outbox.count();
       if (this.stats().outboxWaiting === 0) return;

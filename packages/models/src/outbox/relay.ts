@@ -1,5 +1,5 @@
 import {ErrorCodes} from '@loopwire/core';
-import {repeat, RetryLoop} from '@loopwire/core/async';
+import {RetryLoop} from '@loopwire/core/async';
 import {OutboxRow, OutboxStore} from '@loopwire/core/data';
 import {
   codeOf,
@@ -31,6 +31,10 @@ const PERMANENT_ERRORS = new Set<unknown>([
   PubSubErrorCodes.UNROUTED,
 ]);
 
+interface Failure {
+  error: unknown;
+}
+
 /**
  * Passes an outbox's rows of one kind, in order, to the service that sends them.
  * Each kind has its own relay, so that none blocks another.
@@ -42,6 +46,8 @@ export class Relay {
     onIdle: () => this.lease.release(),
   });
   private isFinishing = false;
+  /** What the row held at which the last batch stopped. */
+  private failedRecord?: object;
   private readonly lease: Lease;
 
   constructor(
@@ -51,7 +57,6 @@ export class Relay {
   ) {
     const {lease} = internals.settings.outbox!;
     this.lease = new Lease(outbox.store, kind, lease);
-    this.start();
   }
 
   start(): void {
@@ -70,6 +75,7 @@ export class Relay {
   private async relayBatch(signal: AbortSignal): Promise<number> {
     const {internals, kind, lease, loop} = this;
     const {store, isPaused} = this.outbox;
+    this.failedRecord = undefined;
     const sender = !isPaused && (await internals.sender(kind));
     // Without the component, leave the rows to an instance that has it.
     if (!sender) return 0;
@@ -84,7 +90,7 @@ export class Relay {
     if (rows.length === 0) return 0;
     // If the lease expired during the read, another instance may have sent these rows.
     if (lease.isHeld && !signal.aborted) {
-      await lease.renewDuring(this.send(rows, sender));
+      await this.send(rows, sender);
     } else loop.wake();
     const bytes = rows.reduce((sum, row) => sum + row.body.length, 0);
     if (rows.length < limit && bytes < BATCH_BYTES) return LINGER_MS;
@@ -107,29 +113,60 @@ export class Relay {
         await this.setAside(row, error);
       }
     }
-    const outcomes = await Promise.allSettled(sender.relay(records as never[]));
+    const outcomes = await this.outcomesOf(sender.relay(records as never[]));
     const sent: string[] = [];
-    let failure: PromiseRejectedResult | undefined;
+    let failure: Failure | undefined;
     for (const [index, outcome] of outcomes.entries()) {
-      if (outcome.status === 'fulfilled') sent.push(readable[index].id);
-      else if (PERMANENT_ERRORS.has(codeOf(outcome.reason))) {
-        await this.setAside(readable[index], outcome.reason);
+      if (!outcome) sent.push(readable[index].id);
+      else if (PERMANENT_ERRORS.has(codeOf(outcome.error))) {
+        await this.setAside(readable[index], outcome.error, records[index]);
       } else {
         failure = outcome;
+        this.failedRecord = records[index];
         break;
       }
     }
     // Count before removing, because `flush()` resolves once the table is empty.
     this.internals.outboxCounters.relayed += sent.length;
     if (sent.length > 0) await this.outbox.store.remove(sent);
-    if (failure) throw failure.reason;
+    if (failure) throw failure.error;
   }
 
-  private async setAside({id}: OutboxRow, error: unknown): Promise<void> {
+  /**
+   * Waits for each row, and renews the lease as they get through. So a relay that
+   * gets no answer loses its lease to an instance that may.
+   */
+  private async outcomesOf(
+    sending: Promise<unknown>[],
+  ): Promise<Array<Failure | undefined>> {
+    const pending = sending.map(each =>
+      each.then(
+        () => undefined,
+        (error: unknown) => ({error}),
+      ),
+    );
+    const outcomes: Array<Failure | undefined> = [];
+    for (const each of pending) {
+      const failure = await each;
+      outcomes.push(failure);
+      if (!failure && this.lease.isDue) await this.lease.renew();
+    }
+    return outcomes;
+  }
+
+  private async setAside(
+    {id}: OutboxRow,
+    error: unknown,
+    record?: object,
+  ): Promise<void> {
     const message = redact(messageOf(error)).slice(0, MAX_ERROR_LENGTH);
     await this.outbox.store.refuse(id, encode({code: codeOf(error), message}));
+    if (this.lease.isDue) await this.lease.renew();
     const text = `Row ${id} of the outbox, a ${this.kind}, is set aside: ${message}`;
-    this.internals.report(modelsError('ROW_REFUSED', text, error));
+    this.internals.report(
+      modelsError('ROW_REFUSED', text, error),
+      detailOf(record),
+    );
   }
 
   private async onFailure(error: unknown, failures: number): Promise<number> {
@@ -139,10 +176,22 @@ export class Relay {
     if (this.loop.isStarted) {
       this.internals.counters.retries++;
       const message = `The outbox's ${this.kind}s wait for another attempt: ${messageOf(error)}`;
-      this.internals.report(modelsError('PUBLISH_FAILED', message, error));
+      this.internals.report(
+        modelsError('PUBLISH_FAILED', message, error),
+        detailOf(this.failedRecord),
+      );
     }
     return RETRY_MS[Math.min(failures, RETRY_MS.length) - 1];
   }
+}
+
+/** Names a message or a callback in a report. A callback's URL may hold a secret. */
+function detailOf(record: object | undefined): object {
+  const {topic, id, name} = Object(record);
+  const known = Object.entries({topic, id, name}).filter(
+    ([, value]) => typeof value === 'string',
+  );
+  return Object.fromEntries(known);
 }
 
 /**
@@ -165,23 +214,22 @@ class Lease {
     return performance.now() - this.takenAt < this.millis;
   }
 
+  /** Whether it is held, and old enough to be worth renewing. */
+  get isDue(): boolean {
+    return this.isHeld && performance.now() - this.takenAt >= this.millis / 4;
+  }
+
   async take(): Promise<boolean> {
+    if (this.isHeld && !this.isDue) return true;
     const now = performance.now();
-    if (now - this.takenAt < this.millis / 4) return true;
     const taken = await this.store.lease(this.kind, this.owner, this.millis);
     this.takenAt = taken ? now : -Infinity;
     return taken;
   }
 
-  /** Keeps the lease, since a broker may take longer to answer than it lasts. */
-  async renewDuring<T>(work: Promise<T>): Promise<T> {
-    const renew = (): Promise<unknown> => this.take().catch(() => {});
-    const stopRenewing = repeat(this.millis / 3, renew, {unref: true});
-    try {
-      return await work;
-    } finally {
-      await stopRenewing();
-    }
+  /** Never rejects. After a failure, the next batch asks for the lease again. */
+  async renew(): Promise<void> {
+    await this.take().catch(() => (this.takenAt = -Infinity));
   }
 
   /** Never rejects: a lease that is not released expires. */

@@ -3,6 +3,7 @@ import {
   Callback,
   Database,
   DataSource,
+  Loan,
   markRepeatable,
   Operation,
   RunIn,
@@ -15,6 +16,12 @@ import {OpeningCall, currentUnit, Enter, ScopedUnit, withScope} from './scope';
 
 // Without an outbox, what a method sends waits in memory until the commit.
 const MAX_HELD = 100_000;
+// A commit or rollback may take as long as `timeout`, but a short `timeout` must not
+// break a commit that is only slow.
+const MIN_END_MS = 5000;
+const DEFAULT_END_MS = 60_000;
+// After a time-out, wait this long for a statement before closing its connection.
+const GRACE_MS = 1000;
 
 const byTransaction = new WeakMap<Transaction, Unit>();
 
@@ -206,8 +213,10 @@ export class Unit implements ScopedUnit {
     enter: Enter,
     work: () => T | Promise<T>,
   ): Promise<T> {
-    const {label, timeout, hasFailed} = this.options;
-    const begun = this.begin();
+    const {label, timeout} = this.options;
+    const loan = new Loan(Math.max(timeout ?? DEFAULT_END_MS, MIN_END_MS));
+    const ending = `The end of the transaction of ${label}`;
+    const begun = this.begin(loan);
     let isWorking = true;
     const working = begun
       .then(() => enter(() => this.perform(work)))
@@ -221,22 +230,33 @@ export class Unit implements ScopedUnit {
             `The transaction of ${label} ("timeout")`,
           )
         : working);
-      if (!hasFailed?.()) await this.checkCanCommit();
     } catch (error) {
       this.isOpen = false;
       const undone = begun.then(() => this.end('rollback')).catch(() => {});
       // After a time-out, do not wait: a statement may be stuck on a lock.
-      if (!isWorking) await undone;
+      if (isWorking) void loan.limit(undone, ending, GRACE_MS);
+      else await loan.limit(undone, ending);
       throw error;
     }
-    if (hasFailed?.()) await this.end('rollback').catch(() => {});
-    else await this.end('commit');
+    await loan.limit(this.finish(), ending);
     return result;
   }
 
-  private async begin(): Promise<void> {
+  /** Ends the transaction of work that has returned. */
+  private async finish(): Promise<void> {
+    if (this.options.hasFailed?.()) return this.end('rollback').catch(() => {});
+    try {
+      await this.checkCanCommit();
+    } catch (error) {
+      await this.end('rollback').catch(() => {});
+      throw error;
+    }
+    await this.end('commit');
+  }
+
+  private async begin(loan: Loan): Promise<void> {
     const {database, isolationLevel, outbox} = this.options;
-    this.transaction = await database.begin!(isolationLevel);
+    this.transaction = await database.begin!(loan, isolationLevel);
     this.isActive = true;
     byTransaction.set(this.transaction, this);
     outbox?.join(this.transaction);

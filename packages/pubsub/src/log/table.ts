@@ -1,6 +1,6 @@
 import {LoopwireError} from '@loopwire/core';
 import {withTimeout} from '@loopwire/core/async';
-import {Database, describeDatabase, hasConnector} from '@loopwire/core/data';
+import {Database, DataSourceHooks, hasConnector} from '@loopwire/core/data';
 import {driverError} from '@loopwire/core/internal';
 import {PubSubErrorCodes} from '../errors';
 import type {RowSummary, Row} from './rows';
@@ -15,7 +15,11 @@ const CLOCK_JUMP_MS = 100;
 interface Repository extends EventLogRepositoryLike {
   dataSource?: unknown;
   modelClass?: {modelName: string};
-  execute?(sql: string, parameters?: unknown[]): Promise<{millis?: unknown}[]>;
+  execute?(
+    sql: string,
+    parameters: unknown[],
+    options: object,
+  ): Promise<{millis?: unknown}[]>;
 }
 
 /**
@@ -27,12 +31,16 @@ export class LogTable {
   private skew = 0;
   private measured = {at: -Infinity, clockOffset: 0};
   private repository?: Repository;
-  private database?: Database;
+  private hooks?: DataSourceHooks;
 
   constructor(
     private readonly resolve: () => Promise<EventLogRepositoryLike>,
     private readonly timeout: number,
   ) {}
+
+  private get database(): Database | undefined {
+    return this.hooks?.database;
+  }
 
   /** Whether `insert` writes several rows all or nothing. */
   get insertsAtomically(): boolean {
@@ -74,7 +82,7 @@ export class LogTable {
 
   /** If an id is taken, it gives false or throws, depending on the database. */
   insert(ours: Row[]): Promise<boolean> {
-    return this.run('Writing to', async repository => {
+    return this.run('Writing to', async (repository, options) => {
       const rows = ours.map(row => ({
         ...row,
         createdAt: shift(row.createdAt, this.skew),
@@ -83,23 +91,24 @@ export class LogTable {
       const insert =
         modelClass &&
         this.database?.insertUnlessTaken?.(modelClass.modelName, rows);
-      if (insert) return (await repository.execute!(...insert)).length > 0;
-      if (rows.length === 1) await repository.create(rows[0]);
-      else await repository.createAll(rows);
+      if (insert)
+        return (await repository.execute!(...insert, options)).length > 0;
+      if (rows.length === 1) await repository.create(rows[0], options);
+      else await repository.createAll(rows, options);
       return true;
     });
   }
 
   removeBefore(id: number): Promise<unknown> {
-    return this.run('Trimming', repository =>
-      repository.deleteAll({id: {lt: id}}),
+    return this.run('Trimming', (repository, options) =>
+      repository.deleteAll({id: {lt: id}}, options),
     );
   }
 
   /** Builds the filter only after the clock is measured, as it may need the skew. */
   private find<T extends RowSummary>(filter: () => object): Promise<T[]> {
-    return this.run('Reading', async repository => {
-      const rows: T[] = await repository.find(filter());
+    return this.run('Reading', async (repository, options) => {
+      const rows: T[] = await repository.find(filter(), options);
       for (const row of rows) row.createdAt = shift(row.createdAt, -this.skew);
       return rows;
     });
@@ -107,16 +116,20 @@ export class LogTable {
 
   private async run<T>(
     verb: string,
-    query: (repository: Repository) => Promise<T>,
+    query: (repository: Repository, options: object) => Promise<T>,
   ): Promise<T> {
     const what = `${verb} the event log`;
     try {
       const repository: Repository = (this.repository ??= await this.resolve());
       const {dataSource} = repository;
       if (hasConnector(dataSource))
-        this.database ??= describeDatabase(dataSource);
-      const result = this.measureSkew(repository).then(() => query(repository));
-      return await withTimeout(result, this.timeout, what);
+        this.hooks ??= DataSourceHooks.of(dataSource);
+      const work = async (options: object): Promise<T> => {
+        await this.measureSkew(repository, options);
+        return query(repository, options);
+      };
+      return await (this.hooks?.withDeadline(this.timeout, what, work) ??
+        withTimeout(work({}), this.timeout, what));
     } catch (error) {
       if (error instanceof LoopwireError) throw error;
       throw driverError(PubSubErrorCodes.UNAVAILABLE, `${what} failed`, error);
@@ -124,7 +137,10 @@ export class LogTable {
   }
 
   /** Does nothing if the last measurement is recent, and our clock was not set since. */
-  private async measureSkew(repository: Repository): Promise<void> {
+  private async measureSkew(
+    repository: Repository,
+    options: object,
+  ): Promise<void> {
     const sql = this.database?.clockQuery;
     if (!sql || !repository.execute) return;
     const [at, sent] = [performance.now(), Date.now()];
@@ -132,7 +148,7 @@ export class LogTable {
     const jumped =
       Math.abs(clockOffset - this.measured.clockOffset) > CLOCK_JUMP_MS;
     if (!jumped && at - this.measured.at < CLOCK_VALID_MS) return;
-    const [{millis}] = await repository.execute(sql);
+    const [{millis}] = await repository.execute(sql, [], options);
     // The database read its clock at some time during the round trip.
     const most = Math.ceil(Number(millis) - sent);
     const least = Math.floor(most - (performance.now() - at)) - 2;

@@ -1,6 +1,7 @@
 // Triggers write each program's changes to a log, and each instance of the cache
 // polls it. On MongoDB the server keeps the log. This file has what the databases' logs share.
 import {createHash} from 'node:crypto';
+import {withTimeout} from '../../async/deadline';
 import {sleep} from '../../async/timers';
 import {codeOf} from '../../errors';
 import {Table} from '../catalog/table';
@@ -18,6 +19,8 @@ export const MAX_LOGGED_LENGTH = 257;
 
 export const LOCK_TIMEOUT_SECONDS = 1;
 const LOCK_ATTEMPTS = 15;
+/** A poll has a shorter limit of its own. This one is for a migration of many tables. */
+const STATEMENT_MS = 60_000;
 
 /** A row's small columns, as text. */
 export type LoggedRow = Record<string, string | null>;
@@ -85,6 +88,11 @@ export interface ChangeLog {
   /** Makes what is missing or out of date. Several instances may do so at once. */
   migrate(tables: Table[]): Promise<void>;
   drop(): Promise<void>;
+}
+
+/** Gives a connection's `query` with a deadline for each statement. */
+export function limitedQuery({query}: SqlConnection): Query {
+  return sql => withTimeout(query(sql), STATEMENT_MS, 'A query', {unref: true});
 }
 
 /** Whether a table's own rows can be logged. A view has none. */

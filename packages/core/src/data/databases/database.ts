@@ -1,11 +1,20 @@
 import type {EventEmitter} from 'node:events';
+import {withTimeout} from '../../async/deadline';
 import {ConnectorCall} from '../calls';
 import {Catalog} from '../catalog/catalog';
-import {Callback, DataSource, Row, TransactionHandle} from '../juggler';
+import {
+  Callback,
+  CallOptions,
+  DataSource,
+  Row,
+  TransactionHandle,
+} from '../juggler';
 import {CurrentListener, TransactionManager} from '../listeners';
+import {Loan} from '../loan';
 import {Intent, Transaction} from '../transaction';
 import {WatchedWrite} from '../watched-write';
 import {OpenChangeLog} from './change-log';
+import {ReplaceableConnection} from './kept-connection';
 import {OutboxFormat, OutboxStore} from './outbox-store';
 import {hookServiceMethods} from './service-methods';
 import {DatabaseTraits} from './traits';
@@ -14,6 +23,12 @@ import {DatabaseTraits} from './traits';
 export type ColumnTypes = Partial<
   Record<'longText' | 'bigInteger' | 'timeInMillis', Row>
 >;
+
+/** The outbox's connection, which is set up as those of the application's pool are. */
+export interface RelayConnection extends ReplaceableConnection {
+  /** Runs a statement that has no parameters. `count` is of the rows that it changed. */
+  run<T>(sql: string): Promise<{rows: T[]; count: number}>;
+}
 
 /** The SQL in which one database's outbox differs from another's. */
 export interface OutboxDialect {
@@ -28,6 +43,8 @@ export interface OutboxDialect {
   /** The error codes for a table that is missing, and for an object that exists. */
   codes: {missing: string; exists: string[]};
   parameter(index: number): string;
+  /** An expression for the ASCII text that has these hex digits. */
+  fromHex(digits: string): string;
   /** An INSERT that leaves out a row whose key is taken. */
   insertNew(into: string): string;
   /** How many rows an `insertNew` made. */
@@ -41,10 +58,9 @@ export interface OutboxDialect {
   ): string;
   /** Deletes rows and locks no others, which may belong to a long transaction. */
   deleteByIds(table: string, ids: string[]): string;
-  /** Runs a statement that the datasource's listeners do not hear of. */
+  /** Runs a statement on the application's pool. The datasource's listeners do not hear of it. */
   run<T>(sql: string, params?: unknown[], within?: Transaction): Promise<T>;
-  /** Runs one of the relay's frequent statements, which have no parameters. */
-  runForRelay<T>(sql: string): Promise<{rows: T[]; count: number}>;
+  connect(): Promise<RelayConnection>;
 }
 
 /** What a database that follows its driver is given of the datasource's hooks. */
@@ -99,7 +115,7 @@ export class Database extends DatabaseTraits {
   isTransient?(transaction: Transaction | undefined, error: unknown): boolean;
 
   /** Only a database with this method has `@transactional` and an outbox. */
-  begin?(isolationLevel?: string): Promise<Transaction>;
+  begin?(loan: Loan, isolationLevel?: string): Promise<Transaction>;
 
   /** The error that aborted the transaction, if any. `failure` is its first failed call's. */
   abortedBy?(transaction: Transaction, failure: unknown): Promise<unknown>;
@@ -123,6 +139,18 @@ export class Database extends DatabaseTraits {
    * one's id is taken. The statement returns a row only if it has inserted them.
    */
   insertUnlessTaken?(model: string, rows: object[]): [string, unknown[]];
+
+  /**
+   * Limits the wait for calls that are given `options`, one after another. A known
+   * database also closes the connection that has not answered.
+   */
+  withDeadline<T>(
+    millis: number,
+    what: string,
+    work: (options: CallOptions) => Promise<T>,
+  ): Promise<T> {
+    return withTimeout(work({}), millis, what);
+  }
 
   /** Notes in a call the transaction that its options give it. */
   findTransaction(call: ConnectorCall): void {

@@ -1,3 +1,5 @@
+import type {EventEmitter} from 'node:events';
+import type {Socket} from 'node:net';
 import {withTimeout} from '../../async/deadline';
 import {codeOf} from '../../errors';
 import {unexpectedMember, warnOfUnexpectedMember} from '../../libraries';
@@ -15,10 +17,11 @@ import {
   TransactionHandle,
 } from '../juggler';
 import {ChangeType} from '../listeners';
+import {borrow, Loan, PoolKind} from '../loan';
 import {Transaction} from '../transaction';
 import {WatchedWrite} from '../watched-write';
-import {OpenChangeLog, SqlConnection} from './change-log';
-import {OutboxDialect} from './database';
+import {limitedQuery, OpenChangeLog, SqlConnection} from './change-log';
+import {OutboxDialect, RelayConnection} from './database';
 import {describeMysql, mysqlIdentity, mysqlSyntax} from './mysql-catalog';
 import {MysqlChangeLog} from './mysql-change-log';
 import {
@@ -28,16 +31,23 @@ import {
   SqlDatabase,
 } from './sql';
 
-interface Connection {
+interface Connection extends EventEmitter {
+  stream: Socket;
   query(sql: string, done: Callback): void;
   beginTransaction(done: Callback): void;
   release(): void;
+  end(done: Callback): void;
 }
 
-interface Pool {
+interface Pool extends EventEmitter {
   getConnection(done: Callback): void;
   config?: {connectionConfig: object};
 }
+
+const POOL: PoolKind<Connection> = {
+  method: 'getConnection',
+  socketOf: connection => connection.stream,
+};
 
 /** The bit of an answer's `serverStatus` that says that a transaction is open. */
 const IN_TRANSACTION = 1;
@@ -75,6 +85,10 @@ export class MySql extends SqlDatabase {
 
   private get pool(): Pool | undefined {
     return (this.connector as {client?: Pool | null}).client ?? undefined;
+  }
+
+  protected borrow<T>(loan: Loan, work: () => T): T {
+    return borrow(this.pool, POOL, loan, work);
   }
 
   // The connector sets a transaction's isolation level for the whole session. It
@@ -145,17 +159,40 @@ export class MySql extends SqlDatabase {
   }
 
   /** Each poll must see the latest commits, whatever the server's defaults are. */
-  private openPlainConnection(): SqlConnection {
-    const connection = this.openConnection();
+  private openPlainConnection(
+    connection = this.openConnection(),
+  ): SqlConnection & {ready: Promise<unknown>} {
     const {query} = connection;
     const ready = query('SET autocommit = 1').then(() =>
       query('SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED'),
     );
     ready.catch(() => {});
-    return {...connection, query: sql => ready.then(() => query(sql))};
+    return {...connection, ready, query: sql => ready.then(() => query(sql))};
+  }
+
+  private async openRelayConnection(): Promise<RelayConnection> {
+    if (!this.dataSource.connected) await this.connect();
+    const connection = this.newConnection();
+    let isBroken = false;
+    connection.on('error', () => (isBroken = true));
+    // An application may choose its role on each new connection, at this event.
+    this.pool!.emit('connection', connection);
+    const {query, ...own} = this.openPlainConnection(ownOf(connection));
+    return {
+      ...own,
+      isBroken: () => isBroken,
+      async run<T>(sql: string) {
+        const rows = await query<T>(sql);
+        return {rows, count: Object(rows).affectedRows};
+      },
+    };
   }
 
   protected openConnection(): SqlConnection {
+    return ownOf(this.newConnection());
+  }
+
+  private newConnection(): Connection {
     const config = this.pool?.config?.connectionConfig;
     const {driver, settings} = Object(this.dataSource);
     if (!this.pool) throw new Error('the datasource is disconnected');
@@ -163,7 +200,8 @@ export class MySql extends SqlDatabase {
       throw unexpectedMember({
         library: 'mysql2',
         member: "a pool's connectionConfig",
-        consequence: '"track" cannot read the catalog or the change log',
+        consequence:
+          '"track" and "outbox" cannot open a connection of their own',
       });
     }
     // With `createDatabase`, the pool's connections have no database of their own.
@@ -173,24 +211,12 @@ export class MySql extends SqlDatabase {
       settings.createDatabase && {database: settings.database},
     );
     // An error of the connection also fails the next query, which reports it.
-    const connection = new driver.Connection({config: own}).on(
-      'error',
-      () => {},
-    );
-    return {
-      query: sql => resultOf(done => connection.query(sql, done)),
-      unref: () => connection.stream.unref(),
-      destroy() {
-        // `end` says goodbye, which spares the server's log a complaint.
-        connection.end(() => {});
-        connection.stream.destroy();
-      },
-    };
+    return new driver.Connection({config: own}).on('error', () => {});
   }
 
   openChangeLog(): OpenChangeLog {
     const connection = this.openPlainConnection();
-    return {log: new MysqlChangeLog(connection.query), connection};
+    return {log: new MysqlChangeLog(limitedQuery(connection)), connection};
   }
 
   // MySQL has no RETURNING, so rows are read around the write, with big numbers intact.
@@ -251,8 +277,8 @@ export class MySql extends SqlDatabase {
     );
   }
 
-  async begin(isolationLevel?: string): Promise<Transaction> {
-    const transaction = await this.beginTransaction(isolationLevel);
+  async begin(loan: Loan, isolationLevel?: string): Promise<Transaction> {
+    const transaction = await this.beginTransaction(loan, isolationLevel);
     const queue = new StatementQueue(transaction.handle.connection!);
     this.queues.set(transaction, queue);
     return transaction;
@@ -277,6 +303,7 @@ export class MySql extends SqlDatabase {
         exists: ['ER_TABLE_EXISTS_ERROR', 'ER_DUP_KEYNAME'],
       },
       parameter: () => '?',
+      fromHex: digits => `X'${digits}'`,
       insertNew: into => `INSERT IGNORE INTO ${into}`,
       countInserted: result => (result as {affectedRows: number}).affectedRows,
       selectNext: (table, kind, limit, maxBytes) =>
@@ -291,12 +318,21 @@ export class MySql extends SqlDatabase {
         ${ids.map(id => `SELECT ${id} AS id`).join(' UNION ALL ')}
         ) done STRAIGHT_JOIN ${table} t FORCE INDEX (PRIMARY) ON t.id = done.id`,
       run,
-      async runForRelay<T>(sql: string) {
-        const rows = await run<T[] & {affectedRows: number}>(sql);
-        return {rows, count: rows.affectedRows};
-      },
+      connect: () => this.openRelayConnection(),
     };
   }
+}
+
+function ownOf(connection: Connection): SqlConnection {
+  return {
+    query: sql => resultOf(done => connection.query(sql, done)),
+    unref: () => connection.stream.unref(),
+    destroy() {
+      // `end` says goodbye, which spares the server's log a complaint.
+      connection.end(() => {});
+      connection.stream.destroy();
+    },
+  };
 }
 
 /** Only the answer to a statement that gives no rows has a status. */

@@ -7,6 +7,8 @@ export interface OutboxFormat {
   /** The version of the tables, and of each row's body. */
   version: number;
   kinds: OutgoingKind[];
+  /** How many milliseconds the relay waits for the database to answer. */
+  timeout: number;
   /** The error for a write that finds the tables missing. */
   missingTables(): Error;
 }
@@ -39,6 +41,9 @@ export interface OutboxRowCount {
 
 /** Keeps the outbox, the inbox and the relay's leases in one database. */
 export interface OutboxStore {
+  /** The connection on which rows are counted, relayed and set aside. */
+  readonly connection?: {keep(isKept: boolean): void};
+
   migrate(drop: boolean): Promise<void>;
   /** Gives the tables' version, or nothing where one is missing. */
   version(): Promise<number | undefined>;

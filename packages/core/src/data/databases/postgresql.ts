@@ -10,9 +10,10 @@ import {
   Row,
   TransactionHandle,
 } from '../juggler';
+import {borrow, Loan, OWN_STATEMENT_MS, PoolKind} from '../loan';
 import {Transaction} from '../transaction';
-import {OpenChangeLog, SqlConnection} from './change-log';
-import {OutboxDialect} from './database';
+import {limitedQuery, OpenChangeLog, SqlConnection} from './change-log';
+import {OutboxDialect, RelayConnection} from './database';
 import {
   CATALOG_QUERY,
   describePostgres,
@@ -32,7 +33,7 @@ interface Pool extends EventEmitter {
   query(text: string): Promise<Result[]>;
   /** The pool makes each of its connections from these two. */
   Client?: new (options: object) => OwnClient;
-  options: object;
+  options: {onConnect?(client: OwnClient): unknown};
 }
 
 export interface OwnClient extends EventEmitter {
@@ -46,6 +47,11 @@ interface Client extends EventEmitter {
   /** The connector sets this while the client serves a transaction. */
   autorelease?: ((error?: unknown) => void) | null;
 }
+
+const POOL: PoolKind<Partial<OwnClient>> = {
+  method: 'connect',
+  socketOf: client => client.connection?.stream,
+};
 
 const IN_FAILED_TRANSACTION = '25P02';
 
@@ -103,7 +109,16 @@ export class PostgreSql extends SqlDatabase {
 
   /** Runs several statements as one transaction, and gives the rows of the last. */
   protected async queryPool<T>(sql: string): Promise<T[]> {
-    return lastRowsOf(await this.connectedPool().query(sql));
+    const pool = this.connectedPool();
+    return lastRowsOf(
+      await this.withLoan(OWN_STATEMENT_MS, 'A query', loan =>
+        this.borrow(loan, () => pool.query(sql)),
+      ),
+    );
+  }
+
+  protected borrow<T>(loan: Loan, work: () => T): T {
+    return borrow(this.protectedPool(), POOL, loan, work);
   }
 
   protected async readIdentity(): Promise<string> {
@@ -124,17 +139,44 @@ export class PostgreSql extends SqlDatabase {
     return rows.map(({id}) => String(id));
   }
 
-  protected openConnection(): SqlConnection {
+  private newClient(): OwnClient {
     const pool = this.connectedPool();
     if (!pool.Client) {
       throw unexpectedMember({
         library: 'pg',
         member: "a pool's Client",
-        consequence: '"track.external" cannot connect',
+        consequence: '"track.external" and "outbox" cannot connect',
       });
     }
     // An error of the connection also fails the next query, which reports it.
-    const client = new pool.Client(pool.options).on('error', () => {});
+    return new pool.Client(pool.options).on('error', () => {});
+  }
+
+  private async openRelayConnection(): Promise<RelayConnection> {
+    if (!this.protectedPool()) await this.connect();
+    const pool = this.connectedPool();
+    const client = this.newClient();
+    let isBroken = false;
+    client.on('error', () => (isBroken = true));
+    return {
+      // An application may choose its role on each new connection, in these two ways.
+      ready: client.connect().then(async () => {
+        await pool.options.onConnect?.(client);
+        pool.emit('connect', client);
+      }),
+      isBroken: () => isBroken,
+      async run<T>(sql: string) {
+        const results = await client.query(RELAY_SETTINGS + sql);
+        const {rows, rowCount} = (results as Result[]).at(-1)!;
+        return {rows: rows as T[], count: rowCount};
+      },
+      unref: () => client.connection.stream.unref(),
+      destroy: () => destroyClient(client),
+    };
+  }
+
+  protected openConnection(): SqlConnection {
+    const client = this.newClient();
     const connected = client.connect();
     connected.catch(() => {});
     return {
@@ -147,8 +189,10 @@ export class PostgreSql extends SqlDatabase {
 
   openChangeLog(): OpenChangeLog {
     const connection = this.openConnection();
-    const log = new PostgresChangeLog(connection.query, this.ownSchema, sql =>
-      this.queryPool(sql),
+    const log = new PostgresChangeLog(
+      limitedQuery(connection),
+      this.ownSchema,
+      sql => this.queryPool(sql),
     );
     return {log, connection};
   }
@@ -234,11 +278,10 @@ export class PostgreSql extends SqlDatabase {
     this.protectedPool();
   }
 
-  async begin(isolationLevel?: string): Promise<Transaction> {
+  async begin(loan: Loan, isolationLevel?: string): Promise<Transaction> {
     this.protectedPool();
-    const transaction = await this.beginTransaction(isolationLevel);
-    // These two members exist only during a transaction, so check them here. The
-    // connector nulls `autorelease` when a connection goes straight to a waiting BEGIN.
+    const transaction = await this.beginTransaction(loan, isolationLevel);
+    // These two members exist only during a transaction, so check them here.
     const {txId, autorelease} = Object(transaction.handle.connection);
     if (!txId || autorelease === undefined) {
       warnOfUnexpectedMember({
@@ -294,6 +337,7 @@ export class PostgreSql extends SqlDatabase {
       },
       codes: {missing: '42P01', exists: ['42P07', '23505', '42710', '42P06']},
       parameter: index => `$${index}`,
+      fromHex: digits => `convert_from(decode('${digits}', 'hex'), 'UTF8')`,
       insertNew: into =>
         `INSERT INTO ${into} ON CONFLICT DO NOTHING RETURNING 1`,
       countInserted: result => (result as unknown[]).length,
@@ -307,12 +351,7 @@ export class PostgreSql extends SqlDatabase {
       deleteByIds: (table, ids) =>
         `DELETE FROM ${table} WHERE id IN (${ids.join()})`,
       run,
-      runForRelay: async <T>(sql: string) => {
-        if (!this.protectedPool()) await this.connect();
-        const results = await this.protectedPool()!.query(RELAY_SETTINGS + sql);
-        const {rows, rowCount} = results.at(-1)!;
-        return {rows: rows as T[], count: rowCount};
-      },
+      connect: () => this.openRelayConnection(),
     };
   }
 

@@ -1,3 +1,4 @@
+import {withTimeout} from '../../async/deadline';
 import {Catalog} from '../catalog/catalog';
 import {CatalogDescription} from '../catalog/types';
 import {
@@ -5,6 +6,7 @@ import {
   callBackAfter,
   CallOptions,
   Connector,
+  LOAN,
   MaybeWait,
   resultOf,
   RETURNING,
@@ -12,6 +14,7 @@ import {
   Row,
   whenAll,
 } from '../juggler';
+import {Loan, OWN_STATEMENT_MS} from '../loan';
 import {SqlSyntax} from '../sql/tokens';
 import {transactionCommandsIn} from '../sql/transaction-commands';
 import {Transaction} from '../transaction';
@@ -83,9 +86,45 @@ export abstract class SqlDatabase extends Database {
     outcome: unknown[],
   ): MaybeWait;
 
+  /** Notes in `loan` the pooled connection that `work` asks for. SQLite has no pool. */
+  protected borrow<T>(_loan: Loan, work: () => T): T {
+    return work();
+  }
+
+  withDeadline<T>(
+    millis: number,
+    what: string,
+    work: (options: CallOptions) => Promise<T>,
+  ): Promise<T> {
+    return this.withLoan(millis, what, loan => work({[LOAN]: loan}));
+  }
+
+  protected async withLoan<T>(
+    millis: number,
+    what: string,
+    work: (loan: Loan) => Promise<T>,
+  ): Promise<T> {
+    const loan = new Loan(millis);
+    const working = work(loan).finally(() => loan.end());
+    try {
+      return await withTimeout(working, millis, what);
+    } finally {
+      loan.recall();
+    }
+  }
+
   hookDriver(hooks: DriverHooks): void {
     const {connector} = this;
-    this.execute = connector.executeSQL.bind(connector);
+    const original = connector.executeSQL.bind(connector);
+    this.execute = (sql, params, options, done) => {
+      const loan = options?.[LOAN];
+      if (!loan) return original(sql, params, options, done);
+      const finish: Callback = (...outcome) => {
+        loan.end();
+        done(...outcome);
+      };
+      this.borrow(loan, () => original(sql, params, options, finish));
+    };
     connector.executeSQL = (sql, params, options, done) => {
       const handle = this.followStatement && options?.transaction;
       const transaction =
@@ -123,14 +162,17 @@ export abstract class SqlDatabase extends Database {
     );
   }
 
-  /** As `query`, but it connects first if need be. */
-  protected readonly run = async <T>(
+  /** As `query`, with a deadline, which in a transaction is the transaction's. */
+  protected readonly run = <T>(
     sql: string,
     params?: unknown[],
     within?: Transaction,
   ): Promise<T> => {
-    if (!this.dataSource.connected) await this.connect();
-    return this.query(sql, {transaction: within?.handle}, params);
+    if (within) return this.query(sql, {transaction: within.handle}, params);
+    return this.withLoan(OWN_STATEMENT_MS, 'A query', async loan => {
+      if (!this.dataSource.connected) await this.connect();
+      return this.borrow(loan, () => this.query<T>(sql, {}, params));
+    });
   };
 
   protected async connect(): Promise<void> {
@@ -138,11 +180,18 @@ export abstract class SqlDatabase extends Database {
     if (!this.dataSource.connecting) await super.connect();
   }
 
-  protected async beginTransaction(level?: string): Promise<Transaction> {
+  protected async beginTransaction(
+    loan: Loan,
+    level?: string,
+  ): Promise<Transaction> {
     const {dataSource} = this;
     if (!dataSource.connected) await this.connect();
-    const handle = await dataSource.beginTransaction!({isolationLevel: level});
-    return this.transactionOf(handle)!;
+    const handle = await this.borrow(loan, () =>
+      dataSource.beginTransaction!({isolationLevel: level}),
+    );
+    const transaction = this.transactionOf(handle)!;
+    transaction.loan = loan;
+    return transaction;
   }
 
   /** Follows the commands in a text that control its transaction. */

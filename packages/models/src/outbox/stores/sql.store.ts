@@ -1,11 +1,13 @@
 import {codeOf, OutgoingKind} from '@loopwire/core/internal';
 import {
+  KeptConnection,
   NewOutboxRow,
   OutboxDialect,
   OutboxRow,
   OutboxRowCount,
   OutboxStore,
   RefusedOutboxRow,
+  RelayConnection,
   Transaction,
 } from '@loopwire/core/data';
 import {BATCH_BYTES, FORMAT_VERSION, KINDS, missingTables} from './format';
@@ -58,12 +60,15 @@ function schemaOf({types, insertNew}: OutboxDialect, tables: Tables): string[] {
  * into a statement's text. All else is a parameter.
  */
 export class SqlOutboxStore implements OutboxStore {
+  readonly connection: KeptConnection<RelayConnection>;
   private readonly tables: Tables;
 
   constructor(
     private readonly dialect: OutboxDialect,
+    timeout: number,
     private readonly dataSourceName?: string,
   ) {
+    this.connection = new KeptConnection(dialect.connect, timeout);
     this.tables = {
       outbox: dialect.qualify('loopwire_outbox'),
       inbox: dialect.qualify('loopwire_inbox'),
@@ -116,17 +121,18 @@ export class SqlOutboxStore implements OutboxStore {
   async next(kind: OutgoingKind, limit: number): Promise<OutboxRow[]> {
     const {dialect, tables} = this;
     const sql = dialect.selectNext(tables.outbox, kind, limit, BATCH_BYTES);
-    return (await dialect.runForRelay<OutboxRow>(sql)).rows;
+    return (await this.runForRelay<OutboxRow>(`Reading ${kind}s`, sql)).rows;
   }
 
   async remove(ids: string[]): Promise<void> {
-    await this.changes(this.dialect.deleteByIds(this.tables.outbox, ids));
+    const sql = this.dialect.deleteByIds(this.tables.outbox, ids);
+    await this.runForRelay('Removing rows', sql);
   }
 
   async refuse(id: string, error: string): Promise<void> {
-    await this.dialect.run(
-      `UPDATE ${this.tables.outbox} SET refused = 1, error = ${this.dialect.parameter(1)} WHERE id = ${id}`,
-      [error],
+    const text = this.dialect.fromHex(Buffer.from(error).toString('hex'));
+    await this.changes(
+      `UPDATE ${this.tables.outbox} SET refused = 1, error = ${text} WHERE id = ${id}`,
     );
   }
 
@@ -134,7 +140,8 @@ export class SqlOutboxStore implements OutboxStore {
     // The id comes from the user, and goes into the statement's text.
     if (id && !/^\d{1,18}$/.test(id)) return [];
     const only = id ? `AND id = ${id}` : '';
-    const rows = await this.dialect.run<Array<RefusedOutboxRow & Columns>>(
+    const {rows} = await this.runForRelay<RefusedOutboxRow & Columns>(
+      'Reading the rows that are set aside',
       `SELECT * FROM ${this.tables.outbox} WHERE refused = 1 ${only} ORDER BY id LIMIT ${limit}`,
     );
     return rows.map(row => ({...row, createdAt: Number(row.created_at)}));
@@ -153,7 +160,8 @@ export class SqlOutboxStore implements OutboxStore {
   }
 
   async countRows(): Promise<OutboxRowCount[]> {
-    const {rows} = await this.dialect.runForRelay<Columns>(
+    const {rows} = await this.runForRelay<Columns>(
+      'Counting the rows',
       `SELECT kind, refused, COUNT(*) AS n, ${this.dialect.now} - MIN(created_at) AS age
       FROM ${this.tables.outbox} GROUP BY kind, refused`,
     );
@@ -182,18 +190,27 @@ export class SqlOutboxStore implements OutboxStore {
   }
 
   async forget(millis: number, limit: number): Promise<number> {
-    const {runForRelay, now, deleteByIds} = this.dialect;
-    const {rows} = await runForRelay<Columns>(
+    const {now, deleteByIds} = this.dialect;
+    const {rows} = await this.runForRelay<Columns>(
+      'Reading the inbox',
       `SELECT id FROM ${this.tables.inbox} WHERE created_at < (SELECT ${now} - ${millis}) LIMIT ${limit}`,
     );
     const ids = rows.map(({id}) => `'${String(id).replace(/[^\da-f]/g, '')}'`);
     if (ids.length === 0) return 0;
-    return (await runForRelay(deleteByIds(this.tables.inbox, ids))).count;
+    const sql = deleteByIds(this.tables.inbox, ids);
+    return (await this.runForRelay('Pruning the inbox', sql)).count;
   }
 
   /** Runs a statement, and gives whether it changed a row. */
   private async changes(sql: string): Promise<boolean> {
-    return (await this.dialect.runForRelay(sql)).count > 0;
+    return (await this.runForRelay('Changing a row', sql)).count > 0;
+  }
+
+  private runForRelay<T>(
+    what: string,
+    sql: string,
+  ): Promise<{rows: T[]; count: number}> {
+    return this.connection.use(what, connection => connection.run<T>(sql));
   }
 
   private async runIn(

@@ -2,11 +2,13 @@
 // server and sends it a command, whether it came from a repository, `execute`, a
 // collection or a cursor. So commands are followed at that point, in the server's
 // own language, with the real names of collections and fields.
+import type {EventEmitter} from 'node:events';
 import {inThisContext} from '../../async-context';
 import {Callback, Connector, Method, resultOf, Row} from '../../juggler';
+import {OWN_STATEMENT_MS} from '../../loan';
 import {Session} from './session';
 
-export interface Client {
+export interface Client extends EventEmitter {
   topology?: {selectServer?(...args: unknown[]): unknown};
   close(): Promise<unknown>;
   db(name: string): Db;
@@ -185,6 +187,14 @@ export function replyIn(result: unknown): Row | undefined {
   return (message?.documents?.[0] ?? result ?? undefined) as Row | undefined;
 }
 
+/**
+ * The options with which the driver closes a command's connection, once that has
+ * been silent for `millis`. Driver 3 knows the first name, and later ones the second.
+ */
+export function silenceLimit(millis: number): Row {
+  return {socketTimeout: millis, socketTimeoutMS: millis};
+}
+
 /** Runs a command of Loopwire's own on the primary. It throws for any error in the reply. */
 export async function runOwn<T = Row>(
   db: Db,
@@ -193,7 +203,12 @@ export async function runOwn<T = Row>(
 ): Promise<T> {
   const reply = await db.command(
     {...body, [OWN]: true},
-    {readPreference: 'primary', ...PLAIN_VALUES, ...options},
+    {
+      readPreference: 'primary',
+      ...PLAIN_VALUES,
+      ...silenceLimit(OWN_STATEMENT_MS),
+      ...options,
+    },
   );
   const error = errorIn(reply);
   if (error) throw error;

@@ -1,5 +1,5 @@
 import type {EventEmitter} from 'node:events';
-import {waitAtMost} from '../../../async/deadline';
+import {waitAtMost, withTimeout} from '../../../async/deadline';
 import {codeOf, ErrorCodes, LoopwireError} from '../../../errors';
 import {show} from '../../../redact';
 import {hasHook, inThisContext} from '../../async-context';
@@ -8,12 +8,14 @@ import {Catalog} from '../../catalog/catalog';
 import {
   Callback,
   callBackAfter,
+  CallOptions,
   Connector,
   DataSource,
   TransactionHandle,
   whenSet,
 } from '../../juggler';
 import {TransactionManager} from '../../listeners';
+import {Loan} from '../../loan';
 import {namedTablesOf} from '../../stored-model';
 import {Transaction} from '../../transaction';
 import {OpenChangeLog} from '../change-log';
@@ -29,13 +31,15 @@ import {
   Hello,
   interceptCommands,
   MongoConnector,
+  openClient,
   replicaSetProblem,
   replyIn,
   runOwn,
   SentCommand,
+  silenceLimit,
 } from './driver';
 import {joinCollections} from './joining';
-import {MongoOutboxStore} from './outbox';
+import {MongoOutboxStore, RelayClient} from './outbox';
 import {CommandReporter} from './reports';
 import {isSession, SessionTransaction} from './session';
 import {DocumentWrite} from './watched-write';
@@ -128,6 +132,8 @@ export class MongoDb extends Database {
     const {session} = command.options;
     const known = session && SessionTransaction.of(session, this);
     const transaction = known?.isActive ? known : undefined;
+    if (known?.loan)
+      Object.assign(command.options, silenceLimit(known.loan.millis));
     const listener = command.isOwn ? undefined : currentListener();
     const isCommit = !!known && 'commitTransaction' in command.body;
     // A commit that is tried again comes after its transaction's invalidations.
@@ -166,6 +172,15 @@ export class MongoDb extends Database {
     if (!this.connector.db) throw new Error('the datasource is disconnected');
     const stream = new ChangeStream(this.connector, this.clock);
     return {log: stream, connection: stream};
+  }
+
+  withDeadline<T>(
+    millis: number,
+    what: string,
+    work: (options: CallOptions) => Promise<T>,
+  ): Promise<T> {
+    // The driver's limit is the longer, as it goes by the clock even while this process stalls.
+    return withTimeout(work(silenceLimit(millis * 2)), millis, what);
   }
 
   isUnanswered(error: unknown): boolean {
@@ -238,7 +253,7 @@ export class MongoDb extends Database {
     this.throwIfUnsupported(isolationLevel);
   }
 
-  async begin(isolationLevel?: string): Promise<Transaction> {
+  async begin(loan: Loan, isolationLevel?: string): Promise<Transaction> {
     if (!this.hasReplicaSet || !this.connector.db)
       await this.askForReplicaSet();
     this.throwIfUnsupported(isolationLevel);
@@ -250,6 +265,7 @@ export class MongoDb extends Database {
     });
     const transaction = SessionTransaction.of(session, this)!;
     transaction.isOurs = true;
+    transaction.loan = loan;
     return transaction;
   }
 
@@ -275,7 +291,29 @@ export class MongoDb extends Database {
   }
 
   outboxStore(format: OutboxFormat): OutboxStore {
-    return new MongoOutboxStore(() => this.connectedDb(), format);
+    return new MongoOutboxStore(
+      () => this.connectedDb(),
+      () => this.openRelayClient(format.timeout),
+      format,
+    );
+  }
+
+  private async openRelayClient(timeout: number): Promise<RelayClient> {
+    await this.connectedDb();
+    const applications = this.connector.client!;
+    const ready = openClient(this.connector, {
+      serverSelectionTimeoutMS: timeout,
+      connectTimeoutMS: timeout,
+    });
+    let isClosed = false;
+    const destroy = (): void => {
+      isClosed = true;
+      applications.off('topologyClosed', destroy);
+      ready.then(({client}) => client.close()).catch(() => {});
+    };
+    // The driver cannot unref its sockets, so close them when the datasource does.
+    applications.on('topologyClosed', destroy);
+    return {ready, isBroken: () => isClosed, unref() {}, destroy};
   }
 
   private async askForReplicaSet(): Promise<void> {

@@ -12,6 +12,7 @@ import {codeOf} from '../../../errors';
 import {OutgoingKind} from '../../../service/unit-of-work';
 import {Row} from '../../juggler';
 import {Transaction} from '../../transaction';
+import {KeptConnection, ReplaceableConnection} from '../kept-connection';
 import {
   NewOutboxRow,
   OutboxFormat,
@@ -21,7 +22,7 @@ import {
   RefusedOutboxRow,
 } from '../outbox-store';
 import {listCollections} from './catalog';
-import {batchIn, Db, runOwn} from './driver';
+import {batchIn, Db, runOwn, silenceLimit} from './driver';
 import {SessionTransaction} from './session';
 
 const OUTBOX = 'loopwire_outbox';
@@ -40,13 +41,22 @@ function newId(): string {
   return Date.now().toString(36) + PROCESS_ID + (++serial).toString(36);
 }
 
+/** A second client, which has none of the application's connections. */
+export interface RelayClient extends ReplaceableConnection {
+  ready: Promise<{db: Db}>;
+}
+
 export class MongoOutboxStore implements OutboxStore {
+  readonly connection: KeptConnection<RelayClient>;
   private hasCollections = false;
 
   constructor(
     private readonly connectedDb: () => Promise<Db>,
+    openClient: () => Promise<RelayClient>,
     private readonly format: OutboxFormat,
-  ) {}
+  ) {
+    this.connection = new KeptConnection(openClient, format.timeout);
+  }
 
   async migrate(drop: boolean): Promise<void> {
     const unless =
@@ -171,7 +181,7 @@ export class MongoOutboxStore implements OutboxStore {
       },
     ];
     return batchIn(
-      await this.run({aggregate: OUTBOX, pipeline, cursor: {}}),
+      await this.runForRelay({aggregate: OUTBOX, pipeline, cursor: {}}),
     ) as unknown as OutboxRowCount[];
   }
 
@@ -193,7 +203,7 @@ export class MongoOutboxStore implements OutboxStore {
   }
 
   async forget(millis: number, limit: number): Promise<number> {
-    const {localTime} = await this.run({hello: 1});
+    const {localTime} = await this.runForRelay({hello: 1});
     const old = await this.find(
       INBOX,
       {createdAt: {$lt: new Date(Number(localTime) - millis)}},
@@ -206,6 +216,17 @@ export class MongoOutboxStore implements OutboxStore {
 
   private async run(body: Row, options?: Row): Promise<Row> {
     return runOwn(await this.connectedDb(), body, options);
+  }
+
+  private runForRelay(body: Row): Promise<Row> {
+    const [[command, target]] = Object.entries(body);
+    const on = typeof target === 'string' ? ` on ${target}` : '';
+    return this.connection.use(
+      `The command "${command}"${on}`,
+      async ({ready}, millis) =>
+        // Closing a client leaves a connection that is in use to the driver's own limit.
+        runOwn((await ready).db, body, silenceLimit(millis * 2)),
+    );
   }
 
   /** A write would make a missing collection, and nothing would ever relay its rows. */
@@ -225,7 +246,7 @@ export class MongoOutboxStore implements OutboxStore {
     more?: Row,
   ): Promise<Row[]> {
     return batchIn(
-      await this.run({
+      await this.runForRelay({
         find: name,
         filter,
         limit,
@@ -238,15 +259,25 @@ export class MongoOutboxStore implements OutboxStore {
 
   private async update(name: string, q: Row, u: object): Promise<boolean> {
     return (
-      (await this.run({update: name, updates: [{q, u}], ...BY_MAJORITY})).n ===
-      1
+      (
+        await this.runForRelay({
+          update: name,
+          updates: [{q, u}],
+          ...BY_MAJORITY,
+        })
+      ).n === 1
     );
   }
 
   private async delete(name: string, q: Row): Promise<number> {
     return Number(
-      (await this.run({delete: name, deletes: [{q, limit: 0}], ...BY_MAJORITY}))
-        .n,
+      (
+        await this.runForRelay({
+          delete: name,
+          deletes: [{q, limit: 0}],
+          ...BY_MAJORITY,
+        })
+      ).n,
     );
   }
 }

@@ -1,8 +1,9 @@
 // A known SQL database is asked the same questions under Sequelize. Only the way to
 // a connection differs, and where statements are followed.
-import {withTimeout} from '../../../async/deadline';
+import {timeoutError, waitAtMost, withTimeout} from '../../../async/deadline';
 import {unexpectedMember} from '../../../libraries';
 import {Connector, resultOf, TransactionHandle} from '../../juggler';
+import {OWN_STATEMENT_MS} from '../../loan';
 import {SqlConnection} from '../change-log';
 import {Database, DriverHooks} from '../database';
 import {MySql, PLAIN_ROWS} from '../mysql';
@@ -82,11 +83,13 @@ function throughSequelize(base: typeof Database): typeof Database {
     readonly run = async (sql: string): Promise<unknown> => {
       const manager = this.sequelize.connectionManager;
       const connection = await manager.getConnection({useMaster: true});
-      try {
-        return await this.driver.query(connection, sql);
-      } finally {
-        manager.releaseConnection(connection);
-      }
+      const answer = this.driver.query(connection, sql);
+      const isAnswered = await waitAtMost(answer, OWN_STATEMENT_MS);
+      // The pool checks a connection before it lends it, and drops one that is closed.
+      if (!isAnswered) this.driver.destroy?.(connection);
+      manager.releaseConnection(connection);
+      if (isAnswered) return answer;
+      throw timeoutError('A query', OWN_STATEMENT_MS);
     };
 
     readonly queryPool = this.run;
