@@ -85,7 +85,7 @@ export class Transaction {
     this.listeners.push({stage: STAGES.indexOf(stage), listener});
   }
 
-  /** Runs `step` on a rollback to an earlier savepoint, or any rollback in the memory database. */
+  /** Runs `step` on a rollback to an earlier savepoint, one in raw SQL, or any in the memory database. */
   onUndo(step: () => void): void {
     this.undoSteps.push(step);
   }
@@ -119,6 +119,7 @@ export class Transaction {
   /** Follows an end that a raw statement, or the database itself, has made. */
   followEnd(isCommitted: boolean, cause?: unknown): MaybeWait {
     if (this.hasEndedInDatabase) return undefined;
+    if (!isCommitted) this.undo();
     const outcome = isCommitted ? 'committed' : 'rolledBack';
     return this.announce({outcome, mayBeVisible: true, cause});
   }

@@ -146,7 +146,11 @@ export class Unit implements ScopedUnit {
   }
 
   afterCommit(work: Step): void {
-    this.hold(this.afterCommitSteps, work);
+    const steps = this.afterCommitSteps;
+    const {length} = steps;
+    this.hold(steps, work);
+    // An outbox's row would be undone with the writes, and so is this.
+    this.transaction.onUndo(() => (steps.length = length));
   }
 
   atEnd(work: Step): void {

@@ -1,9 +1,11 @@
-import {juggler} from '@loopback/repository';
+import {AnyObject, juggler} from '@loopback/repository';
 import {post} from '@loopback/rest';
 import {expect} from '@loopback/testlab';
+import {CallbackBindings} from '@loopwire/callback';
 import {publish} from '@loopwire/pubsub';
 import {deferred, useDatabase, waitFor} from '@loopwire/test-support';
 import {ModelsBindings, ModelsErrorCodes, transactional} from '../..';
+import {outboxTablesOf} from '../fixtures/outbox-tables';
 import {
   givenShopApplication,
   Line,
@@ -145,19 +147,50 @@ for (const connector of ['postgresql', 'mysql'] as const) {
       expect(await shop.settle(heard)).to.have.length(3);
     });
 
-    it('drops the changes and messages that a savepoint undoes', async () => {
-      const {run, purchases, pubsub, db, listen, settle} = await givenShop({
-        models,
+    for (const outbox of [true, false]) {
+      it(`drops what a savepoint or a raw ROLLBACK undoes, ${outbox ? 'with' : 'without'} the outbox`, async () => {
+        const {app, run, purchases, pubsub, db, listen, settle} =
+          await givenShop({models: {...models, outbox}});
+        const callbacks = await app.get(CallbackBindings.SERVICE);
+        const heard = await listen();
+        await run(async () => {
+          await pubsub.publish('before');
+          await db.execute('SAVEPOINT s');
+          await purchases.create({id: 'a'});
+          await pubsub.publish('undone');
+          await callbacks.send({topic: 'undone'});
+          await db.execute('ROLLBACK TO SAVEPOINT s');
+          await db.execute('SAVEPOINT t');
+          await pubsub.publish('released');
+          await db.execute('RELEASE SAVEPOINT t');
+        });
+        await run(async () => {
+          await pubsub.publish('undone');
+          await db.execute('ROLLBACK');
+        });
+        expect(await settle(heard)).to.eql(['before', 'released']);
+        expect(callbacks.stats().accepted).to.equal(0);
       });
-      const heard = await listen();
-      await run(async () => {
-        await db.execute('SAVEPOINT s');
-        await purchases.create({id: 'a'});
-        await pubsub.publish('undone');
-        await db.execute('ROLLBACK TO SAVEPOINT s');
-        await pubsub.publish('kept');
+    }
+
+    it("relays with the session's settings that the pool gives each connection", async () => {
+      const {db} = await givenShop({models});
+      const [pool, event, sql] =
+        connector === 'mysql'
+          ? ['client', 'connection', 'SET SESSION TRANSACTION READ ONLY']
+          : ['pg', 'connect', 'SET default_transaction_read_only = on'];
+      const other = await givenShop({
+        keep: true,
+        models: {outbox: {pollInterval: '20ms'}},
       });
-      expect(await settle(heard)).to.eql(['kept']);
+      await other.service.close();
+      (other.db.connector as AnyObject)[pool].on(event, (client: AnyObject) =>
+        client.query(sql, () => {}),
+      );
+      await waitFor(outboxTablesOf(db).takeLeases);
+      await outboxTablesOf(db).insert('message', {});
+      await other.service.start();
+      await waitFor(() => /read.only/i.test(other.service.health().reason!));
     });
 
     it('does not keep a write whose change cannot be stored', async () => {
