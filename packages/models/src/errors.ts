@@ -1,4 +1,4 @@
-import {ErrorCodes, LoopwireError} from '@loopwire/core';
+import {LoopwireError} from '@loopwire/core';
 import {PubSubErrorCodes} from '@loopwire/pubsub';
 
 /** The `code`s of this package's errors, beside core's `ErrorCodes`. */
@@ -68,9 +68,11 @@ export function modelsError(
   return statusCode ? Object.assign(error, {statusCode}) : error;
 }
 
-/** The codes of a publish that would fail in the same way if it were repeated. */
+/**
+ * The codes of a message that is known to fail in the same way if it is sent again.
+ * Any other error may pass, and so leads to another attempt.
+ */
 export const REFUSALS = [
-  ErrorCodes.INVALID_OPTION,
   PubSubErrorCodes.FORBIDDEN,
   PubSubErrorCodes.INVALID_PAYLOAD,
   PubSubErrorCodes.INVALID_TOPIC,

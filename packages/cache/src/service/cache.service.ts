@@ -4,7 +4,7 @@ import {EventEmitter, types} from '../platform';
 import {CacheErrorCodes} from '../stores/errors';
 import {Entry, expiryOf, keyOfTag} from '../stores/memory/entry';
 import {CacheInternals} from './cache-internals';
-import type {Invalidation} from './invalidation';
+import {Invalidation, isInvalidation} from './invalidation';
 import {getOrLoadMany, valuesInOrder} from './loading/get-or-load-many';
 import {getOrLoad} from './loading/get-or-load';
 import {getOrLoadSync} from './loading/get-or-load-sync';
@@ -278,6 +278,11 @@ export class CacheService extends EventEmitter implements Service {
         "The cache's store is out of reach",
       );
     }
+  }
+
+  /** @internal Whether a row of an outbox is an invalidation. */
+  canRelay(record: object): boolean {
+    return isInvalidation(record);
   }
 
   /** @internal Carries out the invalidations that have waited in an outbox. */

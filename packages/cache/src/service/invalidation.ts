@@ -1,3 +1,4 @@
+import {isRecord} from '@loopwire/core/internal';
 import type {Memory} from '../stores/memory/memory';
 
 /** Picks entries by key or by age. It is plain data, as it is sent between instances. */
@@ -17,6 +18,31 @@ export interface Invalidation {
   tags?: readonly string[];
   filter?: Filter;
   all?: boolean;
+}
+
+/** Checks a row of an outbox, which any program may have written. */
+export function isInvalidation(record: object): record is Invalidation {
+  const {keys = [], tags = [], filter = {}, all = false} = Object(record);
+  const areNames = (list: unknown): boolean =>
+    Array.isArray(list) && list.every(name => typeof name === 'string');
+  return (
+    ['keys', 'tags', 'filter', 'all'].some(field => field in record) &&
+    areNames(keys) &&
+    areNames(tags) &&
+    typeof all === 'boolean' &&
+    isFilter(filter)
+  );
+}
+
+function isFilter(filter: unknown): boolean {
+  if (!isRecord(filter)) return false;
+  try {
+    keyMatcher(filter);
+  } catch {
+    return false;
+  }
+  const {before = 0, after = 0} = filter;
+  return typeof before === 'number' && typeof after === 'number';
 }
 
 /** Gives `undefined` for a filter that goes by age. */

@@ -16,6 +16,7 @@ import {
   Delivery,
   DeliveryRecord,
   DeliveryStatus,
+  isRecord,
   toDelivery,
 } from '../deliveries/record';
 import {createRecord} from '../deliveries/request';
@@ -145,6 +146,18 @@ export class CallbackService extends EventEmitter implements Service {
         unit.afterCommit(() => this.accept(record).catch(report)));
     }
     return id;
+  }
+
+  /** @internal Whether a row of an outbox is a delivery, with an id that a queue takes. */
+  canRelay(record: object): boolean {
+    if (!isRecord(record) || !/^msg_[\w-]+$/.test(record.id)) return false;
+    try {
+      // This throws for a payload or an attempt that cannot be read.
+      toDelivery(record, 'pending');
+      return true;
+    } catch {
+      return false;
+    }
   }
 
   /** @internal Queues rows from the transactional outbox, bypassing the buffer. */

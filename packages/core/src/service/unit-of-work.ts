@@ -5,8 +5,16 @@ export type OutgoingKind = 'message' | 'callback' | 'invalidation';
 
 /** A service whose sends can wait in an outbox, as plain JSON records. */
 export interface OutboxSender {
+  /** Whether a row has the shape of this service's records. Others are set aside. */
+  canRelay(record: object): boolean;
   /** Sends records in order. Each one's promise resolves when its server has it. */
   relay(records: never[]): Promise<unknown>[];
+}
+
+/** An error of `relay` that the later records may help to explain. */
+export interface RelayError {
+  /** Asks for a whole batch at the next attempt, and not for the first record alone. */
+  needsBatch?: boolean;
 }
 
 /** One run of a `@transactional` method. */
@@ -25,7 +33,7 @@ export interface UnitOfWork {
   ): Promise<void> | undefined;
   /** `work` gets the method's result. If it throws, the transaction rolls back. */
   beforeCommit(work: (result: unknown) => Promise<void> | void): void;
-  /** The method's caller waits for `work`, and gets its error. */
+  /** The method's caller waits for `work`, and gets its error. A rollback to an earlier savepoint drops it. */
   afterCommit(work: () => Promise<unknown> | void): void;
   /** Runs before `afterCommit`, and after a failure too, as some writes may stay. */
   atEnd(work: () => Promise<unknown> | void): void;

@@ -26,8 +26,10 @@ const SILENCE_MS = 2000;
 const MIN_WAIT_MS = 100;
 const MAX_TOPICS_IN_REPORT = 1000;
 
+// The last three hold for as long as this process does, and so does the buffer.
 const PERMANENT_ERRORS = new Set<unknown>([
   ...REFUSALS,
+  ErrorCodes.INVALID_OPTION,
   ErrorCodes.CLOSED,
   ErrorCodes.MISSING_DRIVER,
 ]);
@@ -208,7 +210,8 @@ export class ChangeBuffer {
     if (!failures) return undefined;
     counters.retries++;
     const message = `${this.size} model changes wait for another attempt: ${messageOf(cause)}`;
-    report(modelsError('PUBLISH_FAILED', message, cause));
+    const {topic} = this.waiting[0];
+    report(modelsError('PUBLISH_FAILED', message, cause), {topic});
     return settings.retry[failures - 1];
   }
 

@@ -181,9 +181,11 @@ export class Feed {
     }
   }
 
-  private reportUnreadable({model}: Batch, error: unknown): void {
+  private reportUnreadable({model, ids}: Batch, error: unknown): void {
+    const topic = changesTopic(this.settings.prefix, model.name);
+    const detail = ids.length === 1 ? {topic, id: idText(ids[0])} : {topic};
     const message = `A ${model.name} could not be read after a write, so its change has only the id: ${messageOf(error)}`;
-    this.internals.report(modelsError('READ_FAILED', message, error));
+    this.internals.report(modelsError('READ_FAILED', message, error), detail);
   }
 
   private reportStaleCache(error: unknown): void {

@@ -1,4 +1,4 @@
-import {ErrorCodes} from '@loopwire/core';
+import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {RetryLoop} from '@loopwire/core/async';
 import {OutboxRow, OutboxStore} from '@loopwire/core/data';
 import {
@@ -7,6 +7,7 @@ import {
   OutboxSender,
   OutgoingKind,
   redact,
+  RelayError,
 } from '@loopwire/core/internal';
 import {PubSubErrorCodes} from '@loopwire/pubsub';
 import {randomBytes} from 'node:crypto';
@@ -85,7 +86,8 @@ export class Relay {
       return CONTENDED_MS;
     }
     // After a failure, probe with one row, so an outage holds no more in memory.
-    const limit = loop.failures > 0 ? 1 : BATCH_ROWS[kind];
+    const {needsBatch}: RelayError = Object(loop.lastError);
+    const limit = loop.failures > 0 && !needsBatch ? 1 : BATCH_ROWS[kind];
     const rows = await store.next(kind, limit);
     if (rows.length === 0) return 0;
     // If the lease expired during the read, another instance may have sent these rows.
@@ -106,11 +108,17 @@ export class Relay {
     const readable: OutboxRow[] = [];
     const records: object[] = [];
     for (const row of rows) {
+      let record: object | undefined;
       try {
-        records.push(decode(row));
+        record = decode(row);
+        if (!sender.canRelay(record)) {
+          const message = `The row does not have the fields that ${this.kind}s have`;
+          throw new LoopwireError(ErrorCodes.UNSUPPORTED, message);
+        }
+        records.push(record);
         readable.push(row);
       } catch (error) {
-        await this.setAside(row, error);
+        await this.setAside(row, error, record);
       }
     }
     const outcomes = await this.outcomesOf(sender.relay(records as never[]));
@@ -162,7 +170,7 @@ export class Relay {
     const message = redact(messageOf(error)).slice(0, MAX_ERROR_LENGTH);
     await this.outbox.store.refuse(id, encode({code: codeOf(error), message}));
     if (this.lease.isDue) await this.lease.renew();
-    const text = `Row ${id} of the outbox, a ${this.kind}, is set aside: ${message}`;
+    const text = `Row ${id} of the outbox's ${this.kind}s is set aside: ${message}`;
     this.internals.report(
       modelsError('ROW_REFUSED', text, error),
       detailOf(record),

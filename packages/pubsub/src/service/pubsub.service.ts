@@ -25,7 +25,8 @@ import {
   readSubscribeOptions,
   SubscribeSettings,
 } from './options';
-import type {HeldMessage} from './publishing/held-messages';
+import {HeldMessage, isHeld} from './publishing/held-messages';
+import {RelayAuthorizer} from './publishing/relay-authorizer';
 import {createRouter, Router, RouteTarget} from './router';
 import {RunningService} from './running-service';
 import {HandlerSubscription} from './subscriptions/handler';
@@ -88,6 +89,7 @@ export class PubSubService extends EventEmitter implements Service {
   readonly router: Router<RouteTarget>;
 
   private running?: RunningService;
+  private authorizer?: RelayAuthorizer;
   /** Is set from `close()` until the next `start()`. */
   private closing?: Promise<void>;
   private lastSubscriptionId = 0;
@@ -173,7 +175,20 @@ export class PubSubService extends EventEmitter implements Service {
   /** @internal Sends what has waited in an outbox. */
   relay(messages: HeldMessage[]): Promise<void>[] {
     const {publisher} = this.ensureRunning();
-    return messages.map(message => publisher.release(message, true));
+    if (!this.internals.settings.authorize)
+      return messages.map(message => publisher.release(message, true));
+    this.authorizer ??= new RelayAuthorizer(this.internals);
+    const asked = this.authorizer.errorsOf(messages);
+    return messages.map(async (message, index) => {
+      const error = (await asked)[index];
+      if (error) throw error;
+      return publisher.release({...message, unchecked: undefined}, true);
+    });
+  }
+
+  /** @internal Whether a row of an outbox is a message. */
+  canRelay(record: object): boolean {
+    return isHeld(record);
   }
 
   /**

@@ -14,6 +14,7 @@ import {
   LineRepository,
   PurchaseRepository,
   range,
+  Shop,
   TRANSACTIONAL_DATABASES,
   useShops,
   WATCH,
@@ -144,6 +145,70 @@ for (const connector of TRANSACTIONAL_DATABASES) {
         shop.run(() => shop.pubsub.publish('a/no/b')),
       ).to.be.rejectedWith({
         code: 'LOOPWIRE_PUBSUB_FORBIDDEN',
+      });
+    });
+
+    describe('when `authorize` throws', () => {
+      const topicOf = (id: string): string =>
+        `loopback/changes/Purchase/${id}/create`;
+      const given = (fails: (topic: string) => boolean): Promise<Shop> =>
+        givenShop({
+          models,
+          pubsub: {
+            timeout: '100ms',
+            authorize(_action, topic) {
+              if (topic.includes('Purchase') && fails(topic))
+                throw new Error('no answer');
+              return true;
+            },
+          },
+        });
+
+      it('sets aside the rows of those topics, if it answers for others', async () => {
+        const shop = await given(topic => topic.includes('bad'));
+        const details: object[] = [];
+        shop.service.on('failure', (_error, detail) => details.push(detail));
+        const heard = await shop.listen();
+        for (const id of ['bad1', 'a', 'bad2', 'b'])
+          await shop.purchases.create({id});
+        expect(await shop.settle(heard)).to.eql(['a', 'b'].map(topicOf));
+        const rows = await shop.service.refusedRows();
+        expect(rows.map(({error}) => error.message)).to.eql(
+          ['bad1', 'bad2'].map(
+            id => `"authorize" failed for "${topicOf(id)}": no answer`,
+          ),
+        );
+        const {id} = rows[0].content as Message;
+        expect(details).to.containEql({topic: topicOf('bad1'), id});
+      });
+
+      it('sets aside the changes, if it has never answered for one', async () => {
+        const shop = await given(() => true);
+        const heard = await shop.listen();
+        await shop.run(async () => {
+          await shop.purchases.create({id: 'a'});
+          await shop.pubsub.publish('placed');
+        });
+        expect(await shop.settle(heard)).to.eql(['placed']);
+        expect(await shop.service.refusedRows()).to.have.length(1);
+      });
+
+      it('keeps all rows, in order, for as long as it throws for every topic', async () => {
+        let isDown = false;
+        const shop = await given(() => isDown);
+        const heard = await shop.listen();
+        await shop.purchases.create({id: 'a'});
+        await shop.service.flush();
+        isDown = true;
+        await shop.purchases.create({id: 'b'});
+        await shop.run(() => shop.pubsub.publish('placed'));
+        await waitFor(() => shop.service.stats().retries >= 4);
+        expect(shop.service.health().reason).to.match(/"authorize" failed/);
+        isDown = false;
+        expect(await shop.settle(heard)).to.eql([
+          ...['a', 'b'].map(topicOf),
+          'placed',
+        ]);
       });
     });
 

@@ -270,6 +270,33 @@ for (const name of ['postgresql', 'pgbouncer', 'mysql', 'mongodb'] as const) {
       ).to.eql(['The row has format 2, and this release reads 1']);
     });
 
+    it('sets aside rows of the wrong shape, and passes on those behind them', async () => {
+      const shop = await given({cache: onRedis, callback: onRedis});
+      const heard = await shop.listen();
+      const cache = await shop.app.get(CacheBindings.SERVICE);
+      await cache.set('order', 1, {tags: ['Order:1']});
+      const good = (kind: string): object =>
+        FORMAT_1.rows.find((row: {kind: string}) => row.kind === kind).body;
+      const changes = {
+        message: [{body: 7}, {id: null}, {headers: 'a'}, {topic: {}}],
+        callback: [{id: '7'}, {attempts: 1}, {body: '{'}],
+        invalidation: [{tags: 7}, {keys: [{}]}, {filter: {regExp: ['(']}}],
+      };
+      const tables = outboxTablesOf(shop.db);
+      for (const [kind, list] of Object.entries(changes)) {
+        const changed = list.map(change => ({...good(kind), ...change}));
+        for (const record of [{}, [], ...changed, good(kind)])
+          await tables.insert(kind, record);
+      }
+      await waitFor(() => heard.length === 2);
+      await shop.service.flush();
+      expect(await cache.has('order')).to.be.false();
+      expect(shop.service.stats().relayed).to.equal(3);
+      const rows = await shop.service.refusedRows();
+      expect(rows).to.have.length(16);
+      expect(rows[0].error.message).to.match(/does not have the fields/);
+    });
+
     it("resumes a subscription from a relayed message's id", async () => {
       const {run, pubsub, listen, settle} = await given();
       const heard = await listen();

@@ -5,13 +5,16 @@ import {
   startLink,
   startMosquitto,
   TestServer,
+  useDatabase,
   waitFor,
 } from '@loopwire/test-support';
 import {PubSubService} from '@loopwire/pubsub';
-import {spawn} from 'node:child_process';
+import {execFile, spawn} from 'node:child_process';
 import {once} from 'node:events';
 import {createInterface} from 'node:readline';
+import {promisify} from 'node:util';
 import {ModelsErrorCodes} from '../..';
+import {useShops} from '../fixtures/shop';
 
 describe('a script that never starts its application', () => {
   needs('mosquitto');
@@ -74,3 +77,20 @@ describe('a script that never starts its application', () => {
     ]);
   });
 });
+
+for (const connector of ['postgresql', 'mysql', 'mongodb'] as const) {
+  describe(`a script that never starts its application, with an outbox on ${connector}`, () => {
+    const database = useDatabase(connector);
+    const givenShop = useShops(database);
+
+    it('ends, and leaves its row to an instance that has started', async () => {
+      const {stdout} = await promisify(execFile)(process.execPath, [
+        require.resolve('../fixtures/seeding-script'),
+        JSON.stringify(database.settings),
+      ]);
+      expect(stdout).to.equal('relayed 0\n');
+      const {service} = await givenShop({keep: true, models: {outbox: true}});
+      await waitFor(() => service.stats().relayed === 1);
+    });
+  });
+}

@@ -1,3 +1,4 @@
+import {isRecord} from '@loopwire/core/internal';
 import {isUtf8} from 'node:buffer';
 import type {Packet, SendOptions} from '../../engines/types';
 
@@ -13,6 +14,26 @@ export interface HeldMessage extends Omit<SendOptions, 'ttl'> {
   headers?: Record<string, string>;
   /** Is set when `authorize` has yet to be asked. */
   unchecked?: true;
+}
+
+/** Checks a row of an outbox, which any program may have written. */
+export function isHeld(record: object): record is HeldMessage {
+  const {
+    id,
+    topic,
+    body,
+    contentType = '',
+    headers = {},
+    qos = 0,
+  } = Object(record);
+  return (
+    isRecord(headers) &&
+    [id, topic, body, contentType, ...Object.values(headers)].every(
+      field => typeof field === 'string',
+    ) &&
+    id !== '' &&
+    [0, 1, 2].includes(qos)
+  );
 }
 
 export function toHeld(
