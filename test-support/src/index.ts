@@ -18,5 +18,6 @@ export {startPgBouncer} from './servers/pgbouncer';
 export {startPostgres} from './servers/postgres';
 export {RabbitMQServer, startRabbitMQ} from './servers/rabbitmq';
 export {startRedis} from './servers/redis';
+export {SentinelSet, startSentinelSet} from './servers/sentinel';
 export {sqliteDriver} from './sqlite';
 export {Deferred, deferred, waitFor} from './wait';

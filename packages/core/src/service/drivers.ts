@@ -1,5 +1,11 @@
 import {ErrorCodes, LoopwireError} from '../errors';
-import {warnOfUnexpectedMember} from '../libraries';
+
+export {
+  absorbSocketErrors,
+  isRedisReply,
+  OWN_REDIS_OPTIONS,
+} from './redis/client';
+export {followMaster} from './redis/sentinel';
 
 /**
  * The client libraries that drivers load. Any version is accepted as a peer, so
@@ -46,38 +52,4 @@ function versionOf(name: Driver, load: NodeJS.Require): string | undefined {
     // Only recent versions hide their manifest.
     return undefined;
   }
-}
-
-interface ClientOrSocket {
-  on(event: string, listener: (node: ClientOrSocket) => void): unknown;
-  stream?: Partial<ClientOrSocket>;
-  isCluster?: boolean;
-}
-
-/**
- * ioredis listens only for a socket's first error. A TLS socket can emit another,
- * as when its handshake is cut short, and that would end the process.
- */
-export function absorbSocketErrors<T extends ClientOrSocket>(client: T): T {
-  let socket: ClientOrSocket['stream'];
-  const absorb = (): void => {
-    if (client.stream === socket) return;
-    socket = client.stream;
-    socket?.on?.('error', () => {});
-  };
-  // The socket is made just after this event, or under Sentinel some time later.
-  client.on('connecting', () => setImmediate(absorb));
-  client.on('connect', () => {
-    // A cluster has no socket of its own.
-    if (client.isCluster === true || client.stream?.on) return absorb();
-    warnOfUnexpectedMember({
-      library: 'ioredis',
-      member: 'Redis.stream',
-      consequence: 'a second error of a TLS socket may end the process',
-      instance: client,
-    });
-  });
-  client.on('error', absorb);
-  client.on('+node', absorbSocketErrors);
-  return client;
 }

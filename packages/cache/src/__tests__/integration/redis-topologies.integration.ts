@@ -2,7 +2,8 @@ import {expect} from '@loopback/testlab';
 import {
   LOOPBACK,
   needs,
-  startRedis,
+  SentinelSet,
+  startSentinelSet,
   TestServer,
   waitFor,
 } from '@loopwire/test-support';
@@ -11,11 +12,7 @@ import {internalsOf} from '../../service/cache.service';
 import {RedisStore} from '../../service';
 import {testCacheStore} from '../../testing';
 import {testLateNotices, testNesting} from '../fixtures/nesting';
-import {
-  command,
-  startCluster,
-  startSentinel,
-} from '../fixtures/redis-topologies';
+import {command, startCluster} from '../fixtures/redis-topologies';
 import {givenCounter, useServices} from '../fixtures/services';
 
 describe('CacheService on a three-node Redis Cluster', () => {
@@ -108,39 +105,23 @@ describe('CacheService on a three-node Redis Cluster', () => {
 describe('CacheService behind Redis Sentinel', () => {
   needs('redis');
   const givenCache = useServices();
-  let servers: TestServer[] = [];
-  after(() => Promise.all(servers.map(server => server.stop())));
+  let set: SentinelSet | undefined;
+  after(() => set?.stop());
 
   it('follows a failover, and trusts nothing that the replica had', async () => {
-    const master = await startRedis(['--repl-diskless-sync-delay', '0']);
-    const replica = await startRedis([
-      '--replicaof',
-      LOOPBACK,
-      `${master.port}`,
-    ]);
-    servers = [master, replica];
-    await waitFor(async () =>
-      /master_link_status:up/.test(await command(replica, 'INFO')),
-    );
-    const sentinel = await startSentinel(master);
-    servers.push(sentinel);
-    const client = new Redis({
-      sentinels: [{host: LOOPBACK, port: sentinel.port}],
-      name: 'main',
-      lazyConnect: true,
-    });
+    set = await startSentinelSet();
+    const {master, replica} = set;
+    const client = new Redis({...set.options, lazyConnect: true});
     const [a, b] = [givenCache({client}), givenCache({client})];
     await a.set('key', 'old', {tags: 'tag'});
     expect(await b.get('key')).to.equal('old');
     const entries = `${internalsOf(a).settings.namespace}:cache:e:key`;
     await waitFor(() => command(replica, 'EXISTS', entries));
 
-    await waitFor(() => command(sentinel, 'SENTINEL', 'FAILOVER', 'main'));
-    await waitFor(async () =>
-      /role:master/.test(await command(replica, 'INFO')),
-    );
-    // The old master takes this, and the new one never hears of it.
+    // The old master takes this invalidation, and the new one never hears of it.
+    await command(replica, 'REPLICAOF', 'NO', 'ONE');
     await a.invalidate('tag');
+    await set.failover();
     await master.kill();
 
     await waitFor(() => a.failures.length > 0 && b.failures.length > 0);

@@ -1,4 +1,9 @@
-import {absorbSocketErrors, loadDriver} from '@loopwire/core/internal';
+import {
+  absorbSocketErrors,
+  followMaster,
+  loadDriver,
+  OWN_REDIS_OPTIONS,
+} from '@loopwire/core/internal';
 import type {Cluster, Redis, RedisOptions} from 'ioredis';
 import type {RedisStoreOptions} from '../types';
 
@@ -6,7 +11,7 @@ export type Connection = Redis | Cluster;
 
 // The circuit breaker does the reconnecting, and must learn of every outage.
 const NO_RECOVERY = {
-  retryStrategy: null,
+  ...OWN_REDIS_OPTIONS,
   reconnectOnError: null,
   autoResubscribe: false,
   autoResendUnfulfilledCommands: false,
@@ -19,8 +24,26 @@ export function isCluster(connection: Connection): connection is Cluster {
   return connection.isCluster;
 }
 
-/** Gives a connection that is not open yet, and never reopens. */
-export function createConnection(source: RedisStoreOptions): Connection {
+/**
+ * Opens `count` connections, which never reopen. They are shut when `signal`
+ * aborts. `lost` is called when one closes, or when Sentinel replaces its server.
+ */
+export async function openConnections(
+  source: RedisStoreOptions,
+  count: number,
+  signal: AbortSignal,
+  lost: (error: unknown) => void,
+): Promise<Connection[]> {
+  const master = await followMaster(source.client, signal, lost);
+  signal.throwIfAborted();
+  const all = Array.from({length: count}, () => create(source, master));
+  signal.addEventListener('abort', () => all.forEach(shut));
+  await Promise.all(all.map(each => open(each, lost)));
+  signal.throwIfAborted();
+  return all;
+}
+
+function create(source: RedisStoreOptions, master: RedisOptions): Connection {
   const client = source.client as Connection | undefined;
   if (client && isCluster(client)) {
     return client.duplicate([], {
@@ -32,20 +55,12 @@ export function createConnection(source: RedisStoreOptions): Connection {
     });
   }
   const options = {...NO_RECOVERY, lazyConnect: true};
-  if (client) {
-    return client.duplicate({
-      ...options,
-      role: 'master',
-      sentinelRetryStrategy: () => null,
-      failoverDetector: true,
-    });
-  }
+  if (client) return client.duplicate({...options, ...master});
   const driver = loadDriver<{default: typeof Redis}>('ioredis', require);
   return new driver.default(source.url!, options);
 }
 
-/** Opens a connection. `lost` is called when it closes, with the cause if known. */
-export async function open(
+async function open(
   connection: Connection,
   lost: (error: unknown) => void,
 ): Promise<void> {
@@ -64,7 +79,7 @@ export async function open(
   );
 }
 
-export function shut(connection: Connection): void {
+function shut(connection: Connection): void {
   if (connection.status !== 'end') connection.disconnect();
 }
 

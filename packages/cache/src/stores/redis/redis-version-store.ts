@@ -13,13 +13,11 @@ import {
 import {
   bytesReadFor,
   Connection,
-  createConnection,
   escapeGlob,
   isCluster,
   keyPrefixOf,
-  open,
+  openConnections,
   setBytes,
-  shut,
 } from './connection';
 import * as scripts from './scripts';
 import {Sweeper} from './sweeper';
@@ -29,6 +27,11 @@ import type {RedisStoreOptions} from '../types';
 const VERSION_MARGIN = 1000;
 /** An entry without a ttl has its expiry renewed at most this often. */
 const PROLONG_AFTER = 24 * 3_600_000;
+/**
+ * A load's lock is renewed for this long, which is as long as a caller waits for
+ * it. A load that hangs would otherwise hold up every other instance's callers.
+ */
+const MAX_HOLD_MS = 30_000;
 
 /**
  * The version store on Redis. Versions, locks and the invalidation log share one
@@ -53,6 +56,7 @@ export class RedisVersionStore implements VersionStore {
   private readonly watchdog: Watchdog;
   /** For scripts, the channel and entries. It is empty while disconnected. */
   private connections: Connection[] = [];
+  private closer?: AbortController;
   private channelName = '';
 
   constructor(
@@ -76,30 +80,31 @@ export class RedisVersionStore implements VersionStore {
     );
   }
 
-  async connect(listener: ConnectionListener): Promise<void> {
+  connect(listener: ConnectionListener): Promise<void> {
     this.disconnect();
-    const connections = [0, 1, 2].map(() => createConnection(this.source));
-    const [redis, subscriber] = (this.connections = connections);
-    const isCurrent = (): boolean => this.connections === connections;
-    // Redis channels span all databases, and ignore the client's key prefix.
-    const database = isCluster(redis) ? 0 : (redis.options.db ?? 0);
-    this.channelName = `${keyPrefixOf(redis)}${this.namespace}:cache:${database}`;
-    subscriber.on('message', (_channel: string, message: string) => {
-      const [head = '', log = '', index] = /^(\S+) (\d+) /.exec(message) ?? [];
-      if (!head || !isCurrent()) return;
-      listener.onMessage(
-        {log, index: Number(index)},
-        message.slice(head.length),
-      );
-    });
+    const {signal} = (this.closer = new AbortController());
     const lost = (error: unknown): void => {
-      if (isCurrent()) listener.onLost(error);
+      if (!signal.aborted) listener.onLost(error);
     };
-    await uninstrumented(async () => {
-      await Promise.all(connections.map(each => open(each, lost)));
+    return uninstrumented(async () => {
+      const connections = await openConnections(this.source, 3, signal, lost);
+      if (signal.aborted) return;
+      const [redis, subscriber] = (this.connections = connections);
+      // Redis channels span all databases, and ignore the client's key prefix.
+      const database = isCluster(redis) ? 0 : (redis.options.db ?? 0);
+      this.channelName = `${keyPrefixOf(redis)}${this.namespace}:cache:${database}`;
+      subscriber.on('message', (_channel: string, message: string) => {
+        const [head = '', log = '', index] =
+          /^(\S+) (\d+) /.exec(message) ?? [];
+        if (!head || signal.aborted) return;
+        listener.onMessage(
+          {log, index: Number(index)},
+          message.slice(head.length),
+        );
+      });
       await subscriber.subscribe(this.channelName);
+      if (!signal.aborted) this.sweeper.start(this.data);
     });
-    if (isCurrent()) this.sweeper.start(this.data);
   }
 
   probe(): Promise<void> {
@@ -109,9 +114,8 @@ export class RedisVersionStore implements VersionStore {
   }
 
   disconnect(): void {
-    const {connections} = this;
     this.connections = [];
-    connections.forEach(shut);
+    this.closer?.abort();
   }
 
   async close(): Promise<void> {
@@ -146,9 +150,13 @@ export class RedisVersionStore implements VersionStore {
       if (!held) return;
       await this.run(scripts.EXTEND_LOCK, [lockName], [holder, String(millis)]);
     };
+    const heldUntil = performance.now() + MAX_HOLD_MS;
+    const renew = async (): Promise<void> => {
+      if (performance.now() < heldUntil) await extend(LOCK_MS);
+    };
     return {
       holder: owner && !held ? holder : undefined,
-      renew: held ? () => extend(LOCK_MS) : undefined,
+      renew: held ? renew : undefined,
       release: () => extend(0),
       assignVersions: async (all, {lifetime, replaces, channelPosition}) => {
         if (channelPosition && channelPosition.log !== log) return undefined;

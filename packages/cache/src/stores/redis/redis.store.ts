@@ -1,4 +1,7 @@
+import {ErrorCodes} from '@loopwire/core';
+import {withTimeout} from '@loopwire/core/async';
 import {
+  codeOf,
   driverError,
   invalidOption,
   is,
@@ -8,15 +11,18 @@ import {
 import {CacheErrorCodes} from '../errors';
 import type {VersionStore} from '../version-store';
 import type {CacheStore, RedisClient, RedisStoreOptions} from '../types';
-import {
-  Connection,
-  createConnection,
-  open,
-  scanKeys,
-  setBytes,
-  shut,
-} from './connection';
+import {Connection, openConnections, scanKeys, setBytes} from './connection';
 import {RedisVersionStore} from './redis-version-store';
+
+/** The limit for the store's own methods. A service keeps its `timeout` instead. */
+const COMMAND_TIMEOUT_MS = 10_000;
+
+interface OwnConnection {
+  opened: Promise<Connection[]>;
+  closer: AbortController;
+  /** Closes it, unless another has taken its place. */
+  forget(): void;
+}
 
 /** @internal */
 export const REDIS_RULES = {
@@ -31,7 +37,7 @@ export const REDIS_RULES = {
 export class RedisStore implements CacheStore {
   // These are private at run time too, so that a logged store shows no password.
   readonly #source: RedisStoreOptions;
-  #current?: {connection: Connection; opened: Promise<void>};
+  #current?: OwnConnection;
 
   /** Takes a URL or a client. It connects at its first use. */
   constructor(options: RedisStoreOptions) {
@@ -74,30 +80,39 @@ export class RedisStore implements CacheStore {
   /** Lists the keys that start with `prefix`. */
   async *keys(prefix: string): AsyncIterable<string> {
     const redis = await this.use(async connection => connection);
-    for await (const keys of scanKeys(redis, prefix)) yield* keys;
+    const batches = scanKeys(redis, prefix)[Symbol.asyncIterator]();
+    for (;;) {
+      const batch = await this.use(() => batches.next());
+      if (batch.done) return;
+      yield* batch.value;
+    }
   }
 
   /** Closes the connection that its own methods opened. */
   async close(): Promise<void> {
-    if (this.#current) shut(this.#current.connection);
+    this.#current?.closer.abort();
     this.#current = undefined;
   }
 
   private async use<T>(work: (redis: Connection) => Promise<T>): Promise<T> {
-    if (!this.#current) {
-      const connection = createConnection(this.#source);
-      const forget = (): void => {
-        if (this.#current?.connection === connection) void this.close();
-      };
-      this.#current = {connection, opened: open(connection, forget)};
-      this.#current.opened.catch(forget);
-    }
-    const {connection, opened} = this.#current;
+    const {opened, forget} = (this.#current ??= this.open());
+    const working = opened.then(([connection]) => work(connection));
     try {
-      await opened;
-      return await work(connection);
+      return await withTimeout(working, COMMAND_TIMEOUT_MS, 'The command');
     } catch (error) {
+      // A silent connection may never close by itself.
+      if (codeOf(error) === ErrorCodes.TIMEOUT) forget();
       throw driverError(CacheErrorCodes.STORE_FAILED, 'Redis failed', error);
     }
+  }
+
+  private open(): OwnConnection {
+    const closer = new AbortController();
+    const forget = (): void => {
+      if (this.#current?.closer === closer) void this.close();
+    };
+    const opened = openConnections(this.#source, 1, closer.signal, forget);
+    opened.catch(forget);
+    return {opened, closer, forget};
   }
 }

@@ -1,4 +1,11 @@
-import {absorbSocketErrors, loadDriver} from '@loopwire/core/internal';
+import {
+  absorbSocketErrors,
+  followMaster,
+  isRedisReply,
+  loadDriver,
+  messageOf,
+  OWN_REDIS_OPTIONS,
+} from '@loopwire/core/internal';
 import type {
   BackendFactory,
   JobsOptions,
@@ -15,7 +22,7 @@ export type BullMQ = typeof import('bullmq');
 export interface Backend {
   queueName: string;
   /** The options for BullMQ's constructors. */
-  options: {connection: object; prefix?: string};
+  options: {connection: object; prefix?: string; skipVersionCheck?: boolean};
   factory: BackendFactory;
   /** Returns the name and prefix of a helper queue in the same namespace. */
   subqueue(name: string): {name: string; prefix?: string};
@@ -30,11 +37,13 @@ export interface Backend {
   };
   /** Deletes an empty ticket queue, without harming a ticket that is being added. */
   tidy(queue: Queue): Promise<unknown>;
-  /** Drops every connection at once, also to a server that does not answer. */
-  destroy(): void;
 }
 
-export type CreateBackend = (onLost: (error: Error) => void) => Backend;
+/** When `signal` aborts, each socket is dropped at once, also to a silent server. */
+export type CreateBackend = (
+  signal: AbortSignal,
+  onLost: (error: Error) => void,
+) => Promise<Backend>;
 
 const ignore = (): void => {};
 
@@ -43,19 +52,29 @@ export function redis(bull: BullMQ, settings: QueueSettings): CreateBackend {
   const ioredis = loadDriver<typeof import('ioredis')>('ioredis', require);
   const borrowed = client as Redis | undefined;
   const overrides = {
+    ...OWN_REDIS_OPTIONS,
     keyPrefix: '',
     lazyConnect: false,
     enableOfflineQueue: true,
     maxRetriesPerRequest: null,
     commandTimeout: undefined,
-    retryStrategy: null,
     disconnectTimeout: 0,
   };
-  return onLost => {
+  return async (signal, onLost) => {
+    const master = await followMaster(borrowed, signal, onLost);
+    signal.throwIfAborted();
     const clients: Redis[] = [];
+    signal.addEventListener('abort', () => {
+      for (const each of clients) {
+        // BullMQ reconnects a blocking client even while it is being closed.
+        each.connect = () => Promise.reject(new Error('Closed'));
+        each.disconnect();
+      }
+    });
     const create = (): Redis => {
       const made =
-        borrowed?.duplicate(overrides) ?? new ioredis.default(url!, overrides);
+        borrowed?.duplicate({...overrides, ...master}) ??
+        new ioredis.default(url!, overrides);
       // BullMQ calls `duplicate` for its blocking client, which we must track too.
       made.duplicate = create as Redis['duplicate'];
       clients.push(absorbSocketErrors(made).on('error', onLost));
@@ -64,9 +83,10 @@ export function redis(bull: BullMQ, settings: QueueSettings): CreateBackend {
     const connection = create();
     connection.on('end', () => onLost(new Error('The connection has closed')));
     const prefix = (borrowed?.options.keyPrefix ?? '') + namespace;
+    const skipVersionCheck = !(await hasInfo(connection));
     return {
       queueName: 'callbacks',
-      options: {connection, prefix},
+      options: {connection, prefix, skipVersionCheck},
       subqueue: name => ({name, prefix: `${prefix}:callbacks`}),
       tickets: {
         state: 'prioritized',
@@ -76,15 +96,26 @@ export function redis(bull: BullMQ, settings: QueueSettings): CreateBackend {
       // This fails when another instance has just done the same.
       tidy: queue => queue.obliterate().catch(ignore),
       factory: bull.createRedisBackend as BackendFactory,
-      destroy() {
-        for (const each of clients) {
-          // BullMQ reconnects a blocking client even while it is being closed.
-          each.connect = () => Promise.reject(new Error('Closed'));
-          each.disconnect();
-        }
-      },
     };
   };
+}
+
+/**
+ * BullMQ reads the version from `INFO`, which a host may deny or rename away.
+ * Without it BullMQ assumes Redis 5, and so waits for a due job in whole seconds.
+ */
+async function hasInfo(client: Redis): Promise<boolean> {
+  try {
+    await client.info('server');
+    return true;
+  } catch (error) {
+    if (
+      isRedisReply(error) &&
+      /^NOPERM |unknown command/.test(messageOf(error))
+    )
+      return false;
+    throw error;
+  }
 }
 
 export function postgres(bull: BullMQ, settings: QueueSettings): CreateBackend {
@@ -100,8 +131,11 @@ export function postgres(bull: BullMQ, settings: QueueSettings): CreateBackend {
   const connection = {...splitOptions(url!), migrate: true};
   // PostgreSQL has no prefix, and a queue's name cannot hold a colon.
   const queueName = `${namespace.replaceAll(':', '%3A')}.callbacks`;
-  return onLost => {
+  return async (signal, onLost) => {
     const sockets = new Set<Socket>();
+    signal.addEventListener('abort', () => {
+      for (const socket of sockets) socket.destroy();
+    });
     const stream = (): Socket => {
       const socket = new Socket().on('error', onLost);
       sockets.add(socket.on('close', () => sockets.delete(socket)));
@@ -121,7 +155,6 @@ export function postgres(bull: BullMQ, settings: QueueSettings): CreateBackend {
           queue.name,
         ]),
       factory: bull.createPostgresBackend as unknown as BackendFactory,
-      destroy: () => sockets.forEach(socket => socket.destroy()),
     };
   };
 }

@@ -1,5 +1,5 @@
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
-import {Deadline, Mutex, Reconnector} from '@loopwire/core/async';
+import {Deadline, Mutex, Reconnector, untilAborted} from '@loopwire/core/async';
 import {
   codeOf,
   driverError,
@@ -30,7 +30,7 @@ const MAX_SUBQUEUES = 256;
 /** Keeps one working session with the queue's server, from `open` to `close`. */
 export class QueueConnection {
   readonly bull = loadDriver<BullMQ>('bullmq', require);
-  readonly createBackend: CreateBackend;
+  private readonly createBackend: CreateBackend;
   /** Why there is no session, while there is none. */
   error?: LoopwireError;
   private session?: Session;
@@ -130,12 +130,22 @@ export class QueueConnection {
   private async connect(signal: AbortSignal): Promise<void> {
     const fail = (error: unknown): void =>
       this.reconnector.lose(signal, unavailable(error));
-    const session = new Session(this, signal, fail);
-    await session.run(() => session.worker.waitUntilReady());
-    if (signal.aborted) return;
-    debug('connected');
-    this.session = session;
-    this.error = undefined;
+    const deadline = new Deadline(SILENT_MS, () => fail(silence()));
+    try {
+      const backend = await untilAborted(
+        this.createBackend(signal, fail),
+        signal,
+      );
+      if (signal.aborted) return;
+      const session = new Session(this, backend, signal, fail);
+      await untilAborted(session.worker.waitUntilReady(), signal);
+      if (signal.aborted) return;
+      debug('connected');
+      this.session = session;
+      this.error = undefined;
+    } finally {
+      deadline.cancel();
+    }
   }
 
   private onLost(error: LoopwireError): void {
@@ -160,7 +170,6 @@ interface PendingCommand {
 export class Session {
   readonly worker: Worker;
   readonly queue: Queue;
-  readonly backend: Backend;
   private readonly pending = new Set<PendingCommand>();
   private readonly subqueues = new LRUCache<string, Queue>({
     max: MAX_SUBQUEUES,
@@ -168,14 +177,14 @@ export class Session {
 
   constructor(
     private readonly connection: QueueConnection,
+    readonly backend: Backend,
     private readonly signal: AbortSignal,
     /** Tells the owner that the session is broken, so that it aborts `signal`. */
     readonly fail: (error: unknown) => void,
   ) {
     const {bull, settings} = connection;
     const {lockDuration, maxDelivered, maxDead} = settings;
-    this.backend = connection.createBackend(fail);
-    const {queueName, options, factory} = this.backend;
+    const {queueName, options, factory} = backend;
     // A worker without a processor fetches jobs only when it is asked to.
     this.worker = new bull.Worker(
       queueName,
@@ -243,8 +252,7 @@ export class Session {
     });
   }
 
-  private readonly onSilence = (): void =>
-    this.fail(new Error('The server does not answer'));
+  private readonly onSilence = (): void => this.fail(silence());
 
   private destroy(): void {
     for (const {reject, deadline} of this.pending) {
@@ -255,7 +263,6 @@ export class Session {
     // On PostgreSQL, nothing else clears the timer of a pending `waitForJob`.
     backend.disconnectBlocking(false).catch(() => {});
     this.worker.close(true).catch(() => {});
-    this.backend.destroy();
   }
 }
 
@@ -266,6 +273,10 @@ function isRefusal(error: Error): boolean {
     /^(?:28...|3D000|42501)$/.test(String(codeOf(cause))) ||
     /^(?:WRONGPASS|NOAUTH|NOPERM|SASL)/.test(cause?.message ?? '')
   );
+}
+
+function silence(): Error {
+  return new Error('The server does not answer');
 }
 
 function unavailable(error: unknown): LoopwireError {

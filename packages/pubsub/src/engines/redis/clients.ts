@@ -2,8 +2,11 @@ import {Deadline, repeat} from '@loopwire/core/async';
 import {
   absorbSocketErrors,
   driverError,
+  followMaster,
+  isRedisReply,
   loadDriver,
   messageOf,
+  OWN_REDIS_OPTIONS,
   unexpectedMember,
 } from '@loopwire/core/internal';
 import type {Redis, RedisOptions} from 'ioredis';
@@ -29,11 +32,6 @@ const PERMANENT = [
   /invalid (?:multi)?bulk length|too many results to unpack/,
 ];
 
-/** Whether Redis itself gave this error, so that the socket is still good. */
-export function isReply(error: unknown): boolean {
-  return (error as Error).name === 'ReplyError';
-}
-
 /** After a failover this server is a replica, and reconnecting finds the master. */
 export function isReadOnly(error: unknown): boolean {
   return messageOf(error).startsWith('READONLY');
@@ -45,7 +43,7 @@ export function isReadOnly(error: unknown): boolean {
  * the event loop from ever getting to that event.
  */
 export function endsConnection(error: unknown): boolean {
-  return !isReply(error) || isReadOnly(error);
+  return !isRedisReply(error) || isReadOnly(error);
 }
 
 /** Rebuilds an error that a script caught. Redis 6 prefixes the script's line. */
@@ -57,7 +55,7 @@ export function replyError(text: string): Error {
 /** Turns a lasting refusal into a `LoopwireError`, which tells the service not to retry. */
 export function explain(error: unknown): unknown {
   const {message} = error as Error;
-  if (!isReply(error)) return error;
+  if (!isRedisReply(error)) return error;
   if (BAD_CREDENTIALS.test(message)) {
     const refusal = 'Redis refused the credentials';
     return driverError(PubSubErrorCodes.AUTHENTICATION, refusal, error);
@@ -75,9 +73,12 @@ export class Clients {
   /** We add this ourselves, as ioredis does not find the key in every command. */
   readonly keyPrefix: string;
   private readonly all = new Set<Redis>();
+  /** It is never connected. Our reads block, so each of them needs a copy. */
+  private readonly template: Redis;
+  private master?: Promise<RedisOptions>;
 
   constructor(
-    private readonly settings: BrokerSettings,
+    settings: BrokerSettings,
     private readonly host: EngineHost,
   ) {
     const borrowed = settings.client as Redis | undefined;
@@ -86,15 +87,21 @@ export class Clients {
       ...settings.connectOptions,
     };
     this.keyPrefix = given.keyPrefix ?? '';
+    this.template = createClient(settings);
     host.signal.addEventListener('abort', () => {
       for (const client of this.all) void this.end(client, true);
     });
   }
 
   async open(): Promise<Client> {
-    const {host} = this;
+    const {host, template} = this;
+    const master = await (this.master ??= followMaster(
+      template,
+      host.signal,
+      host.lost,
+    ));
     host.signal.throwIfAborted();
-    const client = withScripts(absorbSocketErrors(this.create()));
+    const client = withScripts(absorbSocketErrors(template.duplicate(master)));
     let problem: unknown;
     client.on('error', error => (problem ??= error));
     this.all.add(client);
@@ -104,6 +111,7 @@ export class Clients {
       await client.connect();
       // ioredis emits the refusal of a database number, and does not reject.
       if (problem) throw problem;
+      await checkReady(client);
       if (!client.stream?.cork) throw unexpected(client, 'stream');
     } catch (error) {
       void this.end(client, true);
@@ -129,26 +137,34 @@ export class Clients {
     client.disconnect();
     await ended;
   }
+}
 
-  /** Our reads block, so the user's client is copied, and is itself never used. */
-  private create(): Redis {
-    const {url, client, connectOptions} = this.settings;
-    const options = {
-      ...connectOptions,
-      protocol: 2 as const,
-      keyPrefix: '',
-      role: 'master' as const,
-      lazyConnect: true,
-      retryStrategy: null,
-      sentinelRetryStrategy: () => null,
-      enableOfflineQueue: false,
-      commandTimeout: undefined,
-      socketTimeout: undefined,
-    };
-    if (client) return (client as Redis).duplicate(options);
-    const ioredis = loadDriver<typeof import('ioredis')>('ioredis', require);
-    return new ioredis.default(url!, options);
-  }
+/** The user's client is copied, and is itself never used. */
+function createClient({url, client, connectOptions}: BrokerSettings): Redis {
+  const options = {
+    ...connectOptions,
+    ...OWN_REDIS_OPTIONS,
+    protocol: 2 as const,
+    keyPrefix: '',
+    lazyConnect: true,
+    enableOfflineQueue: false,
+    commandTimeout: undefined,
+    socketTimeout: undefined,
+  };
+  if (client) return (client as Redis).duplicate(options);
+  const ioredis = loadDriver<typeof import('ioredis')>('ioredis', require);
+  return new ioredis.default(url!, options);
+}
+
+/**
+ * Rejects if Redis wants a password, or is still loading its data. After any
+ * other reply it may serve reads, or may only have denied `PING`.
+ */
+async function checkReady(client: Redis): Promise<void> {
+  await client.ping().catch(error => {
+    const isUnusable = /^(?:NOAUTH|LOADING) /.test(messageOf(error));
+    if (isUnusable || !isRedisReply(error)) throw error;
+  });
 }
 
 function unexpected(instance: Redis, name: string): Error {

@@ -1,14 +1,8 @@
 import {sleep} from '@loopwire/core/async';
-import {messageOf} from '@loopwire/core/internal';
+import {isRedisReply, messageOf} from '@loopwire/core/internal';
 import {wrapError} from '../../errors';
 import type {Packet, SendOptions, ServiceHost} from '../types';
-import {
-  endsConnection,
-  explain,
-  isReadOnly,
-  isReply,
-  replyError,
-} from './clients';
+import {endsConnection, explain, isReadOnly, replyError} from './clients';
 import {fieldsOf, NO_TOPIC} from './entries';
 import type {Argument, Client} from './scripts';
 import type {AppendReply} from './scripts/append';
@@ -21,7 +15,8 @@ const BUSY_PAUSE_MS = 25;
 const BLOCKED_PAUSE_MS = 200;
 const MAX_WAIT_MS = 1000;
 /** Errors with which Redis refuses everybody's writes, for the time being. */
-const BLOCKING = /^(?:OOM|MISCONF|NOREPLICAS|READONLY|BUSY|MASTERDOWN) /;
+const BLOCKING =
+  /^(?:OOM|MISCONF|NOREPLICAS|READONLY|BUSY|LOADING|MASTERDOWN) /;
 
 interface Batch {
   args: Argument[];
@@ -89,7 +84,7 @@ export class Writer {
     for (let seen: string | undefined; !signal.aborted;) {
       const {error, reply} = await this.append(client, stream.bounds);
       if (error) {
-        if (!isReply(error)) throw error;
+        if (!isRedisReply(error)) throw error;
         // Reconnect to find the new master, but at most once a heartbeat.
         const aged = performance.now() - this.openedAt > heartbeat;
         if (isReadOnly(error) && aged) throw error;
@@ -106,7 +101,7 @@ export class Writer {
       } else {
         const read = ['COUNT', 1, 'BLOCK', wait, 'STREAMS', stream.key, cursor];
         await client.callBuffer('XREAD', read).catch(problem => {
-          if (!isReply(problem)) throw problem;
+          if (!isRedisReply(problem)) throw problem;
           return sleep(wait, {signal});
         });
       }
