@@ -1,4 +1,6 @@
 const {setTimeout: sleep} = require('node:timers/promises');
+const {failOver} = require('./failover');
+const {silenceLink} = require('./silent-link');
 
 const CALM_MS = 5000;
 const FAULTS = [
@@ -8,41 +10,51 @@ const FAULTS = [
   {target: 'instance', kind: 'kill', millis: 0},
   {target: 'redis', kind: 'kill'},
   {target: 'redis', kind: 'freeze'},
+  {
+    target: 'Sentinel master',
+    kind: 'replace',
+    inject: failOver,
+    finding: 'lost in the Sentinel failover',
+  },
   {target: 'broker', kind: 'kill'},
   {target: 'broker', kind: 'freeze'},
   // Longer than `track.maxLag`, so that the instances must stop serving entries.
   {target: 'link', kind: 'cut', millis: 7000},
+  {
+    target: 'link',
+    kind: 'silence',
+    inject: silenceLink,
+    finding: 'held up by the silent link',
+  },
   {target: 'database', kind: 'kill'},
 ];
 
-/** Kills, freezes or cuts each target in turn. Gives when each fault lasted. */
-async function injectFaults(system) {
-  const {instances, redis, broker, database, link} = system;
+/** Injects each fault in turn. Gives when each lasted, and what its own check found. */
+async function injectFaults(drill) {
   const faults = [];
-  const servers = {
-    instance: instances[0],
-    redis,
-    broker,
-    database,
-    link,
-  };
-  for (const {target, kind, millis = 3000} of FAULTS) {
-    const signal = target === 'database' ? system.kind.crashSignal : undefined;
-    const server = servers[target];
+  for (const fault of FAULTS) {
+    const {target, kind, inject = interrupt, finding} = fault;
     await sleep(CALM_MS);
     console.log(`${kind} the ${target}`);
     const from = performance.now();
-    if (kind === 'kill') await server.kill(signal);
-    else if (kind === 'cut') Object.assign(server, {refusing: true}).cut();
-    else server.freeze();
-    await sleep(millis);
-    if (kind === 'kill') await server.start();
-    else if (kind === 'cut') server.refusing = false;
-    else server.thaw();
-    faults.push({target, kind, from, to: performance.now()});
+    const found = await inject(drill, fault);
+    faults.push({target, kind, from, to: performance.now(), finding, found});
   }
   await sleep(CALM_MS);
   return faults;
+}
+
+/** Kills, freezes or cuts the target for a while. */
+async function interrupt({system}, {target, kind, millis = 3000}) {
+  const signal = target === 'database' ? system.kind.crashSignal : undefined;
+  const server = target === 'instance' ? system.instances[0] : system[target];
+  if (kind === 'kill') await server.kill(signal);
+  else if (kind === 'cut') Object.assign(server, {refusing: true}).cut();
+  else server.freeze();
+  await sleep(millis);
+  if (kind === 'kill') await server.start();
+  else if (kind === 'cut') server.refusing = false;
+  else server.thaw();
 }
 
 module.exports = {injectFaults};

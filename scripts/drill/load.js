@@ -5,7 +5,7 @@ const FOREIGN_DEVICES = 4;
 // The example rolls back an owner's next device.
 const DEVICES_PER_OWNER = 100;
 // Longer than any fault, so that no write lands after a later one was sent.
-const TIMEOUT_MS = 30_000;
+const TIMEOUT_MS = 45_000;
 const AFTER_ERROR_MS = 200;
 
 /** Mixed load on both instances, and a second program that writes to their database. `calls` records every request and its outcome. */
@@ -13,6 +13,7 @@ class Load {
   calls = [];
   #loops = [];
   #running = true;
+  #serial = 0;
 
   constructor({instances, kind, database}, receiverUrl) {
     this.rename = (id, name) => kind.rename(database.url, id, name);
@@ -37,7 +38,6 @@ class Load {
     }
     // Readings write too, so they get a device of their own.
     const [sensor, ...devices] = ids.slice(0, DEVICES);
-    let serial = 0;
 
     for (const device of devices) {
       this.#repeat(250, version =>
@@ -63,7 +63,7 @@ class Load {
         );
       });
       this.#repeat(50, () => {
-        const value = ++serial;
+        const value = ++this.#serial;
         return this.#call(
           {kind: 'reading', instance, value},
           'POST',
@@ -72,7 +72,7 @@ class Load {
         );
       });
       this.#repeat(50, () => {
-        const value = ++serial;
+        const value = ++this.#serial;
         const callbackUrl = `${this.receiverUrl}/${value}`;
         return this.#call(
           {kind: 'report', instance, value},
@@ -81,20 +81,24 @@ class Load {
           {callbackUrl},
         );
       });
-      this.#repeat(50, turn => {
-        const value = ++serial;
-        const kind = turn % 4 ? 'registration' : 'refusal';
-        return this.#call(
-          {kind, instance, value},
-          'POST',
-          `/devices?callbackUrl=${this.receiverUrl}/${value}`,
-          {
-            name: `new ${value}`,
-            ownerId: kind === 'refusal' ? 'drill' : `owner${value}`,
-          },
-        );
-      });
+      this.#repeat(50, turn =>
+        this.register(instance, turn % 4 ? 'registration' : 'refusal'),
+      );
     }
+  }
+
+  /** Creates a device, which sends a message and a webhook. A `refusal` is rolled back. */
+  register(instance, kind = 'registration') {
+    const value = ++this.#serial;
+    return this.#call(
+      {kind, instance, value},
+      'POST',
+      `/devices?callbackUrl=${this.receiverUrl}/${value}`,
+      {
+        name: `new ${value}`,
+        ownerId: kind === 'refusal' ? 'drill' : `owner${value}`,
+      },
+    );
   }
 
   async stop() {

@@ -2,8 +2,9 @@
 //
 // Runs two instances of the devices example under load, beside a second program
 // that writes to their database. It kills and freezes an instance, Redis and the
-// broker, cuts the link to the database and restarts that, beside a noisy topic, a
-// crashing message and a hanging receiver. Then it checks the docs' promises.
+// broker, has Sentinel replace a master, cuts and silences the link to the database
+// and restarts that, beside a noisy topic, a crashing message and a hanging
+// receiver. Then it checks the docs' promises.
 const {setTimeout: sleep} = require('node:timers/promises');
 const DATABASES = require('./databases');
 const {injectFaults} = require('./faults');
@@ -33,7 +34,7 @@ async function drill(system, witnesses, neighbours) {
   await load.start();
   await sleep(WARM_UP_MS);
   const before = await liveBytes(survivor);
-  const faults = await injectFaults(system);
+  const faults = await injectFaults({system, load, witnesses});
   await load.stop();
   await neighbours.calm();
 
@@ -76,6 +77,9 @@ function report({calls, faults, arrived, lost, growth, wait}, database) {
   const findings = {
     'stale reads beyond the window': staleReads(calls, faults),
     ...lost,
+    ...Object.fromEntries(
+      faults.filter(it => it.finding).map(it => [it.finding, it.found]),
+    ),
     ...surplus(calls, arrived),
     '5xx and other failures not allowed for': failures(calls, faults, database),
   };

@@ -6,6 +6,7 @@ const {
   startLink,
   startRabbitMQ,
   startRedis,
+  startSentinelSet,
   TestServer,
   waitFor,
 } = require('@loopwire/test-support');
@@ -27,11 +28,12 @@ async function startInstance(env) {
 
 /** Two instances of the devices example, on servers of their own. */
 async function startSystem(kind) {
-  const [database, redis, broker] = await Promise.all([
+  const [database, redis, broker, sentinel] = await Promise.all([
     kind.start(),
     // What the docs ask for where Redis holds the webhook queue.
     startRedis(['--appendonly', 'yes', '--appendfsync', 'always']),
     startRabbitMQ(),
+    startSentinelSet(),
   ]);
   // The instances reach the database through this, and the second program does not.
   const link = await startLink(database);
@@ -44,11 +46,26 @@ async function startSystem(kind) {
   };
   // In turn: the first makes the tables.
   const instances = [await startInstance(env), await startInstance(env)];
+  /** Starts one more, and gives its index. */
+  const addInstance = async () => instances.push(await startInstance(env)) - 1;
   const stop = () =>
     Promise.all(
-      [...instances, link, database, redis, broker].map(each => each.stop()),
+      [...instances, link, database, redis, broker, sentinel].map(each =>
+        each.stop(),
+      ),
     );
-  return {kind, database, link, redis, broker, instances, secret, stop};
+  return {
+    kind,
+    database,
+    link,
+    redis,
+    broker,
+    sentinel,
+    instances,
+    secret,
+    addInstance,
+    stop,
+  };
 }
 
 async function liveBytes(instance) {

@@ -67,6 +67,7 @@ async function startWitnesses({secret, broker, kind, database}) {
   return {
     receiverUrl: `http://${LOOPBACK}:${receiver.address().port}`,
     firstAttempts,
+    messages,
     async arrived() {
       const tables = await readTables(kind, database.url);
       return {webhooks, updates, creations, messages, ...tables};
