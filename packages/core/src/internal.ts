@@ -13,3 +13,4 @@ export {is} from './service/rules';
 export {joinUrl} from './service/server-url';
 export * from './service/unit-of-work';
 export {isBlank, trim, unquote} from './setting-text';
+export type {LabelledGauges} from './service/labelled-gauges';

@@ -33,6 +33,10 @@ export const PubSubErrorCodes = {
   SINCE_EXPIRED: 'LOOPWIRE_PUBSUB_SINCE_EXPIRED',
   /** Messages were removed before a subscriber read them. */
   MESSAGES_LOST: 'LOOPWIRE_PUBSUB_MESSAGES_LOST',
+  /** The members of a group differ in `orderBy`, so its order is not assured. */
+  MEMBERS_DISAGREE: 'LOOPWIRE_PUBSUB_MEMBERS_DISAGREE',
+  /** No group keeps a dead letter with this id. */
+  UNKNOWN_DEAD_LETTER: 'LOOPWIRE_PUBSUB_UNKNOWN_DEAD_LETTER',
   /** The responder threw. `cause` has its message, code and status code. */
   REQUEST_FAILED: 'LOOPWIRE_PUBSUB_REQUEST_FAILED',
 } as const;
@@ -67,6 +71,11 @@ export function wrapError(error: unknown, message: string): LoopwireError {
 
 export function unroutedError(topic: string): LoopwireError {
   return pubSubError('UNROUTED', `Nobody took the message on ${show(topic)}`);
+}
+
+export function groupGoneError(group: string): LoopwireError {
+  const message = `The group ${show(group)} is gone, so the dead letter stays: subscribe a member first`;
+  return pubSubError('UNROUTED', message);
 }
 
 export function closedError(): LoopwireError {

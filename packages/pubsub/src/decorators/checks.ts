@@ -11,6 +11,7 @@ const CAPABILITY_OF_OPTION: Record<string, keyof Capabilities> = {
   group: 'groups',
   headers: 'headers',
   mandatory: 'mandatory',
+  orderBy: 'ordering',
   qos: 'qos',
   retain: 'retain',
   since: 'replay',

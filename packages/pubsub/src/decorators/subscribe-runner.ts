@@ -12,6 +12,7 @@ import {DecoratedMethod, findDecoratedMethods} from '@loopwire/core/loopback';
 import {keys, PubSubBindings} from '../keys';
 import {Message} from '../service';
 import {readSubscribeOptions} from '../service/options';
+import {orderLevelsOf} from '../service/subscriptions/order-by';
 import {requireStrategy} from '../strategy/actions';
 import {isMessage, messageFor} from '../strategy/messages';
 import {
@@ -94,8 +95,9 @@ export class SubscribeRunner {
 
   private check({filter, options}: SubscribeMetadata): void {
     checkIsText('filter', filter);
-    parseFilter(filter);
-    const {schema} = readSubscribeOptions(options);
+    const parsed = parseFilter(filter);
+    const {schema, orderBy} = readSubscribeOptions(options);
+    if (orderBy) orderLevelsOf(orderBy, [parsed]);
     if (schema) this.internals.service.internals.compileSchema(schema);
     for (const name of ['context', 'defer', 'signal']) {
       if (options && name in options) {

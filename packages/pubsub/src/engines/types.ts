@@ -21,6 +21,10 @@ export interface Capabilities {
   retain: boolean;
   /** The broker says when nobody took a message. */
   mandatory?: boolean;
+  /** The `orderBy` option works. */
+  ordering?: boolean;
+  /** `groups()` works, and groups keep their dead letters. */
+  inspection?: boolean;
 }
 
 /** A message as an engine carries it. */
@@ -83,14 +87,18 @@ export interface History {
   isUpTo?(a: string, b: string): boolean;
 }
 
-/** Describes one member of a group to an engine. */
-export interface GroupSpec {
+/** Tells one group from another. */
+export interface GroupAddress {
   /** The group's name. */
   group: string;
   /** The topics that the group takes. It has `+` in place of each `{name}`. */
   filter: string;
   /** The user's own name for the group's queue. */
   queue?: string;
+}
+
+/** Describes one member of a group to an engine. */
+export interface GroupSpec extends GroupAddress {
   /** An id that is unique to this member, and the same after a reconnection. */
   member: string;
   /** The most packets that may be unsettled at once. */
@@ -106,6 +114,11 @@ export interface GroupSpec {
   maxDeliveries?: number;
   /** The quality of service, for an engine with `qos`. */
   qos?: QoS;
+  /**
+   * With `ordering`: the indexes of the topic levels that make a packet's key.
+   * The group must get no packet until all earlier ones of its key are acknowledged.
+   */
+  orderBy?: number[];
 }
 
 /**
@@ -119,8 +132,18 @@ export interface GroupListener {
   /**
    * Takes a packet. `unanswered` is how often it was handed out before and never
    * settled. The service acknowledges any packet that is outside the filter.
+   *
+   * `isHeld` gives false once the broker may have given the packet to another
+   * member. The service then begins no further attempt, and hands it back.
    */
-  deliver(packet: Packet, settle: Settle, unanswered?: number): void;
+  deliver(
+    packet: Packet,
+    settle: Settle,
+    unanswered?: number,
+    isHeld?: () => boolean,
+  ): void;
+  /** Has the service hand back the packets that no handler has begun. */
+  returnUnstarted?(): void;
   /**
    * Gives a "suspect" a turn by itself. A suspect is a packet with unanswered
    * deliveries, which may be what crashed an earlier process.
@@ -141,6 +164,53 @@ export interface Consumer {
   stop(): Promise<void>;
   /** Frees the consumer. It follows `stop()`, once the packets are settled. */
   close(): Promise<void>;
+  /**
+   * With `ordering`: lets the member hold this many packets beyond `prefetch`.
+   * They wait for a retry, and must not keep other keys waiting.
+   */
+  setExtraRoom?(packets: number): void;
+}
+
+/** How a group stands at its broker. */
+export interface GroupState extends GroupAddress {
+  /** How many members it has, in all processes. */
+  members: number;
+  /** How many packets it has not acknowledged. */
+  waiting: number;
+  /** How long the oldest of those has waited, or 0. */
+  oldestSeconds: number;
+  /** How many dead letters it keeps. */
+  deadLetters: number;
+}
+
+/** A dead letter as an engine keeps it. */
+export interface KeptLetter {
+  /** Letters and digits that are unique within the group. */
+  id: string;
+  /** The message that failed. */
+  packet: Packet;
+  /** What the service says about the failure, as JSON text. */
+  failure: string;
+}
+
+/** Shows the groups of one namespace, and keeps their dead letters. */
+export interface GroupInspector {
+  /** Gives every group. Its cost must not grow with their backlogs. */
+  groups(): Promise<GroupState[]>;
+  /** Adds a dead letter, and drops the group's oldest ones beyond `max`. */
+  keep(group: GroupAddress, letter: KeptLetter, max: number): Promise<void>;
+  /** Gives some of a group's dead letters, oldest first. */
+  list(
+    group: GroupAddress,
+    offset: number,
+    limit: number,
+  ): Promise<KeptLetter[]>;
+  /**
+   * Removes a dead letter, and with `redeliver` adds its packet to that group's
+   * backlog. Gives false if there is none with this id. Rejects with `UNROUTED`,
+   * and keeps the letter, if the group can no longer take a packet.
+   */
+  remove(group: GroupAddress, id: string, redeliver: boolean): Promise<boolean>;
 }
 
 /** The service, as one connection sees it. */
@@ -207,6 +277,8 @@ export interface EngineConnection {
   reply?(address: string, packet: Packet): Promise<void> | void;
   /** With `replay`: the messages that the broker has kept. */
   readonly history?: History;
+  /** With `inspection`: the groups and their dead letters. */
+  readonly inspector?: GroupInspector;
   /** Closes gracefully. The host's signal aborts afterwards, or at a time limit. */
   close(): Promise<void>;
 }

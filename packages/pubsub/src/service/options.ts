@@ -53,6 +53,7 @@ export const SERVICE_RULES = {
   maxBuffer: is.integer(),
   maxPending: is.integer(),
   maxSubscriptions: is.integer(),
+  maxDeadLetters: is.integer(0),
 };
 
 export const DEFAULTS = {
@@ -65,6 +66,7 @@ export const DEFAULTS = {
   maxBuffer: 10_000,
   maxPending: 100_000,
   maxSubscriptions: 100_000,
+  maxDeadLetters: 10_000,
 };
 
 /** The service's options, with durations in milliseconds. */
@@ -167,12 +169,21 @@ const schema = is.rule<object>(
       : undefined,
 );
 
+// A blank template is refused and not ignored, which would lose the order.
+const orderBy = is.data(
+  is.rule('a template such as "{id}"', value =>
+    typeof value === 'string' ? trim(value) || undefined : undefined,
+  ),
+);
+
 const SUBSCRIBER_RULES = {
   group: groupName,
   queue: groupName,
   durable: is.flag,
   prefetch: is.integer(1, 65_535),
   maxDeliveries: is.integer(),
+  maxDeadLetters: is.integer(0),
+  orderBy,
   signal,
   qos,
   maxBuffer: is.integer(),
@@ -188,6 +199,20 @@ const SUBSCRIBE_RULES = {
   subscribe: {...SUBSCRIBER_RULES, since, concurrency, retry: is.delays()},
   iterator: {...SUBSCRIBER_RULES, since},
   respond: {...SUBSCRIBER_RULES, concurrency},
+};
+
+const GROUP_OPTIONS = [
+  'durable',
+  'prefetch',
+  'maxDeliveries',
+  'maxDeadLetters',
+  'orderBy',
+] as const;
+
+export const DEAD_LETTER_RULES = {
+  group: groupName,
+  limit: is.integer(1, 1000),
+  offset: is.integer(0),
 };
 
 export type SubscribeSettings = OptionsOf<typeof SUBSCRIBE_RULES.subscribe>;
@@ -207,7 +232,7 @@ export function readSubscribeOptions(
       const why = 'a group keeps its own place';
       throw invalidOption('since', `cannot go with "group": ${why}`);
     }
-    for (const name of ['durable', 'prefetch', 'maxDeliveries'] as const) {
+    for (const name of GROUP_OPTIONS) {
       if (read[name] && !read.group)
         throw invalidOption(name, 'needs a "group"');
     }

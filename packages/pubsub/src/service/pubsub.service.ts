@@ -3,6 +3,7 @@ import {withTimeout} from '@loopwire/core/async';
 import {
   createFailureReporter,
   currentUnitOfWork,
+  LabelledGauges,
   outsideUnitOfWork,
   readOptions,
   show,
@@ -12,10 +13,9 @@ import {
 import {inBackground} from '@loopwire/core/tracing';
 import {EventEmitter} from 'node:events';
 import type {Capabilities} from '../engines/types';
-import {closedError} from '../errors';
+import {closedError, pubSubError} from '../errors';
 import {Filter, parseFilter} from '../topics/filter';
 import type {TopicTemplates} from '../topics/templates';
-import {invalidTopic} from '../topics/topic';
 import {ServiceInternals} from './internals';
 import {
   PublishSettings,
@@ -34,6 +34,9 @@ import {IteratorSubscription} from './subscriptions/iterator';
 import {Responder} from './subscriptions/responder';
 import type {Subscription} from './subscriptions/subscription';
 import type {
+  DeadLetter,
+  DeadLetterQuery,
+  GroupStatus,
   IteratorOptions,
   Message,
   MessageHandler,
@@ -56,7 +59,8 @@ const RESPONDER_CONCURRENCY = 100;
 function parseFilters(input: Filters): Filter[] {
   const list: unknown[] = Array.isArray(input) ? input : [input];
   if (list.length === 0 || list.length > MAX_FILTERS) {
-    throw invalidTopic('filter', input, `must hold 1 to ${MAX_FILTERS}`);
+    const message = `A subscription takes 1 to ${MAX_FILTERS} filters, not ${list.length}`;
+    throw pubSubError('INVALID_TOPIC', message);
   }
   return list.map(parseFilter);
 }
@@ -82,6 +86,14 @@ export class PubSubService extends EventEmitter implements Service {
     'buffered',
     'pending',
   ];
+
+  /** @internal */
+  static readonly labelledGauges: LabelledGauges<PubSubService> = {
+    prefix: 'group',
+    labels: ['group', 'filter'],
+    values: ['members', 'waiting', 'oldestSeconds', 'deadLetters'],
+    read: service => service.groups(),
+  };
 
   /** @internal */
   readonly internals: ServiceInternals;
@@ -286,6 +298,51 @@ export class PubSubService extends EventEmitter implements Service {
     const settings = readSubscribeOptions(options, 'respond');
     settings.concurrency ??= RESPONDER_CONCURRENCY;
     return this.addHandler(Responder, filter, handler, settings);
+  }
+
+  /**
+   * Asks the broker how each group stands, whichever process its members are in.
+   * The list is sorted by name and filter. On MQTT it is `UNSUPPORTED`.
+   *
+   * @example
+   * ```ts
+   * const pubsub = new PubSubService({url: 'redis://localhost'});
+   * for (const {group, waiting, oldestSeconds} of await pubsub.groups()) {
+   *   console.log(`${group}: ${waiting} wait, the oldest for ${oldestSeconds} s`);
+   * }
+   * ```
+   */
+  async groups(): Promise<GroupStatus[]> {
+    return this.ensureRunning().inspection.groups();
+  }
+
+  /**
+   * Lists the messages that groups have given up. The groups come in the order
+   * of `groups()`, and each one's oldest dead letter comes first.
+   *
+   * @param query - Picks a group, and a page of 100 by default.
+   */
+  async deadLetters(query?: DeadLetterQuery): Promise<DeadLetter[]> {
+    return this.ensureRunning().inspection.deadLetters(query);
+  }
+
+  /**
+   * Puts a dead letter at the end of its own group's backlog, with its message's
+   * id. No other group or subscriber gets it.
+   *
+   * @param id - The `id` of an item from `deadLetters()`.
+   */
+  async redeliver(id: string): Promise<void> {
+    return this.ensureRunning().inspection.remove('redeliver', id);
+  }
+
+  /**
+   * Removes a dead letter for good.
+   *
+   * @param id - The `id` of an item from `deadLetters()`.
+   */
+  async discard(id: string): Promise<void> {
+    return this.ensureRunning().inspection.remove('discard', id);
   }
 
   /** Returns what every engine that carries `filter`, or any topic, can do. */

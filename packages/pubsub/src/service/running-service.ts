@@ -2,6 +2,7 @@ import {waitAtMost, withTimeout} from '@loopwire/core/async';
 import {addAbortListener} from 'node:events';
 import {closedError, ignore, pubSubError} from '../errors';
 import {BrokerConnection} from './connections/broker-connection';
+import {Inspection} from './inspection';
 import type {ServiceInternals} from './internals';
 import {Publisher} from './publishing/publisher';
 import {PendingRequests} from './publishing/requests';
@@ -12,12 +13,27 @@ import type {Failure, Subscription} from './subscriptions/subscription';
 /** Closing a connection gets this long, even once `drainTimeout` is used up. */
 const MIN_CLOSE_MS = 250;
 
+/** Whether an earlier route leads to the same groups, which must not count twice. */
+function isRepeated(targets: RouteTarget[], index: number): boolean {
+  const {engine, namespace, settings} = targets[index];
+  return targets
+    .slice(0, index)
+    .some(
+      other =>
+        (other.engine === engine && engine.inProcess === true) ||
+        (other.namespace === namespace &&
+          settings.url !== undefined &&
+          other.settings.url === settings.url),
+    );
+}
+
 /** Holds a service's connections and work, from one `start()` to `close()`. */
 export class RunningService {
   readonly router: Router<BrokerConnection>;
   readonly hasRemoteEngine: boolean;
   readonly publisher: Publisher;
   readonly requests: PendingRequests;
+  readonly inspection: Inspection;
   readonly started: Promise<void>;
   readonly open = new Map<number, Subscription>();
   /** Becomes true when the connections begin to close. */
@@ -33,6 +49,11 @@ export class RunningService {
     this.router = targets.map(
       ({engine, namespace}) =>
         new BrokerConnection(engine, namespace, internals, requests),
+    );
+    this.inspection = new Inspection(
+      this.router.targets.filter(
+        (_, index) => !isRepeated(targets.targets, index),
+      ),
     );
     this.hasRemoteEngine = this.router.targets.some(broker => !broker.isLocal);
     this.started = this.start();

@@ -119,6 +119,8 @@ export interface PubSubServiceOptions extends EngineOptions {
   maxPending?: number;
   /** The most subscriptions that may be open. Default 100,000. */
   maxSubscriptions?: number;
+  /** How many of its newest dead letters each group keeps. Default 10,000. */
+  maxDeadLetters?: number;
 }
 
 /** The options of `PubSubService.publish()`. */
@@ -163,6 +165,14 @@ export interface IteratorOptions {
   prefetch?: number;
   /** Unanswered deliveries, as in crashes, that make a dead letter. Default 5. */
   maxDeliveries?: number;
+  /** How many dead letters the group keeps. Default: the service's `maxDeadLetters`. */
+  maxDeadLetters?: number;
+  /**
+   * A template over the filter's parameters, such as `'{id}'`. The group handles
+   * one key's messages one at a time, in the order published, across members,
+   * retries and crashes. Other keys go on meanwhile, up to `concurrency`.
+   */
+  orderBy?: string;
   /** Replays after this message id, or from this time, and then goes live. */
   since?: string | number | Date;
   /** Ends the subscription. */
@@ -216,6 +226,50 @@ export interface PubSubIterator<T> extends AsyncIterableIterator<T> {
   throw(error?: unknown): Promise<IteratorResult<T>>;
   /** Returns this iterator. */
   [Symbol.asyncIterator](): PubSubIterator<T>;
+}
+
+/** One item of `groups()`: how a group stands at its broker. */
+export interface GroupStatus {
+  /** The group's name. */
+  group: string;
+  /** The topics that it takes, with `+` in place of each `{name}`. */
+  filter: string;
+  /** Its members, in all processes. */
+  members: number;
+  /** The messages that it has not acknowledged, with those that members hold. */
+  waiting: number;
+  /** How long the oldest of those has waited, or 0. */
+  oldestSeconds: number;
+  /** How many dead letters it keeps. */
+  deadLetters: number;
+}
+
+/** A message that a group has given up, and keeps. */
+export interface DeadLetter {
+  /** The id to pass to `redeliver` or `discard`. It is not the message's. */
+  id: string;
+  /** The name of the group that gave it up. */
+  group: string;
+  /** That group's filter, as `groups()` gives it. */
+  filter: string;
+  /** The message. A payload that cannot be decoded is a `Buffer`. */
+  message: Message;
+  /** Why the last attempt failed. */
+  error: {code?: string; message: string};
+  /** How often it was tried. */
+  attempts: number;
+  /** When the group gave it up. */
+  failedAt: Date;
+}
+
+/** The options of `deadLetters()`. */
+export interface DeadLetterQuery {
+  /** Lists only the groups with this name. Default: all. */
+  group?: string;
+  /** The most to give, up to 1,000. Default 100. */
+  limit?: number;
+  /** How many to skip. Default 0. */
+  offset?: number;
 }
 
 /** The result of `stats()`. The last four are current sizes; the rest are totals. */

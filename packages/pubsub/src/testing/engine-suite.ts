@@ -5,7 +5,9 @@ import type {PubSubService} from '../service/pubsub.service';
 import {deliveryTests, mandatoryTests} from './cases/delivery';
 import {renewBeforeEachTest} from './cases/given';
 import {durableTests, groupTests, redeliveryTests} from './cases/groups';
+import {inspectionTests} from './cases/inspection';
 import {lifeCycleTests} from './cases/life-cycle';
+import {orderingTests} from './cases/ordering';
 import {headerTests, payloadTests, retainTests} from './cases/payloads';
 import {replayTests} from './cases/replay';
 import {requestTests} from './cases/requests';
@@ -44,6 +46,12 @@ const BY_CAPABILITY: Record<keyof Capabilities, CapabilityTests> = {
     tests: mandatoryTests,
     use: (it, topic) => it.publish(topic, 1, {mandatory: true}),
   },
+  ordering: {
+    tests: orderingTests,
+    use: (it, topic) =>
+      it.subscribe(`${topic}/{id}`, nothing, {group: 'g', orderBy: '{id}'}),
+  },
+  inspection: {tests: inspectionTests, use: it => it.groups()},
   qos: {use: (it, topic) => it.publish(topic, 1, {qos: 2})},
   retain: {
     tests: retainTests,
@@ -69,8 +77,10 @@ export function testPubSubEngine(
       const service = harness.service();
       await service.start();
       const declared = service.capabilities();
-      // `mandatory` is optional, so the expected list may leave it out.
-      if (!('mandatory' in engine.capabilities)) delete declared.mandatory;
+      // These are optional, so the expected list may leave them out.
+      for (const name of ['mandatory', 'ordering', 'inspection'] as const) {
+        if (!(name in engine.capabilities)) delete declared[name];
+      }
       assert.deepEqual(declared, engine.capabilities);
     });
 

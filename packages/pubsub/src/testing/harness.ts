@@ -27,7 +27,7 @@ const TIMEOUT_MS = 30_000;
 export async function until(condition: () => unknown): Promise<void> {
   let isLate = false;
   const deadline = new Deadline(TIMEOUT_MS, () => (isLate = true));
-  while (!condition()) {
+  while (!(await condition())) {
     assert(!isLate, `Never true: ${condition}`);
     await sleep(5);
   }

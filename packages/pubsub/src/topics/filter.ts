@@ -53,6 +53,11 @@ export class Filter {
     return true;
   }
 
+  /** Gives the index of the level `{name}`, if the filter has it. */
+  indexOf(name: string): number | undefined {
+    return this.names.find(([each]) => each === name)?.[1];
+  }
+
   /** Gives the topic's decoded level for each `{name}`. */
   params(topic: string): Record<string, string> {
     const params: Record<string, string> = {};

@@ -37,6 +37,8 @@ export class AmqpEngine implements Engine {
     qos: false,
     retain: false,
     mandatory: true,
+    ordering: true,
+    inspection: true,
   };
 
   private readonly members: MemberStates = new WeakMap();
@@ -70,6 +72,21 @@ export class AmqpEngine implements Engine {
       unsubscribe: filter => receiving().unbind(filter).catch(fail),
       consume: (spec, listener: ServiceListener) =>
         receiving().consume(spec, listener, this.members),
+      inspector: {
+        groups: () => receiving().inspector.groups().catch(fail),
+        keep: (...args) =>
+          receiving()
+            .inspector.keep(...args)
+            .catch(fail),
+        list: (...args) =>
+          receiving()
+            .inspector.list(...args)
+            .catch(fail),
+        remove: (...args) =>
+          receiving()
+            .inspector.remove(...args)
+            .catch(fail),
+      },
       inbox: async () => DIRECT_REPLY,
       reply: (address, packet) => sender.reply(address, packet),
       async close() {

@@ -154,21 +154,21 @@ export class ConfirmedChannel {
 
 /** Answers a channel's deliveries. One frame acknowledges a run of the oldest. */
 export class Acknowledger {
-  /** The unanswered delivery tags, oldest first. `prefetch` bounds them. */
-  private readonly held = new Set<number>();
+  /** The unanswered deliveries by their tags, oldest first. `prefetch` bounds them. */
+  readonly held = new Map<number, Message>();
   /** The newest message of the run whose acknowledgement is not yet sent. */
   private upTo?: Message;
 
   constructor(private readonly channel: Channel) {}
 
   /** Call it for every delivery, or a later run would acknowledge that one too. */
-  track({fields}: Message): void {
-    this.held.add(fields.deliveryTag);
+  track(message: Message): void {
+    this.held.set(message.fields.deliveryTag, message);
   }
 
   ack(message: Message): void {
     const tag = message.fields.deliveryTag;
-    const [oldest] = this.held;
+    const [oldest] = this.held.keys();
     this.held.delete(tag);
     if (tag !== oldest) return this.channel.ack(message);
     if (!this.upTo) process.nextTick(() => this.flush());

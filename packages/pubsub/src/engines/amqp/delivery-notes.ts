@@ -17,6 +17,9 @@ const NOTE_QUEUE = {
 /** A copy leaves out these headers, which route a message or are the broker's. */
 const UNCOPIED = ['CC', 'BCC', 'x-delivery-count', 'x-acquired-count'];
 
+/** What a note is about: a message, or a word for a fact about the whole queue. */
+type Subject = Message | string;
+
 /**
  * Stores a message's delivery count, although AMQP cannot edit a queued message.
  * There are two ways. Both write to `amq.default`, and give false if they may not.
@@ -44,7 +47,7 @@ export class DeliveryNotes {
   }
 
   /** Reading makes the note's queue, so follow it with `write` or `remove`. */
-  async read(message: Message): Promise<number | undefined> {
+  async read(message: Subject): Promise<number | undefined> {
     const note = await this.withNote(message, async (admin, name) => {
       const {messageCount} = await admin.assertQueue(name, NOTE_QUEUE);
       const found = messageCount > 0 && (await admin.get(name));
@@ -56,7 +59,7 @@ export class DeliveryNotes {
     return digits ? Number(digits[1]) : undefined;
   }
 
-  async write(message: Message, deliveries: number): Promise<boolean> {
+  async write(message: Subject, deliveries: number): Promise<boolean> {
     const name = await this.withNote(message, async (admin, queue) => {
       await admin.assertQueue(queue, NOTE_QUEUE);
       return queue;
@@ -69,7 +72,7 @@ export class DeliveryNotes {
     return false;
   }
 
-  async remove(message: Message): Promise<void> {
+  async remove(message: Subject): Promise<void> {
     await this.withNote(message, (admin, name) => admin.deleteQueue(name));
   }
 
@@ -109,12 +112,13 @@ export class DeliveryNotes {
   }
 
   private async withNote<T>(
-    message: Message,
+    message: Subject,
     action: (admin: Channel, name: string) => Promise<T>,
   ): Promise<T | undefined> {
     if (!this.mayNote) return undefined;
     const hash = createHash('sha256').update(
-      fingerprintOf(message) + this.queue,
+      (typeof message === 'string' ? message : fingerprintOf(message)) +
+        this.queue,
     );
     const name = this.prefix + hash.digest('hex').slice(0, 32);
     try {

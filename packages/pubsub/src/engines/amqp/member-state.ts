@@ -3,6 +3,8 @@ import type {GroupSpec} from '../types';
 import {fingerprintOf} from './packets';
 
 const SMALL_PREFETCH = 16;
+/** An ordered member holds this many, to see past the messages of a key that waits. */
+const ORDERED_PREFETCH = 1000;
 
 export type MemberStates = WeakMap<GroupSpec, MemberState>;
 
@@ -18,7 +20,11 @@ export class MemberState {
   private next = 0;
 
   constructor(readonly spec: GroupSpec) {
-    this.prefetch = spec.prefetch;
+    const {prefetch, orderBy, readAhead, maxDeliveries} = spec;
+    const looksAhead = orderBy && readAhead && maxDeliveries !== 1;
+    this.prefetch = looksAhead
+      ? Math.max(prefetch, ORDERED_PREFETCH)
+      : prefetch;
   }
 
   /** Keeping a returned message's place is costly, so it must matter or be rare. */
@@ -29,7 +35,11 @@ export class MemberState {
   /** The broker has closed the channel, as a message was held for too long. */
   onAckTimeout(): void {
     // A message that never waits for a handler does not run out of time.
-    this.prefetch = Math.min(this.prefetch, this.concurrency);
+    const least = Math.min(this.prefetch, this.concurrency);
+    // An ordered member needs some more, or one failing key would hold all others.
+    this.prefetch = this.spec.orderBy
+      ? Math.max(this.prefetch >> 1, least)
+      : least;
     // The last acknowledgements may have come too late. Skip a message without an
     // id: if its own did arrive, we would drop another with the same body.
     for (const message of this.acknowledged.splice(0)) {

@@ -23,6 +23,8 @@ const UNESCAPES = new Map([
 ]);
 
 export const MAX_KEY_BYTES = 255;
+/** Has the topic of a redelivered dead letter, whose routing key names its queue. */
+const TOPIC_HEADER = 'loopwire-topic';
 
 /** Caches the last result, because messages often come in runs on one topic. */
 function rememberingLast(convert: (text: string) => string): typeof convert {
@@ -54,6 +56,16 @@ export function propertiesOf(packet: Packet): Options.Publish {
     messageId: packet.id,
     timestamp: Math.floor(packet.time! / 1000),
     headers: stampedHeaders(packet),
+  };
+}
+
+/** A dead letter keeps its id and time, but waits in its queue from now on. */
+export function redeliveryPropertiesOf(packet: Packet): Options.Publish {
+  const properties = propertiesOf(packet);
+  return {
+    ...properties,
+    timestamp: Math.floor(Date.now() / 1000),
+    headers: {...properties.headers, [TOPIC_HEADER]: packet.topic},
   };
 }
 
@@ -89,10 +101,25 @@ export function fingerprintOf({fields, properties, content}: Message): string {
     .digest('hex');
 }
 
+/** Gives a topic only for the default exchange, which a publisher needs a right to. */
+function redeliveredTopicOf({fields, properties}: Message): string | undefined {
+  const topic: unknown =
+    fields.exchange === '' && properties.headers?.[TOPIC_HEADER];
+  return typeof topic === 'string' ? topic : undefined;
+}
+
+/** Gives the time from which a message has waited in its queue, if it tells. */
+export function waitingSince(message: Message): number | undefined {
+  return redeliveredTopicOf(message)
+    ? millisOf(message.properties.timestamp)
+    : packetOf(message).time;
+}
+
 export function packetOf(
-  {fields, properties, content}: Message,
-  topic = topicOf(fields.routingKey),
+  message: Message,
+  topic = redeliveredTopicOf(message) ?? topicOf(message.fields.routingKey),
 ): Packet {
+  const {properties, content} = message;
   const packet: Packet = {
     topic,
     body: content,
@@ -104,5 +131,6 @@ export function packetOf(
     correlationId: properties.correlationId,
   };
   readHeaders(packet, properties.headers);
+  if (packet.headers?.[TOPIC_HEADER]) delete packet.headers[TOPIC_HEADER];
   return packet;
 }

@@ -31,7 +31,7 @@ interface Delivery {
  * them one at a time, until it meets a message that is not one.
  */
 export class QueueConsumer implements Consumer {
-  private readonly acknowledger: Acknowledger;
+  readonly acknowledger: Acknowledger;
   /** Pushed messages that wait for an earlier one's count to be read. */
   private readonly unexamined = new Fifo<Message>();
   private examining?: Promise<void>;

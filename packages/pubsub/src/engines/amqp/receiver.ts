@@ -1,35 +1,31 @@
-import {encodeTopicLevel} from '@loopwire/core';
 import {codeOf, messageOf, show} from '@loopwire/core/internal';
-import type {ChannelModel, Message} from 'amqplib';
-import {createHash, randomUUID} from 'node:crypto';
+import type {Channel, ChannelModel, Message} from 'amqplib';
 import {ignore, PartialOutageError} from '../../errors';
 import type {Consumer, GroupSpec, ServiceHost, ServiceListener} from '../types';
 import {LazyChannel} from './channels';
 import {DeliveryCounter} from './delivery-counter';
 import {DeliveryNotes} from './delivery-notes';
+import {AmqpInspector} from './inspector';
+import {Locks} from './locks';
 import {MemberState, MemberStates} from './member-state';
-import {bindingKeyOf, MAX_KEY_BYTES, packetOf} from './packets';
+import {QueueNames} from './names';
+import {OrderedConsumer} from './ordered-consumer';
+import {bindingKeyOf, packetOf} from './packets';
 import {QueueConsumer} from './queue-consumer';
 import {ACCESS_REFUSED, explain, isMissing, NOT_FOUND} from './refusals';
 import type {Sender} from './sender';
 import {Binding, Topology} from './topology';
 
-function shorten(name: string): string {
-  return [...name].slice(0, 50).join('');
-}
-
-function queueNameOf(namespace: string, spec: GroupSpec): string {
-  const name = `${namespace}/${encodeTopicLevel(spec.group)}/${spec.filter}`;
-  if (Buffer.byteLength(name) <= MAX_KEY_BYTES) return name;
-  const hash = createHash('sha256').update(name).digest('hex').slice(0, 32);
-  return `${shorten(name)}/${hash}`;
-}
-
 /** Does all consuming: from a queue for each group, and a "live" one for the rest. */
 export class Receiver {
+  readonly inspector: AmqpInspector;
   private readonly admin: LazyChannel;
+  private readonly names: QueueNames;
+  private readonly locks: Locks;
   private readonly topology: Topology;
-  private readonly consumers = new Set<QueueConsumer>();
+  private readonly consumers = new Set<Consumer>();
+  /** Those of them without `orderBy`, which hand suspects back for each other. */
+  private readonly unordered = new Set<QueueConsumer>();
   private readonly liveQueue: string;
   private readonly liveBindings = new Map<string, Binding>();
   private listening?: Promise<void>;
@@ -43,7 +39,10 @@ export class Receiver {
     model.catch(host.lost);
     this.admin = new LazyChannel(async () => (await model).createChannel());
     this.topology = new Topology(this.admin, exchange, host);
-    this.liveQueue = `${shorten(host.namespace)}/${randomUUID()}`;
+    this.names = new QueueNames(host.namespace);
+    this.locks = new Locks(this.admin);
+    this.inspector = new AmqpInspector(model, this.admin, sender, this.names);
+    this.liveQueue = this.names.temporary();
   }
 
   /** The live queue has all the bindings, which keeps the order across filters. */
@@ -66,19 +65,12 @@ export class Receiver {
     listener: ServiceListener,
     members: MemberStates,
   ): Promise<Consumer> {
-    const queue = spec.queue ?? queueNameOf(this.host.namespace, spec);
+    const queue = this.names.backlogOf(spec);
     const binding = {queue, key: bindingKeyOf(spec.filter)};
     const state = members.get(spec) ?? new MemberState(spec);
     members.set(spec, state);
     try {
-      const consumer = await this.join(binding, state, listener);
-      return {
-        stop: () => {
-          this.topology.forget(binding);
-          return consumer.stop();
-        },
-        close: () => consumer.close(),
-      };
+      return await this.join(binding, state, listener);
     } catch (error) {
       this.topology.forget(binding);
       if (codeOf(error) !== NOT_FOUND || isMissing('exchange', error)) {
@@ -99,8 +91,8 @@ export class Receiver {
     binding: Binding,
     state: MemberState,
     listener: ServiceListener,
-  ): Promise<QueueConsumer> {
-    const {admin, host, sender, topology} = this;
+  ): Promise<Consumer> {
+    const {topology} = this;
     const {queue} = binding;
     const declared = await topology.declare(queue);
     try {
@@ -110,24 +102,60 @@ export class Receiver {
       // An operator who set the queue up is trusted to have bound it too.
       if (!declared.foreign || codeOf(error) !== ACCESS_REFUSED) throw error;
     }
-    const prefix = `${shorten(host.namespace)}/deliveries/`;
-    const notes = new DeliveryNotes(queue, prefix, admin, sender);
-    const counter = new DeliveryCounter(notes, host.report);
     const channel = await (await this.model).createChannel();
+    const consumer = this.createConsumer(channel, queue, state, listener);
+    this.consumers.add(consumer);
+    const wasEmpty = declared.messageCount + declared.consumerCount === 0;
+    const enrolled = this.inspector.enrol(
+      state.spec,
+      wasEmpty,
+      consumer.acknowledger,
+    );
+    channel.on('close', () => {
+      this.consumers.delete(consumer);
+      topology.forget(binding);
+      void enrolled.then(leave => leave());
+    });
+    const leave = await enrolled;
+    await consumer.start(declared);
+    return {
+      async stop() {
+        topology.forget(binding);
+        await Promise.all([leave(), consumer.stop()]);
+      },
+      close: () => consumer.close(),
+      setExtraRoom: packets => (consumer as Consumer).setExtraRoom?.(packets),
+    };
+  }
+
+  private createConsumer(
+    channel: Channel,
+    queue: string,
+    state: MemberState,
+    listener: ServiceListener,
+  ): QueueConsumer | OrderedConsumer {
+    const {admin, host, sender, names, unordered} = this;
+    const notes = new DeliveryNotes(
+      queue,
+      `${names.prefix}deliveries/`,
+      admin,
+      sender,
+    );
+    if (state.spec.orderBy) {
+      const lock = this.locks.named(names.helperOf(state.spec, 'lock'));
+      return new OrderedConsumer(channel, state, notes, lock, listener, host);
+    }
+    const counter = new DeliveryCounter(notes, host.report);
     const consumer = new QueueConsumer(
       queue,
       channel,
       state,
       counter,
       listener,
-      this.consumers,
+      unordered,
     );
-    this.consumers.add(consumer);
-    channel.on('close', () => {
-      this.consumers.delete(consumer);
-      topology.forget(binding);
-    });
-    await consumer.start(declared);
+    unordered.add(consumer);
+    channel.on('close', () => unordered.delete(consumer));
     return consumer;
   }
 

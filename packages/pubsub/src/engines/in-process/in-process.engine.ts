@@ -1,8 +1,6 @@
 import {randomUUID} from 'node:crypto';
 import {unroutedError} from '../../errors';
 import {parseFilter} from '../../topics/filter';
-import {FilterTrie} from '../../topics/trie';
-import {LocalGroup} from '../local-group';
 import type {
   Capabilities,
   Consumer,
@@ -16,17 +14,8 @@ import type {
   SendOptions,
 } from '../types';
 import {EmitterBridge} from './emitter-bridge';
+import {InProcessGroups} from './groups';
 import {RecentHistory} from './recent-history';
-
-type Groups = Map<string, LocalGroup>;
-
-function checkRoom(groups: Groups): void {
-  for (const {overflow} of groups.values()) if (overflow) throw overflow;
-}
-
-function pushToAll(groups: Groups, packet: Packet): void {
-  for (const group of groups.values()) group.push(packet);
-}
 
 /**
  * The default engine, which needs no broker. Services that are given the same
@@ -49,11 +38,13 @@ export class InProcessEngine implements Engine {
     qos: false,
     retain: false,
     mandatory: true,
+    ordering: true,
+    inspection: true,
   };
 
   private hosts: EngineHost[] = [];
   private readonly inboxes = new Map<string, EngineHost>();
-  private readonly groups = new FilterTrie<Groups>();
+  private readonly groups = new InProcessGroups();
   private readonly history: RecentHistory;
   private readonly bridge?: EmitterBridge;
 
@@ -87,6 +78,7 @@ export class InProcessEngine implements Engine {
     });
     return {
       history: this.history,
+      inspector: this.groups,
       publish: (packet, options) => this.publish(packet, options, host),
       subscribe: async filter => {
         if (!this.bridge || /[+#]/.test(filter)) return;
@@ -106,31 +98,28 @@ export class InProcessEngine implements Engine {
     options: SendOptions,
     from: EngineHost,
   ): void {
-    this.groups.match(packet.topic, checkRoom, undefined);
+    this.groups.checkRoom(packet.topic);
     if (!this.isWanted(packet.topic)) {
       from.count?.('unrouted', 1);
       if (options.mandatory) throw unroutedError(packet.topic);
     }
     this.history.add(packet);
     for (const host of this.hosts) host.receive(packet);
-    this.groups.match(packet.topic, pushToAll, packet);
+    this.groups.push(packet);
     this.bridge?.emit(packet);
   }
 
   private isWanted(topic: string): boolean {
     for (const host of this.hosts) if (host.wants?.(topic) ?? true) return true;
     return (
-      this.groups.matches(topic) || Boolean(this.bridge?.hasListeners(topic))
+      this.groups.wants(topic) || Boolean(this.bridge?.hasListeners(topic))
     );
   }
 
   /** An emitter has no wildcards, so this reaches the exact topic alone. */
   private receiveEmitted(packet: Packet): void {
     for (const host of this.hosts) host.receive(packet, packet.topic);
-    const groups = this.groups.get(packet.topic);
-    if (!groups) return;
-    checkRoom(groups);
-    pushToAll(groups, packet);
+    this.groups.pushToExact(packet);
   }
 
   private consume(
@@ -138,27 +127,22 @@ export class InProcessEngine implements Engine {
     listener: GroupListener,
     host: EngineHost,
   ): Consumer {
-    const filter = parseFilter(spec.filter);
-    const groups: Groups = this.groups.get(spec.filter) ?? new Map();
-    const group =
-      groups.get(spec.group) ??
-      new LocalGroup(spec.group, error =>
-        (this.hosts[0] ?? host).report(error),
-      );
-    this.groups.set(filter, groups.set(spec.group, group));
-    if (filter.exact) this.bridge?.listen(spec.filter);
-    const leave = group.join(listener, spec.prefetch);
+    const {exact} = parseFilter(spec.filter);
+    if (exact) this.bridge?.listen(spec.filter);
+    const consumer = this.groups.join(spec, listener, error =>
+      (this.hosts.includes(host) ? host : (this.hosts[0] ?? host)).report(
+        error,
+      ),
+    );
     let stopped = false;
     const stop = (): void => {
       if (stopped) return;
       stopped = true;
-      leave();
-      if (filter.exact) this.bridge?.unlisten(spec.filter);
-      if (group.size === 0) groups.delete(spec.group);
-      if (groups.size === 0) this.groups.delete(filter);
+      void consumer.stop();
+      if (exact) this.bridge?.unlisten(spec.filter);
       host.signal.removeEventListener('abort', stop);
     };
     host.signal.addEventListener('abort', stop);
-    return {stop: async () => stop(), close: async () => {}};
+    return {...consumer, stop: async () => stop()};
   }
 }

@@ -53,6 +53,8 @@ export class MqttEngine implements Engine {
       qos: true,
       retain: true,
       mandatory: v5,
+      ordering: false,
+      inspection: false,
     };
   }
 

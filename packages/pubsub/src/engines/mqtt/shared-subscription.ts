@@ -98,7 +98,8 @@ export class SharedSubscription {
   async join(listener: GroupListener, spec: GroupSpec): Promise<Consumer> {
     const deliver = (packet: Packet, settle: Settle): void =>
       listener.deliver(packet, done => this.settle(settle, done));
-    const leave = this.group.join({deliver, lost: ignore}, spec.prefetch);
+    const member = this.group.join({deliver, lost: ignore}, spec.prefetch);
+    const leave = (): void => this.group.leave(member);
     this.members.set(listener, leave);
     const stop = async (): Promise<void> => {
       if (this.members.size === 1) return this.leave();

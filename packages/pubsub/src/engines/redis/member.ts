@@ -1,87 +1,97 @@
 import {encodeTopicLevel} from '@loopwire/core';
-import {Deferred, repeat} from '@loopwire/core/async';
+import {repeat} from '@loopwire/core/async';
 import {show} from '@loopwire/core/internal';
-import {randomUUID} from 'node:crypto';
-import {setImmediate as nextTurn} from 'node:timers/promises';
 import {pubSubError} from '../../errors';
-import type {Consumer, GroupSpec, ServiceHost, ServiceListener} from '../types';
+import {disagreementError} from '../ordering';
+import type {
+  Consumer,
+  GroupAddress,
+  GroupSpec,
+  Packet,
+  ServiceHost,
+  ServiceListener,
+} from '../types';
 import {Clients, explain} from './clients';
 import type {StreamEntry} from './entries';
-import {PendingEntries} from './pending-entries';
 import type {Client} from './scripts';
-import {CONSUMER_PREFIX} from './scripts/pending';
 import type {Stream} from './stream';
 
-/** How long a member of a direct group waits between looks at the stream. */
-const DIRECT_WAIT_MS = 20;
-/** After waiting this long for room, a member checks its group for losses. */
-const LONG_WAIT_MS = 10;
-const GROUP_GONE = /NOGROUP|UNBLOCKED|no such key/;
+export const GROUP_GONE = /NOGROUP|UNBLOCKED|no such key/;
 
-/**
- * What a member keeps from one connection to the next. With its old consumer's
- * name it hands back what that held, so a reconnection is not counted as a crash.
- */
+/** What a member keeps from one connection to the next. */
 export interface MemberState {
-  consumer: string;
   /** Where its group stood in the stream. */
   position: string;
+  /**
+   * The name under which it last read. With that it hands back what it held, so
+   * a reconnection is not counted as a crash.
+   */
+  consumer?: string;
 }
 
-interface RedisInternals {
+export interface RedisInternals {
   stream: Stream;
   clients: Clients;
   host: ServiceHost;
   claimAfter: number;
-  members: WeakMap<GroupSpec, MemberState>;
+}
+
+/** The name of the consumer group, which is also part of the group's keys. */
+export function groupNameOf({group, filter}: GroupAddress): string {
+  return `${encodeTopicLevel(group)}/${filter}`;
 }
 
 /**
  * A member of the group with one name and filter. It reads the group's backlog,
  * a stream of its own to which messages are "routed" (copied). A "direct" group,
  * as version 0.1 makes them, has no route, and also reads the namespace's stream.
+ *
+ * This class joins the group and looks after it. Its subclasses take the messages.
  */
-export class StreamMember implements Consumer {
-  private readonly group: string;
-  // The name is new each time, as Redis may still serve a socket that we gave up.
-  private readonly consumer = CONSUMER_PREFIX + randomUUID();
-  private readonly backlog: PendingEntries;
-  /** What a direct group holds of the namespace's stream. */
-  private readonly main: PendingEntries;
-  private readonly tickMs: number;
-  private reader: Client;
+export abstract class StreamMember implements Consumer {
+  protected readonly group: string;
+  protected readonly backlogKey: string;
+  protected readonly tickMs: number;
+  /** The client for reads that block. */
+  protected reader: Client;
+  /** How many members the group had at the last review. */
+  protected members = 1;
+  protected direct = false;
+  protected stopped = false;
   private stopTicking?: () => unknown;
-  private roomFreed?: Deferred;
-  private position = '';
-  private direct = false;
-  private claimDue = true;
-  private stopped = false;
+  private disagreed = false;
+  private ticksWithoutProgress = 0;
+  private isStuck = false;
 
   constructor(
-    private readonly internals: RedisInternals,
-    private readonly spec: GroupSpec,
-    private readonly listener: ServiceListener,
+    protected readonly internals: RedisInternals,
+    protected readonly spec: GroupSpec,
+    protected readonly listener: ServiceListener,
+    private readonly state: MemberState,
+    protected readonly consumer: string,
   ) {
     const {stream, claimAfter, host} = internals;
-    const group = `${encodeTopicLevel(spec.group)}/${spec.filter}`;
-    const {client, prefix, key} = stream;
-    const {consumer, fail} = this;
-    const pending = {client, group, consumer, claimAfter, fail};
-    this.group = group;
-    this.backlog = new PendingEntries(pending, `${prefix}group:${group}`, true);
-    this.main = new PendingEntries(pending, key, false);
+    this.group = groupNameOf(spec);
+    this.backlogKey = `${stream.prefix}group:${this.group}`;
     this.tickMs = Math.ceil(Math.min(claimAfter / 3, host.heartbeat, 1000));
   }
 
+  /** How many messages it holds for its handlers. */
+  protected abstract get busy(): number;
+  /** Hands back what it held on an earlier connection, under that consumer's name. */
+  protected abstract takeOver(earlier: string | undefined): Promise<void>;
+  /** Takes messages until it is stopped. */
+  protected abstract read(): Promise<void>;
+  /** Keeps other members from claiming what it holds. */
+  protected abstract renew(): void;
+  /** Sends its answers, and hands back all that the service does not hold. */
+  protected abstract release(): Promise<void>;
+
   async start(): Promise<this> {
-    const {stream, clients, host, members} = this.internals;
-    const earlier = members.get(this.spec);
-    this.position = earlier?.position ?? '';
+    const {stream, clients, host} = this.internals;
     await this.review(stream.client, 0);
-    for (const pending of this.sources) {
-      if (earlier) await pending.release(earlier.consumer);
-      pending.forgetIdleConsumers();
-    }
+    await this.takeOver(this.state.consumer);
+    this.state.consumer = this.consumer;
     this.reader = await clients.open();
     host.signal.throwIfAborted();
     host.signal.addEventListener('abort', this.halt);
@@ -91,8 +101,7 @@ export class StreamMember implements Consumer {
   }
 
   async stop(): Promise<void> {
-    this.stopped = true;
-    this.roomFreed?.resolve();
+    this.stopReading();
     await this.internals.clients.end(this.reader);
     await this.release();
   }
@@ -102,26 +111,31 @@ export class StreamMember implements Consumer {
     await this.release();
   }
 
-  private get sources(): PendingEntries[] {
-    return this.direct ? [this.backlog, this.main] : [this.backlog];
+  protected get concurrency(): number {
+    return this.spec.concurrency ?? 1;
   }
 
-  private get room(): number {
-    return this.spec.prefetch - this.backlog.held.size - this.main.held.size;
+  /** How many more messages it may take. */
+  protected get room(): number {
+    const {prefetch} = this.spec;
+    const most = this.isStuck ? Math.min(this.concurrency, prefetch) : prefetch;
+    return most - this.busy;
   }
 
-  private async release(): Promise<void> {
-    await Promise.all(this.sources.map(pending => pending.release()));
+  protected get label(): string {
+    return `The group ${show(this.spec.group)}`;
   }
 
-  private readonly halt = (): void => {
+  protected noteProgress(): void {
+    this.isStuck = false;
+    this.ticksWithoutProgress = 0;
+  }
+
+  protected stopReading(): void {
     this.stopped = true;
-    this.roomFreed?.resolve();
-    this.stopTicking?.();
-    this.internals.host.signal.removeEventListener('abort', this.halt);
-  };
+  }
 
-  private readonly fail = (error: Error): void => {
+  protected readonly fail = (error: Error): void => {
     const {clients, host} = this.internals;
     if (this.stopped) return;
     this.halt();
@@ -130,125 +144,73 @@ export class StreamMember implements Consumer {
     else host.lost(explain(error));
   };
 
-  private onTick(): void {
-    this.backlog.renew();
-    this.main.renew();
-    this.claimDue = true;
-    if (this.stopped) return;
-    this.review(this.internals.stream.client, 0).catch(this.fail);
-  }
-
-  /** Prefers what other members have left, then the backlog, then the stream. */
-  private async read(): Promise<void> {
-    for (let more = true; !this.stopped;) {
-      if (this.room <= 0) {
-        await this.whenRoom();
-      } else if (this.claimDue) {
-        this.claimDue = false;
-        for (const pending of this.sources) await this.claim(pending);
-      } else if (!this.direct) {
-        await this.readBacklog(['BLOCK', this.tickMs]);
-      } else {
-        const wait = more ? [] : ['BLOCK', DIRECT_WAIT_MS];
-        if (await this.readBacklog(wait)) continue;
-        more = await this.review(this.reader, this.room);
-      }
-    }
-  }
-
-  private async whenRoom(): Promise<void> {
-    const since = performance.now();
-    await (this.roomFreed = new Deferred()).promise;
-    await nextTurn();
-    // Report any loss before delivering the messages that follow it.
-    if (performance.now() - since > LONG_WAIT_MS && !this.stopped) {
-      await this.review(this.reader, 0);
-    }
-  }
-
-  /** Gives whether the backlog had any message. */
-  private async readBacklog(wait: Array<string | number>): Promise<boolean> {
-    const reply = (await this.reader.callBuffer(
-      'XREADGROUP',
-      ...['GROUP', this.group, this.consumer, 'COUNT', this.room, ...wait],
-      ...['STREAMS', this.backlog.key, '>'],
-    )) as [[Buffer, StreamEntry[]]] | null;
-    if (reply) this.deliver(this.backlog, reply[0][1], 0);
-    return reply !== null;
-  }
-
-  /** Claims what was handed back, or else one message that was never answered. */
-  private async claim(pending: PendingEntries): Promise<void> {
-    const take = async (what: number | 'suspect'): Promise<boolean> => {
-      const [entries, unanswered, gap] = await pending.claim(this.reader, what);
-      if (gap) this.internals.stream.reportLoss(this.label);
-      if (gap || entries.length > 0) this.claimDue = true;
-      this.deliver(pending, entries, what === 'suspect' ? unanswered : 0);
-      return unanswered > 0 && entries.length === 0;
-    };
-    const suspected = await take(this.room).catch(error => {
-      // Another member has just made the group a routed one.
-      if (pending === this.main && GROUP_GONE.test(error.message)) return false;
-      throw error;
-    });
-    if (!suspected) return;
-    await this.listener.isolate(async () => void (await take('suspect')));
+  /** Reads a backlog's entry, which begins with a field that holds the original's id. */
+  protected packetOfCopy(fields: Buffer[]): Packet | undefined {
+    const id = fields[1].toString('latin1');
+    return this.internals.stream.toPacket(id, fields.slice(2));
   }
 
   /**
-   * Runs the `REVIEW` script, and reports the group's losses. A direct group also
-   * takes up to `room` messages, and learns from the result whether there are more.
+   * Runs the `REVIEW` script, and reports what it finds. A direct group also takes
+   * up to `room` entries from the namespace's stream, and learns if there are more.
    */
-  private async review(client: Client, room: number): Promise<boolean> {
-    const {stream, host, claimAfter, members} = this.internals;
-    const {group, consumer, label} = this;
-    const args = [...stream.bounds, group, consumer, this.position, claimAfter];
-    const [position, made, direct, lost, gap, entries] =
+  protected async review(
+    client: Client,
+    room: number,
+  ): Promise<{entries: StreamEntry[]; more: boolean}> {
+    const {stream, host, claimAfter} = this.internals;
+    const {group, consumer, label, state} = this;
+    const args = [
+      ...stream.bounds,
+      group,
+      consumer,
+      state.position,
+      claimAfter,
+    ];
+    const [position, made, direct, lost, gap, entries, members, disagrees] =
       await client.loopwireReviewBuffer(stream.key, [...args, room]);
     if (lost > 0) {
       host.count('trimmed', lost);
       const message = `${label} has lost ${lost} of its messages, the oldest of a backlog that outgrew "maxHistory"`;
       host.report(pubSubError('MESSAGES_LOST', message));
     }
-    if (made && this.position) {
-      const message = `${label} may have missed messages: Redis no longer has ${show(this.backlog.key)}`;
+    if (made && state.position) {
+      const message = `${label} may have missed messages: Redis no longer has ${show(this.backlogKey)}`;
       host.report(pubSubError('MESSAGES_LOST', message));
     } else if (gap) {
       stream.reportLoss(label);
     }
-    this.position = position.toString('latin1');
+    if (disagrees && !this.disagreed) host.report(disagreementError(this.spec));
+    this.disagreed = disagrees > 0;
+    this.members = Math.max(members, 1);
     this.direct = direct > 0;
-    members.set(this.spec, {consumer, position: this.position});
-    this.deliver(this.main, entries, 0);
-    return direct > 1 || entries.length > 0;
+    state.position = position.toString('latin1');
+    return {entries, more: direct > 1 || entries.length > 0};
   }
 
-  private get label(): string {
-    return `The group ${show(this.spec.group)}`;
+  private readonly halt = (): void => {
+    this.stopReading();
+    this.stopTicking?.();
+    this.internals.host.signal.removeEventListener('abort', this.halt);
+  };
+
+  private onTick(): void {
+    this.returnIfStuck();
+    this.renew();
+    if (this.stopped) return;
+    this.review(this.internals.stream.client, 0).catch(this.fail);
   }
 
-  private deliver(
-    pending: PendingEntries,
-    entries: StreamEntry[],
-    unanswered: number,
-  ): void {
-    const {stream} = this.internals;
-    for (const [entryId, fields] of entries) {
-      if (this.stopped) return;
-      const id = entryId.toString('latin1');
-      const settle = (done: boolean): void => {
-        pending.settle(id, done);
-        if (!done) this.claimDue = true;
-        this.roomFreed?.resolve();
-        this.roomFreed = undefined;
-      };
-      // A copy in the backlog begins with a field that holds the original's id.
-      const packet = pending.isBacklog
-        ? stream.toPacket(fields[1].toString('latin1'), fields.slice(2))
-        : stream.toPacket(id, fields);
-      pending.held.add(id);
-      if (packet) this.listener.deliver(packet, settle, unanswered);
-      else settle(true);
-    }
+  /**
+   * A member whose handlers have finished nothing for `claimAfter` leaves what it
+   * has prefetched to the others, and prefetches again once a handler finishes.
+   */
+  private returnIfStuck(): void {
+    if (this.isStuck) return;
+    if (this.busy <= this.concurrency) return this.noteProgress();
+    const idle = this.ticksWithoutProgress++ * this.tickMs;
+    if (idle < this.internals.claimAfter || this.members === 1) return;
+    this.isStuck = true;
+    this.listener.returnUnstarted();
   }
 }

@@ -14,9 +14,11 @@ import type {
 } from '../types';
 import {Clients, explain, isReadOnly, isWritable, pipeline} from './clients';
 import {frameReply, unframeReply} from './entries';
+import {RedisInspector} from './inspector';
 import {LiveReader, LiveReaderState} from './live-reader';
-import {MemberState, StreamMember} from './member';
+import {OrderedMember, OrderedState} from './ordered-member';
 import {Stream} from './stream';
+import {UnorderedMember} from './unordered-member';
 import {Writer} from './writer';
 
 interface RedisSettings extends BrokerSettings {
@@ -40,10 +42,12 @@ export class RedisEngine implements Engine {
     retain: false,
     // The stream takes every message, and cannot tell who reads it.
     mandatory: false,
+    ordering: true,
+    inspection: true,
   };
 
   private liveState?: LiveReaderState;
-  private readonly members = new WeakMap<GroupSpec, MemberState>();
+  private readonly members = new WeakMap<GroupSpec, OrderedState>();
 
   constructor(private readonly settings: RedisSettings) {}
 
@@ -65,7 +69,7 @@ export class RedisEngine implements Engine {
     writer.watch(watcher).catch(error => host.lost(explain(error)));
     const live = new LiveReader(stream, clients, host, this.liveState);
     this.liveState = live.state;
-    const internals = {stream, clients, host, claimAfter, members};
+    const internals = {stream, clients, host, claimAfter};
     const replyPrefix = `${prefix}reply:`;
     const fail = (error: Error): never => {
       if (isReadOnly(error) || !isWritable(client)) host.lost(error);
@@ -74,11 +78,16 @@ export class RedisEngine implements Engine {
 
     return {
       history: stream,
+      inspector: new RedisInspector(stream, claimAfter, fail),
       publish: (packet, options) => writer.publish(packet, options),
       subscribe: filter => live.add(filter).catch(fail),
       unsubscribe: filter => live.remove(filter),
-      consume: (spec, listener: ServiceListener) =>
-        new StreamMember(internals, spec, listener).start().catch(fail),
+      consume(spec, listener: ServiceListener) {
+        const state = members.get(spec) ?? {position: ''};
+        members.set(spec, state);
+        const Member = spec.orderBy ? OrderedMember : UnorderedMember;
+        return new Member(internals, spec, listener, state).start().catch(fail);
+      },
       inbox: () =>
         listenForReplies(clients, replyPrefix + randomUUID(), host).catch(fail),
       reply(address, packet) {

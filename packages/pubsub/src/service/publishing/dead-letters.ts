@@ -1,10 +1,13 @@
 import {codeOf, messageOf, redact} from '@loopwire/core/internal';
+import {randomBytes} from 'node:crypto';
 import type {Packet} from '../../engines/types';
 import {PubSubErrorCodes} from '../../errors';
 import {UNPRINTABLE} from '../../topics/topic';
 import type {BrokerConnection} from '../connections/broker-connection';
 import {headersRule} from '../options';
 import {DEAD_LETTER} from '../router';
+import type {Delivery, Subscription} from '../subscriptions/subscription';
+import type {DeadLetter} from '../types';
 import {visibleIdOf} from './held-messages';
 import type {Publisher} from './publisher';
 
@@ -32,11 +35,66 @@ function validHeaders(given: Packet['headers'] = {}): Record<string, string> {
   return kept;
 }
 
-/** Publishes the same body on `dead-letter/<topic>`, with the error. */
+/** What a kept dead letter says about its failure. This format is stored. */
+export interface KeptFailure extends Pick<DeadLetter, 'error' | 'attempts'> {
+  /** When it failed, in milliseconds since 1970. */
+  at: number;
+  /** The message's `params`, as the broker does not know the filter's names. */
+  params: Record<string, string>;
+}
+
+/** Publishes a failed message, and has its group keep it. Rejects if either fails. */
 export async function sendDeadLetter(
+  subscription: Subscription,
+  delivery: Delivery,
+  {error, attempts}: {error: unknown; attempts: number},
+): Promise<void> {
+  const {packet, filter} = delivery;
+  const code = codeOf(error);
+  const failure: KeptFailure = {
+    error: {
+      code: code === undefined ? undefined : printable(String(code)),
+      message: printable(messageOf(error)),
+    },
+    attempts,
+    at: Date.now(),
+    params: filter.params(packet.topic),
+  };
+  const {publisher, options} = subscription;
+  await publish(publisher, packet, failure, options.group);
+  await keep(subscription, delivery, failure);
+}
+
+async function keep(
+  subscription: Subscription,
+  delivery: Delivery,
+  failure: KeptFailure,
+): Promise<void> {
+  const {options, internals} = subscription;
+  const {packet, broker, member} = delivery;
+  const max = options.maxDeadLetters ?? internals.settings.maxDeadLetters;
+  if (!member || max === 0 || !broker?.engine.capabilities.inspection) return;
+  const id = randomBytes(8).toString('hex');
+  const letter = {id, packet, failure: JSON.stringify(failure)};
+  try {
+    await broker.send(
+      'Keeping a dead letter',
+      ({inspector}) => inspector?.keep(member.spec, letter, max),
+      false,
+    );
+  } catch (refusal) {
+    // An account without the rights to keep it would otherwise get it for ever.
+    if (codeOf(refusal) !== PubSubErrorCodes.REFUSED) throw refusal;
+    subscription.report(refusal, delivery, failure.attempts);
+  }
+}
+
+/** Publishes the same body on `dead-letter/<topic>`, with the error. */
+async function publish(
   publisher: Publisher,
   packet: Packet,
-  failure: {error: unknown; attempts: number; group?: string},
+  {error, attempts}: KeptFailure,
+  group: string | undefined,
 ): Promise<void> {
   // A dead letter that fails makes no other, or there would be no end to them.
   if (packet.topic.split('/', 1)[0] === DEAD_LETTER) return;
@@ -49,11 +107,9 @@ export async function sendDeadLetter(
     topic = DEAD_LETTER;
     broker = publisher.brokerFor(topic, {});
   }
-  const {error, attempts, group} = failure;
-  const code = codeOf(error);
   const headers = validHeaders(packet.headers);
-  headers['x-error'] = printable(messageOf(error));
-  if (code !== undefined) headers['x-error-code'] = printable(String(code));
+  headers['x-error'] = error.message;
+  if (error.code !== undefined) headers['x-error-code'] = error.code;
   headers['x-attempts'] = String(attempts);
   headers['x-original-topic'] = printable(packet.topic);
   headers['x-original-id'] = printable(visibleIdOf(packet) ?? '');

@@ -1,7 +1,7 @@
 // The steps from a new `Subscription` to one that its brokers have acknowledged.
 import {ErrorCodes, LoopwireError} from '@loopwire/core';
 import {withTimeout} from '@loopwire/core/async';
-import {codeOf, show} from '@loopwire/core/internal';
+import {codeOf, invalidOption, show} from '@loopwire/core/internal';
 import {ignore} from '../../errors';
 import type {Filter} from '../../topics/filter';
 import {invalidTopic} from '../../topics/topic';
@@ -16,7 +16,7 @@ import type {Subscription} from './subscription';
 /** Returns the subscription's brokers, or throws if one cannot serve it. */
 export function brokersOf(subscription: Subscription): BrokerConnection[] {
   const {filters, options, publisher, internals} = subscription;
-  const {group, durable, since, qos} = options;
+  const {group, durable, since, qos, orderBy} = options;
   const brokers = new Set<BrokerConnection>();
   for (const filter of filters) {
     for (const broker of publisher.router.forFilter(filter)) {
@@ -29,6 +29,7 @@ export function brokersOf(subscription: Subscription): BrokerConnection[] {
   for (const {engine} of brokers) {
     if (group) requireCapability(engine, 'groups', '"group"');
     if (durable) requireCapability(engine, 'durable');
+    if (orderBy) requireCapability(engine, 'ordering', '"orderBy"');
     if (qos !== undefined) requireCapability(engine, 'qos');
     if (replays)
       requireCapability(engine, 'replay', '"since", without a "log",');
@@ -40,7 +41,31 @@ export function brokersOf(subscription: Subscription): BrokerConnection[] {
     const message = '"since" needs a "log" when the filters span engines';
     throw new LoopwireError(ErrorCodes.UNSUPPORTED, message);
   }
+  if (orderBy && brokers.size > 1) {
+    const message =
+      '"orderBy" needs a filter whose topics all go to one engine';
+    throw new LoopwireError(ErrorCodes.UNSUPPORTED, message);
+  }
+  for (const broker of brokers) checkQueueIsOwn(subscription, broker);
   return [...brokers];
+}
+
+/** Filters may share a named queue, but one queue can have only one kind of key. */
+function checkQueueIsOwn(
+  {options, filters}: Subscription,
+  broker: BrokerConnection,
+): void {
+  if (!options.queue) return;
+  for (const other of broker.subscriptions) {
+    if (!(other instanceof GroupMember)) continue;
+    const {queue, filter, orderBy} = other.spec;
+    if (queue !== options.queue || !(orderBy ?? options.orderBy)) continue;
+    if (filters.every(({pattern}) => pattern === filter)) continue;
+    throw invalidOption(
+      'orderBy',
+      `needs a "queue" that no other filter shares, as ${show(filter)} does`,
+    );
+  }
 }
 
 /** Authorizes and subscribes, each within `timeout`. A failure ends the subscription. */

@@ -11,19 +11,23 @@ import {ignore, pubSubError, wrapError} from '../../errors';
 import type {Filter} from '../../topics/filter';
 import type {BrokerConnection} from '../connections/broker-connection';
 import {BrokerSubscription} from '../connections/broker-subscription';
-import type {Delivery, Subscription} from './subscription';
+import type {Delivery, Membership, Subscription} from './subscription';
 
 const RESTART_DELAY_MS = 100;
 const MIN_PREFETCH = 16;
 const MAX_PREFETCH = 65_535;
+/** The most messages that may wait for a retry without counting against `prefetch`. */
+const MAX_EXTRA_ROOM = 1000;
 
 /** Feeds one filter of a subscription from its group on one broker. */
-export class GroupMember extends BrokerSubscription {
-  private readonly spec: GroupSpec;
+export class GroupMember extends BrokerSubscription implements Membership {
+  readonly spec: GroupSpec;
   /** The deliveries that await an answer. `prefetch` bounds them. */
   private readonly unsettled = new Set<Settle>();
   /** Is also notified when the member stops or loses its consumer. */
   private readonly allSettled = new Condition();
+  /** How many of them wait for a retry, in an ordered group. */
+  private retrying = 0;
   private consumer?: Promise<Consumer>;
   private stopping?: Promise<void>;
 
@@ -51,6 +55,7 @@ export class GroupMember extends BrokerSubscription {
       concurrency,
       maxDeliveries,
       qos,
+      orderBy: subscription.orderLevels,
     };
     this.register();
   }
@@ -71,7 +76,28 @@ export class GroupMember extends BrokerSubscription {
     this.consumer = undefined;
     if (!this.broker.engine.capabilities.durable) return;
     // The broker delivers again what no handler has begun.
-    this.subscription.removeUnsettled(it => this.unsettled.delete(it.settle!));
+    const dropped = this.subscription.removeUnsettled(it =>
+      this.unsettled.delete(it.settle!),
+    );
+    // An ordered member may keep its claims across connections, so it has to be told.
+    if (this.spec.orderBy) for (const {settle} of dropped) settle!(false);
+  }
+
+  countRetrying(change: 1 | -1): void {
+    this.retrying += change;
+    if (this.isSettled) this.allSettled.notify();
+    void this.consumer?.then(it => it.setExtraRoom?.(this.extraRoom), ignore);
+  }
+
+  private get extraRoom(): number {
+    // With `maxDeliveries: 1`, a crash would make dead letters of all that is held.
+    if (this.spec.maxDeliveries === 1) return 0;
+    return Math.min(this.retrying, MAX_EXTRA_ROOM);
+  }
+
+  /** Whether no handler runs or waits, apart from those that wait for a retry. */
+  private get isSettled(): boolean {
+    return this.unsettled.size <= this.retrying;
   }
 
   protected async subscribeOn(connection: EngineConnection): Promise<void> {
@@ -79,9 +105,18 @@ export class GroupMember extends BrokerSubscription {
     const isActive = (): boolean =>
       this.consumer === consumer && !this.stopping;
     const consumer: Promise<Consumer> = connection.consume!(this.spec, {
-      deliver: (packet, settle, unanswered) => {
+      deliver: (packet, settle, unanswered, isHeld) => {
         broker.fillIdAndTime(packet);
-        this.memberFor(packet).receive(packet, this.track(settle), unanswered);
+        this.memberFor(packet).receive(
+          packet,
+          this.track(settle),
+          unanswered,
+          isHeld,
+        );
+      },
+      returnUnstarted: () => {
+        const own = this.subscription.removeUnsettled(it => it.member === this);
+        for (const {settle} of own) settle!(false);
       },
       // Wait a turn, because the engine may ask before `consume` has returned.
       isolate: take =>
@@ -94,7 +129,7 @@ export class GroupMember extends BrokerSubscription {
       },
     });
     this.consumer = consumer;
-    await consumer;
+    (await consumer).setExtraRoom?.(this.extraRoom);
   }
 
   /** A named queue holds the messages of every filter that is bound to it. */
@@ -109,7 +144,12 @@ export class GroupMember extends BrokerSubscription {
     return this;
   }
 
-  private receive(packet: Packet, settle: Settle, unanswered = 0): void {
+  private receive(
+    packet: Packet,
+    settle: Settle,
+    unanswered = 0,
+    isHeld?: () => boolean,
+  ): void {
     const {subscription, filter, broker} = this;
     const {queue, group, maxDeliveries} = this.spec;
     const {topic} = packet;
@@ -128,7 +168,12 @@ export class GroupMember extends BrokerSubscription {
       const message = `A message on ${show(topic)} was handed out ${unanswered} times ("maxDeliveries") without an answer: it may end the process that handles it`;
       fault = {error: pubSubError('UNANSWERED', message), attempts: unanswered};
     }
-    subscription.receive(packet, filter, broker, settle, fault);
+    subscription.receive(packet, filter, broker, {
+      settle,
+      member: this,
+      isHeld,
+      fault,
+    });
   }
 
   /**
@@ -151,7 +196,7 @@ export class GroupMember extends BrokerSubscription {
     const tracked: Settle = done => {
       this.unsettled.delete(tracked);
       settle(done);
-      if (this.unsettled.size === 0) this.allSettled.notify();
+      if (this.isSettled) this.allSettled.notify();
     };
     this.unsettled.add(tracked);
     return tracked;
@@ -176,7 +221,7 @@ export class GroupMember extends BrokerSubscription {
 
   /** Waits for `timeout` at most, so that a hung handler cannot block the rest. */
   private async whenSettled(): Promise<void> {
-    if (this.unsettled.size === 0) return;
+    if (this.isSettled) return;
     await this.allSettled.wait(this.broker.internals.settings.timeout);
   }
 

@@ -2,6 +2,7 @@ import {Condition, sleep} from '@loopwire/core/async';
 import {isTracing} from '@loopwire/core/tracing';
 import {AsyncResource} from 'node:async_hooks';
 import {setMaxListeners} from 'node:events';
+import {Fifo} from '../../fifo';
 import {SchemaMismatchError} from '../../schemas/mismatch';
 import type {Filter} from '../../topics/filter';
 import type {MessageSource} from '../connections/broker-subscription';
@@ -26,6 +27,10 @@ function isDurable({settle, broker}: Delivery): boolean {
 export class HandlerSubscription extends Subscription {
   private readonly concurrency = this.options.concurrency ?? 1;
   private running = 0;
+  /** The ordered messages that wait for a retry. They do not count as `running`. */
+  private retrying = 0;
+  /** Those of them whose delay is over, and that wait for a handler to finish. */
+  private readonly dueRetries = new Fifo<() => void>();
   private scheduled = false;
   private draining = false;
   private idle?: Condition;
@@ -89,12 +94,16 @@ export class HandlerSubscription extends Subscription {
   }
 
   whenIdle(): Promise<unknown> | undefined {
-    if (this.running === 0 && !this.scheduled) return undefined;
+    if (this.isIdle) return undefined;
     return (this.idle ??= new Condition()).wait();
   }
 
   protected invoke(message: Message, _delivery: Delivery): unknown {
     return this.handler(message.payload, message);
+  }
+
+  private get isIdle(): boolean {
+    return this.running + this.retrying === 0 && !this.scheduled;
   }
 
   protected get isFree(): boolean {
@@ -112,17 +121,14 @@ export class HandlerSubscription extends Subscription {
     error: unknown,
     attempts: number,
   ): Promise<boolean> {
-    const {internals, options} = this;
-    const {packet} = delivery;
-    const {group, retry} = options;
-    const detail = {topic: packet.topic, id: packet.id, group, attempts};
-    internals.report(error, detail);
+    const {group, retry} = this.options;
+    this.report(error, delivery, attempts);
     if (!(group ?? retry)) return true;
     try {
-      await sendDeadLetter(this.publisher, packet, {error, attempts, group});
+      await sendDeadLetter(this, delivery, {error, attempts});
       return true;
     } catch (refusal) {
-      internals.report(refusal, detail);
+      this.report(refusal, delivery, attempts);
       if (group) await this.waitToRetry(delivery, RETURN_DELAY_MS);
       return false;
     }
@@ -153,9 +159,13 @@ export class HandlerSubscription extends Subscription {
   }
 
   private scheduleNext(): void {
+    while (this.dueRetries.length > 0 && this.running < this.concurrency) {
+      this.running++;
+      this.dueRetries.shift()!();
+    }
     this.freed?.notify();
     if (this.buffer.length > 0 && !this.ended) this.wake();
-    if (this.running === 0 && !this.scheduled) this.idle?.notify();
+    if (this.isIdle) this.idle?.notify();
   }
 
   private run(delivery: Delivery): void {
@@ -215,9 +225,7 @@ export class HandlerSubscription extends Subscription {
     for (const delay of delivery.wasDecoded ? this.retryDelays : []) {
       if (error instanceof SchemaMismatchError) break;
       if (!(await this.waitToRetry(delivery, delay))) {
-        if (!delivery.settle) {
-          this.internals.report(error, {topic: delivery.packet.topic});
-        }
+        if (!delivery.settle) this.report(error, delivery);
         return this.complete(delivery, false);
       }
       this.internals.counters.retries++;
@@ -243,6 +251,28 @@ export class HandlerSubscription extends Subscription {
     const kind = durable ? 'durable' : 'any';
     const {signal} = (this.retryAborts[kind] ??= new AbortController());
     setMaxListeners(0, signal);
-    return sleep(millis, {signal});
+    const delay = sleep(millis, {signal});
+    // Without `orderBy`, keeping the handler's place is what keeps the order.
+    if (!this.orderLevels) return delay;
+    await this.letOtherKeysRun(delivery, delay);
+    return !signal.aborted && (delivery.isHeld?.() ?? true);
+  }
+
+  /** Gives up a handler's place during `delay`, and then waits for one again. */
+  private async letOtherKeysRun(
+    {member}: Delivery,
+    delay: Promise<unknown>,
+  ): Promise<void> {
+    this.running--;
+    this.retrying++;
+    member!.countRetrying(1);
+    this.scheduleNext();
+    await delay;
+    await new Promise<void>(resolve => {
+      this.dueRetries.push(resolve);
+      this.scheduleNext();
+    });
+    this.retrying--;
+    member!.countRetrying(-1);
   }
 }

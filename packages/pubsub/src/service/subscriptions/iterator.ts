@@ -125,20 +125,16 @@ export class IteratorSubscription extends Subscription {
   }
 
   /** Reports an unreadable message, and in a group makes it a dead letter. */
-  private async skip(
-    {packet, settle, fault}: Delivery,
-    error: unknown,
-  ): Promise<void> {
-    const {internals, publisher} = this;
-    const {group} = this.options;
-    internals.report(error, {topic: packet.topic, id: packet.id, group});
+  private async skip(delivery: Delivery, error: unknown): Promise<void> {
+    const {settle, fault} = delivery;
+    this.report(error, delivery);
     if (!settle) return;
     try {
       const attempts = fault?.attempts ?? 1;
-      await sendDeadLetter(publisher, packet, {error, attempts, group});
+      await sendDeadLetter(this, delivery, {error, attempts});
       settle(true);
     } catch (refusal) {
-      internals.report(refusal, {topic: packet.topic});
+      this.report(refusal, delivery);
       startTimer(RETURN_DELAY_MS, () => settle(false), {unref: true});
     }
   }

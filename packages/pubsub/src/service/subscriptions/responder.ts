@@ -31,7 +31,7 @@ export class Responder extends HandlerSubscription {
       reply.headers = {[ERROR_HEADER]: '1'};
       await this.reply(delivery, reply);
     } catch {
-      this.internals.report(error, {topic: delivery.packet.topic});
+      this.report(error, delivery);
     }
     return true;
   }
@@ -46,12 +46,13 @@ export class Responder extends HandlerSubscription {
    * The handler has run, so a reply that cannot be sent is only reported. If the
    * broker refuses it, this throws, and the requester gets that error instead.
    */
-  private reply({broker, packet}: Delivery, reply: Packet): Promise<void> {
+  private reply(delivery: Delivery, reply: Packet): Promise<void> {
+    const {broker, packet} = delivery;
     return broker!
       .send('reply', connection => connection.reply!(packet.replyTo!, reply))
       .catch(error => {
         if (codeOf(error) === PubSubErrorCodes.REFUSED) throw error;
-        this.internals.report(error, {topic: packet.topic});
+        this.report(error, delivery);
       });
   }
 }

@@ -1,6 +1,6 @@
 import {Condition, Deferred} from '@loopwire/core/async';
 import {messageOf, show} from '@loopwire/core/internal';
-import type {Packet, Settle} from '../../engines/types';
+import type {GroupSpec, Packet, Settle} from '../../engines/types';
 import {pubSubError} from '../../errors';
 import {Fifo} from '../../fifo';
 import {payloadOf} from '../../payloads/packets';
@@ -13,12 +13,20 @@ import type {SubscribeSettings} from '../options';
 import {visibleHeadersOf, visibleIdOf} from '../publishing/held-messages';
 import type {Publisher} from '../publishing/publisher';
 import type {Message, Overflow} from '../types';
+import {orderLevelsOf} from './order-by';
 
 /** A replay pauses when this many messages wait for the subscriber. */
 const REPLAY_AHEAD = 256;
 
 /** Wraps what ended a subscription, because anything can be thrown. */
 export type Failure = {error: unknown};
+
+/** The group member that a delivery came through. */
+export interface Membership {
+  readonly spec: GroupSpec;
+  /** Adds to the number of its messages that wait for a retry without a handler. */
+  countRetrying(change: 1 | -1): void;
+}
 
 /** One message on its way to one subscriber. */
 export interface Delivery {
@@ -28,6 +36,10 @@ export interface Delivery {
   broker?: BrokerConnection;
   /** Acknowledges or returns a group's message, and is absent otherwise. */
   settle?: Settle;
+  /** Is present with `settle`. */
+  member?: Membership;
+  /** In an ordered group: gives false once another member may have the message. */
+  isHeld?: () => boolean;
   /** Says why it must not reach the handler, and how often it was tried. */
   fault?: {error: Error; attempts: number};
   /** Is set once the payload has been decoded. Only then can a retry help. */
@@ -48,6 +60,8 @@ export abstract class Subscription {
   ended = false;
 
   readonly internals: ServiceInternals;
+  /** The indexes of the topic levels that `orderBy` names. */
+  readonly orderLevels?: number[];
   protected readonly schema?: PayloadSchema;
   private readonly maxBuffer: number;
   private stopping?: Promise<void>;
@@ -66,6 +80,8 @@ export abstract class Subscription {
     const internals = (this.internals = publisher.internals);
     this.maxBuffer = options.maxBuffer ?? internals.settings.maxBuffer;
     this.schema = options.schema && internals.compileSchema(options.schema);
+    if (options.orderBy)
+      this.orderLevels = orderLevelsOf(options.orderBy, filters);
   }
 
   /** Is called when the buffer has a new message. */
@@ -82,10 +98,18 @@ export abstract class Subscription {
     packet: Packet,
     filter: Filter,
     broker: BrokerConnection,
-    settle?: Settle,
-    fault?: Delivery['fault'],
+    fromGroup?: Pick<Delivery, 'settle' | 'member' | 'isHeld' | 'fault'>,
   ): void {
-    const delivery = {packet, filter, broker, settle, fault, wasDecoded: false};
+    const delivery: Delivery = {
+      packet,
+      filter,
+      broker,
+      settle: fromGroup?.settle,
+      member: fromGroup?.member,
+      isHeld: fromGroup?.isHeld,
+      fault: fromGroup?.fault,
+      wasDecoded: false,
+    };
     if (this.intercept) this.intercept(delivery);
     else if (this.enqueue(this.buffer, delivery)) this.wake();
   }
@@ -166,13 +190,25 @@ export abstract class Subscription {
     await this.end();
   }
 
+  /** Emits `failure` with what identifies the message. */
+  report(error: unknown, {packet}: Delivery, attempts?: number): void {
+    const {topic} = packet;
+    const {group} = this.options;
+    const detail = {topic, id: visibleIdOf(packet), group};
+    this.internals.report(error, attempts ? {...detail, attempts} : detail);
+  }
+
   /** Returns the unhandled messages to their group. */
   protected returnUnhandled(): void {
     for (const {settle} of this.removeUnsettled().reverse()) settle!(false);
   }
 
   protected take(): Delivery | undefined {
-    const delivery = this.buffer.shift();
+    let delivery = this.buffer.shift();
+    while (delivery?.isHeld && !delivery.isHeld()) {
+      delivery.settle!(false);
+      delivery = this.buffer.shift();
+    }
     if (this.buffer.length === 0) this.emptied?.notify();
     return delivery;
   }

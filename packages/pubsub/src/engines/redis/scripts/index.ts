@@ -1,6 +1,14 @@
 import type {Redis} from 'ioredis';
 import {APPEND, AppendReply} from './append';
 import {
+  GroupRow,
+  GROUPS,
+  KEEP_LETTER,
+  LIST_LETTERS,
+  REMOVE_LETTER,
+} from './inspection';
+import {ORDER, OrderReply} from './order';
+import {
   ACKNOWLEDGE,
   CLAIM,
   ClaimReply,
@@ -20,6 +28,11 @@ export interface Client extends Redis {
   loopwireAcknowledge: Script<null>;
   loopwireHandBack: Script<null>;
   loopwireForgetIdle: Script<null>;
+  loopwireOrderBuffer: Script<OrderReply>;
+  loopwireGroups: Script<GroupRow[]>;
+  loopwireKeepLetter: Script<null>;
+  loopwireListLettersBuffer: Script<Array<[id: Buffer, bytes: Buffer]>>;
+  loopwireRemoveLetter: Script<'unknown' | 'no group' | 'removed'>;
 }
 
 const SCRIPTS = {
@@ -29,6 +42,11 @@ const SCRIPTS = {
   loopwireAcknowledge: ACKNOWLEDGE,
   loopwireHandBack: HAND_BACK,
   loopwireForgetIdle: FORGET_IDLE,
+  loopwireOrder: ORDER,
+  loopwireGroups: GROUPS,
+  loopwireKeepLetter: KEEP_LETTER,
+  loopwireListLetters: LIST_LETTERS,
+  loopwireRemoveLetter: REMOVE_LETTER,
 };
 
 export function withScripts(client: Redis): Client {

@@ -1,11 +1,73 @@
 import type {StreamEntry} from '../entries';
 
-/** Tells our consumers from those of version 0.1. */
+/**
+ * Tells our consumers from those of version 0.1. A member's name goes on with a
+ * UUID, and in an ordered group with `:` and the levels of its `orderBy`.
+ */
 export const CONSUMER_PREFIX = 'loopwire:';
 
+/** Lua: who reads a group. A consumer that is named by a word is no member. */
 export const CONSUMERS = `
+local PREFIX = '${CONSUMER_PREFIX}'
+local RETURNED = PREFIX .. 'returned'
+-- A member is heard from every second, so one that is silent for this long is gone.
+local MAX_SILENCE = 5000
+
 local function isOurs(consumer)
-  return string.sub(consumer, 1, ${CONSUMER_PREFIX.length}) == '${CONSUMER_PREFIX}'
+  return string.sub(consumer, 1, #PREFIX) == PREFIX
+end
+
+local function isMember(consumer)
+  return consumer ~= 'unlisted' and not string.find(consumer, '^' .. PREFIX .. '%a+$')
+end
+
+local function orderOf(consumer)
+  return isOurs(consumer) and string.match(consumer, ':([%d,]+)$') or ''
+end
+
+-- Adds the names of a stream's live members to a set, and gives that.
+local function findMembers(key, group, claimAfter, found)
+  local rows = redis.pcall('XINFO', 'CONSUMERS', key, group)
+  for _, row in ipairs(rows) do
+    if isMember(row[2]) and row[6] < math.min(claimAfter, MAX_SILENCE) then
+      found[row[2]] = true
+    end
+  end
+  return found
+end
+`;
+
+/** Lua: acknowledges entries. */
+export const ACKNOWLEDGING = `
+-- Lua cannot pass on many thousands of arguments. The size of a part is even.
+local function inParts(list, send)
+  for first = 1, #list, 1000 do
+    send(unpack(list, first, math.min(first + 999, #list)))
+  end
+end
+
+local function lastDelivered(key, group)
+  for _, info in ipairs(call('XINFO', 'GROUPS', key)) do
+    if info[2] == group then return info[8] end
+  end
+end
+
+-- Every entry before this id has been delivered and acknowledged.
+local function firstUnfinished(key, group)
+  local held = call('XPENDING', key, group, '-', '+', 1)[1]
+  if held then return held[1] end
+  local time, number = string.match(lastDelivered(key, group), '(%d+)-(%d+)')
+  return time .. '-' .. (number + 1)
+end
+
+local function acknowledge(key, group, ids, deletes)
+  if #ids == 0 then return end
+  inParts(ids, function(...) call('XACK', key, group, ...) end)
+  -- One trim costs far less than a deletion for each, and mostly covers them all.
+  if deletes
+    and call('XTRIM', key, 'MINID', firstUnfinished(key, group)) ~= #ids then
+    inParts(ids, function(...) call('XDEL', key, ...) end)
+  end
 end
 `;
 
@@ -16,31 +78,10 @@ local key, group, consumer = KEYS[1], ARGV[1], ARGV[2]
 `;
 
 /** Its arguments are 1 to delete the entries as well, and then their ids. */
-export const ACKNOWLEDGE = `${PENDING}
-local function inParts(send)
-  for first = 4, #ARGV, 1000 do
-    send(unpack(ARGV, first, math.min(first + 999, #ARGV)))
-  end
-end
-
--- Every entry before this id has been delivered and acknowledged.
-local function firstUnfinished()
-  local held = call('XPENDING', key, group, '-', '+', 1)[1]
-  if held then return held[1] end
-  for _, info in ipairs(call('XINFO', 'GROUPS', key)) do
-    if info[2] == group then
-      local time, number = string.match(info[8], '(%d+)-(%d+)')
-      return time .. '-' .. (number + 1)
-    end
-  end
-end
-
-inParts(function(...) call('XACK', key, group, ...) end)
--- One trim costs far less than a deletion for each, and mostly covers them all.
-if ARGV[3] == '1'
-  and call('XTRIM', key, 'MINID', firstUnfinished()) ~= #ARGV - 3 then
-  inParts(function(...) call('XDEL', key, ...) end)
-end
+export const ACKNOWLEDGE = `${PENDING}${ACKNOWLEDGING}
+local ids = {}
+for i = 4, #ARGV do ids[i - 3] = ARGV[i] end
+acknowledge(key, group, ids, ARGV[3] == '1')
 `;
 
 /**
@@ -53,7 +94,7 @@ local named, only = {}, ARGV[3] == 'only'
 for i = 4, #ARGV do named[ARGV[i]] = true end
 for _, row in ipairs(call('XPENDING', key, group, '-', '+', 1e9, consumer)) do
   if (named[row[1]] or false) == only then
-    call('XCLAIM', key, group, '${CONSUMER_PREFIX}returned', 0, row[1], 'TIME', 1,
+    call('XCLAIM', key, group, RETURNED, 0, row[1], 'TIME', 1,
       'RETRYCOUNT', math.max(row[4] - 1, 0), 'JUSTID')
   end
 end

@@ -18,6 +18,10 @@ export type ReviewReply = [
   gap: number,
   /** What a direct group's member has taken from the namespace's stream. */
   entries: StreamEntry[],
+  /** How many members the group has. */
+  members: number,
+  /** 1 if another member has a different `orderBy`. */
+  disagrees: number,
 ];
 
 /**
@@ -94,6 +98,16 @@ local function skipGap(info)
   noteGap(group)
 end
 
+-- Keys keep their order only in the backlog, so what was left held moves there.
+local function moveHeldToBacklog(info)
+  if info.pending == 0 then return end
+  local held = {}
+  for _, row in ipairs(call('XPENDING', stream, group, '-', '+', 1e9)) do
+    held[#held + 1] = call('XRANGE', stream, row[1], row[1])[1]
+  end
+  rescue(group, info, info.position, held)
+end
+
 local function takeField(field)
   local value = tonumber(call('HGET', stateKey, field))
   if value then call('HDEL', stateKey, field) end
@@ -114,16 +128,30 @@ if info then
   if isTrimmedPast(info.position) then skipGap(info) end
   if not fresh and hasOlderMembers() then
     takeFromStream()
-  -- An older member that waits would have been given any entry at once.
-  elseif (moveToBacklog(info) or fresh)
-    and not (more or unrouted or info.pending > 0) then
-    call('XGROUP', 'DESTROY', stream, group)
-    if not isRouted(group) then addRoute(group) end
-    info = nil
+  else
+    if orderOf(consumer) ~= '' then moveHeldToBacklog(info) end
+    -- An older member that waits would have been given any entry at once.
+    if (moveToBacklog(info) or fresh)
+      and not (more or unrouted or info.pending > 0) then
+      call('XGROUP', 'DESTROY', stream, group)
+      if not isRouted(group) then addRoute(group) end
+      info = nil
+    end
   end
 end
 boundBacklogs()
+
+-- This read gives nothing, but it shows the others that this member is alive.
+call('XREADGROUP', 'GROUP', group, consumer, 'STREAMS', backlogOf(group),
+  '99999999999999-0')
+local members, disagrees = 0, 0
+local found = findMembers(backlogOf(group), group, claimAfter, {})
+if info then findMembers(stream, group, claimAfter, found) end
+for name in pairs(found) do
+  members = members + 1
+  if orderOf(name) ~= orderOf(consumer) then disagrees = 1 end
+end
 return {info and info.position or state.cursor, made and 1 or 0,
   info and (more and 2 or 1) or 0, takeField('lost:' .. group),
-  takeField('gap:' .. group), entries}
+  takeField('gap:' .. group), entries, members, disagrees}
 `;

@@ -10,6 +10,8 @@
  *   `gap:` for each group with a loss to report; the bounds and running totals.
  * - `segments`, a list of `<id> <count> <bytes>`: the points at which the
  *   history can be trimmed.
+ *
+ * `order.ts` and `inspection.ts` describe the keys that they add for a group.
  */
 export const STATE = `
 local call = redis.call
