@@ -238,6 +238,36 @@ describe('@subscribe', () => {
       ['a', {group: 'g', durable: true}],
       /capability "durable"/,
     ],
+    [
+      'an order without a group',
+      ['a/{id}', {orderBy: '{id}'}],
+      /"orderBy" needs a "group"/,
+    ],
+    [
+      'an order by an unknown name',
+      ['a/{id}', {group: 'g', orderBy: '{Id}'}],
+      /"orderBy" names "\{Id\}", which the filter "a\/\{id\}" does not have/,
+    ],
+    [
+      'an order without braces',
+      ['a/{id}', {group: 'g', orderBy: 'id'}],
+      /must name a parameter of the filter in braces/,
+    ],
+    [
+      'an order with an open brace',
+      ['a/{id}', {group: 'g', orderBy: '{id}{'}],
+      /brace without its partner/,
+    ],
+    [
+      'a blank order',
+      ['a/{id}', {group: 'g', orderBy: ' '}],
+      /"orderBy" must be a template/,
+    ],
+    [
+      'an order by a function',
+      ['a/{id}', {group: 'g', orderBy: String} as object],
+      /"orderBy" must be a template/,
+    ],
     ['an option of the component', ['a', {defer: false} as object], /"defer"/],
   ]);
 });

@@ -119,11 +119,16 @@ export class Receiver {
     const leave = await enrolled;
     await consumer.start(declared);
     return {
-      async stop() {
+      stop() {
         topology.forget(binding);
-        await Promise.all([leave(), consumer.stop()]);
+        // This goes first, to see what the member holds before it is handed back.
+        void leave();
+        return consumer.stop();
       },
-      close: () => consumer.close(),
+      async close() {
+        await consumer.close();
+        await leave();
+      },
       setExtraRoom: packets => (consumer as Consumer).setExtraRoom?.(packets),
     };
   }

@@ -1,7 +1,9 @@
 import {decodeTopicLevel} from '@loopwire/core';
-import {groupGoneError} from '../../errors';
+import {show} from '@loopwire/core/internal';
+import {groupGoneError, pubSubError} from '../../errors';
 import {decodeLetter, encodeLetter} from '../kept-letters';
 import type {
+  EngineHost,
   GroupAddress,
   GroupInspector,
   GroupState,
@@ -15,6 +17,7 @@ import type {Stream} from './stream';
 export class RedisInspector implements GroupInspector {
   constructor(
     private readonly stream: Stream,
+    private readonly host: EngineHost,
     private readonly claimAfter: number,
     /** Turns a command's error into the one for the service. */
     private readonly fail: (error: Error) => never,
@@ -46,7 +49,10 @@ export class RedisInspector implements GroupInspector {
   ): Promise<void> {
     const {client, key} = this.stream;
     const args = [groupNameOf(group), max, letter.id, encodeLetter(letter)];
-    await client.loopwireKeepLetter(key, args).catch(this.fail);
+    const dropped = await client.loopwireKeepLetter(key, args).catch(this.fail);
+    if (dropped === 0) return;
+    const message = `Redis is full, so the group ${show(group.group)} loses its oldest dead letters`;
+    this.host.report(pubSubError('MESSAGES_LOST', message));
   }
 
   async list(

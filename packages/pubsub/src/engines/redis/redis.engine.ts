@@ -78,7 +78,7 @@ export class RedisEngine implements Engine {
 
     return {
       history: stream,
-      inspector: new RedisInspector(stream, claimAfter, fail),
+      inspector: new RedisInspector(stream, host, claimAfter, fail),
       publish: (packet, options) => writer.publish(packet, options),
       subscribe: filter => live.add(filter).catch(fail),
       unsubscribe: filter => live.remove(filter),

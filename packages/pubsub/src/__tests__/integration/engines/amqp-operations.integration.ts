@@ -15,6 +15,7 @@ import {PubSubErrorCodes} from '../../../service';
 import {crashTests} from '../../../testing/cases/crashes';
 import {EngineHarness, Inbox, range, sorted} from '../../../testing/harness';
 import {quorum, usePeer} from '../../fixtures/amqp-peer';
+import {expectLetterV1, LETTER_V1} from '../../fixtures/dead-letter-v1';
 
 const NOTES_V1 = join(
   __dirname,
@@ -168,6 +169,127 @@ describe("the AMQP engine, in an operator's hands", function (this: Mocha.Suite)
         expect(await inbox.take(58)).to.eql(range(60).slice(2));
       });
     }
+  });
+
+  describe('with an ordered group', () => {
+    it('keeps the order in a quorum queue, through stops and a crash', async () => {
+      const queue = await givenQueue({arguments: {'x-queue-type': 'quorum'}});
+      const filter = harness.topic('{id}');
+      const member = {queue, orderBy: '{id}', concurrency: 4};
+      const publisher = harness.service();
+      await harness.publishAll(publisher, harness.topic('a'), range(100));
+      const handled: number[] = [];
+      for (const last of [10, 20, 30]) {
+        const {service, crash} = harness.crashable({
+          drainTimeout: last === 20 ? '20ms' : 60,
+        });
+        const gate = deferred();
+        const work = (n: number) => (
+          handled.push(n),
+          n === last && gate.promise
+        );
+        await service.subscribe(filter, work, member);
+        await waitFor(() => handled.includes(last), 60_000);
+        if (last === 20) crash();
+        const closed = service.close();
+        await waitFor(() => service.stats().brokerSubscriptions === 0);
+        gate.resolve();
+        await closed;
+      }
+      await publisher.subscribe<number>(filter, n => handled.push(n), member);
+      await waitFor(() => handled.includes(99), 60_000);
+      expect([...new Set(handled)]).to.eql(range(100));
+    });
+
+    it('says so to an account that may not take the lock', async () => {
+      const queue = await givenQueue();
+      const service = harness.service({url: urlFor('worker')});
+      const member = {queue, orderBy: '{id}'};
+      await expect(
+        harness.listen(service, harness.topic('{id}'), member),
+      ).to.be.rejectedWith({
+        code: PubSubErrorCodes.REFUSED,
+        message: /\/lock\//,
+      });
+    });
+
+    it('refuses a queue that another filter shares', async () => {
+      const service = harness.service();
+      const queue = harness.root;
+      await harness.listen(service, harness.topic('a/{id}'), {
+        queue,
+        orderBy: '{id}',
+      });
+      await expect(
+        harness.listen(service, harness.topic('b'), {queue}),
+      ).to.be.rejectedWith(
+        /"orderBy" needs a "queue" that no other filter shares/,
+      );
+    });
+  });
+
+  describe('with dead letters', () => {
+    const fail = () => Promise.reject(new Error('bad'));
+
+    it('publishes one, and goes on, for an account that may not keep it', async () => {
+      const queue = await givenQueue();
+      const topic = harness.topic('a');
+      const dead = await harness.listen(
+        harness.service(),
+        `dead-letter/${topic}`,
+      );
+      const service = harness.service({url: urlFor('publisher')});
+      await service.subscribe(topic, fail, {queue, retry: []});
+      await harness.publishAll(service, topic, range(2));
+      expect(await dead.take(2)).to.eql(range(2));
+      await harness.failure(PubSubErrorCodes.REFUSED);
+    });
+
+    it('finds one beyond the first hundred, and keeps the others in place', async () => {
+      const service = harness.service();
+      await service.subscribe(harness.topic('a'), fail, {
+        queue: harness.root,
+        retry: [],
+      });
+      await harness.publishAll(service, harness.topic('a'), range(150));
+      const last = await waitFor(
+        async () => (await service.deadLetters({offset: 149}))[0],
+        60_000,
+      );
+      await service.discard(last.id);
+      const left = await service.deadLetters({limit: 1000});
+      expect(left.map(it => it.message.payload)).to.eql(range(149));
+    });
+
+    it('forgets a group whose queue has been deleted', async () => {
+      const service = harness.service();
+      const inbox = await harness.listen(service, harness.topic('a'), {
+        queue: harness.root,
+      });
+      await service.unsubscribe(inbox.id);
+      expect(await service.groups()).to.have.length(1);
+      await peer.channel.deleteQueue(harness.root);
+      expect(await service.groups()).to.eql([]);
+    });
+
+    it('opens a dead letter and a record of format 1', async () => {
+      const {id, bytes, amqp} = LETTER_V1;
+      const {channel} = peer;
+      const classic = {arguments: {'x-queue-type': 'classic'}};
+      await channel.assertQueue(amqp.backlog);
+      await channel.assertQueue(amqp.letters, classic);
+      await channel.assertQueue(amqp.registry, {
+        ...classic,
+        maxLength: 100_000,
+      });
+      channel.sendToQueue(amqp.registry, Buffer.from(amqp.record));
+      channel.sendToQueue(amqp.letters, Buffer.from(bytes), {messageId: id});
+      await channel.waitForConfirms();
+      await expectLetterV1(
+        harness,
+        harness.service({namespace: amqp.namespace}),
+      );
+    });
   });
 
   describe('with a disk alarm', () => {

@@ -133,6 +133,13 @@ describe('the Redis engine, at its limits', () => {
       await service.subscribe('a', fail, {group, retry: []});
       await waitFor(() => service.stats().deadLetters === 600);
       await whenHealth(service, 'up');
+      const lost = harness.failures.filter(
+        it => it.code === PubSubErrorCodes.MESSAGES_LOST,
+      );
+      expect(lost[0].message).to.match(
+        /full, so the group "g" loses its oldest dead letters/,
+      );
+      expect((await service.groups())[0].deadLetters).to.be.within(1, 599);
     });
 
     it('delivers none that it refuses, and all that it accepts', async () => {

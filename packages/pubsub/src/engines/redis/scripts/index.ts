@@ -30,7 +30,7 @@ export interface Client extends Redis {
   loopwireForgetIdle: Script<null>;
   loopwireOrderBuffer: Script<OrderReply>;
   loopwireGroups: Script<GroupRow[]>;
-  loopwireKeepLetter: Script<null>;
+  loopwireKeepLetter: Script<number>;
   loopwireListLettersBuffer: Script<Array<[id: Buffer, bytes: Buffer]>>;
   loopwireRemoveLetter: Script<'unknown' | 'no group' | 'removed'>;
 }

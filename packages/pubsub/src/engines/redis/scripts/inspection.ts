@@ -57,15 +57,30 @@ local group = ARGV[1]
 local idsKey, lettersKey = prefix .. 'dead:' .. group, prefix .. 'letters:' .. group
 `;
 
-/** Its other arguments are the most to keep, and the letter's id and bytes. */
+/**
+ * Its other arguments are the most to keep, and the letter's id and bytes. It
+ * gives how many older ones a full Redis had to drop.
+ */
 export const KEEP_LETTER = `${LETTERS}
--- A full Redis checks only a script's first write, and this one needs no memory.
--- The letter replaces a message of the backlog, so it has to be taken.
-call('HDEL', lettersKey, '')
-call('HSET', lettersKey, ARGV[3], ARGV[4])
-for _ = 1, call('RPUSH', idsKey, ARGV[3]) - tonumber(ARGV[2]) do
-  call('HDEL', lettersKey, call('LPOP', idsKey))
+local max, id, bytes = tonumber(ARGV[2]), ARGV[3], ARGV[4]
+
+local function dropOldest()
+  local oldest = call('LPOP', idsKey)
+  local size = call('HSTRLEN', lettersKey, oldest)
+  call('HDEL', lettersKey, oldest)
+  return size
 end
+
+local isFull = beginWriting()
+call('HSET', lettersKey, id, bytes)
+local count = call('RPUSH', idsKey, id)
+for _ = max + 1, count do dropOldest() end
+-- Otherwise a failing backlog would turn into dead letters, and Redis stay full.
+local dropped, freed = 0, 0
+while isFull and freed < 2 * #bytes and dropped < math.min(count, max) - 1 do
+  dropped, freed = dropped + 1, freed + dropOldest()
+end
+return dropped
 `;
 
 /** Its other arguments are the first and last index. It gives ids with their bytes. */
