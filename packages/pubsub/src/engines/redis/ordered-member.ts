@@ -7,16 +7,25 @@ import {compareIds, StreamEntry} from './entries';
 import {MemberState, RedisInternals, StreamMember} from './member';
 import {CONSUMER_PREFIX} from './scripts/pending';
 
+/** Keep batches small, so that Redis makes one while the handlers run another. */
+const BATCH = Number(process.env.B ?? 32);
+
+/** An entry that the member holds, with the key that Redis has given it. */
+interface Claim {
+  id: string;
+  key: string;
+}
+
 /**
  * The entries that an ordered member holds. They outlast its connection: if it
  * handed back one whose handler is running, that key could go on elsewhere.
  */
 class Claims {
-  /** How the service answers each entry that it holds, by id. */
-  readonly held = new Map<string, Settle>();
-  /** The ids of the answers that Redis has yet to get. */
-  readonly done: string[] = [];
-  readonly returned: string[] = [];
+  /** Those that the service has not answered, by id. */
+  readonly held = new Map<string, Claim>();
+  /** The answers that Redis has yet to get. */
+  readonly done: Claim[] = [];
+  readonly returned: Claim[] = [];
   /** The member on the current connection. */
   member?: OrderedMember;
 
@@ -27,8 +36,16 @@ export interface OrderedState extends MemberState {
   claims?: Claims;
 }
 
-function listOf(ids: string[]): string {
-  return ids.sort(compareIds).join(' ');
+/** Writes the least and the greatest id, and then `<id>=<key>` for each claim. */
+function listOf(claims: Claim[]): string {
+  if (claims.length === 0) return '';
+  let [least, greatest, list] = [claims[0].id, claims[0].id, ''];
+  for (const {id, key} of claims) {
+    if (compareIds(id, greatest) > 0) greatest = id;
+    else if (compareIds(id, least) < 0) least = id;
+    list += ` ${id}=${key}`;
+  }
+  return `${least} ${greatest}${list}`;
 }
 
 /**
@@ -121,7 +138,7 @@ export class OrderedMember extends StreamMember {
 
   private async handBackRest(): Promise<void> {
     const {held, done, returned} = this.claims;
-    const kept = [...held.keys(), ...done, ...returned];
+    const kept = [...held.values(), ...done, ...returned].map(it => it.id);
     const args = [this.group, this.consumer, 'except', ...kept];
     await this.internals.stream.client.loopwireHandBack(this.backlogKey, args);
   }
@@ -141,20 +158,22 @@ export class OrderedMember extends StreamMember {
     const {claims, isTickDue: isTick} = this;
     const {stream, claimAfter, host} = this.internals;
     const mayTake = !this.stopped && !this.isIsolating;
-    const room = mayTake ? Math.max(this.room - this.reserved, 0) : 0;
+    const room = mayTake
+      ? Math.min(Math.max(this.room - this.reserved, 0), BATCH)
+      : 0;
     const answers = claims.done.length + claims.returned.length;
     if (host.signal.aborted || !(room || answers || isTick || wantsSuspect))
       return;
     const {busy} = this;
     const idleHandlers = Math.max(this.concurrency - busy, 0);
     const [done, returned] = [claims.done.splice(0), claims.returned.splice(0)];
-    const renewed = isTick ? [...claims.held.keys()] : [];
+    const renewed = isTick ? [...claims.held.values()] : [];
     const sentAt = performance.now();
     this.isTickDue = false;
     this.reserved += room;
     this.exchanges.begin();
     try {
-      const [entries, unanswered, suspected, more, gap, waitAfter] =
+      const [entries, keys, unanswered, suspected, more, gap, waitAfter] =
         await stream.client.loopwireOrderBuffer(stream.key, [
           ...[this.group, this.consumer, claimAfter, this.members, busy],
           ...[idleHandlers, room, Number(wantsSuspect), Number(isTick)],
@@ -162,7 +181,7 @@ export class OrderedMember extends StreamMember {
         ]);
       if (isTick) claims.lease.renew(sentAt);
       if (gap) stream.reportLoss(this.label);
-      this.deliver(entries, unanswered);
+      this.deliver(entries, keys.toString('latin1').split(' '), unanswered);
       if (suspected && !this.isIsolating && !this.stopped) void this.isolate();
       if (more && !this.stopped) this.schedule();
       if (waitAfter.length > 0) {
@@ -188,20 +207,25 @@ export class OrderedMember extends StreamMember {
     this.schedule();
   }
 
-  private deliver(entries: StreamEntry[], unanswered: number): void {
+  private deliver(
+    entries: StreamEntry[],
+    keys: string[],
+    unanswered: number,
+  ): void {
     const {claims} = this;
     const isHeld = claims.lease.watch();
-    for (const [entryId, fields] of entries) {
+    for (const [index, [entryId, fields]] of entries.entries()) {
       const id = entryId.toString('latin1');
+      const claim = {id, key: keys[index]};
       const settle: Settle = done => {
         // After its lease has lapsed, a member may be given the same entry again.
-        if (claims.held.get(id) !== settle) return;
+        if (claims.held.get(id) !== claim) return;
         claims.held.delete(id);
-        (done ? claims.done : claims.returned).push(id);
+        (done ? claims.done : claims.returned).push(claim);
         if (done) claims.member!.noteProgress();
         claims.member!.schedule();
       };
-      claims.held.set(id, settle);
+      claims.held.set(id, claim);
       const packet = this.packetOfCopy(fields);
       if (!packet || this.stopped) settle(!packet);
       else this.listener.deliver(packet, settle, unanswered, isHeld);

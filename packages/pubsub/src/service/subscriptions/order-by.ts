@@ -2,6 +2,8 @@ import {invalidOption, show} from '@loopwire/core/internal';
 import type {Filter} from '../../topics/filter';
 
 const PLACEHOLDER = /\{([^{}]*)\}/g;
+// A pattern in Redis's Lua can capture no more.
+const MAX_NAMES = 32;
 
 /**
  * Checks an `orderBy` template, and gives the indexes of the levels that it names.
@@ -32,5 +34,7 @@ export function orderLevelsOf(template: string, filters: Filter[]): number[] {
       `must name a parameter of the filter in braces, as "{id}" does for "issues/{id}", but is ${show(template)}`,
     );
   }
+  if (levels.length > MAX_NAMES)
+    refuse(`names more than ${MAX_NAMES} parameters`);
   return [...new Set(levels)].sort((a, b) => a - b);
 }

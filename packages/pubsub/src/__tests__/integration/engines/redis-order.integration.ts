@@ -136,13 +136,13 @@ describe("the Redis engine's order and dead letters", () => {
       await harness.publishAll(service, `issues/${id}`, range(1500));
     const index = key('order:g/issues/+');
     await waitFor(
-      async () => (await world.redis.hget(index, 'entries')) === '3000',
+      async () => (await world.redis.hget(index, '#entries')) === '3000',
     );
     await world.redis.del(index);
     gate.resolve();
     await waitFor(() => handled.flat().length === 3000);
     expect(handled).to.eql([range(1500), range(1500)]);
-    await waitFor(async () => (await world.redis.hlen(index)) === 4);
+    await waitFor(async () => (await world.redis.hlen(index)) === 5);
     expect(await world.redis.xlen(key('group:g/issues/+'))).to.equal(0);
   });
 
@@ -158,7 +158,7 @@ describe("the Redis engine's order and dead letters", () => {
     await harness.publishAll(service, 'issues/1', range(3));
     await waitFor(
       async () =>
-        (await world.redis.hget(key('order:g/issues/+'), 'entries')) === '3',
+        (await world.redis.hget(key('order:g/issues/+'), '#entries')) === '3',
     );
     const [, [second]] = await world.redis.xrange(
       key('group:g/issues/+'),

@@ -5,119 +5,125 @@
  * only an index of the backlog, and is built again whenever it is missing or out
  * of step, so it has no format to keep. Its fields are:
  *
- * - `key:<key>`: the ids of the key's first and last entries, and their number.
- * - `first:<id>`: the key, if this entry is its first. `next:<id>`: the next one.
- * - `levels`: the `orderBy` that it is built for. `cursor`: the last entry in it.
- * - `entries` and `keys`: how many of each it has.
+ * - each key: the id of its only entry, or its first and last ids and their number;
+ * - `><id>`: the entry of the same key that follows this one;
+ * - `#levels`, the `orderBy` that it is built for, and `#cursor`, its last entry;
+ * - `#entries` and `#keys`: how many of each it has.
  */
 export const KEY_INDEX = `
 local indexKey = prefix .. 'order:' .. group
-local index, levels
--- A run reads fields in batches, and writes them all at its end.
-local known, changed = {}, {}
+local index, keyPattern
+-- A run reads fields in batches, and writes those that it has changed at its end.
+local stored, changed
 
 local function preload(fields)
   local at = 0
   inParts(fields, function(...)
-    for _, value in ipairs(call('HMGET', indexKey, ...)) do
-      at = at + 1
-      if known[fields[at]] == nil then known[fields[at]] = value end
-    end
+    local values = call('HMGET', indexKey, ...)
+    for i = 1, #values do stored[fields[at + i]] = values[i] end
+    at = at + #values
   end)
 end
 
 local function get(field)
-  if known[field] == nil then known[field] = call('HGET', indexKey, field) end
-  return known[field]
+  local value = changed[field]
+  if value == nil then value = stored[field] end
+  if value == nil then value = call('HGET', indexKey, field) end
+  return value
 end
 
-local function set(field, value) known[field], changed[field] = value, true end
-
 local function loadIndex(ownLevels)
-  local row = call('HMGET', indexKey, 'levels', 'cursor', 'entries', 'keys')
-  known, changed, levels = {}, {}, {}
+  local row = call('HMGET', indexKey, '#levels', '#cursor', '#entries', '#keys')
+  stored, changed = {}, {}
   index = {levels = row[1] or ownLevels, cursor = row[2] or BEFORE_ALL,
     entries = tonumber(row[3]) or 0, keys = tonumber(row[4]) or 0}
+  -- One long value makes Redis keep a real hash table, and not a list that it scans.
+  if not row[1] then changed['#padding'] = string.rep(' ', 300) end
+  local at = 0
+  keyPattern = '^'
   for level in string.gmatch(index.levels, '%d+') do
-    levels[#levels + 1] = tonumber(level) + 1
+    keyPattern = keyPattern .. string.rep('[^/]*/', level - at) .. '([^/]*)/?'
+    at = level + 1
   end
 end
 
 local function saveIndex()
   if not next(changed) then return end
-  local written, removed = {'levels', index.levels, 'cursor', index.cursor,
-    'entries', index.entries, 'keys', index.keys}, {}
-  for field in pairs(changed) do
-    if known[field] then
-      written[#written + 1] = field
-      written[#written + 1] = known[field]
+  local written, removed = {'#levels', index.levels, '#cursor', index.cursor,
+    '#entries', index.entries, '#keys', index.keys}, {}
+  local writes, removals = #written, 0
+  for field, value in pairs(changed) do
+    if value then
+      written[writes + 1], written[writes + 2], writes = field, value, writes + 2
     else
-      removed[#removed + 1] = field
+      removals = removals + 1
+      removed[removals] = field
     end
   end
   inParts(written, function(...) call('HSET', indexKey, ...) end)
   inParts(removed, function(...) call('HDEL', indexKey, ...) end)
 end
 
-local function fromHex(digits) return string.char(tonumber(digits, 16)) end
+local NOT_PLAIN = '[^%w/_.-]'
+local function unescape(digits) return string.char(tonumber(digits, 16)) end
+local function escape(byte) return string.format('%%%02x', string.byte(byte)) end
 
--- Gives the field of an entry's key. The levels are decoded, as in "params".
-local function keyFieldOf(entry)
-  local all, parts = levelsOf(topicOf(entry[2]) or ''), {}
-  for i, level in ipairs(levels) do parts[i] = all[level] or '' end
-  return 'key:' .. string.gsub(table.concat(parts, '/'), '%%(%x%x)', fromHex)
+local function joinLevels(first, second, ...)
+  return second and table.concat({first, second, ...}, '/') or first or ''
 end
 
-local function isFirst(id) return get('first:' .. id) end
-
-local function readList(field)
-  local first, last, length = string.match(get(field), '(%S+) (%S+) (%S+)')
-  return first, last, tonumber(length)
+-- Levels that decode to the same text give the same key, which is plain ASCII.
+local function keyOf(entry)
+  local key = joinLevels(string.match(topicOf(entry[2]) or '', keyPattern))
+  if not string.find(key, NOT_PLAIN) then return key end
+  return (string.gsub(string.gsub(key, '%%(%x%x)', unescape), NOT_PLAIN, escape))
 end
 
-local function writeList(field, first, last, length)
-  set(field, first .. ' ' .. last .. ' ' .. length)
+local function readList(key)
+  local list = get(key) or ''
+  local first, last, length = string.match(list, '(%S+) (%S+) (%S+)')
+  return first or list, last or list, tonumber(length) or 1
 end
+
+local function writeList(key, first, last, length)
+  changed[key] = length == 1 and first or first .. ' ' .. last .. ' ' .. length
+end
+
+local function isFirst(id, key) return readList(key) == id end
 
 -- Adds an entry to the end of its key's list, and gives that list's length.
-local function link(id, field)
+local function link(id, key)
   index.cursor, index.entries = id, index.entries + 1
-  if not get(field) then
-    index.keys = index.keys + 1
-    writeList(field, id, id, 1)
-    set('first:' .. id, field)
+  if not get(key) then
+    index.keys, changed[key] = index.keys + 1, id
     return 1
   end
-  local first, last, length = readList(field)
-  set('next:' .. last, id)
-  writeList(field, first, id, length + 1)
+  local first, last, length = readList(key)
+  changed['>' .. last] = id
+  writeList(key, first, id, length + 1)
   return length + 1
 end
 
--- Removes a key's first entry, and gives the one that takes its place, if any.
-local function unlinkFirst(id)
-  local field = isFirst(id)
-  local _, last, length = readList(field)
-  index.entries = index.entries - 1
-  set('first:' .. id, false)
-  if length == 1 then
-    index.keys = index.keys - 1
-    return set(field, false)
+-- Removes an entry if it is its key's first, and gives the one that follows, if any.
+local function unlinkFirst(id, key)
+  if get(key) == id then
+    index.entries, index.keys, changed[key] = index.entries - 1, index.keys - 1, false
+    return nil
   end
-  local following = get('next:' .. id)
-  set('next:' .. id, false)
-  set('first:' .. following, field)
-  writeList(field, following, last, length - 1)
+  local first, last, length = readList(key)
+  if first ~= id then return nil end
+  local following = get('>' .. id)
+  index.entries, changed['>' .. id] = index.entries - 1, false
+  writeList(key, following, last, length - 1)
   return following
 end
 
 -- Removes the second entry of a list that has three or more, and gives it.
-local function unlinkSecond(field)
-  local first, last, length = readList(field)
-  local second = get('next:' .. first)
-  set('next:' .. first, get('next:' .. second))
-  set('next:' .. second, false)
-  writeList(field, first, last, length - 1)
+local function unlinkSecond(key)
+  local first, last, length = readList(key)
+  local second = get('>' .. first)
+  changed['>' .. first], changed['>' .. second] = get('>' .. second), false
+  writeList(key, first, last, length - 1)
   index.entries = index.entries - 1
   return second
 end

@@ -6,6 +6,8 @@ import {STATE} from './state';
 
 export type OrderReply = [
   entries: StreamEntry[],
+  /** The entries' keys, with spaces between them. */
+  keys: Buffer,
   /** For a suspect: how often it was handed out before. */
   unanswered: number,
   /** 1 if a suspect waits for a member to take it alone. */
@@ -30,103 +32,120 @@ export type OrderReply = [
  * To a member without `orderBy` these all look handed back, so it loses none.
  * The stream `wake:<group>/<filter>` tells idle members that `returned` has grown.
  *
- * `OrderedMember.exchange` explains the arguments. The last three list the ids to
- * acknowledge, to hand back and to go on holding.
+ * `OrderedMember.exchange` explains the arguments. The last three are lists, as
+ * `listOf` there writes them: what to acknowledge, to hand back and to go on holding.
  */
 export const ORDER = `${STATE}${ROUTES}${CONSUMERS}${ACKNOWLEDGING}
 local group, consumer, claimAfter = ARGV[1], ARGV[2], tonumber(ARGV[3])
 local members, busy, idle = tonumber(ARGV[4]), tonumber(ARGV[5]), tonumber(ARGV[6])
 local room, wantsSuspect, isTick = tonumber(ARGV[7]), ARGV[8] == '1', ARGV[9] == '1'
 ${KEY_INDEX}
-local key, wakeKey = backlogOf(group), prefix .. 'wake:' .. group
+local backlog, wakeKey = backlogOf(group), prefix .. 'wake:' .. group
 local BLOCKED, SUSPECT = PREFIX .. 'blocked', PREFIX .. 'suspect'
--- One run reads this much at most, as Redis serves nobody else meanwhile.
+-- One run passes over this much at most, as Redis serves nobody else meanwhile.
 local PAGE, MAX_ENTRIES, MAX_BYTES = 100, 1000, 4194304
 local UNUSED_KEY_MILLIS = 3600000
-local entriesRead, bytesRead, gap, wakes = 0, 0, 0, false
+local entriesPassed, bytesPassed, gap, hasReturned = 0, 0, 0, false
+-- What the member gets.
+local taken, takenKeys = {}, {}
 
-local function pendingOf(holder, count)
-  return call('XPENDING', key, group, '-', '+', count, holder)
+local function give(entry, key)
+  local count = #taken + 1
+  taken[count], takenKeys[count] = entry, key
 end
 
-local function move(ids, holder, deliveries)
-  inParts(ids, function(...)
-    local args = {...}
-    for _, each in ipairs({'TIME', 1, 'RETRYCOUNT', deliveries, 'JUSTID'}) do
-      args[#args + 1] = each
-    end
-    call('XCLAIM', key, group, holder, 0, unpack(args))
-  end)
-  wakes = wakes or (holder == RETURNED and #ids > 0)
-end
-
--- Gives an entry that no member holds to the consumer that it belongs to.
-local function place(id, unanswered)
-  local holder = not isFirst(id) and BLOCKED
-    or unanswered > 0 and SUSPECT or RETURNED
-  move({id}, holder, unanswered)
-end
-
--- Gives the pending rows of those ids that this member still holds. An argument
--- lists its ids in order, with spaces between them.
-local function stillHeld(argument)
-  local named, first, last, rows = {}, nil, nil, {}
-  for id in string.gmatch(argument, '%S+') do
-    named[id], first, last = true, first or id, id
-  end
-  if not first then return rows end
-  for _, row in ipairs(call('XPENDING', key, group, first, last, 1e9, consumer)) do
-    if named[row[1]] then rows[#rows + 1] = row end
-  end
-  return rows
-end
-
-local function idsOf(rows)
-  local ids = {}
-  for i, row in ipairs(rows) do ids[i] = row[1] end
-  return ids
-end
-
--- Acknowledges entries, and lets the next of each key go ahead.
-local function finish(ids)
-  local fields = {}
-  for i, id in ipairs(ids) do fields[i] = 'first:' .. id end
-  preload(fields)
-  local keyFields = {}
-  for _, id in ipairs(ids) do keyFields[#keyFields + 1] = isFirst(id) or nil end
-  preload(keyFields)
-  for _, id in ipairs(ids) do
-    local following = isFirst(id) and unlinkFirst(id)
-    local row = following
-      and call('XPENDING', key, group, following, following, 1)[1]
-    if row and row[2] == BLOCKED then place(following, row[4]) end
-  end
-  acknowledge(key, group, ids, true)
+local function passOver(entry)
+  entriesPassed = entriesPassed + 1
+  for _, text in ipairs(entry[2]) do bytesPassed = bytesPassed + #text end
 end
 
 local function mayReadOn()
-  return entriesRead < MAX_ENTRIES and bytesRead < MAX_BYTES
+  return entriesPassed < MAX_ENTRIES and bytesPassed < MAX_BYTES
 end
 
-local function countRead(entry)
-  entriesRead = entriesRead + 1
-  for _, text in ipairs(entry[2]) do bytesRead = bytesRead + #text end
+local function pendingOf(holder, count)
+  return call('XPENDING', backlog, group, '-', '+', count, holder)
+end
+
+local function claim(holder, ids, ...)
+  local options = {...}
+  inParts(ids, function(...)
+    local args = {...}
+    for _, option in ipairs(options) do args[#args + 1] = option end
+    call('XCLAIM', backlog, group, holder, 0, unpack(args))
+  end)
+end
+
+local function setAside(ids, holder, unanswered)
+  if #ids == 0 then return end
+  claim(holder, ids, 'TIME', '1', 'RETRYCOUNT', unanswered, 'JUSTID')
+  hasReturned = hasReturned or holder == RETURNED
+end
+
+-- Gives an entry that no member holds to the consumer that it belongs to.
+local function place(id, key, unanswered)
+  local holder = not isFirst(id, key) and BLOCKED
+    or unanswered > 0 and SUSPECT or RETURNED
+  setAside({id}, holder, unanswered)
+end
+
+-- Gives a pending entry, or nothing if somebody has deleted it. That puts the
+-- index out of step, so the next tick builds it again.
+local function entryOf(id)
+  local entry = call('XRANGE', backlog, id, id)[1]
+  if entry then return entry end
+  gap = 1
+  call('XACK', backlog, group, id)
+end
+
+-- Gives the ids, keys and delivery counts of a list's entries that this member
+-- still holds. Another member may have taken over the others.
+local function stillHeld(list)
+  local ids, keys, deliveries = {}, {}, {}
+  local first, last = string.match(list, '^(%S+) (%S+)')
+  if not first then return ids, keys end
+  local rows = call('XPENDING', backlog, group, first, last, '1000000', consumer)
+  for i = 1, #rows do deliveries[rows[i][1]] = rows[i][4] end
+  local count = 0
+  for id, key in string.gmatch(list, ' ([^ =]+)=(%S*)') do
+    if deliveries[id] then
+      count = count + 1
+      ids[count], keys[count] = id, key
+    end
+  end
+  return ids, keys, deliveries
+end
+
+-- Acknowledges entries, and lets the next of each key go ahead.
+local function finish(ids, keys)
+  preload(keys)
+  for i = 1, #ids do
+    local following = unlinkFirst(ids[i], keys[i])
+    local row = following
+      and call('XPENDING', backlog, group, following, following, '1')[1]
+    if row and row[2] == BLOCKED then place(following, keys[i], row[4]) end
+  end
+  acknowledge(backlog, group, ids, true)
+end
+
+local function handBack(ids, keys, deliveries)
+  for i, id in ipairs(ids) do
+    place(id, keys[i], math.max(deliveries[id] - 1, 0))
+  end
 end
 
 -- Adds what was read without the index: before it, or by a member without
 -- "orderBy". Gives whether the index then has every pending entry.
 local function catchUpIndex()
   while mayReadOn() do
-    local rows = call('XPENDING', key, group, '(' .. index.cursor, '+', PAGE)
+    local rows = call('XPENDING', backlog, group, '(' .. index.cursor, '+', PAGE)
     for _, row in ipairs(rows) do
-      local entry = call('XRANGE', key, row[1], row[1])[1]
+      local entry = entryOf(row[1])
       if entry then
-        countRead(entry)
-        link(row[1], keyFieldOf(entry))
-        if not isMember(row[2]) then place(row[1], row[4]) end
-      else
-        gap = 1
-        call('XACK', key, group, row[1])
+        local key = keyOf(entry)
+        passOver(entry)
+        link(row[1], key)
+        if not isMember(row[2]) then place(row[1], key, row[4]) end
       end
     end
     if #rows < PAGE then return true end
@@ -137,140 +156,122 @@ end
 -- The index is wrong if a member without "orderBy" has acknowledged one of its
 -- entries, and outdated once no member has the "orderBy" that it was built for.
 local function isIndexSound()
-  if index.entries ~= call('XPENDING', key, group)[1] then return false end
-  for name in pairs(findMembers(key, group, claimAfter, {[consumer] = true})) do
+  if index.entries ~= call('XPENDING', backlog, group)[1] then return false end
+  for name in pairs(findMembers(backlog, group, claimAfter, {[consumer] = true})) do
     if orderOf(name) == index.levels then return true end
   end
   return false
 end
 
 local function takeFromDeadMembers()
-  for _, info in ipairs(call('XINFO', 'CONSUMERS', key, group)) do
+  for _, info in ipairs(call('XINFO', 'CONSUMERS', backlog, group)) do
     if isMember(info[2]) and info[4] > 0 then
-      for _, row in ipairs(call('XPENDING', key, group, 'IDLE', claimAfter,
+      for _, row in ipairs(call('XPENDING', backlog, group, 'IDLE', claimAfter,
         '-', '+', MAX_ENTRIES, info[2])) do
-        place(row[1], row[4])
+        local entry = entryOf(row[1])
+        if entry then place(row[1], keyOf(entry), row[4]) end
       end
     end
   end
 end
 
 -- Past "maxHistory", a key that has more than its share loses its oldest.
-local function boundKey(field, length, dropped)
+local function boundKey(key, length, dropped)
   if length < 3 then return end
   index.bound = index.bound
     or tonumber(call('HGET', stateKey, 'maxCount')) or math.huge
   if index.entries > index.bound and length > index.bound / index.keys then
-    dropped[#dropped + 1] = unlinkSecond(field)
+    dropped[#dropped + 1] = unlinkSecond(key)
   end
 end
 
 -- Reads the backlog until it has found "wanted" keys that are free. Gives their
--- entries, and whether the backlog has no more.
+-- entries and keys, and whether the backlog has no more.
 local function readFresh(wanted)
-  local fresh, blocked, dropped, isAtEnd = {}, {}, {}, false
-  while #fresh < wanted and not isAtEnd and mayReadOn() do
-    local count = math.min(math.max(wanted - #fresh, #blocked), PAGE)
+  local fresh, freshKeys, found, blocked, dropped, isAtEnd = {}, {}, 0, {}, {}, false
+  while found < wanted and not isAtEnd and mayReadOn() do
+    local count = math.min(math.max(wanted - found, #blocked), PAGE)
     local reply = call('XREADGROUP', 'GROUP', group, consumer, 'COUNT', count,
-      'STREAMS', key, '>')
-    local entries, fields = reply and reply[1][2] or {}, {}
-    for i, entry in ipairs(entries) do fields[i] = keyFieldOf(entry) end
-    preload(fields)
-    for i, entry in ipairs(entries) do
-      countRead(entry)
-      local length = link(entry[1], fields[i])
+      'STREAMS', backlog, '>')
+    local entries, keys = reply and reply[1][2] or {}, {}
+    for i = 1, #entries do keys[i] = keyOf(entries[i]) end
+    preload(keys)
+    for i = 1, #entries do
+      local entry, key = entries[i], keys[i]
+      local length = link(entry[1], key)
       if length == 1 then
-        fresh[#fresh + 1] = entry
+        found = found + 1
+        fresh[found], freshKeys[found] = entry, key
       else
+        passOver(entry)
         blocked[#blocked + 1] = entry[1]
-        boundKey(fields[i], length, dropped)
+        boundKey(key, length, dropped)
       end
     end
     isAtEnd = #entries < count
   end
-  move(blocked, BLOCKED, 0)
+  setAside(blocked, BLOCKED, 0)
   if #dropped > 0 then
-    acknowledge(key, group, dropped, true)
+    acknowledge(backlog, group, dropped, true)
     call('HINCRBY', stateKey, 'lost:' .. group, #dropped)
   end
-  return fresh, isAtEnd
+  return fresh, freshKeys, isAtEnd
 end
 
-local function claim(ids)
-  local entries, found = {}, {}
-  inParts(ids, function(...)
-    for _, entry in ipairs(call('XCLAIM', key, group, consumer, 0, ...)) do
-      if entry then entries[#entries + 1], found[entry[1]] = entry, true end
-    end
-  end)
-  for _, id in ipairs(#entries < #ids and ids or {}) do
-    if not found[id] then
-      gap = 1
-      finish({id})
-    end
-  end
-  return entries
-end
-
--- A reconnecting member, or one without "orderBy", hands back without sorting.
-local function findReturned()
-  local rows, ids, fields = pendingOf(RETURNED, room), {}, {}
-  for i, row in ipairs(rows) do fields[i] = 'first:' .. row[1] end
-  preload(fields)
-  for _, row in ipairs(rows) do
-    if isFirst(row[1]) and row[4] == 0 then
-      ids[#ids + 1] = row[1]
-    else
-      place(row[1], row[4])
+-- A reconnecting member, or one without "orderBy", hands back without sorting,
+-- so each of these entries is checked once more.
+local function takeReturned(rows, most)
+  local ids = {}
+  for i = 1, math.min(#rows, most) do
+    local id, unanswered = rows[i][1], rows[i][4]
+    local entry = entryOf(id)
+    local key = entry and keyOf(entry)
+    if key and unanswered == 0 and isFirst(id, key) then
+      ids[#ids + 1] = id
+      give(entry, key)
+    elseif key then
+      place(id, key, unanswered)
     end
   end
-  return ids, #ids < #rows
+  claim(consumer, ids, 'RETRYCOUNT', '1', 'JUSTID')
 end
 
--- Gives the entries, whether another run would find more, and whether none is left.
+-- Gives whether another run would find more, and whether nothing is left.
 local function take()
-  local returned, wasUnsorted = findReturned()
-  local fresh, isAtEnd = readFresh(room - #returned)
-  local found = #returned + #fresh
+  local returned = pendingOf(RETURNED, room)
+  local fresh, keys, isAtEnd = readFresh(room - #returned)
   -- Beyond its idle handlers a member takes only its share, so that few keys spread too.
   local share = math.ceil(index.keys / members) - busy
-  local most = math.min(room, math.max(idle, share))
-  for i = #returned, most + 1, -1 do returned[i] = nil end
-  local entries, left = claim(returned), {}
-  for _, entry in ipairs(fresh) do
-    if #entries < most then
-      entries[#entries + 1] = entry
-    else
-      left[#left + 1] = entry[1]
-    end
+  local most, left = math.min(room, math.max(idle, share)), {}
+  takeReturned(returned, most)
+  local fitting = most - #taken
+  for i = 1, #fresh do
+    if i <= fitting then give(fresh[i], keys[i]) else left[#left + 1] = fresh[i][1] end
   end
-  move(left, RETURNED, 0)
-  local isShort = #entries < most and (not isAtEnd or #entries < found)
-  return entries, wasUnsorted or isShort, isAtEnd and found == #entries
+  setAside(left, RETURNED, 0)
+  local isEmpty = isAtEnd and #taken == #returned + #fresh
+  return not isEmpty and (#taken < most or #taken == room), isEmpty
 end
 
--- The suspect with the fewest deliveries is the least likely to end this process.
+-- Gives the suspect's deliveries. The one with the fewest is least likely to crash.
 local function takeSuspect()
   local best
   for _, row in ipairs(pendingOf(SUSPECT, MAX_ENTRIES)) do
     if not best or row[4] < best[4] then best = row end
   end
-  if not best then return {}, 0 end
-  return claim({best[1]}), best[4]
+  local entry = best and entryOf(best[1])
+  if not entry then return 0 end
+  claim(consumer, {best[1]}, 'RETRYCOUNT', best[4] + 1, 'JUSTID')
+  give(entry, keyOf(entry))
+  return best[4]
 end
 
 -- A full Redis checks only a script's first write, and this one needs no memory.
-call('HDEL', indexKey, '')
+call('HDEL', indexKey, '#')
 loadIndex(orderOf(consumer))
-inParts(idsOf(stillHeld(ARGV[12])), function(...)
-  local args = {...}
-  args[#args + 1] = 'JUSTID'
-  call('XCLAIM', key, group, consumer, 0, unpack(args))
-end)
-finish(idsOf(stillHeld(ARGV[10])))
-for _, row in ipairs(stillHeld(ARGV[11])) do
-  place(row[1], math.max(row[4] - 1, 0))
-end
+finish(stillHeld(ARGV[10]))
+handBack(stillHeld(ARGV[11]))
+claim(consumer, stillHeld(ARGV[12]), 'JUSTID')
 local isIndexed = catchUpIndex()
 if isIndexed and isTick then
   if isIndexSound() then
@@ -282,15 +283,15 @@ if isIndexed and isTick then
   end
 end
 
-local entries, unanswered, more, isEmpty = {}, 0, not isIndexed, false
+local unanswered, more, isEmpty = 0, not isIndexed, false
 if isIndexed and wantsSuspect then
-  entries, unanswered = takeSuspect()
+  unanswered = takeSuspect()
 elseif isIndexed and room > 0 then
-  entries, more, isEmpty = take()
+  more, isEmpty = take()
 end
 saveIndex()
-if wakes and (members > 1 or room == 0) and pendingOf(RETURNED, 1)[1] then
-  call('XADD', wakeKey, 'MAXLEN', 1, '*', 'v', 1)
+if hasReturned and (members > 1 or room == 0) and pendingOf(RETURNED, '1')[1] then
+  call('XADD', wakeKey, 'MAXLEN', '1', '*', 'v', '1')
 end
 if isTick then
   call('PEXPIRE', indexKey, UNUSED_KEY_MILLIS)
@@ -299,9 +300,9 @@ end
 
 local waitAfter = {}
 if isEmpty then
-  local lastWake = call('XREVRANGE', wakeKey, '+', '-', 'COUNT', 1)[1]
-  waitAfter = {lastDelivered(key, group), lastWake and lastWake[1] or BEFORE_ALL}
+  local lastWake = call('XREVRANGE', wakeKey, '+', '-', 'COUNT', '1')[1]
+  waitAfter = {lastDelivered(backlog, group), lastWake and lastWake[1] or BEFORE_ALL}
 end
-return {entries, unanswered, pendingOf(SUSPECT, 1)[1] and 1 or 0, more and 1 or 0,
-  gap, waitAfter}
+return {taken, table.concat(takenKeys, ' '), unanswered,
+  pendingOf(SUSPECT, '1')[1] and 1 or 0, more and 1 or 0, gap, waitAfter}
 `;

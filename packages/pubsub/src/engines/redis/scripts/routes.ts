@@ -58,19 +58,29 @@ local function matcherOf(group)
   end
 end
 
+-- One run mostly has many topics for the same few filters.
+local groupsByFilter, groupsByTopic, shapes = {}, {}, nil
+
+local function forgetRoutes() groupsByFilter, groupsByTopic, shapes = {}, {}, nil end
+
+local function wordsOf(text, pattern)
+  local words = {}
+  for word in string.gmatch(text, pattern) do words[#words + 1] = word end
+  return words
+end
+
 local function groupsOn(filter, found)
-  local lines = call('HGET', stateKey, 'route:' .. filter) or ''
-  for group in string.gmatch(lines, '[^\\n]+') do found[#found + 1] = group end
+  groupsByFilter[filter] = groupsByFilter[filter]
+    or wordsOf(call('HGET', stateKey, 'route:' .. filter) or '', '[^\\n]+')
+  for _, group in ipairs(groupsByFilter[filter]) do found[#found + 1] = group end
   return found
 end
 
-local groupsByTopic = {}
-
 local function groupsFor(topic)
   if groupsByTopic[topic] then return groupsByTopic[topic] end
-  local found, tried, levels = {}, {}, nil
-  for shape in string.gmatch(state.shapes, '%S+') do
-    levels = levels or levelsOf(topic)
+  shapes = shapes or wordsOf(state.shapes, '%S+')
+  local found, tried, levels = {}, {}, shapes[1] and levelsOf(topic)
+  for _, shape in ipairs(shapes) do
     local filter = filterWith(shape, levels)
     if filter and not tried[filter] then
       tried[filter] = true
@@ -96,7 +106,7 @@ local function addRoute(group)
   end
   local lines = table.concat(groupsOn(filter, {group}), '\\n')
   call('HSET', stateKey, 'route:' .. filter, lines, 'shapes', state.shapes)
-  groupsByTopic = {}
+  forgetRoutes()
 end
 
 local function removeRoute(group)
@@ -109,6 +119,6 @@ local function removeRoute(group)
   else
     call('HSET', stateKey, 'route:' .. filter, table.concat(others, '\\n'))
   end
-  groupsByTopic = {}
+  forgetRoutes()
 end
 `;
