@@ -8,7 +8,7 @@ import {MemberState, RedisInternals, StreamMember} from './member';
 import {CONSUMER_PREFIX} from './scripts/pending';
 
 /** Keep batches small, so that Redis makes one while the handlers run another. */
-const BATCH = Number(process.env.B ?? 32);
+const BATCH = 32;
 
 /** An entry that the member holds, with the key that Redis has given it. */
 interface Claim {

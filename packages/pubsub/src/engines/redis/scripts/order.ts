@@ -301,7 +301,7 @@ end
 local waitAfter = {}
 if isEmpty then
   local lastWake = call('XREVRANGE', wakeKey, '+', '-', 'COUNT', '1')[1]
-  waitAfter = {lastDelivered(backlog, group), lastWake and lastWake[1] or BEFORE_ALL}
+  waitAfter = {index.cursor, lastWake and lastWake[1] or BEFORE_ALL}
 end
 return {taken, table.concat(takenKeys, ' '), unanswered,
   pendingOf(SUSPECT, '1')[1] and 1 or 0, more and 1 or 0, gap, waitAfter}

@@ -46,18 +46,16 @@ local function inParts(list, send)
   end
 end
 
-local function lastDelivered(key, group)
-  for _, info in ipairs(call('XINFO', 'GROUPS', key)) do
-    if info[2] == group then return info[8] end
-  end
-end
-
 -- Every entry before this id has been delivered and acknowledged.
 local function firstUnfinished(key, group)
   local held = call('XPENDING', key, group, '-', '+', 1)[1]
   if held then return held[1] end
-  local time, number = string.match(lastDelivered(key, group), '(%d+)-(%d+)')
-  return time .. '-' .. (number + 1)
+  for _, info in ipairs(call('XINFO', 'GROUPS', key)) do
+    if info[2] == group then
+      local time, number = string.match(info[8], '(%d+)-(%d+)')
+      return time .. '-' .. (number + 1)
+    end
+  end
 end
 
 local function acknowledge(key, group, ids, deletes)
