@@ -1,6 +1,7 @@
 const {startCrashingMessage} = require('./crashing-message');
 const {startHangingReceiver} = require('./hanging-receiver');
 const {startNoisyTopic} = require('./noisy-topic');
+const {startOrderedGroup} = require('./ordered-group');
 
 /**
  * Bad neighbours on the instances' servers. They misbehave until `calm`, after
@@ -11,6 +12,7 @@ async function startNeighbours(system) {
     await startHangingReceiver(system),
     await startNoisyTopic(system),
     await startCrashingMessage(system),
+    await startOrderedGroup(system),
   ];
   return {
     calm: () => Promise.all(all.map(each => each.calm())),
