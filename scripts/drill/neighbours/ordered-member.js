@@ -2,7 +2,7 @@
 // handled to one file, which so has the true order, even across a kill.
 const {appendFileSync} = require('node:fs');
 const {setTimeout: sleep} = require('node:timers/promises');
-const {PubSubService} = require('@loopwire/pubsub/service');
+const {PubSubService} = require('@loopwire/pubsub');
 
 const {urls, filter, options, file} = JSON.parse(process.argv[2]);
 const FAILING_SHARE = 0.02;
