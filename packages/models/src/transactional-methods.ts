@@ -27,6 +27,9 @@ import {
 import {keepRequestsApart} from './transactions/scope';
 import {makeTransactionsOutermost} from './transactions/transactional.decorator';
 
+// A re-export compiles to a getter, and these are read in each resolution.
+const {CLASS, CONSTANT} = BindingType;
+
 export function prepareTransactionalMethods(app: Application): void {
   // What a provider or a factory makes is known only when it is resolved.
   const instanceObserver: ResolutionObserver = {
@@ -44,9 +47,8 @@ export function prepareTransactionalMethods(app: Application): void {
       followRequests(app);
       listenToResolutions(app, observeSequence);
     }
-    if (source?.type === BindingType.CLASS)
-      prepareClass(source.value.prototype);
-    else if (source?.type !== BindingType.CONSTANT) return instanceObserver;
+    if (source?.type === CLASS) prepareClass(source.value.prototype);
+    else if (source?.type !== CONSTANT) return instanceObserver;
     else if (needsContext(source.value)) {
       prepareInstance(source.value, context.getOwnerContext(key) ?? app);
     }

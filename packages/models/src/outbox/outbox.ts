@@ -85,6 +85,7 @@ export class Outbox {
         for (const what of cache?.heldInvalidations?.(transaction) ?? []) {
           void writer.add('invalidation', what);
         }
+        writer.finish();
       }
       // A rollback waits too, or a late row would be written outside the transaction.
       await writer.written;

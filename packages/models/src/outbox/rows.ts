@@ -36,13 +36,22 @@ export function decode({version, body}: OutboxRow): object {
 const MAX_ROWS = 1000;
 const MAX_BYTES = 2 ** 20;
 
+interface Insert {
+  rows: NewOutboxRow[];
+  bytes: number;
+}
+
+const NOTHING_TO_WRITE = Promise.resolve();
+
 /** Inserts one transaction's rows into the outbox, in order and in batches. */
 export class OutboxWriter {
   readonly kinds = new Set<OutgoingKind>();
   /** Rejects if any row was not inserted. The transaction must not commit then. */
-  written: Promise<void> = Promise.resolve();
+  written = NOTHING_TO_WRITE;
   /** The rows that gather while the previous INSERT runs. */
-  private nextInsert?: {rows: NewOutboxRow[]; bytes: number};
+  private nextInsert?: Insert;
+  /** The rows that wait for the commit. */
+  private lastInsert?: Insert;
 
   constructor(
     private readonly store: OutboxStore,
@@ -51,22 +60,44 @@ export class OutboxWriter {
 
   add(kind: OutgoingKind, record: object): Promise<void> {
     const body = encode(record);
-    let {nextInsert} = this;
-    if (
-      !nextInsert ||
-      nextInsert.rows.length === MAX_ROWS ||
-      nextInsert.bytes + body.length > MAX_BYTES
-    ) {
-      const batch = (nextInsert = this.nextInsert = {rows: [], bytes: 0});
-      this.written = this.written.then(() => {
-        if (this.nextInsert === batch) this.nextInsert = undefined;
-        return this.store.add(batch.rows, this.transaction);
-      });
-      this.written.catch(() => {});
-    }
-    nextInsert.rows.push({kind, body});
-    nextInsert.bytes += body.length;
+    if (this.lastInsert && !hasRoom(this.lastInsert, body)) this.insertLast();
+    let insert = this.lastInsert ?? this.nextInsert;
+    if (!insert || !hasRoom(insert, body))
+      this.schedule((insert = {rows: [], bytes: 0}));
+    insert.rows.push({kind, body});
+    insert.bytes += body.length;
     this.kinds.add(kind);
     return this.written;
   }
+
+  /** Keeps further rows for `finish`. Call it when no savepoint can undo them any more. */
+  holdBack(): void {
+    this.lastInsert ??= {rows: [], bytes: 0};
+  }
+
+  /** Has the last rows travel with the commit if they can, which saves a round trip. */
+  finish(): void {
+    const rows = this.lastInsert?.rows;
+    if (rows?.length && this.store.addWithCommit?.(rows, this.transaction))
+      this.lastInsert = undefined;
+    else this.insertLast();
+  }
+
+  private insertLast(): void {
+    if (this.lastInsert?.rows.length) this.schedule(this.lastInsert);
+    this.lastInsert = undefined;
+  }
+
+  private schedule(insert: Insert): void {
+    this.nextInsert = insert;
+    this.written = this.written.then(() => {
+      if (this.nextInsert === insert) this.nextInsert = undefined;
+      return this.store.add(insert.rows, this.transaction);
+    });
+    this.written.catch(() => {});
+  }
+}
+
+function hasRoom({rows, bytes}: Insert, body: string): boolean {
+  return rows.length < MAX_ROWS && bytes + body.length <= MAX_BYTES;
 }

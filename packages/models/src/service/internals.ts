@@ -21,6 +21,7 @@ export class ModelsInternals {
   };
   readonly outboxCounters = {relayed: 0, duplicates: 0};
   readonly report: FailureReporter;
+  private resolved?: {given: unknown[]; senders: unknown[]};
 
   constructor(
     readonly events: EventEmitter,
@@ -31,6 +32,22 @@ export class ModelsInternals {
       this.counters.failures++;
       report(error, detail);
     };
+  }
+
+  /** The services whose sends go to the outbox. It gives a promise only when they have changed. */
+  senders(): unknown[] | Promise<unknown[]> {
+    const {resolved, settings} = this;
+    const given = [
+      settings.pubsub(),
+      settings.callback?.(),
+      settings.cache?.(),
+    ];
+    if (resolved?.given.every((each, index) => each === given[index]))
+      return resolved.senders;
+    return Promise.all(given).then(senders => {
+      this.resolved = {given, senders};
+      return senders;
+    });
   }
 
   /** The service that takes this kind of outbox row, if the application has it. */

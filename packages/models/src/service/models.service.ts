@@ -8,7 +8,6 @@ import {captureChanges} from '../capture/watched-model';
 import {ChangeEvents} from '../feed/change-events';
 import {Feed} from '../feed/feed';
 import {Outboxes} from '../outbox/outboxes';
-import {KINDS} from '../outbox/stores/format';
 import {asRepository} from '../schema/shape';
 import {Joiner} from '../transactions/joiner';
 import {UnitOptions} from '../transactions/unit';
@@ -107,8 +106,8 @@ export class ModelsService extends EventEmitter implements Service {
   }
 
   /** @internal The services whose sends go to the outbox. */
-  senders(): Promise<unknown[]> {
-    return Promise.all(KINDS.map(kind => this.internals.sender(kind)));
+  senders(): unknown[] | Promise<unknown[]> {
+    return this.internals.senders();
   }
 
   /** Makes the outbox's tables. The component has `app.migrateSchema()` call it. */

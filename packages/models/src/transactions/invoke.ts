@@ -7,6 +7,7 @@ import {boundValue} from '@loopwire/core/loopback';
 import type {Message} from '@loopwire/pubsub';
 import type {ServerResponse} from 'node:http';
 import {keys} from '../keys';
+import type {ModelsService} from '../service/models.service';
 import {Declaration} from './declarations';
 import {Unit} from './unit';
 
@@ -15,6 +16,9 @@ interface MessageSource {
   value: Message;
   consumer?: string;
 }
+
+/** Each service by its binding's source, which spares each call a resolution. */
+const services = new WeakMap<object, ModelsService>();
 
 /** A singleton's call has no `request`. */
 export type TransactionalCall = Partial<OwnedCall> & {transactional: string};
@@ -32,14 +36,18 @@ export async function invokeInTransaction(
   const dataSource = (isPromiseLike(found) ? await found : found)!;
   const outer = Unit.on(DataSourceHooks.of(dataSource).database);
   if (outer?.isOpen) return outer.join(work);
-  if (!context.isBound(keys.SERVICE)) {
+  const maker = context.getBinding(keys.SERVICE, {optional: true})?.source;
+  if (!maker) {
     const message = `@transactional on ${label} needs app.component(ModelsComponent)`;
     throw new LoopwireError(ErrorCodes.UNSUPPORTED, message);
   }
-  const service = await context.get(keys.SERVICE);
+  if (!services.has(maker))
+    services.set(maker, await context.get(keys.SERVICE));
+  const service = services.get(maker)!;
   const {database, outbox} = within(`@transactional on ${label}`, () =>
     service.enlist(dataSource),
   );
+  const senders = outbox && service.senders();
   const source = invocation?.source;
   const response =
     source?.type === 'route'
@@ -50,7 +58,7 @@ export async function invokeInTransaction(
   const unit = new Unit({
     database,
     outbox,
-    senders: outbox && (await service.senders()),
+    senders: isPromiseLike(senders) ? await senders : senders,
     label,
     invocation,
     openingCall: {isHandler, ...call},

@@ -236,10 +236,14 @@ export function withScope<T>(
     if (!openingCall) return storage.run(scope, work);
     scope.openingCall = openingCall;
     request?.running.add(scope);
-    return storage.run(scope, work).finally(() => {
+    const leave = (): void => {
       scope.openingCall = undefined;
       scope.request?.running.delete(scope);
-    });
+    };
+    const working = storage.run(scope, work);
+    // Unlike `finally`, this makes one promise, and Node 20 hooks each.
+    working.then(leave, leave);
+    return working;
   };
   return storage.run(request?.scope, manage, enter);
 }

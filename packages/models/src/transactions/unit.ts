@@ -222,9 +222,14 @@ export class Unit implements ScopedUnit {
     const ending = `The end of the transaction of ${label}`;
     const begun = this.begin(loan);
     let isWorking = true;
-    const working = begun
-      .then(() => enter(() => this.perform(work)))
-      .finally(() => (isWorking = false));
+    const working = (async (): Promise<T> => {
+      try {
+        await begun;
+        return await enter(() => this.perform(work));
+      } finally {
+        isWorking = false;
+      }
+    })();
     let result: T;
     try {
       result = await (timeout
@@ -250,7 +255,8 @@ export class Unit implements ScopedUnit {
   private async finish(): Promise<void> {
     if (this.options.hasFailed?.()) return this.end('rollback').catch(() => {});
     try {
-      await this.checkCanCommit();
+      const checking = this.checkCanCommit();
+      if (checking) await checking;
     } catch (error) {
       await this.end('rollback').catch(() => {});
       throw error;
@@ -273,25 +279,32 @@ export class Unit implements ScopedUnit {
       const result = await work();
       if (this.options.hasFailed?.()) return result;
       // In an aborted transaction, a step would fail with an error that hides the cause.
-      if (this.beforeCommitSteps.length > 0) await this.checkCanCommit();
+      const checking =
+        this.beforeCommitSteps.length > 0 && this.checkCanCommit();
+      if (checking) await checking;
+      if (this.calls.size === 0)
+        this.options.outbox?.join(this.transaction).holdBack();
       for (const step of this.beforeCommitSteps) await step(result);
       return result;
     } finally {
       this.isOpen = false;
-      await this.waitForCalls();
+      if (this.calls.size > 0) await this.calls.drain();
+      this.isActive = false;
     }
   }
 
-  private async waitForCalls(): Promise<void> {
-    if (this.calls.size > 0) await this.calls.drain();
-    this.isActive = false;
-  }
-
-  private async checkCanCommit(): Promise<void> {
-    const {database, label} = this.options;
+  /** Gives a promise only if something has failed. It rejects if that prevents the commit. */
+  private checkCanCommit(): Promise<void> | undefined {
+    const {database} = this.options;
     const cause =
       this.partError ??
-      (await database.abortedBy?.(this.transaction, this.firstCallError));
+      database.abortedBy?.(this.transaction, this.firstCallError);
+    return cause ? this.refuseCommit(cause) : undefined;
+  }
+
+  private async refuseCommit(possibleCause: unknown): Promise<void> {
+    const {database, label} = this.options;
+    const cause = await possibleCause;
     if (!cause) return;
     if (database.isWriteConflict?.(cause)) throw cause;
     const message = `The transaction of ${label} is rolled back, as a part of it failed: ${messageOf(cause)}`;
@@ -299,17 +312,19 @@ export class Unit implements ScopedUnit {
   }
 
   private async end(intent: 'commit' | 'rollback'): Promise<void> {
-    if (intent === 'rollback') await this.waitForCalls();
+    // After a time-out, the work may still have calls under way.
+    if (this.calls.size > 0) await this.calls.drain();
+    this.isActive = false;
     try {
       await this.transaction.handle[intent]();
     } finally {
-      await runAll(this.atEndSteps);
+      if (this.atEndSteps.length > 0) await runAll(this.atEndSteps);
     }
-    if (intent === 'commit') await runAll(this.afterCommitSteps);
+    if (intent === 'commit' && this.afterCommitSteps.length > 0)
+      await runAll(this.afterCommitSteps);
   }
 }
 
-function runAll(list: Step[]): Promise<unknown> | undefined {
-  if (list.length === 0) return undefined;
+function runAll(list: Step[]): Promise<unknown> {
   return Promise.all(list.splice(0).map(async work => work()));
 }

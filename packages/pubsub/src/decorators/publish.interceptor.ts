@@ -16,7 +16,10 @@ import {
 } from '@loopwire/core/loopback';
 import {ignore} from '../errors';
 import {keys, PubSubBindings} from '../keys';
-import {usesDefaultStrategy} from '../strategy/pubsub-strategy.provider';
+import {
+  ServiceStrategy,
+  usesDefaultStrategy,
+} from '../strategy/pubsub-strategy.provider';
 import {PubSubMetadata} from '../types';
 import {checkPathParameters} from './checks';
 import {rememberPublications, sequencePublishes} from './custom-sequence';
@@ -31,19 +34,28 @@ import {compilePublication, Publication, PUBLICATIONS_KEY} from './publication';
 
 export const PUBLISH_RUNNER = keys.key<PublishRunner>('publisher');
 
+/** Each application's runner by its binding, which spares each call a resolution. */
+const runners = new WeakMap<object, PublishRunner>();
+
 /** Runs a `@publish` method, and then decides when its messages are sent. */
 export async function publishInterceptor(
   invocation: InvocationContext,
   next: Next,
 ): Promise<InvocationResult> {
   if (isRoute(invocation) && sequencePublishes(invocation)) return next();
-  const runner = await resolveRunner(invocation, PUBLISH_RUNNER);
+  const binding = invocation.getBinding(PUBLISH_RUNNER, {optional: true});
+  let runner = binding && runners.get(binding);
+  if (!runner) {
+    runner = await resolveRunner(invocation, PUBLISH_RUNNER);
+    runners.set(binding!, runner);
+  }
   const publications = runner.publicationsOf(invocation);
   const publish = async (required: boolean, body: unknown): Promise<void> => {
     const due = publications.filter(each => each.required === required);
     if (due.length === 0 || hasErrorStatus(invocation)) return;
     const exchange = exchangesOf(invocation).after(body);
-    await Promise.all(due.map(each => runner.send(invocation, each, exchange)));
+    const sent = due.map(each => runner!.send(invocation, each, exchange));
+    await (sent.length === 1 ? sent[0] : Promise.all(sent));
   };
   const publishOrFail = (required: boolean, body: unknown): Promise<void> =>
     publish(required, body).catch(error => {
@@ -51,11 +63,12 @@ export async function publishInterceptor(
     });
   const publishInBackground = (body: unknown): void =>
     void publish(false, body).catch(ignore);
+  const hasRequired = publications.some(each => each.required);
 
   const result = await next();
   const unit = currentUnitOfWork();
   if (!unit) {
-    await publishOrFail(true, result);
+    if (hasRequired) await publishOrFail(true, result);
     if (isRoute(invocation)) {
       rememberPublications(invocation, publications, result);
     }
@@ -66,9 +79,11 @@ export async function publishInterceptor(
     // The service holds a message until the commit. A custom strategy would send
     // it at once, so it is only called after the commit.
     const isHeld = usesDefaultStrategy(invocation);
-    // With an outbox, `required` waits for the row. Without, for the broker.
-    if (isHeld && unit.isDurable) await publishOrFail(true, body);
-    else unit.afterCommit(() => publishOrFail(true, body));
+    if (hasRequired) {
+      // With an outbox, `required` waits for the row. Without, for the broker.
+      if (isHeld && unit.isDurable) await publishOrFail(true, body);
+      else unit.afterCommit(() => publishOrFail(true, body));
+    }
     if (isHeld) await publishOrFail(false, body);
     else unit.afterCommit(() => publishInBackground(body));
   });
@@ -86,8 +101,11 @@ function hasErrorStatus(invocation: InvocationContext): boolean {
 export class PublishRunner {
   private readonly compiled = new WeakMap<PubSubMetadata[], Publication[]>();
   private readonly sending = new PendingWork();
+  private readonly serviceSource: unknown;
 
-  constructor(private readonly internals: ComponentInternals) {}
+  constructor(private readonly internals: ComponentInternals) {
+    this.serviceSource = internals.app.getBinding(keys.SERVICE).source;
+  }
 
   validate(): void {
     const methods = findDecoratedMethods(this.internals.app, PUBLICATIONS_KEY);
@@ -131,7 +149,9 @@ export class PublishRunner {
     try {
       const topic = publication.topic.render(exchange, 'topic');
       const payload = publication.payload(exchange);
-      const strategy = await invocation.get(PubSubBindings.PUBSUB_STRATEGY);
+      const strategy =
+        this.defaultStrategyIn(invocation) ??
+        (await invocation.get(PubSubBindings.PUBSUB_STRATEGY));
       await strategy?.publish(topic, payload, publication.options);
     } catch (error) {
       const topic = publication.topic.text;
@@ -140,6 +160,16 @@ export class PublishRunner {
     } finally {
       this.sending.end();
     }
+  }
+
+  /** Makes what the default provider would, since resolving that costs more than a publish. */
+  private defaultStrategyIn(
+    invocation: InvocationContext,
+  ): ServiceStrategy | undefined {
+    const isRebound =
+      invocation.getBinding(keys.SERVICE).source !== this.serviceSource;
+    if (isRebound || !usesDefaultStrategy(invocation)) return undefined;
+    return new ServiceStrategy(this.internals.service, invocation);
   }
 
   private compile(label: string, metadata: PubSubMetadata[]): Publication[] {

@@ -30,6 +30,14 @@ export interface RelayConnection extends ReplaceableConnection {
   run<T>(sql: string): Promise<{rows: T[]; count: number}>;
 }
 
+/** A statement that gives no rows, and that a transaction ends with. */
+export interface LastStatement {
+  sql: string;
+  params: string[];
+  /** Gives the error with which the commit fails, if the statement has. */
+  explain(error: unknown): unknown;
+}
+
 /** The SQL in which one database's outbox differs from another's. */
 export interface OutboxDialect {
   /** Gives a table's name as it stands in a statement. */
@@ -60,6 +68,8 @@ export interface OutboxDialect {
   deleteByIds(table: string, ids: string[]): string;
   /** Runs a statement on the application's pool. The datasource's listeners do not hear of it. */
   run<T>(sql: string, params?: unknown[], within?: Transaction): Promise<T>;
+  /** Has a statement travel with the COMMIT. Gives false if it cannot. */
+  runWithCommit?(statement: LastStatement, within: Transaction): boolean;
   connect(): Promise<RelayConnection>;
 }
 
@@ -117,8 +127,8 @@ export class Database extends DatabaseTraits {
   /** Only a database with this method has `@transactional` and an outbox. */
   begin?(loan: Loan, isolationLevel?: string): Promise<Transaction>;
 
-  /** The error that aborted the transaction, if any. `failure` is its first failed call's. */
-  abortedBy?(transaction: Transaction, failure: unknown): Promise<unknown>;
+  /** The error that aborted the transaction, if any, or a promise for that. `failure` is its first failed call's. */
+  abortedBy?(transaction: Transaction, failure: unknown): unknown;
 
   /** Gives a statement as the server gets it, where the driver builds that from parameters. */
   textOf?(sql: string, params: unknown): string;

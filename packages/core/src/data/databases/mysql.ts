@@ -284,7 +284,7 @@ export class MySql extends SqlDatabase {
     return transaction;
   }
 
-  async abortedBy(transaction: Transaction): Promise<unknown> {
+  abortedBy(transaction: Transaction): unknown {
     return this.queues.get(transaction)?.abortedBy;
   }
 

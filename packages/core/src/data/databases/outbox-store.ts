@@ -50,6 +50,8 @@ export interface OutboxStore {
 
   /** The rows keep their order, and are seen when the transaction commits. */
   add(rows: NewOutboxRow[], transaction: Transaction): Promise<void>;
+  /** As `add`, in the commit's own round trip. Gives false if it cannot. */
+  addWithCommit?(rows: NewOutboxRow[], transaction: Transaction): boolean;
   /** Gives the first waiting rows. It keeps no cursor, as an earlier row may commit later. */
   next(kind: OutgoingKind, limit: number): Promise<OutboxRow[]>;
   remove(ids: string[]): Promise<void>;

@@ -11,9 +11,9 @@ import {
   TransactionHandle,
 } from '../juggler';
 import {borrow, Loan, OWN_STATEMENT_MS, PoolKind} from '../loan';
-import {Transaction} from '../transaction';
+import {Intent, Transaction} from '../transaction';
 import {limitedQuery, OpenChangeLog, SqlConnection} from './change-log';
-import {OutboxDialect, RelayConnection} from './database';
+import {LastStatement, OutboxDialect, RelayConnection} from './database';
 import {
   CATALOG_QUERY,
   describePostgres,
@@ -21,6 +21,7 @@ import {
   postgresSyntax,
 } from './postgresql-catalog';
 import {PostgresChangeLog, quoteName} from './postgresql-change-log';
+import {CommitQuery} from './postgresql-commit';
 import {BYTES_SO_FAR, ReturningStatement, SqlDatabase} from './sql';
 
 interface Result {
@@ -43,7 +44,13 @@ export interface OwnClient extends EventEmitter {
   end(): Promise<void>;
 }
 
+/** The connector ends each transaction with this. */
+interface Releasing {
+  releaseConnection?(connection: object, error: unknown): void;
+}
+
 interface Client extends EventEmitter {
+  query(query: CommitQuery, done: Callback): void;
   /** The connector sets this while the client serves a transaction. */
   autorelease?: ((error?: unknown) => void) | null;
 }
@@ -82,6 +89,8 @@ export class PostgreSql extends SqlDatabase {
   protected readonly syntax = postgresSyntax();
   private readonly allColumns = new Map<string, string>();
   private readonly replacedVerbs = new Map<string, string[]>();
+  /** The statement that waits for each connection's COMMIT. */
+  private readonly lastStatements = new WeakMap<object, LastStatement>();
   private readonly protectedFromErrors = new WeakSet<object>();
 
   protected nameIn(settings: Row): unknown {
@@ -260,7 +269,7 @@ export class PostgreSql extends SqlDatabase {
     );
   }
 
-  async abortedBy({handle}: Transaction, failure: unknown): Promise<unknown> {
+  abortedBy({handle}: Transaction, failure: unknown): unknown {
     if (!failure) return undefined;
     return this.query('SELECT 1', {transaction: handle}).then(
       () => undefined,
@@ -291,6 +300,32 @@ export class PostgreSql extends SqlDatabase {
       });
     }
     return transaction;
+  }
+
+  endTransaction(
+    intent: Intent,
+    connection: object,
+    send: (done: Callback) => void,
+    done: Callback,
+  ): void {
+    const sendAll = (next: Callback): void => {
+      const last = this.lastStatements.get(connection);
+      this.lastStatements.delete(connection);
+      if (!last || intent === 'rollback') return send(next);
+      (connection as Client).query(new CommitQuery(last), error => {
+        (this.connector as Releasing).releaseConnection!(connection, error);
+        next(error);
+      });
+    };
+    super.endTransaction(intent, connection, sendAll, done);
+  }
+
+  private runWithCommit(last: LastStatement, {handle}: Transaction): boolean {
+    const {releaseConnection} = this.connector as Releasing;
+    const connection = handle.connection!;
+    if (!releaseConnection || !CommitQuery.suits(connection)) return false;
+    this.lastStatements.set(connection, last);
+    return true;
   }
 
   /**
@@ -351,6 +386,7 @@ export class PostgreSql extends SqlDatabase {
       deleteByIds: (table, ids) =>
         `DELETE FROM ${table} WHERE id IN (${ids.join()})`,
       run,
+      runWithCommit: (last, within) => this.runWithCommit(last, within),
       connect: () => this.openRelayConnection(),
     };
   }

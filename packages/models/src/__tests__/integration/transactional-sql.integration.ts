@@ -1,5 +1,5 @@
 import {AnyObject, juggler} from '@loopback/repository';
-import {post} from '@loopback/rest';
+import {param, post} from '@loopback/rest';
 import {expect} from '@loopback/testlab';
 import {CallbackBindings} from '@loopwire/callback';
 import {publish} from '@loopwire/pubsub';
@@ -191,6 +191,44 @@ for (const connector of ['postgresql', 'mysql'] as const) {
       await outboxTablesOf(db).insert('message', {});
       await other.service.start();
       await waitFor(() => /read.only/i.test(other.service.health().reason!));
+    });
+
+    it("does not keep a write whose `@publish` cannot be stored, and stores one's messages in order", async () => {
+      class Orders {
+        @transactional('db')
+        @publish('placed')
+        @post('/orders')
+        async place(@param.query.string('id') id: string): Promise<string> {
+          await shop.purchases.create({id});
+          await shop.pubsub.publish('placing');
+          return `'\\$1 ${id}`;
+        }
+
+        @transactional('db')
+        @publish('placed')
+        @post('/quiet')
+        async quiet(): Promise<void> {
+          await shop.purchases.create({id: 'quiet'});
+        }
+      }
+      const codes: unknown[] = [];
+      const shop = await givenShop({
+        models: {outbox: true},
+        controllers: [Orders],
+        prepare: app =>
+          app
+            .bind('rest.sequence.actions.logError')
+            .to((error: {code?: string}) => codes.push(error.code)),
+      });
+      const heard = await shop.listen();
+      await shop.client.post('/orders?id=a').expect(200);
+      expect(await shop.settle(heard)).to.eql(['placing', 'placed']);
+      expect(heard[1].payload).to.equal("'\\$1 a");
+      await shop.db.execute('DROP TABLE loopwire_outbox');
+      // More than the pool has connections, so that one which is kept would show.
+      for (let n = 0; n < 4; n++) await shop.client.post('/quiet').expect(500);
+      expect(codes).to.eql(range(4).map(() => ModelsErrorCodes.OUTBOX_TABLES));
+      expect(await shop.ids()).to.eql(['a']);
     });
 
     it('does not keep a write whose change cannot be stored', async () => {

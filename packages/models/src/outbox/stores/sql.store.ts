@@ -106,16 +106,13 @@ export class SqlOutboxStore implements OutboxStore {
   }
 
   async add(rows: NewOutboxRow[], transaction: Transaction): Promise<void> {
-    const {now, parameter} = this.dialect;
-    const values = rows.map(
-      ({kind, body}, index) =>
-        `(${FORMAT_VERSION}, '${kind}', ${now}, ${body.length}, ${parameter(index + 1)})`,
-    );
-    await this.runIn(
-      `INSERT INTO ${this.tables.outbox} (version, kind, created_at, size, body) VALUES ${values.join()}`,
-      rows.map(row => row.body),
-      transaction,
-    );
+    const {sql, params} = this.insertOf(rows);
+    await this.runIn(sql, params, transaction);
+  }
+
+  addWithCommit(rows: NewOutboxRow[], transaction: Transaction): boolean {
+    const statement = {...this.insertOf(rows), explain: this.explain};
+    return !!this.dialect.runWithCommit?.(statement, transaction);
   }
 
   async next(kind: OutgoingKind, limit: number): Promise<OutboxRow[]> {
@@ -213,6 +210,18 @@ export class SqlOutboxStore implements OutboxStore {
     return this.connection.use(what, connection => connection.run<T>(sql));
   }
 
+  private insertOf(rows: NewOutboxRow[]): {sql: string; params: string[]} {
+    const {now, parameter} = this.dialect;
+    const values = rows.map(
+      ({kind, body}, index) =>
+        `(${FORMAT_VERSION}, '${kind}', ${now}, ${body.length}, ${parameter(index + 1)})`,
+    );
+    return {
+      sql: `INSERT INTO ${this.tables.outbox} (version, kind, created_at, size, body) VALUES ${values.join()}`,
+      params: rows.map(row => row.body),
+    };
+  }
+
   private async runIn(
     sql: string,
     params: unknown[],
@@ -221,8 +230,12 @@ export class SqlOutboxStore implements OutboxStore {
     try {
       return await this.dialect.run(sql, params, transaction);
     } catch (error) {
-      if (codeOf(error) !== this.dialect.codes.missing) throw error;
-      throw missingTables(this.dataSourceName, error);
+      throw this.explain(error);
     }
   }
+
+  private readonly explain = (error: unknown): unknown =>
+    codeOf(error) === this.dialect.codes.missing
+      ? missingTables(this.dataSourceName, error)
+      : error;
 }

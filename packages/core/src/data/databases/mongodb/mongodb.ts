@@ -269,7 +269,7 @@ export class MongoDb extends Database {
     return transaction;
   }
 
-  async abortedBy(transaction: Transaction): Promise<unknown> {
+  abortedBy(transaction: Transaction): unknown {
     return (transaction as SessionTransaction).abortedBy;
   }
 
