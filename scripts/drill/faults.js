@@ -15,6 +15,8 @@ const FAULTS = [
     kind: 'replace',
     inject: failOver,
     finding: 'lost in the Sentinel failover',
+    // It has servers of its own, so it need not wait for the instances to recover.
+    calm: 0,
   },
   {target: 'broker', kind: 'kill'},
   {target: 'broker', kind: 'freeze'},
@@ -33,8 +35,8 @@ const FAULTS = [
 async function injectFaults(drill) {
   const faults = [];
   for (const fault of FAULTS) {
-    const {target, kind, inject = interrupt, finding} = fault;
-    await sleep(CALM_MS);
+    const {target, kind, inject = interrupt, finding, calm = CALM_MS} = fault;
+    await sleep(calm);
     console.log(`${kind} the ${target}`);
     const from = performance.now();
     const found = await inject(drill, fault);

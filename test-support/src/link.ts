@@ -13,8 +13,8 @@ export interface Link {
   silence(): void;
   /** While true, new connections are dropped at once. */
   refusing: boolean;
-  /** Sees what a client sends. Returning false drops that connection. */
-  inspect?: (chunk: Buffer) => boolean | void;
+  /** Sees what a client sends. `false` drops that connection, and `'silence'` silences it. */
+  inspect?: (chunk: Buffer) => boolean | 'silence' | void;
   stop(): Promise<void>;
 }
 
@@ -29,7 +29,9 @@ export async function startLink(to: {
     from.on('error', () => from.destroy());
     from.on('data', chunk => {
       if (silent.has(from)) return;
-      if (fromClient && link.inspect?.(chunk) === false) from.destroy();
+      const verdict = fromClient ? link.inspect?.(chunk) : true;
+      if (verdict === false) from.destroy();
+      else if (verdict === 'silence') silent.add(from).add(onward);
       else onward.write(chunk);
     });
     from.on('close', () => {
