@@ -18,7 +18,7 @@ interface Entry {
   packet: Packet;
   /** When the group got it, in milliseconds since 1970. */
   since: number;
-  isHeld: boolean;
+  isWithMember: boolean;
   /** In an ordered group: its key. */
   key?: string;
 }
@@ -52,7 +52,7 @@ export class LocalGroup {
   }
 
   /** How many packets no member holds. */
-  get waiting(): number {
+  get undelivered(): number {
     return this.entries.size - this.held;
   }
 
@@ -65,7 +65,7 @@ export class LocalGroup {
 
   /** The error to give while the backlog is full. */
   get overflow(): Error | undefined {
-    if (this.waiting < this.limit) return undefined;
+    if (this.undelivered < this.limit) return undefined;
     const message = `The group ${show(this.name)} is ${this.limit} messages behind`;
     return pubSubError('OVERFLOW', message);
   }
@@ -98,7 +98,7 @@ export class LocalGroup {
   }
 
   push(packet: Packet, since = packet.time!): void {
-    const entry = {packet, since, isHeld: false, key: undefined};
+    const entry = {packet, since, isWithMember: false, key: undefined};
     this.entries.add(entry);
     this.enqueue(entry);
     this.dispatch();
@@ -146,7 +146,7 @@ export class LocalGroup {
     if (key !== undefined) {
       byKey.set(key, (byKey.get(key) ?? new Set<Entry>()).add(entry));
     }
-    if (!entry.isHeld && this.isFirstOfKey(entry)) this.ready.push(entry);
+    if (!entry.isWithMember && this.isFirstOfKey(entry)) this.ready.push(entry);
   }
 
   private isFirstOfKey(entry: Entry): boolean {
@@ -163,16 +163,16 @@ export class LocalGroup {
     ofKey.delete(entry);
     const [next] = ofKey;
     if (!next) this.byKey.delete(entry.key);
-    else if (wasFirst && !next.isHeld) this.ready.push(next);
+    else if (wasFirst && !next.isWithMember) this.ready.push(next);
   }
 
   private deliverTo(member: LocalMember, entry: Entry): void {
-    entry.isHeld = true;
+    entry.isWithMember = true;
     member.held++;
     this.held++;
     member.listener.deliver(entry.packet, done => {
-      if (!entry.isHeld) return;
-      entry.isHeld = false;
+      if (!entry.isWithMember) return;
+      entry.isWithMember = false;
       member.held--;
       this.held--;
       if (done) this.remove(entry);

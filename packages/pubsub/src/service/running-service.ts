@@ -15,15 +15,15 @@ const MIN_CLOSE_MS = 250;
 
 /** Whether an earlier route leads to the same groups, which must not count twice. */
 function isRepeated(targets: RouteTarget[], index: number): boolean {
-  const {engine, namespace, settings} = targets[index];
+  const placeOf = ({engine, settings}: RouteTarget): unknown =>
+    settings.url ?? settings.client ?? engine;
+  const target = targets[index];
   return targets
     .slice(0, index)
     .some(
       other =>
-        (other.engine === engine && engine.inProcess === true) ||
-        (other.namespace === namespace &&
-          settings.url !== undefined &&
-          other.settings.url === settings.url),
+        placeOf(other) === placeOf(target) &&
+        (other.namespace === target.namespace || target.engine.inProcess),
     );
 }
 

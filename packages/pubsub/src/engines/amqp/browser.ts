@@ -8,9 +8,6 @@ import {ACCESS_REFUSED, isMissing} from './refusals';
 const POLL_MS = 20;
 const MAX_POLLS = 500;
 
-/** A classic queue gives returned messages their places back, and counts no deliveries. */
-export const CLASSIC = {arguments: {'x-queue-type': 'classic'}};
-
 export interface Reading {
   /** The most messages to read, or 0 for all. */
   limit: number;

@@ -4,16 +4,12 @@ import {createHash} from 'node:crypto';
 import {PubSubErrorCodes} from '../../errors';
 import {DELIVERIES_HEADER} from '../stamp';
 import type {LazyChannel} from './channels';
+import {EXPIRING} from './names';
 import {fingerprintOf} from './packets';
 import {isRefusal, NOT_FOUND} from './refusals';
 import type {Sender} from './sender';
 
-const WEEK = 7 * 24 * 60 * 60 * 1000;
-const NOTE_QUEUE = {
-  maxLength: 1,
-  expires: WEEK,
-  arguments: {'x-queue-type': 'classic'},
-};
+const NOTE_QUEUE = {...EXPIRING, maxLength: 1};
 /** A copy leaves out these headers, which route a message or are the broker's. */
 const UNCOPIED = ['CC', 'BCC', 'x-delivery-count', 'x-acquired-count'];
 

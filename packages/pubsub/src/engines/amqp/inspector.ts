@@ -1,3 +1,4 @@
+import {Mutex} from '@loopwire/core/async';
 import {show} from '@loopwire/core/internal';
 import type {ChannelModel, Message, Options} from 'amqplib';
 import {groupGoneError, ignore} from '../../errors';
@@ -8,9 +9,9 @@ import type {
   GroupState,
   KeptLetter,
 } from '../types';
-import {CLASSIC, QueueBrowser} from './browser';
+import {QueueBrowser} from './browser';
 import type {Acknowledger, LazyChannel} from './channels';
-import type {QueueNames} from './names';
+import {CLASSIC, QueueNames} from './names';
 import {bodyOf, redeliveryPropertiesOf, waitingSince} from './packets';
 import {Holding, RollCall} from './roll-call';
 import type {Sender} from './sender';
@@ -61,6 +62,9 @@ export class AmqpInspector implements GroupInspector {
   private readonly registry: string;
   private readonly browser: QueueBrowser;
   private readonly rollCall: RollCall;
+  private readonly trims = new Mutex();
+  /** The queues with a trim that has not begun, and so covers every letter so far. */
+  private readonly awaitingTrim = new Set<string>();
 
   constructor(
     model: Promise<ChannelModel>,
@@ -126,7 +130,7 @@ export class AmqpInspector implements GroupInspector {
         ): Promise<void> => {
           const {state, since} = (await this.stateOf(record)) ?? {};
           if (state) states.push(state);
-          const isCurrent = since! - record.since! < SINCE_STEP_MS;
+          const isCurrent = (since ?? 0) - (record.since ?? 0) < SINCE_STEP_MS;
           if (state && isCurrent && messages.length === 1) return;
           if (state && !(await this.record(recordOf(record, since)))) return;
           for (const message of messages) channel.ack(message);
@@ -145,13 +149,15 @@ export class AmqpInspector implements GroupInspector {
     max: number,
   ): Promise<void> {
     const queue = this.names.helperOf(group, 'dead');
-    const before = await this.admin.alone(it => it.assertQueue(queue, CLASSIC));
+    await this.admin.alone(it => it.assertQueue(queue, CLASSIC));
     await this.send(queue, encodeLetter(letter), {
       persistent: true,
       messageId: letter.id,
     });
     // The letter is kept by now. If trimming fails, the next one makes up for it.
-    if (before.messageCount >= max) await this.trim(queue, max).catch(ignore);
+    if (this.awaitingTrim.has(queue)) return;
+    this.awaitingTrim.add(queue);
+    this.trims.run(() => this.trim(queue, max)).catch(ignore);
   }
 
   async list(
@@ -237,12 +243,15 @@ export class AmqpInspector implements GroupInspector {
 
   /** A queue's own limit could not be changed later, so this drops the oldest. */
   private async trim(queue: string, max: number): Promise<void> {
+    const {browser} = this;
+    this.awaitingTrim.delete(queue);
+    if ((await browser.count(queue)) <= max) return;
     let first: Message | undefined;
     const reading = {
       limit: 1,
       visit: (message: Message) => void (first = message),
     };
-    await this.browser.browse(queue, reading, async channel => {
+    await browser.browse(queue, reading, async channel => {
       const excess = (await channel.checkQueue(queue)).messageCount + 1 - max;
       if (!first || excess <= 0) return;
       for (let i = 1; i < excess; i++) await channel.get(queue, {noAck: true});

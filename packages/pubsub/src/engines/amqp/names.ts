@@ -1,8 +1,13 @@
-// The names of the queues that the engine makes.
+// The names and settings of the queues that the engine makes.
 import {encodeTopicLevel} from '@loopwire/core';
 import {createHash, randomUUID} from 'node:crypto';
 import type {GroupAddress} from '../types';
 import {MAX_KEY_BYTES} from './packets';
+
+/** A classic queue gives returned messages their places back, and counts no deliveries. */
+export const CLASSIC = {arguments: {'x-queue-type': 'classic'}};
+/** The broker deletes such a queue once nobody has used it for a week. */
+export const EXPIRING = {...CLASSIC, expires: 7 * 24 * 60 * 60 * 1000};
 
 function shorten(name: string): string {
   return [...name].slice(0, 50).join('');

@@ -3,7 +3,7 @@ import {show} from '@loopwire/core/internal';
 import type {Channel, Message} from 'amqplib';
 import {ignore, pubSubError} from '../../errors';
 import {LocalGroup, LocalMember} from '../local-group';
-import {disagreementError, MemberLease} from '../ordering';
+import {disagreementError, MemberLease, orderKeyOf} from '../ordering';
 import type {
   Consumer,
   Packet,
@@ -39,8 +39,10 @@ export class OrderedConsumer implements Consumer {
   /** Keeps the deliveries in order while suspects take their turns. */
   private readonly turns = new Mutex();
   private turnsWaiting = 0;
-  /** After a crash: how many more messages may be the cause. */
-  private suspectsLeft = 0;
+  /** After a crash: how many keys may have had a message with the service. */
+  private suspectCount = 0;
+  /** The keys whose first message has been taken as a suspect. */
+  private readonly suspectKeys = new Set<string>();
   private stopTicking?: () => Promise<void>;
   private hasLock = false;
   private isActive = false;
@@ -156,8 +158,8 @@ export class OrderedConsumer implements Consumer {
 
   private async activate(): Promise<void> {
     const {channel, notes, state} = this;
-    // Only the first few keys were with the handlers. The rest merely waited here.
-    if (await notes.read(ACTIVE_NOTE)) this.suspectsLeft = state.spec.prefetch;
+    // The service had the first messages of `prefetch` keys. The rest only waited here.
+    if (await notes.read(ACTIVE_NOTE)) this.suspectCount = state.spec.prefetch;
     if (!(await notes.write(ACTIVE_NOTE, 1)) && notes.forbidden) {
       const message = `"maxDeliveries" cannot count in the ordered group ${show(state.spec.group)}: let the account write to "amq.default"`;
       this.host.report(pubSubError('REFUSED', message));
@@ -180,11 +182,9 @@ export class OrderedConsumer implements Consumer {
 
   /** Takes the first message of a key, and passes it on at once or in its turn. */
   private admit(packet: Packet, settle: Settle): void {
-    const isSuspect =
-      this.suspectsLeft > 0 && this.messages.get(packet)!.fields.redelivered;
+    const isSuspect = this.takeAsSuspect(packet);
     if (!isSuspect && this.turnsWaiting === 0)
       return this.deliver(packet, settle);
-    if (isSuspect) this.suspectsLeft--;
     this.turnsWaiting++;
     const takeTurn = async (): Promise<void> =>
       isSuspect
@@ -194,6 +194,16 @@ export class OrderedConsumer implements Consumer {
       .run(takeTurn)
       .catch(error => this.fail(error))
       .finally(() => this.turnsWaiting--);
+  }
+
+  private takeAsSuspect(packet: Packet): boolean {
+    const {suspectKeys} = this;
+    if (suspectKeys.size >= this.suspectCount) return false;
+    if (!this.messages.get(packet)!.fields.redelivered) return false;
+    const key = orderKeyOf(packet.topic, this.state.spec.orderBy!);
+    if (suspectKeys.has(key)) return false;
+    suspectKeys.add(key);
+    return true;
   }
 
   /** Counts the delivery first, as this message may end the process. */
@@ -221,9 +231,11 @@ export class OrderedConsumer implements Consumer {
     if (this.stopped) return settle(false);
     const answer: Settle = done => {
       if (done) this.acknowledge(this.messages.get(packet)!);
-      // Until the broker answers again, the service would hand every message back.
+      // Pause while the lease has lapsed, or each message would bounce straight back.
       if (!this.lease.isValid) this.byKey.pause();
-      settle(done);
+      // Let the acknowledgement leave before the key's next message, which may crash.
+      if (done) setImmediate(settle, true);
+      else settle(false);
     };
     this.listener.deliver(packet, answer, unanswered, this.lease.watch());
   }

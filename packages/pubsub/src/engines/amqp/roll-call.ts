@@ -3,15 +3,14 @@ import type {ChannelModel, Message} from 'amqplib';
 import {randomUUID} from 'node:crypto';
 import {ignore} from '../../errors';
 import type {GroupAddress} from '../types';
-import {CLASSIC, QueueBrowser} from './browser';
+import type {QueueBrowser} from './browser';
 import {LazyChannel} from './channels';
-import type {QueueNames} from './names';
+import {EXPIRING, QueueNames} from './names';
 import type {Sender} from './sender';
 
 /** A member that is frozen never answers. */
 const ANSWER_WITHIN_MS = 1000;
-const WEEK = 7 * 24 * 60 * 60 * 1000;
-const MEMBERS_QUEUE = {...CLASSIC, expires: WEEK, messageTtl: ANSWER_WITHIN_MS};
+const MEMBERS_QUEUE = {...EXPIRING, messageTtl: ANSWER_WITHIN_MS};
 
 /** What one member holds. */
 export interface Holding {

@@ -111,14 +111,14 @@ export class Departure {
         this.proceed();
         this.answer.resolve();
       });
-    } else if (this.state === 'answered' && this.group.waiting > 0) {
+    } else if (this.state === 'answered' && this.group.undelivered > 0) {
       this.passing ??= this.pass();
     }
   }
 
   /** Resolves when all that can be passed on has been. */
   async complete(): Promise<void> {
-    if (this.group.waiting > 0) {
+    if (this.group.undelivered > 0) {
       this.proceed();
       await waitAtMost(this.answer.promise, ANSWER_MS);
     }
@@ -142,7 +142,8 @@ export class Departure {
       inTransit.add(packet);
       if (await handOver.pass(topic, packet)) inTransit.delete(packet);
     };
-    while (group.waiting > 0) await Promise.all(group.take(BATCH).map(pass));
+    while (group.undelivered > 0)
+      await Promise.all(group.take(BATCH).map(pass));
     this.passing = undefined;
     if (inTransit.size === 0) return;
     // The other member has left as well, so put these back in our own backlog.

@@ -188,6 +188,6 @@ export class SharedSubscription {
 
   private onBacklogChanged(): void {
     if (!this.leaving) this.connection.flow?.update(this.unfinished);
-    else if (this.group.waiting > 0) this.departure.proceed();
+    else if (this.group.undelivered > 0) this.departure.proceed();
   }
 }

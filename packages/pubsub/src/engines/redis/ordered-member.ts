@@ -3,7 +3,7 @@ import {randomUUID} from 'node:crypto';
 import {ignore} from '../../errors';
 import {MemberLease} from '../ordering';
 import type {GroupSpec, ServiceListener, Settle} from '../types';
-import {compareIds, StreamEntry} from './entries';
+import type {StreamEntry} from './entries';
 import {MemberState, RedisInternals, StreamMember} from './member';
 import {CONSUMER_PREFIX} from './scripts/pending';
 
@@ -26,6 +26,8 @@ class Claims {
   /** The answers that Redis has yet to get. */
   readonly done: Claim[] = [];
   readonly returned: Claim[] = [];
+  /** The term of Redis's index in which none of them had been taken away. */
+  term = '';
   /** The member on the current connection. */
   member?: OrderedMember;
 
@@ -36,16 +38,10 @@ export interface OrderedState extends MemberState {
   claims?: Claims;
 }
 
-/** Writes the least and the greatest id, and then `<id>=<key>` for each claim. */
 function listOf(claims: Claim[]): string {
-  if (claims.length === 0) return '';
-  let [least, greatest, list] = [claims[0].id, claims[0].id, ''];
-  for (const {id, key} of claims) {
-    if (compareIds(id, greatest) > 0) greatest = id;
-    else if (compareIds(id, least) < 0) least = id;
-    list += ` ${id}=${key}`;
-  }
-  return `${least} ${greatest}${list}`;
+  let list = '';
+  for (const {id, key} of claims) list += ` ${id}=${key}`;
+  return list;
 }
 
 /**
@@ -62,7 +58,7 @@ export class OrderedMember extends StreamMember {
   /** How many entries the exchanges in flight may bring. */
   private reserved = 0;
   private extraRoom = 0;
-  private isTickDue = true;
+  private isRenewalDue = true;
   private isScheduled = false;
   private isIsolating = false;
 
@@ -89,7 +85,7 @@ export class OrderedMember extends StreamMember {
     return Math.max(this.claims.held.size - this.extraRoom, 0);
   }
 
-  /** The reply to an exchange may have been lost with the earlier connection. */
+  /** Hands back the entries that Redis gave in a reply which was then lost. */
   protected async takeOver(): Promise<void> {
     const {stream, claimAfter} = this.internals;
     await this.handBackRest();
@@ -121,7 +117,7 @@ export class OrderedMember extends StreamMember {
   }
 
   protected renew(): void {
-    this.isTickDue = true;
+    this.isRenewalDue = true;
     this.schedule();
   }
 
@@ -143,7 +139,7 @@ export class OrderedMember extends StreamMember {
     await this.internals.stream.client.loopwireHandBack(this.backlogKey, args);
   }
 
-  /** The answers of one tick share an exchange. */
+  /** The answers from one turn of the event loop share an exchange. */
   private schedule(): void {
     if (this.isScheduled || this.claims.member !== this) return;
     this.isScheduled = true;
@@ -153,33 +149,37 @@ export class OrderedMember extends StreamMember {
     });
   }
 
-  /** Sends the answers, and takes what there is room for, or else one suspect. */
+  /** Runs the script: sends the answers, and takes more entries or one suspect. */
   private async exchange(wantsSuspect = false): Promise<void> {
-    const {claims, isTickDue: isTick} = this;
+    const {claims, isRenewalDue: isRenewal} = this;
     const {stream, claimAfter, host} = this.internals;
     const mayTake = !this.stopped && !this.isIsolating;
     const room = mayTake
       ? Math.min(Math.max(this.room - this.reserved, 0), BATCH)
       : 0;
     const answers = claims.done.length + claims.returned.length;
-    if (host.signal.aborted || !(room || answers || isTick || wantsSuspect))
+    if (host.signal.aborted || !(room || answers || isRenewal || wantsSuspect))
       return;
     const {busy} = this;
     const idleHandlers = Math.max(this.concurrency - busy, 0);
     const [done, returned] = [claims.done.splice(0), claims.returned.splice(0)];
-    const renewed = isTick ? [...claims.held.values()] : [];
+    const renewed = isRenewal ? [...claims.held.values()] : [];
     const sentAt = performance.now();
-    this.isTickDue = false;
+    this.isRenewalDue = false;
     this.reserved += room;
     this.exchanges.begin();
     try {
-      const [entries, keys, unanswered, suspected, more, gap, waitAfter] =
+      const [entries, keys, unanswered, suspected, more, gap, waitAfter, term] =
         await stream.client.loopwireOrderBuffer(stream.key, [
           ...[this.group, this.consumer, claimAfter, this.members, busy],
-          ...[idleHandlers, room, Number(wantsSuspect), Number(isTick)],
+          ...[idleHandlers, room, Number(wantsSuspect), Number(isRenewal)],
           ...[done, returned, renewed].map(listOf),
+          ...[claims.term, sentAt],
         ]);
-      if (isTick) claims.lease.renew(sentAt);
+      if (isRenewal) {
+        claims.lease.renew(sentAt);
+        claims.term = term.toString();
+      }
       if (gap) stream.reportLoss(this.label);
       this.deliver(entries, keys.toString('latin1').split(' '), unanswered);
       if (suspected && !this.isIsolating && !this.stopped) void this.isolate();

@@ -43,7 +43,10 @@ export interface KeptFailure extends Pick<DeadLetter, 'error' | 'attempts'> {
   params: Record<string, string>;
 }
 
-/** Publishes a failed message, and has its group keep it. Rejects if either fails. */
+/**
+ * Publishes a failed message, and has its group keep it. It rejects if either step
+ * may work later, or if the message would otherwise be lost.
+ */
 export async function sendDeadLetter(
   subscription: Subscription,
   delivery: Delivery,
@@ -61,32 +64,46 @@ export async function sendDeadLetter(
     params: filter.params(packet.topic),
   };
   const {publisher, options} = subscription;
-  await publish(publisher, packet, failure, options.group);
-  await keep(subscription, delivery, failure);
+  // A refusal would come again each time, and so hold up the group for good.
+  const refusals: unknown[] = [];
+  const noteRefusal = (refusal: unknown): false => {
+    if (codeOf(refusal) !== PubSubErrorCodes.REFUSED) throw refusal;
+    refusals.push(refusal);
+    return false;
+  };
+  const isPublished = await publish(
+    publisher,
+    packet,
+    failure,
+    options.group,
+  ).then(() => true, noteRefusal);
+  const isKept = await keep(subscription, delivery, failure).catch(noteRefusal);
+  if (!isPublished && !isKept) throw refusals[0];
+  for (const refusal of refusals)
+    subscription.report(refusal, delivery, attempts);
 }
 
+/** Gives false if the group keeps no dead letters. */
 async function keep(
   subscription: Subscription,
   delivery: Delivery,
   failure: KeptFailure,
-): Promise<void> {
+): Promise<boolean> {
   const {options, internals} = subscription;
   const {packet, broker, member} = delivery;
   const max = options.maxDeadLetters ?? internals.settings.maxDeadLetters;
-  if (!member || max === 0 || !broker?.engine.capabilities.inspection) return;
+  if (!member || max === 0 || !broker?.engine.capabilities.inspection)
+    return false;
   const id = randomBytes(8).toString('hex');
   const letter = {id, packet, failure: JSON.stringify(failure)};
-  try {
-    await broker.send(
-      'Keeping a dead letter',
-      ({inspector}) => inspector?.keep(member.spec, letter, max),
-      false,
-    );
-  } catch (refusal) {
-    // An account without the rights to keep it would otherwise get it for ever.
-    if (codeOf(refusal) !== PubSubErrorCodes.REFUSED) throw refusal;
-    subscription.report(refusal, delivery, failure.attempts);
-  }
+  return broker.send(
+    'Keeping a dead letter',
+    async ({inspector}) => {
+      await inspector?.keep(member.spec, letter, max);
+      return inspector !== undefined;
+    },
+    false,
+  );
 }
 
 /** Publishes the same body on `dead-letter/<topic>`, with the error. */

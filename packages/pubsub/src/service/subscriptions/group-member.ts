@@ -28,6 +28,8 @@ export class GroupMember extends BrokerSubscription implements Membership {
   private readonly allSettled = new Condition();
   /** How many of them wait for a retry, in an ordered group. */
   private retrying = 0;
+  /** The delivery that has its turn alone. Its retries are part of that turn. */
+  private suspect?: Settle;
   private consumer?: Promise<Consumer>;
   private stopping?: Promise<void>;
 
@@ -97,7 +99,8 @@ export class GroupMember extends BrokerSubscription implements Membership {
 
   /** Whether no handler runs or waits, apart from those that wait for a retry. */
   private get isSettled(): boolean {
-    return this.unsettled.size <= this.retrying;
+    const {unsettled, suspect} = this;
+    return unsettled.size <= this.retrying && !unsettled.has(suspect!);
   }
 
   protected async subscribeOn(connection: EngineConnection): Promise<void> {
@@ -106,13 +109,10 @@ export class GroupMember extends BrokerSubscription implements Membership {
       this.consumer === consumer && !this.stopping;
     const consumer: Promise<Consumer> = connection.consume!(this.spec, {
       deliver: (packet, settle, unanswered, isHeld) => {
+        const tracked = this.track(settle);
+        if (unanswered) this.suspect = tracked;
         broker.fillIdAndTime(packet);
-        this.memberFor(packet).receive(
-          packet,
-          this.track(settle),
-          unanswered,
-          isHeld,
-        );
+        this.memberFor(packet).receive(packet, tracked, unanswered, isHeld);
       },
       returnUnstarted: () => {
         const own = this.subscription.removeUnsettled(it => it.member === this);
@@ -216,6 +216,7 @@ export class GroupMember extends BrokerSubscription implements Membership {
     await this.broker.internals.isolationLock.run(async () => {
       if (isActive()) await take();
       if (isActive()) await this.whenSettled();
+      this.suspect = undefined;
     });
   }
 

@@ -330,6 +330,36 @@ function durableOrderingTests(
     );
   });
 
+  it('charges a crash to no later step of its key, even with `maxDeliveries: 1`', async () => {
+    const steps = given();
+    await other.unsubscribe(await steps.join(other));
+    await steps.publish(other, ['1'], 6);
+    await supervise(step => step === 0, {concurrency: 4, maxDeliveries: 1});
+    await steps.whenHandled(1);
+    assert.deepEqual(steps.finished.get('1'), [1, 2, 3, 4, 5]);
+  });
+
+  it('charges no crash to a step that only fails, and waits for its retry', async () => {
+    const steps = given();
+    const dead = await harness.listen(
+      other,
+      `dead-letter/${harness.topic('#')}`,
+    );
+    await other.unsubscribe(await steps.join(other));
+    await steps.publish(other, ['0', '1']);
+    const isFatal: Work = (_, key) =>
+      key === '1' ? true : assert.fail('no way');
+    await supervise(isFatal, {maxDeliveries: 3, retry: ['200ms']});
+    await dead.take(2);
+    const codes = dead.messages.map(
+      it => `${it.topic.split('/').at(-2)} ${it.headers['x-error-code']}`,
+    );
+    assert.deepEqual(codes.sort(), [
+      '0 ERR_ASSERTION',
+      `1 ${PubSubErrorCodes.UNANSWERED}`,
+    ]);
+  });
+
   it('does not retry a step that another member has since handled', async () => {
     const steps = given();
     const {service: cutOff, crash} = harness.crashable(QUICK_CLAIM);

@@ -93,6 +93,45 @@ describe("the Redis engine's order and dead letters", () => {
     });
   }
 
+  it('lets a late answer release no key that another member has taken', async () => {
+    const link = await startLink(world.server);
+    const options = {claimAfter: '300ms'};
+    const [cutOff, other] = [
+      harness.service({...options, url: link.url}),
+      harness.service(options),
+    ];
+    const [late, gate] = [deferred(), deferred()];
+    const begun: unknown[] = [];
+    try {
+      await cutOff.subscribe(
+        FILTER,
+        n => (begun.push(n), late.promise),
+        ordered,
+      );
+      await harness.publishAll(other, 'issues/1', range(2));
+      await waitFor(() => begun.length === 1);
+      link.refusing = true;
+      link.cut();
+      await other.subscribe(
+        FILTER,
+        n => (begun.push(n), gate.promise),
+        ordered,
+      );
+      await waitFor(() => begun.length === 2);
+      late.resolve();
+      link.refusing = false;
+      await waitFor(
+        () => cutOff.stats().reconnects > 0 && cutOff.health().status === 'up',
+      );
+      await cutOff.close();
+      expect([begun, (await other.groups())[0].waiting]).to.eql([[0, 0], 2]);
+    } finally {
+      gate.resolve();
+      await cutOff.close();
+      await link.stop();
+    }
+  });
+
   it('bounds a key that is stuck, and takes nothing from the others', async () => {
     const service = harness.service({maxHistory: 100});
     const gate = deferred();
@@ -142,7 +181,7 @@ describe("the Redis engine's order and dead letters", () => {
     gate.resolve();
     await waitFor(() => handled.flat().length === 3000);
     expect(handled).to.eql([range(1500), range(1500)]);
-    await waitFor(async () => (await world.redis.hlen(index)) === 5);
+    await waitFor(async () => (await world.redis.hlen(index)) === 6);
     expect(await world.redis.xlen(key('group:g/issues/+'))).to.equal(0);
   });
 

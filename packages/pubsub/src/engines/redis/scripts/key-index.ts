@@ -8,7 +8,8 @@
  * - each key: the id of its only entry, or its first and last ids and their number;
  * - `><id>`: the entry of the same key that follows this one;
  * - `#levels`, the `orderBy` that it is built for, and `#cursor`, its last entry;
- * - `#entries` and `#keys`: how many of each it has.
+ * - `#entries` and `#keys`: how many of each it has;
+ * - `#term`, which changes whenever a member may have lost an entry to the others.
  */
 export const KEY_INDEX = `
 local indexKey = prefix .. 'order:' .. group
@@ -32,13 +33,18 @@ local function get(field)
   return value
 end
 
+local function beginTerm() changed['#term'] = consumer .. ' ' .. runId end
+
 local function loadIndex(ownLevels)
-  local row = call('HMGET', indexKey, '#levels', '#cursor', '#entries', '#keys')
+  local row = call('HMGET', indexKey, '#levels', '#cursor', '#entries', '#keys',
+    '#term')
   stored, changed = {}, {}
   index = {levels = row[1] or ownLevels, cursor = row[2] or BEFORE_ALL,
     entries = tonumber(row[3]) or 0, keys = tonumber(row[4]) or 0}
   -- One long value makes Redis keep a real hash table, and not a list that it scans.
   if not row[1] then changed['#padding'] = string.rep(' ', 300) end
+  stored['#term'] = row[5]
+  if not row[5] then beginTerm() end
   local at = 0
   keyPattern = '^'
   for level in string.gmatch(index.levels, '%d+') do

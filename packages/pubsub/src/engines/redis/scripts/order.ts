@@ -18,6 +18,8 @@ export type OrderReply = [
   gap: number,
   /** If nothing is left to take: the ids to wait after, in the backlog and `wake:`. */
   waitAfter: [] | [backlog: Buffer, wake: Buffer],
+  /** After a renewal that found every entry still held: the index's term. */
+  term: Buffer,
 ];
 
 /**
@@ -32,20 +34,26 @@ export type OrderReply = [
  * To a member without `orderBy` these all look handed back, so it loses none.
  * The stream `wake:<group>/<filter>` tells idle members that `returned` has grown.
  *
- * `OrderedMember.exchange` explains the arguments. The last three are lists, as
- * `listOf` there writes them: what to acknowledge, to hand back and to go on holding.
+ * In this script, a "key" is always what `orderBy` gives, and never a key of Redis.
  */
 export const ORDER = `${STATE}${ROUTES}${CONSUMERS}${ACKNOWLEDGING}
 local group, consumer, claimAfter = ARGV[1], ARGV[2], tonumber(ARGV[3])
+-- The group's members; what this one holds for its handlers; its idle handlers.
 local members, busy, idle = tonumber(ARGV[4]), tonumber(ARGV[5]), tonumber(ARGV[6])
-local room, wantsSuspect, isTick = tonumber(ARGV[7]), ARGV[8] == '1', ARGV[9] == '1'
+-- The most entries to give; whether to give one suspect instead; and whether to do
+-- the periodic work of renewing, checking the index and looking for dead members.
+local room, wantsSuspect, isRenewal = tonumber(ARGV[7]), ARGV[8] == '1', ARGV[9] == '1'
+-- Lists of "<id>=<key>": to acknowledge, to hand back, and to go on holding.
+local doneList, returnedList, renewedList = ARGV[10], ARGV[11], ARGV[12]
+-- The term in which the member last had all that it holds, and a number for this run.
+local knownTerm, runId = ARGV[13], ARGV[14]
 ${KEY_INDEX}
 local backlog, wakeKey = backlogOf(group), prefix .. 'wake:' .. group
 local BLOCKED, SUSPECT = PREFIX .. 'blocked', PREFIX .. 'suspect'
--- One run passes over this much at most, as Redis serves nobody else meanwhile.
+-- One run scans this much at most, as Redis serves nobody else meanwhile.
 local PAGE, MAX_ENTRIES, MAX_BYTES = 100, 1000, 4194304
 local UNUSED_KEY_MILLIS = 3600000
-local entriesPassed, bytesPassed, gap, hasReturned = 0, 0, 0, false
+local entriesScanned, bytesScanned, gap, hasReturned = 0, 0, 0, false
 -- What the member gets.
 local taken, takenKeys = {}, {}
 
@@ -54,13 +62,13 @@ local function give(entry, key)
   taken[count], takenKeys[count] = entry, key
 end
 
-local function passOver(entry)
-  entriesPassed = entriesPassed + 1
-  for _, text in ipairs(entry[2]) do bytesPassed = bytesPassed + #text end
+local function countScanned(entry)
+  entriesScanned = entriesScanned + 1
+  for _, text in ipairs(entry[2]) do bytesScanned = bytesScanned + #text end
 end
 
-local function mayReadOn()
-  return entriesPassed < MAX_ENTRIES and bytesPassed < MAX_BYTES
+local function hasScanBudget()
+  return entriesScanned < MAX_ENTRIES and bytesScanned < MAX_BYTES
 end
 
 local function pendingOf(holder, count)
@@ -76,7 +84,7 @@ local function claim(holder, ids, ...)
   end)
 end
 
-local function setAside(ids, holder, unanswered)
+local function moveTo(ids, holder, unanswered)
   if #ids == 0 then return end
   claim(holder, ids, 'TIME', '1', 'RETRYCOUNT', unanswered, 'JUSTID')
   hasReturned = hasReturned or holder == RETURNED
@@ -86,11 +94,11 @@ end
 local function place(id, key, unanswered)
   local holder = not isFirst(id, key) and BLOCKED
     or unanswered > 0 and SUSPECT or RETURNED
-  setAside({id}, holder, unanswered)
+  moveTo({id}, holder, unanswered)
 end
 
 -- Gives a pending entry, or nothing if somebody has deleted it. That puts the
--- index out of step, so the next tick builds it again.
+-- index out of step, so the next renewal builds it again.
 local function entryOf(id)
   local entry = call('XRANGE', backlog, id, id)[1]
   if entry then return entry end
@@ -98,22 +106,26 @@ local function entryOf(id)
   call('XACK', backlog, group, id)
 end
 
--- Gives the ids, keys and delivery counts of a list's entries that this member
--- still holds. Another member may have taken over the others.
+local function parseList(list)
+  local ids, keys, count = {}, {}, 0
+  for id, key in string.gmatch(list, '([^ =]+)=(%S*)') do
+    count = count + 1
+    ids[count], keys[count] = id, key
+  end
+  return ids, keys
+end
+
+-- Like parseList, but leaves out the entries that this member has lost to the
+-- others. It also gives the rest's delivery counts, and whether none was lost.
 local function stillHeld(list)
   local ids, keys, deliveries = {}, {}, {}
-  local first, last = string.match(list, '^(%S+) (%S+)')
-  if not first then return ids, keys end
-  local rows = call('XPENDING', backlog, group, first, last, '1000000', consumer)
-  for i = 1, #rows do deliveries[rows[i][1]] = rows[i][4] end
-  local count = 0
-  for id, key in string.gmatch(list, ' ([^ =]+)=(%S*)') do
-    if deliveries[id] then
-      count = count + 1
-      ids[count], keys[count] = id, key
-    end
+  if list == '' then return ids, keys, deliveries, true end
+  for _, row in ipairs(pendingOf(consumer, 1e9)) do deliveries[row[1]] = row[4] end
+  local allIds, allKeys = parseList(list)
+  for i, id in ipairs(allIds) do
+    if deliveries[id] then ids[#ids + 1], keys[#keys + 1] = id, allKeys[i] end
   end
-  return ids, keys, deliveries
+  return ids, keys, deliveries, #ids == #allIds
 end
 
 -- Acknowledges entries, and lets the next of each key go ahead.
@@ -137,13 +149,13 @@ end
 -- Adds what was read without the index: before it, or by a member without
 -- "orderBy". Gives whether the index then has every pending entry.
 local function catchUpIndex()
-  while mayReadOn() do
+  while hasScanBudget() do
     local rows = call('XPENDING', backlog, group, '(' .. index.cursor, '+', PAGE)
     for _, row in ipairs(rows) do
       local entry = entryOf(row[1])
       if entry then
         local key = keyOf(entry)
-        passOver(entry)
+        countScanned(entry)
         link(row[1], key)
         if not isMember(row[2]) then place(row[1], key, row[4]) end
       end
@@ -170,6 +182,7 @@ local function takeFromDeadMembers()
         '-', '+', MAX_ENTRIES, info[2])) do
         local entry = entryOf(row[1])
         if entry then place(row[1], keyOf(entry), row[4]) end
+        beginTerm()
       end
     end
   end
@@ -189,7 +202,7 @@ end
 -- entries and keys, and whether the backlog has no more.
 local function readFresh(wanted)
   local fresh, freshKeys, found, blocked, dropped, isAtEnd = {}, {}, 0, {}, {}, false
-  while found < wanted and not isAtEnd and mayReadOn() do
+  while found < wanted and not isAtEnd and hasScanBudget() do
     local count = math.min(math.max(wanted - found, #blocked), PAGE)
     local reply = call('XREADGROUP', 'GROUP', group, consumer, 'COUNT', count,
       'STREAMS', backlog, '>')
@@ -203,14 +216,14 @@ local function readFresh(wanted)
         found = found + 1
         fresh[found], freshKeys[found] = entry, key
       else
-        passOver(entry)
+        countScanned(entry)
         blocked[#blocked + 1] = entry[1]
         boundKey(key, length, dropped)
       end
     end
     isAtEnd = #entries < count
   end
-  setAside(blocked, BLOCKED, 0)
+  moveTo(blocked, BLOCKED, 0)
   if #dropped > 0 then
     acknowledge(backlog, group, dropped, true)
     call('HINCRBY', stateKey, 'lost:' .. group, #dropped)
@@ -248,9 +261,11 @@ local function take()
   for i = 1, #fresh do
     if i <= fitting then give(fresh[i], keys[i]) else left[#left + 1] = fresh[i][1] end
   end
-  setAside(left, RETURNED, 0)
+  moveTo(left, RETURNED, 0)
   local isEmpty = isAtEnd and #taken == #returned + #fresh
-  return not isEmpty and (#taken < most or #taken == room), isEmpty
+  -- A member that has only reached its share asks again when a handler finishes.
+  local stoppedAtShare = #taken == most and most < room
+  return not isEmpty and not stoppedAtShare, isEmpty
 end
 
 -- Gives the suspect's deliveries. The one with the fewest is least likely to crash.
@@ -266,14 +281,18 @@ local function takeSuspect()
   return best[4]
 end
 
--- A full Redis checks only a script's first write, and this one needs no memory.
+-- A full Redis refuses a script only at its first write. So begin with a delete
+-- that changes nothing, and the group can still work off its backlog.
 call('HDEL', indexKey, '#')
 loadIndex(orderOf(consumer))
-finish(stillHeld(ARGV[10]))
-handBack(stillHeld(ARGV[11]))
-claim(consumer, stillHeld(ARGV[12]), 'JUSTID')
+-- Checking each entry's holder is costly, and needless while the term is the same.
+local term = get('#term')
+finish((term == knownTerm and parseList or stillHeld)(doneList))
+handBack(stillHeld(returnedList))
+local renewed, _, _, holdsAll = stillHeld(renewedList)
+claim(consumer, renewed, 'JUSTID')
 local isIndexed = catchUpIndex()
-if isIndexed and isTick then
+if isIndexed and isRenewal then
   if isIndexSound() then
     takeFromDeadMembers()
   else
@@ -293,7 +312,7 @@ saveIndex()
 if hasReturned and (members > 1 or room == 0) and pendingOf(RETURNED, '1')[1] then
   call('XADD', wakeKey, 'MAXLEN', '1', '*', 'v', '1')
 end
-if isTick then
+if isRenewal then
   call('PEXPIRE', indexKey, UNUSED_KEY_MILLIS)
   call('PEXPIRE', wakeKey, UNUSED_KEY_MILLIS)
 end
@@ -304,5 +323,6 @@ if isEmpty then
   waitAfter = {index.cursor, lastWake and lastWake[1] or BEFORE_ALL}
 end
 return {taken, table.concat(takenKeys, ' '), unanswered,
-  pendingOf(SUSPECT, '1')[1] and 1 or 0, more and 1 or 0, gap, waitAfter}
+  pendingOf(SUSPECT, '1')[1] and 1 or 0, more and 1 or 0, gap, waitAfter,
+  holdsAll and term or ''}
 `;
