@@ -12,7 +12,7 @@ const KEYS = 4;
 // Steps come in bursts, so that an unordered group would mix them.
 const BURST = 5;
 const PAUSE_MS = 600;
-const CHANGE_EVERY_MS = 4000;
+const CHANGE_EVERY_MS = 8000;
 
 /** Publishes numbered steps to an ordered group on each broker, whose members come and go. */
 async function startOrderedGroup({redis, broker}) {

@@ -66,11 +66,11 @@ describe('a request whose client has left', () => {
         });
       }
 
-      it('is waited for if it is a GET that is decorated as a write', async () => {
+      it('is waited for if it is a GET, which may write too', async () => {
         await givenApp({sequence});
         await leave('GET');
         await stopAndThenWrite();
-        expect(done.sort()).to.eql(WORK);
+        expect(done).to.eql(['changed']);
       });
 
       it('sends no message if it fails', async () => {
@@ -78,12 +78,6 @@ describe('a request whose client has left', () => {
         await leave('POST');
         await stopAndThenWrite();
         expect(done.sort()).to.eql(['changed', 'invalidated']);
-      });
-
-      it('does not hold up a stop if it is a long poll', async () => {
-        await givenApp({sequence});
-        await leave('GET', '/poll');
-        await app.stop();
       });
     });
   }
@@ -138,18 +132,9 @@ describe('a request whose client has left', () => {
         return this.write();
       }
 
-      @cache.invalidate('notes')
-      @callback('created', 'work/called-back', 'post', undefined, {payload: 1})
-      @publish('work/published', 1)
       @get('/notes')
       visit(): Promise<unknown> {
         return this.write();
-      }
-
-      @get('/poll')
-      poll(): Promise<void> {
-        entered.resolve(this.response);
-        return new Promise(() => {});
       }
 
       private async write(): Promise<unknown> {
@@ -187,8 +172,8 @@ describe('a request whose client has left', () => {
     });
   }
 
-  async function leave(method: string, path = '/notes'): Promise<void> {
-    const client = request(app.restServer.url + path, {method});
+  async function leave(method: string): Promise<void> {
+    const client = request(`${app.restServer.url}/notes`, {method});
     client.on('error', () => {}).end();
     const response = await entered.promise;
     client.destroy();

@@ -116,16 +116,6 @@ export function tapRequests(
   return () => {};
 }
 
-/** LoopBack keeps this on the request, under a symbol that each copy makes anew. */
-export function requestContextOf(
-  request: IncomingMessage,
-): Context | undefined {
-  const key = Object.getOwnPropertySymbols(request).find(
-    ({description}) => description === 'loopback.middleware.context',
-  );
-  return key && Reflect.get(request, key);
-}
-
 /**
  * Hears each key that is asked of a context or its children, bound or not. It is
  * given no key for a search by a pattern or a tag.

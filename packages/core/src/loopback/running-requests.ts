@@ -1,36 +1,18 @@
 // An HTTP server's stop waits for its connections, and not for its handlers. So a
 // handler whose client has left would go on writing after the services had closed,
 // and its invalidations and messages would be lost.
-import {
-  Application,
-  Context,
-  CoreBindings,
-  CoreTags,
-  LifeCycleObserver,
-  MetadataInspector,
-} from '@loopback/core';
+import {Application, CoreTags, LifeCycleObserver} from '@loopback/core';
 import type {IncomingMessage, ServerResponse} from 'node:http';
 import {waitAtMost} from '../async/deadline';
 import {ErrorCodes, LoopwireError} from '../errors';
-import {isSafe, overridesMethod} from '../http/peers';
 import {listenersDone} from '../http/response-end';
 import {createFailureReporter} from '../service/events';
 import {readOptions} from '../service/options';
 import {is} from '../service/rules';
 import {Service} from '../service/types';
-import {boundValue} from './bindings';
 import {ComponentKeys} from './keys';
 import {finishSuccess} from './outcome';
-import {requestContextOf, tapRequests} from './private-members';
-
-// The decorators that act once a method has run. They go by key, because their
-// packages may not be installed.
-const WRITING_DECORATORS = [
-  'loopwire:cache:invalidate',
-  'loopwire:callbacks',
-  'loopwire:models:transactional',
-  'loopwire:pubsub:publications',
-];
+import {tapRequests} from './private-members';
 
 const DEFAULT_DRAIN_TIMEOUT = 10_000;
 const RULES = {drainTimeout: is.delay()};
@@ -40,7 +22,7 @@ export type Installed = ComponentKeys<Service, unknown>;
 
 /**
  * Follows the requests that reach a sequence, which edge hits do not, and has a stop
- * wait for those that may write. The limit is the longest `drainTimeout`.
+ * wait for them. Any of them may write, even a GET. The limit is the longest `drainTimeout`.
  */
 export class RunningRequests implements LifeCycleObserver {
   private readonly running = new Map<IncomingMessage, Promise<void>>();
@@ -66,16 +48,14 @@ export class RunningRequests implements LifeCycleObserver {
   async stop(): Promise<void> {
     const {running, drainTimeout} = this;
     this.untap();
-    const writing = [...running.keys()].filter(mayWrite);
-    if (writing.length > 0) {
-      const finished = Promise.all(writing.map(it => running.get(it)));
-      await waitAtMost(finished, drainTimeout);
+    if (running.size > 0) {
+      await waitAtMost(Promise.all(running.values()), drainTimeout);
     }
-    const unfinished = writing.filter(request => running.has(request));
+    const unfinished = running.size;
     // Forget them, so that a handler that never ends holds up only one stop.
     running.clear();
-    if (unfinished.length === 0) return;
-    const message = `Requests still running after "drainTimeout" (${drainTimeout} ms): ${unfinished.length}. The stop goes on, so the invalidations and messages of their writes may be lost`;
+    if (unfinished === 0) return;
+    const message = `Requests still running after "drainTimeout" (${drainTimeout} ms): ${unfinished}. The stop goes on, so the invalidations and messages of their writes may be lost`;
     const error = new LoopwireError(ErrorCodes.TIMEOUT, message);
     await reportToAll(this.app, this.components, error);
   }
@@ -120,24 +100,4 @@ async function reportToAll(
   for (const service of heard.length > 0 ? heard : [services[0]]) {
     createFailureReporter(service, 'core')(error, {operation: 'stop'});
   }
-}
-
-/**
- * A GET only reads, unless its decorators say otherwise. It may be a long poll
- * that never notices that its client has left, so it must not be waited for.
- */
-function mayWrite(request: IncomingMessage): boolean {
-  if (!isSafe(request.method!) || overridesMethod(request.headers)) return true;
-  const context = requestContextOf(request);
-  return !!context && hasWritingDecorator(context);
-}
-
-function hasWritingDecorator(context: Context): boolean {
-  const {CONTROLLER_CLASS, CONTROLLER_METHOD_NAME} = CoreBindings;
-  const type = boundValue<Function>(context, CONTROLLER_CLASS.key);
-  const name = boundValue<string>(context, CONTROLLER_METHOD_NAME.key);
-  if (!type || !name) return false;
-  return WRITING_DECORATORS.some(key =>
-    MetadataInspector.getMethodMetadata(key, type.prototype, name),
-  );
 }
