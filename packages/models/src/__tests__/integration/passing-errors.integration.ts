@@ -82,6 +82,8 @@ describe('While Redis refuses writes for a moment', () => {
     await service.flush();
     expect(service.stats().relayed).to.equal(2);
     const other = new CacheService(onRedis);
-    expect(await other.has('list').finally(() => other.close())).to.be.false();
+    const isCached = await other.has('list');
+    await other.close();
+    expect(isCached).to.be.false();
   });
 });

@@ -127,6 +127,17 @@ for (const name of ['postgresql', 'mysql', 'mongodb', 'mongodb-7'] as const) {
       await expectWholePool(shop);
     });
 
+    it('writes to the event log on a new one', async () => {
+      const {pubsub} = await givenLinked({
+        pubsub: {log: Log, timeout: '500ms'},
+        prepare: app => (app as Shop['app']).repository(Log),
+      });
+      await waitFor(() => pubsub.publish('before').then(() => true));
+      link.silence();
+      await waitFor(() => pubsub.publish('after').then(() => true), 30_000);
+    });
+
+    // This comes last, as MongoDB keeps the abandoned transaction's locks for a minute.
     it('gives up on a commit', async () => {
       const shop = await givenLinked({prepare: app => app.service(Hasty)});
       const hasty = await shop.app.get<Hasty>('services.Hasty');
@@ -138,16 +149,6 @@ for (const name of ['postgresql', 'mysql', 'mongodb', 'mongodb-7'] as const) {
       await committing.catch(({message}) => {
         expect(message).to.match(/took longer than 5000 ms|timed out/);
       });
-    });
-
-    it('writes to the event log on a new one', async () => {
-      const {pubsub} = await givenLinked({
-        pubsub: {log: Log, timeout: '500ms'},
-        prepare: app => (app as Shop['app']).repository(Log),
-      });
-      await waitFor(() => pubsub.publish('before').then(() => true));
-      link.silence();
-      await waitFor(() => pubsub.publish('after').then(() => true), 30_000);
     });
   });
 }
