@@ -181,6 +181,8 @@ export interface GroupState extends GroupAddress {
   oldestSeconds: number;
   /** How many dead letters it keeps. */
   deadLetters: number;
+  /** Is true if a client did not answer, so that the counts may be too low. */
+  partial?: boolean;
 }
 
 /** A dead letter as an engine keeps it. */

@@ -17,6 +17,7 @@ import {visibleHeadersOf, visibleIdOf} from './publishing/held-messages';
 import type {DeadLetter, DeadLetterQuery, GroupStatus} from './types';
 
 const DEFAULT_LIMIT = 100;
+const NO_FIGURES = {members: 0, waiting: 0, oldestSeconds: 0, deadLetters: 0};
 
 type GroupOnBroker = GroupState & {broker: BrokerConnection};
 
@@ -28,17 +29,15 @@ export class Inspection {
   async groups(): Promise<GroupStatus[]> {
     const all: GroupStatus[] = [];
     for (const each of await this.groupsOnBrokers('groups()')) {
-      const {group, filter, members, waiting, oldestSeconds, deadLetters} =
-        each;
-      const same = all.at(-1);
-      if (!same || compare(same, each) !== 0) {
-        all.push({group, filter, members, waiting, oldestSeconds, deadLetters});
-        continue;
-      }
-      same.members = Math.max(same.members, members);
-      same.oldestSeconds = Math.max(same.oldestSeconds, oldestSeconds);
-      same.waiting += waiting;
-      same.deadLetters += deadLetters;
+      const {group, filter} = each;
+      const isNew = all.length === 0 || compare(all.at(-1)!, each) !== 0;
+      if (isNew) all.push({group, filter, ...NO_FIGURES});
+      const sum = all.at(-1)!;
+      sum.members = Math.max(sum.members, each.members);
+      sum.oldestSeconds = Math.max(sum.oldestSeconds, each.oldestSeconds);
+      sum.waiting += each.waiting;
+      sum.deadLetters += each.deadLetters;
+      if (each.partial) sum.partial = true;
     }
     return all;
   }
@@ -50,7 +49,8 @@ export class Inspection {
     const found: DeadLetter[] = [];
     for (const each of await this.groupsOnBrokers('deadLetters()')) {
       if (group !== undefined && each.group !== group) continue;
-      if (skip < each.deadLetters && found.length < limit) {
+      const mayHaveMore = skip < each.deadLetters || each.partial;
+      if (mayHaveMore && found.length < limit) {
         const letters = await ask(each.broker, 'deadLetters()', inspector =>
           inspector.list(each, skip, limit - found.length),
         );

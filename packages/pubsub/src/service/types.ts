@@ -242,6 +242,11 @@ export interface GroupStatus {
   oldestSeconds: number;
   /** How many dead letters it keeps. */
   deadLetters: number;
+  /**
+   * AMQP: is present if a client did not answer. The counts then leave out what
+   * that one holds, and `oldestSeconds` is an upper bound.
+   */
+  partial?: true;
 }
 
 /** A message that a group has given up, and keeps. */

@@ -1,4 +1,4 @@
-import {Mutex, sleep} from '@loopwire/core/async';
+import {sleep} from '@loopwire/core/async';
 import {codeOf, messageOf, show} from '@loopwire/core/internal';
 import type {Channel, ChannelModel, Message, Replies} from 'amqplib';
 import {ignore} from '../../errors';
@@ -6,13 +6,24 @@ import type {LazyChannel} from './channels';
 import {ACCESS_REFUSED, isMissing} from './refusals';
 
 const POLL_MS = 20;
-const MAX_POLLS = 500;
+const MAX_WAIT_MS = 5000;
+
+/** A reader that is frozen keeps its queue until the broker drops its connection. */
+export class QueueInUseError extends Error {
+  constructor(queue: string) {
+    super(`another client keeps reading the queue ${show(queue)}`);
+  }
+}
 
 export interface Reading {
   /** The most messages to read, or 0 for all. */
   limit: number;
   /** Is called for each message in turn. It ends the reading by giving true. */
   visit(message: Message): boolean | void;
+  /** Runs while the messages are still held, and may acknowledge some. */
+  finish?(channel: Channel): Promise<void> | void;
+  /** How long to wait for another reader, in milliseconds. */
+  maxWait?: number;
 }
 
 /**
@@ -21,7 +32,8 @@ export interface Reading {
  * and the broker puts back those that it has not acknowledged.
  */
 export class QueueBrowser {
-  private readonly turn = new Mutex();
+  /** For each queue that is being read, the last reader's turn. */
+  private readonly turns = new Map<string, Promise<void>>();
 
   constructor(
     private readonly model: Promise<ChannelModel>,
@@ -37,35 +49,43 @@ export class QueueBrowser {
       );
   }
 
-  /** Counts a queue's messages, at a moment when no reader holds any. */
-  async count(queue: string): Promise<number> {
-    for (let polls = 0; polls < MAX_POLLS; polls++) {
+  /** Checks a queue once no reader holds its messages, or else after `millis`. */
+  async whenUnread(
+    queue: string,
+    millis = MAX_WAIT_MS,
+  ): Promise<Replies.AssertQueue | undefined> {
+    for (const until = performance.now() + millis; ; await sleep(POLL_MS)) {
       const found = await this.check(queue);
-      if (!found?.consumerCount) return found?.messageCount ?? 0;
-      await sleep(POLL_MS);
+      if (!found?.consumerCount || performance.now() > until) return found;
     }
-    throw new Error(`another client keeps reading the queue ${show(queue)}`);
   }
 
-  /** `finish` runs while the messages are still held, and may acknowledge some. */
-  browse(
-    queue: string,
-    reading: Reading,
-    finish?: (channel: Channel) => Promise<void> | void,
-  ): Promise<void> {
-    return this.turn.run(async () => {
-      while ((await this.count(queue)) > 0) {
-        const channel = await (await this.model).createChannel();
-        try {
-          await read(channel.on('error', ignore), queue, reading);
-          return await finish?.(channel);
-        } catch (error) {
-          if (!isTaken(error)) throw error;
-        } finally {
-          await channel.close().catch(ignore);
-        }
+  /** This process's readers of one queue take turns, and do not compete for it. */
+  async browse(queue: string, reading: Reading): Promise<void> {
+    const {turns} = this;
+    const earlier = turns.get(queue) ?? Promise.resolve();
+    const turn = earlier
+      .catch(ignore)
+      .then(() => this.takeAndRead(queue, reading));
+    turns.set(queue, turn);
+    await turn.finally(() => turns.get(queue) === turn && turns.delete(queue));
+  }
+
+  private async takeAndRead(queue: string, reading: Reading): Promise<void> {
+    for (;;) {
+      const found = await this.whenUnread(queue, reading.maxWait);
+      if (found?.consumerCount) throw new QueueInUseError(queue);
+      if (!found?.messageCount) return;
+      const channel = await (await this.model).createChannel();
+      try {
+        await read(channel.on('error', ignore), queue, reading);
+        return await reading.finish?.(channel);
+      } catch (error) {
+        if (!isTaken(error)) throw error;
+      } finally {
+        await channel.close().catch(ignore);
       }
-    });
+    }
   }
 }
 

@@ -6,61 +6,37 @@ import {decodeLetter, encodeLetter} from '../kept-letters';
 import type {
   GroupAddress,
   GroupInspector,
+  GroupSpec,
   GroupState,
   KeptLetter,
 } from '../types';
-import {QueueBrowser} from './browser';
+import {QueueBrowser, Reading} from './browser';
 import type {Acknowledger, LazyChannel} from './channels';
 import {CLASSIC, QueueNames} from './names';
 import {bodyOf, redeliveryPropertiesOf, waitingSince} from './packets';
+import {GroupRecord, GroupRegistry} from './registry';
 import {Holding, RollCall} from './roll-call';
 import type {Sender} from './sender';
 
-// Each `groups()` leaves one record for a group, so this bound is seldom reached.
-const REGISTRY_QUEUE = {...CLASSIC, maxLength: 100_000};
-/** A record is written again once its `since` is this far behind. */
+/** A group's record is written again once its `since` is this far behind. */
 const SINCE_STEP_MS = 500;
-
-/** Format 1 of a message in the queue `<namespace>/groups`. */
-interface GroupRecord extends GroupAddress {
-  v: 1;
-  /** No message that waits is older than this, in milliseconds since 1970. */
-  since?: number;
-}
-
-function recordOf(
-  {group, filter, queue}: GroupAddress,
-  since?: number,
-): GroupRecord {
-  return {v: 1, group, filter, queue, since};
-}
-
-function readRecord({content}: Message): GroupRecord | undefined {
-  const text = content.toString();
-  try {
-    return text.startsWith('{"v":1,') ? JSON.parse(text) : undefined;
-  } catch {
-    return undefined;
-  }
-}
+/** `groups()` waits this long for another client that reads a group's dead letters. */
+const COUNT_WAIT_MS = 2000;
 
 function earliest(times: Array<number | undefined>): number | undefined {
-  return times.reduce<number | undefined>(
-    (least, time) => (time && !(least! <= time) ? time : least),
-    undefined,
-  );
+  const least = times.reduce<number>((a, b) => Math.min(a, b ?? a), Infinity);
+  return least < Infinity ? least : undefined;
 }
 
 /**
  * Shows a namespace's groups, and keeps each one's dead letters in a queue.
  *
- * AMQP cannot list queues, so members record their groups in a registry queue.
- * Nor can it show a backlog's oldest message without a delivery. The members know
- * it, as they hold the oldest; for a group without any, the record has a bound.
+ * AMQP cannot show a backlog's oldest message without a delivery. The members know
+ * it, as they hold the oldest. Failing them, the group's record has a bound.
  */
 export class AmqpInspector implements GroupInspector {
-  private readonly registry: string;
   private readonly browser: QueueBrowser;
+  private readonly registry: GroupRegistry;
   private readonly rollCall: RollCall;
   private readonly trims = new Mutex();
   /** The queues with a trim that has not begun, and so covers every letter so far. */
@@ -72,8 +48,8 @@ export class AmqpInspector implements GroupInspector {
     private readonly sender: Sender,
     private readonly names: QueueNames,
   ) {
-    this.registry = `${names.prefix}groups`;
     this.browser = new QueueBrowser(model, admin);
+    this.registry = new GroupRegistry(admin, this.browser, sender, names);
     this.rollCall = new RollCall(model, admin, this.browser, sender, names);
   }
 
@@ -82,65 +58,36 @@ export class AmqpInspector implements GroupInspector {
    * rejects, as a group must also work for an account without these rights.
    */
   async enrol(
-    group: GroupAddress,
+    spec: GroupSpec,
     wasEmpty: boolean,
     {held}: Acknowledger,
   ): Promise<() => Promise<void>> {
+    const {registry, rollCall} = this;
     const holding = (): Holding => ({
+      member: spec.member,
       held: held.size,
       since: earliest([...held.values()].map(waitingSince)),
     });
-    const joinedAt = wasEmpty ? Date.now() : undefined;
-    await this.record(recordOf(group, joinedAt)).catch(ignore);
-    const stopAnswering = await this.rollCall
-      .answer(group, holding)
-      .catch(ignore);
-    let leaving: Promise<void> | undefined;
+    await registry.add(spec, wasEmpty ? Date.now() : undefined).catch(ignore);
+    const stopAnswering = await rollCall.answer(spec, holding).catch(ignore);
+    // Only the last member knows that no other holds an older message.
     const leave = async (): Promise<void> => {
       if (!stopAnswering) return;
-      const since = held.size > 0 ? holding().since : Date.now();
-      await Promise.allSettled([
-        stopAnswering(),
-        this.record(recordOf(group, since)),
-      ]);
+      const [last, now] = [holding(), Date.now()];
+      await stopAnswering();
+      if ((await rollCall.countMembers(spec)) > 0) return;
+      const backlog = await this.browser.check(this.names.backlogOf(spec));
+      const isEmpty = last.held === 0 && backlog?.messageCount === 0;
+      await registry.add(spec, isEmpty ? now : last.since);
     };
-    return () => (leaving ??= leave());
+    let leaving: Promise<void> | undefined;
+    return () => (leaving ??= leave().catch(ignore));
   }
 
   async groups(): Promise<GroupState[]> {
-    const found = new Map<string, {record: GroupRecord; messages: Message[]}>();
-    const visit = (message: Message): void => {
-      const record = readRecord(message);
-      if (!record) return;
-      const queue = this.names.backlogOf(record);
-      const {record: earlier, messages = []} = found.get(queue) ?? {};
-      record.since ??= earlier?.since;
-      messages.push(message);
-      found.set(queue, {record, messages});
-    };
-    const states: GroupState[] = [];
-    // Holding the registry also keeps two roll calls from mixing their questions.
-    await this.browser.browse(
-      this.registry,
-      {limit: 0, visit},
-      async channel => {
-        const inspect = async (
-          record: GroupRecord,
-          messages: Message[],
-        ): Promise<void> => {
-          const {state, since} = (await this.stateOf(record)) ?? {};
-          if (state) states.push(state);
-          const isCurrent = (since ?? 0) - (record.since ?? 0) < SINCE_STEP_MS;
-          if (state && isCurrent && messages.length === 1) return;
-          if (state && !(await this.record(recordOf(record, since)))) return;
-          for (const message of messages) channel.ack(message);
-        };
-        await Promise.all(
-          [...found.values()].map(it => inspect(it.record, it.messages)),
-        );
-      },
-    );
-    return states;
+    const records = await this.registry.read();
+    const states = await Promise.all(records.map(it => this.stateOf(it)));
+    return states.flatMap(state => state ?? []);
   }
 
   async keep(
@@ -179,19 +126,24 @@ export class AmqpInspector implements GroupInspector {
     id: string,
     redeliver: boolean,
   ): Promise<boolean> {
-    const queue = this.names.helperOf(group, 'dead');
     let found: Message | undefined;
-    const visit = (message: Message): boolean => {
-      if (message.properties.messageId === id) found = message;
-      return found !== undefined;
-    };
-    // Letters are mostly worked off from the oldest, so look at a few of those first.
-    for (const limit of [100, 0]) {
-      await this.browser.browse(queue, {limit, visit}, async channel => {
+    const search: Omit<Reading, 'limit'> = {
+      visit(message) {
+        if (message.properties.messageId === id) found = message;
+        return found !== undefined;
+      },
+      finish: async channel => {
         if (!found) return;
         if (redeliver)
           await this.redeliver(group, decodeLetter(id, found.content));
         channel.ack(found);
+      },
+    };
+    // Letters are mostly worked off from the oldest, so look at a few of those first.
+    for (const limit of [100, 0]) {
+      await this.browser.browse(this.names.helperOf(group, 'dead'), {
+        ...search,
+        limit,
       });
       if (found) return true;
     }
@@ -199,63 +151,67 @@ export class AmqpInspector implements GroupInspector {
   }
 
   /** Gives nothing for a group whose queue and dead letters are gone. */
-  private async stateOf(
-    record: GroupRecord,
-  ): Promise<{state: GroupState; since: number} | undefined> {
-    const {browser, names} = this;
+  private async stateOf(record: GroupRecord): Promise<GroupState | undefined> {
+    const {browser, names, rollCall} = this;
     const {group, filter, queue} = record;
     const now = Date.now();
+    const enrolled = await rollCall.countMembers(record);
+    const holdings = await rollCall.ask(record, enrolled);
     const backlog = await browser.check(names.backlogOf(record));
-    const holdings = await this.rollCall.ask(record);
-    const deadLetters = await browser.count(names.helperOf(record, 'dead'));
-    if (!backlog && deadLetters === 0) return undefined;
-    const {messageCount = 0, consumerCount = 0} = backlog ?? {};
-    const waiting = holdings.reduce((sum, it) => sum + it.held, messageCount);
-    const since =
-      waiting > 0
-        ? (earliest(holdings.map(it => it.since)) ?? record.since ?? now)
-        : now;
+    const dead = await browser.whenUnread(
+      names.helperOf(record, 'dead'),
+      COUNT_WAIT_MS,
+    );
+    if (!backlog && !dead?.messageCount && !dead?.consumerCount) {
+      return this.registry.forget(record).then(
+        () => undefined,
+        () => undefined,
+      );
+    }
     // Members of an earlier release consume, but answer no roll call.
-    const members = Math.max(holdings.length, consumerCount);
-    const oldestSeconds =
-      waiting > 0 ? Math.max(Date.now() - since, 0) / 1000 : 0;
-    const state = {
+    const members = Math.max(enrolled, backlog?.consumerCount ?? 0);
+    const hasAllAnswers = holdings.length >= members;
+    const waiting = holdings.reduce(
+      (sum, it) => sum + it.held,
+      backlog?.messageCount ?? 0,
+    );
+    // A member that does not answer may be stuck, which must not look like idleness.
+    const isIdle = hasAllAnswers && waiting === 0;
+    const oldestHeld = hasAllAnswers
+      ? earliest(holdings.map(it => it.since))
+      : undefined;
+    const since = isIdle ? now : (oldestHeld ?? record.since ?? now);
+    if (since - (record.since ?? 0) > SINCE_STEP_MS) {
+      await this.registry.add(record, since).catch(ignore);
+    }
+    return {
       group,
       filter,
       queue,
       members,
       waiting,
-      oldestSeconds,
-      deadLetters,
+      oldestSeconds: isIdle ? 0 : Math.max(Date.now() - since, 0) / 1000,
+      deadLetters: dead?.messageCount ?? 0,
+      partial: !hasAllAnswers || Boolean(dead?.consumerCount),
     };
-    return {state, since};
-  }
-
-  /** Gives false if the broker takes no messages at present. */
-  private async record(record: GroupRecord): Promise<boolean> {
-    const {registry} = this;
-    await this.admin.alone(admin =>
-      admin.assertQueue(registry, REGISTRY_QUEUE),
-    );
-    const body = Buffer.from(JSON.stringify(record));
-    return this.sender.sendDirect(registry, body, {persistent: true});
   }
 
   /** A queue's own limit could not be changed later, so this drops the oldest. */
   private async trim(queue: string, max: number): Promise<void> {
     const {browser} = this;
     this.awaitingTrim.delete(queue);
-    if ((await browser.count(queue)) <= max) return;
+    if (((await browser.whenUnread(queue))?.messageCount ?? 0) <= max) return;
     let first: Message | undefined;
-    const reading = {
+    await browser.browse(queue, {
       limit: 1,
-      visit: (message: Message) => void (first = message),
-    };
-    await browser.browse(queue, reading, async channel => {
-      const excess = (await channel.checkQueue(queue)).messageCount + 1 - max;
-      if (!first || excess <= 0) return;
-      for (let i = 1; i < excess; i++) await channel.get(queue, {noAck: true});
-      channel.ack(first);
+      visit: message => void (first = message),
+      async finish(channel) {
+        const excess = (await channel.checkQueue(queue)).messageCount + 1 - max;
+        if (!first || excess <= 0) return;
+        for (let i = 1; i < excess; i++)
+          await channel.get(queue, {noAck: true});
+        channel.ack(first);
+      },
     });
   }
 

@@ -10,10 +10,13 @@ import type {Sender} from './sender';
 
 /** A member that is frozen never answers. */
 const ANSWER_WITHIN_MS = 1000;
+const MAX_ROUNDS = 5;
 const MEMBERS_QUEUE = {...EXPIRING, messageTtl: ANSWER_WITHIN_MS};
 
 /** What one member holds. */
 export interface Holding {
+  /** The member's id. */
+  member: string;
   held: number;
   /** When the oldest of them began to wait, in milliseconds since 1970. */
   since?: number;
@@ -62,31 +65,46 @@ export class RollCall {
     });
   }
 
-  /** Gives a holding for each member. One that does not answer counts as empty. */
-  async ask(group: GroupAddress): Promise<Holding[]> {
+  async countMembers(group: GroupAddress): Promise<number> {
     const queue = this.names.helperOf(group, 'members');
-    const members = (await this.browser.check(queue))?.consumerCount ?? 0;
-    if (members === 0) return [];
-    const replyTo = await (this.inbox ??= this.listen());
-    return Promise.all(
-      Array.from({length: members}, () => this.askOne(queue, replyTo)),
-    );
+    return (await this.browser.check(queue))?.consumerCount ?? 0;
   }
 
-  private async askOne(queue: string, replyTo: string): Promise<Holding> {
+  /** Gives the holdings of those of the `members` that answer in time. */
+  async ask(group: GroupAddress, members: number): Promise<Holding[]> {
+    if (members === 0) return [];
+    const queue = this.names.helperOf(group, 'members');
+    const replyTo = await (this.inbox ??= this.listen());
+    const byMember = new Map<string, Holding>();
+    // Another process's questions may get between ours, and one member so get two.
+    for (
+      let round = 0;
+      round < MAX_ROUNDS && byMember.size < members;
+      round++
+    ) {
+      const answers = await Promise.all(
+        Array.from({length: members}, () => this.askOne(queue, replyTo)),
+      );
+      for (const each of answers) if (each) byMember.set(each.member, each);
+      if (answers.includes(undefined)) break;
+    }
+    return [...byMember.values()];
+  }
+
+  private async askOne(
+    queue: string,
+    replyTo: string,
+  ): Promise<Holding | undefined> {
     const correlationId = randomUUID();
-    const answered = new Deferred();
-    let holding: Holding = {held: 0};
-    this.open.set(correlationId, answer => {
-      holding = answer;
-      answered.resolve();
-    });
+    const answer = new Deferred<Holding>();
+    this.open.set(correlationId, answer.resolve);
     try {
-      const properties = {replyTo, correlationId};
-      if (await this.sender.sendDirect(queue, Buffer.alloc(0), properties)) {
-        await waitAtMost(answered.promise, ANSWER_WITHIN_MS);
-      }
-      return holding;
+      const isAnswered =
+        (await this.sender.sendDirect(queue, Buffer.alloc(0), {
+          replyTo,
+          correlationId,
+        })) && (await waitAtMost(answer.promise, ANSWER_WITHIN_MS));
+      return isAnswered ? await answer.promise : undefined;
     } finally {
       this.open.delete(correlationId);
     }

@@ -4,6 +4,7 @@ import {
   deferred,
   needs,
   RabbitMQServer,
+  startLink,
   startRabbitMQ,
   waitFor,
 } from '@loopwire/test-support';
@@ -225,6 +226,64 @@ describe("the AMQP engine, in an operator's hands", function (this: Mocha.Suite)
       ).to.be.rejectedWith(
         /"orderBy" needs a "queue" that no other filter shares/,
       );
+    });
+  });
+
+  describe('with a client that has gone silent', () => {
+    it('does not call a group idle whose member holds all of its backlog', async () => {
+      const link = await startLink(broker);
+      const stuck = harness.service({url: link.url, drainTimeout: '20ms'});
+      const service = harness.service();
+      try {
+        const member = {queue: harness.root, orderBy: '{id}'};
+        await stuck.subscribe(
+          harness.topic('{id}'),
+          () => deferred().promise,
+          member,
+        );
+        await harness.publishAll(service, harness.topic('a'), range(20));
+        await waitFor(async () => (await service.groups())[0].waiting === 20);
+        const published = Date.now();
+        link.silence();
+        const [silent] = await service.groups();
+        expect(silent).to.containEql({members: 1, partial: true});
+        expect(silent.oldestSeconds).to.be.above(0.9);
+        link.refusing = true;
+        link.cut();
+        await waitFor(async () => (await service.groups())[0].members === 0);
+        const least = (Date.now() - published) / 1000;
+        const [left] = await service.groups();
+        expect(left.waiting).to.equal(20);
+        expect(left.oldestSeconds).to.be.aboveOrEqual(least);
+      } finally {
+        await stuck.close();
+        await link.stop();
+      }
+    });
+
+    it('shows the groups although it holds their record', async () => {
+      const service = harness.service();
+      await harness.listen(service, harness.topic('a'), {queue: harness.root});
+      const groups = await service.groups();
+      await peer.channel.consume(`${harness.root}/groups`, () => {}, {
+        exclusive: true,
+      });
+      expect(await service.groups()).to.eql(groups);
+    });
+
+    it('counts each member once while several services ask', async () => {
+      const gate = deferred();
+      const topic = harness.topic('a');
+      const askers = range(3).map(() => harness.service());
+      for (const each of askers)
+        await each.subscribe(topic, () => gate.promise, {queue: harness.root});
+      await harness.publishAll(askers[0], topic, range(4));
+      await waitFor(() => askers.every(it => it.stats().delivered > 0));
+      await waitFor(async () => (await askers[0].groups())[0].waiting === 4);
+      const asked = range(10).flatMap(() => askers.map(it => it.groups()));
+      const whole = (await Promise.all(asked)).flat().filter(it => !it.partial);
+      gate.resolve();
+      expect(new Set(whole.map(it => it.waiting))).to.eql(new Set([4]));
     });
   });
 
