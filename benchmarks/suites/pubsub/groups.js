@@ -17,8 +17,15 @@ function randomKeys(seed = 1) {
   return () => (seed = (seed * 48271) % 2147483647) % KEYS;
 }
 
+function keysInTurn(count = 0) {
+  return () => count++ % KEYS;
+}
+
 /** One operation ends when its message is both accepted and handled. */
-async function startGroup(url, {members = 1, options, work, hasFailingKey}) {
+async function startGroup(
+  url,
+  {members = 1, options, work, hasFailingKey, keys = randomKeys},
+) {
   const namespace = `groups${++namespaces}`;
   const services = Array.from({length: members}, () =>
     new PubSubService({url, namespace}).on('failure', () => {}),
@@ -36,7 +43,7 @@ async function startGroup(url, {members = 1, options, work, hasFailingKey}) {
     await service.subscribe(FILTER, handle, {group: 'workers', ...options});
   }
   const [publisher] = services;
-  const nextKey = randomKeys();
+  const nextKey = keys();
   let count = 0;
   const operation = async () => {
     const seq = ++count;
@@ -113,7 +120,15 @@ const quick = {prefetch: IN_FLIGHT};
 const slow = {options: ORDERED, work: () => sleep(5)};
 const COMPARISONS = [
   {
-    title: 'Groups on Redis: ordered over 1,000 keys',
+    title: 'Groups on Redis: ordered over 1,000 keys, in turn',
+    sides: {
+      ordered: {options: {...quick, ...ORDERED}, keys: keysInTurn},
+      unordered: {options: quick, keys: keysInTurn},
+    },
+    atLeast: 0.8,
+  },
+  {
+    title: 'Groups on Redis: ordered over 1,000 keys, at random',
     sides: {
       ordered: {options: {...quick, ...ORDERED}},
       unordered: {options: quick},

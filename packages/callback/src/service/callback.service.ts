@@ -40,6 +40,8 @@ import {
   DeliveryRequest,
 } from './types';
 
+const DELIVERY_ID = /^msg_[\w-]{1,64}$/;
+
 const debug = debugFactory('loopwire:callback');
 
 // The time that interrupted deliveries get to go back into the queue.
@@ -150,7 +152,7 @@ export class CallbackService extends EventEmitter implements Service {
 
   /** @internal Whether a row of an outbox is a delivery, with an id that a queue takes. */
   canRelay(record: object): boolean {
-    if (!isRecord(record) || !/^msg_[\w-]+$/.test(record.id)) return false;
+    if (!isRecord(record) || !DELIVERY_ID.test(record.id)) return false;
     try {
       // This throws for a payload or an attempt that cannot be read.
       toDelivery(record, 'pending');
@@ -225,7 +227,7 @@ export class CallbackService extends EventEmitter implements Service {
   async redeliver(id: string): Promise<void> {
     await this.ensureStarted();
     const text = String(id).trim();
-    if (/^msg_[\w-]{1,64}$/.test(text) && (await this.queue.revive(text))) {
+    if (DELIVERY_ID.test(text) && (await this.queue.revive(text))) {
       return;
     }
     const status = await this.recentStatusOf(text);

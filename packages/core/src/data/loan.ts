@@ -33,7 +33,7 @@ export class Loan {
    * Recalls the connection if `work` still has it after `millis`. Work that goes on
    * after it has given the connection back is left to finish.
    */
-  async limit<T>(
+  async recallIfSlow<T>(
     work: Promise<T>,
     what: string,
     millis = this.millis,

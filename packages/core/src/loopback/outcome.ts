@@ -7,7 +7,7 @@ import {beforeResponse, hasAnswered} from '../http/response-end';
 // Only the middleware sequence binds the final result.
 const RETURN_VALUE = 'rest.operation.returnValue';
 
-/** The work that waits for each response. A second call gives the first's promise. */
+/** The work that waits for each response. Each of these functions runs once. */
 const workOf = new WeakMap<ServerResponse, (() => Promise<void>)[]>();
 
 /**
@@ -53,7 +53,7 @@ export async function onSuccess(
  * `onSuccess` work. A response whose client has left may never be ended, as when
  * the method sends a file, so the work then runs without that.
  */
-export function finishSuccess(
+export function runPendingOnSuccess(
   response: ServerResponse,
 ): Promise<unknown> | undefined {
   const work = workOf.get(response);

@@ -11,7 +11,7 @@ import {readOptions} from '../service/options';
 import {is} from '../service/rules';
 import {Service} from '../service/types';
 import {ComponentKeys} from './keys';
-import {finishSuccess} from './outcome';
+import {runPendingOnSuccess} from './outcome';
 import {tapRequests} from './private-members';
 
 const DEFAULT_DRAIN_TIMEOUT = 10_000;
@@ -68,7 +68,7 @@ export class RunningRequests implements LifeCycleObserver {
     const forget = (): void => void this.running.delete(request);
     // The sequence does not wait for the work that is done as the response ends.
     const finish = (): Promise<void> | void => {
-      const rest = finishSuccess(response) ?? listenersDone(response);
+      const rest = runPendingOnSuccess(response) ?? listenersDone(response);
       if (!rest) return forget();
       return rest.then(() => listenersDone(response)).then(forget, forget);
     };

@@ -10,7 +10,7 @@ import {redact} from '../redact';
 const PERIOD_MS = 10_000;
 const MAX_SOURCES = 50;
 const MAX_LINES_PER_SOURCE = 20;
-/** Past this many lines, a source's known message gets none for a further topic. */
+/** Once a source has this many lines, a logged message on a new topic is only counted. */
 const MAX_TOPICS_PER_SOURCE = 10;
 const MAX_MESSAGE_LENGTH = 2000;
 const MAX_VALUE_LENGTH = 256;

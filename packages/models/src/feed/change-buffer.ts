@@ -26,7 +26,7 @@ const SILENCE_MS = 2000;
 const MIN_WAIT_MS = 100;
 const MAX_TOPICS_IN_REPORT = 1000;
 
-// The last three hold for as long as this process does, and so does the buffer.
+// The last three end only with a restart, which the buffer does not survive.
 const PERMANENT_ERRORS = new Set<unknown>([
   ...REFUSALS,
   ErrorCodes.INVALID_OPTION,

@@ -152,7 +152,7 @@ export class Outbox {
 
   start(): void {
     if (this.poller.isStarted) return;
-    this.store.connection?.keep(true);
+    this.store.connection?.setKeptOpen(true);
     this.relays.forEach(relay => relay.start());
     this.poller.start();
     this.poller.wake();
@@ -165,7 +165,7 @@ export class Outbox {
     const ended = Promise.all([this.poller.whenIdle(), ...finished]);
     await waitAtMost(ended, Math.max(millis, 1));
     this.relays.forEach(relay => relay.loop.stop());
-    this.store.connection?.keep(false);
+    this.store.connection?.setKeptOpen(false);
   }
 
   /** Counts the rows, and wakes the relays that have some waiting. */

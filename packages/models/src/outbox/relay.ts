@@ -47,7 +47,7 @@ export class Relay {
     onIdle: () => this.lease.release(),
   });
   private isFinishing = false;
-  /** What the row held at which the last batch stopped. */
+  /** The record that failed in the last batch. */
   private failedRecord?: object;
   private readonly lease: Lease;
 

@@ -243,11 +243,11 @@ export class Unit implements ScopedUnit {
       this.isOpen = false;
       const undone = begun.then(() => this.end('rollback')).catch(() => {});
       // After a time-out, do not wait: a statement may be stuck on a lock.
-      if (isWorking) void loan.limit(undone, ending, GRACE_MS);
-      else await loan.limit(undone, ending);
+      if (isWorking) void loan.recallIfSlow(undone, ending, GRACE_MS);
+      else await loan.recallIfSlow(undone, ending);
       throw error;
     }
-    await loan.limit(this.finish(), ending);
+    await loan.recallIfSlow(this.finish(), ending);
     return result;
   }
 

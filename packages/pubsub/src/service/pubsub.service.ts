@@ -25,7 +25,7 @@ import {
   readSubscribeOptions,
   SubscribeSettings,
 } from './options';
-import {HeldMessage, isHeld} from './publishing/held-messages';
+import {HeldMessage, isHeldMessage} from './publishing/held-messages';
 import {RelayAuthorizer} from './publishing/relay-authorizer';
 import {createRouter, Router, RouteTarget} from './router';
 import {RunningService} from './running-service';
@@ -194,13 +194,13 @@ export class PubSubService extends EventEmitter implements Service {
     return messages.map(async (message, index) => {
       const error = (await asked)[index];
       if (error) throw error;
-      return publisher.release({...message, unchecked: undefined}, true);
+      return publisher.release(message, true);
     });
   }
 
   /** @internal Whether a row of an outbox is a message. */
   canRelay(record: object): boolean {
-    return isHeld(record);
+    return isHeldMessage(record);
   }
 
   /**

@@ -34,7 +34,7 @@ export class KeptConnection<C extends ReplaceableConnection> {
   ) {}
 
   /** Unless it is kept, the connection closes after each use, so that a script can end. */
-  keep(isKept: boolean): void {
+  setKeptOpen(isKept: boolean): void {
     this.isKept = isKept;
     this.closeIfUnwanted();
   }

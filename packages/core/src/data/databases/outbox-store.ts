@@ -42,7 +42,7 @@ export interface OutboxRowCount {
 /** Keeps the outbox, the inbox and the relay's leases in one database. */
 export interface OutboxStore {
   /** The connection on which rows are counted, relayed and set aside. */
-  readonly connection?: {keep(isKept: boolean): void};
+  readonly connection?: {setKeptOpen(isKept: boolean): void};
 
   migrate(drop: boolean): Promise<void>;
   /** Gives the tables' version, or nothing where one is missing. */

@@ -61,14 +61,18 @@ function schemaOf({types, insertNew}: OutboxDialect, tables: Tables): string[] {
  */
 export class SqlOutboxStore implements OutboxStore {
   readonly connection: KeptConnection<RelayConnection>;
+  /** A slow count runs here, or the relay would lose its lease while it waits. */
+  private readonly spare: KeptConnection<RelayConnection>;
+  private mayCountSlowly = true;
   private readonly tables: Tables;
 
   constructor(
     private readonly dialect: OutboxDialect,
-    timeout: number,
+    private readonly timeout: number,
     private readonly dataSourceName?: string,
   ) {
     this.connection = new KeptConnection(dialect.connect, timeout);
+    this.spare = new KeptConnection(dialect.connect, timeout);
     this.tables = {
       outbox: dialect.qualify('loopwire_outbox'),
       inbox: dialect.qualify('loopwire_inbox'),
@@ -157,11 +161,16 @@ export class SqlOutboxStore implements OutboxStore {
   }
 
   async countRows(): Promise<OutboxRowCount[]> {
-    const {rows} = await this.runForRelay<Columns>(
-      'Counting the rows',
-      `SELECT kind, refused, COUNT(*) AS n, ${this.dialect.now} - MIN(created_at) AS age
-      FROM ${this.tables.outbox} GROUP BY kind, refused`,
-    );
+    const sql = `SELECT kind, refused, COUNT(*) AS n, ${this.dialect.now} - MIN(created_at) AS age
+      FROM ${this.tables.outbox} GROUP BY kind, refused`;
+    const connection = this.mayCountSlowly ? this.spare : this.connection;
+    const {rows} = await connection.use('Counting the rows', async open => {
+      const start = performance.now();
+      this.mayCountSlowly = true;
+      const result = await open.run<Columns>(sql);
+      this.mayCountSlowly = performance.now() - start > this.timeout / 4;
+      return result;
+    });
     return rows.map(({kind, refused, n, age}) => ({
       kind: String(kind) as OutgoingKind,
       refused: Number(refused) === 1,

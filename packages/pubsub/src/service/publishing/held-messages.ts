@@ -17,7 +17,7 @@ export interface HeldMessage extends Omit<SendOptions, 'ttl'> {
 }
 
 /** Checks a row of an outbox, which any program may have written. */
-export function isHeld(record: object): record is HeldMessage {
+export function isHeldMessage(record: object): record is HeldMessage {
   const {
     id,
     topic,

@@ -1,5 +1,5 @@
 import {ErrorCodes} from '@loopwire/core';
-import {Mutex, PendingWork, withTimeout} from '@loopwire/core/async';
+import {PendingWork, withTimeout} from '@loopwire/core/async';
 import {codeOf, messageOf} from '@loopwire/core/internal';
 import {
   isTraceHeader,
@@ -35,7 +35,6 @@ export class Publisher {
   readonly unsent = new PendingWork();
   /** Resolves, for each topic, when `authorize` has answered its last publish. */
   private readonly authorizedByTopic = new Map<string, Promise<void>>();
-  private readonly releaseOrder = new Mutex();
   /** Saves checking a topic again: publishers often repeat the last one. */
   private lastValidTopic = '/';
   private readonly countPublished = (): void =>
@@ -107,7 +106,7 @@ export class Publisher {
 
   /** Sends a held message. With `keepId`, each copy of it shows the same id. */
   async release(message: HeldMessage, keepId: boolean): Promise<void> {
-    const {log, maxPayloadBytes, authorize} = this.internals.settings;
+    const {log, maxPayloadBytes} = this.internals.settings;
     const {qos, retain, mandatory} = message;
     // Do not require `headers`: an engine that lacks them sends the body alone.
     const options = {qos, retain, mandatory};
@@ -121,12 +120,6 @@ export class Publisher {
         packet.headers = {...packet.headers, [OUTBOX_ID_HEADER]: message.id};
       }
     } else packet.time = timeIn(message.id) ?? packet.time;
-    if (authorize) {
-      // All messages queue here, so that none overtakes one that awaits `authorize`.
-      const allowed =
-        message.unchecked && this.authorize(message.topic, undefined);
-      await this.releaseOrder.run(async () => allowed);
-    }
     const send = (): Promise<void> => this.logAndSend(broker, packet, options);
     return traceSend(this.internals, broker.engine, packet, send);
   }

@@ -5,9 +5,9 @@ import type {ServiceInternals} from '../internals';
 import type {HeldMessage} from './held-messages';
 
 /** How long `authorize` must have thrown for a message before that is refused, in `timeout`s. */
-const PATIENCE = 0.5;
+const REFUSE_AFTER_TIMEOUTS = 0.5;
 /** The same, if there is no topic for which it has ever answered. */
-const PATIENCE_ALONE = 6;
+const UNPROVEN_AFTER_TIMEOUTS = 6;
 
 interface Answer {
   /** Why the message may not be sent. */
@@ -39,28 +39,37 @@ export class RelayAuthorizer {
     const first = answers.findIndex(({hasFailed}) => hasFailed);
     const errors = answers.map(({error}) => error);
     if (first < 0) return errors;
-    if (await this.isOwnFault(messages[first].id)) {
+    const waited = this.timeoutsWaitedAt(messages[first].id);
+    if (waited >= REFUSE_AFTER_TIMEOUTS && (await this.worksOtherwise())) {
       return Promise.all(
         answers.map(({error, hasFailed}, index) =>
           hasFailed ? this.askLastTime(messages[index].topic) : error,
         ),
       );
     }
+    const {topic} = messages[first];
     // Later messages wait too, so that none overtakes this one.
     const waiting: RelayError = {needsBatch: true};
-    const error = failure('UNAVAILABLE', messages[first].topic, errors[first]);
-    return errors.fill(Object.assign(error, waiting), first);
+    const error = failure('UNAVAILABLE', topic, errors[first]);
+    errors.fill(Object.assign(error, waiting), first);
+    // This is more likely an outage, so give up one message at a time, and slowly.
+    if (this.answeredTopic === undefined && waited >= UNPROVEN_AFTER_TIMEOUTS) {
+      errors[first] = failure('FORBIDDEN', topic, answers[first].error);
+    }
+    return errors;
   }
 
-  /** Whether `authorize` has thrown for a message for long, and is otherwise working. */
-  private async isOwnFault(id: string): Promise<boolean> {
+  /** Gives how long the rows have waited at this message, in `timeout`s. */
+  private timeoutsWaitedAt(id: string): number {
     const now = performance.now();
     if (this.blocked?.id !== id) this.blocked = {id, since: now};
-    const waited = (now - this.blocked.since) / this.internals.settings.timeout;
-    if (this.answeredTopic === undefined) return waited >= PATIENCE_ALONE;
-    return (
-      waited >= PATIENCE && !(await this.ask(this.answeredTopic)).hasFailed
-    );
+    return (now - this.blocked.since) / this.internals.settings.timeout;
+  }
+
+  /** Whether `authorize` still answers for a topic for which it did before. */
+  private async worksOtherwise(): Promise<boolean> {
+    const topic = this.answeredTopic;
+    return topic !== undefined && !(await this.ask(topic)).hasFailed;
   }
 
   /** An outage may have ended since the last answer, so ask again before refusing. */
