@@ -7,8 +7,8 @@ import type {StreamEntry} from './entries';
 import {MemberState, RedisInternals, StreamMember} from './member';
 import {CONSUMER_PREFIX} from './scripts/pending';
 
-/** Keep batches small, so that Redis makes one while the handlers run another. */
-const BATCH = 32;
+const MIN_BATCH = 16;
+const MAX_BATCH = 500;
 
 /** An entry that the member holds, with the key that Redis has given it. */
 interface Claim {
@@ -79,6 +79,12 @@ export class OrderedMember extends StreamMember {
     if (packets > this.extraRoom) this.noteProgress();
     this.extraRoom = packets;
     this.schedule();
+  }
+
+  /** Half of `prefetch`, so that Redis makes one batch while the handlers run another. */
+  private get batchSize(): number {
+    const half = Math.ceil(this.spec.prefetch / 2);
+    return Math.min(Math.max(half, MIN_BATCH), MAX_BATCH);
   }
 
   protected get busy(): number {
@@ -155,7 +161,7 @@ export class OrderedMember extends StreamMember {
     const {stream, claimAfter, host} = this.internals;
     const mayTake = !this.stopped && !this.isIsolating;
     const room = mayTake
-      ? Math.min(Math.max(this.room - this.reserved, 0), BATCH)
+      ? Math.min(Math.max(this.room - this.reserved, 0), this.batchSize)
       : 0;
     const answers = claims.done.length + claims.returned.length;
     if (host.signal.aborted || !(room || answers || isRenewal || wantsSuspect))
