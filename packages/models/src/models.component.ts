@@ -28,6 +28,7 @@ export class ModelsComponent implements Component {
       keys,
       createService(options: ModelsComponentOptions | undefined) {
         const service = repositories.createService(options);
+        service.outboxes.waitsForStart = true;
         service.findDataSources = async () => {
           await repositories.watch(service);
           await enlistDataSources(app, service, repositories.dataSources);

@@ -153,9 +153,14 @@ export class Outbox {
   start(): void {
     if (this.poller.isStarted) return;
     this.store.connection?.setKeptOpen(true);
-    this.relays.forEach(relay => relay.start());
+    this.startRelays();
     this.poller.start();
     this.poller.wake();
+  }
+
+  /** Relays after this instance's own commits, without polling for other rows. */
+  startRelays(): void {
+    this.relays.forEach(relay => relay.start());
   }
 
   /** Goes on relaying for up to `millis`. Other rows stay in the table. */

@@ -16,9 +16,19 @@ const FLUSH_POLL_MS = 10;
 /** Manages a service's outboxes: one for each datasource that it has met. */
 export class Outboxes {
   private readonly all = new Map<Database, Outbox>();
-  private isStarted = false;
+  /**
+   * Whether rows are relayed only after `start()`. An application's script may lack
+   * the broker's URL. A service that was made with `new` was given its broker.
+   */
+  waitsForStart = false;
+  private state: 'new' | 'started' | 'closed' = 'new';
 
   constructor(private readonly internals: ModelsInternals) {}
+
+  private get isRelaying(): boolean {
+    const {state} = this;
+    return state === 'started' || (state === 'new' && !this.waitsForStart);
+  }
 
   /** Returns nothing when the `outbox` option is off. */
   of(database: Database): Outbox | undefined {
@@ -26,7 +36,8 @@ export class Outboxes {
     let outbox = this.all.get(database);
     if (outbox) return outbox;
     this.all.set(database, (outbox = new Outbox(this.internals, database)));
-    if (this.isStarted) outbox.start();
+    if (this.state === 'started') outbox.start();
+    else if (this.isRelaying) outbox.startRelays();
     return outbox;
   }
 
@@ -42,7 +53,7 @@ export class Outboxes {
   }
 
   start(): void {
-    this.isStarted = true;
+    this.state = 'started';
     this.all.forEach(outbox => outbox.start());
   }
 
@@ -56,14 +67,14 @@ export class Outboxes {
   }
 
   async close(millis: number): Promise<void> {
-    this.isStarted = false;
+    this.state = 'closed';
     await Promise.all([...this.all.values()].map(each => each.close(millis)));
   }
 
-  /** Resolves when no row waits. Only a started service relays, so any other does not wait. */
+  /** Resolves when no row waits. It does not wait for rows that nothing here relays. */
   async flush(): Promise<void> {
     this.resume();
-    while (this.all.size > 0 && this.isStarted) {
+    while (this.all.size > 0 && this.isRelaying) {
       const start = performance.now();
       for (const outbox of this.all.values()) await outbox.count();
       if (this.stats().outboxWaiting === 0) return;

@@ -78,8 +78,8 @@ export function testPubSubEngine(
       await service.start();
       const declared = service.capabilities();
       // These are optional, so the expected list may leave them out.
-      for (const name of ['mandatory', 'ordering', 'inspection'] as const) {
-        if (!(name in engine.capabilities)) delete declared[name];
+      for (const each of ['mandatory', 'ordering', 'inspection'] as const) {
+        if (!(each in engine.capabilities)) delete declared[each];
       }
       assert.deepEqual(declared, engine.capabilities);
     });
