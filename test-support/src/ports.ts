@@ -3,6 +3,8 @@ import {connect, createServer} from 'node:net';
 
 export const LOOPBACK = '127.0.0.1';
 
+// `npm test` runs two processes at once. One has the even ports, and one the odd.
+const LANE = Number(process.env.TEST_LANE ?? 0);
 const taken = new Set<number>();
 
 /**
@@ -11,7 +13,7 @@ const taken = new Set<number>();
  */
 export async function freePort(): Promise<number> {
   for (;;) {
-    const port = randomInt(10_000, 32_000);
+    const port = randomInt(5000, 16_000) * 2 + LANE;
     if (taken.has(port)) continue;
     taken.add(port);
     const free = await new Promise<boolean>(resolve => {
